@@ -1,0 +1,1 @@
+"""corefs: one directory over several SSH accounts that survives losing some of them."""

@@ -1,0 +1,184 @@
+"""`corefs.toml`: read as people write it, and changed without losing their comments."""
+
+import codecs
+import difflib
+import fcntl
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import tomlkit
+
+from corefs_fuse.config_keys import KEYS, Key
+from corefs_fuse.errors import CorefsError, NewerFormat
+from corefs_fuse.settings import Settings
+
+FORMAT = 1
+
+_HEADING = """\
+# This client's settings. Edit them here or with `corefs config`; a running mount follows.
+# Write sizes, rates and durations like "1.5 GiB", "10MB/s" and "15m".
+"""
+_MAX_BYTES = 256 * 1024
+_UNQUOTED = re.compile(r"(\s*[\w.-]+\s*=\s*)([\w./~:\[][\w./~:,\[\]\s-]*?)(\s+#.*|\s*)")
+
+
+def _decode(path: Path) -> str:
+    with path.open("rb") as file:
+        content = file.read(_MAX_BYTES + 1)
+    if len(content) > _MAX_BYTES:
+        raise CorefsError(f"{path} is too large to be settings. Restore it, or empty it.")
+    utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    try:
+        text = content.decode("utf-16" if utf16 else "utf-8-sig")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise CorefsError(f"{path}, line {line}: this is not UTF-8. Save it as UTF-8.") from None
+    if "\0" in text:
+        raise CorefsError(f"{path} is not UTF-8 text. Save it as UTF-8.")
+    return re.sub(r"\r\n?", "\n", text)
+
+
+def _parse(path: Path) -> tuple[list[str], dict[str, Any]]:
+    """Return the lines, with quotes put around values such as 15m, and what they say."""
+    lines = _decode(path).split("\n")
+    while True:
+        try:
+            return lines, dict(_flatten(tomllib.loads("\n".join(lines))))
+        except RecursionError:
+            raise CorefsError(f"{path} is nested too deeply to be settings. Restore it.") from None
+        except ValueError as error:
+            place = re.search(r"at line (\d+)", str(error))
+            number = int(place[1]) if place else len(lines)
+            line = lines[number - 1]
+            if "\xa0" in line:  # comes with text pasted from a web page
+                lines[number - 1] = line.replace("\xa0", " ")
+                continue
+            if unquoted := _UNQUOTED.fullmatch(line):
+                lines[number - 1] = '{}"{}"{}'.format(*unquoted.groups())
+                continue
+            cause = str(error).partition(" (at ")[0]
+            raise CorefsError(
+                f"{path}, line {number}: {cause} in {line.strip()[:80]!r}. "
+                'Write each setting once, as key = "value" with straight quotes.'
+            ) from None
+
+
+def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        if isinstance(value, dict) and prefix + name not in KEYS:
+            yield from _flatten(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+def _line_of(name: str, lines: list[str]) -> int:
+    """Parsers keep no positions, so find the shortest beginning of the file that has the key."""
+    for count in range(1, len(lines)):
+        with suppress(ValueError):
+            if name in dict(_flatten(tomllib.loads("\n".join(lines[:count])))):
+                return count
+    return len(lines)
+
+
+def find_key(name: str) -> Key:
+    """Raise ValueError with a suggestion if there is none of that name."""
+    if name in KEYS:
+        return KEYS[name]
+    word = name.lower().rpartition(".")[2]
+    close = difflib.get_close_matches(name.lower(), KEYS, 1, 0.8)
+    close += [key for key in KEYS if key.rpartition(".")[2] == word]
+    close += difflib.get_close_matches(name.lower(), KEYS, 1, 0.55)
+    hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(KEYS)}."
+    raise ValueError(f"{name!r} is not a setting. {hint}")
+
+
+def _check_format(path: Path, found: object) -> None:
+    if not re.fullmatch("[1-9][0-9]{0,8}", str(found)):
+        raise CorefsError(f"{path}: {found!r} is not a format. Write format = {FORMAT}.")
+    if (version := int(str(found))) > FORMAT:
+        raise NewerFormat(str(path), version)
+
+
+def _interpret(path: Path, lines: list[str], values: dict[str, Any]) -> Settings:
+    _check_format(path, values.pop("format", FORMAT))
+    settings = Settings()
+    for name, value in values.items():
+        try:
+            key = find_key(name)
+            setattr(settings, key.field, key.read(value))
+        except ValueError as error:
+            raise CorefsError(f"{path}, line {_line_of(name, lines)}: {error}") from None
+    if settings.ssh_config:
+        settings.ssh_config = str(path.absolute().parent / os.path.expanduser(settings.ssh_config))
+    return settings
+
+
+def load(path: Path) -> Settings:
+    """What the file leaves out has its default."""
+    return _interpret(path, *_parse(path))
+
+
+def _write(path: Path, text: str) -> None:
+    """Replace the file, durably."""
+    path = path.resolve()
+    temporary = path.with_name(f"{path.name}.{os.getpid()}.tmp")
+    try:
+        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(directory)
+    finally:
+        os.close(directory)
+
+
+def create(path: Path, settings: Settings) -> None:
+    """Write every setting, each under a comment that explains it."""
+    text, open_table = f"{_HEADING}format = {FORMAT}\n\n", ""
+    for key in KEYS.values():
+        table, _, word = key.name.rpartition(".")
+        if table != open_table:
+            text, open_table = f"{text}\n[{table}]\n", table
+        value = key.read(key.show(settings))
+        text += f"# {key.meaning}\n{word} = {tomlkit.item(key.write(value)).as_string()}\n"
+    _write(path, text)
+
+
+def _store(document: tomlkit.TOMLDocument, name: str, value: object) -> None:
+    table, _, word = name.rpartition(".")
+    if not table or name in document:
+        document[name] = value
+    else:
+        document.setdefault(table, tomlkit.table())[word] = value
+
+
+def change(path: Path, changes: Mapping[str, str]) -> Settings:
+    """Make all the changes, or none. A change may also mend a faulty value in the file."""
+    try:
+        values = {name: find_key(name).read(text) for name, text in changes.items()}
+    except ValueError as error:
+        raise CorefsError(f"{error} Nothing was changed.") from None
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        fcntl.flock(directory, fcntl.LOCK_EX)
+        lines, old_values = _parse(path)
+        _interpret(path, lines, {n: v for n, v in old_values.items() if n not in values})
+        document = tomlkit.parse("\n".join(lines).removesuffix("\n") + "\n")
+        for name, value in values.items():
+            _store(document, name, KEYS[name].write(value))
+        text = tomlkit.dumps(document)
+        settings = _interpret(path, text.split("\n"), dict(_flatten(tomllib.loads(text))))
+        _write(path, text)
+    finally:
+        os.close(directory)
+    return settings

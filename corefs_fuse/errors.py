@@ -1,0 +1,30 @@
+"""Errors, named for what the caller can do about them."""
+
+
+class CorefsError(Exception):
+    """Show the message to the user: it names the cause and the remedy."""
+
+
+class Unavailable(CorefsError):
+    """Too few hosts answer, or too few hold sound data. It may work later."""
+
+
+class NoSpace(CorefsError):
+    """The hosts or the spool are full. It works again once space is freed."""
+
+
+class Fenced(CorefsError):
+    """This process may not write to the volume, and never will."""
+
+
+class Malformed(CorefsError):
+    """Stored bytes are not what they should be. Try another copy."""
+
+
+class NewerFormat(CorefsError):
+    """A later corefs wrote this. Touch nothing."""
+
+    def __init__(self, what: str, version: int) -> None:
+        super().__init__(
+            f"{what} has format {version}, which is newer than this corefs knows. Upgrade corefs."
+        )

@@ -1,0 +1,28 @@
+"""The settings of one client, and their defaults."""
+
+from dataclasses import dataclass
+
+from corefs_fuse.coding.spec import CodeSpec
+
+
+@dataclass
+class Settings:
+    """What `corefs.toml` holds. A running volume reads these fields each time it needs them."""
+
+    ssh_config: str = ""
+    ssh_transport: str = "paramiko"
+    compression: bool = False
+    spool_limit_bytes: int = 128 * 2**20
+    repair_grace_s: float = 15 * 60
+    repair_threshold: int = 0  # 0 picks by the code
+    repair_max_delay_s: float = 24 * 3600
+    repair_bandwidth: int = 0  # bytes per second; 0 is no limit
+    scrub_interval_s: float = 30 * 86400  # 0 is never
+    scrub_bandwidth: int = 0  # bytes checked per second; 0 is no limit
+    gc_delay_s: float = 5 * 60
+    metrics_listen: str = ""
+    alert_command: str = ""
+
+    def threshold_for(self, code: CodeSpec) -> int:
+        """How many failed blocks of one segment start its repair."""
+        return self.repair_threshold or (2 if code.n - code.k >= 3 else 1)
