@@ -1,0 +1,185 @@
+"""A linear map on symbols, as a list of small dense products that the kernel can run.
+
+Symbols sit in numbered slots: the inputs, the outputs, then scratch for values in between.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from corefs_fuse.coding.field import Bytes
+from corefs_fuse.coding.jit import compiled
+
+TILE_BYTES = 16 << 10
+
+Words = NDArray[np.int64]
+
+
+@cache
+def load_kernels() -> ModuleType:
+    """Importing them imports numba."""
+    from corefs_fuse.coding import kernels
+
+    return kernels
+
+
+def address(array: Bytes) -> int:
+    return array.ctypes.data
+
+
+def check_symbol_bytes(symbol_bytes: int) -> None:
+    if symbol_bytes <= 0 or symbol_bytes % load_kernels().GRAIN_BYTES:
+        raise ValueError(
+            f"a symbol must be a multiple of {load_kernels().GRAIN_BYTES} bytes, not {symbol_bytes}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    steps: Words
+    slots: Words
+    coefficients: Bytes
+    scratch_slots: int
+
+    @property
+    def cost(self) -> int:
+        """For comparing programs. Loading a source takes as long as applying a coefficient."""
+        return len(self.coefficients) + int(self.steps[:, 1:].sum())
+
+    def run(
+        self, addresses: Sequence[int], strides: Sequence[int], stripes: int, symbol_bytes: int
+    ) -> None:
+        """Compute the outputs.
+
+        For each input and then each output, the caller vouches for the address of its symbol in
+        the first stripe, and for the bytes from one stripe to the next.
+        """
+        tile_bytes = min(symbol_bytes, TILE_BYTES)
+        kernels = load_kernels()
+        scratch = np.empty(self.scratch_slots * tile_bytes + kernels.GRAIN_BYTES, np.uint8)
+        aligned = (address(scratch) // kernels.GRAIN_BYTES + 1) * kernels.GRAIN_BYTES
+        starts = [*addresses, *(aligned + i * tile_bytes for i in range(self.scratch_slots))]
+        kernels.runner()(
+            self.steps,
+            self.slots,
+            self.coefficients,
+            np.array(starts, np.int64),
+            np.array(strides, np.int64),
+            stripes,
+            symbol_bytes,
+            tile_bytes,
+            kernels.TABLES.view(np.int64),
+        )
+
+
+class ProgramBuilder:
+    def __init__(self, inputs: int, outputs: int) -> None:
+        self.inputs = range(inputs)
+        self.outputs = range(inputs, inputs + outputs)
+        self._scratch_slots = 0
+        self._parts: list[tuple[Words, Words, Bytes]] = []
+
+    def scratch(self, count: int) -> range:
+        first = self.outputs.stop + self._scratch_slots
+        self._scratch_slots += count
+        return range(first, first + count)
+
+    def multiply(
+        self,
+        matrix: Bytes,
+        sources: Sequence[int],
+        targets: Sequence[int],
+        doubled: Sequence[int] = (),
+    ) -> None:
+        """Append `targets = matrix @ sources`, skipping the zeros that can be skipped.
+
+        Each of the first `len(doubled)` sources has twice the matching slot added to it first.
+        """
+        rows, columns = matrix.shape
+        if (rows, columns) != (len(targets), len(sources)) or len(doubled) > columns:
+            raise ValueError("the matrix does not fit its sources and targets")
+        steps = np.empty((rows, 3), np.int64)
+        slots = np.empty(rows * (1 + 2 * columns), np.int64)
+        coefficients = np.empty(rows * columns, np.uint8)
+        names = np.array([*targets, *sources, *doubled], np.int64)
+        ends = packer()(
+            np.ascontiguousarray(matrix), names, load_kernels().MAX_ROWS, steps, slots, coefficients
+        )
+        self._parts.append((steps[: ends[0]], slots[: ends[1]], coefficients[: ends[2]]))
+
+    def build(self) -> Program:
+        steps, slots, coefficients = map(np.concatenate, zip(*self._parts, strict=True))
+        return Program(steps, slots, coefficients, self._scratch_slots)
+
+
+def matrix_program(matrix: Bytes) -> Program:
+    """The program for `outputs = matrix @ inputs`."""
+    builder = ProgramBuilder(matrix.shape[1], matrix.shape[0])
+    builder.multiply(matrix, builder.inputs, builder.outputs)
+    return builder.build()
+
+
+@cache
+def packer() -> Callable[..., Any]:
+    signature = "UniTuple(i8, 3)(u1[:,::1], i8[::1], i8, i8[:,::1], i8[::1], u1[::1])"
+    return compiled(_pack, signature, nogil=False)
+
+
+def _pack(
+    matrix: Bytes, names: Words, max_rows: int, steps: Words, slots: Words, coefficients: Bytes
+) -> tuple[int, int, int]:
+    """Fill the last three arguments with steps of rows that use nearly the same columns.
+
+    `names` holds the slots of the targets, the sources and the doubled ones. Returns how much of
+    each array is filled.
+    """
+    height, width = matrix.shape
+    pairs = len(names) - height - width
+    done, used = np.zeros(height, np.int64), np.zeros(width, np.int64)
+    group = np.zeros(max_rows, np.int64)
+    step = slot = coefficient = 0
+    for first in range(height):
+        rows = columns = 0
+        nearest = -1 if done[first] else first
+        while nearest >= 0:
+            done[nearest], group[rows], slots[slot + rows] = 1, nearest, names[nearest]
+            columns = 0
+            for j in range(width):
+                used[j] = matrix[nearest, j] != 0 or (rows > 0 and used[j] != 0)
+                columns += used[j]
+            rows += 1
+            nearest, best_saving = -1, -1
+            for row in range(first, height if rows < max_rows else first):
+                if not done[row]:
+                    alone = shared = 0
+                    for j in range(width):
+                        alone += matrix[row, j] != 0
+                        shared += (matrix[row, j] != 0) & (used[j] != 0)
+                    # In the units of `Program.cost`.
+                    together = (columns + alone - shared) * (rows + 2)
+                    saving = columns * (rows + 1) + alone * 2 - together
+                    if saving > best_saving:
+                        nearest, best_saving = row, saving
+        if rows == 0:
+            continue
+        slot += rows
+        mixed = 0
+        for j in range(width):
+            if used[j]:
+                slots[slot] = names[height + j]
+                slot += 1
+                if j < pairs:
+                    slots[slot] = names[height + width + j]
+                    slot += 1
+                    mixed += 1
+                for row in range(rows):
+                    coefficients[coefficient] = matrix[group[row], j]
+                    coefficient += 1
+        steps[step, 0], steps[step, 1], steps[step, 2] = rows, mixed, columns - mixed
+        step += 1
+    return step, slot, coefficient

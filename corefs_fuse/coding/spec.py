@@ -1,0 +1,132 @@
+"""Which codes exist, and which one suits a number of hosts. Light enough for any command."""
+
+from dataclasses import dataclass
+
+NAMES = ("ia", "pm", "rs")
+MIN_HOSTS = 3
+MAX_RS_NODES = 32
+MIN_REGENERATING_PARITY = 2
+MAX_REGENERATING_PARITY = 10
+
+
+class CodeError(ValueError):
+    """No such code. The message names the cause and the remedy."""
+
+
+def _fault(name: str, n: int, k: int) -> str | None:
+    """Why these parameters make no code, or None if they make one."""
+    if name not in NAMES:
+        return f"unknown code {name!r}: choose ia, pm or rs"
+    if type(n) is not int or type(k) is not int:
+        return f"n and k must be whole numbers, not {n!r} and {k!r}"
+    if not 1 <= k < n:
+        return f"n={n} and k={k} make no code: choose k of at least 1 and n greater than k"
+    if name == "rs":
+        if n > MAX_RS_NODES:
+            return f"RS spans at most {MAX_RS_NODES} hosts, not {n}: lower n; the rest are spares"
+        return None
+    label = f"{name.upper()} ({n},{k})"
+    if name == "ia" and n < 2 * k:
+        return f"{label} does not exist, as IA needs n >= 2k: lower k, raise n or use the rs code"
+    if name == "pm" and n < 2 * k - 1:
+        return f"{label} does not exist, as PM needs n >= 2k-1: lower k, raise n or use the rs code"
+    if not MIN_REGENERATING_PARITY <= n - k <= MAX_REGENERATING_PARITY:
+        return (
+            f"{label} does not exist, as n-k must be from {MIN_REGENERATING_PARITY} to "
+            f"{MAX_REGENERATING_PARITY}: change n or k, or use the rs code"
+        )
+    return None
+
+
+@dataclass(frozen=True)
+class CodeSpec:
+    """A code whose stripes have `n` strips, any `k` of which give back the data."""
+
+    name: str
+    n: int
+    k: int
+
+    def __post_init__(self) -> None:
+        if fault := _fault(self.name, self.n, self.k):
+            raise CodeError(fault)
+
+    def __str__(self) -> str:
+        return f"{self.name.upper()} ({self.n},{self.k})"
+
+    @property
+    def r(self) -> int:
+        """Symbols per strip."""
+        return 1 if self.name == "rs" else self.n - self.k
+
+    @property
+    def write_quorum(self) -> int:
+        """Hosts that must store a write: more than `k`, and a majority of `n`."""
+        return max(self.k, self.n // 2) + 1
+
+    def repair_symbols(self, t: int) -> int:
+        """The fewest symbols per stripe from which `t` lost strips can be rebuilt."""
+        if t == 0:
+            return 0
+        if self.name == "rs" or t >= self.k:
+            return self.k * self.r
+        return t * (self.n - t)
+
+
+def codes_of_width(n: int) -> list[CodeSpec]:
+    """Every code with `n` strips."""
+    return [CodeSpec(name, n, k) for name in NAMES for k in range(1, n) if not _fault(name, n, k)]
+
+
+def choose(hosts: int, name: str | None, n: int | None, k: int | None) -> CodeSpec:
+    """A sound code for `hosts` hosts, keeping whichever of `name`, `n` and `k` are given."""
+    if hosts < MIN_HOSTS:
+        raise CodeError(f"a volume needs at least {MIN_HOSTS} hosts, not {hosts}: name more hosts")
+    if n is not None and n > hosts:
+        raise CodeError(f"n={n} needs {n} hosts, but there are {hosts}: lower n or add hosts")
+    if k is not None and k >= hosts:
+        raise CodeError(f"k={k} leaves none of the {hosts} hosts for parity: lower k or add hosts")
+    if name is None:
+        name = _default_name(hosts, n, k)
+    width, data = _shape(hosts, name, n, k)
+    spec = CodeSpec(name, width, data)
+    if spec.n > hosts:
+        raise CodeError(
+            f"{spec} needs {spec.n} hosts, but there are {hosts}: add hosts or use the rs code"
+        )
+    return spec
+
+
+def _default_name(hosts: int, n: int | None, k: int | None) -> str:
+    """The code with the cheapest repair, among those that hold the most data."""
+    shapes = {name: _shape(hosts, name, n, k) for name in ("ia", "pm")}
+    fitting = [
+        name
+        for name, (width, data) in shapes.items()
+        if width <= hosts and data > 1 and not _fault(name, width, data)
+    ]
+    return max(fitting, key=lambda name: shapes[name][1], default="rs")
+
+
+def _shape(hosts: int, name: str, n: int | None, k: int | None) -> tuple[int, int]:
+    """`n` and `k` with the missing ones filled in. The pair may make no code."""
+    if n is None and k is not None:
+        if name == "rs":
+            return min(hosts, MAX_RS_NODES, k + max(2, k // 2)), k
+        return max(k + 2, 2 * k if name == "ia" else 2 * k - 1), k
+    if n is None:
+        n = _default_width(hosts)
+        if name != "rs":
+            n = max(4, n - n % 2 if name == "ia" else n)
+    if k is not None:
+        return n, k
+    if name == "rs":
+        return n, n - (1 if n <= 3 else max(2, n // 3))
+    return n, n // 2 if name == "ia" else min((n + 1) // 2, n - 2)
+
+
+def _default_width(hosts: int) -> int:
+    """Beyond six hosts keep a spare, so that repair can start before a host is replaced.
+
+    Stripes stop growing at twelve, since every fsync waits for a majority of them.
+    """
+    return next((n for n in (12, 8, 6) if n < hosts), hosts)

@@ -1,0 +1,90 @@
+import subprocess
+import sys
+from itertools import product
+
+import pytest
+
+from corefs_fuse.coding.spec import CodeError, CodeSpec, choose
+
+
+@pytest.mark.parametrize(
+    ("hosts", "name", "n", "k", "chosen"),
+    [
+        (3, None, None, None, "RS (3,2)"),
+        (4, None, None, None, "IA (4,2)"),
+        (5, None, None, None, "PM (5,3)"),
+        (6, None, None, None, "IA (6,3)"),
+        (8, None, None, None, "IA (6,3)"),
+        (9, None, None, None, "IA (8,4)"),
+        (50, None, None, None, "IA (12,6)"),
+        (5, "ia", None, None, "IA (4,2)"),
+        (6, "pm", None, None, "PM (6,3)"),
+        (6, "rs", None, None, "RS (6,4)"),
+        (20, None, 20, None, "IA (20,10)"),
+        (20, None, None, 10, "IA (20,10)"),
+        (7, None, 7, None, "PM (7,4)"),
+        (7, None, None, 4, "PM (7,4)"),
+        (6, None, None, 4, "RS (6,4)"),
+        (7, None, 7, 3, "IA (7,3)"),
+        (14, None, 14, 10, "RS (14,10)"),
+        (40, None, 30, None, "RS (30,20)"),
+    ],
+)
+def test_choice(hosts, name, n, k, chosen):
+    assert str(choose(hosts, name, n, k)) == chosen
+
+
+def test_a_choice_keeps_what_was_asked_and_fits_the_hosts():
+    numbers = [None, *range(-1, 24), 33]
+    for hosts, name, n, k in product((3, 4, 7, 21, 40), (None, "ia", "pm", "rs"), numbers, numbers):
+        try:
+            spec = choose(hosts, name, n, k)
+        except CodeError:
+            # RS takes any sane numbers, so with it allowed an error means that they were not.
+            width = min(hosts, 32) if n is None else n
+            assert name in ("ia", "pm") or not 1 <= (1 if k is None else k) < width <= min(
+                hosts, 32
+            )
+            continue
+        assert (spec.name, spec.n, spec.k) == (name or spec.name, n or spec.n, k or spec.k)
+        assert spec.n <= hosts
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((2, None, None, None), "at least 3 hosts, not 2"),
+        ((6, None, 7, None), "n=7 needs 7 hosts"),
+        ((6, None, None, 6), "lower k"),
+        ((3, "ia", None, None), "needs 4 hosts"),
+        ((6, "ia", 6, 4), "n >= 2k:"),
+        ((6, "pm", 6, 4), "n >= 2k-1"),
+        ((22, "ia", 22, 11), "from 2 to 10"),
+        ((3, "pm", 3, 2), "from 2 to 10"),
+        ((40, "rs", 33, 20), "at most 32"),
+        ((6, "rs", 6, 0), "k of at least 1"),
+        ((6, "lrc", None, None), "choose ia, pm or rs"),
+        ((6, "ia", 6.0, 3), "whole numbers"),
+    ],
+)
+def test_errors_name_the_cause(arguments, message):
+    with pytest.raises(CodeError, match=message):
+        choose(*arguments)
+
+
+@pytest.mark.parametrize(("n", "k", "quorum"), [(3, 2, 3), (6, 3, 4), (9, 2, 5), (14, 10, 11)])
+def test_write_quorum(n, k, quorum):
+    assert CodeSpec("rs", n, k).write_quorum == quorum
+
+
+def test_repair_symbols():
+    assert [CodeSpec("ia", 7, 3).repair_symbols(t) for t in range(5)] == [0, 6, 10, 12, 12]
+    assert [CodeSpec("rs", 7, 3).repair_symbols(t) for t in range(3)] == [0, 3, 3]
+
+
+def test_commands_that_do_no_coding_load_neither_numpy_nor_numba():
+    script = (
+        "import sys, corefs_fuse.coding.spec, corefs_fuse.coding.reliability, corefs_fuse.cli.plan;"
+        "print({'numpy', 'numba'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
