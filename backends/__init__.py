@@ -1,0 +1,1 @@
+"""Hosts: places that keep files. Nothing here knows what the files mean."""

@@ -1,0 +1,116 @@
+"""What every host must do.
+
+A `Host` is one connection to one directory. Names are relative to that directory, with `/`
+between parts. Calls may overlap and may be cancelled at any time; a cancelled change may or may
+not have happened. A host sets no deadlines and never reconnects: its owner watches `silence`,
+closes it and opens another.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+TEMPORARY_SUFFIX = ".tmp"
+
+Buffer = bytes | bytearray | memoryview
+
+
+class HostError(Exception):
+    """The request failed. The message names the cause and, where there is one, the remedy."""
+
+
+class HostDown(HostError):
+    """The connection is gone, or could not be made. Open another one later."""
+
+
+class HostRefused(HostDown):
+    """A login or host key problem that retrying will not mend. Tell the user."""
+
+
+class NotFound(HostError):
+    """There is no such file or directory."""
+
+
+class HostFull(HostError):
+    """There is no room for the write."""
+
+
+class Space(NamedTuple):
+    """The size of the filesystem that holds the directory."""
+
+    total_bytes: int
+    free_bytes: int
+
+
+class Host(Protocol):
+    """One open connection. Every call fails with a `HostError` and with nothing else."""
+
+    @property
+    def can_sync(self) -> bool:
+        """Whether `put` and `append` reach stable storage before they return."""
+
+    @property
+    def can_compute(self) -> bool:
+        """Whether `combine` works and `digest` runs on the host. It may turn false."""
+
+    @property
+    def notes(self) -> Sequence[str]:
+        """Sentences for the user on what this connection lacks or does in an unusual way."""
+
+    def silence(self) -> float:
+        """Seconds for which requests have waited with no sign of progress; 0 when none waits.
+
+        Cancelled requests count until the host has answered them.
+        """
+
+    async def read(self, name: str, ranges: Sequence[tuple[int, int]]) -> Buffer:
+        """Return the (offset, length) ranges, joined. A range past the end is an error."""
+
+    async def size(self, name: str) -> int:
+        """Return the length of a file."""
+
+    async def put(self, name: str, parts: Sequence[Buffer]) -> None:
+        """Store the joined parts under `name`, replacing any file there, and sync file and name.
+
+        The name never shows a partial file. The directory must exist. A failure or cancellation
+        may leave a file whose name is `name`, a dot, some characters and `TEMPORARY_SUFFIX`.
+        """
+
+    async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
+        """Write at `offset` of an existing file and sync; then tell whether `witness` exists.
+
+        The host must look for `witness` after the write has taken effect: fencing rests on it.
+        """
+
+    async def list(self, directory: str) -> dict[str, int]:
+        """Return the names in a directory ("" is the top) and their sizes. It may omit some."""
+
+    async def mkdir(self, directory: str) -> None:
+        """Make a directory unless it exists, and sync its name. The parent must exist.
+
+        "" makes the host's own directory, along with any missing parents.
+        """
+
+    async def remove(self, name: str) -> None:
+        """Delete a file. A file that is already gone is no error."""
+
+    async def rmdir(self, directory: str) -> None:
+        """Delete an empty directory."""
+
+    async def space(self) -> Space | None:
+        """Return the size and the room left, or None if the host cannot tell."""
+
+    async def digest(self, name: str) -> bytes:
+        """Return the SHA-256 of a file as it is on disk now, downloading it if need be."""
+
+    async def combine(
+        self, name: str, offset: int, strips: int, symbol_bytes: int, rows: Sequence[bytes]
+    ) -> Buffer:
+        """Compute sums of symbols in GF(2^8), polynomial 0x11d, on the host.
+
+        From `offset` the file holds `strips` strips of `len(rows[0])` symbols each. The result has,
+        strip after strip, one symbol per row: the sum of the strip's symbols times the row's
+        coefficients.
+        """
+
+    async def aclose(self) -> None:
+        """Drop the connection at once. Calls in flight fail with `HostDown`."""

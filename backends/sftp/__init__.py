@@ -1,0 +1,1 @@
+"""A pipelined SFTP client, and the host that is built on it."""

@@ -1,0 +1,282 @@
+"""Changes to files and names over SFTP, each as durable as the server allows."""
+
+import contextlib
+import posixpath
+import stat
+from collections.abc import Callable, Sequence
+
+import trio
+
+from backends.common import printable, temporary_path
+from backends.contract import Buffer, HostDown, HostError, HostFull, NotFound, Space
+from backends.helper import string
+from backends.sftp import packets
+from backends.sftp.compute import look_up
+from backends.sftp.handles import HandleCache, handle_of, request_open
+from backends.sftp.session import Reply, Session
+from backends.sftp.transfer import Window, upload
+
+# Other failed writes may have given their space back by the time we ask.
+_NEARLY_FULL_BYTES = 32 << 20
+_APPEND_HANDLES = 8
+_APPEND_HANDLE_SECONDS = 30
+
+
+class Writer:
+    """Writes through one session. `on_change` is told each path whose file comes or goes."""
+
+    def __init__(
+        self,
+        session: Session,
+        longest_write_bytes: int,
+        on_change: Callable[[bytes], None],
+        nursery: trio.Nursery,
+    ) -> None:
+        self.session = session
+        self.syncs_files = self.syncs_names = packets.FSYNC in session.extensions
+        self.handles = HandleCache(
+            session, packets.FOR_WRITING, _APPEND_HANDLES, _APPEND_HANDLE_SECONDS
+        )
+        self._has_synced_a_name = False
+        self._window = Window(longest_write_bytes)
+        self._on_change = on_change
+        self._nursery = nursery
+
+    async def put(self, path: bytes, parts: Sequence[Buffer]) -> None:
+        session = self.session
+        temporary = temporary_path(path)
+        await trio.lowlevel.checkpoint_if_cancelled()
+        opening = request_open(session, temporary, packets.FOR_WRITING | packets.CREATE_NEW)
+        parent = self._open_parent(path)
+        try:
+            await self._fill(opening, parts, path)
+            if packets.POSIX_RENAME in session.extensions:
+                renaming = session.extended(packets.POSIX_RENAME, string(temporary) + string(path))
+                renaming.then(lambda _: self._on_change(path))
+                await self._sync_name(parent, path, after=[renaming])
+            else:
+                await self._rename_plainly(temporary, path)
+                await self._sync_name(parent, path)
+        except BaseException as error:
+            # A cancelled put cannot wait, so the removal goes out whenever the file exists.
+            removals: list[Reply] = []
+            opening.then(lambda _: removals.append(session.send(packets.REMOVE, string(temporary))))
+            if isinstance(error, HostError) and removals and not session.failure:
+                await removals[0].wait()
+            raise
+        finally:
+            if parent:
+                session.close_handle(parent)
+
+    async def append(self, path: bytes, offset: int, data: bytes, witness: bytes) -> bool:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        session = self.session
+        while True:
+            was_open = path in self.handles
+            with self.handles.borrow(path) as opening:
+                handle = await handle_of(opening, path)
+                writes = await upload(session, self._window, handle, offset, [data])
+                syncing = await self._queue_sync(handle, writes)
+                if not session.in_order:
+                    await self._check_written(writes, syncing, len(data), path)
+                looking = session.request(packets.STAT, string(witness))
+                # A handle outlives its name, and a write to a deleted file stores nothing.
+                by_handle = session.request(packets.FSTAT, handle)
+                by_name = session.request(packets.STAT, string(path))
+                was_in_order = session.in_order
+                session.flush()
+                await by_name.wait()
+                await self._check_written(writes, syncing, len(data), path)
+                if was_in_order and not session.in_order:
+                    looking = session.send(packets.STAT, string(witness))
+                named = packets.parse_attributes(await by_name.expect(packets.ATTRS, path))
+                if named == await look_up(by_handle) or not was_open:
+                    self.handles.renew(path)
+                    try:
+                        await looking.expect(packets.ATTRS, witness)
+                    except NotFound:
+                        return False
+                    return True
+            self.handles.forget(path)
+
+    async def mkdir(self, path: bytes, with_parents: bool) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        session = self.session
+        making = session.request(packets.MKDIR, string(path) + packets.NO_ATTRIBUTES)
+        session.flush()
+        if (await making.wait()).status != packets.OK:
+            found = await look_up(session.send(packets.STAT, string(path)))
+            if found is None and with_parents and _parent(path) != path:
+                await self.mkdir(_parent(path), with_parents=True)
+                return await self.mkdir(path, with_parents=False)
+            if found is None:
+                raise await self._explain(making, path, 0)
+            if found.mode is not None and not stat.S_ISDIR(found.mode):
+                raise HostError(f"{printable(path)} is a file, where a directory should be")
+        parent = self._open_parent(path)
+        if parent:
+            try:
+                # A parent that we may not read is not ours, nor is the duty to sync it.
+                if (await parent.wait()).status != packets.PERMISSION_DENIED:
+                    await self._sync_name(parent, path)
+            finally:
+                session.close_handle(parent)
+
+    async def remove(self, path: bytes) -> None:
+        await trio.lowlevel.checkpoint_if_cancelled()
+        self._on_change(path)
+        removing = self.session.send(packets.REMOVE, string(path))
+        removing.then(lambda _: self._on_change(path))
+        with contextlib.suppress(NotFound):
+            await removing.expect(packets.STATUS, path)
+
+    async def statvfs(self, path: bytes) -> tuple[Space, bool] | None:
+        """Return the space and whether inodes have run out, or None if the host cannot tell."""
+        if packets.STATVFS not in self.session.extensions:
+            return None
+        reply = self.session.extended(packets.STATVFS, string(path))
+        self.session.flush()
+        if (await reply.wait()).status not in (None, packets.NO_SUCH_FILE):
+            return None
+        found = packets.parse_statvfs(await reply.expect(packets.EXTENDED_REPLY, path))
+        return found if found[0].total_bytes else None
+
+    async def _fill(self, opening: Reply, parts: Sequence[Buffer], path: bytes) -> None:
+        """Write, sync and close a new file."""
+        session = self.session
+        size_bytes = sum(memoryview(part).nbytes for part in parts)
+        closing = None
+        try:
+            if (await opening.wait()).kind != packets.HANDLE:
+                raise await self._explain(opening, path, 0)
+            handle = await handle_of(opening, path)
+            writes = await upload(session, self._window, handle, 0, parts)
+            syncing = await self._queue_sync(handle, writes)
+            if not session.in_order:
+                await self._check_written(writes, syncing, size_bytes, path)
+            closing = session.send(packets.CLOSE, handle)
+            await closing.wait()
+            await self._check_written(writes, syncing, size_bytes, path)
+            if closing.status != packets.OK:  # NFS reports a full disk here.
+                raise await self._explain(closing, path, size_bytes)
+        finally:
+            if closing is None:
+                session.close_handle(opening)
+
+    async def _queue_sync(self, handle: bytes, after: Sequence[Reply]) -> Reply | None:
+        """Ask for an fsync that the server runs only once it has done the earlier requests."""
+        if not self.syncs_files:
+            return None
+        if not self.session.in_order:
+            self.session.flush()
+            for reply in after:
+                await reply.wait()
+        return self.session.extended(packets.FSYNC, handle)
+
+    async def _check_written(
+        self, writes: Sequence[Reply], syncing: Reply | None, size_bytes: int, path: bytes
+    ) -> None:
+        self.session.flush()
+        for write in writes:
+            if (await write.wait()).status != packets.OK:
+                raise await self._explain(write, path, size_bytes, full_unless_known=True)
+        if syncing and not await self._synced(syncing, path):
+            self.syncs_files = self.syncs_names = False
+
+    async def _synced(self, syncing: Reply, path: bytes) -> bool:
+        """Return False if the filesystem has no fsync for this file, and raise if it failed."""
+        status = (await syncing.wait()).status
+        if status not in (packets.OK, packets.UNSUPPORTED, packets.BAD_MESSAGE):  # EINVAL
+            raise await self._explain(syncing, path, 0)
+        return status == packets.OK
+
+    def _open_parent(self, path: bytes) -> Reply | None:
+        parent = None
+        if self.syncs_names:
+            parent = request_open(self.session, _parent(path), packets.FOR_READING)
+        self.session.flush()
+        return parent
+
+    async def _sync_name(
+        self, parent: Reply | None, path: bytes, after: Sequence[Reply] = ()
+    ) -> None:
+        """Sync the directory that holds `path`, once the requests in `after` have succeeded."""
+        syncing = None
+        if parent and (await parent.wait()).kind == packets.HANDLE:
+            syncing = await self._queue_sync(await handle_of(parent, path), after)
+        self.session.flush()
+        for reply in after:
+            if (await reply.wait()).status != packets.OK:
+                raise await self._explain(reply, path, 0)
+        if syncing and await self._synced(syncing, path):
+            self._has_synced_a_name = True
+        elif parent and not syncing and self._has_synced_a_name:
+            raise parent.error(_parent(path))  # A fault, then, and not a lack of the server.
+        else:
+            self.syncs_names = False
+
+    async def _rename_plainly(self, source: bytes, path: bytes) -> None:
+        """Replace a file with the plain RENAME, which refuses a name that is in use."""
+        renaming = self.session.send(packets.RENAME, string(source) + string(path))
+        renaming.then(lambda _: self._on_change(path))
+        if (await renaming.wait()).status == packets.OK:
+            return
+        found = await look_up(self.session.send(packets.STAT, string(path)))
+        if found is None or stat.S_ISDIR(found.mode or 0):
+            raise await self._explain(renaming, path, 0)
+        # In a task of its own: a cancellation half way would leave the name with no file.
+        error: HostError | None = HostDown("the connection was closed")
+        ended = trio.Event()
+
+        async def swap() -> None:
+            nonlocal error
+            try:
+                await self._swap(source, path)
+                error = None
+            except HostError as failure:
+                error = failure
+            finally:
+                self._on_change(path)
+                ended.set()
+
+        if not self.session.failure:
+            self._nursery.start_soon(swap)
+            await ended.wait()
+        if error:
+            raise error
+
+    async def _swap(self, source: bytes, path: bytes) -> None:
+        def rename(old: bytes, new: bytes) -> Reply:
+            return self.session.send(packets.RENAME, string(old) + string(new))
+
+        aside = temporary_path(path)
+        await rename(path, aside).expect(packets.STATUS, path)
+        try:
+            await rename(source, path).expect(packets.STATUS, path)
+        except HostError:
+            await rename(aside, path).wait()
+            raise
+        await self.session.send(packets.REMOVE, string(aside)).wait()
+
+    async def _explain(
+        self, reply: Reply, path: bytes, size_bytes: int, full_unless_known: bool = False
+    ) -> HostError:
+        """Tell a full disk from the other things that a server reports as "Failure"."""
+        error = reply.error(path)
+        if reply.status != packets.FAILURE:
+            return error
+        found = await self.statvfs(_parent(path))
+        if found is None:
+            if full_unless_known:
+                return HostFull(f"{error}; the disk or the quota is probably full")
+            return error
+        space, out_of_inodes = found
+        if out_of_inodes or space.free_bytes < size_bytes + _NEARLY_FULL_BYTES:
+            return HostFull(f"{printable(path)}: the disk is full; free some space there")
+        if full_unless_known:
+            return HostError(f"{error}; the disk has room, so check the quota and the disk itself")
+        return error
+
+
+def _parent(path: bytes) -> bytes:
+    return posixpath.dirname(path) or b"."

@@ -1,0 +1,253 @@
+"""Many requests in flight on one stream, each reply matched to its request and checked."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+
+import trio
+
+from backends import helper
+from backends.common import printable
+from backends.contract import Buffer, HostDown, HostError, NotFound
+from backends.sftp import packets
+from backends.sftp.packets import HEADER, ProtocolError
+from backends.ssh.link import Channel
+
+# OpenSSH does one request at a time. Other servers borrow its extensions, but not in its order.
+_OPENSSH_EXTENSIONS = [
+    packets.POSIX_RENAME,
+    packets.STATVFS,
+    b"fstatvfs@openssh.com",
+    b"hardlink@openssh.com",
+    packets.FSYNC,
+]
+_DATA_HEADER_BYTES = HEADER.size + 4
+
+
+class Reply:
+    """The answer to one request, once it has come. A lost session answers with `failure`."""
+
+    __slots__ = ("_callbacks", "body", "done", "failure", "filled", "kind", "sink")
+
+    def __init__(self, sink: memoryview | None) -> None:
+        self.sink = sink
+        self.done = False
+        self.kind = 0
+        self.body = b""
+        self.filled = 0
+        self.failure: HostDown | None = None
+        self._callbacks: list[Callable[[Reply], object]] = []
+
+    @property
+    def status(self) -> int | None:
+        """The code, if the answer is a status."""
+        return int.from_bytes(self.body[:4]) if self.kind == packets.STATUS else None
+
+    def then(self, callback: Callable[["Reply"], object]) -> None:
+        """Call back when the answer is in, even if whoever asked has been cancelled."""
+        if self.done:
+            callback(self)
+        else:
+            self._callbacks.append(callback)
+
+    def finish(self) -> None:
+        self.done = True
+        self.sink = None
+        while self._callbacks:
+            self._callbacks.pop(0)(self)
+
+    async def wait(self) -> "Reply":
+        """Wait for the answer. Raises only if the session is lost."""
+        if not self.done:
+            event = trio.Event()
+            self.then(lambda _: event.set())
+            await event.wait()
+        if self.failure:
+            raise HostDown(str(self.failure))
+        return self
+
+    async def expect(self, kind: int, path: bytes) -> bytes:
+        """Return the body of an answer of this kind (a status must be OK), or raise."""
+        await self.wait()
+        if self.kind != kind or self.status:
+            raise self.error(path)
+        return self.body
+
+    def error(self, path: bytes) -> HostError:
+        """Describe an answer that is not the one hoped for."""
+        if self.failure:
+            return HostDown(str(self.failure))
+        if not self.status:
+            return ProtocolError("a reply does not fit its request")
+        code, text = packets.parse_status(self.body)
+        if code == packets.EOF:
+            text = "the range runs past the end of the file"
+        message = f"{printable(path)}: {text or f'error {code}'}"
+        return NotFound(message) if code == packets.NO_SUCH_FILE else HostError(message)
+
+
+class Session:
+    """Speaks to an SFTP server, or to the helper, which frames its packets the same way.
+
+    `request` only queues; nothing is sent until `flush`, so that a batch shares one packet.
+    """
+
+    def __init__(self) -> None:
+        self.greeting = Reply(None)
+        self.extensions: dict[bytes, bytes] = {}
+        self.in_order = False
+        self.failure: HostDown | None = None
+        self.on_lost: Callable[[HostDown], None] = lambda _: None
+        self.heard_at = 0.0
+        self._waiting_since = 0.0
+        self._channel: Channel | None = None
+        self._pending: dict[int, Reply] = {}
+        self._next_id = 0
+        self._unsent: list[Buffer] = []
+        self._partial = bytearray()
+        self._filling: tuple[int, Reply, memoryview] | None = None
+
+    def attach(self, channel: Channel, opening: bytes) -> None:
+        """Begin with the bytes that make the other side send its greeting."""
+        self._channel = channel
+        channel.write([opening])
+
+    def quiet_since(self) -> float | None:
+        """When the requests that are waiting last saw progress; None if there are none."""
+        return max(self._waiting_since, self.heard_at) if self._pending else None
+
+    def request(
+        self, kind: int, body: bytes, data: Sequence[Buffer] = (), sink: memoryview | None = None
+    ) -> Reply:
+        """Queue a packet made of `body` and `data`. The data of its reply goes into `sink`."""
+        reply = Reply(sink)
+        if self.failure:
+            reply.failure = self.failure
+            reply.finish()
+            return reply
+        if not self._pending:
+            self._waiting_since = time.monotonic()
+        self._next_id = number = (self._next_id + 1) & 0xFFFFFFFF
+        self._pending[number] = reply
+        length = 5 + len(body) + sum(map(len, data))
+        self._unsent.append(HEADER.pack(length, kind, number) + body)
+        self._unsent += data
+        return reply
+
+    def extended(self, name: bytes, body: bytes) -> Reply:
+        return self.request(packets.EXTENDED, helper.string(name) + body)
+
+    def flush(self) -> None:
+        if self._unsent and self._channel:
+            unsent, self._unsent = self._unsent, []
+            self._channel.write(unsent)
+
+    def send(self, kind: int, body: bytes) -> Reply:
+        reply = self.request(kind, body)
+        self.flush()
+        return reply
+
+    def close_handle(self, opening: Reply) -> None:
+        """Close what an OPEN gave, now or when it does, without waiting for the outcome."""
+
+        def close(_: Reply) -> None:
+            if opening.kind == packets.HANDLE:
+                with contextlib.suppress(ProtocolError):
+                    self.send(packets.CLOSE, packets.parse_handle(opening.body))
+
+        opening.then(close)
+
+    def feed(self, data: memoryview) -> None:
+        if self.failure:
+            return
+        self.heard_at = time.monotonic()
+        try:
+            if not self.greeting.done:
+                data = self._take_greeting(data)
+            while data and not self.failure:
+                data = self._fill(data) if self._filling else self._take_packet(data)
+        except ProtocolError as error:
+            self.lost(error)
+
+    def lost(self, error: HostDown) -> None:
+        """Fail every request, now and from now on, and end the session."""
+        if self.failure:
+            return
+        self.failure = error
+        waiting = [self.greeting, *self._pending.values()]
+        self._pending.clear()
+        self._unsent.clear()
+        self._filling = None
+        for reply in waiting:
+            if not reply.done:
+                reply.kind, reply.failure = 0, error
+                reply.finish()
+        if self._channel:
+            self._channel.close()
+        self.on_lost(error)
+
+    def _take_greeting(self, data: memoryview) -> memoryview:
+        self._partial += data
+        seen = bytes(self._partial)
+        greeting = packets.parse_greeting(seen)
+        if greeting is None:
+            return data[:0]
+        self.extensions, end = greeting
+        self.in_order = list(self.extensions)[:5] == _OPENSSH_EXTENSIONS
+        self._partial.clear()
+        self.greeting.finish()
+        return memoryview(seen)[end:]
+
+    def _take_packet(self, data: memoryview) -> memoryview:
+        """Consume bytes up to the end of one packet, or of the header of a DATA packet."""
+        partial = self._partial
+        wanted = HEADER.size
+        while True:
+            if (missing := wanted - len(partial)) > 0:
+                partial += data[:missing]
+                data = data[missing:]
+                if len(partial) < wanted:
+                    return data
+            length, kind, number = HEADER.unpack_from(partial)
+            whole = _DATA_HEADER_BYTES if kind == packets.DATA else 4 + length
+            if not HEADER.size <= whole <= packets.MAX_REPLY_BYTES:
+                raise ProtocolError("a reply has an impossible length")
+            if wanted == whole:
+                break
+            wanted = whole
+        body = bytes(partial[HEADER.size :])
+        partial.clear()
+        reply = self._pending.get(number)
+        if reply is None:
+            raise ProtocolError("a reply answers no request")
+        if kind == packets.DATA:
+            count = int.from_bytes(body)
+            if reply.sink is None or not 0 < count <= len(reply.sink) or length != count + 9:
+                raise ProtocolError("data does not fit its request")
+            reply.filled = count
+            self._filling = (number, reply, reply.sink[:count])
+        elif kind == packets.STATUS and len(body) < 4:
+            raise ProtocolError("a status is cut short")
+        elif kind != helper.WORKING or helper.NAME not in self.extensions:
+            reply.body = body
+            self._answer(number, reply, kind)
+        return data
+
+    def _fill(self, data: memoryview) -> memoryview:
+        assert self._filling
+        number, reply, room = self._filling
+        count = min(len(room), len(data))
+        room[:count] = data[:count]
+        if count < len(room):
+            self._filling = (number, reply, room[count:])
+        else:
+            self._filling = None
+            self._answer(number, reply, packets.DATA)
+        return data[count:]
+
+    def _answer(self, number: int, reply: Reply, kind: int) -> None:
+        if next(iter(self._pending)) != number:
+            self.in_order = False
+        del self._pending[number]
+        reply.kind = kind
+        reply.finish()

@@ -1,0 +1,159 @@
+"""Large reads and writes, cut into pieces and paced to the link."""
+
+import struct
+import time
+from collections import deque
+from collections.abc import Sequence
+
+import trio
+
+from backends.common import take_bytes
+from backends.contract import Buffer
+from backends.sftp import packets
+from backends.sftp.session import Reply, Session
+
+SAFE_PIECE_BYTES = 1 << 15  # What every server must take.
+
+_SMALL_BYTES = 1 << 17
+_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17
+_MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
+_QUEUE_SECONDS = 0.1
+_RANGE = struct.Struct(">QI")
+
+
+class Window:
+    """Limits the bytes in flight to what the link carries in a round trip and a little more.
+
+    More would only queue ahead of small requests. The pieces shrink with the window, so that a
+    slow link still yields a steady run of replies, which are the only sign of progress.
+    """
+
+    def __init__(self, longest_piece_bytes: int = _MAX_PIECE_BYTES) -> None:
+        self.turn = trio.StrictFIFOLock()
+        self._longest_piece_bytes = min(longest_piece_bytes, _MAX_PIECE_BYTES)
+        self._size_bytes = _FIRST_WINDOW_BYTES
+        self._flying_bytes = 0
+        self._fastest_seconds = float("inf")
+        self._room = trio.Event()
+
+    @property
+    def piece_bytes(self) -> int:
+        return min(self._longest_piece_bytes, max(_MIN_PIECE_BYTES, self._size_bytes // 8))
+
+    @property
+    def full(self) -> bool:
+        return self._flying_bytes >= self._size_bytes
+
+    async def wait_for_room(self) -> None:
+        while self.full:
+            self._room = trio.Event()
+            await self._room.wait()
+
+    def count(self, reply: Reply, size_bytes: int) -> None:
+        """Count a piece until it is answered, and learn from how long that takes."""
+        sent_at = time.monotonic()
+        self._flying_bytes += size_bytes
+
+        def answered(_: Reply) -> None:
+            seconds = time.monotonic() - sent_at
+            self._fastest_seconds = min(self._fastest_seconds, seconds)
+            self._flying_bytes -= size_bytes
+            if seconds < 2 * self._fastest_seconds + _QUEUE_SECONDS:
+                self._size_bytes = min(self._size_bytes + size_bytes, _MAX_WINDOW_BYTES)
+            else:
+                self._size_bytes = max(self._size_bytes - size_bytes // 2, _MIN_WINDOW_BYTES)
+            if not self.full:
+                self._room.set()
+
+        reply.then(answered)
+
+
+class Transfer:
+    """The pieces of one call. Large calls take turns in the window; small ones go straight out.
+
+    Send the pieces inside `async with`. The last of them stay queued in the session, so that the
+    requests that follow can share their packet.
+    """
+
+    def __init__(self, session: Session, window: Window, total_bytes: int) -> None:
+        self.failed = False
+        self._session = session
+        self._window = window
+        self._paced = total_bytes > _SMALL_BYTES
+
+    async def __aenter__(self) -> "Transfer":
+        if self._paced:
+            await self._window.turn.acquire()
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        if self._paced:
+            self._window.turn.release()
+
+    async def next_piece_bytes(self) -> int:
+        """Wait until a piece may be sent, and return how long it may be."""
+        if self._paced and self._window.full:
+            self._session.flush()
+            await self._window.wait_for_room()
+        return self._window.piece_bytes
+
+    def add(self, reply: Reply, size_bytes: int) -> None:
+        if self._paced:
+            self._window.count(reply, size_bytes)
+            reply.then(self._note_failure)
+
+    def _note_failure(self, reply: Reply) -> None:
+        self.failed |= bool(reply.failure or reply.status)
+
+
+async def download(
+    session: Session, window: Window, handle: bytes, ranges: Sequence[tuple[int, int]], path: bytes
+) -> bytearray:
+    """Return all of the ranges, joined, or raise."""
+    result = bytearray(sum(length for _, length in ranges))
+    rest = memoryview(result)
+    wanted = []
+    for offset, length in ranges:
+        wanted.append((offset, rest[:length]))
+        rest = rest[length:]
+    while wanted:
+        asked = []
+        total_bytes = sum(len(sink) for _, sink in wanted)
+        async with Transfer(session, window, total_bytes) as transfer:
+            for offset, rest in wanted:
+                while rest and not transfer.failed:
+                    sink = rest[: await transfer.next_piece_bytes()]
+                    body = handle + _RANGE.pack(offset, len(sink))
+                    reply = session.request(packets.READ, body, sink=sink)
+                    transfer.add(reply, len(sink))
+                    asked.append((reply, offset, sink))
+                    offset += len(sink)
+                    rest = rest[len(sink) :]
+        session.flush()
+        await asked[-1][0].wait()
+        wanted = []
+        for reply, offset, sink in asked:
+            await reply.expect(packets.DATA, path)
+            if reply.filled < len(sink):  # A server may send less than it was asked for.
+                wanted.append((offset + reply.filled, sink[reply.filled :]))
+    return result
+
+
+async def upload(
+    session: Session, window: Window, handle: bytes, offset: int, parts: Sequence[Buffer]
+) -> list[Reply]:
+    """Queue the writes and return their replies, each of which the caller must check.
+
+    It stops early only after a write that has failed.
+    """
+    unsent: deque[Buffer] = deque(memoryview(part).cast("B") for part in parts if len(part))
+    replies = []
+    async with Transfer(session, window, sum(map(len, unsent))) as transfer:
+        while unsent and not transfer.failed:
+            piece, length = take_bytes(unsent, await transfer.next_piece_bytes())
+            replies.append(
+                session.request(packets.WRITE, handle + _RANGE.pack(offset, length), piece)
+            )
+            transfer.add(replies[-1], length)
+            offset += length
+    return replies

@@ -1,0 +1,179 @@
+"""paramiko's Transport, fed from trio.
+
+paramiko does the key exchanges, the login and the ciphers. Its thread never touches the socket:
+packets are read and decrypted on the trio thread, and only those that do not belong to a channel
+are passed to it, one at a time. So data takes no trip through another thread, nothing blocks on
+a silent peer, and nothing is sent at a moment when a rekey forbids it.
+
+This module and the packetizer rely on paramiko's internals.
+"""
+
+import contextlib
+import logging
+import threading
+from collections import deque
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+import paramiko
+import trio
+from paramiko.packet import NeedRekeyException
+
+from backends.common import printable
+from backends.contract import Buffer, HostDown
+from backends.ssh.packetizer import FedPacketizer
+from backends.ssh.wire import Wire
+
+MAX_PACKET_BYTES = 1 << 17
+
+_BUFFER_BYTES = 1 << 19
+_LONGEST_PACKET_BYTES = 1 << 18
+_LONGEST_LINE_BYTES = 8192
+_CHANNEL_MESSAGES = range(91, 101)
+
+# paramiko logs a traceback for every lost connection; we report the cause ourselves.
+_LOG = logging.getLogger("backends.paramiko")
+_LOG.addHandler(logging.NullHandler())
+_LOG.propagate = False
+
+
+class _NoSocket:
+    _closed = True
+
+    def settimeout(self, seconds: float) -> None:
+        """Nothing waits on this object."""
+
+    def close(self) -> None:
+        """The socket belongs to the wire."""
+
+
+class _Transport(paramiko.Transport):
+    packetizer: FedPacketizer
+
+    def run(self) -> None:
+        try:
+            super().run()
+        finally:
+            self.packetizer.on_idle()
+
+
+class Engine:
+    """Runs one connection. `on_message` gets each message that belongs to a channel."""
+
+    def __init__(self, wire: Wire, on_message: Callable[[memoryview], None]) -> None:
+        self.transport = _Transport(cast(Any, _NoSocket()), packetizer_class=FedPacketizer)
+        self.transport.set_log_channel(_LOG.name)
+        self.failure: Exception | None = None
+        self._wire = wire
+        self._on_message = on_message
+        self._packetizer = self.transport.packetizer
+        self._buffer = memoryview(bytearray(_BUFFER_BYTES))
+        self._unread = self._buffer[:0]
+        self._held: deque[Sequence[Buffer]] = deque()
+        self._thread_idle = trio.Semaphore(0)
+        self._changed = trio.Event()
+        token = trio.lowlevel.current_trio_token()
+
+        def on_idle() -> None:
+            with contextlib.suppress(trio.RunFinishedError):
+                token.run_sync_soon(self._thread_idle.release)
+
+        self._packetizer.on_idle = on_idle
+
+    async def run(self, keys_exchanged: threading.Event) -> None:
+        """Serve the connection until it ends, and leave the cause in `failure`."""
+        try:
+            self.transport.start_client(keys_exchanged)
+            await self._await_thread()
+            await self._pass_version()
+            while True:
+                await self._pass_packets()
+                await self._receive()
+        except Exception as error:  # paramiko and its ciphers raise many kinds on bad input.
+            self.failure = error
+        finally:
+            self.failure = self.failure or HostDown("the connection was closed")
+            self._packetizer.inbox.put(EOFError())
+            self._changed.set()
+
+    async def wait_for(self, event: threading.Event) -> None:
+        """Wait for paramiko to set an event. Raises `failure` if the connection ends."""
+        self.flush()
+        while self.failure is None and not (event.is_set() and self.transport.is_active()):
+            await self._changed.wait()
+        if self.failure is not None:
+            raise self.failure
+
+    def send(self, *message: Buffer) -> None:
+        """Queue a message until the next `flush` outside a key exchange."""
+        self._held.append(message)
+
+    def flush(self) -> None:
+        packetizer, held = self._packetizer, self._held
+        if held and self.failure is None:
+            with self.transport.clear_to_send_lock:
+                if self.transport.clear_to_send.is_set():
+                    while held:
+                        packetizer.encode(held.popleft())
+        if outbox := packetizer.outbox:
+            self._wire.write([outbox.popleft() for _ in range(len(outbox))])
+
+    async def _receive(self) -> None:
+        kept = len(self._unread)
+        self._buffer[:kept] = self._unread
+        count = await self._wire.read_into(self._buffer[kept:])
+        if not count:
+            raise HostDown("the connection ended")
+        self._unread = self._buffer[: kept + count]
+
+    async def _pass_version(self) -> None:
+        while not self.transport.remote_version:
+            unread = self._unread
+            line, newline, _ = bytes(unread[:_LONGEST_LINE_BYTES]).partition(b"\n")
+            if newline:
+                self._unread = unread[len(line) + 1 :]
+                await self._hand_over(line.removesuffix(b"\r").decode(errors="replace"))
+            elif len(line) == _LONGEST_LINE_BYTES:
+                raise HostDown("what answers there is not an SSH server")
+            else:
+                await self._receive()
+
+    async def _pass_packets(self) -> None:
+        packetizer, transport = self._packetizer, self.transport
+        while len(self._unread) >= 4:
+            # The length is in the clear with the ciphers and MACs that we offer.
+            end = 4 + int.from_bytes(self._unread[:4]) + packetizer.get_mac_size_in()
+            if end > _LONGEST_PACKET_BYTES:
+                raise HostDown("the server sent a packet that is too long")
+            if len(self._unread) < end:
+                break
+            payload = packetizer.decode(self._unread[:end])
+            self._unread = self._unread[end:]
+            if payload[0] in _CHANNEL_MESSAGES and transport.authenticated:
+                self._on_message(payload)
+            else:
+                message = paramiko.Message(bytes(payload[1:]))
+                cast(Any, message).seqno = packetizer.sequence_number
+                await self._hand_over((payload[0], message))
+        if packetizer.need_rekey() and not transport.in_kex:
+            await self._hand_over(NeedRekeyException())
+        self.flush()
+
+    async def _hand_over(self, item: object) -> None:
+        self._packetizer.inbox.put(item)
+        await self._await_thread()
+
+    async def _await_thread(self) -> None:
+        await self._thread_idle.acquire()
+        if not self.transport.is_active():
+            raise self.transport.get_exception() or HostDown("the server ended the connection")
+        self.flush()
+        self._changed.set()
+        self._changed = trio.Event()
+
+
+def as_host_down(error: Exception) -> HostDown:
+    """Turn whatever ended a connection into the contract's error."""
+    if isinstance(error, HostDown):
+        return error
+    return HostDown(f"the connection failed: {printable(str(error)) or type(error).__name__}")

@@ -1,0 +1,107 @@
+"""An SFTP server that is OpenSSH's with a quirk, and that logs each request it passes on.
+
+Run as: meddler.py QUIRK LOG
+"""
+
+import os
+import select
+import struct
+import subprocess
+import sys
+import threading
+
+SFTP_SERVER = "/usr/lib/openssh/sftp-server"
+NAMES = {3: "open", 4: "close", 5: "read", 6: "write", 8: "fstat", 12: "readdir", 13: "remove"}
+NAMES |= {11: "open", 14: "mkdir", 17: "stat", 18: "rename"}
+
+
+def meddled_host(rig, quirk, **kind):
+    """Add such a host to the rig; `requests(host)` then reads its log."""
+    log = rig.directory / f"host{len(rig.hosts) + 1}" / "requests"
+    command = f"sftp {sys.executable} -IS {__file__} {quirk} {log}"
+    return rig.add_host(sshd={"Subsystem": command}, **kind)
+
+
+def requests(host):
+    """Return what was logged since the last call."""
+    log = host.home / "requests"
+    names = log.read_text().split()
+    log.write_text("")
+    return names
+
+
+def open_handles(host):
+    """Count the handles not yet closed, given that no open has failed."""
+    names = (host.home / "requests").read_text().split()
+    return names.count("open") - names.count("close")
+
+
+def packets(fd):
+    def take(count):
+        data = b""
+        while len(data) < count:
+            data += os.read(fd, count - len(data)) or os._exit(0)
+        return data
+
+    while True:
+        yield take(int.from_bytes(take(4)))
+
+
+def string(data):
+    return len(data).to_bytes(4) + data
+
+
+def name_of(packet):
+    if packet[0] == 200:
+        return packet[9:].partition(b"@")[0].decode()
+    return NAMES.get(packet[0], "other")
+
+
+def main(quirk, log_path):
+    server = subprocess.Popen([SFTP_SERVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    log = os.open(log_path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+    failing = set()
+
+    def answer():
+        for reply in packets(server.stdout.fileno()):
+            if reply[0] == 2 and quirk == "reorder":
+                names = [b"hardlink", b"posix-rename", b"statvfs", b"fsync"]
+                reply = reply[:5] + b"".join(
+                    string(n + b"@openssh.com") + string(b"1") for n in names
+                )
+            elif reply[1:5] in failing:
+                text = b"Fail\x1b[2J\nure" if quirk == "fail-read" else b"Failure"
+                reply = b"\x65" + reply[1:5] + (4).to_bytes(4) + string(text) + string(b"")
+            elif reply[0] == 103 and quirk == "long-data":
+                reply = reply[:5] + string(reply[9:] + b"!")
+            sys.stdout.buffer.write(string(reply))
+            sys.stdout.buffer.flush()
+
+    def pass_on(request):
+        os.write(log, f"{name_of(request)}\n".encode())
+        server.stdin.write(string(request))
+        server.stdin.flush()
+
+    threading.Thread(target=answer, daemon=True).start()
+    held = []
+    for request in packets(0):
+        name = name_of(request)
+        if quirk == "short-reads" and name == "read":
+            request = request[:-4] + struct.pack(">I", min(1000, int.from_bytes(request[-4:])))
+        # One failure only, and not the last of its kind: the one a careless client misses.
+        if quirk == f"fail-{name}" and not failing:
+            failing.add(request[1:5])
+        if quirk == "no-directories" and name == "open" and request[-8:-4] == b"\0\0\0\1":
+            path = request[9:-8]
+            if os.path.isdir(path):
+                request = request[:5] + string(b"/proc/0/nothing") + request[-8:]
+                failing.add(request[1:5])
+        held.append(request)
+        # Whatever arrives together is done in reverse, as a server with workers might.
+        if quirk != "reorder" or not select.select([0], [], [], 0.002)[0]:
+            while held:
+                pass_on(held.pop())
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,134 @@
+"""The test's side of the rig."""
+
+import os
+import shlex
+from urllib.parse import quote
+
+from backends.keeper import ask
+from backends.loopback import LoopbackHost, LoopbackHosts, quoted
+
+SFTP_SERVER = "/usr/lib/openssh/sftp-server"
+
+
+class RigHost(LoopbackHost):
+    @property
+    def sftp_address(self):
+        path = quote(self.address.partition(":")[2])
+        return f"sftp://{self.name}{path if path.startswith('/') else '/~/' + path}"
+
+    def freeze(self):
+        self._shape(frozen=True)
+
+    def thaw(self):
+        self._shape(frozen=False)
+
+    def set_delay(self, seconds):
+        self._shape(delay_seconds=seconds)
+
+    def limit_rate(self, bits_per_second):
+        self._shape(bits_per_second=bits_per_second)
+
+    def _shape(self, **changes):
+        ask(self._top, "shape", name=self.name, **changes)
+
+
+class Rig(LoopbackHosts):
+    def __init__(self, directory, count=0, relay=True, **kind):
+        if relay:
+            self.keeper_module = "tests.rig.relay"
+        self._first_kind = kind
+        super().__init__(directory, count)
+        self._first_kind = {}
+
+    @property
+    def addresses(self):
+        return [host.address for host in self.hosts]
+
+    @property
+    def sent_bytes(self):
+        return sum(host.sent_bytes for host in self.hosts)
+
+    @property
+    def received_bytes(self):
+        return sum(host.received_bytes for host in self.hosts)
+
+    def limit_rate(self, bits_per_second):
+        ask(self.directory, "limit_shared", bits_per_second=bits_per_second)
+
+    def add_host(self, **kind):
+        kind = {**self._first_kind, **kind}
+        host = RigHost(self.directory, f"host{len(self.hosts) + 1}")
+        host.directory.mkdir(parents=True, exist_ok=True)
+        ip = "::1" if kind.pop("ipv6", False) else "127.0.0.1"
+        self.launch(host, _settings(host, **kind), ip)
+        return host
+
+
+def _script(path, text):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(f"#!/bin/sh\n{text}\n")
+    path.chmod(0o755)
+    return path
+
+
+def _in_mount_namespace(path, text):
+    """Return a command that runs `text` where its mounts are private and end with it."""
+    unshare = "unshare -m" if os.geteuid() == 0 else "unshare -rm"
+    return f"{unshare} {shlex.quote(str(_script(path, 'set -e; ' + text)))}"
+
+
+def _settings(
+    host,
+    sftp_only=False,
+    chrooted=False,
+    no_python=False,
+    python=None,
+    banner=False,
+    max_sessions=None,
+    without=(),
+    relative=False,
+    disk_bytes=None,
+    sshd=None,
+):
+    home = shlex.quote(str(host.home))
+    settings = {}
+    flags = f" -P {','.join(without)}" if without else ""
+    if relative:
+        flags += f" -d {'/' if chrooted else home}"
+        host.address = f"{host.name}:data"
+    server = SFTP_SERVER + flags
+    if chrooted:
+        # ChrootDirectory would need a path that only root can write to, which /tmp is not.
+        server = _in_mount_namespace(
+            host.home / "jail",
+            f"cd {home}; for d in usr lib lib64 etc dev; do if [ -e /$d ]; then "
+            f"mkdir -p $d; mount --rbind /$d $d; fi; done; exec /usr/sbin/chroot . {server}",
+        )
+        if not relative:
+            host.address = f"{host.name}:/data"
+    if disk_bytes:
+        mount = f"mount -t tmpfs -o size={disk_bytes} none {home}/data"
+        server = _in_mount_namespace(host.home / "disk", f"{mount}; exec {server}")
+        max_sessions = 1  # Each session would get a disk of its own.
+    before_sessions = []
+    if banner:
+        (host.home / "banner").write_text("Authorised use only.\n")
+        settings["Banner"] = quoted(host.home / "banner")
+        before_sessions.append(r"printf 'Hello!\n\033[1mYou have mail.\n'; echo 'stty: no tty' >&2")
+    if python:
+        _script(host.home / "bin" / "python3", f"PATH=/usr/bin:/bin\n{python}")
+    if no_python or python:
+        before_sessions.append(f"PATH={home}/bin")  # Not by SetEnv: shells reset it as they start.
+    sftp = f"internal-sftp{flags}"
+    if chrooted or disk_bytes or before_sessions:
+        sftp = _script(host.home / "sftp", f"PATH=/usr/bin:/bin; exec {server}")
+    if sftp != "internal-sftp":
+        settings["Subsystem"] = f"sftp {sftp}"
+    if before_sessions:
+        run = f'eval "exec {sftp if sftp_only else "$SSH_ORIGINAL_COMMAND"}"'
+        settings["ForceCommand"] = _script(host.home / "run", "\n".join([*before_sessions, run]))
+    elif sftp_only:
+        settings["ForceCommand"] = sftp
+    if max_sessions:
+        settings["MaxSessions"] = max_sessions
+    return {**settings, **(sshd or {})}

@@ -1,0 +1,122 @@
+"""A keeper that stands between each connection and its sshd, to hold up or slow the bytes."""
+
+import contextlib
+import queue
+import socket
+import sys
+import threading
+import time
+from pathlib import Path
+
+from backends.keeper import Keeper, Port
+
+UP, DOWN = 0, 1
+CHUNK_BYTES = 1 << 18
+QUEUED_CHUNKS = 256
+SLICE_SECONDS = 0.005
+
+
+class Rate:
+    """A link's capacity in each direction, shared by all who use it."""
+
+    def __init__(self):
+        self.bits_per_second = None
+        self._free_at = [0.0, 0.0]
+        self._lock = threading.Lock()
+
+    def slice_bytes(self):
+        rate = self.bits_per_second
+        return max(1024, int(rate / 8 * SLICE_SECONDS)) if rate else CHUNK_BYTES
+
+    def carry(self, direction, size_bytes):
+        if rate := self.bits_per_second:
+            with self._lock:
+                # A little credit makes up for sleeps that overrun.
+                start = max(self._free_at[direction], time.monotonic() - SLICE_SECONDS)
+                done = self._free_at[direction] = start + size_bytes * 8 / rate
+            time.sleep(max(0, done - time.monotonic()))
+
+
+class RelayedPort(Port):
+    def __init__(self, command, ip, shared_rate):
+        super().__init__(command, ip)
+        self.delay_seconds = 0
+        self.rate = Rate()
+        self.flowing = threading.Event()
+        self.flowing.set()
+        self._rates = (self.rate, shared_rate)
+        self._relays = {}
+
+    def launch(self, sock):
+        near, far = socket.socketpair()
+        with far:
+            process = super().launch(far)
+        threads = []
+        for direction, source, target in ((UP, sock, near), (DOWN, near, sock)):
+            chunks = queue.Queue(QUEUED_CHUNKS)
+            threads += [
+                threading.Thread(target=self._take, args=[source, chunks], daemon=True),
+                threading.Thread(target=self._give, args=[direction, chunks, target], daemon=True),
+            ]
+        for thread in threads:
+            thread.start()
+        self._relays[sock] = (near, threads)
+        return process
+
+    def finish(self, sock):
+        near, threads = self._relays.pop(sock)
+        threads[-1].join()  # What sshd said last must still arrive.
+        super().finish(sock)
+        for thread in threads:
+            thread.join()
+        near.close()
+
+    def _take(self, source, chunks):
+        with contextlib.suppress(OSError):
+            while data := source.recv(CHUNK_BYTES):
+                chunks.put((time.monotonic() + self.delay_seconds / 2, data))
+                self.flowing.wait()
+        chunks.put((0, b""))
+
+    def _give(self, direction, chunks, target):
+        while True:
+            due, data = chunks.get()
+            if (wait_seconds := due - time.monotonic()) > 0:
+                time.sleep(wait_seconds)
+            self.flowing.wait()
+            with contextlib.suppress(OSError):
+                if not data:
+                    target.shutdown(socket.SHUT_WR)
+                rest = memoryview(data)
+                while rest:
+                    piece = rest[: min(rate.slice_bytes() for rate in self._rates)]
+                    for rate in self._rates:
+                        rate.carry(direction, len(piece))
+                    self.flowing.wait()
+                    target.sendall(piece)
+                    rest = rest[len(piece) :]
+            if not data:
+                return
+
+
+class Relay(Keeper):
+    def __init__(self):
+        super().__init__()
+        self._shared_rate = Rate()
+
+    def make_port(self, command, ip):
+        return RelayedPort(command, ip, self._shared_rate)
+
+    def do_shape(self, name, **changes):
+        port = self.ports[name]
+        port.delay_seconds = changes.get("delay_seconds", port.delay_seconds)
+        port.rate.bits_per_second = changes.get("bits_per_second", port.rate.bits_per_second)
+        if "frozen" in changes:
+            (port.flowing.clear if changes["frozen"] else port.flowing.set)()
+
+    def do_limit_shared(self, bits_per_second):
+        self._shared_rate.bits_per_second = bits_per_second
+
+
+if __name__ == "__main__":
+    Relay().run(Path(sys.argv[1]))
