@@ -1,0 +1,104 @@
+"""Runs of encrypted chunks: how file data lies inside a segment."""
+
+import struct
+from functools import lru_cache
+from itertools import accumulate
+from typing import NamedTuple
+
+import zstandard
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+
+from backends.contract import Buffer
+from corefs_fuse.errors import Malformed
+from corefs_fuse.store.keys import TAG_BYTES
+
+CHUNK_BYTES = 32 * 1024
+MAX_RUN_BYTES = 4 * 2**20
+
+# After a chunk that does not shrink, this many are stored without trying.
+_CHUNKS_SKIPPED = 7
+
+
+class Run(NamedTuple):
+    """Consecutive chunks in one segment. All but the last hold `CHUNK_BYTES` of plaintext."""
+
+    segment: int
+    position: int
+    plain_bytes: int
+    packed_sizes: bytes  # a 16-bit size for each chunk; empty when none is compressed
+
+    @property
+    def chunk_count(self) -> int:
+        return -(-self.plain_bytes // CHUNK_BYTES)
+
+    def chunk_position(self, chunk: int) -> int:
+        """Where in the segment a chunk starts. `chunk_count` gives the end of the run."""
+        if self.packed_sizes:
+            before = _running_totals(self.packed_sizes)[chunk]
+        else:
+            before = min(chunk * CHUNK_BYTES, self.plain_bytes)
+        return self.position + before + chunk * TAG_BYTES
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.chunk_position(self.chunk_count) - self.position
+
+
+@lru_cache(maxsize=256)
+def _running_totals(packed_sizes: bytes) -> tuple[int, ...]:
+    return (0, *accumulate(struct.unpack(f">{len(packed_sizes) // 2}H", packed_sizes)))
+
+
+def _compress(chunks: list[Buffer]) -> bool:
+    """Replace the chunks that shrink by an eighth or more. Tell whether any did."""
+    compressor = zstandard.ZstdCompressor(level=3, write_content_size=False)
+    shrunk = False
+    number = 0
+    while number < len(chunks):
+        packed = compressor.compress(chunks[number])
+        if len(packed) * 8 <= len(chunks[number]) * 7:
+            chunks[number] = packed
+            shrunk = True
+        else:
+            number += _CHUNKS_SKIPPED
+        number += 1
+    return shrunk
+
+
+def encrypt_run(
+    cipher: AESGCM, segment: int, position: int, plaintext: Buffer, compress: bool
+) -> tuple[Run, bytes]:
+    """Return a run at `position` and the bytes to store there. Its position is a chunk's nonce."""
+    view = memoryview(plaintext)
+    chunks: list[Buffer] = [view[at : at + CHUNK_BYTES] for at in range(0, len(view), CHUNK_BYTES)]
+    sizes = b""
+    if compress and _compress(chunks):
+        sizes = struct.pack(f">{len(chunks)}H", *map(len, chunks))
+    run = Run(segment, position, len(view), sizes)
+    stored = []
+    for chunk in chunks:
+        stored.append(cipher.encrypt(position.to_bytes(12), chunk, None))
+        position += len(stored[-1])
+    return run, b"".join(stored)
+
+
+def decrypt_chunks(cipher: AESGCM, run: Run, first: int, end: int, stored: Buffer) -> list[bytes]:
+    """Return the plaintext of chunks `first` up to `end`, given exactly their stored bytes."""
+    view = memoryview(stored)
+    base = position = run.chunk_position(first)
+    chunks = []
+    for number in range(first, end):
+        following = run.chunk_position(number + 1)
+        try:
+            chunk = cipher.decrypt(
+                position.to_bytes(12), view[position - base : following - base], None
+            )
+        except InvalidTag:
+            raise Malformed(f"a chunk of segment {run.segment:x} failed authentication") from None
+        plain_bytes = min(CHUNK_BYTES, run.plain_bytes - number * CHUNK_BYTES)
+        if len(chunk) < plain_bytes:
+            chunk = zstandard.decompress(chunk, max_output_size=plain_bytes)
+        chunks.append(chunk)
+        position = following
+    return chunks

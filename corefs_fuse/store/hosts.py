@@ -1,0 +1,160 @@
+"""The links to all members, and questions put to all of them."""
+
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
+from statistics import median_high, median_low
+from typing import TypeVar
+
+import trio
+
+from backends.contract import HostError
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.link import DEAD_S, LATE_S, Connect, Link
+from corefs_fuse.store.members import Membership
+
+R = TypeVar("R")
+
+_STRAGGLER_S = 2.0
+_FIRST_LOGIN_S = 5.0
+
+
+class Hosts:
+    def __init__(
+        self,
+        membership: Membership,
+        volume_id: bytes,
+        connect: Connect,
+        nursery: trio.Nursery,
+        local_urls: Mapping[str, str],
+    ) -> None:
+        """`local_urls` maps a member's address to the one by which this client reaches it."""
+        self.changed = Signal()
+        self.probed = Signal(self.changed)
+        self.links: dict[int, Link] = {}
+        self.connect = connect
+        self._volume_id = volume_id
+        self._nursery = nursery
+        self._local_urls = local_urls
+        self.set_membership(membership)
+
+    def set_membership(self, membership: Membership) -> None:
+        self.membership = membership
+        old, self.links = self.links, {}
+        for member in membership.members:
+            url = self._local_urls.get(member.url, member.url)
+            if member.id in old and old[member.id].url == url:
+                link = old.pop(member.id)
+                link.member = member
+            else:
+                link = Link(member, url, self._volume_id, self.connect, self.changed)
+                link.on_probe = self._judge_speed
+                self._nursery.start_soon(link.run)
+            self.links[member.id] = link
+        for link in old.values():
+            link.scope.cancel()
+        self.changed.fire()
+
+    def up(self) -> list[Link]:
+        return [link for link in self.links.values() if link.up]
+
+    @property
+    def typical_latency_s(self) -> float:
+        return median_low([link.latency_s for link in self.up()] or [0.0])
+
+    def typical_transfer_s(self, size_bytes: int) -> float:
+        """What a download takes. When the client's own link is slow, no one host is to blame."""
+        rates = [rate for link in self.up() if (rate := link.downloads.bytes_per_s)]
+        return size_bytes / median_high(rates) if rates else 0.0
+
+    def _judge_speed(self, link: Link) -> None:
+        usual_s = median_low([other.delay_s for other in self.up()] or [0.0])
+        queued_s = self.typical_transfer_s(link.probe_backlog_bytes)
+        link.slow = link.latency_s > max(LATE_S / 2, 4 * (usual_s + queued_s))
+        self.probed.fire()
+
+    def shortage(self, needed: int, purpose: str) -> Unavailable:
+        down = [link for link in self.links.values() if not link.up]
+        causes = "; ".join(f"{link.member.name}: {link.problem or 'no answer'}" for link in down)
+        return Unavailable(
+            f"{purpose} needs {needed} hosts, and {len(self.up())} of {len(self.links)} answer"
+            + (f" ({causes})" if causes else "")
+            + ". Bring hosts back, or see `corefs status`."
+        )
+
+    async def settle(self, enough: int, limit_s: float = DEAD_S) -> None:
+        """Wait for first attempts to connect, but not for long once `enough` hosts are up."""
+        started = trio.current_time()
+        with trio.move_on_after(limit_s) as scope:
+            while not all(link.tried for link in self.links.values()):
+                if len(self.up()) >= enough:
+                    now = trio.current_time()
+                    scope.deadline = min(scope.deadline, now + max(LATE_S, now - started))
+                await self.changed.wait()
+
+    async def retry(self, enough: int) -> bool:
+        """Give hosts that are down a brief chance to be back. Tell whether `enough` are up."""
+        if len(self.up()) >= enough:
+            return True
+        for link in self.links.values():
+            if not link.up:
+                link.poke()
+        await trio.sleep(0.25)
+        while len(self.up()) < enough:
+            # With k hosts the volume can be read, and a mount should not wait long for more.
+            first_s = DEAD_S if len(self.up()) < self.membership.code.k else _FIRST_LOGIN_S
+            deadlines = [
+                link.attempt_started + (_STRAGGLER_S if link.tried else first_s)
+                for link in self.links.values()
+                if link.attempt_started is not None
+            ]
+            wait_s = max(deadlines, default=0.0) - trio.current_time()
+            if not deadlines or wait_s <= 0:
+                return False
+            await self.changed.wait(wait_s)
+        return True
+
+    async def probe(self, limit_s: float) -> None:
+        """Bring the health and free space of every host up to date, within `limit_s`."""
+        for link in self.up():
+            link.checks_asked += 1
+        asked = {link: link.checks_asked for link in self.up()}
+        for link in self.links.values():
+            link.poke()
+        with trio.move_on_after(limit_s):
+            while any(
+                link.up and link.checks_done < check and link.silence_s < LATE_S
+                for link, check in asked.items()
+            ):
+                await self.probed.wait(0.1)
+
+    async def ask(self, question: Callable[[Link], Awaitable[R]], enough: int) -> list[R]:
+        """Ask every host that is up, and return the answers of those that do not fail.
+
+        Once `enough` have answered, hosts that lag are no longer waited for.
+        """
+        answers: dict[int, R] = {}
+        errors: list[Exception] = []
+        waiting = self.up()
+        answered = Signal()
+
+        async def ask_one(link: Link) -> None:
+            try:
+                with suppress(HostError):
+                    answers[link.member.id] = await question(link)
+            except Exception as error:
+                errors.append(error)
+            waiting.remove(link)
+            answered.fire()
+
+        async with trio.open_nursery() as nursery:
+            for link in waiting:
+                nursery.start_soon(ask_one, link)
+            while waiting and not errors:
+                if len(answers) >= enough and all(link.lagging for link in waiting):
+                    break
+                await answered.wait(LATE_S / 2)
+            nursery.cancel_scope.cancel()
+        if errors:
+            raise errors[0]
+        return [answers[member] for member in self.links if member in answers]

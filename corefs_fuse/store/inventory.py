@@ -1,0 +1,193 @@
+"""Which host holds which block. The hosts know; the client keeps what it last learned."""
+
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
+from functools import lru_cache
+from typing import NamedTuple, Protocol
+
+import msgpack
+
+from backends.contract import HostError, NotFound
+from corefs_fuse import runtime
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.link import Link
+from corefs_fuse.store.segment import (
+    SegmentRef,
+    block_path,
+    parse_block_name,
+    shard_directory,
+    shard_of,
+    shard_range,
+    unpack_ref,
+)
+
+Copy = tuple[int, int]  # a block's index, and the id of a member
+
+
+class Layout(NamedTuple):
+    """Where a segment's blocks belong, and where they are."""
+
+    code: CodeSpec
+    homes: tuple[int, ...]  # a slot for each index
+    held: frozenset[Copy]
+    damaged: frozenset[Copy] = frozenset()
+
+    def pack(self) -> bytes:
+        code = [self.code.name, self.code.n, self.code.k]
+        return bytes(msgpack.packb([code, self.homes, sorted(self.held), sorted(self.damaged)]))
+
+    def sound(self, copy: Copy) -> "Layout":
+        return self._replace(held=self.held | {copy}, damaged=self.damaged - {copy})
+
+    def unsound(self, copy: Copy) -> "Layout":
+        return self._replace(held=self.held - {copy}, damaged=self.damaged | {copy})
+
+    def absent(self, copy: Copy) -> "Layout":
+        return self._replace(held=self.held - {copy}, damaged=self.damaged - {copy})
+
+    def holders(self, links: Iterable[Link]) -> dict[int, Link]:
+        """As many distinct blocks as can be had from `links`, each on a host of its own."""
+        by_id = {link.member.id: link for link in links}
+        options: dict[int, list[Link]] = {}
+        for index, member in sorted(self.held):
+            if member in by_id:
+                options.setdefault(index, []).append(by_id[member])
+        taken: dict[Link, int] = {}
+
+        def seat(index: int, tried: set[Link]) -> bool:
+            def rank(link: Link) -> tuple[bool, bool]:
+                return link.member.draining, link.member.slot != self.homes[index]
+
+            for link in sorted(options[index], key=rank):
+                if link not in tried:
+                    tried.add(link)
+                    if link not in taken or seat(taken[link], tried):
+                        taken[link] = index
+                        return True
+            return False
+
+        for index in options:
+            seat(index, set())
+        return {index: link for link, index in taken.items()}
+
+
+@lru_cache(maxsize=4096)
+def unpack_layout(packed: bytes) -> Layout:
+    code, homes, held, damaged = msgpack.unpackb(packed, use_list=False)
+    return Layout(CodeSpec(*code), homes, frozenset(held), frozenset(damaged))
+
+
+@lru_cache(maxsize=4096)
+def _members_in(packed: bytes) -> frozenset[int]:
+    layout = unpack_layout(packed)
+    return frozenset(member for _, member in layout.held | layout.damaged)
+
+
+class Catalog(Protocol):
+    """The table of stored segments, with references and layouts as opaque bytes."""
+
+    def get(self, segment: int) -> tuple[bytes, bytes] | None: ...
+    def set_layout(self, segment: int, layout: bytes) -> None: ...
+    def ids_between(self, first: int, last: int, limit: int) -> list[int]: ...
+    def layouts_between(self, first: int, last: int) -> list[tuple[int, bytes]]: ...
+
+
+class Inventory:
+    def __init__(self, catalog: Catalog, hosts: Hosts) -> None:
+        self.changed = Signal()
+        self._catalog = catalog
+        self._hosts = hosts
+
+    def get(self, segment: int) -> tuple[SegmentRef, Layout] | None:
+        row = self._catalog.get(segment)
+        return (unpack_ref(row[0]), unpack_layout(row[1])) if row else None
+
+    def note(self, segment: int, change: Callable[[Layout, Copy], Layout], copy: Copy) -> None:
+        """Apply `Layout.sound`, `Layout.unsound` or `Layout.absent`, if the segment is stored."""
+        if row := self._catalog.get(segment):
+            old = unpack_layout(row[1])
+            new = change(old, copy)
+            if new != old:
+                gone = {each for each in new.held | new.damaged if each[1] not in self._hosts.links}
+                new = new._replace(held=new.held - gone, damaged=new.damaged - gone)
+                self._catalog.set_layout(segment, new.pack())
+                self.changed.fire()
+
+    def sources(self, layout: Layout) -> dict[int, Link]:
+        """For each block that can be read now, the promptest host that holds it."""
+        found: dict[int, Link] = {}
+        for index, member in sorted(layout.held):
+            link = self._hosts.links.get(member)
+            if link and link.up and (index not in found or found[index].lagging):
+                found[index] = link
+        return found
+
+    def shards(self) -> list[int]:
+        found: list[int] = []
+        first = 0
+        while ids := self._catalog.ids_between(first, 2**63 - 1, 1):
+            found.append(shard_of(ids[0]))
+            first = shard_range(found[-1])[1] + 1
+        return found
+
+    async def list_shard(self, link: Link, shard: int) -> Mapping[str, int]:
+        """List one directory of blocks, and correct the layouts by it."""
+        listing: Mapping[str, int] = {}
+        with suppress(NotFound), link.use() as host:
+            listing = await host.list(shard_directory(shard))
+        sizes: dict[int, dict[int, int]] = {}
+        for name, size in listing.items():
+            if block := parse_block_name(name):
+                sizes.setdefault(block[0], {})[block[1]] = size
+        doubtful: list[tuple[SegmentRef, int]] = []
+        for segment, packed in self._catalog.layouts_between(*shard_range(shard)):
+            concerned = segment in sizes or link.member.id in _members_in(packed)
+            if concerned and (found := self.get(segment)):
+                ref, layout = found
+                listed = sizes.get(segment, {})
+                for index in range(layout.code.n):
+                    copy = (index, link.member.id)
+                    expected = ref.shape.block_bytes if copy in layout.held else None
+                    if copy in layout.damaged:
+                        expected = listed.get(index, -1)  # only its absence is news
+                    if listed.get(index) != expected:
+                        doubtful.append((ref, index))
+        await runtime.run_all(lambda block: self._look(link, *block), doubtful)
+        return listing
+
+    async def _look(self, link: Link, ref: SegmentRef, index: int) -> None:
+        """Ask for one file: a listing may leave files out, and is old by the time it arrives."""
+        copy = (index, link.member.id)
+        try:
+            with link.use() as host:
+                size = await host.size(block_path(ref.id, index))
+        except NotFound:
+            self.note(ref.id, Layout.absent, copy)
+            return
+        except HostError:
+            if not link.up:
+                raise
+            size = -1
+        found = self.get(ref.id)
+        if size != ref.shape.block_bytes:
+            self.note(ref.id, Layout.unsound, copy)
+        elif found and copy not in found[1].damaged:
+            self.note(ref.id, Layout.sound, copy)
+
+    async def look_on(self, link: Link, ref: SegmentRef) -> None:
+        """Learn which blocks of one segment a host has right now."""
+        await runtime.run_all(lambda index: self._look(link, ref, index), range(ref.shape.code.n))
+
+    async def refresh(self, link: Link) -> None:
+        for shard in self.shards():
+            await self.list_shard(link, shard)
+
+    async def refresh_all(self) -> None:
+        await self._hosts.ask(self.refresh, len(self._hosts.links))
+
+    async def locate(self, segment: int) -> None:
+        """Look on every host for blocks that someone else has moved or rebuilt."""
+        shard = shard_of(segment)
+        await self._hosts.ask(lambda link: self.list_shard(link, shard), len(self._hosts.links))

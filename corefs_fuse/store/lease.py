@@ -1,0 +1,149 @@
+"""The writer's lease.
+
+A writer puts a claim on each host and deletes the lower ones. After every write to the log it
+checks that its own claim is still there. A successor reads a host's log only after it has deleted
+the old claim, so it sees every write that passed that check.
+"""
+
+import os
+import re
+import socket
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import msgpack
+
+from backends.contract import Host, HostFull, NotFound
+from corefs_fuse import runtime
+from corefs_fuse.errors import Fenced, Malformed, NewerFormat
+from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import Link
+
+CLAIM_VERSION = 1
+_MAX_CLAIM_BYTES = 4096
+_CLAIMS_READ = 8
+
+
+class Holder(NamedTuple):
+    hostname: str
+    machine: str
+    pid: int
+    started: str  # tells this process from a later one with the same pid
+
+
+def _text_of(path: str) -> str:
+    try:
+        return Path(path).read_text(errors="replace").strip()
+    except OSError:
+        return ""
+
+
+def _start_mark(pid: int) -> str:
+    fields = _text_of(f"/proc/{pid}/stat").rpartition(")")[2].split()
+    if not fields or fields[0] == "Z":
+        return ""
+    return f"{_text_of('/proc/sys/kernel/random/boot_id')} {fields[19]}"
+
+
+def this_process() -> Holder:
+    pid = os.getpid()
+    return Holder(socket.gethostname(), _text_of("/etc/machine-id"), pid, _start_mark(pid))
+
+
+def known_dead(holder: Holder) -> bool:
+    """Only a process of this machine can be known to have ended."""
+    return holder[:2] == this_process()[:2] and _start_mark(holder.pid) != holder.started
+
+
+class Claim(NamedTuple):
+    ballot: int
+    holder: Holder
+    released: bool = False
+
+    @property
+    def path(self) -> str:
+        return _claim_path(self.ballot)
+
+
+def _claim_path(ballot: int) -> str:
+    return f"{CLAIMS_DIRECTORY}/{ballot:032x}"
+
+
+def next_ballot(highest_seen: int) -> int:
+    """A unique, higher ballot. The clock lifts it over stray claims on hosts that are away."""
+    return max((highest_seen >> 64) + 1, runtime.now_ns() // 10**6) << 64 | runtime.random_int(64)
+
+
+async def _list_ballots(host: Host) -> dict[int, int]:
+    listing = await host.list(CLAIMS_DIRECTORY)
+    return {
+        int(name, 16): size for name, size in listing.items() if re.fullmatch("[0-9a-f]{32}", name)
+    }
+
+
+async def _highest(keys: Keys, host: Host, ballots: dict[int, int], above: int) -> Claim | None:
+    """Only an authentic claim counts, or one bad host could fence the writer."""
+    for ballot in sorted(ballots, reverse=True)[:_CLAIMS_READ]:
+        if ballot > above and 0 < ballots[ballot] <= _MAX_CLAIM_BYTES:
+            with suppress(Malformed, NotFound):
+                sealed = await host.read(_claim_path(ballot), [(0, ballots[ballot])])
+                version, *fields = msgpack.unpackb(
+                    keys.unseal(b"claim", sealed, ballot.to_bytes(16))
+                )
+                if version > CLAIM_VERSION:
+                    raise NewerFormat("The writer's claim", version)
+                return Claim(ballot, Holder(*fields[0]), fields[1])
+    return None
+
+
+async def read_claim(keys: Keys, link: Link) -> Claim | None:
+    """The highest claim on one host."""
+    with link.use() as host:
+        return await _highest(keys, host, await _list_ballots(host), 0)
+
+
+def taken_over(by: str = "another writer") -> Fenced:
+    return Fenced(f"The volume was taken over by {by}. Unmount it here; nothing more is stored.")
+
+
+class Lease:
+    def __init__(self, keys: Keys, claim: Claim, superseded: Iterable[int]) -> None:
+        """`superseded` are ballots to delete by name, in case a listing leaves them out."""
+        self.claim = claim
+        self._keys = keys
+        self._superseded = set(superseded)
+        self._staked: dict[Link, Host] = {}
+
+    async def _put(self, host: Host, claim: Claim) -> None:
+        plaintext = msgpack.packb([CLAIM_VERSION, claim.holder, claim.released])
+        sealed = self._keys.seal(b"claim", plaintext, claim.ballot.to_bytes(16))
+        try:
+            await host.put(claim.path, [sealed])
+        except HostFull:
+            await host.remove(RESERVE_FILE)
+            await host.put(claim.path, [sealed])
+
+    async def stake(self, link: Link) -> None:
+        """Fence every lower writer on one host, once for each connection. May raise `Fenced`."""
+        with link.use() as host:
+            if self._staked.get(link) is host:
+                return
+            await self._put(host, self.claim)
+            ballots = await _list_ballots(host)
+            if higher := await _highest(self._keys, host, ballots, self.claim.ballot):
+                raise taken_over(f"process {higher.holder.pid} on {higher.holder.hostname}")
+            lower = [each for each in ballots.keys() | self._superseded if each < self.claim.ballot]
+            await runtime.run_all(host.remove, map(_claim_path, sorted(lower)))
+            self._staked[link] = host
+
+    def doubt(self, link: Link) -> None:
+        """Make the next `stake` on this host start afresh."""
+        self._staked.pop(link, None)
+
+    async def release(self, link: Link) -> None:
+        """Let the next writer in without a takeover. Write nothing after this."""
+        with link.use() as host:
+            await self._put(host, self.claim._replace(released=True))

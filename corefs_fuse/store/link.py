@@ -1,0 +1,277 @@
+"""The connection to one member: its health, its deadlines, and reconnection."""
+
+import hashlib
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from contextlib import asynccontextmanager, contextmanager
+
+import trio
+
+from backends.contract import Host, HostDown, HostError, HostRefused, NotFound, Space
+from corefs_fuse import runtime
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.identity import IDENTITY_FILE, Identity, read_identity
+from corefs_fuse.store.members import Member
+
+log = logging.getLogger(__name__)
+
+Connect = Callable[[str, trio.Nursery], Awaitable[Host]]
+
+LATE_S = 1.0  # silence after which others are asked instead
+DEAD_S = 15.0  # silence after which the connection is dropped
+CONNECT_S = 60.0
+_PROBE_INTERVAL_S = 5.0
+_TRICKLE_S = 900.0  # a host that shows progress and never finishes is dropped too
+_MAX_BACKOFF_S = 10.0
+# Servers ban clients that keep failing to log in.
+_REFUSED_BACKOFF_S = 300.0
+_RATE_MEMORY = 0.8  # the weight that earlier downloads keep at each new one
+
+
+class WrongDirectory(HostDown):
+    """The host answers, but its directory is not this member's."""
+
+
+async def _connect_in_time(
+    connect: Connect, url: str, nursery: trio.Nursery, wait_s: float
+) -> Host:
+    with trio.move_on_after(wait_s):
+        return await connect(url, nursery)
+    raise HostDown(f"no answer within {wait_s:.0f} s")
+
+
+async def _close(host: Host) -> None:
+    with trio.move_on_after(2, shield=True):
+        await host.aclose()
+
+
+@asynccontextmanager
+async def visit(
+    connect: Connect,
+    url: str,
+    wait_s: float = CONNECT_S,
+    on_silence: Callable[[HostDown], None] = lambda error: None,
+) -> AsyncIterator[Host]:
+    """One connection to a host that need not be a member, dropped if it falls silent."""
+
+    async def watch(host: Host) -> None:
+        while host.silence() < DEAD_S:
+            await trio.sleep(LATE_S)
+        on_silence(HostDown(f"silent for {DEAD_S:.0f} s"))
+        await _close(host)
+
+    try:
+        async with trio.open_nursery() as nursery:
+            host = await _connect_in_time(connect, url, nursery, wait_s)
+            nursery.start_soon(watch, host)
+            try:
+                yield host
+            finally:
+                await _close(host)
+                nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        raise runtime.sole_error(group) from None
+
+
+class Downloads:
+    """What one host has been asked for, and how fast it has delivered lately."""
+
+    def __init__(self) -> None:
+        self.pending_bytes = 0
+        self._waiting_since = 0.0
+        self._recent_bytes = 0.0
+        self._recent_s = 0.0
+
+    @property
+    def bytes_per_s(self) -> float | None:
+        return self._recent_bytes / self._recent_s if self._recent_s else None
+
+    @property
+    def waited_s(self) -> float:
+        """For how long none has finished."""
+        return trio.current_time() - self._waiting_since if self.pending_bytes else 0.0
+
+    @contextmanager
+    def track(self, size_bytes: int) -> Iterator[None]:
+        if not self.pending_bytes:
+            self._waiting_since = trio.current_time()
+        self.pending_bytes += size_bytes
+        try:
+            yield
+            self._recent_bytes = _RATE_MEMORY * self._recent_bytes + size_bytes
+            self._recent_s = _RATE_MEMORY * self._recent_s + self.waited_s
+            self._waiting_since = trio.current_time()
+        finally:
+            self.pending_bytes -= size_bytes
+
+
+class Link:
+    """Keeps one member connected for as long as `run` runs."""
+
+    def __init__(
+        self, member: Member, url: str, volume_id: bytes, connect: Connect, changed: Signal
+    ) -> None:
+        self.member = member
+        self.url = url
+        self.host: Host | None = None
+        self.connections = 0
+        self.tried = False  # whether the first attempt has ended
+        self.attempt_started: float | None = None
+        self.problem = ""
+        self.wrong_directory = False
+        self.since_s = runtime.now_s()  # when it last came up or went down
+        self.latency_s = 0.0
+        self.slow = False
+        self.space: Space | None = None
+        self.checks_asked = 0  # for probes that rely on nothing cached
+        self.checks_done = 0
+        self.uploading_bytes = 0
+        self.downloads = Downloads()
+        self.probe_backlog_bytes = 0  # the downloads that the last probe queued behind
+        self.on_probe: Callable[[Link], None] = lambda link: None
+        self.scope = trio.CancelScope()
+        self._identity = Identity(volume_id, member.id)
+        self._connect = connect
+        self._changed = changed
+        self._poked = trio.Event()
+        self._session = trio.CancelScope()
+        self._probe_started: float | None = None
+
+    @property
+    def up(self) -> bool:
+        return self.host is not None
+
+    @property
+    def silence_s(self) -> float:
+        return self.host.silence() if self.host else 0.0
+
+    @property
+    def delay_s(self) -> float:
+        """The last latency, unless the probe under way has already taken longer."""
+        started = self._probe_started
+        return max(self.latency_s, 0.0 if started is None else trio.current_time() - started)
+
+    @property
+    def lagging(self) -> bool:
+        """Whether anything that can do without this host should."""
+        return self.slow or self.silence_s >= LATE_S
+
+    @property
+    def can_compute(self) -> bool:
+        return self.host is not None and self.host.can_compute
+
+    @contextmanager
+    def use(self) -> Iterator[Host]:
+        """Lend the connection. Its loss is noted before the error reaches the borrower."""
+        host = self.host
+        if host is None:
+            raise HostDown(self.problem or "not connected yet")
+        try:
+            yield host
+        except HostDown as error:
+            if self.host is host and not self.scope.cancel_called:
+                self._lose(error)
+            raise
+        except NotFound:
+            self.poke()
+            raise
+
+    def poke(self) -> None:
+        """Probe now, or cut the wait before the next attempt to connect."""
+        self._poked.set()
+
+    async def _rest(self, seconds: float) -> None:
+        with trio.move_on_after(seconds):
+            await self._poked.wait()
+        self._poked = trio.Event()
+
+    def _lose(self, error: Exception) -> None:
+        wrong_directory = isinstance(error, WrongDirectory)
+        if self.up:
+            self.since_s = runtime.now_s()
+        if self.up or not self.tried or wrong_directory != self.wrong_directory:
+            log.warning("host %s is unusable: %s", self.member.name, error)
+        self.host = None
+        self.problem = str(error)
+        self.wrong_directory = wrong_directory
+        self.tried = True
+        self.attempt_started = None
+        self._session.cancel()
+        self._changed.fire()
+
+    async def run(self) -> None:
+        backoff_s = 0.0
+        with self.scope:
+            try:
+                while True:
+                    started = trio.current_time()
+                    refused = await self._serve()
+                    if trio.current_time() - started > _MAX_BACKOFF_S:
+                        backoff_s = 0.0
+                    backoff_s = min(max(2 * backoff_s, 0.5), _MAX_BACKOFF_S)
+                    await trio.sleep(_REFUSED_BACKOFF_S if refused else 0.2)
+                    await self._rest(backoff_s)
+            finally:
+                self.host = None
+
+    async def _serve(self) -> bool:
+        """Connect and watch until the connection is lost. Tell whether the login was refused."""
+        self.attempt_started = trio.current_time()
+        self._changed.fire()
+        self._session = trio.CancelScope()
+        with self._session:
+            try:
+                async with visit(self._connect, self.url, on_silence=self._lose) as host:
+                    await self._probe(host)
+                    if self.tried:
+                        log.warning("host %s is back", self.member.name)
+                    for note in host.notes if not self.connections else ():
+                        log.info("host %s: %s", self.member.name, note)
+                    self.host, self.problem, self.since_s = host, "", runtime.now_s()
+                    self.tried, self.wrong_directory, self.attempt_started = True, False, None
+                    self.connections += 1
+                    self._changed.fire()
+                    while True:
+                        await self._rest(LATE_S if self.slow else _PROBE_INTERVAL_S)
+                        await self._probe(host)
+            except HostError as error:
+                self._lose(error)
+                return isinstance(error, HostRefused)
+        return False
+
+    async def _probe(self, host: Host) -> None:
+        expected = self._identity.encode()
+        started = self._probe_started = trio.current_time()
+        self.probe_backlog_bytes, check = self.downloads.pending_bytes, self.checks_asked
+        with trio.move_on_after(_TRICKLE_S) as patience:
+            try:
+                size = await host.size(IDENTITY_FILE)
+            except NotFound:
+                size = 0
+            latency_s = trio.current_time() - started
+            if size != len(expected):
+                ours = False
+            elif check > self.checks_done:  # a read may come from a handle opened seconds ago
+                ours = await host.digest(IDENTITY_FILE) == hashlib.sha256(expected).digest()
+            else:
+                ours = await host.read(IDENTITY_FILE, [(0, size)]) == expected
+            if not ours:
+                raise WrongDirectory(await self._describe(host))
+            self.space = await host.space()
+        if patience.cancelled_caught:
+            raise HostDown("it answers too slowly to be of use")
+        self.latency_s, self._probe_started = latency_s, None
+        self.checks_done = check
+        self.on_probe(self)
+
+    async def _describe(self, host: Host) -> str:
+        try:
+            found = await read_identity(host)
+        except CorefsError as error:
+            return str(error)
+        if found is None:
+            return "its directory is empty or missing (is the disk mounted?)"
+        if found.volume_id != self._identity.volume_id:
+            return "its directory holds another volume"
+        return "its directory belongs to another member of this volume"

@@ -1,0 +1,103 @@
+"""Reading the log from the hosts: where each copy ends, and the chain behind the best end."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from backends.contract import HostError, NotFound
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.store.identity import LOG_DIRECTORY
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import Link
+from corefs_fuse.store.records import MAX_FILE_BYTES, LogFile, Record, Scan, parse_file_name, scan
+
+_FILES_TRIED = 8
+_LISTINGS_TRIED = 3
+
+
+@dataclass
+class LogCopy:
+    """One host's log, as far as its last file shows."""
+
+    link: Link
+    files: dict[LogFile, int]  # with their sizes
+    last_file: LogFile | None = None
+    tail: Scan = field(default_factory=lambda: Scan([], []))
+
+    @property
+    def head(self) -> Record | None:
+        return self.tail.chain[-1] if self.tail.chain else None
+
+    @property
+    def sound(self) -> bool:
+        """False if the copy may once have reached further than `head`."""
+        return self.last_file == max(self.files, default=None) and not self.tail.strays
+
+
+async def _scan_file(keys: Keys, link: Link, file: LogFile, start: int, size: int) -> Scan:
+    if not start < size <= MAX_FILE_BYTES:
+        return Scan([], [])
+    with link.use() as host:
+        return scan(keys, await host.read(file.path, [(start, size - start)]))
+
+
+async def read_copy(keys: Keys, link: Link, earlier: LogCopy | None = None) -> LogCopy:
+    """Read the end of a host's log. With `earlier`, download only what was added since."""
+    for _ in range(_LISTINGS_TRIED - 1):
+        with suppress(NotFound):  # the writer trimmed the log under us
+            return await _read_copy(keys, link, earlier)
+    return await _read_copy(keys, link, None)
+
+
+async def _read_copy(keys: Keys, link: Link, earlier: LogCopy | None) -> LogCopy:
+    with link.use() as host:
+        listing = await host.list(LOG_DIRECTORY)
+    files = {file: size for name, size in listing.items() if (file := parse_file_name(name))}
+    for file in sorted(files, reverse=True)[:_FILES_TRIED]:
+        if earlier and earlier.last_file == file and earlier.head:
+            known = earlier.tail.chain
+            added = await _scan_file(
+                keys, link, file, sum(len(r.frame) for r in known), files[file]
+            )
+            if not added.chain or added.chain[0].parent == earlier.head.id:
+                return LogCopy(link, files, file, Scan(known + added.chain, added.strays))
+        tail = await _scan_file(keys, link, file, 0, files[file])
+        if tail.chain:
+            return LogCopy(link, files, file, tail)
+    return LogCopy(link, files)
+
+
+class LogView:
+    """The best log among some hosts' copies. Any copy may supply any record of it."""
+
+    def __init__(self, keys: Keys, copies: Iterable[LogCopy]) -> None:
+        self._keys = keys
+        self.copies = sorted(copies, key=lambda c: c.head.rank if c.head else (0, 0), reverse=True)
+        self._records = {r.id: r for c in self.copies for r in c.tail.chain + c.tail.strays}
+        self._read = {(copy.link, copy.last_file) for copy in self.copies}
+        self.head = self.copies[0].head if self.copies else None
+        # Damage can cut every copy short at a different place.
+        children = {r.parent: r for r in sorted(self._records.values(), key=lambda r: r.rank)}
+        while self.head and self.head.id in children:
+            self.head = children[self.head.id]
+
+    @property
+    def sound_copies(self) -> int:
+        return sum(copy.sound for copy in self.copies)
+
+    async def parent_of(self, record: Record) -> Record:
+        for copy in self.copies if record.parent not in self._records else ():
+            for file in sorted(copy.files, reverse=True):
+                if file.first_seq < record.seq and (copy.link, file) not in self._read:
+                    self._read.add((copy.link, file))
+                    with suppress(HostError):
+                        found = await _scan_file(self._keys, copy.link, file, 0, copy.files[file])
+                        self._records.update((r.id, r) for r in found.chain + found.strays)
+                    if record.parent in self._records:
+                        return self._records[record.parent]
+        if record.parent not in self._records:
+            raise Unavailable(
+                f"Record {record.seq - 1} of the log is on none of the hosts that answer. "
+                "Bring more hosts back and try again."
+            )
+        return self._records[record.parent]

@@ -1,0 +1,142 @@
+"""Rebuilding lost blocks of one segment in one pass, and proving them right."""
+
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from contextlib import asynccontextmanager
+from dataclasses import dataclass
+
+import trio
+
+from corefs_fuse import runtime
+from corefs_fuse.coding.planner import Plan, Symbol, Unrecoverable, plan, strip_symbols
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.blocks import Block, Bytes, digest_of, encode_segment, frame_block
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.link import Link
+from corefs_fuse.store.rescue import blame, rescue
+from corefs_fuse.store.segment import SegmentRef
+from corefs_fuse.store.symbols import BlockFailed, fetch_symbols
+
+_DOWNLOADING_BYTES = 8 * 2**20
+
+
+class Gate:
+    """Admits enough downloads to fill the link, in order, and the next as each one ends.
+
+    Segments that all began together would also end together, and leave the link idle while they
+    were solved and stored.
+    """
+
+    def __init__(self) -> None:
+        self._queue = trio.StrictFIFOLock()
+        self._sizes: list[int] = []
+        self._left = Signal()
+
+    @asynccontextmanager
+    async def admit(self, size_bytes: int) -> AsyncIterator[None]:
+        async with self._queue:
+            while len(self._sizes) > 1 and sum(self._sizes) > _DOWNLOADING_BYTES:
+                await self._left.wait()
+            self._sizes.append(size_bytes)
+        try:
+            yield
+        finally:
+            self._sizes.remove(size_bytes)
+            self._left.fire()
+
+
+@dataclass
+class Rebuilder:
+    hosts: Hosts
+    inventory: Inventory
+    volume_id: bytes
+    gate: Gate
+    pace: Callable[[int], Awaitable[None]]  # awaited before downloading that many bytes
+    count_bytes: Callable[[int], None]  # called after
+
+    async def rebuild(self, ref: SegmentRef, indexes: Sequence[int]) -> list[Block]:
+        """Return blocks that match their digests, or raise `Unavailable`."""
+        blocks = await self._regenerate(ref, indexes)
+        if blocks is not None:
+            return blocks
+        # A host lied, or too few blocks are known. Whole blocks show which.
+        async with self.gate.admit(ref.shape.code.n * ref.shape.block_bytes):
+            await self.pace(ref.shape.code.n * ref.shape.block_bytes)
+            data = await rescue(self.hosts, self.inventory, self.volume_id, ref, self.count_bytes)
+        again, recoded = await runtime.compute(
+            lambda: encode_segment(self.volume_id, ref.id, ref.salt, ref.length, ref.shape, data),
+            ref.length,
+        )
+        if any(again.digests[index] != ref.digests[index] for index in indexes):
+            raise Unavailable(f"Segment {ref.id:x} has too few sound blocks.")
+        return [recoded[index] for index in indexes]
+
+    async def _regenerate(self, ref: SegmentRef, indexes: Sequence[int]) -> list[Block] | None:
+        code = ref.shape.code
+        want = tuple(symbol for index in indexes for symbol in strip_symbols(code, index))
+        have: dict[Symbol, Bytes] = {}
+        failed: set[Link] = set()
+        no_helper: set[Link] = set()
+        while found := self.inventory.get(ref.id):
+            sources = {
+                index: link
+                for index, link in self.inventory.sources(found[1]).items()
+                if link not in failed
+            }
+            compute = frozenset(
+                index
+                for index, link in sources.items()
+                if link.can_compute and link not in no_helper
+            )
+            try:
+                chosen = plan(code, want, frozenset(have), frozenset(sources), compute)
+            except Unrecoverable:
+                return None
+            failures = await self._download(ref, chosen, sources, have)
+            if not failures:
+                break
+            for failure in failures:
+                if failure.computing:
+                    no_helper.add(failure.link)
+                else:
+                    failed.add(failure.link)
+                    blame(self.inventory, ref.id, failure.index, failure.link, failure.error)
+        else:
+            return None
+        return await runtime.compute(lambda: self._solve(ref, indexes, chosen, have), ref.length)
+
+    async def _download(
+        self, ref: SegmentRef, chosen: Plan, sources: dict[int, Link], have: dict[Symbol, Bytes]
+    ) -> list[BlockFailed]:
+        """Add to `have` whatever arrives, so that the next plan can build on it."""
+        symbol_bytes = ref.shape.stripes * ref.shape.symbol_bytes
+        failures: list[BlockFailed] = []
+
+        async def download(node: int) -> None:
+            symbols = [symbol for symbol in chosen.fetch if symbol.node == node]
+            try:
+                have.update(
+                    await fetch_symbols(sources[node], ref, symbols, range(ref.shape.stripes))
+                )
+                self.count_bytes(len(symbols) * symbol_bytes)
+            except BlockFailed as failure:
+                failures.append(failure)
+
+        async with self.gate.admit(len(chosen.fetch) * symbol_bytes):
+            await self.pace(len(chosen.fetch) * symbol_bytes)
+            await runtime.run_all(download, sorted({symbol.node for symbol in chosen.fetch}))
+        return failures
+
+    def _solve(
+        self, ref: SegmentRef, indexes: Sequence[int], chosen: Plan, have: dict[Symbol, Bytes]
+    ) -> list[Block] | None:
+        r = ref.shape.code.r
+        solved = chosen.apply([have[symbol] for symbol in chosen.inputs])
+        blocks = []
+        for number, index in enumerate(indexes):
+            strips = solved[:, number * r : (number + 1) * r]
+            blocks.append(frame_block(self.volume_id, ref.id, ref.length, ref.shape, index, strips))
+            if not ref.accepts(index, digest_of(blocks[-1])):
+                return None
+        return blocks

@@ -1,0 +1,152 @@
+"""The spool: segments on the client's disk, from their first chunk until they are committed."""
+
+import os
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from zlib_ng.zlib_ng import crc32
+
+from backends.contract import Buffer
+from corefs_fuse import runtime
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.errors import Malformed
+from corefs_fuse.store.chunks import Run, encrypt_run
+from corefs_fuse.store.keys import SALT_BYTES, Keys
+from corefs_fuse.store.segment import next_segment_id, target_bytes
+
+
+@dataclass
+class Spooled:
+    """One segment's ciphertext, in a file of its own."""
+
+    id: int
+    salt: bytes
+    code: CodeSpec
+    length: int = 0
+    crc: int = 0
+
+    def to_plain(self) -> list[Any]:
+        code = self.code
+        return [self.id, self.salt, [code.name, code.n, code.k], self.length, self.crc]
+
+    @classmethod
+    def from_plain(cls, plain: list[Any]) -> "Spooled":
+        return cls(plain[0], plain[1], CodeSpec(*plain[2]), plain[3], plain[4])
+
+
+class Spool:
+    """Its files are not synced while the volume runs: only the hosts make data durable."""
+
+    def __init__(self, directory: Path, keys: Keys, last_stored_id: Callable[[], int]) -> None:
+        directory.mkdir(mode=0o700, exist_ok=True)
+        self.directory = directory
+        self.segments: dict[int, Spooled] = {}
+        self.size_bytes = 0
+        self.appended_bytes = 0
+        self.open: Spooled | None = None
+        self.on_seal: Callable[[Spooled], None] = lambda segment: None
+        self._keys = keys
+        self._last_stored_id = last_stored_id
+        self._last_id = 0
+
+    def _path(self, segment: int) -> str:
+        return f"{self.directory}/{segment:016x}"
+
+    def _begin(self, code: CodeSpec) -> Spooled:
+        self._last_id = next_segment_id(max(self._last_id, self._last_stored_id()))
+        return Spooled(self._last_id, runtime.random_bytes(SALT_BYTES), code)
+
+    def _extend(self, segment: Spooled, plaintexts: Sequence[Buffer], compress: bool) -> list[Run]:
+        """After an `OSError` nothing has changed."""
+        cipher = self._keys.segment_cipher(segment.salt)
+        runs, length, crc = [], segment.length, segment.crc
+        descriptor = os.open(self._path(segment.id), os.O_WRONLY | os.O_CREAT, 0o600)
+        try:
+            for plaintext in plaintexts:
+                run, stored = encrypt_run(cipher, segment.id, length, plaintext, compress)
+                done = 0
+                while done < len(stored):
+                    done += os.pwrite(descriptor, memoryview(stored)[done:], length + done)
+                runs.append(run)
+                length, crc = length + done, crc32(stored, crc)
+        except OSError:
+            if segment.length:
+                os.ftruncate(descriptor, segment.length)
+            else:
+                os.unlink(self._path(segment.id))
+            raise
+        finally:
+            os.close(descriptor)
+        self.segments[segment.id] = segment
+        self.size_bytes += length - segment.length
+        self.appended_bytes += length - segment.length
+        segment.length, segment.crc = length, crc
+        return runs
+
+    def append(self, plaintext: Buffer, code: CodeSpec, compress: bool) -> Run:
+        """Encrypt one run into the open segment."""
+        segment = self.open or self._begin(code)
+        (run,) = self._extend(segment, [plaintext], compress)
+        self.open = segment
+        if segment.length >= target_bytes(segment.code):
+            self.seal()
+        return run
+
+    def append_segment(
+        self, plaintexts: Sequence[Buffer], code: CodeSpec, compress: bool
+    ) -> list[Run]:
+        """Encrypt runs into a new segment, and seal it."""
+        segment = self._begin(code)
+        runs = self._extend(segment, plaintexts, compress)
+        self.on_seal(segment)
+        return runs
+
+    def seal(self) -> None:
+        if segment := self.open:
+            self.open = None
+            self.on_seal(segment)
+
+    def read_into(self, segment: int, start: int, buffer: memoryview | bytearray) -> None:
+        descriptor = os.open(self._path(segment), os.O_RDONLY)
+        try:
+            if os.preadv(descriptor, [buffer], start) != len(buffer):
+                raise Malformed(f"the spool file {self._path(segment)} is too short")
+        finally:
+            os.close(descriptor)
+
+    def discard(self, segment: int) -> None:
+        self.size_bytes -= self.segments.pop(segment).length
+        with suppress(OSError):  # the next process clears it away
+            os.unlink(self._path(segment))
+
+    def intact(self, segment: Spooled) -> bool:
+        """Whether a file left by an earlier process is whole."""
+        content = bytearray(segment.length)
+        try:
+            self.read_into(segment.id, 0, content)
+        except (OSError, Malformed):
+            return False
+        return crc32(content) == segment.crc
+
+    def resume(self, segments: Iterable[Spooled]) -> None:
+        """Take up these files of an earlier process, and delete its others."""
+        for segment in segments:
+            self.segments[segment.id] = segment
+            self.size_bytes += segment.length
+            self._last_id = max(self._last_id, segment.id)
+            self.on_seal(segment)
+        keep = {self._path(segment) for segment in self.segments}
+        for path in self.directory.iterdir():
+            if str(path) not in keep:
+                path.unlink()
+
+    def make_durable(self) -> None:
+        for path in [*map(self._path, self.segments), str(self.directory)]:
+            descriptor = os.open(path, os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)

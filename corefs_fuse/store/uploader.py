@@ -1,0 +1,229 @@
+"""Sealed segments, on their way from the spool to the hosts."""
+
+import logging
+from dataclasses import dataclass, field
+
+import trio
+
+from backends.contract import HostError, HostFull, NotFound, Space
+from corefs_fuse import runtime
+from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store import placement
+from corefs_fuse.store.blocks import Block, encode_segment, padded
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory, Layout
+from corefs_fuse.store.link import LATE_S, Link
+from corefs_fuse.store.segment import SegmentRef, Shape, block_path, shard_directory, shard_of
+from corefs_fuse.store.spool import Spool, Spooled
+
+log = logging.getLogger(__name__)
+
+_CODED_AT_ONCE = 3
+_LAGGARD_BACKLOG_BYTES = 8 * 2**20
+_RETRY_S = 2.0
+
+
+async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
+    size_bytes = sum(map(len, block))
+    link.uploading_bytes += size_bytes
+    try:
+        with link.use() as host:
+            try:
+                await host.put(block_path(segment, index), block)
+            except NotFound:
+                await host.mkdir(shard_directory(shard_of(segment)))
+                await host.put(block_path(segment, index), block)
+    finally:
+        link.uploading_bytes -= size_bytes
+    if space := link.space:
+        link.space = Space(space.total_bytes, max(0, space.free_bytes - size_bytes))
+
+
+@dataclass
+class Upload:
+    spooled: Spooled
+    ref: SegmentRef | None = None
+    layout: Layout | None = None
+    stored: bool = False  # on a write quorum
+    error: CorefsError | None = None  # why the last attempt fell short, with enough hosts up
+    attempts: int = 0
+    sending: dict[int, Link] = field(default_factory=dict)
+    scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    moved: Signal = field(default_factory=Signal)
+
+
+class Uploader:
+    def __init__(
+        self, spool: Spool, hosts: Hosts, inventory: Inventory, volume_id: bytes, progress: Signal
+    ) -> None:
+        self.uploads: dict[int, Upload] = {}  # until the log names them, or they are given up
+        self.in_flight: set[int] = set()  # until the last block has landed
+        self.stored_count = 0
+        self._spool = spool
+        self._hosts = hosts
+        self._inventory = inventory
+        self._volume_id = volume_id
+        self._progress = progress
+        self._slots = trio.Semaphore(_CODED_AT_ONCE)
+        self._again = Signal(hosts.changed)
+        self._queue, self._sealed = trio.open_memory_channel[Upload](float("inf"))
+        spool.on_seal = self._add
+
+    def _add(self, spooled: Spooled) -> None:
+        self.uploads[spooled.id] = Upload(spooled)
+        self._queue.send_nowait(self.uploads[spooled.id])
+
+    def give_up(self, segment: int) -> None:
+        self.uploads.pop(segment).scope.cancel()
+
+    def retry_now(self) -> None:
+        for upload in self.uploads.values():
+            upload.error = None
+        self._again.fire()
+
+    async def run(self) -> None:
+        """Upload in the order of sealing. Run this only under the lease."""
+        async with trio.open_nursery() as nursery:
+            async for upload in self._sealed:
+                await self._slots.acquire()
+                nursery.start_soon(self._store, upload)
+
+    async def _store(self, upload: Upload) -> None:
+        """Entered with a slot, which bounds the memory that coded segments take."""
+        holds_slot = True
+
+        def release() -> None:
+            nonlocal holds_slot
+            if holds_slot:
+                holds_slot = False
+                self._slots.release()
+
+        self.in_flight.add(upload.spooled.id)
+        try:
+            with upload.scope:
+                while True:
+                    async with trio.open_nursery() as senders:
+                        await self._attempt(upload, senders)
+                        release()
+                    if upload.stored:
+                        return
+                    upload.attempts += 1
+                    await self._again.wait(min(_RETRY_S * upload.attempts, 30))
+                    upload.error = None
+                    await self._slots.acquire()
+                    holds_slot = True
+        finally:
+            release()
+            self.in_flight.discard(upload.spooled.id)
+            self._progress.fire()
+
+    def _encode(self, spooled: Spooled) -> tuple[SegmentRef, list[Block]]:
+        shape = Shape.fitting(spooled.code, spooled.length)
+        data = padded(shape, spooled.length)
+        self._spool.read_into(spooled.id, 0, data.data[: spooled.length])
+        return encode_segment(
+            self._volume_id, spooled.id, spooled.salt, spooled.length, shape, data
+        )
+
+    def _fail(self, upload: Upload, error: CorefsError) -> None:
+        if not any(other.attempts or other.error for other in self.uploads.values()):
+            log.warning("data waits in the spool: %s", error)
+        upload.error = error
+        self._progress.fire()
+
+    async def _attempt(self, upload: Upload, senders: trio.Nursery) -> None:
+        """Return once the outcome is known and only hosts that lag are still receiving."""
+        spooled, code = upload.spooled, upload.spooled.code
+        if len(self._hosts.up()) < code.write_quorum:
+            return None
+        try:
+            upload.ref, blocks = await runtime.compute(
+                lambda: self._encode(spooled), spooled.length
+            )
+        except (OSError, Malformed) as error:
+            return self._fail(upload, Unavailable(f"The spool cannot be read: {error}."))
+        if upload.layout is None:
+            homes = placement.place(spooled.id, code, self._hosts.links.values())
+            slots = [link.member.slot for link in homes] + [-1] * (code.n - len(homes))
+            upload.layout = Layout(code, tuple(slots), frozenset())
+        failures: dict[Link, HostError] = {}
+        started = trio.current_time()
+        quorum_at = None
+        while True:
+            holders = upload.layout.holders(self._hosts.links.values())
+            for index, link in self._targets(upload, holders, failures).items():
+                upload.sending[index] = link
+                senders.start_soon(self._send, upload, index, blocks[index], failures)
+            prompt = any(not link.lagging for link in upload.sending.values())
+            if len(holders) >= code.write_quorum:
+                # A moment's wait lets the log name all n hosts in the usual case.
+                now = trio.current_time()
+                quorum_at = quorum_at or now
+                if not upload.stored and (not prompt or now - quorum_at > (now - started) / 2):
+                    upload.stored = True
+                    self.stored_count += 1
+                    self._progress.fire()
+                if not prompt:
+                    return
+            elif not upload.sending:
+                refusals = {link: error for link, error in failures.items() if link.up}
+                if len(self._hosts.up()) >= code.write_quorum:
+                    self._fail(upload, _explain(refusals))
+                return
+            await upload.moved.wait(LATE_S / 4)
+
+    def _targets(
+        self, upload: Upload, holders: dict[int, Link], failures: dict[Link, HostError]
+    ) -> dict[int, Link]:
+        """Hosts for the blocks that are neither stored nor on their way."""
+        assert upload.layout
+        code, homes = upload.layout.code, upload.layout.homes
+        placed = holders | upload.sending
+        if len(placed) == code.n:
+            return {}
+        usable = [
+            link
+            for link in placement.preference(upload.spooled.id, self._hosts.up())
+            if link not in failures and link not in placed.values()
+        ]
+        willing = [
+            link
+            for link in usable
+            if not link.lagging or link.uploading_bytes < _LAGGARD_BACKLOG_BYTES
+        ]
+        if len(placed) + len(willing) < code.write_quorum:
+            willing = usable
+        targets = {}
+        for index in sorted(set(range(code.n)) - placed.keys()):
+            at_home = [link for link in willing if link.member.slot == homes[index]]
+            spares = [link for link in willing if link.member.slot not in homes]
+            if link := placement.pick(code, at_home or spares, list(placed.values())):
+                targets[index] = placed[index] = link
+        return targets
+
+    async def _send(
+        self, upload: Upload, index: int, block: Block, failures: dict[Link, HostError]
+    ) -> None:
+        link = upload.sending[index]
+        try:
+            await put_block(link, upload.spooled.id, index, block)
+        except HostError as error:
+            failures[link] = error
+        else:
+            assert upload.layout
+            upload.layout = upload.layout.sound((index, link.member.id))
+            self._inventory.note(upload.spooled.id, Layout.sound, (index, link.member.id))
+        del upload.sending[index]
+        upload.moved.fire()
+
+
+def _explain(refusals: dict[Link, HostError]) -> CorefsError:
+    full = [link.member.name for link, error in refusals.items() if isinstance(error, HostFull)]
+    if full:
+        return NoSpace(
+            f"Hosts are full: {', '.join(full)}. Free space on them, add a host, "
+            "or delete the files that did not fit."
+        )
+    causes = "".join(f" {link.member.name}: {error}." for link, error in refusals.items())
+    return Unavailable(f"Too few hosts took a segment.{causes} See `corefs host check`.")
