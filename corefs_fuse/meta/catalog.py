@@ -1,0 +1,76 @@
+"""The stored segments. References and layouts are opaque bytes here."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from corefs_fuse.meta.database import Database, Row
+
+
+class Group(NamedTuple):
+    """The live segments that share one layout."""
+
+    layout: bytes
+    segments: int
+    length: int
+
+
+class Catalog:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+
+    def get(self, segment: int) -> tuple[bytes, bytes] | None:
+        rows = self._db.query("SELECT ref, layout FROM segment WHERE id = ?", segment)
+        return rows[0] if rows else None
+
+    def row(self, segment: int) -> Row:
+        row: Row = self._db.query(
+            "SELECT id, ref, layout, length FROM segment WHERE id = ?", segment
+        )[0]
+        return row
+
+    def add(self, rows: Sequence[Row]) -> None:
+        """Take in (id, ref, layout, length) rows that a log record carries."""
+        if rows:
+            self._db.replay(("put", "segment", rows))
+
+    def remove(self, segment: int) -> None:
+        self._db.delete("segment", segment)
+
+    def set_layout(self, segment: int, layout: bytes) -> None:
+        self._db.write("UPDATE segment SET layout = ? WHERE id = ?", layout, segment)
+
+    def ids_between(self, first: int, last: int, limit: int) -> list[int]:
+        sql = "SELECT id FROM segment WHERE id BETWEEN ? AND ? ORDER BY id LIMIT ?"
+        return [segment for (segment,) in self._db.query(sql, first, last, limit)]
+
+    def last_id(self) -> int:
+        return self._db.value("SELECT max(id) FROM segment") or 0
+
+    def layouts_between(self, first: int, last: int) -> list[tuple[int, bytes]]:
+        return self._db.query(
+            "SELECT id, layout FROM segment WHERE id BETWEEN ? AND ?", first, last
+        )
+
+    def total_length(self) -> int:
+        """The bytes in live segments."""
+        return int(self._db.value("SELECT total(length) FROM layout_total"))
+
+    def groups(self) -> list[Group]:
+        return [Group(*row) for row in self._db.query("SELECT * FROM layout_total")]
+
+    def with_layout(self, layout: bytes, after: int, limit: int) -> list[int]:
+        sql = "SELECT id FROM segment WHERE dead_since_s IS NULL AND layout = ? AND id > ?"
+        return [
+            row[0] for row in self._db.query(sql + " ORDER BY id LIMIT ?", layout, after, limit)
+        ]
+
+    def mark_dead(self, segment: int, now_s: float) -> None:
+        """Note that no extent uses a segment. None ever will again."""
+        sql = "UPDATE segment SET dead_since_s = ? WHERE id = ? AND dead_since_s IS NULL"
+        self._db.write(sql, now_s, segment)
+
+    def dead(self) -> list[tuple[int, int, float]]:
+        """(id, length, since when) of each segment marked dead."""
+        return self._db.query(
+            "SELECT id, length, dead_since_s FROM segment WHERE dead_since_s IS NOT NULL"
+        )

@@ -1,0 +1,246 @@
+"""One SQLite connection that is always in a transaction, and remembers what changed in it."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from corefs_fuse.errors import CorefsError, NewerFormat
+from corefs_fuse.meta.schema import (
+    CHECKPOINT_INO,
+    SCHEMA,
+    SCHEMA_VERSION,
+    SHARED,
+    SNAPSHOTS_INO,
+    TREE_SPAN,
+)
+
+Row = Sequence[Any]
+# ("put", table, rows), ("delete", table, keys), ("copy_tree", number) or ("drop_tree", number)
+Step = Sequence[Any]
+
+_PUT = {
+    name: f"INSERT OR REPLACE INTO {name} ({', '.join(table.columns)}) "
+    f"VALUES ({', '.join('?' * len(table.columns))})"
+    for name, table in SHARED.items()
+}
+_DELETE = {
+    name: f"DELETE FROM {name} WHERE "
+    + " AND ".join(f"{column} = ?" for column in table.columns[: table.key_length])
+    for name, table in SHARED.items()
+}
+_TREE_TABLES = ("inode", "entry", "xattr", "extent")
+
+
+class DamagedDatabase(CorefsError):
+    def __init__(self, cause: object) -> None:
+        super().__init__(
+            f"The local database is damaged ({cause}). "
+            "It is rebuilt from the hosts when the volume is next opened."
+        )
+
+
+def _copy_tree_sql(name: str) -> str:
+    columns = SHARED[name].columns
+    moved = [f"{column} + ?1" if column in ("ino", "parent") else column for column in columns]
+    return (
+        f"INSERT INTO {name} ({', '.join(columns)}) SELECT {', '.join(moved)} FROM {name} "
+        f"WHERE {columns[0]} BETWEEN {CHECKPOINT_INO + 1} AND {TREE_SPAN - 1} "
+        f"AND {columns[0]} != {SNAPSHOTS_INO} "
+        f"AND {columns[0]} NOT IN (SELECT ino FROM inode WHERE nlink = 0)"
+    )
+
+
+def database_files(path: Path) -> list[Path]:
+    return [Path(f"{path}{suffix}") for suffix in ("-wal", "-shm", "")]
+
+
+class Frozen:
+    def __init__(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+
+    def column(self, sql: str) -> list[Any]:
+        return [row[0] for row in self._connection.execute(sql)]
+
+    def dump(self) -> Iterator[Step]:
+        """Steps that build the shared tables."""
+        for name, table in SHARED.items():
+            key = ", ".join(table.columns[: table.key_length])
+            sql = f"SELECT {', '.join(table.columns)} FROM {name} ORDER BY {key}"
+            cursor = self._connection.execute(sql)
+            while rows := cursor.fetchmany(500):
+                yield "put", name, rows
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.damage: DamagedDatabase | None = None
+        self._changes: dict[tuple[str, tuple[Any, ...]], Row | None] = {}
+        self._steps: list[Step] = []
+        self._redo: list[tuple[str, Sequence[Row]]] = []
+        self._connection = self._connect()
+
+    def _connect(self) -> sqlite3.Connection:
+        if not self.path.exists():
+            self.path.touch(0o600)
+        connection = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        try:
+            version = connection.execute("PRAGMA user_version").fetchone()[0]
+            if version > SCHEMA_VERSION:
+                raise NewerFormat("The local database", version)
+            # A power cut may take the last commits, which the hosts have or which were not synced.
+            # Changes stay in memory until the commit, so a full disk shows there and nowhere else.
+            connection.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+                "PRAGMA cache_size = -32768; PRAGMA cache_spill = 32768;"
+                "PRAGMA recursive_triggers = ON;"  # so that REPLACE counts as a deletion
+                "PRAGMA temp_store = MEMORY; PRAGMA journal_size_limit = 16777216;"
+            )
+            if not version:
+                connection.executescript(SCHEMA)
+            connection.execute("BEGIN")
+        except BaseException as error:
+            connection.close()
+            if isinstance(error, sqlite3.OperationalError):
+                raise CorefsError(
+                    f"{self.path} cannot be opened: {error}. Check its disk for space and access."
+                ) from error
+            if isinstance(error, sqlite3.Error):
+                raise DamagedDatabase(error) from error
+            raise
+        return connection
+
+    def _damaged(self, error: Exception) -> DamagedDatabase:
+        """Half an operation may have taken effect, so nothing is committed from now on."""
+        self.damage = self.damage or DamagedDatabase(error)
+        return self.damage
+
+    def query(self, sql: str, *values: Any) -> list[Any]:
+        try:
+            return self._connection.execute(sql, values).fetchall()
+        except sqlite3.Error as error:
+            raise self._damaged(error) from error
+
+    def value(self, sql: str, *values: Any) -> Any:
+        rows = self.query(sql, *values)
+        return rows[0][0] if rows else None
+
+    def write(self, sql: str, *values: Any) -> None:
+        """Make a change that the log need not repeat."""
+        self._write_rows(sql, (values,))
+
+    def _write_rows(self, sql: str, rows: Sequence[Row]) -> None:
+        try:
+            self._connection.executemany(sql, rows)
+        except sqlite3.Error as error:
+            raise self._damaged(error) from error
+        self._redo.append((sql, rows))
+
+    def put(self, table: str, row: Row) -> None:
+        self._write_rows(_PUT[table], (row,))
+        self._changes[table, tuple(row[: SHARED[table].key_length])] = row
+
+    def delete(self, table: str, *key: Any) -> None:
+        self._write_rows(_DELETE[table], (key,))
+        self._changes[table, key] = None
+
+    def do(self, step: Step) -> None:
+        """Make a change that the log repeats as a whole."""
+        self._gather()
+        self.replay(step)
+        self._steps.append(step)
+
+    def replay(self, step: Step) -> None:
+        match step:
+            case ["put", table, rows]:
+                self._write_rows(_PUT[table], rows)
+            case ["delete", table, keys]:
+                self._write_rows(_DELETE[table], keys)
+            case ["copy_tree", number]:
+                for name in _TREE_TABLES:
+                    self.write(_copy_tree_sql(name), number * TREE_SPAN)
+            case ["drop_tree", number]:
+                for name in _TREE_TABLES:
+                    sql = f"DELETE FROM {name} WHERE {SHARED[name].columns[0]} BETWEEN ? AND ?"
+                    self.write(sql, number * TREE_SPAN, (number + 1) * TREE_SPAN - 1)
+            case _:
+                raise CorefsError(
+                    f"The log has a step of unknown kind {step[0]!r}. Upgrade corefs."
+                )
+
+    @property
+    def change_count(self) -> int:
+        return len(self._changes) + len(self._steps)
+
+    def _gather(self) -> None:
+        groups: dict[tuple[str, str], list[Row]] = {}
+        for (table, key), row in self._changes.items():
+            groups.setdefault(("put" if row else "delete", table), []).append(row or key)
+        self._steps += [(*group, rows) for group, rows in groups.items()]
+        self._changes = {}
+
+    def take_steps(self) -> list[Step]:
+        """The steps that repeat every change since the last call."""
+        self._gather()
+        steps, self._steps = self._steps, []
+        return steps
+
+    def commit(self, durable: bool = False) -> bool:
+        """Return False if the disk is full. The changes then stay for the next commit."""
+        if self.damage:
+            raise self.damage
+        assert not self.change_count, "the file must only ever hold a state that the log can reach"
+        if not self._redo and not durable:
+            return True
+        try:
+            try:
+                self._connection.execute("COMMIT")
+            except sqlite3.OperationalError:
+                self._connection.rollback()
+                self._connection.execute("BEGIN")
+                for sql, rows in self._redo:
+                    self._connection.executemany(sql, rows)
+                return False
+            self._redo = []
+            try:
+                if durable:
+                    self._connection.execute("PRAGMA wal_checkpoint(FULL)")
+            except sqlite3.OperationalError:
+                return False
+            finally:
+                self._connection.execute("BEGIN")
+        except sqlite3.Error as error:
+            raise self._damaged(error) from error
+        return True
+
+    def check(self) -> None:
+        """Raise `DamagedDatabase` unless the file's structure is sound."""
+        if (verdict := self.value("PRAGMA quick_check(1)")) != "ok":
+            raise self._damaged(ValueError(str(verdict).splitlines()[-1]))
+
+    @contextmanager
+    def frozen(self) -> Iterator[Frozen]:
+        """The state as last committed, for long reads in another thread."""
+        opened = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        with closing(opened) as connection:
+            try:
+                connection.execute("BEGIN")
+                connection.execute("SELECT count(*) FROM setting").fetchall()  # pins the state
+                yield Frozen(connection)
+            except sqlite3.Error as error:
+                raise self._damaged(error) from error
+
+    def replace_with(self, path: Path) -> None:
+        """Become the closed database at `path`, dropping everything held so far."""
+        self.close()
+        for file in database_files(self.path)[:-1]:
+            file.unlink(missing_ok=True)
+        path.replace(self.path)
+        self._changes, self._steps, self._redo, self.damage = {}, [], [], None
+        self._connection = self._connect()
+
+    def close(self) -> None:
+        """Drop what is not committed."""
+        self._connection.close()

@@ -1,0 +1,82 @@
+"""Changes on their way into the log, and this client's copy of the log."""
+
+from typing import NamedTuple
+
+import msgpack
+
+from corefs_fuse.meta.database import Database, Row, Step
+
+
+class Cut(NamedTuple):
+    """The changes between two moments at which the tree was whole."""
+
+    id: bytes
+    packed_steps: bytes
+
+
+class Body(NamedTuple):
+    """What a log record says."""
+
+    segments: list[Row]
+    cuts: list[Cut]
+
+    def pack(self) -> bytes:
+        return bytes(msgpack.packb(self))
+
+    @classmethod
+    def unpack(cls, packed: bytes) -> "Body":
+        segments, cuts = msgpack.unpackb(packed)
+        return cls(segments, [Cut(*cut) for cut in cuts])
+
+
+def pack_steps(steps: list[Step]) -> bytes:
+    return bytes(msgpack.packb(steps))
+
+
+def unpack_steps(packed: bytes) -> list[Step]:
+    return list(msgpack.unpackb(packed))
+
+
+class Journal:
+    def __init__(self, db: Database) -> None:
+        self._db = db
+        self.reload()
+
+    def reload(self) -> None:
+        self.size_bytes = self.bytes_from(0)
+
+    def add_cut(self, cut: Cut) -> None:
+        self._db.write("INSERT INTO cut (id, steps) VALUES (?, ?)", *cut)
+
+    def cuts(self) -> list[Cut]:
+        return [Cut(*row) for row in self._db.query("SELECT id, steps FROM cut ORDER BY number")]
+
+    def drop_first_cuts(self, count: int) -> None:
+        sql = "DELETE FROM cut WHERE number IN (SELECT number FROM cut ORDER BY number LIMIT ?)"
+        self._db.write(sql, count)
+
+    def add_record(self, seq: int, record_id: bytes, frame: bytes) -> None:
+        self._db.write("INSERT INTO record VALUES (?, ?, ?, ?)", seq, record_id, len(frame), frame)
+        self.size_bytes += len(frame)
+
+    def drop_records_before(self, seq: int) -> None:
+        self._db.write("DELETE FROM record WHERE seq < ?", seq)
+        self.reload()
+
+    def last_frame(self) -> bytes | None:
+        frame: bytes | None = self._db.value("SELECT frame FROM record ORDER BY seq DESC LIMIT 1")
+        return frame
+
+    def first_seq(self) -> int:
+        return self._db.value("SELECT min(seq) FROM record") or 1
+
+    def record_id(self, seq: int) -> bytes | None:
+        found: bytes | None = self._db.value("SELECT id FROM record WHERE seq = ?", seq)
+        return found
+
+    def frames(self, first_seq: int, last_seq: int) -> list[bytes]:
+        sql = "SELECT frame FROM record WHERE seq BETWEEN ? AND ? ORDER BY seq"
+        return [frame for (frame,) in self._db.query(sql, first_seq, last_seq)]
+
+    def bytes_from(self, first_seq: int) -> int:
+        return int(self._db.value("SELECT total(size) FROM record WHERE seq >= ?", first_seq))

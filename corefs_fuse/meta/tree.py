@@ -1,0 +1,152 @@
+"""Inodes, directory entries and extended attributes. The rules of POSIX are the caller's."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from operator import attrgetter
+
+from corefs_fuse.meta.database import Database
+from corefs_fuse.meta.schema import FIRST_FREE_INO, ROOT_INO, SHARED, SNAPSHOTS_INO, TREE_SPAN
+from corefs_fuse.meta.values import Values
+
+SNAPSHOTS_NAME = b".snapshots"
+
+_CACHED_INODES = 20_000
+_MAX_DEPTH = 4096
+
+
+@dataclass(slots=True)
+class Inode:
+    ino: int
+    mode: int
+    uid: int
+    gid: int
+    nlink: int
+    size: int
+    allocated: int  # bytes that extents cover
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    born_ns: int
+    rdev: int = 0
+    parent: int = 0  # of a directory
+    target: bytes = b""  # of a symbolic link
+
+
+_row_of = attrgetter(*SHARED["inode"].columns)
+
+
+class Tree:
+    """Changed inodes reach the database at `flush`, once however often they changed."""
+
+    def __init__(self, db: Database, values: Values) -> None:
+        self._db = db
+        self._values = values
+        self.reload()
+
+    def reload(self) -> None:
+        self.changed: dict[int, Inode] = {}
+        self._cache: OrderedDict[int, Inode] = OrderedDict()
+        self._next_number: int = self._values.setting("next_number", FIRST_FREE_INO)
+        self._saved_number = self._next_number
+
+    def flush(self) -> None:
+        for inode in self.changed.values():
+            self._db.put("inode", _row_of(inode))
+            self._cache.pop(inode.ino, None)
+        self.changed = {}
+        if self._saved_number != self._next_number:
+            self._values.set_setting("next_number", self._next_number)
+            self._saved_number = self._next_number
+
+    def new_number(self) -> int:
+        """A number never used before, for an inode or a directory entry."""
+        self._next_number += 1
+        return self._next_number - 1
+
+    def get(self, ino: int) -> Inode | None:
+        """Call `save` after changing the result, with no `await` in between."""
+        if inode := self.changed.get(ino):
+            return inode
+        if inode := self._cache.get(ino):
+            self._cache.move_to_end(ino)
+            return inode
+        for row in self._db.query("SELECT * FROM inode WHERE ino = ?", ino):
+            inode = self._cache[ino] = Inode(*row)
+            if len(self._cache) > _CACHED_INODES:
+                self._cache.popitem(last=False)
+        return inode
+
+    def save(self, inode: Inode) -> None:
+        self.changed[inode.ino] = inode
+
+    def delete(self, ino: int) -> None:
+        for name in self.xattr_names(ino):
+            self.remove_xattr(ino, name)
+        self.changed.pop(ino, None)
+        self._cache.pop(ino, None)
+        self._db.delete("inode", ino)
+
+    def orphans(self) -> list[int]:
+        self.flush()
+        return [ino for (ino,) in self._db.query("SELECT ino FROM inode WHERE nlink = 0")]
+
+    def find(self, parent: int, name: bytes) -> int | None:
+        ino: int | None = self._db.value(
+            "SELECT ino FROM entry WHERE parent = ? AND name = ?", parent, name
+        )
+        return ino
+
+    def set_entry(self, parent: int, name: bytes, ino: int) -> None:
+        """A name that is replaced keeps its place in listings."""
+        sql = "SELECT cookie FROM entry WHERE parent = ? AND name = ?"
+        cookie = self._db.value(sql, parent, name) or self.new_number()
+        self._db.put("entry", (parent, name, ino, cookie))
+
+    def remove_entry(self, parent: int, name: bytes) -> None:
+        self._db.delete("entry", parent, name)
+
+    def entries(self, parent: int, after: int, limit: int) -> list[tuple[bytes, int, int]]:
+        """(name, inode, cookie) for the entries that follow the cookie `after`."""
+        sql = "SELECT name, ino, cookie FROM entry WHERE parent = ? AND cookie > ? ORDER BY cookie"
+        return self._db.query(sql + " LIMIT ?", parent, after, limit)
+
+    def path_of(self, ino: int) -> bytes | None:
+        """One path to an inode, or None if it has no name."""
+        parts: list[bytes] = []
+        while ino not in (ROOT_INO, SNAPSHOTS_INO):
+            rows = self._db.query("SELECT parent, name FROM entry WHERE ino = ? LIMIT 1", ino)
+            if not rows or len(parts) > _MAX_DEPTH:
+                return None
+            ino = rows[0][0]
+            parts.append(rows[0][1])
+        if ino == SNAPSHOTS_INO:
+            parts.append(SNAPSHOTS_NAME)
+        return b"/" + b"/".join(reversed(parts))
+
+    def xattr(self, ino: int, name: bytes) -> bytes | None:
+        value: bytes | None = self._db.value(
+            "SELECT value FROM xattr WHERE ino = ? AND name = ?", ino, name
+        )
+        return value
+
+    def xattr_names(self, ino: int) -> list[bytes]:
+        return [name for (name,) in self._db.query("SELECT name FROM xattr WHERE ino = ?", ino)]
+
+    def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
+        self._db.put("xattr", (ino, name, value))
+
+    def remove_xattr(self, ino: int, name: bytes) -> None:
+        self._db.delete("xattr", ino, name)
+
+    def copy(self) -> int:
+        """Copy the live tree, sharing its data. Return the root of the copy."""
+        number: int = self._values.setting("last_snapshot", 0) + 1
+        self._values.set_setting("last_snapshot", number)
+        self.flush()
+        self._db.do(("copy_tree", number))
+        return number * TREE_SPAN + ROOT_INO
+
+    def drop_copy(self, root: int) -> None:
+        self.flush()
+        self._db.do(("drop_tree", root // TREE_SPAN))
+        self._cache.clear()
