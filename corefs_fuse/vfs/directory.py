@@ -1,0 +1,159 @@
+"""The volume directory on the client, and who may use which part of it."""
+
+import fcntl
+import json
+import os
+import shutil
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.meta.database import database_files
+from corefs_fuse.store.members import Membership
+from corefs_fuse.vfs import keyfile
+
+_MAX_FOLLOWERS = 64
+
+
+def write_atomically(path: Path, text: str) -> None:
+    """Replace a private file, durably."""
+    temporary = path.with_name(f"{path.name}.{os.getpid()}.tmp")
+    with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
+        file.write(text.encode())
+        file.flush()
+        os.fsync(file.fileno())
+    temporary.replace(path)
+    descriptor = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class Workspace:
+    """A database, a spool and a control socket, used by one process at a time.
+
+    The volume directory itself is the main workspace. Read-only mounts and the repair daemon
+    follow the log in workspaces of their own, so they never stand in a writer's way.
+    """
+
+    def __init__(self, path: Path, follower: bool = False) -> None:
+        self.path = path
+        self.follower = follower
+        self.database = path / "meta.db"
+        self.spool = path / "spool"
+        self._seal = path / "closed"
+        self._lock: int | None = None
+
+    def try_lock(self) -> bool:
+        self.path.mkdir(mode=0o700, exist_ok=True)
+        descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        try:
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            os.close(descriptor)
+            return False
+        self._lock = descriptor
+        return True
+
+    def unlock(self) -> None:
+        if self._lock is not None:
+            os.close(self._lock)
+            self._lock = None
+
+    def _stamp(self) -> str:
+        status = self.database.stat()
+        return f"{status.st_size} {status.st_ctime_ns}"
+
+    def seal(self) -> None:
+        """Note that the database was closed in good order."""
+        with suppress(OSError):
+            self._seal.write_text(self._stamp())
+
+    def unseal(self) -> bool:
+        """Tell whether the database is untouched since `seal`."""
+        try:
+            return self._seal.read_bytes() == self._stamp().encode()
+        except OSError:
+            return False
+        finally:
+            self._seal.unlink(missing_ok=True)
+
+    def set_aside(self) -> Path:
+        """Move the database and the spool out of the way, and return where they went."""
+        place = self.path / f"set-aside-{runtime.now_ns()}"
+        place.mkdir(mode=0o700)
+        for path in [*database_files(self.database), self.spool]:
+            with suppress(FileNotFoundError):
+                path.rename(place / path.name)
+        if self.follower:
+            shutil.rmtree(place)
+        return place
+
+
+class VolumeDirectory:
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self.config = self.path / "corefs.toml"
+        self.key_file = self.path / "key"
+        self.log_file = self.path / "corefs.log"
+        # Present while `init` or `attach` is at work. It lists the ids of unborn volumes, whose
+        # traces on the hosts the next `init` may clear.
+        self.unfinished = self.path / "unfinished"
+        self.main = Workspace(self.path)
+        self._members = self.path / "members.json"
+
+    def require(self) -> None:
+        if not self.config.is_file():
+            raise CorefsError(
+                f"{self.path} is not a corefs volume: it has no {self.config.name}. "
+                "Make one with `corefs init` or `corefs attach`."
+            )
+        self.unfinished.unlink(missing_ok=True)  # left by an `init` that was killed as it ended
+
+    def lock_follower(self) -> Workspace:
+        for number in range(1, _MAX_FOLLOWERS + 1):
+            if (workspace := Workspace(self.path / f"follower-{number}", True)).try_lock():
+                return workspace
+        raise CorefsError(f"{_MAX_FOLLOWERS} processes follow this volume already. Stop one.")
+
+    def _key_text(self) -> str:
+        try:
+            return keyfile.decode_text(self.key_file.read_bytes()).strip()
+        except FileNotFoundError:
+            raise CorefsError(f"{self.key_file} is missing. Put the recovery key there.") from None
+
+    def wrapped_key(self) -> str | None:
+        text = self._key_text()
+        return text if keyfile.is_wrapped(text) else None
+
+    def read_key(self, ask_passphrase: Callable[[], str]) -> bytes:
+        if wrapped := self.wrapped_key():
+            return keyfile.unwrap_key(wrapped, ask_passphrase())
+        return keyfile.parse_key(self._key_text())
+
+    def read_members(self, volume_id: bytes) -> tuple[Membership, dict[str, str]]:
+        """The members as last known, and the addresses by which only this client knows some.
+
+        The log is the authority; this file is how to reach it when the database is gone.
+        """
+        try:
+            plain = json.loads(self._members.read_bytes())
+            if plain["volume"] != volume_id.hex():
+                raise CorefsError(
+                    f"{self.key_file} holds another volume's key. Put back the right one."
+                )
+            return Membership.from_plain(plain), dict(plain["local_urls"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise CorefsError(
+                f"{self._members} cannot be read ({error}). Make a new volume directory with "
+                f"`corefs attach`, giving {self.key_file} as the key."
+            ) from None
+
+    def write_members(
+        self, volume_id: bytes, membership: Membership, local_urls: dict[str, str]
+    ) -> None:
+        plain = membership.to_plain() | {"volume": volume_id.hex(), "local_urls": local_urls}
+        write_atomically(self._members, json.dumps(plain, indent=1) + "\n")

@@ -1,0 +1,120 @@
+"""Writing file data: buffers, and their way into extents."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from backends.contract import Buffer
+from corefs_fuse.meta.extents import END_OF_FILE, Extent
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.tree import Inode
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.spool import Spool
+
+# This much data may ride in one cut of the log, so that a small fsync takes one round trip.
+_INLINE_BYTES = 64 * 1024
+_BUFFERS_BYTES = 16 * 2**20
+
+
+def run_of(extent: Extent) -> Run:
+    return Run(extent.segment, extent.position, extent.run_bytes, extent.packed_sizes)
+
+
+def extent_in(run: Run, ino: int, start: int, length: int, skip: int = 0) -> Extent:
+    return Extent(ino, start, length, *run, skip)
+
+
+@dataclass(slots=True)
+class _Unwritten:
+    start: int
+    data: bytearray
+
+
+class Files:
+    """Nothing here waits, so a cut always finds every write whole."""
+
+    def __init__(self, meta: Metadata, spool: Spool, hosts: Hosts, settings: Settings) -> None:
+        self.buffered_bytes = 0
+        self._meta = meta
+        self._spool = spool
+        self._hosts = hosts
+        self._settings = settings
+        self._buffers: dict[int, _Unwritten] = {}
+        self._inline_left = _INLINE_BYTES
+
+    def append_segment(self, plaintexts: Sequence[Buffer]) -> list[Run]:
+        """Spool runs that belong to no file yet, in a segment of their own."""
+        code = self._hosts.membership.code
+        return self._spool.append_segment(plaintexts, code, self._settings.compression)
+
+    def write(self, inode: Inode, start: int, data: bytes) -> None:
+        """Take up to `MAX_RUN_BYTES`. After an `OSError` the file is as it was."""
+        buffer = self._buffers.get(inode.ino)
+        if buffer and not (
+            0 <= start - buffer.start <= min(len(buffer.data), MAX_RUN_BYTES - len(data))
+        ):
+            self._flush(inode.ino, may_inline=True)
+            buffer = None
+        while self.buffered_bytes > _BUFFERS_BYTES:
+            self._flush(next(iter(self._buffers)), may_inline=False)
+            buffer = self._buffers.get(inode.ino)
+        if buffer is None:
+            buffer = self._buffers[inode.ino] = _Unwritten(start, bytearray())
+        before, at = len(buffer.data), start - buffer.start
+        buffer.data[at : at + len(data)] = data
+        self.buffered_bytes += len(buffer.data) - before
+        inode.size = max(inode.size, start + len(data))
+        self._meta.tree.save(inode)
+
+    def truncate(self, inode: Inode, size: int) -> None:
+        if buffer := self._buffers.get(inode.ino):
+            keep = max(size - buffer.start, 0)
+            self.buffered_bytes -= max(len(buffer.data) - keep, 0)
+            del buffer.data[keep:]
+            if not buffer.data:
+                del self._buffers[inode.ino]
+        if size < inode.size and inode.allocated:
+            inode.allocated -= self._meta.extents.punch(inode.ino, size, END_OF_FILE)
+        inode.size = size
+        self._meta.tree.save(inode)
+
+    def allocated_bytes(self, inode: Inode) -> int:
+        buffer = self._buffers.get(inode.ino)
+        return min(inode.size, inode.allocated + len(buffer.data)) if buffer else inode.allocated
+
+    def extents(self, ino: int, start: int, end: int) -> list[Extent]:
+        """What lies between two offsets now. Later extents cover earlier ones."""
+        found = [each.clip(start, end) for each in self._meta.extents.overlapping(ino, start, end)]
+        if buffer := self._buffers.get(ino):
+            low, high = max(start, buffer.start), min(end, buffer.start + len(buffer.data))
+            if low < high:
+                data = bytes(buffer.data[low - buffer.start : high - buffer.start])
+                found = [each for each in found if each.start < low or each.end > high]
+                found.append(Extent(ino, low, high - low, inline=data))
+        return found
+
+    def _flush(self, ino: int, may_inline: bool) -> None:
+        buffer, inode = self._buffers[ino], self._meta.tree.get(ino)
+        assert inode
+        length = len(buffer.data)
+        if may_inline and length <= self._inline_left and not self._spool.open:
+            self._inline_left -= length
+            extent = Extent(ino, buffer.start, length, inline=bytes(buffer.data))
+        else:
+            code = self._hosts.membership.code
+            run = self._spool.append(buffer.data, code, self._settings.compression)
+            extent = extent_in(run, ino, buffer.start, length)
+        if inode.allocated:
+            inode.allocated -= self._meta.extents.punch(ino, extent.start, extent.end)
+        self._meta.extents.put(extent)
+        inode.allocated += length
+        self._meta.tree.save(inode)
+        self.buffered_bytes -= length
+        del self._buffers[ino]
+
+    def flush_all(self) -> None:
+        may_inline = self.buffered_bytes <= self._inline_left
+        for ino in list(self._buffers):
+            self._flush(ino, may_inline)
+        self._inline_left = _INLINE_BYTES

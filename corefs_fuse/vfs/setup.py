@@ -1,0 +1,263 @@
+"""Making a volume directory: for a new volume, or for one that the hosts already hold."""
+
+import os
+import shutil
+import stat
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from contextlib import asynccontextmanager, contextmanager, suppress
+from pathlib import Path
+
+import trio
+
+from backends.address import Address, parse_address
+from backends.contract import Host, HostError, NotFound
+from corefs_fuse import runtime
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
+from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
+from corefs_fuse.settings import Settings
+from corefs_fuse.store import identity
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import Identity, read_identity
+from corefs_fuse.store.keys import KEY_BYTES, Keys
+from corefs_fuse.store.link import CONNECT_S, Connect, visit
+from corefs_fuse.store.log_reader import LogView, read_copy
+from corefs_fuse.store.members import Member, Membership
+from corefs_fuse.vfs import keyfile
+from corefs_fuse.vfs.directory import VolumeDirectory, write_atomically
+from corefs_fuse.vfs.filesystem import new_inode
+from corefs_fuse.vfs.history import read_stretch
+from corefs_fuse.vfs.volume import UNCERTAIN, open_volume
+
+
+@asynccontextmanager
+async def visit_host(connect: Connect, url: str, wait_s: float = CONNECT_S) -> AsyncIterator[Host]:
+    """Visit a host, turning its failures into messages that name it."""
+    try:
+        async with visit(connect, url, wait_s) as host:
+            yield host
+    except (HostError, Malformed, NewerFormat) as error:
+        raise CorefsError(f"{url}: {error}") from None
+
+
+async def require_unused(host: Host, url: str) -> None:
+    with suppress(NotFound):
+        if taken := set(identity.DIRECTORIES) & (await host.list("")).keys():
+            raise CorefsError(
+                f"{url} already has a {min(taken)!r} in it, and corefs needs that name. "
+                "Choose an empty directory."
+            )
+
+
+def require_apart(directory: VolumeDirectory, address: Address) -> None:
+    if address.is_local and Path(address.path).resolve().is_relative_to(directory.path.resolve()):
+        raise CorefsError(f"{address.url} lies in the volume directory. Keep them apart.")
+
+
+def other_volume(url: str) -> CorefsError:
+    return CorefsError(
+        f"{url} holds another corefs volume. Choose an empty directory, "
+        "or open that volume with `corefs attach`."
+    )
+
+
+@contextmanager
+def _building(directory: VolumeDirectory) -> Iterator[None]:
+    """Lend an empty volume directory. On failure, leave only what a second attempt needs."""
+    path, marker = directory.path, directory.unfinished
+    existed = path.exists()
+
+    def require_vacant() -> None:
+        if directory.config.exists():
+            raise CorefsError(f"{path} is a corefs volume already. Choose a new directory.")
+
+    require_vacant()
+    if existed and not marker.exists() and (not path.is_dir() or any(path.iterdir())):
+        raise CorefsError(f"{path} is not empty. Choose a new directory.")
+    path.mkdir(parents=True, exist_ok=True)
+    path.chmod(0o700)
+    marker.touch()
+    if not directory.main.try_lock():
+        raise CorefsError(f"Another corefs command is setting up {path}. Wait for it.")
+
+    def empty() -> None:
+        for child in path.iterdir():
+            if child.name not in (marker.name, "lock"):
+                shutil.rmtree(child) if child.is_dir() else child.unlink()
+
+    try:
+        require_vacant()
+        try:
+            empty()
+            yield
+        except BaseException:
+            empty()
+            if not marker.read_text():
+                marker.unlink()
+                (path / "lock").unlink()
+                if not existed:
+                    path.rmdir()
+            raise
+    finally:
+        directory.main.unlock()
+    marker.unlink()
+
+
+async def create_volume(
+    directory: VolumeDirectory,
+    addresses: Sequence[Address],
+    code: CodeSpec,
+    settings: Settings,
+    connect: Connect,
+    write_config: Callable[[], None],
+    passphrase: str | None = None,
+    wait_s: float = CONNECT_S,
+) -> tuple[bytes, Membership]:
+    """Return the new volume's key and members. `write_config` marks it finished."""
+    membership = Membership(code, ())
+    for address in addresses:
+        if any(member.url == address.url for member in membership.members):
+            raise CorefsError(f"{address.url} is given twice. Name each host once.")
+        require_apart(directory, address)
+        membership = membership.including(membership.recruit(address))
+    key = runtime.random_bytes(KEY_BYTES)
+    volume_id = Keys(key).volume_id
+    wrapped = keyfile.wrap_key(key, passphrase) if passphrase else None
+    marker = directory.unfinished
+
+    async def inspect(member: Member) -> None:
+        async with visit_host(connect, member.url, wait_s) as host:
+            found = await read_identity(host)
+            if found and found.volume_id.hex() not in unborn:
+                raise other_volume(member.url)
+            await (identity.clear(host) if found else require_unused(host, member.url))
+
+    async def set_up(member: Member) -> None:
+        async with visit_host(connect, member.url, wait_s) as host:
+            await identity.set_up(host, Identity(volume_id, member.id), wrapped)
+
+    async def undo(member: Member) -> bool:
+        with suppress(CorefsError):
+            async with visit_host(connect, member.url, wait_s) as host:
+                found = await read_identity(host)
+                if found and found.volume_id == volume_id:
+                    await identity.clear(host)
+                return True
+        return False
+
+    with _building(directory):
+        unborn = marker.read_text().split()
+        await runtime.run_all(inspect, membership.members)
+        write_atomically(marker, " ".join([*unborn, volume_id.hex()]))
+        try:
+            write_atomically(directory.key_file, (wrapped or keyfile.format_key(key)) + "\n")
+            directory.write_members(volume_id, membership, {})
+            await runtime.run_all(set_up, membership.members)
+            await _write_first_record(directory, key, settings, connect, membership)
+            write_config()
+        except BaseException:
+            with trio.move_on_after(20, shield=True):
+                if all(await runtime.run_all(undo, membership.members)):
+                    write_atomically(marker, "")
+            raise
+    return key, membership
+
+
+async def _write_first_record(
+    directory: VolumeDirectory,
+    key: bytes,
+    settings: Settings,
+    connect: Connect,
+    members: Membership,
+) -> None:
+    async with open_volume(directory, directory.main, key, settings, connect, new=True) as volume:
+        await volume.hosts.settle(len(members.members), CONNECT_S)
+        for link in volume.hosts.links.values():
+            if link.wrong_directory:
+                raise CorefsError(
+                    f"{link.url} is the same directory as another host given. Name each host once."
+                )
+        for ino, permissions in ((ROOT_INO, 0o755), (SNAPSHOTS_INO, 0o555)):
+            inode = new_inode(ino, stat.S_IFDIR | permissions, os.getuid(), os.getgid())
+            inode.parent = ROOT_INO
+            volume.meta.tree.save(inode)
+        volume.change_membership(members)
+        await volume.start_writing()
+        await volume.committer.sync()
+        await volume.close()
+
+
+async def _members_known_to(connect: Connect, url: str, keys: Keys, member_id: int) -> Membership:
+    """Read the membership from one host's log."""
+    alone = Membership(
+        CodeSpec("rs", 3, 2), (Member(member_id, 0, parse_address(url).short_name, url),)
+    )
+    membership = None
+    async with trio.open_nursery() as nursery:
+        hosts = Hosts(alone, keys.volume_id, connect, nursery, {})
+        await hosts.settle(1, CONNECT_S)
+        view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), 1))
+        with suppress(CorefsError):
+            if view.head:
+                membership = (await read_stretch(keys, view, view.head, None)).membership
+        nursery.cancel_scope.cancel()
+    if not membership:
+        raise CorefsError(
+            f"{url} has no whole copy of the volume's log. Attach from another member."
+        )
+    return membership
+
+
+async def attach_volume(
+    directory: VolumeDirectory,
+    address: Address,
+    secret: bytes | str,
+    settings: Settings,
+    connect: Connect,
+    write_config: Callable[[], None],
+    wait_s: float = CONNECT_S,
+    meet: Callable[[list[str]], Awaitable[object]] | None = None,
+) -> tuple[Membership, list[str]]:
+    """`secret` is the key or the passphrase. Return the members and warnings for the user.
+
+    `meet` is given the other members' addresses before they are used, to confirm host keys.
+    """
+    url = address.url
+    with _building(directory):
+        async with visit_host(connect, url, wait_s) as host:
+            found = await read_identity(host)
+            if found is None:
+                raise CorefsError(f"{url} holds no corefs volume. Give the address of a member.")
+            if isinstance(secret, bytes):
+                key, key_text = secret, keyfile.format_key(secret)
+            else:
+                try:
+                    wrapped = await identity.read_small_file(host, identity.WRAPPED_KEY_FILE)
+                except NotFound:
+                    raise CorefsError(
+                        f"{url} has no key under a passphrase. Use --key-file."
+                    ) from None
+                key_text = keyfile.decode_text(wrapped)
+                key = keyfile.unwrap_key(key_text, secret)
+        keys = Keys(key)
+        if found.volume_id != keys.volume_id:
+            raise CorefsError(
+                f"The key is not for the volume on {url}. Check the key and the address."
+            )
+        try:
+            membership = await _members_known_to(connect, url, keys, found.member_id)
+        except BaseExceptionGroup as group:
+            raise runtime.sole_error(group) from None
+        recorded = [member.url for member in membership.members if member.id == found.member_id]
+        if meet:
+            await meet([member.url for member in membership.members if member.url not in recorded])
+        write_atomically(directory.key_file, key_text + "\n")
+        directory.write_members(
+            keys.volume_id, membership, {other: url for other in recorded if other != url}
+        )
+        async with open_volume(directory, directory.main, key, settings, connect) as volume:
+            if not volume.certain:
+                volume.warn(UNCERTAIN)
+            await volume.close()
+        write_config()
+    return volume.hosts.membership, volume.warnings

@@ -1,0 +1,136 @@
+"""Room for writes: on the hosts, in the spool and on the client's disk."""
+
+import math
+import os
+from contextlib import suppress
+from typing import NamedTuple
+
+from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.placement import capacity_bytes, room_bytes
+from corefs_fuse.store.records import MAX_FILE_BYTES
+from corefs_fuse.store.segment import target_bytes
+from corefs_fuse.store.spool import Spool
+from corefs_fuse.vfs.backlog import CHANGE_BYTES
+from corefs_fuse.vfs.committer import Committer
+from corefs_fuse.vfs.files import Files
+
+# The whole log must fit in one file on a host, with the record that takes it over this limit.
+MAX_LOG_BYTES = MAX_FILE_BYTES * 3 // 4
+_MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
+# Left on the client's disk for the database, so that deleting files still works.
+_LOCAL_RESERVE_BYTES = 8 * 2**20
+_CHECK_EVERY_BYTES = 512 * 1024
+_CHANGES_PER_CUT = 50_000
+
+
+class Usage(NamedTuple):
+    """In bytes of file data. `free_bytes` is None if no host tells how much room it has."""
+
+    used_bytes: int
+    free_bytes: int | None
+
+
+class Room:
+    def __init__(
+        self,
+        meta: Metadata,
+        hosts: Hosts,
+        spool: Spool,
+        files: Files,
+        committer: Committer,
+        settings: Settings,
+    ) -> None:
+        self._meta = meta
+        self._hosts = hosts
+        self._spool = spool
+        self._files = files
+        self._committer = committer
+        self._settings = settings
+        self._allowance_bytes = 0
+
+    def _unsent_bytes(self) -> int:
+        uploads = self._committer.uploader.uploads.values()
+        unsent = [upload.spooled for upload in uploads if not upload.stored] + [self._spool.open]
+        return self._files.buffered_bytes + sum(segment.length for segment in unsent if segment)
+
+    def _free_on_hosts(self, unknown_room: float) -> float:
+        links = [link for link in self._hosts.links.values() if not link.member.draining]
+        rooms = [room_bytes(link) if link.up and link.space else unknown_room for link in links]
+        return capacity_bytes(self._hosts.membership.code, rooms) - self._unsent_bytes()
+
+    def usage(self) -> Usage:
+        """Hosts that are away, or cannot tell, are taken to have the others' average room."""
+        known = [room_bytes(link) for link in self._hosts.up() if link.space]
+        free = max(0, int(self._free_on_hosts(sum(known) / len(known)))) if known else None
+        return Usage(self._meta.catalog.total_length() + self._committer.pending_bytes, free)
+
+    def hosts_full(self, size_bytes: int = _CHECK_EVERY_BYTES) -> bool:
+        return self._free_on_hosts(math.inf) < size_bytes
+
+    async def _measure_hosts(self) -> None:
+        """Blocks on their way may be counted twice, so the figure is exact only once they land."""
+        uploader, wait = self._committer.uploader, self._committer.waiter()
+        with suppress(Unavailable, NoSpace):
+            while uploader.in_flight or not all(each.stored for each in uploader.uploads.values()):
+                await wait()
+        await self._hosts.probe(1.0)
+
+    def _local_free_bytes(self) -> int:
+        status = os.statvfs(self._spool.directory)
+        return status.f_bavail * status.f_frsize - self._files.buffered_bytes - _LOCAL_RESERVE_BYTES
+
+    def _cut_due(self) -> bool:
+        """Cutting just as the buffers would fill a segment leaves no short one behind."""
+        spool, limit_bytes = self._spool, self._settings.spool_limit_bytes
+        uncut_bytes = spool.appended_bytes - self._committer.spooled_at_cut
+        unsealed_bytes = self._files.buffered_bytes + (spool.open.length if spool.open else 0)
+        fills = unsealed_bytes >= target_bytes(self._hosts.membership.code)
+        return (
+            uncut_bytes > limit_bytes // (4 if fills else 2)
+            or self._meta.change_count > _CHANGES_PER_CUT
+        )
+
+    def take(self, size_bytes: int) -> bool:
+        """Tell at no cost whether a write may go ahead. If not, `wait` decides."""
+        self._allowance_bytes -= size_bytes + CHANGE_BYTES
+        return self._allowance_bytes >= 0
+
+    async def wait(self, size_bytes: int, use_reserve: bool = False) -> None:
+        """Wait while the hosts lag. Raise if they are full, or the backlog cannot shrink."""
+        committer, spool = self._committer, self._spool
+        self._allowance_bytes = 0
+        if size_bytes and not use_reserve and self.hosts_full(size_bytes):
+            await self._measure_hosts()
+            if self.hosts_full(size_bytes):
+                raise NoSpace("The hosts are full. Delete files, or add a host.")
+        if not use_reserve and self._meta.journal.size_bytes > MAX_LOG_BYTES:
+            raise NoSpace(
+                "The log is full, as no checkpoint fits on the hosts. Free space on them."
+            )
+        limit = self._settings.spool_limit_bytes
+        if self._cut_due():
+            committer.cut()
+
+        def full() -> bool:
+            cut_bytes = committer.backlog.size_bytes
+            return (
+                spool.size_bytes + cut_bytes >= limit
+                or cut_bytes >= _MAX_RECORD_BYTES
+                or self._local_free_bytes() < size_bytes
+            )
+
+        if full():
+            committer.retry_now()
+        wait = committer.waiter()
+        while full():
+            committer.cut()
+            if not full():
+                break
+            if not committer.pending_bytes and not spool.size_bytes:
+                raise NoSpace(f"The disk that holds {spool.directory} is full. Free some space.")
+            await wait()
+        if use_reserve or not self.hosts_full():
+            self._allowance_bytes = _CHECK_EVERY_BYTES

@@ -1,0 +1,279 @@
+"""An open volume: its parts wired together, opened and closed in the right order."""
+
+import logging
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import CorefsError, Fenced, Malformed, NoSpace, Unavailable
+from corefs_fuse.meta.database import DamagedDatabase
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.meta.values import MEMBERSHIP
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import DEAD_S, Connect, Link
+from corefs_fuse.store.members import Membership
+from corefs_fuse.store.reader import Reader
+from corefs_fuse.store.spool import Spool
+from corefs_fuse.units import format_size
+from corefs_fuse.vfs.committer import Committer
+from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
+from corefs_fuse.vfs.election import check_vacancy
+from corefs_fuse.vfs.files import Files
+from corefs_fuse.vfs.history import Diverged, History
+from corefs_fuse.vfs.reading import Reading
+from corefs_fuse.vfs.space import Room
+
+log = logging.getLogger(__name__)
+
+UNCERTAIN = (
+    "Too few hosts answer to be sure that this is the latest state. Changes that were stored "
+    "while these hosts were away will show when others are back."
+)
+
+_FOLLOW_INTERVAL_S = 2.0
+FULL_SWEEP_DUE = "full_sweep_due"  # a note for the collector
+_DOWN_SINCE = "down_since"
+_CONDEMNED = "condemned"
+
+
+class _StartAfresh(Exception):
+    """The workspace is of no use. The hosts have everything that was ever committed."""
+
+
+class Volume:
+    def __init__(
+        self,
+        directory: VolumeDirectory,
+        workspace: Workspace,
+        keys: Keys,
+        settings: Settings,
+        connect: Connect,
+        meta: Metadata,
+        nursery: trio.Nursery,
+    ) -> None:
+        self.directory = directory
+        self.workspace = workspace
+        self.keys = keys
+        self.settings = settings
+        self.meta = meta
+        self.nursery = nursery
+        self.warnings: list[str] = []  # for the user who opened it
+        self.certain = False  # whether enough hosts answered to know that this is the latest state
+        self._listed, self.local_urls = directory.read_members(keys.volume_id)
+        self.hosts = Hosts(self._membership(), keys.volume_id, connect, nursery, self.local_urls)
+        self.inventory = Inventory(meta.catalog, self.hosts)
+        self.spool = Spool(workspace.spool, keys, meta.catalog.last_id)
+        self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
+        self.files = Files(meta, self.spool, self.hosts, settings)
+        self.reading = Reading(meta, self.files, self.reader, nursery)
+        self.history = History(meta, self.hosts, keys)
+        self.committer = Committer(
+            meta, self.hosts, self.inventory, keys, self.spool, self.files, self.history
+        )
+        self.room = Room(meta, self.hosts, self.spool, self.files, self.committer, settings)
+        self.history.on_change = self._reload
+        self.committer.reload()
+        down_since = meta.values.note(_DOWN_SINCE, {})
+        for link in self.hosts.links.values():
+            link.since_s = down_since.get(str(link.member.id), link.since_s)
+
+    def _membership(self) -> Membership:
+        plain = self.meta.values.setting(MEMBERSHIP)
+        return Membership.from_plain(plain) if plain else self._listed
+
+    def _reload(self) -> None:
+        self.committer.reload()
+        self._use_membership()
+
+    def _use_membership(self) -> None:
+        membership = self._membership()
+        if membership != self.hosts.membership:
+            self.hosts.set_membership(membership)
+        if membership != self._listed and not self.workspace.follower:
+            self.directory.write_members(self.keys.volume_id, membership, self.local_urls)
+            self._listed = membership
+
+    def change_membership(self, membership: Membership) -> None:
+        """It holds at once, so that a replacement counts towards the quorum that commits it."""
+        self.meta.values.set_setting(MEMBERSHIP, membership.to_plain())
+        self.committer.cut()
+        # Earlier cuts may now get blocks on a new member, which a log without this one would lose.
+        self.committer.backlog.bind()
+        self._use_membership()
+
+    @property
+    def writable(self) -> bool:
+        return self.committer.started and not self.committer.stopped
+
+    def lacking_log(self) -> list[Link]:
+        """Hosts that are up, and as far as is known lack committed records."""
+        writer = self.committer.log
+        lacking = writer.lacking(writer.committed_seq) if writer else self.history.lacking()
+        return [link for link in lacking if link.up]
+
+    def warn(self, message: str) -> None:
+        log.warning("%s", message)
+        self.warnings.append(message)
+
+    async def _recover(self, patience_s: float, new: bool) -> None:
+        membership = self.hosts.membership
+        await self.hosts.settle(max(membership.code.k, membership.read_quorum), patience_s)
+        try:
+            view = await self.history.catch_up()
+        except Diverged:
+            raise _StartAfresh("Another client has written since this one last did") from None
+        self._use_membership()
+        self.certain = view.sound_copies >= self.hosts.membership.read_quorum
+        if not new and not self.meta.tree.get(ROOT_INO):
+            if not view.copies:
+                raise self.hosts.shortage(membership.code.k, "Fetching the volume's metadata")
+            raise Unavailable("The hosts that answer hold no log. Bring the others back.")
+        if not self.committer.resume_spool():
+            if not self.certain:
+                raise self.hosts.shortage(membership.read_quorum, "Recovering from a power cut")
+            raise _StartAfresh("The spool has lost data that was not yet synced")
+
+    async def _note_outages(self) -> None:
+        """The grace period and `max_delay` must not start over with each process."""
+        while True:
+            await self.hosts.changed.wait()
+            down = [link for link in self.hosts.links.values() if not link.up]
+            outages = {str(link.member.id): link.since_s for link in down}
+            with suppress(DamagedDatabase):
+                if outages != self.meta.values.note(_DOWN_SINCE, {}):
+                    self.meta.values.set_note(_DOWN_SINCE, outages)
+
+    async def start_writing(self, takeover: bool = False) -> None:
+        """Raise `Fenced` if another writer is at work. Below a quorum, the lease comes later."""
+        if self.workspace.follower:
+            raise Fenced("This process only reads the volume.")
+        if not self.committer.started:
+            if len(self.hosts.up()) < self.hosts.membership.quorum:
+                await check_vacancy(self.hosts, self.keys, takeover)
+            self.committer.started = True
+            self.nursery.start_soon(self.committer.run, takeover)
+        with suppress(Unavailable, NoSpace):
+            await self.committer.wait_for_lease()
+        if self.committer.stopped:
+            raise self.committer.stopped
+
+    async def follow(self) -> None:
+        """Keep up with the writer, wherever it runs."""
+        complaint = ""
+        while True:
+            await trio.sleep(_FOLLOW_INTERVAL_S)
+            try:
+                await self.history.catch_up()
+                self.meta.db.commit()
+                complaint = ""
+            except CorefsError as error:
+                if str(error) != complaint:
+                    log.warning("cannot follow the writer: %s", error)
+                complaint = str(error)
+
+    async def close(self) -> str | None:
+        """Deliver what is pending. If some of it must wait for the next mount, say so."""
+        committer = self.committer
+        cause: CorefsError | None = None
+        if self.meta.extents.thinned and not self.meta.db.damage:
+            self.meta.values.set_note(FULL_SWEEP_DUE, True)
+        if committer.started:
+            try:
+                if committer.pending_bytes or committer.log:
+                    await committer.sync()
+                await committer.settle()
+            except CorefsError as error:
+                cause = error
+            if self.meta.db.damage:
+                return str(self.meta.db.damage)
+            fenced = committer.stopped
+            await committer.resign()
+            if fenced and committer.pending_bytes:
+                return f"Changes made here were not stored. {fenced}"
+        try:
+            pending = format_size(committer.pending_bytes) if committer.pending_bytes else None
+            committer.cut()
+            if pending:
+                self.spool.make_durable()
+            saved = self.meta.db.commit(durable=True)
+        except (CorefsError, OSError) as error:
+            return f"Changes that the hosts did not get are lost: {error}"
+        if pending and not saved:
+            return f"Changes that the hosts did not get are lost: {self.workspace.path} is full."
+        if pending and committer.started:
+            return (
+                f"{pending} of changes are not on the hosts yet. They wait in "
+                f"{self.workspace.path} for the next mount. {cause}"
+            )
+        return None
+
+    def condemn_database(self) -> None:
+        """Have the database rebuilt from the hosts when the volume is next opened."""
+        (self.workspace.path / _CONDEMNED).touch()
+
+
+def _open_metadata(workspace: Workspace) -> Metadata:
+    if (workspace.path / _CONDEMNED).exists():
+        raise _StartAfresh("The local database was found damaged")
+    return Metadata(workspace.database, check=not workspace.unseal())
+
+
+@asynccontextmanager
+async def open_volume(
+    directory: VolumeDirectory,
+    workspace: Workspace,
+    key: bytes,
+    settings: Settings,
+    connect: Connect,
+    patience_s: float = DEAD_S,
+    new: bool = False,
+) -> AsyncIterator[Volume]:
+    """Open a volume for reading, in a workspace that the caller has locked.
+
+    Leaving without `Volume.close` is the same as a crash. `patience_s` bounds the wait for hosts.
+    """
+    warnings: list[str] = []
+    opened = False
+    while not opened:
+        try:
+            meta = _open_metadata(workspace)
+            try:
+                async with trio.open_nursery() as nursery:
+                    volume = Volume(
+                        directory, workspace, Keys(key), settings, connect, meta, nursery
+                    )
+                    nursery.start_soon(volume._note_outages)
+                    await volume._recover(patience_s, new)
+                    for warning in warnings:
+                        volume.warn(warning)
+                    opened = True
+                    yield volume
+                    nursery.cancel_scope.cancel()
+            except BaseExceptionGroup as group:
+                raise runtime.sole_error(group) from None
+            finally:
+                meta.db.close()
+                if meta.db.damage:
+                    (workspace.path / _CONDEMNED).touch()
+                elif opened:
+                    workspace.seal()
+        except (_StartAfresh, DamagedDatabase, Malformed) as error:
+            if opened or warnings:
+                raise
+            cause = error if isinstance(error, _StartAfresh) else "The local database was damaged"
+            place = workspace.set_aside()
+            (workspace.path / _CONDEMNED).unlink(missing_ok=True)
+            warnings.append(
+                f"{cause}, so the volume's state was fetched from the hosts. "
+                + (
+                    ""
+                    if workspace.follower
+                    else f"The old files are in {place}; you may delete them."
+                )
+            )
