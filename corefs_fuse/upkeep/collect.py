@@ -1,0 +1,249 @@
+"""Garbage collection.
+
+A block is deleted only if its segment was unknown to this writer at a moment after the block was
+listed, and a record made after that moment has reached every member. No later state can name the
+segment, no other writer can have uploaded it, and no host has an older state that needs it.
+"""
+
+import logging
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+
+import trio
+
+from backends.contract import TEMPORARY_SUFFIX, HostError
+from corefs_fuse import runtime
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.schema import CHECKPOINT_INO
+from corefs_fuse.store.identity import keep_reserve
+from corefs_fuse.store.link import Link
+from corefs_fuse.store.placement import capacity_bytes
+from corefs_fuse.store.segment import (
+    BLOCKS_DIRECTORY,
+    parse_block_name,
+    parse_shard_name,
+    shard_directory,
+    shard_of,
+    target_bytes,
+)
+from corefs_fuse.upkeep.compact import batches, live_runs, move
+from corefs_fuse.upkeep.pacing import Activities, Courtesy
+from corefs_fuse.upkeep.policy import all_segments
+from corefs_fuse.vfs.volume import FULL_SWEEP_DUE, Volume
+
+log = logging.getLogger(__name__)
+
+_LAST_SWEEP = "last_sweep"  # a note
+_SWEEP_INTERVAL_S = 86400
+# A segment is compacted when less than this share of it lives.
+_LIVE_SHARE, _THOROUGH_LIVE_SHARE = 0.5, 0.85
+_SMALL_SEGMENT_BYTES = 2**20
+_SMALL_SEGMENTS_MERGED = 16
+_RELEASE_EVERY_BYTES = 256 * 2**20
+
+
+@dataclass
+class Harvest:
+    deleted_blocks: int = 0
+    freed_bytes: int = 0  # on all hosts together
+    compacted_bytes: int = 0
+    waiting_bytes: int = 0  # dead, but for less than `gc.delay`
+
+
+def _stop(doubt: str) -> Unavailable:
+    return Unavailable(f"Garbage collection stopped, as {doubt}")
+
+
+class Collector:
+    def __init__(self, volume: Volume, activities: Activities) -> None:
+        self._volume = volume
+        self._activities = activities
+        self._courtesy = Courtesy(volume)
+        self._shards: set[int] = set()  # directories that may hold garbage
+
+    def sweep_due(self) -> bool:
+        values = self._volume.meta.values
+        overdue = runtime.now_s() - values.note(_LAST_SWEEP, 0) > _SWEEP_INTERVAL_S
+        return bool(overdue or values.note(FULL_SWEEP_DUE))
+
+    def _require_everyone(self) -> None:
+        if down := [link.member.name for link in self._volume.hosts.links.values() if not link.up]:
+            raise _stop(
+                f"not every host answers ({', '.join(down)}). Bring them back, or remove them with "
+                "`corefs host replace` or `corefs host drain`."
+            )
+
+    async def run(self, sweep: bool, at_once: bool = False, thorough: bool = False) -> Harvest:
+        """`sweep` looks at every segment and directory, not only at those known to have changed."""
+        volume, harvest = self._volume, Harvest()
+        await volume.committer.wait_for_lease()
+        await volume.hosts.retry(len(volume.hosts.links))
+        self._require_everyone()
+        if volume.room.hosts_full():
+            at_once = thorough = True
+        if sweep:
+            volume.meta.values.set_note(FULL_SWEEP_DUE, False)
+            await runtime.run_all(self._find_shards, volume.hosts.up())
+        try:
+            victims = await self._examine(sweep, _THOROUGH_LIVE_SHARE if thorough else _LIVE_SHARE)
+            await self._release(harvest, at_once)
+            if victims:
+                await self._compact(victims, harvest, at_once)
+        except BaseException:
+            if not volume.meta.db.damage:
+                volume.meta.values.set_note(FULL_SWEEP_DUE, True)
+            raise
+        if sweep:
+            volume.meta.values.set_note(_LAST_SWEEP, runtime.now_s())
+        return harvest
+
+    async def _find_shards(self, link: Link) -> None:
+        try:
+            with link.use() as host:
+                shards = map(parse_shard_name, await host.list(BLOCKS_DIRECTORY))
+        except HostError as error:
+            raise _stop(f"{link.member.name} could not be listed: {error}") from None
+        self._shards.update(shard for shard in shards if shard is not None)
+
+    async def _examine(self, sweep: bool, live_share: float) -> dict[int, int]:
+        """Mark dead segments. Return those worth compacting, with their live bytes."""
+        meta = self._volume.meta
+        thinned, meta.extents.thinned = sorted(meta.extents.thinned - {0}), set()
+        self._shards.update(shard_of(s) for s in thinned if not meta.catalog.get(s))
+        victims: dict[int, int] = {}
+        small: dict[int, int] = {}
+        for segment in all_segments(meta.catalog) if sweep else thinned:
+            await trio.lowlevel.checkpoint()
+            if not (stored := self._volume.inventory.get(segment)):
+                continue
+            extents = meta.extents.in_segment(segment)
+            if not extents:
+                meta.catalog.mark_dead(segment, runtime.now_s())
+            elif all(extent.ino != CHECKPOINT_INO for extent in extents):  # the log points at those
+                runs = live_runs(extents)
+                live = sum(each.stored_bytes for each in runs)
+                if live < live_share * stored[0].length:
+                    victims[segment] = live
+                elif sum(each.plain_bytes for each in runs) < _SMALL_SEGMENT_BYTES:
+                    small[segment] = live
+        return victims | (small if len(small) >= _SMALL_SEGMENTS_MERGED else {})
+
+    def _room_bytes(self) -> float:
+        """What a new segment could take, with half left over. Compaction may use the reserve."""
+        hosts = self._volume.hosts
+        links = [link for link in hosts.up() if not link.member.draining]
+        free = [link.space.free_bytes if link.space else math.inf for link in links]
+        return (
+            capacity_bytes(hosts.membership.code, free) - self._volume.committer.pending_bytes
+        ) / 2
+
+    async def _compact(self, victims: dict[int, int], harvest: Harvest, at_once: bool) -> None:
+        volume, unreleased_bytes = self._volume, 0
+        limit_bytes = int(min(target_bytes(volume.hosts.membership.code), self._room_bytes() / 2))
+        with self._activities.track("compact", sum(victims.values())) as progress:
+            for batch in batches(volume, sorted(victims, key=victims.__getitem__), limit_bytes):
+                size_bytes = sum(live.stored_bytes for live in batch)
+                if unreleased_bytes > _RELEASE_EVERY_BYTES or size_bytes > self._room_bytes():
+                    await self._release(harvest, at_once)
+                    unreleased_bytes = 0
+                if size_bytes > self._room_bytes():
+                    break
+                await self._courtesy.wait_turn()
+                self._require_everyone()
+                with self._courtesy.working():
+                    await move(volume, batch)
+                for segment in {live.run.segment for live in batch}:
+                    if not volume.meta.extents.uses(segment):
+                        volume.meta.catalog.mark_dead(segment, runtime.now_s())
+                unreleased_bytes += size_bytes
+                harvest.compacted_bytes += size_bytes
+                progress.done_bytes += size_bytes
+        await volume.committer.sync()
+        await self._release(harvest, at_once)
+
+    async def _release(self, harvest: Harvest, at_once: bool) -> None:
+        """Forget dead segments that readers elsewhere have had time to leave, and delete them."""
+        volume = self._volume
+        harvest.waiting_bytes = 0
+        for segment, length, since_s in volume.meta.catalog.dead():
+            if at_once or runtime.now_s() - since_s >= volume.settings.gc_delay_s:
+                assert not volume.meta.extents.uses(segment)
+                volume.meta.catalog.remove(segment)
+                self._shards.add(shard_of(segment))
+            else:
+                harvest.waiting_bytes += length
+        if not self._shards:
+            return
+        await volume.committer.sync()
+        await volume.committer.settle()
+        volume.committer.cut()  # lets go of spool files
+        for shard in sorted(self._shards):
+            await self._sweep_shard(shard, harvest)
+            self._shards.discard(shard)
+        await volume.hosts.probe(2.0)
+
+        async def restore_reserve(link: Link) -> None:
+            with suppress(HostError), link.use() as host:
+                await keep_reserve(host)
+
+        await runtime.run_all(restore_reserve, volume.hosts.up())
+
+    def _is_garbage(self, name: str) -> bool:
+        volume = self._volume
+        temporary = name.endswith(TEMPORARY_SUFFIX)
+        block = parse_block_name(name.partition(".")[0] if temporary else name)
+        if block is None:
+            return False
+        segment = block[0]
+        if segment in volume.spool.segments or segment in volume.committer.uploader.in_flight:
+            return False
+        if not volume.meta.catalog.get(segment):
+            return not volume.meta.extents.uses(segment)
+        return temporary
+
+    async def _sweep_shard(self, shard: int, harvest: Harvest) -> None:
+        volume = self._volume
+        garbage: list[tuple[Link, str, int]] = []
+
+        async def survey(link: Link) -> None:
+            try:
+                listing = await volume.inventory.list_shard(link, shard)
+            except HostError as error:
+                raise _stop(f"{link.member.name} could not be listed: {error}") from None
+            for name, size in sorted(listing.items()):
+                # A temporary file may be a block that this process is rebuilding.
+                busy = name.endswith(TEMPORARY_SUFFIX) and link.uploading_bytes
+                if self._is_garbage(name) and not busy:
+                    garbage.append((link, name, size))
+
+        async def delete(item: tuple[Link, str, int]) -> None:
+            link, name, size = item
+            try:
+                with link.use() as host:
+                    await host.remove(f"{shard_directory(shard)}/{name}")
+            except HostError as error:
+                raise _stop(f"{link.member.name} could not delete a block: {error}") from None
+            harvest.deleted_blocks += 1
+            harvest.freed_bytes += size
+
+        self._require_everyone()
+        await runtime.run_all(survey, list(volume.hosts.links.values()))
+        if garbage:
+            await self._commit_everywhere()
+            await runtime.run_all(delete, garbage)
+
+    async def _commit_everywhere(self) -> None:
+        committer = self._volume.committer
+        writer = await committer.wait_for_lease()
+        await committer.sync(afresh=True)
+        seq = writer.committed_seq
+        while lacking := writer.lacking(seq):
+            self._require_everyone()
+            if committer.stopped:
+                raise committer.stopped
+            if stuck := [link.member.name for link in lacking if link not in writer.behind()]:
+                raise _stop(
+                    f"{', '.join(stuck)} did not take the latest metadata. See `corefs status`."
+                )
+            await committer.progress.wait()

@@ -1,0 +1,86 @@
+"""Compaction: copying what still lives in a segment, so that the segment can go."""
+
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from itertools import accumulate, compress, groupby
+from typing import NamedTuple
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.extents import Extent
+from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
+from corefs_fuse.vfs.files import extent_in, run_of
+from corefs_fuse.vfs.volume import Volume
+
+
+class Live(NamedTuple):
+    """The stretches of a run's plaintext that are in use."""
+
+    run: Run
+    spans: list[range]
+
+    @property
+    def plain_bytes(self) -> int:
+        return sum(map(len, self.spans))
+
+    @property
+    def stored_bytes(self) -> int:
+        return self.plain_bytes * self.run.stored_bytes // self.run.plain_bytes
+
+
+def live_runs(extents: list[Extent]) -> list[Live]:
+    """`extents` are in order of position. Those of snapshots may overlap."""
+    result = []
+    for run, users in groupby(extents, run_of):
+        spans: list[range] = []
+        for extent in sorted(users, key=lambda each: each.skip):
+            end = extent.skip + extent.length
+            if spans and extent.skip <= spans[-1].stop:
+                spans[-1] = range(spans[-1].start, max(spans[-1].stop, end))
+            else:
+                spans.append(range(extent.skip, end))
+        result.append(Live(run, spans))
+    return result
+
+
+def batches(volume: Volume, segments: Iterable[int], limit_bytes: int) -> Iterator[list[Live]]:
+    """The live runs of some segments, in groups with about `limit_bytes` of plaintext."""
+    batch: list[Live] = []
+    size_bytes = 0
+    for segment in segments:
+        for live in live_runs(volume.meta.extents.in_segment(segment)):
+            batch.append(live)
+            size_bytes += live.plain_bytes
+            if size_bytes >= limit_bytes:
+                yield batch
+                batch, size_bytes = [], 0
+    if batch:
+        yield batch
+
+
+async def move(volume: Volume, batch: list[Live]) -> None:
+    """Copy live bytes into one new segment, and point their files at it as they are then."""
+
+    async def read(live: Live) -> bytes:
+        first, end = live.spans[0].start // CHUNK_BYTES, -(-live.spans[-1].stop // CHUNK_BYTES)
+        try:
+            chunks = b"".join(await volume.reader.read_chunks(live.run, first, end))
+        except Unavailable:
+            return b""  # a damaged run stays, and is repair's to report
+        base = first * CHUNK_BYTES
+        return b"".join(chunks[span.start - base : span.stop - base] for span in live.spans)
+
+    at_once = min(32, 4 * MAX_RUN_BYTES // max(live.run.plain_bytes for live in batch))
+    plaintexts = await runtime.run_all(read, batch, at_once)
+    if not any(plaintexts):
+        return
+    await volume.room.wait(sum(map(len, plaintexts)), use_reserve=True)
+    copies = await volume.committer.stage(list(filter(None, plaintexts)))
+    extents = volume.meta.extents
+    for (run, spans), copy in zip(compress(batch, plaintexts), copies, strict=True):
+        new_starts = [0, *accumulate(map(len, spans))]
+        # Extents only ever shrink or are copied, so each still lies within one of the spans.
+        for extent in extents.in_run(run.segment, run.position):
+            number = bisect_right(spans, extent.skip, key=lambda span: span.start) - 1
+            skip = new_starts[number] + extent.skip - spans[number].start
+            extents.put(extent_in(copy, extent.ino, extent.start, extent.length, skip))

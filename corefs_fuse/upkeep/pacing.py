@@ -1,0 +1,90 @@
+"""Holding background work to a rate, behind reads and writes, and showing how far it is."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+import trio
+
+from corefs_fuse.vfs.volume import Volume
+
+_QUIET_S = 0.25
+_MAX_YIELD_S = 5.0
+
+
+class Throttle:
+    def __init__(self, bytes_per_s: Callable[[], int]) -> None:
+        self._bytes_per_s = bytes_per_s
+        self._free_at = 0.0
+
+    async def spend(self, size_bytes: int) -> None:
+        if rate := self._bytes_per_s():
+            self._free_at = max(self._free_at, trio.current_time() - 0.1) + size_bytes / rate
+            await trio.sleep_until(self._free_at)
+
+
+class Courtesy:
+    """While the user reads or writes, work goes piece by piece, and rests half the time."""
+
+    def __init__(self, volume: Volume) -> None:
+        self._volume = volume
+        self._active = 0
+        self._rest_until = 0.0
+
+    def _user_busy(self) -> bool:
+        uploads = self._volume.committer.uploader.uploads.values()
+        return self._volume.reading.idle_s < _QUIET_S or any(each.sending for each in uploads)
+
+    async def wait_turn(self) -> None:
+        while self._user_busy() and (self._active or trio.current_time() < self._rest_until):
+            await trio.sleep(_QUIET_S)
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        self._active += 1
+        started = trio.current_time()
+        try:
+            yield
+        finally:
+            self._active -= 1
+            now = trio.current_time()
+            self._rest_until = now + min(now - started, _MAX_YIELD_S)
+
+
+@dataclass
+class Progress:
+    task: str
+    total_bytes: int
+    done_bytes: int = 0
+    started: float = field(default_factory=trio.current_time)
+
+    def to_plain(self) -> dict[str, Any]:
+        rate = self.done_bytes / max(trio.current_time() - self.started, 1e-3)
+        total_bytes = max(self.total_bytes, self.done_bytes)
+        return {
+            "task": self.task,
+            "done_bytes": self.done_bytes,
+            "total_bytes": total_bytes,
+            "bytes_per_second": round(rate),
+            "seconds_left": round((total_bytes - self.done_bytes) / rate) if rate else None,
+        }
+
+
+class Activities:
+    """The long work under way."""
+
+    def __init__(self) -> None:
+        self._running: list[Progress] = []
+
+    @contextmanager
+    def track(self, task: str, total_bytes: int) -> Iterator[Progress]:
+        progress = Progress(task, total_bytes)
+        self._running.append(progress)
+        try:
+            yield progress
+        finally:
+            self._running = [each for each in self._running if each is not progress]
+
+    def to_plain(self) -> list[dict[str, Any]]:
+        return [progress.to_plain() for progress in self._running if progress.total_bytes]

@@ -1,0 +1,125 @@
+"""When a segment is repaired, and to which hosts."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+from corefs_fuse import runtime
+from corefs_fuse.meta.catalog import Catalog, Group
+from corefs_fuse.settings import Settings
+from corefs_fuse.store import placement
+from corefs_fuse.store.inventory import Layout, unpack_layout
+from corefs_fuse.store.link import Link
+from corefs_fuse.vfs.volume import Volume
+
+_PAGE = 512
+
+
+@dataclass
+class Assessment:
+    """The state of each block of the segments that share a layout."""
+
+    layout: Layout
+    holders: dict[int, Link]
+    lacking: list[int] = field(default_factory=list)  # no host that is down would bring them back
+    away: list[int] = field(default_factory=list)
+    failed: list[int] = field(default_factory=list)
+    due: list[int] = field(default_factory=list)
+    due_in_s: float = math.inf  # until more falls due, if no host comes or goes
+
+    @property
+    def margin(self) -> int:
+        return len(self.holders) - self.layout.code.k
+
+    @property
+    def whole(self) -> bool:
+        return len(self.holders) == self.layout.code.n
+
+
+def assess(
+    layout: Layout,
+    links: Mapping[int, Link],
+    settings: Settings,
+    now_s: float,
+    at_once: bool = False,
+) -> Assessment:
+    found = Assessment(layout, layout.holders(link for link in links.values() if link.up))
+    awaited = [link for link in links.values() if not link.up and not link.member.draining]
+    down_s: list[float] = []
+    for index in sorted(set(range(layout.code.n)) - found.holders.keys()):
+        keepers = [
+            link for link in awaited if (index, link.member.id) in layout.held | layout.damaged
+        ]
+        keepers = keepers or [link for link in awaited if link.member.slot == layout.homes[index]]
+        if not keepers:
+            found.lacking.append(index)
+            continue
+        down_s.append(now_s - max(link.since_s for link in keepers))
+        (found.failed if down_s[-1] >= settings.repair_grace_s else found.away).append(index)
+    overdue_s = max(settings.repair_grace_s, settings.repair_max_delay_s)
+    if at_once or found.margin <= 0:
+        found.due = found.lacking + found.failed + found.away
+    elif (
+        len(found.failed) >= settings.threshold_for(layout.code)
+        or max(down_s, default=-1) >= overdue_s
+    ):
+        found.due = found.lacking + found.failed
+    else:
+        found.due = found.lacking
+        down_s.sort(reverse=True)
+        batch = down_s[settings.threshold_for(layout.code) - 1 :][:1]
+        waits = [overdue_s - s for s in down_s[:1]] + [settings.repair_grace_s - s for s in batch]
+        found.due_in_s = min(waits, default=math.inf)
+    return found
+
+
+def free_hosts(layout: Layout, links: Mapping[int, Link], index: int) -> list[Link]:
+    """Hosts that could take a block without then holding two of the segment."""
+    taken = {member for other, member in layout.held | layout.damaged if other != index}
+    return [
+        link
+        for link in links.values()
+        if link.up and not link.member.draining and link.member.id not in taken
+    ]
+
+
+def choose_targets(segment: int, found: Assessment, links: Mapping[int, Link]) -> dict[int, Link]:
+    """A host for as many due blocks as possible. Clients that see the same choose the same."""
+    layout = found.layout
+    targets: dict[int, Link] = {}
+    for index in found.due:
+        for link in free_hosts(layout, links, index):
+            if (index, link.member.id) in layout.damaged:
+                targets[index] = link
+            elif link.member.slot == layout.homes[index]:
+                targets.setdefault(index, link)
+    for index in sorted(set(found.due) - targets.keys()):
+        ranked = placement.preference(segment, free_hosts(layout, links, index))
+        if spare := placement.pick(
+            layout.code, ranked, [*found.holders.values(), *targets.values()]
+        ):
+            targets[index] = spare
+    return targets
+
+
+def assess_all(volume: Volume, at_once: bool = False) -> list[tuple[Group, Assessment]]:
+    """Every layout in use, the most endangered first."""
+    now_s, links = runtime.now_s(), volume.hosts.links
+    groups = [
+        (group, assess(unpack_layout(group.layout), links, volume.settings, now_s, at_once))
+        for group in volume.meta.catalog.groups()
+    ]
+    return sorted(groups, key=lambda each: each[1].margin)
+
+
+def segments_in(catalog: Catalog, group: Group) -> Iterator[int]:
+    after = 0
+    while page := catalog.with_layout(group.layout, after, _PAGE):
+        yield from page
+        after = page[-1]
+
+
+def all_segments(catalog: Catalog, after: int = 0) -> Iterator[int]:
+    while page := catalog.ids_between(after + 1, 2**63 - 1, _PAGE):
+        yield from page
+        after = page[-1]
