@@ -1,0 +1,1 @@
+"""Processes that hold a volume open: the FUSE adapter, daemons and their control socket."""

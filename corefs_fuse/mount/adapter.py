@@ -1,0 +1,269 @@
+"""Translates between pyfuse3 and `Filesystem`, and does nothing else."""
+
+import errno
+import functools
+import itertools
+import logging
+import os
+import stat
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any, ParamSpec, TypeVar, cast
+
+import pyfuse3
+from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, RequestContext
+
+from corefs_fuse.errors import CorefsError, NoSpace
+from corefs_fuse.meta.tree import Inode
+from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenFile, Refusal
+
+log = logging.getLogger(__name__)
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_BLOCK_BYTES = 4096
+_PREFERRED_IO_BYTES = 2**20
+_UNKNOWN_FREE_BYTES = 2**50
+# Only the writer sees every change come through its own kernel.
+_WRITER_CACHE_S, _FOLLOWER_CACHE_S = 300.0, 1.0
+
+
+@functools.lru_cache(maxsize=32)
+def _log_once(message: str) -> None:
+    log.error("%s", message)
+
+
+def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, Any, R]]:
+    """pyfuse3 ends the filesystem on any exception but `FUSEError`."""
+
+    @functools.wraps(handler)
+    async def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
+        try:
+            return await handler(*args, **kwargs)
+        except Refusal as refusal:
+            raise FUSEError(refusal.errno) from None
+        except (CorefsError, OSError) as error:
+            _log_once(str(error))
+            full = isinstance(error, NoSpace) or getattr(error, "errno", 0) in (
+                errno.ENOSPC,
+                errno.EDQUOT,
+            )
+            raise FUSEError(errno.ENOSPC if full else errno.EIO) from None
+        except Exception:
+            log.exception("%s failed unexpectedly", handler.__name__)
+            raise FUSEError(errno.EIO) from None
+
+    return guarded
+
+
+class Adapter(pyfuse3.Operations):
+    """The kernel's writeback cache stays off: it would hold changes back, and reorder them.
+
+    There is no `flush`, since a write that returned has been taken and nothing is left to report.
+    """
+
+    supports_dot_lookup = True
+    enable_writeback_cache = False
+    enable_acl = False
+
+    def __init__(self, filesystem: Filesystem) -> None:
+        super().__init__()
+        self._fs = filesystem
+        self._volume = filesystem.volume
+        self._open: dict[int, OpenFile] = {}
+        self._handles = itertools.count(1)
+
+    @property
+    def _sole_writer(self) -> bool:
+        return self._volume.committer.log is not None
+
+    def _attributes(self, inode: Inode) -> EntryAttributes:
+        entry = EntryAttributes()
+        entry.st_ino = InodeT(inode.ino)
+        entry.generation = inode.born_ns & 0xFFFFFFFF
+        cache_s = _WRITER_CACHE_S if self._sole_writer else _FOLLOWER_CACHE_S
+        entry.entry_timeout = entry.attr_timeout = cache_s if self._fs.settled(inode) else 0
+        entry.st_mode = pyfuse3.ModeT(inode.mode)
+        entry.st_nlink = inode.nlink
+        entry.st_uid = inode.uid
+        entry.st_gid = inode.gid
+        entry.st_rdev = inode.rdev
+        entry.st_size = inode.size
+        entry.st_blksize = _PREFERRED_IO_BYTES if inode.size > _PREFERRED_IO_BYTES else 128 * 1024
+        entry.st_blocks = -(-self._volume.files.allocated_bytes(inode) // 512)
+        entry.st_atime_ns = inode.atime_ns
+        entry.st_mtime_ns = inode.mtime_ns
+        entry.st_ctime_ns = inode.ctime_ns
+        return entry
+
+    def _entry(self, inode: Inode) -> EntryAttributes:
+        """Attributes that the kernel will count as one lookup."""
+        self._fs.hold(inode.ino)
+        return self._attributes(inode)
+
+    def _file_info(self, ino: int, flags: int) -> FileInfo:
+        handle = next(self._handles)
+        self._open[handle] = self._fs.open(ino, flags & os.O_ACCMODE != os.O_RDONLY)
+        return FileInfo(fh=FileHandleT(handle), keep_cache=self._sole_writer)
+
+    @_guarded
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        return self._entry(self._fs.lookup(parent_inode, name))
+
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        try:
+            for ino, count in inode_list:
+                self._fs.let_go(ino, count)
+        except Exception as error:  # not even FUSEError may leave this handler
+            _log_once(str(error))
+
+    @_guarded
+    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        return self._attributes(self._fs.getattr(inode))
+
+    @_guarded
+    async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        changed = self._fs.setattr(
+            inode,
+            mode=attr.st_mode if fields.update_mode else None,
+            uid=attr.st_uid if fields.update_uid else None,
+            gid=attr.st_gid if fields.update_gid else None,
+            size=attr.st_size if fields.update_size else None,
+            atime_ns=attr.st_atime_ns if fields.update_atime else None,
+            mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
+        )
+        return self._attributes(changed)
+
+    @_guarded
+    async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
+        return self._fs.getattr(inode).target
+
+    @_guarded
+    async def mknod(
+        self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        return self._entry(await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, rdev))
+
+    @_guarded
+    async def mkdir(
+        self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        mode |= stat.S_IFDIR
+        return self._entry(await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid))
+
+    @_guarded
+    async def symlink(
+        self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        mode = stat.S_IFLNK | 0o777
+        link = await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, target=target)
+        return self._entry(link)
+
+    @_guarded
+    async def create(
+        self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        inode = await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid)
+        return self._file_info(inode.ino, flags), self._entry(inode)
+
+    @_guarded
+    async def link(
+        self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        return self._entry(await self._fs.link(inode, new_parent_inode, new_name))
+
+    @_guarded
+    async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        self._fs.remove(parent_inode, name, as_directory=False)
+
+    @_guarded
+    async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        self._fs.remove(parent_inode, name, as_directory=True)
+
+    @_guarded
+    async def rename(
+        self,
+        parent_inode_old: int,
+        name_old: bytes,
+        parent_inode_new: int,
+        name_new: bytes,
+        flags: int,
+        ctx: RequestContext,
+    ) -> None:
+        await self._fs.rename(parent_inode_old, name_old, parent_inode_new, name_new, flags)
+
+    @_guarded
+    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        if flags & os.O_TRUNC:  # no setattr follows
+            self._fs.empty(inode, ctx.uid)
+        return self._file_info(inode, flags)
+
+    @_guarded
+    async def read(self, fh: int, off: int, size: int) -> bytes:
+        return cast(bytes, await self._fs.read(self._open[fh], off, size))  # any buffer will do
+
+    @_guarded
+    async def write(self, fh: int, off: int, buf: bytes) -> int:
+        return await self._fs.write(self._open[fh], off, buf)
+
+    @_guarded
+    async def release(self, fh: int) -> None:
+        self._fs.release(self._open.pop(fh))
+
+    @_guarded
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        await self._fs.fsync()
+
+    @_guarded
+    async def fsyncdir(self, fh: int, datasync: bool) -> None:
+        await self._fs.fsync()
+
+    @_guarded
+    async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
+        return FileHandleT(inode)
+
+    @_guarded
+    async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
+        for name, inode, cookie in self._fs.listing(fh, start_id):
+            if not pyfuse3.readdir_reply(token, name, self._attributes(inode), cookie):
+                return
+            if name not in (b".", b".."):
+                self._fs.hold(inode.ino)
+
+    async def releasedir(self, fh: int) -> None:
+        """A directory's handle is its inode number, so there is nothing to free."""
+
+    @_guarded
+    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        used_bytes, free_bytes = self._volume.room.usage()
+        data = pyfuse3.StatvfsData()
+        data.f_bsize = data.f_frsize = _BLOCK_BYTES
+        data.f_bfree = (_UNKNOWN_FREE_BYTES if free_bytes is None else free_bytes) // _BLOCK_BYTES
+        data.f_bavail = data.f_bfree
+        data.f_blocks = data.f_bfree + -(-used_bytes // _BLOCK_BYTES)
+        data.f_files = data.f_ffree = data.f_favail = 0  # as on other filesystems with no limit
+        data.f_namemax = NAME_MAX
+        return data
+
+    @_guarded
+    async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
+        return self._fs.getxattr(inode, name)
+
+    @_guarded
+    async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
+        return self._fs.listxattr(inode, ctx.uid)
+
+    @_guarded
+    async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        await self._fs.setxattr(inode, name, value)
+
+    @_guarded
+    async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
+        self._fs.removexattr(inode, name)

@@ -1,0 +1,113 @@
+"""Getting a command carried out: by the process that has the volume open, or else by this one."""
+
+import os
+import select
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import control, mountpoints
+from corefs_fuse.mount.control import Busy, NobodyThere, OnProgress
+
+_POLL_S = 0.1
+_EXIT_PATIENCE_S = 10.0
+
+
+def _no_passphrase() -> str:
+    raise CorefsError("This volume needs its passphrase.")
+
+
+@dataclass
+class User:
+    """The ways to reach whoever typed the command."""
+
+    ask_passphrase: Callable[[], str] = _no_passphrase
+    on_progress: OnProgress = lambda activities: None
+    on_warning: Callable[[str], None] = lambda message: None
+
+
+def call(volume: Path, command: str, args: dict[str, Any], user: User) -> Any:
+    """See `Service.commands`. If another command has the volume, wait for it."""
+    told = False
+    while True:
+        try:
+            return control.request(volume, command, args, user.on_progress)
+        except Busy as busy:
+            if not told:
+                user.on_warning(f"Waiting for {busy} to finish.")
+            told = True
+        except (NobodyThere, NotADirectoryError):
+            # Heavy imports are put off, since asking a running mount needs none of them.
+            from corefs_fuse.mount.session import run_here
+            from corefs_fuse.vfs.directory import VolumeDirectory
+
+            directory = VolumeDirectory(volume)
+            directory.require()
+            if directory.main.try_lock():
+                try:
+                    key = directory.read_key(user.ask_passphrase)
+                    return run_here(volume, key, command, args, user.on_progress, user.on_warning)
+                finally:
+                    directory.main.unlock()
+        time.sleep(_POLL_S)
+
+
+def status(volume: Path, without: list[str], user: User) -> dict[str, Any]:
+    """The volume's status, with the work of any repair daemon on this client counted in."""
+    report: dict[str, Any] = call(volume, "status", {"without": without}, user)
+    others = [
+        each for each in control.running_processes(volume) if each["workspace"] != str(volume)
+    ]
+    for process in others:
+        report["activities"] += process["activities"]
+        for key, count in process["repair"].items():
+            report["repair"][key] += count
+        scrubs = filter(None, [report["last_scrub"], process["last_scrub"]])
+        report["last_scrub"] = max(scrubs, key=lambda scrub: scrub["finished"], default=None)
+    report["repair_daemon"] = any(each["role"] == "repair --daemon" for each in others)
+    report["read_only_mounts"] = [each["mountpoint"] for each in others if each["mountpoint"]]
+    return report
+
+
+def fsck(volume: Path, quick: bool, user: User) -> dict[str, Any]:
+    """If the volume is not mounted, a damaged database is rebuilt on the spot."""
+    report: dict[str, Any] = call(volume, "fsck", {"quick": quick}, user)
+    holders = [each["workspace"] for each in control.running_processes(volume)]
+    if report["database_damaged"] and str(volume) not in holders:
+        report = call(volume, "fsck", {"quick": quick}, user)
+    return report
+
+
+def reload_settings(volume: Path) -> None:
+    for workspace in control.workspaces(volume):
+        with suppress(NobodyThere):
+            control.request(workspace, "reload")
+
+
+def _wait_for_exit(pid: int) -> None:
+    """The volume directory may be moved or deleted once its process is gone."""
+    with suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
+        select.select([process], [], [], _EXIT_PATIENCE_S)
+
+
+def unmount(mountpoint: Path, user: User) -> None:
+    """Return once everything is stored. Raise if the mount stays, or if changes must wait."""
+    mountpoint = mountpoints.resolve(mountpoint)
+    volume = mountpoints.volume_mounted_at(mountpoint)
+    if volume is None:
+        raise CorefsError(
+            f"No corefs volume is mounted at {mountpoint}. See `findmnt -t fuse.corefs`."
+        )
+    for process in control.running_processes(volume):
+        if process["mountpoint"] == str(mountpoint):
+            with suppress(NobodyThere, Busy):
+                control.request(Path(process["workspace"]), "unmount", {}, user.on_progress)
+                return _wait_for_exit(process["pid"])
+    mountpoints.detach(mountpoint, lazily=mountpoints.is_dead(mountpoint))
+    user.on_warning("The mount's process had ended. Its last few seconds of changes may be lost.")
+    if volume.is_dir():
+        call(volume, "sync", {}, user)

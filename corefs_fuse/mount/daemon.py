@@ -1,0 +1,179 @@
+"""The life of the two long-running processes: a mount, and the repair daemon."""
+
+import logging
+import os
+import signal
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import suppress
+from pathlib import Path
+
+import pyfuse3
+import trio
+
+from corefs_fuse.coding.codes import warm_up
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import control, mountpoints, tuning
+from corefs_fuse.mount.adapter import Adapter
+from corefs_fuse.mount.monitor import monitor
+from corefs_fuse.mount.mountpoints import MountOptions
+from corefs_fuse.mount.service import Service
+from corefs_fuse.mount.session import open_service
+from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
+from corefs_fuse.vfs.filesystem import Filesystem
+from corefs_fuse.vfs.volume import UNCERTAIN
+
+log = logging.getLogger(__name__)
+
+OnReady = Callable[[list[str]], None]  # is given warnings for the user
+
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_LOCK_PATIENCE_S = 60.0
+_OTHER_NAMESPACES_S = 2.0
+_MAX_REQUESTS = 512
+
+
+def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
+    """Wait for short commands, and for a mount that is storing its last changes."""
+    deadline = time.monotonic() + _LOCK_PATIENCE_S
+    while not directory.main.try_lock():
+        holder = "another corefs command"
+        with suppress(control.NobodyThere):
+            about = control.request(directory.path, "about")
+            holder = f"`corefs {about['role']}` (process {about['pid']})"
+            if about["mountpoint"] and mountpoints.volume_mounted_at(Path(about["mountpoint"])):
+                raise CorefsError(
+                    f"The volume is already mounted for writing at {about['mountpoint']}. "
+                    "Unmount it there, or mount with `-o ro`."
+                )
+        if time.monotonic() > deadline:
+            raise CorefsError(f"The volume is in use by {holder}. Wait for it, or stop it.")
+        time.sleep(0.1)
+    return directory.main
+
+
+class _Mount:
+    def __init__(self, service: Service, mountpoint: Path) -> None:
+        self._service = service
+        self._mountpoint = mountpoint
+        self._closed = trio.Event()
+        self._undelivered: str | None = None
+        self._unmounting = 0
+
+    async def _unmount(self) -> None:
+        self._unmounting += 1
+        try:
+            await trio.to_thread.run_sync(mountpoints.detach, self._mountpoint)
+            with trio.move_on_after(_OTHER_NAMESPACES_S):
+                await self._closed.wait()
+            if self._service.mountpoint:  # a copy in another mount namespace keeps it alive
+                pyfuse3.terminate()
+            await self._closed.wait()
+        finally:
+            self._unmounting -= 1
+        if self._undelivered:
+            raise CorefsError(f"Unmounted. {self._undelivered}")
+
+    async def _stop_on_signal(self, signals: AsyncIterator[int]) -> None:
+        await anext(signals)
+        # Pages changed through mmap are still with the kernel.
+        with trio.move_on_after(5), suppress(OSError):
+            await trio.to_thread.run_sync(
+                pyfuse3.syncfs, str(self._mountpoint), abandon_on_cancel=True
+            )
+        pyfuse3.terminate()
+
+    async def run(self, options: MountOptions, on_ready: OnReady) -> str | None:
+        """Return what could not be delivered."""
+        service, volume = self._service, self._service.volume
+        try:
+            adapter = Adapter(Filesystem(volume))
+            pyfuse3.init(adapter, str(self._mountpoint), options.for_fuse(volume.directory.path))
+        except RuntimeError:
+            await volume.close()
+            raise CorefsError(
+                f"The kernel refused to mount at {self._mountpoint}. "
+                f"See {volume.directory.log_file}; in a container, mounting needs SYS_ADMIN."
+            ) from None
+        service.mountpoint, service.serves_all = str(self._mountpoint), True
+        service.commands["unmount"] = self._unmount
+        with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._stop_on_signal, signals)
+                    nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
+                    nursery.start_soon(monitor, service)
+                    log.info("mounted at %s", self._mountpoint)
+                    on_ready(volume.warnings)
+                    await pyfuse3.main(max_tasks=_MAX_REQUESTS)
+                    nursery.cancel_scope.cancel()
+            finally:
+                pyfuse3.close(unmount=True)
+                service.mountpoint, service.serves_all = None, False
+                self._undelivered = await volume.close()
+        log.log(
+            logging.WARNING if self._undelivered else logging.INFO,
+            "unmounted. %s",
+            self._undelivered or "",
+        )
+        self._closed.set()
+        while self._unmounting:
+            await trio.sleep(0.01)
+        await trio.sleep(0.01)  # lets the answer out
+        return self._undelivered
+
+
+def run_mount(
+    volume: Path, mountpoint: Path, options: MountOptions, key: bytes, on_ready: OnReady
+) -> str | None:
+    """Serve a mount point that `mountpoints.prepare` has passed. Return what was not delivered."""
+    tuning.before_start()
+    directory = VolumeDirectory(volume)
+    workspace = directory.lock_follower() if options.read_only else _lock_for_writing(directory)
+
+    async def run() -> str | None:
+        async with open_service(directory, workspace, key, "mount") as service:
+            opened, hosts = service.volume, service.volume.hosts
+            if len(hosts.up()) < hosts.membership.code.k:
+                raise hosts.shortage(hosts.membership.code.k, "Mounting")
+            if not opened.certain:
+                opened.warn(UNCERTAIN)
+            if not options.read_only:
+                await opened.start_writing(options.takeover)
+                if obstacle := opened.committer.obstacle():
+                    opened.warn(f"Changes wait on this client for now. {obstacle}")
+            await trio.to_thread.run_sync(warm_up)
+            tuning.after_start()
+            return await _Mount(service, mountpoint).run(options, on_ready)
+
+    try:
+        return trio.run(run)
+    finally:
+        workspace.unlock()
+
+
+def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
+    """Follow the log and keep the volume whole, until a signal comes. It takes no lease."""
+    tuning.before_start()
+    directory = VolumeDirectory(volume)
+    workspace = directory.lock_follower()
+
+    async def run() -> None:
+        with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
+            async with open_service(directory, workspace, key, "repair --daemon") as service:
+                await trio.to_thread.run_sync(warm_up)
+                tuning.after_start()
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(service.volume.follow)
+                    nursery.start_soon(service.keeper.run)
+                    nursery.start_soon(monitor, service)
+                    log.info("repair daemon %d is running", os.getpid())
+                    on_ready(service.volume.warnings)
+                    await anext(signals)
+                    nursery.cancel_scope.cancel()
+                await service.volume.close()
+
+    try:
+        trio.run(run)
+    finally:
+        workspace.unlock()

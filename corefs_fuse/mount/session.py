@@ -1,0 +1,79 @@
+"""Opening a volume in this process, with its control socket."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+from pathlib import Path
+from typing import Any
+
+import trio
+
+from backends.address import parse_address
+from backends.connect import SshOptions, open_host
+from backends.contract import Host
+from corefs_fuse import config
+from corefs_fuse.mount.control import OnProgress
+from corefs_fuse.mount.server import serve, with_progress
+from corefs_fuse.mount.service import Service
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
+from corefs_fuse.vfs.volume import open_volume
+
+_STATUS_PATIENCE_S = 8.0
+
+
+def connector(settings: Settings, confirm_key: Callable[[str], bool] | None = None) -> Connect:
+    """Without `confirm_key`, unknown host keys are refused and nothing ever prompts."""
+
+    async def connect(url: str, nursery: trio.Nursery) -> Host:
+        options = SshOptions(settings.ssh_config or None, settings.ssh_transport, confirm_key)
+        return await open_host(parse_address(url), options, nursery)
+
+    return connect
+
+
+@asynccontextmanager
+async def open_service(
+    directory: VolumeDirectory,
+    workspace: Workspace,
+    key: bytes,
+    role: str,
+    patience_s: float = DEAD_S,
+) -> AsyncIterator[Service]:
+    settings = config.load(directory.config)
+    async with open_volume(
+        directory, workspace, key, settings, connector(settings), patience_s
+    ) as volume:
+        service = Service(volume, role)
+        await volume.nursery.start(serve, service)
+        yield service
+
+
+def run_here(
+    volume: Path,
+    key: bytes,
+    command: str,
+    args: dict[str, Any],
+    on_progress: OnProgress,
+    on_warning: Callable[[str], None],
+) -> Any:
+    """Run one command in the main workspace, which the caller has locked."""
+
+    async def report(activities: list[dict[str, Any]]) -> None:
+        on_progress(activities)
+
+    async def run() -> Any:
+        directory = VolumeDirectory(volume)
+        patience_s = _STATUS_PATIENCE_S if command == "status" else DEAD_S
+        async with open_service(directory, directory.main, key, command, patience_s) as service:
+            for warning in service.volume.warnings:
+                on_warning(warning)
+            try:
+                return await with_progress(
+                    service, lambda: service.commands[command](**args), report
+                )
+            finally:
+                if left := await service.volume.close():
+                    on_warning(left)
+
+    return trio.run(run)

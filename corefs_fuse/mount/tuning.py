@@ -1,0 +1,26 @@
+"""Settings of the interpreter and the allocator that suit a long-running mover of large buffers."""
+
+import ctypes
+import gc
+import sys
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+
+
+def before_start() -> None:
+    """Keep freed buffers in one pool.
+
+    By default glibc keeps a pool for each thread, which multiplies the memory held, and hands
+    large buffers back to the kernel, which must then zero them again page by page.
+    """
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_ARENA_MAX, 1)
+        mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
+        mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+
+
+def after_start() -> None:
+    gc.freeze()
+    gc.set_threshold(20_000, 20, 20)
+    # A thread that wants the GIL back waits this long for the event loop.
+    sys.setswitchinterval(0.0005)
