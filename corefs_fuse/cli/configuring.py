@@ -1,0 +1,61 @@
+"""`corefs config`."""
+
+import os
+from pathlib import Path
+
+import click
+
+from corefs_fuse.cli.output import say
+from corefs_fuse.cli.params import volume_argument
+from corefs_fuse.config_keys import KEYS
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import client
+
+
+def _complete_key(_context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
+    return [name for name in KEYS if name.startswith(start)]
+
+
+def _changes(assignments: tuple[str, ...]) -> dict[str, str]:
+    changes = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise click.UsageError(
+                f"{assignment!r} is not KEY=VALUE. Write it like repair.grace=15m, "
+                "with quotes around a value that has spaces."
+            )
+        changes[name.strip()] = value
+    if path := changes.get("ssh.config"):
+        changes["ssh.config"] = path = os.path.abspath(os.path.expanduser(path))
+        if not os.path.exists(path) or os.path.isdir(path):
+            raise CorefsError(f"ssh.config: there is no file {path}. Nothing was changed.")
+    return changes
+
+
+@click.command()
+@volume_argument
+@click.argument("assignments", nargs=-1, metavar="[KEY=VALUE]...", shell_complete=_complete_key)
+def config(volume: Path, assignments: tuple[str, ...]) -> None:
+    """Show or change this client's settings.
+
+    Either all the changes are made, or none. A running mount takes them up at once. The file
+    VOLUME/corefs.toml explains each setting, and may be edited by hand.
+
+    \b
+    Examples:
+      corefs config ~/vol
+      corefs config ~/vol repair.grace=1h repair.bandwidth=10MB/s
+    """
+    from corefs_fuse import config as file
+    from corefs_fuse.vfs.directory import VolumeDirectory
+
+    changes = _changes(assignments)
+    directory = VolumeDirectory(volume)
+    directory.require()
+    if changes:
+        settings = file.change(directory.config, changes)
+        client.reload_settings(volume)
+    else:
+        settings = file.load(directory.config)
+    say(*(f"{name} = {KEYS[name].show(settings)}".rstrip() for name in changes or KEYS))

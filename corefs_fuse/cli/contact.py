@@ -1,0 +1,95 @@
+"""First contact with hosts, made in the command's own process, where questions can be asked."""
+
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import trio
+
+from backends.contract import Host, HostDown
+from corefs_fuse import runtime
+from corefs_fuse.cli.output import warn
+from corefs_fuse.cli.terminal import at_terminal
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount.session import connector
+from corefs_fuse.settings import Settings
+from corefs_fuse.units import printable
+from corefs_fuse.upkeep.hostcheck import check_host
+from corefs_fuse.vfs.setup import visit_host
+
+UNREACHABLE_S = 20.0
+TYPING_S = 3600.0
+_TICK_S = 0.25
+
+
+def _ask(question: str) -> bool:
+    print(f"{printable(question)} [yes/no] ", end="", file=sys.stderr, flush=True)
+    # Unbuffered: a thread left waiting on the buffer's lock aborts Python at exit.
+    with open(sys.stdin.fileno(), "rb", buffering=0, closefd=False) as keyboard:
+        return keyboard.readline().strip().lower() in (b"y", b"yes")
+
+
+class Contact:
+    """Connects with a deadline whose clock stands still while a question is open."""
+
+    def __init__(self, settings: Settings) -> None:
+        self._connect = connector(settings, self._confirm if at_terminal() else None)
+        self._asking = False
+
+    def _confirm(self, question: str) -> bool:
+        self._asking = True
+        try:
+            return _ask(question)
+        finally:
+            self._asking = False
+
+    async def connect(self, url: str, nursery: trio.Nursery) -> Host:
+        attempt, waiting = trio.CancelScope(), trio.CancelScope()
+
+        async def give_up_in_time() -> None:
+            waited_s = 0.0
+            with waiting:
+                while waited_s < UNREACHABLE_S:
+                    await trio.sleep(_TICK_S)
+                    waited_s = 0 if self._asking else waited_s + _TICK_S
+                attempt.cancel()
+
+        nursery.start_soon(give_up_in_time)
+        try:
+            with attempt:
+                return await self._connect(url, nursery)
+        finally:
+            waiting.cancel()
+        raise HostDown(f"no answer within {UNREACHABLE_S:.0f} s; check the address and the network")
+
+    async def greet(self, urls: list[str]) -> dict[str, str]:
+        """Log in to each host, which settles its key. Return the failures by address."""
+        failures = {}
+
+        async def log_in(url: str) -> None:
+            try:
+                async with visit_host(self.connect, url, TYPING_S):
+                    pass
+            except CorefsError as error:
+                failures[url] = str(error)
+
+        await runtime.run_all(log_in, urls)
+        return {url: failures[url] for url in urls if url in failures}
+
+    async def require(self, urls: list[str]) -> None:
+        if failures := list((await self.greet(urls)).values()):
+            more = f" ({len(failures) - 1} more failed too.)" if failures[1:] else ""
+            raise CorefsError(failures[0] + more)
+
+    async def warn_of_lacks(self, urls_by_name: Mapping[str, str]) -> None:
+        """Say each thing once, with all the hosts that it holds for."""
+
+        async def check(name: str) -> dict[str, Any]:
+            return await check_host(self.connect, name, urls_by_name[name], None, None)
+
+        names_by_warning: dict[str, list[str]] = {}
+        for result in await runtime.run_all(check, urls_by_name):
+            for warning in filter(None, [*result["warnings"], result["problem"]]):
+                names_by_warning.setdefault(warning, []).append(result["name"])
+        for warning, names in names_by_warning.items():
+            warn(f"{', '.join(names)}: {warning}")

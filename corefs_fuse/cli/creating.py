@@ -1,0 +1,224 @@
+"""`corefs init`, `attach` and `key`."""
+
+import os
+import stat
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, BinaryIO
+
+import click
+
+from backends.address import parse_address
+from corefs_fuse.cli.output import count, remark, say, warn, warn_all
+from corefs_fuse.cli.params import typed, volume_argument
+from corefs_fuse.cli.terminal import MAX_SECRET_BYTES, ask_passphrase, read_key
+from corefs_fuse.coding.spec import NAMES, choose
+from corefs_fuse.config_keys import KEYS, TRANSPORTS
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.settings import Settings
+
+if TYPE_CHECKING:
+    from corefs_fuse.store.members import Membership
+
+
+def _ssh_options(command: Callable[..., None]) -> Callable[..., None]:
+    config_option = click.option(
+        "--ssh-config",
+        type=click.Path(exists=True, dir_okay=False),
+        help="Use this file in place of ~/.ssh/config.",
+    )
+    transport_option = click.option(
+        "--ssh",
+        "transport",
+        type=click.Choice(TRANSPORTS),
+        default=Settings.ssh_transport,
+        show_default=True,
+        help="Connect with the built-in client, or with the ssh command.",
+    )
+    return config_option(transport_option(command))
+
+
+def _settings(ssh_config: str | None, transport: str) -> Settings:
+    try:
+        path = KEYS["ssh.config"].read(os.path.abspath(ssh_config) if ssh_config else "")
+    except ValueError as error:
+        raise CorefsError(str(error)) from None
+    return Settings(ssh_config=path, ssh_transport=transport)
+
+
+def _describe(membership: "Membership") -> list[str]:
+    code, members = membership.code, membership.members
+    width = max(len(member.name) for member in members)
+    lines = [
+        f"  {member.name:<{width}}  {member.url}"
+        + ("  (a directory on this machine)" if parse_address(member.url).is_local else "")
+        for member in members
+    ]
+    lines += [
+        "",
+        f"It survives the loss of any {count(code.n - code.k, 'host')}, and stores "
+        f"{code.n / code.k:.3g} bytes for each byte of data.",
+        f"Reading needs {code.k} of the hosts, and writing needs {membership.quorum}.",
+    ]
+    if (share := code.repair_symbols(1) / (code.k * code.r)) < 1:
+        lines.append(f"Repairing one host downloads {share:.0%} of what Reed-Solomon would.")
+    if spares := len(members) - code.n:
+        lines.append(
+            f"With {count(spares, 'spare host')}, repair can start before you replace one."
+        )
+    return lines
+
+
+@click.command()
+@volume_argument
+@click.argument("hosts", nargs=-1, required=True, metavar="HOST...")
+@click.option("--code", "name", type=click.Choice(NAMES, case_sensitive=False), help="The code.")
+@click.option("-n", type=int, metavar="N", help="Hosts that each segment is spread over.")
+@click.option("-k", type=int, metavar="K", help="Hosts that are enough to read it.")
+@_ssh_options
+@click.option("--passphrase", is_flag=True, help="Lock the key with a passphrase.")
+def init(
+    volume: Path,
+    hosts: tuple[str, ...],
+    name: str | None,
+    n: int | None,
+    k: int | None,
+    ssh_config: str | None,
+    transport: str,
+    passphrase: bool,
+) -> None:
+    """Make a new volume on three or more hosts.
+
+    VOLUME is a new directory on this machine, for the settings, the key and the local database.
+    HOST is [user@]host:path, ssh://[user@]host[:port]/path, sftp://... or a local directory.
+    Without -n and -k a sound code is picked; `corefs plan` compares them.
+
+    \b
+    Examples:
+      corefs init ~/vol a:corefs b:corefs c:corefs d:corefs e:corefs f:corefs
+      corefs init ~/vol nas:corefs sftp://me@box/~/corefs /mnt/usb --code rs
+    """
+    addresses = [parse_address(text) for text in hosts]
+    code = choose(len(addresses), name, n, k)
+    settings = _settings(ssh_config, transport)
+    secret = ask_passphrase(new=True) if passphrase else None
+
+    import trio
+
+    from corefs_fuse import config
+    from corefs_fuse.cli.contact import Contact
+    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.vfs.setup import create_volume
+
+    async def run() -> "Membership":
+        directory, contact = VolumeDirectory(volume), Contact(settings)
+        await contact.require(list(dict.fromkeys(address.url for address in addresses)))
+        write_config = partial(config.create, directory.config, settings)
+        _, membership = await create_volume(
+            directory, addresses, code, settings, contact.connect, write_config, secret
+        )
+        await contact.warn_of_lacks({member.name: member.url for member in membership.members})
+        return membership
+
+    membership = trio.run(run)
+    if membership.quorum == len(addresses):
+        warn(f"With {code}, writing stops whenever one host is away. See `corefs plan` for others.")
+    say(
+        f"Made {volume} with {code} on {len(addresses)} hosts:",
+        *_describe(membership),
+        "",
+        "KEEP THE KEY somewhere other than this machine. If this machine is lost, nobody",
+        f"can read your data without the key{' or the passphrase' if secret else ''}.",
+        f"  {typed('key', volume)}",
+        "",
+        "Then mount the volume:",
+        f"  {typed('mount', volume, 'MOUNTPOINT')}",
+    )
+
+
+@click.command()
+@volume_argument
+@click.argument("host")
+@click.option("--key-file", type=click.File("rb"), metavar="FILE", help="The key; - is stdin.")
+@click.option("--passphrase", is_flag=True, help="Use the passphrase in place of the key.")
+@_ssh_options
+def attach(
+    volume: Path,
+    host: str,
+    key_file: BinaryIO | None,
+    passphrase: bool,
+    ssh_config: str | None,
+    transport: str,
+) -> None:
+    """Open an existing volume on a new client.
+
+    VOLUME is a new directory on this machine. HOST is the address of any one member.
+
+    \b
+    Example:
+      corefs attach ~/vol a:corefs --key-file corefs.key
+    """
+    if passphrase == (key_file is not None):
+        raise click.UsageError("Give either --key-file or --passphrase.")
+    address, settings = parse_address(host), _settings(ssh_config, transport)
+
+    import trio
+
+    from corefs_fuse import config
+    from corefs_fuse.cli.contact import Contact
+    from corefs_fuse.mount.session import connector
+    from corefs_fuse.vfs import keyfile
+    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.vfs.setup import attach_volume
+
+    secret: bytes | str
+    if key_file:
+        if key_file.isatty():
+            remark("Paste the recovery key, then press Enter and Ctrl-D.")
+        text = keyfile.decode_text(key_file.read(MAX_SECRET_BYTES))
+        if keyfile.is_wrapped(text):
+            secret = keyfile.unwrap_key(text, ask_passphrase())
+        else:
+            secret = keyfile.parse_key(text)
+    else:
+        secret = ask_passphrase()
+
+    async def run() -> None:
+        directory, contact = VolumeDirectory(volume), Contact(settings)
+
+        async def meet(urls: list[str]) -> None:
+            warn_all((await contact.greet(urls)).values())
+
+        await contact.require([address.url])
+        write_config = partial(config.create, directory.config, settings)
+        membership, warnings = await attach_volume(
+            directory, address, secret, settings, connector(settings), write_config, meet=meet
+        )
+        warn_all(warnings)
+        say(f"Attached {volume}: {membership.code} on {len(membership.members)} hosts.")
+
+    trio.run(run)
+    say("Now mount the volume:", f"  {typed('mount', volume, 'MOUNTPOINT')}")
+
+
+@click.command()
+@volume_argument
+def key(volume: Path) -> None:
+    """Print the recovery key.
+
+    With this key and any one member's address, `corefs attach` opens the volume on any machine.
+
+    \b
+    Example:
+      corefs key ~/vol > /media/usb/corefs.key
+    """
+    from corefs_fuse.vfs.keyfile import format_key
+
+    text = format_key(read_key(volume))
+    with suppress(OSError):  # The shell made the file, most likely readable by all.
+        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
+            os.fchmod(sys.stdout.fileno(), 0o600)
+    say(text)

@@ -1,0 +1,211 @@
+"""`corefs host ...`."""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+import click
+
+from backends.address import parse_address
+from corefs_fuse.cli.output import print_json, say, warn_all
+from corefs_fuse.cli.params import json_option, member_text, typed, volume_argument
+from corefs_fuse.cli.terminal import call, read_key
+from corefs_fuse.cli.upkeep import print_repair
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.settings import Settings
+from corefs_fuse.units import format_size
+
+
+def _settings(volume: Path) -> Settings:
+    from corefs_fuse import config
+    from corefs_fuse.vfs.directory import VolumeDirectory
+
+    directory = VolumeDirectory(volume)
+    directory.require()
+    return config.load(directory.config)
+
+
+def _enlist(volume: Path, command: str, url: str, **args: Any) -> dict[str, Any]:
+    """Run a command that brings in the host at `url`, after meeting that host here."""
+    import trio
+
+    from corefs_fuse.cli.contact import Contact
+
+    contact = Contact(_settings(volume))
+    trio.run(contact.require, [url])
+    change: dict[str, Any] = call(volume, command, **args)
+    warn_all(change["warnings"])
+    trio.run(contact.warn_of_lacks, {change["name"]: url})
+    return change
+
+
+def _zone(_context: click.Context, _parameter: click.Parameter, text: str) -> str:
+    if not text.isprintable() or len(text) > 64:
+        raise click.BadParameter("a zone is up to 64 printable characters, such as office")
+    return text.strip()
+
+
+def _repair_hint(volume: Path) -> str:
+    return f"A mount or repair daemon does the rest. With neither, run: {typed('repair', volume)}"
+
+
+@click.group()
+def host() -> None:
+    """Add, drain, replace and check hosts.
+
+    A member is named by its short name, as `corefs status` shows it, or by its address.
+    """
+
+
+@host.command()
+@volume_argument
+@click.argument("address", metavar="HOST")
+@click.option("--zone", default="", callback=_zone, help="The site that it would be lost with.")
+def add(volume: Path, address: str, zone: str) -> None:
+    """Add a host, to share the load and take over lost blocks.
+
+    \b
+    Example:
+      corefs host add ~/vol g:corefs --zone office
+    """
+    url = parse_address(address).url
+    change = _enlist(volume, "host add", url, host=url, zone=zone)
+    say(f"Added {change['name']} ({change['url']}).", _repair_hint(volume))
+
+
+@host.command()
+@volume_argument
+@click.argument("member", metavar="HOST")
+def drain(volume: Path, member: str) -> None:
+    """Move a host's blocks to the others, and remove it.
+
+    Returns once the host has left. If you stop it, repair carries on.
+
+    \b
+    Example:
+      corefs host drain ~/vol c
+    """
+    change = call(volume, "host drain", host=member_text(member))
+    warn_all(change["warnings"])
+    print_repair(change["repair"])
+    say(f"{change['name']} has left the volume. You may delete {change['url']}.")
+
+
+@host.command()
+@volume_argument
+@click.argument("old")
+@click.argument("new")
+@click.option("--force", is_flag=True, help="Go on even if data is lost with the old host.")
+def replace(volume: Path, old: str, new: str, force: bool) -> None:
+    """Put a new host in the place of a member.
+
+    Returns at once; repair fills the new host. If NEW leads to the member's own directory, only
+    its address changes. Give the old address again to start afresh on a wiped disk.
+
+    \b
+    Example:
+      corefs host replace ~/vol c g:corefs
+    """
+    url = parse_address(new).url
+    change = _enlist(volume, "host replace", url, old=member_text(old), new=url, force=force)
+    say(f"{change['name']} ({change['url']}) takes the place of {old}.", _repair_hint(volume))
+
+
+@host.command()
+@volume_argument
+@click.argument("member", metavar="HOST")
+@click.argument("name", metavar="ZONE", callback=_zone)
+def zone(volume: Path, member: str, name: str) -> None:
+    """Say which hosts could be lost together.
+
+    Blocks are placed so that the loss of any one zone loses no data. An empty ZONE is none.
+
+    \b
+    Example:
+      corefs host zone ~/vol c office
+    """
+    change = call(volume, "host zone", host=member_text(member), zone=name)
+    warn_all(change["warnings"])
+    say(f"{change['name']} is in {f'zone {name}' if name else 'no zone'}.")
+
+
+async def _check_hosts(
+    volume: Path, settings: Settings, key: bytes, text: str | None
+) -> list[dict[str, Any]]:
+    import trio
+
+    from backends.contract import Host
+    from corefs_fuse import runtime
+    from corefs_fuse.cli.contact import Contact
+    from corefs_fuse.store.keys import Keys
+    from corefs_fuse.upkeep.hostcheck import check_host
+    from corefs_fuse.vfs.directory import VolumeDirectory
+
+    volume_id = Keys(key).volume_id
+    membership, local_urls = VolumeDirectory(volume).read_members(volume_id)
+    members = membership.members
+    targets: list[tuple[str, str, tuple[bytes, int] | None]] = []
+    if text is not None:
+        recorded = {local: url for url, local in local_urls.items()}
+        try:
+            members = (membership.find(recorded.get(text, text)),)
+        except CorefsError:
+            if ":" not in text and "/" not in text:
+                raise
+            address, members = parse_address(text), ()
+            targets.append((address.short_name, address.url, None))
+    targets += [(m.name, local_urls.get(m.url, m.url), (volume_id, m.id)) for m in members]
+    contact, speed = Contact(settings), trio.Lock()
+    failures = await contact.greet([url for _, url, _ in targets])
+
+    async def connect(url: str, nursery: trio.Nursery) -> Host:
+        """A second attempt would ask again, and could get this client banned."""
+        if url in failures:
+            raise CorefsError(failures[url].removeprefix(f"{url}: "))
+        return await contact.connect(url, nursery)
+
+    return await runtime.run_all(lambda target: check_host(connect, *target, speed), targets)
+
+
+def _print_check(result: dict[str, Any]) -> None:
+    say(f"{result['name']} ({result['url']}): {'FAILED' if result['problem'] else 'ok'}")
+    if result["problem"]:
+        return say(f"  {result['problem']}")
+    figures = [f"round trip {result['round_trip_ms']:.1f} ms"]
+    for key, label in (
+        ("upload_bytes_per_second", "/s up"),
+        ("download_bytes_per_second", "/s down"),
+        ("free_bytes", " free"),
+    ):
+        if result[key] is not None:
+            figures.append(format_size(result[key]) + label)
+    abilities = [("can " if result[f"can_{v}"] else "cannot ") + v for v in ("sync", "compute")]
+    say(*(f"  {line}" for line in (", ".join(figures), ", ".join(abilities), *result["warnings"])))
+
+
+@host.command()
+@volume_argument
+@click.argument("member", metavar="[HOST]", required=False)
+@json_option
+def check(volume: Path, member: str | None, as_json: bool) -> None:
+    """Try out every member, or one host.
+
+    Reports login, round trip, speed, free space and what each host lacks. A host that is not a
+    member is not written to. At a terminal, unknown host keys can be confirmed here. Exits with
+    1 if a host fails.
+
+    \b
+    Examples:
+      corefs host check ~/vol
+      corefs host check ~/vol candidate:corefs
+    """
+    import trio
+
+    text = None if member is None else member_text(member)
+    results = trio.run(_check_hosts, volume, _settings(volume), read_key(volume), text)
+    if as_json:
+        print_json({"hosts": results})
+    else:
+        for result in results:
+            _print_check(result)
+    sys.exit(1 if any(result["problem"] for result in results) else 0)

@@ -1,0 +1,106 @@
+"""`corefs mount` and `unmount`."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+import click
+from click.shell_completion import CompletionItem
+
+from corefs_fuse.cli.output import warn_all
+from corefs_fuse.cli.params import named_path, volume_argument
+from corefs_fuse.cli.terminal import attending, read_key
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import background, client, mountpoints
+from corefs_fuse.mount.logs import log_to_stderr
+
+
+def _complete_directory(*_: object) -> list[CompletionItem]:
+    return [CompletionItem("", type="dir")]
+
+
+def _parse_options(
+    _context: click.Context, _parameter: click.Parameter, texts: tuple[str, ...]
+) -> mountpoints.MountOptions:
+    try:
+        return mountpoints.MountOptions.parse(texts)
+    except CorefsError as error:
+        raise click.BadParameter(str(error)) from None
+
+
+# Not a click.Path, which would look at the mount, and that may be dead or waiting for hosts.
+mountpoint_argument = click.argument(
+    "mountpoint", callback=named_path, shell_complete=_complete_directory
+)
+options_option = click.option(
+    "-o",
+    "options",
+    multiple=True,
+    metavar="OPTIONS",
+    callback=_parse_options,
+    help="Mount options, with commas between: ro, allow_other, takeover, noexec and so on.",
+)
+
+
+def announce_ready(_warnings: list[str]) -> None:
+    """For work in the foreground, whose log has shown the warnings already."""
+    background.notify_systemd("READY=1")
+
+
+@click.command()
+@volume_argument
+@mountpoint_argument
+@click.option("-f", "--foreground", is_flag=True, help="Stay in the foreground; log to stderr.")
+@options_option
+def mount(
+    volume: Path, mountpoint: Path, foreground: bool, options: mountpoints.MountOptions
+) -> None:
+    """Mount a volume. Returns once it is usable.
+
+    A volume has one writer, and any number of read-only mounts. If the writer was another
+    machine that did not unmount, `-o takeover` shuts that one out for good.
+
+    \b
+    Examples:
+      corefs mount ~/vol ~/files
+      corefs mount ~/vol /srv/files -o ro,allow_other
+    """
+    from corefs_fuse import config, runtime
+    from corefs_fuse.vfs.directory import VolumeDirectory
+
+    directory = VolumeDirectory(volume)
+    directory.require()
+    config.load(directory.config)
+    mountpoint = mountpoints.resolve(mountpoint)
+    mountpoints.prepare(mountpoint, volume, options)
+    key = read_key(volume)
+
+    def serve(on_ready: Callable[[list[str]], None]) -> str | None:
+        from corefs_fuse.mount.daemon import run_mount
+
+        log_to_stderr(logging.INFO, None if foreground else directory.log_file)
+        try:
+            return run_mount(volume, mountpoint, options, key, on_ready)
+        except BaseExceptionGroup as group:
+            raise runtime.sole_error(group) from None
+
+    if not foreground:
+        warn_all(background.detach(serve, directory.log_file))
+    elif undelivered := serve(announce_ready):
+        raise CorefsError(undelivered)
+
+
+@click.command()
+@mountpoint_argument
+def unmount(mountpoint: Path) -> None:
+    """Unmount. Returns once everything is stored.
+
+    If too few hosts answer, the changes wait in the volume directory for the next mount, and the
+    exit code is 1.
+
+    \b
+    Example:
+      corefs unmount ~/files
+    """
+    with attending() as user:
+        client.unmount(mountpoint, user)

@@ -1,0 +1,54 @@
+"""Printing. Whatever comes from a file name or a host passes through `printable`."""
+
+import json
+import os
+import sys
+from collections.abc import Iterable
+from datetime import datetime
+
+import click
+
+from corefs_fuse.units import printable
+
+
+def _echo(text: str, colour: str | None, err: bool) -> None:
+    encoding = (sys.stderr if err else sys.stdout).encoding
+    text = printable(text).encode(encoding, "backslashreplace").decode(encoding)
+    click.echo(
+        click.style(text, fg=colour) if colour and not os.environ.get("NO_COLOR") else text, err=err
+    )
+
+
+def say(*lines: str) -> None:
+    for line in lines:
+        _echo(line, None, err=False)
+
+
+def remark(text: str) -> None:
+    """For the person, and not for a program that reads the output."""
+    _echo(text, None, err=True)
+
+
+def warn(text: str) -> None:
+    _echo(f"warning: {text}", "yellow", err=True)
+
+
+def warn_all(texts: Iterable[str]) -> None:
+    for text in texts:
+        warn(text)
+
+
+def complain(text: str) -> None:
+    _echo(f"corefs: {text}", "red", err=True)
+
+
+def print_json(value: object, indent: int | None = 2) -> None:
+    click.echo(json.dumps(value, indent=indent))
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def local_time(seconds: float) -> str:
+    return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}"

@@ -1,0 +1,41 @@
+"""Arguments and options that several commands share."""
+
+import os
+import shlex
+from pathlib import Path
+
+import click
+
+from backends.address import parse_address
+from corefs_fuse.errors import CorefsError
+
+
+def named_path(_context: click.Context, _parameter: click.Parameter, text: str) -> Path:
+    """An empty argument is most likely an unset variable, and must not mean this directory."""
+    if not text:
+        raise click.BadParameter("it is empty; name a directory")
+    return Path(text)
+
+
+def _volume_path(context: click.Context, parameter: click.Parameter, text: str) -> Path:
+    volume = Path(os.path.realpath(named_path(context, parameter, text)))
+    # root would leave files that the owner cannot open, and run the commands that settings name.
+    if os.geteuid() == 0 and (volume / "corefs.toml").exists() and (owner := volume.stat().st_uid):
+        raise CorefsError(
+            f"{volume} belongs to another user. Run as that user: sudo -u '#{owner}' corefs ..."
+        )
+    return volume
+
+
+volume_argument = click.argument("volume", type=click.Path(readable=False), callback=_volume_path)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def member_text(text: str) -> str:
+    """A member's name or address, in a form that holds in any working directory."""
+    return parse_address(text).url if "/" in text or text in (".", "..", "~") else text
+
+
+def typed(*words: object) -> str:
+    """A corefs command as the user should type it."""
+    return shlex.join(["corefs", *map(str, words)])

@@ -1,0 +1,131 @@
+"""Dealing with the person at the terminal: passphrases and progress bars."""
+
+import functools
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from corefs_fuse.cli.output import warn
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import client
+from corefs_fuse.units import format_duration, format_size
+
+if TYPE_CHECKING:
+    from rich.progress import Progress, TaskID
+
+PASSPHRASE_VARIABLE = "COREFS_PASSPHRASE_FILE"
+MAX_SECRET_BYTES = 65536
+
+
+def at_terminal() -> bool:
+    return all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stderr))
+
+
+def _passphrase_in(path: str) -> str:
+    from corefs_fuse.vfs.keyfile import decode_text
+
+    try:
+        with open(path, "rb") as file:
+            text = decode_text(file.read(MAX_SECRET_BYTES))
+    except OSError as error:
+        raise CorefsError(
+            f"{PASSPHRASE_VARIABLE} names {path}, which cannot be read: {error.strerror}."
+        ) from None
+    passphrase = text.partition("\n")[0].removesuffix("\r")
+    # Bytes that are not text would all count as one character, and weaken the passphrase.
+    if not passphrase or "\ufffd" in passphrase or "\0" in passphrase:
+        raise CorefsError(f"{path} holds no passphrase. Put one on its first line, in UTF-8.")
+    return passphrase
+
+
+@functools.cache
+def ask_passphrase(new: bool = False) -> str:
+    if path := os.environ.get(PASSPHRASE_VARIABLE):
+        return _passphrase_in(path)
+    if not at_terminal():
+        raise CorefsError(
+            "A passphrase is needed, and there is no terminal to ask at. "
+            f"Set {PASSPHRASE_VARIABLE} to a file that holds it."
+        )
+    return str(click.prompt("Passphrase", hide_input=True, confirmation_prompt=new, err=True))
+
+
+def read_key(volume: Path) -> bytes:
+    from corefs_fuse.vfs.directory import VolumeDirectory
+
+    directory = VolumeDirectory(volume)
+    directory.require()
+    return directory.read_key(ask_passphrase)
+
+
+def describe_activity(activity: dict[str, Any]) -> str:
+    left_s = activity["seconds_left"]
+    return (
+        f"{format_size(activity['done_bytes'])} of {format_size(activity['total_bytes'])}, "
+        f"{format_size(activity['bytes_per_second'])}/s"
+        + ("" if left_s is None else f", {format_duration(left_s)} left")
+    )
+
+
+class _Bars:
+    """One bar for each piece of work, from the moment there is any."""
+
+    def __init__(self) -> None:
+        self._display: Progress | None = None
+        self._bars: dict[str, TaskID] = {}
+
+    def show(self, activities: list[dict[str, Any]]) -> None:
+        if not self._display:
+            if not activities or not sys.stderr.isatty():
+                return
+            from rich.console import Console
+            from rich.progress import BarColumn, Progress
+
+            columns = ("{task.description}", BarColumn(), "{task.fields[figures]}")
+            self._display = Progress(
+                *columns, console=Console(stderr=True), transient=True, auto_refresh=False
+            )
+            self._display.start()
+        current = {activity["task"]: activity for activity in activities}
+        for name in self._bars.keys() - current.keys():
+            self._display.remove_task(self._bars.pop(name))
+        for name, activity in current.items():
+            if name not in self._bars:
+                self._bars[name] = self._display.add_task(name, figures="")
+            self._display.update(
+                self._bars[name],
+                completed=activity["done_bytes"],
+                total=activity["total_bytes"],
+                figures=describe_activity(activity),
+            )
+        self._display.refresh()
+
+    def close(self) -> None:
+        if self._display:
+            self._display.stop()
+        self._display, self._bars = None, {}
+
+
+@contextmanager
+def attending() -> Iterator[client.User]:
+    """The user, who sees progress for as long as this lasts."""
+    bars = _Bars()
+
+    def on_warning(text: str) -> None:
+        bars.close()
+        warn(text)
+
+    try:
+        yield client.User(ask_passphrase, bars.show, on_warning)
+    finally:
+        bars.close()
+
+
+def call(volume: Path, command: str, **args: Any) -> Any:
+    with attending() as user:
+        return client.call(volume, command, args, user)

@@ -1,0 +1,12 @@
+import pytest
+
+from tests.mounted.site import Site
+
+
+@pytest.fixture
+def local(tmp_path):
+    """A volume on four local directories, h1 to h4, with IA (4,2)."""
+    with Site(tmp_path) as site:
+        client = site.client()
+        client.run("init", *(tmp_path / f"h{number}" for number in range(1, 5)))
+        yield client

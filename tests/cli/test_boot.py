@@ -1,0 +1,91 @@
+"""Mounting from fstab and from systemd."""
+
+import os
+import shlex
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from corefs_fuse.cli import fstab
+from corefs_fuse.mount import mountpoints
+from tests.cli.support import refusal
+from tests.mounted.site import Site
+
+HELPER = Path(sys.executable).with_name("mount.corefs")
+
+
+def test_mount_runs_the_helper_for_a_line_in_fstab(local, tmp_path):
+    """In a mount namespace of its own, where /sbin can have the link."""
+    table = tmp_path / "fstab"
+    table.write_text(f"{local.volume} {local.mountpoint} corefs _netdev,nofail,noexec,x-a=b 0 0\n")
+    script = """
+        set -e; mkdir sbin; cp -s "$1" sbin/; mount --bind sbin /sbin
+        env -i "$(command -v mount)" --fstab fstab "$2"
+        trap '"$3" -m corefs_fuse unmount "$2"' EXIT
+        mount --fstab fstab -a
+        findmnt -no FSTYPE,OPTIONS "$2"; echo kept >"$2/file"
+    """
+    unshare = ["unshare", "-rm" if os.geteuid() else "-m"]
+    command = [*unshare, "sh", "-c", script, "sh", HELPER, local.mountpoint, sys.executable]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    [line] = done.stdout.splitlines()
+    assert line.startswith("fuse.corefs ")
+    assert "noexec" in line
+    local.mount()
+    assert (local.mountpoint / "file").read_text() == "kept\n"
+
+
+def test_the_helper_fails_as_mount_expects(tmp_path):
+    for volume, message in ((tmp_path, "is not a corefs volume"), (tmp_path / "x", "No such file")):
+        done = subprocess.run([HELPER, volume, tmp_path, "-n"], capture_output=True, text=True)
+        assert done.returncode == 32
+        assert message in done.stderr
+    assert subprocess.run([HELPER, tmp_path, tmp_path, "-sfnv", "-o", "rw"]).returncode == 0
+
+
+def test_the_helper_passes_the_passphrase_file_on(tmp_path, monkeypatch):
+    calls = []
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(fstab.corefs, "main", calls.append)
+    with pytest.raises(SystemExit):
+        fstab.main([str(tmp_path), "/mnt", "-o", "ro,passphrase_file=/etc/p,nofail"])
+    assert calls == [["mount", "-o", "ro,nofail", "--", str(tmp_path), "/mnt"]]
+    assert os.environ["COREFS_PASSPHRASE_FILE"] == "/etc/p"
+
+
+def test_units_verify_and_their_commands_report_readiness(tmp_path):
+    with Site(tmp_path / "100% a$b") as site:
+        client = site.init(addresses=[tmp_path / name for name in "abc"])
+        takeover = client.run("systemd mount", client.mountpoint, "-o", "takeover", expect=2)
+        assert "every start" in takeover.stderr
+        assert "not a corefs volume" in refusal("systemd", "repair", tmp_path)
+        units = {
+            "mount": client.run("systemd mount", client.mountpoint, "-o", "noexec").stdout,
+            "repair": client.run("systemd repair", "--user").stdout,
+        }
+        for name, unit in units.items():
+            file = tmp_path / f"{name}.service"
+            file.write_text(unit)
+            verdict = subprocess.run(["systemd-analyze", "verify", file], capture_output=True)
+            assert (verdict.returncode, verdict.stderr) == (0, b"")
+
+            line = unit.partition("ExecStart=")[2].partition("\n")[0]
+            command = shlex.split(line.replace("%%", "%").replace("$$", "$"))
+            with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+                manager.bind(f"\0corefs-test-{os.getpid()}")
+                manager.settimeout(60)
+                environment = os.environ | {"NOTIFY_SOCKET": f"@corefs-test-{os.getpid()}"}
+                with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE) as process:
+                    try:
+                        assert manager.recv(100) == b"READY=1"
+                        mounted = mountpoints.volume_mounted_at(client.mountpoint)
+                        assert mounted == (client.volume if name == "mount" else None)
+                    finally:
+                        process.terminate()
+                    assert b" INFO " in process.stderr.read()
+                assert process.returncode == 0
+            assert not mountpoints.volume_mounted_at(client.mountpoint)
