@@ -1,0 +1,1 @@
+"""Tests of the `corefs` command, through real mounts over real sshd."""

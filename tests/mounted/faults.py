@@ -1,0 +1,229 @@
+"""Filling a volume, harming its hosts, and judging it by what lies on them and crosses the wire."""
+
+import os
+import random
+import subprocess
+import sys
+import threading
+import time
+from collections import defaultdict
+from contextlib import contextmanager
+from types import SimpleNamespace
+
+from corefs_fuse.mount import control
+from corefs_fuse.store.chunks import CHUNK_BYTES
+from corefs_fuse.store.keys import TAG_BYTES
+from tests.mounted.site import MIB, digest_of, eventually, write_random
+
+
+def contents(top):
+    """The digest of each file below `top`, and the target of each link."""
+    found = {}
+    for path in top.rglob("*"):
+        if path.is_symlink():
+            found[str(path.relative_to(top))] = os.readlink(path)
+        elif path.is_file():
+            found[str(path.relative_to(top))] = digest_of(path)
+    return found
+
+
+def filled(site, size_mib, *init_args, addresses=None, settings=()):
+    """A mounted volume with one file, "big". Return the client and the expected contents."""
+    client = site.init(*init_args, addresses=addresses)
+    if settings:
+        client.run("config", *settings)
+    client.mount()
+    return client, {"big": write_random(client.mountpoint / "big", size_mib * MIB)}
+
+
+def blocks_on(host):
+    return {path.name: path for path in sorted(host.directory.glob("blocks/*/*-[0-9][0-9]"))}
+
+
+def block_digests(hosts):
+    """Rebuilt blocks must be the lost ones bit for bit, so this is the same after any repair."""
+    return sorted((name, digest_of(path)) for h in hosts for name, path in blocks_on(h).items())
+
+
+def segments_on(hosts):
+    """For each segment, oldest first, its (index, host, path) triples in order of index."""
+    found = defaultdict(list)
+    for host in hosts:
+        for name, path in blocks_on(host).items():
+            segment, index = name.split("-")
+            found[segment].append((int(index), host, path))
+    return {name: sorted(found[name], key=lambda block: block[0]) for name in sorted(found)}
+
+
+def whole(hosts, n=6):
+    """Whether every segment has each of its blocks once, on a host of its own."""
+    segments = segments_on(hosts).values()
+    return bool(segments) and all(
+        [index for index, _, _ in blocks] == list(range(n))
+        and len({host for _, host, _ in blocks}) == n
+        for blocks in segments
+    )
+
+
+def stored_files(hosts):
+    return [path for host in hosts for path in host.directory.rglob("*") if path.is_file()]
+
+
+def stored_bytes(hosts):
+    return sum(path.stat().st_size for path in stored_files(hosts))
+
+
+def found_on_hosts(hosts, secrets):
+    """Those of the byte strings that show in a file's name or contents."""
+    found = set()
+    for host in hosts:
+        for path in stored_files([host]):
+            text = bytes(path.relative_to(host.directory)) + path.read_bytes()
+            found.update(secret for secret in secrets if secret in text)
+    return found
+
+
+def flip_bit(path, offset=None):
+    offset = path.stat().st_size // 2 if offset is None else offset
+    with open(path, "r+b") as file:
+        byte = os.pread(file.fileno(), 1, offset)
+        os.pwrite(file.fileno(), bytes([byte[0] ^ 0x10]), offset)
+
+
+def garble(path):
+    """Keep the size and the header, so that only the contents give it away."""
+    with open(path, "r+b") as file:
+        os.pwrite(file.fileno(), random.Random(1).randbytes(path.stat().st_size - 1024), 1024)
+
+
+def wipe_and_replace(client, hosts):
+    for host in hosts:
+        host.wipe()
+    for host in hosts:
+        client.run("host replace", host.name, host.address)
+
+
+def status_of(client):
+    """Ask a running process directly, as starting the command for each poll is slow."""
+    try:
+        return control.request(client.volume, "status")
+    except control.NobodyThere:
+        return client.status()
+
+
+def host_states(client):
+    return {host["name"]: host["state"] for host in status_of(client)["hosts"]}
+
+
+def await_health(client, within_s=60):
+    eventually(lambda: status_of(client)["state"] == "healthy", within_s)
+
+
+def await_progress(client, done_bytes):
+    """Return what a running command shows of its work, once it has done that much."""
+
+    def far_enough():
+        for process in control.running_processes(client.volume):
+            for activity in process["activities"]:
+                if activity["done_bytes"] >= done_bytes:
+                    return activity
+
+    return eventually(far_enough)
+
+
+@contextmanager
+def measured(rig):
+    """Afterwards it has `down_bytes` and `up_bytes`, as the client sees them, and `seconds`."""
+    cost = SimpleNamespace()
+    sent, received, started = rig.sent_bytes, rig.received_bytes, time.monotonic()
+    yield cost
+    cost.seconds = time.monotonic() - started
+    cost.down_bytes, cost.up_bytes = rig.sent_bytes - sent, rig.received_bytes - received
+
+
+def await_quiet(rig):
+    """Wait until read-ahead has ended, so that it is counted."""
+    before = -MIB
+    while (sent := rig.sent_bytes) - before > 4096:
+        before = sent
+        time.sleep(0.15)
+
+
+@contextmanager
+def stopped(hosts):
+    for host in hosts:
+        host.stop()
+    yield
+    for host in hosts:
+        host.start()
+
+
+@contextmanager
+def started(client, command, *args):
+    """A command in the background, killed at the end if it still runs."""
+    line = [sys.executable, "-m", "corefs_fuse", *command.split(), client.volume, *args]
+    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen(line, text=True, **pipes) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+        assert "Traceback" not in (errors := process.stderr.read()), errors
+
+
+@contextmanager
+def workload(directory, pause_s=0.3):
+    """Keep writing and syncing files. Yields their digests by name; an error fails the block."""
+    written, errors, ending = {}, [], threading.Event()
+
+    def work():
+        try:
+            while not ending.wait(pause_s):
+                name = f"work{len(written)}"
+                written[name] = write_random(directory / name, 200_000, seed=name)
+        except OSError as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=work)
+    thread.start()
+    try:
+        yield written
+    finally:
+        ending.set()
+        thread.join()
+    assert written and not errors, errors
+
+
+def read_range(path, start, end):
+    with open(path, "rb") as file:
+        file.seek(start)
+        return b"".join(
+            file.read(min(128 * 1024, end - at)) for at in range(start, end, 128 * 1024)
+        )
+
+
+def range_in_block(hosts, segment_number, index, k=3):
+    """Which bytes lie in one data block, if the volume has one file, written from start to end."""
+    sizes = [blocks[0][2].stat().st_size for blocks in segments_on(hosts).values()]
+    start = k * sum(sizes[:segment_number]) + index * sizes[segment_number]
+    plain_share = CHUNK_BYTES / (CHUNK_BYTES + TAG_BYTES)
+    # Headers and padding are not known here, so the range keeps clear of both ends.
+    low, high = start + 2 * CHUNK_BYTES, start + sizes[segment_number] - 2 * CHUNK_BYTES
+    return int(low * plain_share), int(high * plain_share)
+
+
+def write_small_files(directory, count, size_bytes=MIB):
+    """Each is synced, so it has a segment of its own. A mount soon merges those under 1 MiB."""
+    return {
+        f"small{number}": write_random(directory / f"small{number}", size_bytes, seed=number + 1)
+        for number in range(count)
+    }
+
+
+def with_segments(site, count):
+    """An unmounted volume of that many segments. Return the client and the expected contents."""
+    client = site.init()
+    client.mount()
+    expected = write_small_files(client.mountpoint, count)
+    client.unmount()
+    return client, expected

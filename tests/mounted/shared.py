@@ -1,0 +1,99 @@
+"""Helpers for tests that share one volume, or that look at the hosts from outside."""
+
+import ctypes
+import os
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from tests.mounted.site import Site
+
+NOBODY = 65534
+
+_libc = ctypes.CDLL(None, use_errno=True)
+
+
+@contextmanager
+def module_site(tmp_path_factory):
+    directory = tmp_path_factory.mktemp("site")
+    with Site(directory) as site:
+        yield site
+    shutil.rmtree(directory)
+
+
+@contextmanager
+def fails_with(*numbers):
+    with pytest.raises(OSError) as caught:
+        yield
+    assert caught.value.errno in numbers, caught.value
+
+
+def rename_with(flags, old, new):
+    at_cwd = -100
+    if _libc.renameat2(at_cwd, os.fsencode(old), at_cwd, os.fsencode(new), flags):
+        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+
+
+def sync(path):
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def run(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, f"{command}: {done.stdout}{done.stderr}"
+    return done.stdout
+
+
+def assert_clean(client):
+    report = client.json("fsck", expect=None)
+    assert report["clean"] and not report["degraded_segments"], report
+
+
+def blocks_on(directory):
+    return sorted(directory.glob("blocks/*/*-[0-9][0-9]"))
+
+
+def all_blocks(rig):
+    return {path for host in rig.hosts for path in blocks_on(host.directory)}
+
+
+def stored_bytes(rig):
+    """All that the hosts hold, by the count of `du`."""
+    paths = [host.directory for host in rig.hosts]
+    return int(run("du", "--total", "--summarize", "--bytes", *paths).split()[-2])
+
+
+def flip(path, every_bytes=4096):
+    content = bytearray(path.read_bytes())
+    for offset in range(min(100, len(content) - 1), len(content), every_bytes):
+        content[offset] ^= 0x10
+    path.write_bytes(content)
+
+
+def put_back(host, copy):
+    """Have a host that no client is using return with an earlier state."""
+    shutil.rmtree(host.directory)
+    shutil.copytree(copy, host.directory)
+
+
+def mount_as_another_machine(client, *args):
+    rename = 'hostname elsewhere && exec "$@"'
+    command = [sys.executable, "-m", "corefs_fuse", "mount", client.volume, client.mountpoint]
+    run("unshare", "--uts", "sh", "-c", rename, "sh", *command, *args, stdin=subprocess.DEVNULL)
+
+
+@contextmanager
+def small_disk(path, size_bytes):
+    path.mkdir(parents=True, exist_ok=True)
+    run("mount", "-t", "tmpfs", "-o", f"size={size_bytes}", "none", path)
+    try:
+        yield path
+    finally:
+        run("umount", "--lazy", path)

@@ -1,0 +1,157 @@
+"""A user's view of corefs: hosts, volume directories and mount points, driven by the command."""
+
+import hashlib
+import json
+import os
+import random
+import select
+import signal
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from corefs_fuse.mount import control, mountpoints
+from tests.rig import Rig
+
+MIB = 2**20
+
+
+def corefs(*args, expect=0, timeout=300):
+    """Run the command. `expect` is the exit code, or None for any."""
+    command = [sys.executable, "-m", "corefs_fuse", *map(str, args)]
+    done = subprocess.run(
+        command,
+        capture_output=True,
+        text=True,
+        errors="replace",
+        timeout=timeout,
+        stdin=subprocess.DEVNULL,
+    )
+    assert "Traceback" not in done.stderr, done.stderr
+    assert expect is None or done.returncode == expect, f"{args}: {done.stdout}{done.stderr}"
+    return done
+
+
+def eventually(condition, within_s=60):
+    deadline = time.monotonic() + within_s
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"still not so after {within_s} s"
+        time.sleep(0.2)
+    return result
+
+
+def write_random(path, size_bytes, seed=0):
+    """Write incompressible bytes, sync them, and return their digest."""
+    source, digest = random.Random(seed), hashlib.sha256()
+    with open(path, "wb") as file:
+        for start in range(0, size_bytes, MIB):
+            piece = source.randbytes(min(MIB, size_bytes - start))
+            digest.update(piece)
+            file.write(piece)
+        file.flush()
+        os.fsync(file.fileno())
+    return digest.hexdigest()
+
+
+def digest_of(path):
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Client:
+    """One volume directory and its mount point."""
+
+    def __init__(self, directory):
+        self.volume = directory / "volume"
+        self.mountpoint = directory / "mnt"
+        self.mountpoint.mkdir(parents=True)
+
+    def run(self, command, *args, **options):
+        """`client.run("host replace", old, new)` fills in the volume."""
+        return corefs(*command.split(), self.volume, *args, **options)
+
+    def json(self, command, *args, expect=0):
+        return json.loads(self.run(command, *args, "--json", expect=expect).stdout)
+
+    def status(self):
+        return self.json("status", expect=None)
+
+    def mount(self, *args, **options):
+        return self.run("mount", self.mountpoint, *args, **options)
+
+    def unmount(self, **options):
+        return corefs("unmount", self.mountpoint, **options)
+
+    def remount(self):
+        """Nothing cached survives this, in the kernel or in corefs."""
+        self.unmount()
+        self.mount()
+
+    def kill(self, number=signal.SIGKILL):
+        """Signal the processes that have this volume directory open, and wait for their end."""
+        for process in control.running_processes(self.volume):
+            with suppress(ProcessLookupError), open(os.pidfd_open(process["pid"]), "rb") as handle:
+                os.kill(process["pid"], number)
+                assert select.select([handle], [], [], 120)[0], "the process did not end"
+
+    @property
+    def log(self):
+        path = self.volume / "corefs.log"
+        return path.read_text(errors="replace") if path.exists() else ""
+
+    def close(self):
+        try:
+            self.kill()
+        finally:
+            while mountpoints.volume_mounted_at(self.mountpoint):
+                mountpoints.detach(self.mountpoint, lazily=True)
+
+
+class Site:
+    """Leaves no mount or process behind, and fails if a daemon logged an unexpected error."""
+
+    def __init__(self, directory):
+        self.directory = Path(directory)
+        self.clients = []
+        self.rig = None
+
+    def client(self):
+        self.clients.append(Client(self.directory / f"client{len(self.clients) + 1}"))
+        return self.clients[-1]
+
+    def start_hosts(self, count=6, **kind):
+        self.rig = Rig(self.directory / "rig", count, **kind).__enter__()
+        return self.rig
+
+    def init(self, *args, addresses=None):
+        """A new volume on `addresses`, or on the rig, which gets six hosts if there is none."""
+        if addresses is None:
+            addresses = (self.rig or self.start_hosts()).addresses
+        client = self.client()
+        client.run("init", *addresses, *self._ssh_config(), *args)
+        self.key_file = self.directory / "recovery-key"
+        self.key_file.write_text(client.run("key").stdout)
+        return client
+
+    def attach(self, address, client=None):
+        client = client or self.client()
+        client.run("attach", address, "--key-file", self.key_file, *self._ssh_config())
+        return client
+
+    def _ssh_config(self):
+        return ["--ssh-config", self.rig.ssh_config] if self.rig else []
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        try:
+            for client in self.clients:
+                client.close()
+        finally:
+            if self.rig:
+                self.rig.__exit__(*error)
+        for client in self.clients:
+            assert "Traceback" not in client.log, client.log

@@ -1,0 +1,114 @@
+"""Every way of stopping delivers what is pending, or keeps it and says so."""
+
+import errno
+import mmap
+import os
+import random
+import signal
+
+import pytest
+
+from corefs_fuse.mount import control, mountpoints
+from tests.mounted.shared import fails_with, module_site, run, sync
+from tests.mounted.site import MIB, eventually
+
+
+@pytest.fixture(scope="module")
+def shared_site(tmp_path_factory):
+    """A writer, and a reader that sees only what reached the hosts."""
+    with module_site(tmp_path_factory) as site:
+        site.writer = site.init()
+        site.reader = site.attach(site.rig.addresses[0])
+        site.reader.mount("-o", "ro")
+        yield site
+
+
+@pytest.fixture
+def client(shared_site):
+    for host in shared_site.rig.hosts:
+        host.start()
+    if not mountpoints.volume_mounted_at(shared_site.writer.mountpoint):
+        shared_site.writer.mount()
+    return shared_site.writer
+
+
+def write_unsynced(client, name):
+    content = random.Random(name).randbytes(2 * MIB)
+    (client.mountpoint / name).write_bytes(content)
+    return content
+
+
+def assert_stored(site, name, content):
+    path = site.reader.mountpoint / name
+    eventually(lambda: path.exists() and path.read_bytes() == content, within_s=30)
+
+
+def by_command(client):
+    client.unmount()
+
+
+def by_umount(client):
+    run("umount", client.mountpoint)
+    eventually(lambda: not control.running_processes(client.volume))
+
+
+def by_sigterm(client):
+    client.kill(signal.SIGTERM)
+
+
+@pytest.mark.parametrize("stop", [by_command, by_umount])
+def test_stopping_delivers_what_is_pending(shared_site, client, stop):
+    content = write_unsynced(client, stop.__name__)
+    stop(client)
+    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    assert_stored(shared_site, stop.__name__, content)
+
+
+def test_a_busy_mount_stays_until_sigterm_which_delivers_mapped_pages(shared_site, client):
+    content = write_unsynced(client, "mapped")
+    with open(client.mountpoint / "mapped", "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+        assert "busy" in client.unmount(expect=1).stderr
+        memory[:5] = b"dirty"
+        by_sigterm(client)
+    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    assert_stored(shared_site, "mapped", b"dirty" + content[5:])
+
+
+@pytest.mark.parametrize("stop", [by_command, by_sigterm])
+def test_what_cannot_be_delivered_waits_for_the_next_mount(shared_site, client, stop):
+    name, away = f"kept {stop.__name__}", shared_site.rig.hosts[:3]
+    for host in away:
+        host.stop()
+    content = write_unsynced(client, name)
+    with fails_with(errno.EIO):
+        sync(client.mountpoint)
+    descriptor = os.open(client.mountpoint / name, os.O_WRONLY | os.O_DSYNC)
+    with open(descriptor, "wb", buffering=0) as file, fails_with(errno.EIO):
+        file.write(content[:10])
+    if stop is by_command:
+        message = client.unmount(expect=1).stderr
+    else:
+        logged = len(client.log)
+        stop(client)
+        message = client.log[logged:]
+    assert "for the next mount" in " ".join(message.split())
+    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    for host in away:
+        host.start()
+    client.mount()
+    assert_stored(shared_site, name, content)
+
+
+def test_unmount_clears_a_dead_mount_and_its_orphans(client):
+    client.run("gc", "--now")
+    used_bytes = client.status()["used_bytes"]
+    write_unsynced(client, "orphan")
+    with open(client.mountpoint / "orphan", "rb"):
+        (client.mountpoint / "orphan").unlink()
+        sync(client.mountpoint)
+        client.kill()
+    assert "had ended" in client.unmount().stderr
+    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    client.mount()
+    client.run("gc", "--now")
+    assert client.status()["used_bytes"] < used_bytes + MIB
