@@ -1,0 +1,315 @@
+"""Hosts in memory, with a disk that loses what was not synced and a network that misbehaves."""
+
+import hashlib
+import random
+
+import numpy as np
+import trio
+
+from backends.contract import TEMPORARY_SUFFIX, HostDown, HostError, HostFull, NotFound, Space
+from corefs_fuse.runtime import Signal
+
+CAPACITY_BYTES = 2**26
+
+
+def _products():
+    table = np.zeros((256, 256), np.uint8)
+    shifted = np.arange(256)
+    for bit in range(8):
+        table[(np.arange(256) >> bit) & 1 == 1] ^= shifted.astype(np.uint8)
+        shifted = (shifted << 1) ^ np.where(shifted & 0x80, 0x11D, 0)
+    return table
+
+
+PRODUCTS = _products()
+
+
+def _parent(name):
+    return name.rpartition("/")[0]
+
+
+class Machine:
+    def __init__(self, name, seed=0, can_compute=True, tells_space=True):
+        self.name = name
+        self.random = random.Random(seed)
+        self.can_compute = can_compute
+        self.tells_space = tells_space
+        self.directories = set()
+        self.files = {}
+        self.unsynced = {}  # name: what a power cut may bring back (None for no file)
+        self.limit_bytes = None  # once others have filled the disk
+        self.running = True
+        self.cut_off = set()  # the clients that cannot reach it
+        self.frozen = False
+        self.stalling = False  # logins and reads work, but no block is ever taken
+        self.delay_s = 0.0
+        self.lost_replies = 0.0  # the chance that the connection breaks before an answer
+        self.omissions = 0.0  # the chance that a listing leaves a name out
+        self.thawed = Signal()
+        self.listing = Signal()
+        self.connections = []
+        self.late_requests = None  # a nursery for requests that outlive their client
+
+    def durable(self, name):
+        return self.unsynced.get(name, self.files.get(name))
+
+    def free_bytes(self):
+        return max(0, (self.limit_bytes or CAPACITY_BYTES) - sum(map(len, self.files.values())))
+
+    def store(self, name, content):
+        self.unsynced.setdefault(name, self.files.get(name))
+        if content is None:
+            self.files.pop(name, None)
+        else:
+            self.files[name] = content
+
+    def sync_file(self, name):
+        if self.unsynced.get(name) is not None and name in self.files:
+            del self.unsynced[name]
+
+    def sync_directory(self, directory):
+        for name, old in list(self.unsynced.items()):
+            new = self.files.get(name)
+            appended = old is not None and new is not None and new.startswith(old) and new != old
+            if _parent(name) == directory and not appended:
+                del self.unsynced[name]
+
+    def disconnect(self):
+        for connection in list(self.connections):
+            connection.close()
+
+    def cut_power(self):
+        self.disconnect()
+        for name, old in self.unsynced.items():
+            new = self.files.get(name)
+            fate = self.random.random()
+            if fate < 0.2:
+                continue
+            if fate < 0.6 and old and new and new.startswith(old):
+                torn = new[: self.random.randint(len(old), len(new))]
+                old = torn.ljust(len(new), b"\0") if fate < 0.4 else torn
+            if old is None:
+                self.files.pop(name, None)
+            elif _parent(name) in self.directories:
+                self.files[name] = old
+        self.unsynced = {}
+
+    def image(self):
+        return set(self.directories), dict(self.files)
+
+    def restore(self, image):
+        self.directories, self.files, self.unsynced = set(image[0]), dict(image[1]), {}
+
+    async def connect(self, client=None):
+        await trio.sleep(3 * self.delay_s)
+        while self.frozen and self.running:
+            await self.thawed.wait()
+        if not self.running or client in self.cut_off:
+            raise HostDown("connection refused")
+        return MemoryHost(self)
+
+
+class MemoryHost:
+    can_sync = True
+    notes = ()
+
+    def __init__(self, machine):
+        self._machine = machine
+        self._open = True
+        self._waiting = 0
+        self._heard_at = 0.0
+        self._stalled_at = None
+        self._abandoned = False  # a cancelled request is still unanswered
+        self.can_compute = machine.can_compute
+        machine.connections.append(self)
+
+    def silence(self):
+        if self._stalled_at is not None and self._machine.stalling:
+            return trio.current_time() - self._stalled_at
+        waits = self._waiting or (self._abandoned and self._machine.frozen)
+        return trio.current_time() - self._heard_at if waits else 0.0
+
+    def close(self):
+        if self._open:
+            self._open = False
+            self._machine.connections.remove(self)
+            self._machine.thawed.fire()
+
+    async def aclose(self):
+        self.close()
+
+    async def _travel(self, may_be_instant=False):
+        machine = self._machine
+        luck = machine.random.random()
+        if machine.delay_s or luck < 0.05:
+            await trio.sleep(machine.delay_s / 2 + luck / 5)
+        elif luck < 0.3 or not may_be_instant:
+            await trio.lowlevel.checkpoint()
+        while machine.frozen and self._open:
+            await machine.thawed.wait()
+        if not self._open:
+            raise HostDown("the connection was closed")
+
+    async def _request(self, *steps):
+        """Carry out the steps in order. Anything may happen between two of them."""
+        machine = self._machine
+        if not self.silence():
+            self._heard_at = trio.current_time()
+        self._waiting += 1
+        done = 0
+        try:
+            for step in steps:
+                await self._travel(may_be_instant=done > 0)
+                done += 1
+                result = step()
+            if machine.lost_replies and machine.random.random() < machine.lost_replies:
+                self.close()
+            await self._travel(may_be_instant=True)
+            return result
+        except trio.Cancelled:
+            self._abandoned = machine.frozen
+            if len(steps) > 1 and machine.late_requests and machine.random.random() < 0.5:
+                machine.late_requests.start_soon(self._finish_late, steps[done:])
+            raise
+        finally:
+            self._waiting -= 1
+            if not machine.frozen:
+                self._heard_at = trio.current_time()
+
+    async def _finish_late(self, steps):
+        machine = self._machine
+        disk = machine.unsynced
+        await trio.sleep(machine.random.random())
+        if machine.running and machine.unsynced is disk:
+            try:
+                for step in steps[: machine.random.randint(0, len(steps))]:
+                    step()
+            except HostError:
+                pass
+
+    def _content(self, name):
+        if name not in self._machine.files:
+            raise NotFound(f"{name}: no such file")
+        return self._machine.files[name]
+
+    def _require_directory(self, directory):
+        if directory not in self._machine.directories:
+            raise NotFound(f"{directory}: no such directory")
+
+    def _require_room(self, size_bytes):
+        if self._machine.limit_bytes and size_bytes > self._machine.free_bytes():
+            raise HostFull("no space left")
+
+    def _slice(self, name, offset, length):
+        content = self._content(name)
+        if not 0 <= offset <= len(content) - length:
+            raise HostError(f"{name}: a read past the end")
+        return content[offset : offset + length]
+
+    async def read(self, name, ranges):
+        return await self._request(
+            lambda: b"".join(self._slice(name, *r) for r in ranges or [(0, 0)])
+        )
+
+    async def size(self, name):
+        return await self._request(lambda: len(self._content(name)))
+
+    async def put(self, name, parts):
+        machine, content = self._machine, b"".join(parts)
+        temporary = f"{name}.{machine.random.getrandbits(32):x}{TEMPORARY_SUFFIX}"
+
+        def write():
+            if name.startswith(("/", "../")) or "\0" in name or name in machine.directories:
+                raise HostError(f"{name!r} cannot be a file inside the directory")
+            self._require_directory(_parent(name))
+            self._require_room(len(content))
+            machine.store(temporary, content[: len(content) // 2])
+
+        def rename():
+            self._content(temporary)
+            machine.store(temporary, None)
+            machine.store(name, content)
+
+        while machine.stalling and self._open and name.startswith("blocks/"):
+            self._stalled_at = self._stalled_at or trio.current_time()
+            await machine.thawed.wait()
+        if not machine.stalling:
+            self._stalled_at = None
+        await self._request(write, rename, lambda: machine.sync_directory(_parent(name)))
+
+    async def append(self, name, offset, data, witness):
+        machine = self._machine
+
+        def write():
+            old = self._content(name)
+            self._require_room(len(data))
+            if data:
+                machine.store(
+                    name, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :]
+                )
+
+        return await self._request(
+            write, lambda: machine.sync_file(name), lambda: witness in machine.files
+        )
+
+    async def list(self, directory):
+        machine = self._machine
+
+        def listing():
+            self._require_directory(directory)
+            entries = dict.fromkeys(sorted(machine.directories - {""}), b"") | machine.files
+            return {
+                name.rpartition("/")[2]: len(content)
+                for name, content in entries.items()
+                if _parent(name) == directory
+                and not (machine.omissions and machine.random.random() < machine.omissions)
+            }
+
+        if directory.startswith("blocks/"):  # a long listing leaves time for much else to happen
+            machine.listing.fire()
+            await trio.sleep(machine.random.choice([0, 0, 0.3]))
+        return await self._request(listing)
+
+    async def mkdir(self, directory):
+        def make():
+            if directory in self._machine.files:
+                raise HostError(f"{directory} is a file")
+            if directory:
+                self._require_directory(_parent(directory))
+            self._machine.directories.add(directory)
+
+        await self._request(make)
+
+    async def remove(self, name):
+        await self._request(lambda: self._machine.store(name, None))
+
+    async def rmdir(self, directory):
+        machine = self._machine
+
+        def remove():
+            self._require_directory(directory)
+            if any(_parent(name) == directory for name in [*machine.files, *machine.directories]):
+                raise HostError(f"{directory} is not empty")
+            machine.directories.remove(directory)
+
+        await self._request(remove)
+
+    async def space(self):
+        machine = self._machine
+        if not machine.tells_space:
+            return None
+        return await self._request(lambda: Space(CAPACITY_BYTES, machine.free_bytes()))
+
+    async def digest(self, name):
+        return await self._request(lambda: hashlib.sha256(self._content(name)).digest())
+
+    async def combine(self, name, offset, strips, symbol_bytes, rows):
+        def compute():
+            if not self.can_compute:
+                raise HostError("this host cannot compute")
+            stored = self._slice(name, offset, strips * len(rows[0]) * symbol_bytes)
+            symbols = np.frombuffer(stored, np.uint8).reshape(strips, 1, -1, symbol_bytes)
+            factors = np.array([list(row) for row in rows], np.uint8)[None, :, :, None]
+            return np.bitwise_xor.reduce(PRODUCTS[factors, symbols], axis=2).tobytes()
+
+        return await self._request(compute)

@@ -1,0 +1,175 @@
+"""What the tree should be, and the operations that change both it and the real one.
+
+A state maps each path to a `Node`. A file's change time tells apart states that differ only in
+content, so a recovered tree is recognised even when its data cannot be read.
+"""
+
+import stat
+from typing import NamedTuple
+
+from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.vfs.filesystem import RENAME_EXCHANGE
+from tests.sim.world import Violation
+
+SNAPSHOTS = (b".snapshots",)
+NAMES = [b"a", b"b", b"c", b"d", b"\xff e"]
+
+
+class Node(NamedTuple):
+    ino: int  # shared by hard links
+    content: bytes | None  # None for a directory
+    mtime_ns: int = 0
+    tag: bytes = b""  # an extended attribute
+
+
+def inode_at(fs, path):
+    inode = fs.getattr(ROOT_INO)
+    for name in path:
+        inode = fs.lookup(inode.ino, name)
+    return inode
+
+
+def outline_of(state):
+    return {
+        path: (None if node.content is None else len(node.content), node.mtime_ns, node.tag)
+        for path, node in state.items()
+    }
+
+
+def observe(fs):
+    """The outline of the real tree."""
+    found = {}
+
+    def walk(path, ino):
+        for name, inode, _ in list(fs.listing(ino, 2)):
+            tag = fs.getxattr(inode.ino, b"user.tag") if fs.listxattr(inode.ino) else b""
+            if stat.S_ISDIR(inode.mode):
+                found[*path, name] = (None, 0, tag)
+                walk((*path, name), inode.ino)
+            else:
+                found[*path, name] = (inode.size, inode.mtime_ns, tag)
+
+    walk((), ROOT_INO)
+    walk(SNAPSHOTS, inode_at(fs, SNAPSHOTS).ino)
+    return found
+
+
+def recognise(fs, states):
+    outline = observe(fs)
+    for state in reversed(states):
+        if outline_of(state) == outline:
+            return state
+    raise Violation(
+        f"the tree is none of the {len(states)} it may be:\n"
+        f"found  {sorted(outline.items())}\noldest {sorted(outline_of(states[0]).items())}"
+    )
+
+
+def files_in(state):
+    return [path for path, node in state.items() if node.content is not None]
+
+
+async def check_read(fs, path, node, start, length):
+    file = fs.open(inode_at(fs, path).ino, for_writing=False)
+    try:
+        data = bytes(await fs.read(file, start, length))
+    finally:
+        fs.release(file)
+    if data != node.content[start : start + length]:
+        raise Violation(f"wrong bytes from {path} at {start}")
+
+
+def _within(path, directory):
+    return path[: len(directory)] == directory
+
+
+def _updated(state, ino, **changes):
+    return {
+        path: node._replace(**changes) if node.ino == ino and path[:1] != SNAPSHOTS else node
+        for path, node in state.items()
+    }
+
+
+def with_snapshot(state, name):
+    live = {
+        (*SNAPSHOTS, name, *path): node for path, node in state.items() if path[:1] != SNAPSHOTS
+    }
+    return state | {(*SNAPSHOTS, name): Node(0, None)} | live
+
+
+def without_snapshot(state, name):
+    return {path: node for path, node in state.items() if not _within(path, (*SNAPSHOTS, name))}
+
+
+async def change(fs, state, random, trace):
+    """Make one random change. Return the new state, or raise with nothing changed."""
+    live = {path: node for path, node in state.items() if path[:1] != SNAPSHOTS}
+    files = files_in(live)
+    directories = [(), *(path for path in live if path not in files)]
+    fresh = (*random.choice(directories), random.choice(NAMES))
+    kind = random.choice(
+        ["write"] * 9 + ["create"] * 2 + ["truncate", "remove", "rename", "link", "tag"]
+    )
+    if not files or kind == "create":
+        if fresh in state:
+            return state
+        directory = bool(files) and random.random() < 0.3
+        trace(f"create {fresh}")
+        mode = (stat.S_IFDIR if directory else stat.S_IFREG) | 0o700
+        inode = await fs.create(inode_at(fs, fresh[:-1]).ino, fresh[-1], mode, 0, 0)
+        node = Node(inode.ino, None) if directory else Node(inode.ino, b"", inode.mtime_ns)
+        return state | {fresh: node}
+    path = random.choice(files if kind in ("write", "truncate", "link") else list(live))
+    node, ino, parent = state[path], inode_at(fs, path).ino, inode_at(fs, path[:-1]).ino
+    trace(f"{kind} {path}" + (f" to {fresh}" if kind in ("rename", "link") else ""))
+    if kind == "write":
+        size = len(node.content)
+        start = random.choice(
+            [0, size, size, random.randint(0, size), size + random.randint(0, 2000)]
+        )
+        length = random.choice([random.randint(1, 300), random.randint(1, 4096), 4096])
+        data = random.randbytes(length) if random.random() < 0.7 else random.randbytes(1) * length
+        file = fs.open(ino, for_writing=True)
+        try:
+            assert await fs.write(file, start, data) == length
+        finally:
+            fs.release(file)
+        content = node.content[:start].ljust(start, b"\0") + data + node.content[start + length :]
+        return _updated(state, node.ino, content=content, mtime_ns=fs.getattr(ino).mtime_ns)
+    if kind == "truncate":
+        size = random.randint(0, len(node.content) + 500)
+        mtime_ns = fs.setattr(ino, size=size).mtime_ns
+        return _updated(
+            state, node.ino, content=node.content[:size].ljust(size, b"\0"), mtime_ns=mtime_ns
+        )
+    if kind == "tag":
+        await fs.setxattr(ino, b"user.tag", tag := random.randbytes(8))
+        return _updated(state, node.ino, tag=tag)
+    if kind == "remove":
+        if any(_within(other, path) for other in state if other != path):
+            return state
+        fs.remove(parent, path[-1], node.content is None)
+        return {other: each for other, each in state.items() if other != path}
+    new_parent = inode_at(fs, fresh[:-1]).ino
+    if kind == "link":
+        if fresh in state:
+            return state
+        await fs.link(ino, new_parent, fresh[-1])
+        return state | {fresh: node}
+    if (
+        _within(fresh, path)
+        or _within(path, fresh)
+        or state.get(fresh, node._replace(ino=-1)).ino == node.ino
+    ):
+        return state
+    exchange = fresh in state and not (path in files and fresh in files)
+    await fs.rename(parent, path[-1], new_parent, fresh[-1], RENAME_EXCHANGE if exchange else 0)
+    moved = {}
+    for other, each in state.items():
+        if _within(other, path):
+            moved[fresh + other[len(path) :]] = each
+        elif not _within(other, fresh):
+            moved[other] = each
+        elif exchange:
+            moved[path + other[len(fresh) :]] = each
+    return moved

@@ -1,0 +1,86 @@
+"""Faults put into the engine on purpose. A simulator that misses one of them proves little."""
+
+from contextlib import contextmanager
+from unittest import mock
+
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.store import log_writer
+from corefs_fuse.store.lease import Lease
+from corefs_fuse.store.members import Membership
+from corefs_fuse.store.segment import parse_block_name
+from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.vfs.committer import Committer
+from tests.sim.memory import Machine, MemoryHost
+
+
+@contextmanager
+def no_sync_on_the_host():
+    with (
+        mock.patch.object(Machine, "sync_file", lambda *_: None),
+        mock.patch.object(Machine, "sync_directory", lambda *_: None),
+    ):
+        yield
+
+
+@contextmanager
+def record_before_its_data():
+    def stored(self, segments):
+        uploads = self.uploader.uploads
+        return all(uploads[each].layout for each in segments if each in uploads)
+
+    with mock.patch.object(Committer, "_stored", stored):
+        yield
+
+
+def _one_less(owner, name):
+    real = getattr(owner, name).fget
+    return mock.patch.object(owner, name, property(lambda self: real(self) - 1))
+
+
+def log_quorum_too_small():
+    return _one_less(Membership, "quorum")
+
+
+def data_quorum_too_small():
+    return _one_less(CodeSpec, "write_quorum")
+
+
+@contextmanager
+def no_fencing_check():
+    """Claims are made as usual, but a writer that has begun never looks at its own again."""
+    append = MemoryHost.append
+
+    async def unchecked_append(self, *args):
+        await append(self, *args)
+        return True
+
+    async def no_check(self, host):
+        pass
+
+    with (
+        mock.patch.object(MemoryHost, "append", unchecked_append),
+        mock.patch.object(log_writer.LogWriter, "_check_claim", no_check),
+        mock.patch.object(Lease, "doubt", lambda *_: None),
+    ):
+        yield
+
+
+def collection_during_upload():
+    def is_garbage(self, name):
+        block = parse_block_name(name.partition(".")[0])
+        return block is not None and not self._volume.meta.catalog.get(block[0])
+
+    return mock.patch.object(Collector, "_is_garbage", is_garbage)
+
+
+MUTATIONS = {
+    mutation.__name__: mutation
+    for mutation in (
+        no_sync_on_the_host,
+        record_before_its_data,
+        log_quorum_too_small,
+        data_quorum_too_small,
+        no_fencing_check,
+        collection_during_upload,
+    )
+}

@@ -1,0 +1,137 @@
+"""Whatever a host returns, the store's parsers give a value or a typed error."""
+
+import contextlib
+import random
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
+from corefs_fuse.store import blocks, chunks, records, segment
+from corefs_fuse.store.identity import Identity, parse_identity
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.vfs import keyfile
+
+KEYS = Keys(bytes(range(32)))
+seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
+
+
+@st.composite
+def damaged(draw, content):
+    """`content` after a few overwrites, insertions and cuts."""
+    for _ in range(draw(st.integers(1, 3))):
+        start = draw(st.integers(0, len(content)))
+        end = draw(st.sampled_from([start, start + 1, start + 40, len(content)]))
+        content = content[:start] + draw(st.binary(max_size=40)) + content[end:]
+    return content
+
+
+def make_log(count):
+    chain = []
+    for number in range(count):
+        chain.append(records.make_record(KEYS, 7, chain[-1] if chain else None, bytes(number * 9)))
+    return chain
+
+
+LOG = make_log(6)
+LOG_FILE = b"".join(record.frame for record in LOG)
+
+
+@seeded
+@given(st.binary() | damaged(LOG_FILE))
+def test_a_log_file_yields_only_records_that_were_written(content):
+    chain, strays = records.scan(KEYS, content)
+    assert all(record in LOG for record in chain + strays)
+    assert content.startswith(b"".join(record.frame for record in chain))
+    assert [record.parent for record in chain[1:]] == [record.id for record in chain[:-1]]
+
+
+def test_records_beyond_damage_are_found_but_do_not_count_as_the_end():
+    content = bytearray(LOG_FILE)
+    content[len(LOG[0].frame) + 20] ^= 1
+    assert records.scan(KEYS, content) == (LOG[:1], LOG[2:])
+
+
+def test_a_file_of_false_frames_is_not_decrypted_over_and_over(monkeypatch):
+    attempts = []
+    unseal = KEYS.unseal
+    monkeypatch.setattr(KEYS, "unseal", lambda *args: attempts.append(1) or unseal(*args))
+    assert records.scan(KEYS, b"corefsLG\0\1\xff\xff\xff\xff" * 10_000) == ([], [])
+    assert len(attempts) <= 16
+
+
+def test_a_record_of_a_newer_format_is_refused(monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(records, "RECORD_VERSION", 2)
+        (record,) = make_log(1)
+    with pytest.raises(NewerFormat, match="Upgrade corefs"):
+        records.scan(KEYS, record.frame)
+
+
+CODE, LENGTH = CodeSpec("ia", 4, 2), 1500
+SHAPE = segment.Shape(CODE, 6, 64)
+DATA = blocks.padded(SHAPE, LENGTH)
+DATA[:LENGTH] = np.frombuffer(random.Random(0).randbytes(LENGTH), np.uint8)
+REF, PARTS = blocks.encode_segment(KEYS.volume_id, 1 << 28, bytes(16), LENGTH, SHAPE, DATA)
+FILES = [b"".join(parts) for parts in PARTS]
+
+
+@seeded
+@given(st.binary() | damaged(FILES[0]), st.binary() | damaged(FILES[3]))
+def test_a_stripe_from_damaged_blocks_is_right_or_blank(first, last):
+    found = blocks.salvage(KEYS.volume_id, REF, [(2, FILES[2])], [(0, first), (3, last)])
+    for strip, right in zip(found.reshape(12, -1), DATA.reshape(12, -1), strict=True):
+        assert not strip.any() or (strip == right).all()
+
+
+def test_damage_in_different_stripes_does_not_add_up():
+    files = []
+    for index, content in enumerate(map(bytearray, FILES)):
+        content[SHAPE.symbol_range(index, 1)[0]] ^= 0x10
+        files.append((index, content))
+    assert (blocks.salvage(KEYS.volume_id, REF, [], files) == DATA).all()
+
+
+CIPHER = KEYS.segment_cipher(bytes(16))
+PLAINTEXT = b"compressible " * 6000
+RUN, STORED = chunks.encrypt_run(CIPHER, 1, 100, PLAINTEXT, compress=True)
+
+
+@seeded
+@given(damaged(STORED))
+def test_chunks_are_right_or_refused(stored):
+    with contextlib.suppress(Malformed):
+        assert b"".join(chunks.decrypt_chunks(CIPHER, RUN, 0, RUN.chunk_count, stored)) == PLAINTEXT
+
+
+def test_chunks_cannot_be_moved():
+    with pytest.raises(Malformed):
+        chunks.decrypt_chunks(CIPHER, RUN._replace(position=101), 0, RUN.chunk_count, STORED)
+
+
+IDENTITY = Identity(KEYS.volume_id, 5)
+
+
+@seeded
+@given(st.binary() | damaged(IDENTITY.encode()))
+def test_a_damaged_identity_is_never_taken_for_another(content):
+    with contextlib.suppress(Malformed, NewerFormat):
+        assert parse_identity(content) == IDENTITY
+
+
+@seeded
+@given(st.text() | damaged(keyfile.format_key(bytes(range(32))).encode()).map(keyfile.decode_text))
+def test_a_mistyped_key_is_never_taken_for_another(text):
+    with contextlib.suppress(CorefsError):
+        assert keyfile.parse_key(text) == bytes(range(32))
+
+
+@seeded
+@given(st.text() | st.from_regex(r"[0-9a-f-]{1,60}"))
+def test_a_name_is_ours_only_if_we_would_spell_it_so(name):
+    block, file = segment.parse_block_name(name), records.parse_file_name(name)
+    assert block is None or segment.block_path(*block).endswith(f"/{name}")
+    assert file is None or file.path.endswith(f"/{name}")

@@ -1,0 +1,40 @@
+import os
+import subprocess
+import sys
+
+import pytest
+
+from tests.backends.conformance import HostConformance
+from tests.sim.memory import Machine
+from tests.sim.mutations import MUTATIONS
+from tests.sim.simulation import simulate
+from tests.sim.world import Violation
+
+
+@pytest.mark.parametrize("seed", range(80))
+def test_every_promise_holds(seed):
+    assert simulate(seed)
+
+
+def test_a_seed_replays_exactly_in_another_process():
+    def replay(hash_seed):
+        command = [sys.executable, "-m", "tests.sim", "--replay", "7"]
+        environment = os.environ | {"PYTHONHASHSEED": hash_seed}
+        return subprocess.run(command, env=environment, capture_output=True, check=True).stdout
+
+    trace = replay("1")
+    assert trace == replay("2")
+    assert trace.decode().splitlines() == simulate(7)
+
+
+@pytest.mark.parametrize("name", MUTATIONS)
+def test_a_fault_put_into_the_engine_is_caught(name):
+    with MUTATIONS[name](), pytest.raises(Violation):
+        for seed in range(400):
+            simulate(seed)
+
+
+class TestMemoryHost(HostConformance):
+    @pytest.fixture
+    async def host(self, autojump_clock):
+        return await Machine("memory").connect()

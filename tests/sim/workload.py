@@ -1,0 +1,156 @@
+"""What the user does while the faults go on."""
+
+from functools import partial
+
+import trio
+import trio.testing
+
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.upkeep import membership
+from corefs_fuse.upkeep.trim import write_checkpoint
+from corefs_fuse.vfs import snapshots
+from corefs_fuse.vfs.filesystem import Refusal
+from tests.sim import model, truth
+from tests.sim.clients import Clients
+from tests.sim.world import Violation
+
+STEPS = 30
+
+
+class Workload(Clients):
+    async def fsync(self):
+        self.world.trace("fsync")
+        with self.attempt("fsync", self.write_spare()):
+            await self.process.fs.fsync()
+            self.follow_adoptions()
+            self.possible = [self.state]
+            if self.tolerable and not self.successor:
+                machines = self.world.machines.values()
+                truth.check_stored(
+                    self.process.volume, machines, self.faults.harmed, self.fewest_members
+                )
+
+    async def read(self):
+        if files := model.files_in(self.state):
+            path = self.random.choice(files)
+            node = self.state[path]
+            start = self.random.choice([0, self.random.randint(0, len(node.content))])
+            self.world.trace(f"read {path}")
+            with self.attempt("read", self.margin):
+                length = self.random.choice([1, 700, 2**20])
+                await model.check_read(self.process.fs, path, node, start, length)
+
+    async def change(self):
+        with self.attempt("change", self.write_spare()):
+            self.become(
+                await model.change(self.process.fs, self.state, self.random, self.world.trace)
+            )
+
+    async def snapshot(self):
+        name = self.random.choice("st")
+        exists = (*model.SNAPSHOTS, name.encode()) in self.state
+        self.world.trace(f"snapshot {name}: {'delete' if exists else 'create'}")
+        after = (model.without_snapshot if exists else model.with_snapshot)(
+            self.state, name.encode()
+        )
+        self.possible.append(after)
+        self.ever.append(after)
+        with self.attempt("snapshot", self.write_spare()):
+            work = snapshots.delete_snapshot if exists else snapshots.create_snapshot
+            await work(self.process.volume, name)
+        self.become(model.recognise(self.process.fs, [self.state, after]))
+
+    async def administer(self):
+        """Start a command, which runs on beside the workload."""
+        volume, keeper = self.process.volume, self.process.keeper
+        member = self.random.choice(volume.hosts.membership.members)
+        kind = self.random.choice(
+            ["repair", "scrub", "gc", "gc", "gc", "add", "drain", "replace", "status"]
+        )
+        work = {"repair": partial(keeper.repair, True), "gc": partial(keeper.gc, True)}.get(kind)
+        if kind == "add":
+            work = partial(membership.add_host, volume, self.new_machine())
+        elif kind == "drain":
+            self.fewest_members = self.code.n
+            work = partial(membership.drain_host, volume, member.name)
+        elif kind == "replace":
+            if not self.faults.may_harm(member.url):
+                return
+            work = partial(membership.replace_host, volume, member.name, self.new_machine())
+        self.command(f"{kind} ({member.name})", work or getattr(keeper, kind))
+
+    def command(self, name, work):
+        self.world.trace(f"command: {name}")
+        changes_hosts = name.startswith(("add", "drain", "replace"))
+        lock = self.process.keeper.changing_hosts if changes_hosts else trio.Lock()
+
+        async def run():
+            try:
+                async with lock:
+                    await work()
+            except CorefsError as error:
+                self.world.trace(f"  {name} failed: {error}")
+
+        self.process.spawn(run)
+
+    async def burst(self):
+        """Keep changing files while a command runs, or the log is tidied."""
+        volume, keeper = self.process.volume, self.process.keeper
+        self.command(
+            "gc or checkpoint",
+            self.random.choice([partial(keeper.gc, True), partial(write_checkpoint, volume)]),
+        )
+        for number in range(16):
+            if number == 6:
+                await self.world.machines[volume.hosts.membership.members[0].url].listing.wait(1)
+            await trio.sleep(self.random.choice([0, 0.002, 0.01]))
+            self.follow_adoptions()
+            await self.change()
+
+    async def rest(self):
+        await trio.sleep(self.random.choice([0.05, 0.5, 3, 3, 7]))
+
+    async def arm_fault(self):
+        self.tripwire.arm(self.random.randint(1, 120), self.faults.strike)
+
+    async def read_elsewhere(self):
+        """A follower shows some tree that existed, and its true bytes."""
+        for process in self.others:
+            if process.volume.workspace.follower:
+                state = model.recognise(process.fs, self.ever)
+                if files := model.files_in(state):
+                    path, adoptions = self.random.choice(files), process.adoptions
+                    try:
+                        await model.check_read(process.fs, path, state[path], 0, 2**20)
+                    except (CorefsError, Refusal):
+                        pass
+                    except Violation:
+                        if process.adoptions == adoptions:
+                            raise
+
+    async def work(self):
+        weights = {
+            self.change: 40,
+            self.fsync: 13,
+            self.burst: 2.5,
+            self.read: 9,
+            self.rest: 8,
+            self.arm_fault: 9,
+            self.administer: 7,
+            self.arm_crash: 4,
+            self.save_image: 2,
+            self.snapshot: 2,
+            self.remount: 1,
+            self.begin_takeover: 1,
+            self.start_repair_daemon: 0.7,
+            self.read_elsewhere: 2,
+        }
+        for step in self.random.choices(list(weights), list(weights.values()), k=STEPS):
+            await self.catch_up(finish=step == self.remount)
+            self.step_scope = trio.CancelScope()
+            if step == self.remount:
+                self.tripwire.disarm()
+            with self.step_scope:
+                await step()
+        self.tripwire.disarm()
+        await self.catch_up(finish=True)

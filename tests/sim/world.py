@@ -1,0 +1,272 @@
+"""What stands in for the machine: the clock, randomness, and processes that can crash."""
+
+import contextvars
+import logging
+import os
+import random
+import shutil
+import sys
+import tempfile
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from unittest import mock
+
+import trio
+import trio.testing
+from trio._core import _run
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.store import lease
+from corefs_fuse.upkeep.keeper import Keeper
+from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
+from corefs_fuse.vfs.filesystem import Filesystem
+from corefs_fuse.vfs.volume import open_volume
+
+_LONGEST_RUN_S = 3000
+EPOCH_NS = 1_800_000_000 * 10**9
+
+# The engine's sizes, shrunk so that a few kilobytes fill stripes, segments, logs and checkpoints.
+SMALL_SIZES = {
+    "CHUNK_BYTES": 512,
+    "MAX_RUN_BYTES": 4096,
+    "BLOCK_BYTES": 2048,
+    "MAX_SYMBOL_BYTES": 256,
+    "_INLINE_BYTES": 600,
+    "_BUFFERS_BYTES": 8192,
+    "_CHECK_EVERY_BYTES": 1024,
+    "_KERNEL_AHEAD_BYTES": 1024,
+    "_LOAD_BYTES": 2048,
+    "_CACHE_BYTES": 16384,
+    "_FILE_BYTES": 1500,
+    "_SMALL_SEGMENT_BYTES": 1024,
+    "_SMALL_SEGMENTS_MERGED": 4,
+    "_MAX_FILES": 12,
+    "_MAX_STOPS": 3,
+    "_RESERVE_BYTES": 2048,
+    "_THOROUGH_BYTES": 1500,
+    "_MIN_LOG_BYTES": 3000,
+    "_MAX_INLINE_BYTES": 800,
+    "_COLLECT_INTERVAL_S": 6.0,
+}
+
+_NO_PROCESS = lease.Holder("setup", "", 0, "0")
+_holder = contextvars.ContextVar("holder", default=_NO_PROCESS)
+
+
+class Violation(AssertionError):
+    """A promise was broken."""
+
+
+class _Complaints(logging.Handler):
+    def __init__(self, on_exception, trace):
+        super().__init__()
+        self._on_exception, self._trace = on_exception, trace
+
+    def emit(self, record):
+        self._trace(f"  log of process {_holder.get().pid}: {record.getMessage()}")
+        if record.exc_info:
+            self._on_exception(record.exc_info[1])
+
+
+class Tripwire(trio.abc.Instrument):
+    """Calls a function between two steps of whatever tasks run, which is to say at any await."""
+
+    def __init__(self, on_exception):
+        self._on_exception = on_exception
+        self._armed = []
+
+    def arm(self, steps, action):
+        self._armed.append([steps, action])
+
+    def disarm(self):
+        self._armed = []
+
+    def after_task_step(self, task):
+        for wire in self._armed:
+            wire[0] -= 1
+        while due := [wire for wire in self._armed if wire[0] <= 0]:
+            self._armed.remove(due[0])
+            try:
+                due[0][1]()
+            except Exception as error:  # trio would only log it
+                self._on_exception(error)
+
+
+class World:
+    def __init__(self, seed, directory, verbose=False):
+        self.seed = seed
+        self.directory = directory
+        self.verbose = verbose
+        self.events = []
+        self.surprises = []  # exceptions that the engine logged and survived
+        self.tripwire = Tripwire(self.surprises.append)
+        self.alive = set()
+        self.machines = {}
+        self.nursery = None
+        self._ticks = 0
+        self._count = 0
+
+    def random(self, purpose):
+        return random.Random(f"{self.seed} {purpose}")
+
+    def trace(self, text):
+        self.events.append(f"{trio.current_time():9.3f} {text}".replace(str(self.directory), ""))
+        if self.verbose:
+            print(self.events[-1])
+
+    def next_number(self):
+        self._count += 1
+        return self._count
+
+    def new_directory(self):
+        return VolumeDirectory(self.directory / f"volume{self.next_number()}")
+
+    def _now_ns(self):
+        self._ticks += 1
+        return EPOCH_NS + int(trio.current_time() * 1e9) + self._ticks
+
+    async def connect(self, url, nursery):
+        return await self.machines[url].connect(_holder.get().hostname)
+
+    @contextmanager
+    def installed(self):
+        async def compute(work, size_bytes=0):
+            await trio.lowlevel.checkpoint()
+            return work()
+
+        def known_dead(holder):
+            return holder.hostname == _holder.get().hostname and holder.pid not in self.alive
+
+        replacements = [
+            (runtime, "now_ns", self._now_ns),
+            (runtime, "random_bytes", self.random("engine").randbytes),
+            (runtime, "compute", compute),
+            (lease, "this_process", _holder.get),
+            (lease, "known_dead", known_dead),
+            (_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True),
+            (_run, "_r", self.random("scheduler")),
+        ]
+        engine = [module for name, module in sys.modules.items() if name.startswith("corefs_fuse.")]
+        for name, value in SMALL_SIZES.items():
+            users = [module for module in engine if name in vars(module)]
+            assert users, f"the engine no longer has {name}"
+            replacements += [(module, name, value) for module in users]
+        logger = logging.getLogger("corefs_fuse")
+        handlers = [_Complaints(self.surprises.append, self.trace)]
+        replacements += [(logger, "handlers", handlers), (logger, "propagate", False)]
+        with ExitStack() as stack:
+            for replacement in replacements:
+                stack.enter_context(mock.patch.object(*replacement))
+            yield
+
+
+def run_world(play, seed=0, verbose=False):
+    """Run `play(world)` on a mock clock, and return the trace."""
+
+    async def main():
+        async with trio.open_nursery() as world.nursery:
+            with trio.fail_after(_LONGEST_RUN_S):
+                await play(world)
+            world.nursery.cancel_scope.cancel()
+
+    scratch = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    with tempfile.TemporaryDirectory(prefix="corefs-sim-", dir=scratch) as directory:
+        world = World(seed, Path(directory), verbose)
+        clock = trio.testing.MockClock(autojump_threshold=0)
+        with world.installed():
+            try:
+                trio.run(main, clock=clock, instruments=[world.tripwire])
+            except BaseExceptionGroup as group:
+                raise runtime.sole_error(group) from None
+    if world.surprises:
+        raise world.surprises[0]
+    return world.events
+
+
+class Process:
+    """A mount, or a repair daemon, on one of the simulated clients."""
+
+    def __init__(self, world, hostname, directory):
+        self.world = world
+        self.hostname = hostname
+        self.directory = directory
+        self.pid = world.next_number()
+        self.volume = self.fs = self.keeper = None
+        self.adoptions = 0
+        self._scope = trio.CancelScope()
+        self._ended = trio.Event()
+        self._holder = lease.Holder(hostname, "", self.pid, "0")
+
+    async def start(self, key, settings, takeover=False, follower=False):
+        """May raise `CorefsError`."""
+        error = await self.world.nursery.start(self._run, key, settings, takeover, follower)
+        if error:
+            raise error
+
+    async def _run(self, key, settings, takeover, follower, task_status):
+        _holder.set(self._holder)
+        self.world.alive.add(self.pid)
+        path = self.directory.path
+        workspace = Workspace(path / "follower-1", True) if follower else self.directory.main
+        workspace.path.mkdir(exist_ok=True)
+        started = False
+        try:
+            with self._scope:
+                async with open_volume(
+                    self.directory, workspace, key, settings, self.world.connect
+                ) as v:
+                    self.volume = v
+                    self._count_adoptions()
+                    if follower:
+                        v.nursery.start_soon(v.follow)
+                    else:
+                        await v.start_writing(takeover)
+                    self.fs, self.keeper = Filesystem(v), Keeper(v)
+                    v.nursery.start_soon(self.keeper.run)
+                    started = True
+                    task_status.started()
+                    await trio.sleep_forever()
+        except CorefsError as error:
+            if started:
+                raise
+            task_status.started(error)
+        else:
+            if not started:
+                task_status.started(CorefsError("crashed while starting"))
+        finally:
+            self.world.alive.discard(self.pid)
+            self._ended.set()
+
+    def _count_adoptions(self):
+        reload = self.volume.history.on_change
+
+        def on_change():
+            self.adoptions += 1
+            reload()
+
+        self.volume.history.on_change = on_change
+
+    def spawn(self, work):
+        async def run():
+            _holder.set(self._holder)
+            await work()
+
+        self.volume.nursery.start_soon(run)
+
+    def image(self):
+        """A copy of the volume directory as it is on disk at this moment."""
+        copy = self.world.new_directory()
+        ignored = shutil.ignore_patterns("*-shm", "set-aside-*")
+        shutil.copytree(
+            self.directory.path, copy.path, ignore=ignored, copy_function=shutil.copyfile
+        )
+        return copy
+
+    def kill(self):
+        self.world.alive.discard(self.pid)
+        self._scope.cancel()
+
+    async def stop(self):
+        self.kill()
+        await self._ended.wait()
