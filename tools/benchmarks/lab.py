@@ -1,0 +1,151 @@
+"""The test bed: shaped links, and filesystems to compare, each of which can be made cold.
+
+It runs in network, mount and process namespaces of its own, so nothing outlasts it.
+"""
+
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+from tests.mounted.site import Site
+
+Row = dict[str, Any]
+
+RUNS = 3
+_GLUSTER_ADDRESS = "10.77.0.1"  # GlusterFS refuses 127.0.0.1; this too is on our own loopback
+
+
+def run(*command: object) -> None:
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise SystemExit(f"{' '.join(map(str, command))} failed: {done.stdout}{done.stderr}")
+
+
+def seconds(work: Callable[[], object]) -> float:
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def medians(*trials: Callable[[], float]) -> list[float]:
+    """The trials take turns, so that a change in the machine's mood meets them all."""
+    results = [[trial() for trial in trials] for _ in range(RUNS)]
+    return [statistics.median(column) for column in zip(*results, strict=True)]
+
+
+def row(work: str, beside: str, ours: float, theirs: float, unit: str, target: float | None) -> Row:
+    figures = {"ours": ours, "theirs": theirs, "unit": unit, "ratio": ours / theirs}
+    return {"work": work, "beside": beside, **figures, "target": target}
+
+
+def drop_caches() -> None:
+    os.sync()
+    Path("/proc/sys/vm/drop_caches").write_text("1")
+
+
+@contextmanager
+def shaped(ports: Sequence[int], megabits_per_s: int) -> Iterator[None]:
+    """One full-duplex link with Ethernet's packet size between the client and these ports."""
+    run("ip", "link", "set", "lo", "mtu", 1500)
+    run("tc", "qdisc", "add", "dev", "lo", "root", "handle", "1:", "htb")
+    try:
+        for number, side in enumerate(("sport", "dport"), 1):
+            where = ("dev", "lo", "parent", "1:")
+            run("tc", "class", "add", *where, "classid", f"1:{number}", "htb", "rate", "10gbit")
+            rate = ("rate", f"{megabits_per_s}mbit", "burst", "256k", "latency", "50ms")
+            run("tc", "qdisc", "add", "dev", "lo", "parent", f"1:{number}", "tbf", *rate)
+            for port in ports:
+                match = ("protocol", "ip", "u32", "match", "ip", side, port, "0xffff")
+                run("tc", "filter", "add", *where, "prio", 1, *match, "flowid", f"1:{number}")
+        yield
+    finally:
+        run("tc", "qdisc", "del", "dev", "lo", "root")
+        run("ip", "link", "set", "lo", "mtu", 65536)
+
+
+def payload_mb_per_s(megabits_per_s: int) -> float:
+    """What TCP can carry: 1,448 bytes of each 1,514."""
+    return megabits_per_s / 8 * 1448 / 1514
+
+
+class Contender(Protocol):
+    path: Path
+
+    def chill(self) -> None:
+        """Mount afresh, with nothing cached on the client or on the hosts."""
+
+    def tidy(self) -> None:
+        """Give back the space of deleted files."""
+
+
+class Corefs:
+    def __init__(self, site: Site, hosts: int, name: str, *options: object) -> None:
+        self.hosts = site.rig.hosts[:hosts]
+        self.name = name
+        addresses = [f"{host.address}/{name}" for host in self.hosts]
+        self.client = site.init(*options, addresses=addresses)
+        self.path: Path = self.client.mountpoint
+        self.mounted = False
+
+    def chill(self) -> None:
+        self.rest()
+        self.client.mount()
+        self.mounted = True
+        drop_caches()
+
+    def tidy(self) -> None:
+        self.client.run("gc", "--now")
+
+    def rest(self) -> None:
+        if self.mounted:
+            self.client.unmount()
+        self.mounted = False
+
+
+class _Peer:
+    def __init__(self, path: Path, *mount_command: object) -> None:
+        path.mkdir()
+        self.path = path
+        self._mount_command = mount_command
+
+    def chill(self) -> None:
+        self.rest()
+        run(*self._mount_command, self.path)
+        drop_caches()
+
+    def tidy(self) -> None:
+        """Deleting a file gives its space back at once."""
+
+    def rest(self) -> None:
+        if os.path.ismount(self.path):
+            run("umount", self.path)
+
+
+class Sshfs(_Peer):
+    def __init__(self, site: Site) -> None:
+        host = site.rig.hosts[0]
+        (host.directory / "sshfs").mkdir()
+        options = ("-F", site.rig.ssh_config, "-o", "Ciphers=aes128-gcm@openssh.com")
+        super().__init__(site.directory / "sshfs", "sshfs", *options, f"{host.address}/sshfs")
+
+
+class Gluster(_Peer):
+    """A dispersed volume of 4 + 2 bricks, with its default settings."""
+
+    def __init__(self, site: Site) -> None:
+        run("ip", "address", "add", f"{_GLUSTER_ADDRESS}/32", "dev", "lo")
+        for private in ("/var/lib/glusterd", "/var/log/glusterfs", "/run/gluster"):
+            Path(private).mkdir(exist_ok=True)
+            run("mount", "-t", "tmpfs", "tmpfs", private)
+        run("glusterd")
+        bricks = [f"{_GLUSTER_ADDRESS}:{site.directory}/brick{number}" for number in range(6)]
+        gluster = ("gluster", "--mode=script", "volume")
+        run(*gluster, "create", "bench", "disperse", 6, "redundancy", 2, *bricks, "force")
+        run(*gluster, "start", "bench")
+        source = f"{_GLUSTER_ADDRESS}:/bench"
+        super().__init__(site.directory / "gluster", "mount", "-t", "glusterfs", source)

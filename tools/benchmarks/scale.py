@@ -1,0 +1,181 @@
+"""What an operation costs as a volume grows tenfold, and in two awkward shapes."""
+
+import os
+import random
+import stat
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.mount import control
+from corefs_fuse.mount.session import open_service
+from corefs_fuse.upkeep.trim import trim_when_due
+from corefs_fuse.vfs.directory import VolumeDirectory
+from corefs_fuse.vfs.filesystem import Filesystem
+from tests.mounted.site import Site
+from tools.benchmarks.files import MIB, noise, verify, write_file
+from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
+
+FILE_COUNTS = (100_000, 1_000_000)
+DATA_GIB = (1, 10)
+_WIDE = 100_000  # the first this many files share a directory
+_CALLS = 2000
+_PIECE_BYTES = 256 * MIB
+
+
+def _path(number: int) -> str:
+    return f"{0 if number < _WIDE else number // 1000}/file-{number}"
+
+
+async def _populate(path: Path, numbers: range) -> None:
+    """Make files of 100 bytes through the engine, which is quicker than through a mount."""
+    directory = VolumeDirectory(path)
+    async with open_service(directory, directory.main, directory.read_key(str), "bench") as service:
+        await service.volume.start_writing()
+        fs, parents = Filesystem(service.volume), {}
+        for number in numbers:
+            parent, name = _path(number).encode().split(b"/")
+            if parent not in parents:
+                parents[parent] = await fs.create(ROOT_INO, parent, stat.S_IFDIR | 0o755, 0, 0)
+            inode = await fs.create(parents[parent].ino, name, stat.S_IFREG | 0o644, 0, 0)
+            file = fs.open(inode.ino, for_writing=True)
+            await fs.write(file, 0, noise()[number : number + 100])
+            fs.release(file)
+            if number % 500 == 0:
+                await trio.lowlevel.checkpoint()
+        await fs.fsync()
+        await trim_when_due(service.volume)
+        await service.volume.close()
+
+
+def _peak_mib(volume: Corefs) -> float:
+    pid = control.request(volume.client.volume, "about")["pid"]
+    status = Path(f"/proc/{pid}/status").read_text()
+    return int(status.partition("VmHWM:")[2].split()[0]) / 1024
+
+
+def _figure(work: str, value: float, unit: str, limit: float | None = None) -> Row:
+    return {"work": work, "ours": value, "unit": unit, "limit": limit}
+
+
+def _operations(volume: Corefs, count: int) -> dict[str, float]:
+    """Microseconds for each operation, on files that no cache has seen."""
+    source = random.Random(count)
+
+    def read(number: int) -> None:
+        verify((volume.path / _path(number)).read_bytes(), noise()[number : number + 100])
+
+    def create(number: int) -> None:
+        (volume.path / f"{_path(number)}-{source.random()}").write_bytes(b"new")
+
+    def fsync(number: int) -> None:
+        write_file(volume.path / f"{_path(number)}-synced", b"new")
+
+    def look(number: int) -> None:
+        os.stat(volume.path / _path(number))
+
+    def cost(operation: Callable[[int], None], calls: int) -> float:
+        numbers = source.sample(range(count), calls)
+        return seconds(lambda: list(map(operation, numbers))) / calls * 1e6
+
+    volume.chill()
+    # A client that has been running has its database in the page cache.
+    (volume.client.volume / "meta.db").read_bytes()
+    for parent in os.listdir(volume.path):
+        os.stat(volume.path / parent)
+    calls = {look: _CALLS, read: _CALLS // 4, create: _CALLS, fsync: _CALLS // 10}
+    costs = medians(*[partial(cost, *each) for each in calls.items()])
+    return dict(zip(("stat", "open and read", "create", "create and fsync"), costs, strict=True))
+
+
+def _mount_s(volume: Corefs) -> float:
+    volume.rest()
+    took_s = seconds(volume.client.mount)
+    volume.mounted = True
+    return took_s
+
+
+def _files(site: Site) -> Iterator[Row]:
+    volume, done, costs = Corefs(site, 6, "files"), 0, []
+    for count in FILE_COUNTS:
+        volume.rest()
+        trio.run(_populate, volume.client.volume, range(done, count))
+        done = count
+        costs.append(_operations(volume, count))
+    for name in costs[0]:
+        found = row(
+            f"{name}, 1,000,000 files", "100,000 files", costs[1][name], costs[0][name], "µs", None
+        )
+        yield found | {"limit": 1.5}
+    yield _figure("clean mount, 1,000,000 files", medians(partial(_mount_s, volume))[0], "s", 3)
+    yield _figure("listing 100,000 entries", seconds(lambda: os.listdir(volume.path / "0")), "s")
+    yield _figure(
+        "walking 1,000,000 files", seconds(lambda: sum(1 for _ in os.walk(volume.path))), "s"
+    )
+    yield _figure("peak memory after that walk", _peak_mib(volume), "MiB", 600)
+    volume.rest()
+    size_bytes = (volume.client.volume / "meta.db").stat().st_size
+    yield _figure("database for each file", size_bytes / FILE_COUNTS[1], "bytes")
+
+
+def _data(site: Site) -> Iterator[Row]:
+    volume, content = Corefs(site, 6, "data"), noise()[:_PIECE_BYTES]
+    pieces: list[Path] = []
+
+    def write() -> float:
+        pieces.append(volume.path / str(len(pieces)))
+        return seconds(lambda: write_file(pieces[-1], content)) * 1000
+
+    def read() -> float:
+        found: list[bytes] = []
+        took_s = seconds(lambda: found.append(unread.pop().read_bytes()))
+        verify(found[0], content)
+        return took_s * 1000
+
+    costs, peak_mib = [], 0.0
+    volume.chill()
+    for gib in DATA_GIB:
+        while (len(pieces) + 3) * _PIECE_BYTES < gib * 2**30:
+            write()
+        written = medians(write)
+        peak_mib = max(peak_mib, _peak_mib(volume))
+        volume.chill()
+        unread = random.Random(gib).sample(pieces, 3)
+        costs.append(written + medians(read))
+    for name, large, small in zip(("writing", "reading"), costs[1], costs[0], strict=True):
+        yield row(f"{name} 256 MiB, 10 GiB stored", "1 GiB stored", large, small, "ms", None) | {
+            "limit": 1.5
+        }
+    yield _figure("peak memory in those runs", max(peak_mib, _peak_mib(volume)), "MiB", 600)
+    yield from _rewritten(volume, pieces[0], bytearray(content))
+    volume.rest()
+
+
+def _rewritten(volume: Corefs, path: Path, content: bytearray) -> Iterator[Row]:
+    source = random.Random(5)
+    with open(path, "r+b", buffering=0) as file:
+
+        def rewrite() -> None:
+            for _ in range(100_000):
+                at, data = source.randrange(len(content) - 512), source.randbytes(512)
+                content[at : at + 512] = data
+                os.pwrite(file.fileno(), data, at)
+            os.fsync(file.fileno())
+
+        yield _figure("rewriting a file in 100,000 places", seconds(rewrite), "s")
+    volume.chill()
+    found: list[bytes] = []
+    yield _figure(
+        "reading its 256 MiB, cold", seconds(lambda: found.append(path.read_bytes())), "s"
+    )
+    verify(found[0], bytes(content))
+
+
+def measure(site: Site, parts: set[str]) -> Iterator[Row]:
+    if "many" in parts:
+        yield from _files(site)
+    if "large" in parts:
+        yield from _data(site)
