@@ -1,8 +1,9 @@
 """The data path: a few rows of a GF(2^8) matrix times runs of bytes, in vector code.
 
 A product `c * x` is `c * (low nibble of x) + c * (high nibble of x)`, and a byte shuffle looks up
-a whole vector of nibbles in a 16-entry table at once. The loop is written once, as LLVM IR; the
-instruction sets differ only in that lookup.
+a whole vector of nibbles in a 16-entry table at once. GFNI needs no lookup: a product is a linear
+map on the bits of a byte, which it applies in one instruction. The loop is written once, as LLVM
+IR; the instruction sets differ only in that product.
 
 The IR and the numba function that calls it share this file because numba's cache notices changes
 to this file alone. Nothing here checks bounds: `program` does.
@@ -10,7 +11,7 @@ to this file alone. Nothing here checks bounds: `program` does.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,6 @@ MAX_ROWS = 4
 # Every run of bytes is a multiple of this long.
 GRAIN_BYTES = 64
 TABLE_BYTES = 32
-# For each coefficient, its products with the 16 low nibbles and then with the 16 high ones.
-TABLES = np.ascontiguousarray(np.hstack([PRODUCT[:, :16], PRODUCT[:, ::16]]))
 
 Words = NDArray[np.int64]
 Value = Any  # An llvmlite value; llvmlite has no type annotations.
@@ -42,13 +41,25 @@ class InstructionSet:
     name: str
     vector_bytes: int
     vectors_per_step: int
-    shuffle: str | None  # The LLVM intrinsic that looks up a vector of nibbles.
+    shuffle: str | None = None  # The LLVM intrinsic that looks up a vector of nibbles.
+    affine: str | None = None  # Or the one that applies a matrix of bits to each byte.
+
+    @cached_property
+    def tables(self) -> NDArray[np.uint8]:
+        """`TABLE_BYTES` for each coefficient, as the kernel wants it."""
+        if not self.affine:  # Products with the 16 low nibbles, then with the 16 high ones.
+            return np.ascontiguousarray(np.hstack([PRODUCT[:, :16], PRODUCT[:, ::16]]))
+        # Byte 7 - i of a matrix marks the bits of x that add up to bit i of the product.
+        bits = np.unpackbits(PRODUCT[:, None, 1 << np.arange(8)], axis=1)
+        matrices = np.packbits(bits, axis=2, bitorder="little")[:, :, 0]
+        return np.ascontiguousarray(np.tile(matrices, TABLE_BYTES // 8))
 
 
+GFNI = InstructionSet("gfni", 32, 2, affine="llvm.x86.vgf2p8affineqb.256")
 AVX2 = InstructionSet("avx2", 32, 2, "llvm.x86.avx2.pshuf.b")
 SSSE3 = InstructionSet("ssse3", 16, 2, "llvm.x86.ssse3.pshuf.b.128")
 NEON = InstructionSet("neon", 16, 4, "llvm.aarch64.neon.tbl1.v16i8")
-PLAIN = InstructionSet("plain", 1, 4, None)
+PLAIN = InstructionSet("plain", 1, 4)
 
 
 def instruction_set_for(triple: str, features: str) -> InstructionSet:
@@ -56,7 +67,7 @@ def instruction_set_for(triple: str, features: str) -> InstructionSet:
     flags = features.split(",")
     if triple.startswith("x86_64"):
         if "+avx2" in flags and "-avx" not in flags:
-            return AVX2
+            return GFNI if "+gfni" in flags else AVX2
         if "+ssse3" in flags:
             return SSSE3
     if triple.startswith("aarch64") and "-neon" not in flags:
@@ -64,6 +75,7 @@ def instruction_set_for(triple: str, features: str) -> InstructionSet:
     return PLAIN
 
 
+@cache
 def instruction_set() -> InstructionSet:
     """The kernel in use. It follows from the same target that keys numba's cache."""
     triple, _cpu, features = registry.cpu_target.target_context.codegen().magic_tuple()
@@ -107,16 +119,25 @@ class _Emitter:
 
     def _accumulate(self, sums: list[list[Value]], column: Value, values: list[Value]) -> None:
         build = self.build
-        lows = [build.and_(value, self._splat(15)) for value in values]
-        highs = [build.lshr(value, self._splat(4)) for value in values]
         tables = build.add(self.tables, build.mul(column, _WORD(len(sums) * TABLE_BYTES)))
+        if self.isa.affine:
+            product, parts = self._transform, [values]
+        else:
+            lows = [build.and_(value, self._splat(15)) for value in values]
+            highs = [build.lshr(value, self._splat(4)) for value in values]
+            product, parts = self._look_up, [lows, highs]
         for index, row in enumerate(sums):
-            for half, nibbles in enumerate((lows, highs)):
+            for half, vectors in enumerate(parts):
                 table = build.add(tables, _WORD(index * TABLE_BYTES + half * 16))
-                for total, vector in zip(row, nibbles, strict=True):
-                    build.store(build.xor(build.load(total), self._look_up(table, vector)), total)
+                for total, vector in zip(row, vectors, strict=True):
+                    build.store(build.xor(build.load(total), product(table, vector)), total)
 
-    def _look_up(self, table: Value, nibbles: Value) -> Value:
+    def _transform(self, table: Value, values: Value, /) -> Value:
+        kind = ir.FunctionType(self.vector, [self.vector, self.vector, _BYTE])
+        affine = cgutils.get_or_insert_function(self.build.module, kind, self.isa.affine)
+        return self.build.call(affine, [values, self._load(table, self.vector), _BYTE(0)])
+
+    def _look_up(self, table: Value, nibbles: Value, /) -> Value:
         build = self.build
         if self.isa.shuffle is None:
             nibble = build.zext(build.extract_element(nibbles, _INT32(0)), _WORD)
@@ -157,7 +178,7 @@ def emit_multiply(module: Value, isa: InstructionSet) -> Value:
 
     `pointers` is the address of a list of addresses of runs of `length` bytes: `rows` targets,
     `mixed` pairs (a, b) that each stand for the source a + 2b, then `plain` sources. `tables` is
-    the address of the matrix, column after column, each coefficient as its row of `TABLES`.
+    the address of the matrix, column after column, each coefficient as its row of `isa.tables`.
     """
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_WORD] * 6), "gf_multiply")
     function.linkage = "internal"

@@ -73,7 +73,7 @@ class Program:
             stripes,
             symbol_bytes,
             tile_bytes,
-            kernels.TABLES.view(np.int64),
+            kernels.instruction_set().tables.view(np.int64),
         )
 
 

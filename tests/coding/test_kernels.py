@@ -61,6 +61,8 @@ def python(script, **environment):
 
 
 LESSER_CPUS = {"x86_64": [("+ssse3", "ssse3"), ("+sse2", "plain")]}
+if binding.get_host_cpu_features().get("gfni") and binding.get_host_cpu_features().get("avx2"):
+    LESSER_CPUS["x86_64"] += [("+avx,+avx2", "avx2"), ("+avx,+avx2,+gfni", "gfni")]
 
 
 @pytest.mark.parametrize(("features", "name"), LESSER_CPUS.get(platform.machine(), []))
@@ -77,7 +79,9 @@ def test_the_kernel_of_a_lesser_cpu(features, name, tmp_path):
 @pytest.mark.parametrize(
     ("triple", "features", "name"),
     [
-        ("x86_64-unknown-linux-gnu", "+avx,+avx2,+ssse3", "avx2"),
+        ("x86_64-unknown-linux-gnu", "+avx,+avx2,+gfni,+ssse3", "gfni"),
+        ("x86_64-unknown-linux-gnu", "-avx,-avx2,+gfni,+ssse3", "ssse3"),
+        ("x86_64-unknown-linux-gnu", "+avx,+avx2,-gfni,+ssse3", "avx2"),
         ("x86_64-unknown-linux-gnu", "+avx,-avx2,+ssse3", "ssse3"),
         ("x86_64-unknown-linux-gnu", "-avx,+avx2,+ssse3", "ssse3"),
         ("x86_64-unknown-linux-gnu", "+sse3,-ssse3", "plain"),
@@ -146,7 +150,7 @@ def test_the_neon_kernel_under_qemu(columns, rows, mixed, tmp_path):
     runs = [*np.zeros_like(expected), *pairs, *sources[mixed:]]
     first_run = IMAGE_ADDRESS + DATA_OFFSET + 1
     pointers = first_run + RUN_BYTES * np.arange(len(runs), dtype="<i8")
-    data = b"\0" + b"".join(runs) + pointers.tobytes() + kernels.TABLES[matrix.T].tobytes()
+    data = b"\0" + b"".join(runs) + pointers.tobytes() + kernels.NEON.tables[matrix.T].tobytes()
     pointers_address = first_run + RUN_BYTES * len(runs)
     tables_address = pointers_address + pointers.nbytes
     arguments = [rows, mixed, columns - mixed, pointers_address, tables_address, RUN_BYTES]
