@@ -15,7 +15,7 @@ from tests.mounted.site import Site
 PICTURE = Path(__file__).resolve().parent.parent / "docs" / "img" / "status.svg"
 # rich's own template fetches a font from the web.
 TEMPLATE = """\
-<svg viewBox="0 0 {width} {height}" xmlns="http://www.w3.org/2000/svg">
+<svg viewBox="0 0 {width} {height}" xml:space="preserve" xmlns="http://www.w3.org/2000/svg">
 <style>
 .{unique_id}-matrix {{ font: {char_height}px "DejaVu Sans Mono", Menlo, Consolas, monospace }}
 {styles}
