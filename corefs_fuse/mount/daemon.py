@@ -13,7 +13,7 @@ import trio
 
 from corefs_fuse.coding.codes import warm_up
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control, mountpoints, tuning
+from corefs_fuse.mount import control, intake, mountpoints, tuning
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
@@ -88,6 +88,7 @@ class _Mount:
         service, volume = self._service, self._service.volume
         try:
             adapter = Adapter(Filesystem(volume))
+            intake.install()
             pyfuse3.init(adapter, str(self._mountpoint), options.for_fuse(volume.directory.path))
         except RuntimeError:
             await volume.close()

@@ -1,0 +1,58 @@
+"""How pyfuse3's workers wait for the kernel's next request.
+
+On its own, pyfuse3 spends two turns of the event loop and a change of task on every request, which
+is more than most handlers cost. Here a worker that has answered one request takes the next at once.
+It goes in by the door that `pyfuse3.asyncio` uses: the module's name `trio`.
+"""
+
+import select
+import time
+from contextlib import nullcontext
+from types import SimpleNamespace
+
+import pyfuse3
+import trio
+
+_TURN_S = 0.001  # after this long, the other tasks run
+_LINGER_S = 0.00006  # a program that is busy with files sends its next request within this
+
+
+class Intake:
+    """Keeps waiters apart, and lets one go only with a request to read: the device blocks."""
+
+    def __init__(self) -> None:
+        self._poll = select.poll()
+        self._lock = trio.Lock()
+        self._turn_ends = 0.0
+        self._closing = False
+
+    async def wait_readable(self, descriptor: int) -> None:
+        now = time.monotonic()
+        if now < self._turn_ends:
+            linger_ends = now + _LINGER_S
+            while now < linger_ends:
+                if self._poll.poll(0):
+                    return
+                now = time.monotonic()
+        self._poll.register(descriptor, select.POLLIN)
+        async with self._lock:
+            while not self._closing:
+                await trio.lowlevel.wait_readable(descriptor)
+                if self._poll.poll(0):  # a worker that did not wait may have been quicker
+                    self._turn_ends = time.monotonic() + _TURN_S
+                    return
+        raise trio.ClosedResourceError
+
+    def notify_closing(self, descriptor: int) -> None:
+        self._closing, self._turn_ends = True, 0.0
+        trio.lowlevel.notify_closing(descriptor)
+
+
+def install() -> None:
+    """Call this before `pyfuse3.init`."""
+    intake = Intake()
+    waiting = {"wait_readable": intake.wait_readable, "notify_closing": intake.notify_closing}
+    lowlevel = SimpleNamespace(**vars(trio.lowlevel) | waiting)
+    vars(pyfuse3)["trio"] = SimpleNamespace(
+        **vars(trio) | {"lowlevel": lowlevel, "Lock": nullcontext}
+    )
