@@ -3,7 +3,6 @@
 import io
 import os
 import random
-import shutil
 import tarfile
 from collections.abc import Iterator
 from functools import cache, partial
@@ -51,11 +50,11 @@ def write_file(path: Path, content: bytes) -> None:
 
 def write_speed(contender: Contender) -> float:
     contender.chill()
-    path = contender.path / "large"
+    path, content = contender.path / "large", noise()
     if path.exists():
         path.unlink()
         contender.tidy()
-    return LARGE_BYTES / 1e6 / seconds(lambda: write_file(path, noise()))
+    return LARGE_BYTES / 1e6 / seconds(lambda: write_file(path, content))
 
 
 def read_speed(contender: Contender) -> float:
@@ -167,8 +166,7 @@ def measure(site: Site, parts: set[str]) -> Iterator[Row]:
         yield row("unpacking small files, then sync", "GlusterFS", mine, dispersed, "files/s", 10)
     for each in (ours, openssh, sshfs, gluster):
         each.rest()
-    for brick in site.directory.glob("brick*"):
-        shutil.rmtree(brick, ignore_errors=True)
+    gluster.stop()
 
 
 def _with_hosts_down(ours: Corefs) -> Iterator[Row]:

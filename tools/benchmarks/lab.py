@@ -149,3 +149,6 @@ class Gluster(_Peer):
         run(*gluster, "start", "bench")
         source = f"{_GLUSTER_ADDRESS}:/bench"
         super().__init__(site.directory / "gluster", "mount", "-t", "glusterfs", source)
+
+    def stop(self) -> None:
+        run("gluster", "--mode=script", "volume", "stop", "bench")
