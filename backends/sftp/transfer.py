@@ -15,6 +15,7 @@ from backends.sftp.session import Reply, Session
 SAFE_PIECE_BYTES = 1 << 15  # What every server must take.
 
 _SMALL_BYTES = 1 << 17
+_ONE_PIECE_BYTES = 72 << 10
 _MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
 _QUEUE_SECONDS = 0.1
@@ -39,6 +40,11 @@ class Window:
     @property
     def piece_bytes(self) -> int:
         return min(self._longest_piece_bytes, max(_MIN_PIECE_BYTES, self._size_bytes // 8))
+
+    @property
+    def small_read_bytes(self) -> int:
+        """The piece for a small read, where each would be another wait for the host's disk."""
+        return min(self._longest_piece_bytes, self._size_bytes)
 
     @property
     def full(self) -> bool:
@@ -119,10 +125,12 @@ async def download(
     while wanted:
         asked = []
         total_bytes = sum(len(sink) for _, sink in wanted)
+        small = total_bytes <= _ONE_PIECE_BYTES
         async with Transfer(session, window, total_bytes) as transfer:
             for offset, rest in wanted:
                 while rest and not transfer.failed:
-                    sink = rest[: await transfer.next_piece_bytes()]
+                    piece_bytes = await transfer.next_piece_bytes()
+                    sink = rest[: window.small_read_bytes if small else piece_bytes]
                     body = handle + _RANGE.pack(offset, len(sink))
                     reply = session.request(packets.READ, body, sink=sink)
                     transfer.add(reply, len(sink))

@@ -1,6 +1,7 @@
 """The volume's key, and everything derived from it."""
 
 import hmac
+from functools import lru_cache
 
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -22,11 +23,12 @@ class Keys:
     def __init__(self, master: bytes) -> None:
         self._master = master
         self.volume_id = self._derive(b"volume", b"")[:16]
+        self.segment_cipher = lru_cache(maxsize=256)(self._segment_cipher)
 
     def _derive(self, purpose: bytes, salt: bytes) -> bytes:
         return hmac.digest(self._master, purpose + b"\0" + salt, "sha256")
 
-    def segment_cipher(self, salt: bytes) -> AESGCM:
+    def _segment_cipher(self, salt: bytes) -> AESGCM:
         return AESGCM(self._derive(b"segment", salt))
 
     def seal(self, purpose: bytes, plaintext: bytes, context: bytes) -> bytes:

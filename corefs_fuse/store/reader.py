@@ -1,6 +1,7 @@
 """Reading chunks: from the spool, from the host that has them, or around hosts that fail."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 import trio
@@ -13,7 +14,7 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store.blocks import Bytes
 from corefs_fuse.store.chunks import Run, decrypt_chunks
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import LATE_S, Link
 from corefs_fuse.store.rescue import blame, rescue
@@ -25,6 +26,7 @@ from corefs_fuse.store.symbols import BlockFailed, SymbolReader, read_ranges
 # Larger reads wait longer, in proportion.
 _SMALL_READ_BYTES = 160 * 1024
 _MIN_HEDGE_S = 0.05
+_NEARBY_BYTES, _NEARBY_S = 72 * 1024, 0.01
 _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
 _CRAWL_FACTOR = 8  # hosts that share the client's link differ by less
 _MAX_ATTEMPTS = 4
@@ -70,9 +72,10 @@ class Reader:
         found = self._inventory.get(run.segment)
         if not found:
             raise Unavailable(f"Segment {run.segment:x} is not stored.")
-        ref = found[0]
+        ref, layout = found
         try:
-            return decrypt(ref.salt, await self._race(ref, start, stop))
+            stored = await self._read_nearby(ref, layout, start, stop)
+            return decrypt(ref.salt, stored or await self._race(ref, start, stop))
         except Unrecoverable:
             pass
         except Malformed:
@@ -122,6 +125,23 @@ class Reader:
             others = sorted(usable.keys() - chosen.keys(), key=lambda i: usable[i].silence_s)
             chosen |= {index: usable[index] for index in others[: ref.shape.code.k - len(chosen)]}
         return chosen
+
+    async def _read_nearby(
+        self, ref: SegmentRef, layout: Layout, start: int, end: int
+    ) -> Buffer | None:
+        """One brief try at a few bytes from a near, idle host, where a race would cost the most."""
+        index, low = divmod(start, ref.shape.body_bytes)
+        if end - start > _NEARBY_BYTES or low + end - start > ref.shape.body_bytes:
+            return None
+        link = self._inventory.sources(layout).get(index)
+        if not link or link.downloads.pending_bytes or link.slow or link.silence_s > _NEARBY_S:
+            return None
+        if (link.downloads.bytes_per_s or 0) * _NEARBY_S < end - start:
+            return None
+        with trio.move_on_after(_MIN_HEDGE_S), suppress(BlockFailed):
+            ranges = [(ref.shape.header_bytes + low, end - start)]
+            return await read_ranges(link, ref, index, ranges)
+        return None
 
     async def _race(self, ref: SegmentRef, start: int, end: int) -> Buffer:
         """Read by the best plan. If its hosts fail or lag, start the next best beside it."""

@@ -5,7 +5,7 @@ segment piece by piece downloads k strips of each stripe, as a healthy read does
 """
 
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -92,6 +92,17 @@ class _Step:
     plan: Plan
     inputs: list[_Download]
 
+    def solve(self, symbol_bytes: int) -> Iterator[Buffer]:
+        symbols: Iterable[Bytes] = [
+            item.arrays[symbol][self.stripe - item.stripes[0]]
+            for symbol, item in zip(self.plan.inputs, self.inputs, strict=True)
+        ]
+        if self.plan.inputs != self.plan.want:
+            symbols = self.plan.apply([symbol[None] for symbol in symbols])[0]
+        for number, symbol in enumerate(symbols, self.first_symbol):
+            base = number * symbol_bytes
+            yield symbol.data[max(self.start - base, 0) : max(self.end - base, 0)]
+
 
 class SymbolReader:
     def __init__(self) -> None:
@@ -140,17 +151,7 @@ class SymbolReader:
                 await item.done.wait()
             if not item.arrays:
                 return None
-        parts = []
-        for step in steps:
-            inputs = [
-                item.arrays[symbol][step.stripe - item.stripes[0]][None]
-                for symbol, item in zip(step.plan.inputs, step.inputs, strict=True)
-            ]
-            base = step.first_symbol * ref.shape.symbol_bytes
-            parts.append(
-                step.plan.apply(inputs).reshape(-1).data[step.start - base : step.end - base]
-            )
-        return b"".join(parts)
+        return b"".join(part for step in steps for part in step.solve(ref.shape.symbol_bytes))
 
     def _plan(
         self,

@@ -24,7 +24,7 @@ from tools.benchmarks.lab import (
 )
 
 MIB = 2**20
-LARGE_BYTES = 384 * MIB
+LARGE_BYTES = 512 * MIB
 SMALL_FILES = 10_000
 _CALLS = 1000
 

@@ -38,7 +38,6 @@ from tools.benchmarks.lab import (
     shaped,
 )
 
-DATA_BYTES = 256 * MIB
 TEXT_BYTES = 64 * MIB
 # Spread out, so that a segment loses data blocks and parity blocks in the usual proportions.
 LOST_HOSTS = (3, 10, 16)
@@ -216,7 +215,7 @@ def measure(site: Site, parts: set[str]) -> Iterator[Row]:
             write_file(volume.path / name, content)
             volume.rest()
 
-    store("large", noise()[:DATA_BYTES])
+    store("large", noise())
     if "recovery" in parts:
         yield from _compare(ia, rs, 200, judged=True)
     if "gigabit" in parts:
