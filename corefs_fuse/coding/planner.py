@@ -30,8 +30,8 @@ class Plan:
     inputs: tuple[Symbol, ...]  # What `apply` takes: all of `fetch`, and some symbols in hand.
     program: Program
 
-    def apply(self, inputs: Sequence[Bytes]) -> Bytes:
-        """The wanted symbols, as (stripes, len(want), symbol_bytes).
+    def apply(self, inputs: Sequence[Bytes], into: Bytes | None = None) -> Bytes:
+        """The wanted symbols, as (stripes, len(want), symbol_bytes), perhaps in the bytes `into`.
 
         Each input is (stripes, symbol_bytes) with a contiguous last axis, and is not copied.
         Thread-safe; releases the GIL once.
@@ -48,7 +48,11 @@ class Plan:
                 raise ValueError("the bytes of an input symbol must be contiguous")
         stripes, symbol_bytes = shape
         check_symbol_bytes(symbol_bytes)
-        outputs = np.empty((stripes, len(self.want), symbol_bytes), np.uint8)
+        if into is None:
+            into = np.empty(stripes * len(self.want) * symbol_bytes, np.uint8)
+        elif into.dtype != np.uint8 or not into.flags.carray:
+            raise ValueError("the output must be contiguous, writable bytes")
+        outputs = into.reshape(stripes, len(self.want), symbol_bytes)
         start, stride = address(outputs), len(self.want) * symbol_bytes
         self.program.run(
             [*map(address, arrays), *range(start, start + stride, symbol_bytes)],

@@ -5,7 +5,7 @@ segment piece by piece downloads k strips of each stripe, as a healthy read does
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -16,7 +16,7 @@ from corefs_fuse import runtime
 from corefs_fuse.coding.planner import Plan, Symbol, plan, strip_symbols
 from corefs_fuse.store.blocks import Bytes
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.segment import SegmentRef, block_path
+from corefs_fuse.store.segment import SegmentRef, Shape, block_path
 
 _CACHE_BYTES = 96 * 2**20
 
@@ -83,47 +83,65 @@ class _Download:
 
 @dataclass
 class _Step:
-    """How one stripe yields bytes `start` to `end` of one data strip."""
+    """How consecutive stripes yield the symbols from `start` to `end` of the segment."""
 
-    stripe: int
+    stripes: range
     start: int
     end: int
-    first_symbol: int
     plan: Plan
     inputs: list[_Download]
 
-    def solve(self, symbol_bytes: int) -> Iterator[Buffer]:
-        symbols: Iterable[Bytes] = [
-            item.arrays[symbol][self.stripe - item.stripes[0]]
+    def solve(self, into: Bytes) -> None:
+        inputs = [
+            item.arrays[symbol][self.stripes[0] - item.stripes[0] :][: len(self.stripes)]
             for symbol, item in zip(self.plan.inputs, self.inputs, strict=True)
         ]
-        if self.plan.inputs != self.plan.want:
-            symbols = self.plan.apply([symbol[None] for symbol in symbols])[0]
-        for number, symbol in enumerate(symbols, self.first_symbol):
-            base = number * symbol_bytes
-            yield symbol.data[max(self.start - base, 0) : max(self.end - base, 0)]
+        self.plan.apply(inputs, into)
+
+
+@dataclass(slots=True)
+class _Stripe:
+    size_bytes: int
+    unread_bytes: int
+    symbols: dict[Symbol, _Download] = field(default_factory=dict)
+
+
+def _strips(shape: Shape, start: int, end: int) -> Iterator[tuple[int, int, int, int]]:
+    """(node, stripe, start, end) for the part of each data strip in a stretch of a segment."""
+    for strip in range(start // shape.strip_bytes, -(-end // shape.strip_bytes)):
+        base = strip * shape.strip_bytes
+        low, high = max(start - base, 0), min(end - base, shape.strip_bytes)
+        yield *divmod(strip, shape.stripes), low, high
 
 
 class SymbolReader:
     def __init__(self) -> None:
-        self._stripes: OrderedDict[tuple[int, int], tuple[int, dict[Symbol, _Download]]]
-        self._stripes = OrderedDict()
+        self._stripes: OrderedDict[tuple[int, int], _Stripe] = OrderedDict()
         self._size_bytes = 0
 
     def forget(self, ref: SegmentRef) -> None:
         for stripe in range(ref.shape.stripes):
-            self._size_bytes -= self._stripes.pop((ref.id, stripe), (0, None))[0]
+            if cached := self._stripes.pop((ref.id, stripe), None):
+                self._size_bytes -= cached.size_bytes
 
     def _cached(self, ref: SegmentRef, stripe: int) -> dict[Symbol, _Download]:
         key = (ref.id, stripe)
         if key not in self._stripes:
             size_bytes = ref.shape.code.k * ref.shape.strip_bytes
-            self._stripes[key] = (size_bytes, {})
+            self._stripes[key] = _Stripe(size_bytes, size_bytes)
             self._size_bytes += size_bytes
             while self._size_bytes > _CACHE_BYTES:
-                self._size_bytes -= self._stripes.popitem(last=False)[1][0]
+                self._size_bytes -= self._stripes.popitem(last=False)[1].size_bytes
         self._stripes.move_to_end(key)
-        return self._stripes[key][1]
+        return self._stripes[key].symbols
+
+    def _count_as_read(self, ref: SegmentRef, start: int, end: int) -> None:
+        """Let go of each stripe that has been read through."""
+        for _, stripe, low, high in _strips(ref.shape, start, end):
+            if cached := self._stripes.get((ref.id, stripe)):
+                cached.unread_bytes -= high - low
+                if cached.unread_bytes == 0:
+                    self._size_bytes -= self._stripes.pop((ref.id, stripe)).size_bytes
 
     async def read(
         self, ref: SegmentRef, start: int, end: int, sources: Mapping[int, Link], asked: set[Link]
@@ -139,7 +157,7 @@ class SymbolReader:
             item.done.set()
 
         try:
-            steps = list(self._plan(ref, start, end, sources, downloads))
+            steps = self._plan(ref, start, end, sources, downloads)
             awaited = dict.fromkeys(item for step in steps for item in step.inputs)
             asked.update(item.link for item in awaited if not item.done.is_set())
             await runtime.run_all(download, downloads)
@@ -151,7 +169,12 @@ class SymbolReader:
                 await item.done.wait()
             if not item.arrays:
                 return None
-        return b"".join(part for step in steps for part in step.solve(ref.shape.symbol_bytes))
+        self._count_as_read(ref, start, end)
+        base = steps[0].start
+        solved = np.empty(steps[-1].end - base, np.uint8)
+        for step in steps:
+            step.solve(solved[step.start - base : step.end - base])
+        return solved.data[start - base : end - base]
 
     def _plan(
         self,
@@ -160,15 +183,13 @@ class SymbolReader:
         end: int,
         sources: Mapping[int, Link],
         downloads: list[_Download],
-    ) -> Iterator[_Step]:
+    ) -> list[_Step]:
         shape, code = ref.shape, ref.shape.code
         live = frozenset(sources)
         compute = frozenset(index for index, link in sources.items() if link.can_compute)
         latest: dict[tuple[Symbol, ...], _Download] = {}
-        for strip in range(start // shape.strip_bytes, -(-end // shape.strip_bytes)):
-            node, stripe = divmod(strip, shape.stripes)
-            low = max(start - strip * shape.strip_bytes, 0)
-            high = min(end - strip * shape.strip_bytes, shape.strip_bytes)
+        steps: list[_Step] = []
+        for node, stripe, low, high in _strips(shape, start, end):
             cached = self._cached(ref, stripe)
             have = frozenset(
                 symbol
@@ -192,4 +213,12 @@ class SymbolReader:
                     latest[symbols] = item
                     downloads.append(item)
                 cached.update(dict.fromkeys(symbols, item))
-            yield _Step(stripe, low, high, first, chosen, [cached[each] for each in chosen.inputs])
+            inputs = [cached[each] for each in chosen.inputs]
+            if not (steps and steps[-1].plan is chosen and steps[-1].inputs == inputs):
+                at = (
+                    node * shape.stripes + stripe
+                ) * shape.strip_bytes + first * shape.symbol_bytes
+                steps.append(_Step(range(stripe, stripe), at, at, chosen, inputs))
+            steps[-1].stripes = range(steps[-1].stripes.start, stripe + 1)
+            steps[-1].end += (last - first) * shape.symbol_bytes
+        return steps

@@ -1,7 +1,7 @@
 """Reading file data: a cache of chunks, and read-ahead for sequential readers."""
 
 import math
-from collections import deque
+from collections import OrderedDict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
@@ -46,6 +46,7 @@ class _Load:
     done: trio.Event = field(default_factory=trio.Event)
     chunks: list[bytes] = field(default_factory=list)
     error: Exception | None = None
+    chunks_passed: int = 0
 
     @property
     def size_bytes(self) -> int:
@@ -67,7 +68,7 @@ class Reading:
         self._reader = reader
         self._nursery = nursery
         self._loads: dict[tuple[int, int, int], _Load] = {}
-        self._loaded: deque[_Load] = deque()
+        self._loaded: OrderedDict[_Load, None] = OrderedDict()
         self._cached_bytes = 0
         self._loading_bytes = 0
         self._loading = 0
@@ -93,6 +94,9 @@ class Reading:
                     raise
                 if not (inode := self._meta.tree.get(ino)) or inode.size < end:
                     raise
+        if stream and stream.end - stream.start >= _PROVEN_BYTES:
+            for each in zip(extents, loads, strict=True):
+                self._pass(*each)
         if len(extents) == 1 and extents[0].length == end - start:
             return parts[0]
         result = bytearray(end - start)
@@ -149,19 +153,29 @@ class Reading:
             load.error = error
             self._evict(load)
         else:
-            self._loaded.append(load)
+            self._loaded[load] = None
             self._cached_bytes += load.size_bytes
             while self._cached_bytes > _CACHE_BYTES:
-                self._cached_bytes -= self._loaded[0].size_bytes
-                self._evict(self._loaded.popleft())
+                self._evict(next(iter(self._loaded)))
         self._loading -= 1
         self._loading_bytes -= (load.end - load.first) * CHUNK_BYTES
         self._last_load_at = trio.current_time()
         load.done.set()
 
     def _evict(self, load: _Load) -> None:
+        if load in self._loaded:
+            del self._loaded[load]
+            self._cached_bytes -= load.size_bytes
         for number in range(load.first, load.end):
             del self._loads[load.run.segment, load.run.position, number]
+
+    def _pass(self, extent: Extent, loads: list[_Load]) -> None:
+        """A long sequential read reuses a few buffers, and leaves the cache to others."""
+        for number, load in zip(_chunk_range(extent), loads, strict=False):
+            if min((number + 1) * CHUNK_BYTES, extent.run_bytes) <= extent.skip + extent.length:
+                load.chunks_passed += 1
+                if load.chunks_passed == load.end - load.first and load in self._loaded:
+                    self._evict(load)
 
     def _read_ahead(self, ino: int, start: int, end: int, stream: Stream) -> None:
         if abs(start - stream.end) > _KERNEL_AHEAD_BYTES:

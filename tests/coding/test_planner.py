@@ -215,6 +215,18 @@ def test_inputs_that_the_kernel_would_misread_are_refused(last):
         repair_of_strip_0().apply([np.zeros((2, 64), np.uint8)] * 4 + last)
 
 
+def test_the_output_goes_only_into_a_buffer_that_fits_it():
+    stripes, repair = Stripes(IA_6_3, stripes=2, symbol_bytes=64), repair_of_strip_0()
+    inputs = [stripes.value(symbol) for symbol in repair.inputs]
+    room = np.zeros(2 * 384, np.uint8)
+    repair.apply(inputs, room[1:385])
+    assert room.tobytes() == b"\0" + stripes.blocks[0].tobytes() + bytes(383)
+    read_only = np.frombuffer(bytes(384), np.uint8)
+    for unfit in (room[:383], room[:385], room[::2], room.view(np.uint16), read_only):
+        with pytest.raises(ValueError):
+            repair.apply(inputs, unfit)
+
+
 @pytest.mark.parametrize(
     ("want", "live"),
     [((), {0}), ((Symbol(-1, b"\1\0\0"),), {0}), ((Symbol(0, b"\1"),), {0}), (None, {0, 6})],
