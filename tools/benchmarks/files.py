@@ -27,6 +27,8 @@ MIB = 2**20
 LARGE_BYTES = 512 * MIB
 SMALL_FILES = 10_000
 _CALLS = 1000
+# Trials of a second or two vary more than long ones, so there are more of them.
+_steady_medians = partial(medians, runs=7)
 
 
 @cache
@@ -138,12 +140,12 @@ def measure(site: Site, parts: set[str]) -> Iterator[Row]:
     if "sequential" in parts:
         rs = Corefs(site, 6, "rs", "--code", "rs", "-n", 6, "-k", 3)
         trials = [partial(write_speed, each) for each in (*everyone, rs)]
-        ia, ia_ssh, _, dispersed, plain = medians(*trials)
+        ia, ia_ssh, _, dispersed, plain = _steady_medians(*trials)
         rs.rest()
         yield row("sequential write, IA (6,3)", "our RS (6,3)", ia, plain, "MB/s", 0.97)
         yield row("sequential write, paramiko", "GlusterFS", ia, dispersed, "MB/s", 1.0)
         yield row("sequential write, ssh", "GlusterFS", ia_ssh, dispersed, "MB/s", 1.3)
-        ia, ia_ssh, *peers = medians(*[partial(read_speed, each) for each in everyone])
+        ia, ia_ssh, *peers = _steady_medians(*[partial(read_speed, each) for each in everyone])
         faster = ("sshfs", "GlusterFS")[peers.index(max(peers))] + ", the faster peer"
         yield row("sequential cold read, paramiko", faster, ia, max(peers), "MB/s", 0.8)
         yield row("sequential cold read, ssh", faster, ia_ssh, max(peers), "MB/s", 1.1)
@@ -153,9 +155,11 @@ def measure(site: Site, parts: set[str]) -> Iterator[Row]:
         for contender in (ours, sshfs):
             if not (contender.path / "large").exists():
                 write_speed(contender)
-        mine, theirs = medians(*[partial(random_reads_per_s, each) for each in (ours, sshfs)])
+        mine, theirs = _steady_medians(
+            *[partial(random_reads_per_s, each) for each in (ours, sshfs)]
+        )
         yield row("random cold 4 KiB reads", "sshfs", mine, theirs, "reads/s", 0.5)
-        mine, theirs = medians(*[partial(fsyncs_per_s, each) for each in (ours, gluster)])
+        mine, theirs = _steady_medians(*[partial(fsyncs_per_s, each) for each in (ours, gluster)])
         yield row("4 KiB write and fsync", "GlusterFS", mine, theirs, "fsyncs/s", 0.7)
         # GlusterFS gets a tenth of the files, or it would take most of the run.
         counts = ((ours, SMALL_FILES), (sshfs, SMALL_FILES), (gluster, SMALL_FILES // 10))
@@ -179,7 +183,7 @@ def _with_hosts_down(ours: Corefs) -> Iterator[Row]:
             host.start()
         return speed
 
-    healthy, *degraded = medians(*[partial(read, down) for down in range(3)])
+    healthy, *degraded = _steady_medians(*[partial(read, down) for down in range(3)])
     for down, speed in enumerate(degraded, 1):
         yield row(f"sequential read, {down} down", "our healthy read", speed, healthy, "MB/s", 0.85)
 

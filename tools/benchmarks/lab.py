@@ -32,9 +32,9 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def medians(*trials: Callable[[], float]) -> list[float]:
+def medians(*trials: Callable[[], float], runs: int = RUNS) -> list[float]:
     """The trials take turns, so that a change in the machine's mood meets them all."""
-    results = [[trial() for trial in trials] for _ in range(RUNS)]
+    results = [[trial() for trial in trials] for _ in range(runs)]
     return [statistics.median(column) for column in zip(*results, strict=True)]
 
 

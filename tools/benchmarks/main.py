@@ -62,6 +62,9 @@ def main() -> None:
     if args.plots and not args.json:
         parser.error("--plots needs --json")
     run("ip", "link", "set", "lo", "up")
+    # Unlike Debian's default, CUBIC, this one is always allowed in a namespace. BBR would go by
+    # the round trip of loopback, and starve behind the queue of a shaped link.
+    Path("/proc/sys/net/ipv4/tcp_congestion_control").write_text("reno")
     print("| work | corefs | beside | theirs | ratio | target |\n|---|---|---|---|---|---|")
     for row in _measure(set(args.parts or PARTS), args.directory):
         print(format_row(row), flush=True)
