@@ -14,7 +14,7 @@ from backends.sftp import packets
 from backends.sftp.compute import look_up
 from backends.sftp.handles import HandleCache, handle_of, request_open
 from backends.sftp.session import Reply, Session
-from backends.sftp.transfer import Window, upload
+from backends.sftp.transfer import NEAR_UPLOAD_WINDOW_BYTES, Window, upload
 
 # Other failed writes may have given their space back by the time we ask.
 _NEARLY_FULL_BYTES = 32 << 20
@@ -38,7 +38,7 @@ class Writer:
             session, packets.FOR_WRITING, _APPEND_HANDLES, _APPEND_HANDLE_SECONDS
         )
         self._has_synced_a_name = False
-        self._window = Window(longest_write_bytes)
+        self._window = Window(longest_write_bytes, NEAR_UPLOAD_WINDOW_BYTES)
         self._on_change = on_change
         self._nursery = nursery
 

@@ -19,6 +19,9 @@ _ONE_PIECE_BYTES = 72 << 10
 _MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
 _QUEUE_SECONDS = 0.1
+_FASTEST_LINK_BYTES_PER_SECOND = 250e6
+# sshd spends a fifth more time on what it receives once its buffers outgrow this.
+NEAR_UPLOAD_WINDOW_BYTES = 1 << 20
 _RANGE = struct.Struct(">QI")
 
 
@@ -26,12 +29,16 @@ class Window:
     """Limits the bytes in flight to what the link carries in a round trip and a little more.
 
     More would only queue ahead of small requests. The pieces shrink with the window, so that a
-    slow link still yields a steady run of replies, which are the only sign of progress.
+    slow link still yields a steady run of replies, which are the only sign of progress. The
+    window grows past `near_bytes` only as far as the round trip calls for.
     """
 
-    def __init__(self, longest_piece_bytes: int = _MAX_PIECE_BYTES) -> None:
+    def __init__(
+        self, longest_piece_bytes: int = _MAX_PIECE_BYTES, near_bytes: int = _MAX_WINDOW_BYTES
+    ) -> None:
         self.turn = trio.StrictFIFOLock()
         self._longest_piece_bytes = min(longest_piece_bytes, _MAX_PIECE_BYTES)
+        self._near_bytes = near_bytes
         self._size_bytes = _FIRST_WINDOW_BYTES
         self._flying_bytes = 0
         self._fastest_seconds = float("inf")
@@ -65,7 +72,9 @@ class Window:
             self._fastest_seconds = min(self._fastest_seconds, seconds)
             self._flying_bytes -= size_bytes
             if seconds < 2 * self._fastest_seconds + _QUEUE_SECONDS:
-                self._size_bytes = min(self._size_bytes + size_bytes, _MAX_WINDOW_BYTES)
+                far_bytes = int(self._fastest_seconds * _FASTEST_LINK_BYTES_PER_SECOND)
+                limit_bytes = min(max(self._near_bytes, far_bytes), _MAX_WINDOW_BYTES)
+                self._size_bytes = min(self._size_bytes + size_bytes, limit_bytes)
             else:
                 self._size_bytes = max(self._size_bytes - size_bytes // 2, _MIN_WINDOW_BYTES)
             if not self.full:
