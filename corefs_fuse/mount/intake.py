@@ -14,7 +14,7 @@ import pyfuse3
 import trio
 
 _TURN_S = 0.001  # after this long, the other tasks run
-_LINGER_S = 0.00006  # a program that is busy with files sends its next request within this
+_LINGER_S = 0.0001  # a program that is busy with files sends its next request within this
 
 
 class Intake:
