@@ -2,6 +2,7 @@ import shutil
 
 import pytest
 
+from tests.mounted.shared import assert_clean, module_site
 from tests.mounted.site import Site
 
 
@@ -10,3 +11,12 @@ def site(tmp_path):
     with Site(tmp_path) as site:
         yield site
     shutil.rmtree(tmp_path)
+
+
+@pytest.fixture(scope="module")
+def shared_site(tmp_path_factory):
+    """One mounted volume for all tests of a module, which must leave it clean."""
+    with module_site(tmp_path_factory) as site:
+        site.init().mount()
+        yield site
+        assert_clean(site.clients[0])

@@ -11,7 +11,6 @@ from tests.mounted.shared import (
     all_blocks,
     assert_clean,
     blocks_on,
-    module_site,
     put_back,
     stored_bytes,
     sync,
@@ -19,14 +18,6 @@ from tests.mounted.shared import (
 from tests.mounted.site import MIB, digest_of, eventually, write_random
 
 OVERHEAD = 2  # of the (6,3) code
-
-
-@pytest.fixture(scope="module")
-def shared_site(tmp_path_factory):
-    with module_site(tmp_path_factory) as site:
-        site.init().mount()
-        yield site
-        assert_clean(site.clients[0])
 
 
 @pytest.fixture

@@ -7,16 +7,8 @@ import shutil
 
 import pytest
 
-from tests.mounted.shared import all_blocks, assert_clean, fails_with, module_site, stored_bytes
+from tests.mounted.shared import all_blocks, assert_clean, fails_with, stored_bytes
 from tests.mounted.site import MIB, digest_of, eventually, write_random
-
-
-@pytest.fixture(scope="module")
-def shared_site(tmp_path_factory):
-    with module_site(tmp_path_factory) as site:
-        site.init().mount()
-        yield site
-        assert_clean(site.clients[0])
 
 
 @pytest.fixture
