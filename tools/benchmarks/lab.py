@@ -4,6 +4,7 @@ It runs in network, mount and process namespaces of its own, so nothing outlasts
 """
 
 import os
+import random
 import statistics
 import subprocess
 import time
@@ -33,9 +34,13 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def medians(*trials: Callable[[], float], runs: int = RUNS) -> list[float]:
-    """The trials take turns, so that a change in the machine's mood meets them all."""
-    results = [[trial() for trial in trials] for _ in range(runs)]
-    return [statistics.median(column) for column in zip(*results, strict=True)]
+    """The trials take turns in changing order, so that the machine's moods meet them all."""
+    results: list[list[float]] = [[] for _ in trials]
+    order = random.Random(0)
+    for _ in range(runs):
+        for number in order.sample(range(len(trials)), len(trials)):
+            results[number].append(trials[number]())
+    return list(map(statistics.median, results))
 
 
 def row(work: str, beside: str, ours: float, theirs: float, unit: str, target: float | None) -> Row:
