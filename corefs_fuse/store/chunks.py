@@ -5,6 +5,7 @@ from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
 
+import numpy as np
 import zstandard
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
@@ -83,22 +84,24 @@ def encrypt_run(
     return run, b"".join(stored)
 
 
-def decrypt_chunks(cipher: AESGCM, run: Run, first: int, end: int, stored: Buffer) -> list[bytes]:
+def decrypt_chunks(cipher: AESGCM, run: Run, first: int, end: int, stored: Buffer) -> memoryview:
     """Return the plaintext of chunks `first` up to `end`, given exactly their stored bytes."""
     view = memoryview(stored)
     base = position = run.chunk_position(first)
-    chunks = []
-    for number in range(first, end):
+    if len(view) != run.chunk_position(end) - base:
+        raise Malformed(f"chunks of segment {run.segment:x} have the wrong length")
+    size_bytes = min(end * CHUNK_BYTES, run.plain_bytes) - first * CHUNK_BYTES
+    plaintext = np.empty(size_bytes, np.uint8).data
+    for number, at in enumerate(range(0, size_bytes, CHUNK_BYTES), first):
         following = run.chunk_position(number + 1)
+        sealed, room = view[position - base : following - base], plaintext[at : at + CHUNK_BYTES]
         try:
-            chunk = cipher.decrypt(
-                position.to_bytes(12), view[position - base : following - base], None
-            )
+            if len(sealed) == len(room) + TAG_BYTES:
+                cipher.decrypt_into(position.to_bytes(12), sealed, None, room)
+            else:
+                packed = cipher.decrypt(position.to_bytes(12), sealed, None)
+                room[:] = zstandard.decompress(packed, max_output_size=len(room))
         except InvalidTag:
             raise Malformed(f"a chunk of segment {run.segment:x} failed authentication") from None
-        plain_bytes = min(CHUNK_BYTES, run.plain_bytes - number * CHUNK_BYTES)
-        if len(chunk) < plain_bytes:
-            chunk = zstandard.decompress(chunk, max_output_size=plain_bytes)
-        chunks.append(chunk)
         position = following
-    return chunks
+    return plaintext

@@ -55,11 +55,11 @@ class Reader:
         body_bytes = found[0].shape.body_bytes if found else 2**62
         return (position // body_bytes + 1) * body_bytes
 
-    async def read_chunks(self, run: Run, first: int, end: int) -> list[bytes]:
+    async def read_chunks(self, run: Run, first: int, end: int) -> memoryview:
         """Return authenticated plaintext, or raise `Unavailable`."""
         start, stop = run.chunk_position(first), run.chunk_position(end)
 
-        def decrypt(salt: bytes, stored: Buffer) -> list[bytes]:
+        def decrypt(salt: bytes, stored: Buffer) -> memoryview:
             return decrypt_chunks(self._keys.segment_cipher(salt), run, first, end, stored)
 
         if self._spool and (spooled := self._spool.segments.get(run.segment)):

@@ -64,7 +64,7 @@ async def move(volume: Volume, batch: list[Live]) -> None:
     async def read(live: Live) -> bytes:
         first, end = live.spans[0].start // CHUNK_BYTES, -(-live.spans[-1].stop // CHUNK_BYTES)
         try:
-            chunks = b"".join(await volume.reader.read_chunks(live.run, first, end))
+            chunks = await volume.reader.read_chunks(live.run, first, end)
         except Unavailable:
             return b""  # a damaged run stays, and is repair's to report
         base = first * CHUNK_BYTES

@@ -10,7 +10,7 @@ import zstandard
 from corefs_fuse import runtime
 from corefs_fuse.meta.database import Row, Step
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
+from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
@@ -46,9 +46,9 @@ async def load(checkpoint: Checkpoint, meta: Metadata, hosts: Hosts, keys: Keys)
     decompressor = zstandard.ZstdDecompressor().decompressobj()
     unpacker = msgpack.Unpacker(max_buffer_size=2**30)
 
-    def take(chunks: list[bytes]) -> None:
-        for chunk in chunks:
-            unpacker.feed(decompressor.decompress(chunk))
+    def take(chunks: memoryview) -> None:
+        for at in range(0, len(chunks), CHUNK_BYTES):
+            unpacker.feed(decompressor.decompress(chunks[at : at + CHUNK_BYTES]))
             for step in unpacker:
                 meta.db.replay(step)
             meta.db.commit()

@@ -44,7 +44,7 @@ class _Load:
     first: int
     end: int
     done: trio.Event = field(default_factory=trio.Event)
-    chunks: list[bytes] = field(default_factory=list)
+    plaintext: Buffer = b""
     error: Exception | None = None
     chunks_passed: int = 0
 
@@ -107,19 +107,22 @@ class Reading:
     async def _collect(self, extent: Extent, loads: list[_Load]) -> Buffer:
         if extent.segment == INLINE:
             return extent.inline
-        chunks = []
-        for number, load in zip(_chunk_range(extent), loads, strict=True):
+        parts = []
+        start, end = extent.skip, extent.skip + extent.length
+        while start < end:
+            load = loads[start // CHUNK_BYTES - extent.skip // CHUNK_BYTES]
             if not load.done.is_set():
                 await load.done.wait()
+            plaintext, first, stop = load.plaintext, load.first, min(end, load.end * CHUNK_BYTES)
             if load.error:
-                if loads.count(load) == load.end - load.first:
+                needed = start // CHUNK_BYTES, -(-stop // CHUNK_BYTES)
+                if needed == (load.first, load.end):
                     raise load.error
-                # Damage further on in the same load must not take this chunk with it.
-                chunks += await self._reader.read_chunks(load.run, number, number + 1)
-            else:
-                chunks.append(load.chunks[number - load.first])
-        skip = extent.skip % CHUNK_BYTES
-        return memoryview(b"".join(chunks))[skip : skip + extent.length]
+                # Damage elsewhere in the same load must not take these chunks with it.
+                plaintext, first = await self._reader.read_chunks(load.run, *needed), needed[0]
+            parts.append(plaintext[start - first * CHUNK_BYTES : stop - first * CHUNK_BYTES])
+            start = stop
+        return parts[0] if len(parts) == 1 else b"".join(parts)
 
     def _start_loads(self, extent: Extent) -> list[_Load]:
         """The load for each chunk of an extent."""
@@ -148,7 +151,7 @@ class Reading:
 
     async def _load(self, load: _Load) -> None:
         try:
-            load.chunks = await self._reader.read_chunks(load.run, load.first, load.end)
+            load.plaintext = await self._reader.read_chunks(load.run, load.first, load.end)
         except Exception as error:
             load.error = error
             self._evict(load)

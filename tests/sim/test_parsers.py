@@ -96,7 +96,7 @@ def test_damage_in_different_stripes_does_not_add_up():
 
 
 CIPHER = KEYS.segment_cipher(bytes(16))
-PLAINTEXT = b"compressible " * 6000
+PLAINTEXT = b"compressible " * 6000 + np.random.default_rng(0).bytes(25_000)  # both kinds
 RUN, STORED = chunks.encrypt_run(CIPHER, 1, 100, PLAINTEXT, compress=True)
 
 
@@ -104,7 +104,7 @@ RUN, STORED = chunks.encrypt_run(CIPHER, 1, 100, PLAINTEXT, compress=True)
 @given(damaged(STORED))
 def test_chunks_are_right_or_refused(stored):
     with contextlib.suppress(Malformed):
-        assert b"".join(chunks.decrypt_chunks(CIPHER, RUN, 0, RUN.chunk_count, stored)) == PLAINTEXT
+        assert chunks.decrypt_chunks(CIPHER, RUN, 0, RUN.chunk_count, stored) == PLAINTEXT
 
 
 def test_chunks_cannot_be_moved():
