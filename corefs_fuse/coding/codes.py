@@ -14,6 +14,7 @@ from corefs_fuse.coding.program import (
     Program,
     ProgramBuilder,
     address,
+    aligned,
     check_symbol_bytes,
     load_kernels,
     matrix_program,
@@ -61,8 +62,8 @@ class Code:
             raise ValueError("the data to encode must be C-contiguous uint8")
         _, stripes, _, symbol_bytes = data.shape
         check_symbol_bytes(symbol_bytes)
-        parity = np.empty((n - k, stripes, r, symbol_bytes), np.uint8)
         strip_bytes = r * symbol_bytes
+        parity = aligned((n - k) * stripes * strip_bytes).reshape(n - k, stripes, r, symbol_bytes)
         addresses = [
             start + block * stripes * strip_bytes + j * symbol_bytes
             for start, blocks in ((address(data), k), (address(parity), n - k))

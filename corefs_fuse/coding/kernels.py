@@ -24,11 +24,10 @@ from numpy.typing import NDArray
 from corefs_fuse.coding.field import POLYNOMIAL, PRODUCT
 from corefs_fuse.coding.jit import compiled
 
-# Sums for this many rows, with the nibbles and tables, just fill the 16 registers of x86.
-MAX_ROWS = 4
 # Every run of bytes is a multiple of this long.
 GRAIN_BYTES = 64
 TABLE_BYTES = 32
+_PREFETCH_BYTES = 256
 
 Words = NDArray[np.int64]
 Value = Any  # An llvmlite value; llvmlite has no type annotations.
@@ -43,6 +42,7 @@ class InstructionSet:
     vectors_per_step: int
     shuffle: str | None = None  # The LLVM intrinsic that looks up a vector of nibbles.
     affine: str | None = None  # Or the one that applies a matrix of bits to each byte.
+    max_rows: int = 4  # Their sums, with the nibbles and tables, just fill the 16 registers of x86.
 
     @cached_property
     def tables(self) -> NDArray[np.uint8]:
@@ -55,6 +55,7 @@ class InstructionSet:
         return np.ascontiguousarray(np.tile(matrices, TABLE_BYTES // 8))
 
 
+GFNI_512 = InstructionSet("gfni512", 64, 1, affine="llvm.x86.vgf2p8affineqb.512", max_rows=10)
 GFNI = InstructionSet("gfni", 32, 2, affine="llvm.x86.vgf2p8affineqb.256")
 AVX2 = InstructionSet("avx2", 32, 2, "llvm.x86.avx2.pshuf.b")
 SSSE3 = InstructionSet("ssse3", 16, 2, "llvm.x86.ssse3.pshuf.b.128")
@@ -67,7 +68,10 @@ def instruction_set_for(triple: str, features: str) -> InstructionSet:
     flags = features.split(",")
     if triple.startswith("x86_64"):
         if "+avx2" in flags and "-avx" not in flags:
-            return GFNI if "+gfni" in flags else AVX2
+            if "+gfni" not in flags:
+                return AVX2
+            wide = "+avx512bw" in flags and not {"-avx512f", "-evex512"}.intersection(flags)
+            return GFNI_512 if wide else GFNI
         if "+ssse3" in flags:
             return SSSE3
     if triple.startswith("aarch64") and "-neon" not in flags:
@@ -135,7 +139,11 @@ class _Emitter:
     def _transform(self, table: Value, values: Value, /) -> Value:
         kind = ir.FunctionType(self.vector, [self.vector, self.vector, _BYTE])
         affine = cgutils.get_or_insert_function(self.build.module, kind, self.isa.affine)
-        return self.build.call(affine, [values, self._load(table, self.vector), _BYTE(0)])
+        words = self.isa.vector_bytes // 8
+        matrix = self._load(table, ir.VectorType(_WORD, 1))
+        lanes = ir.Constant(ir.VectorType(_INT32, words), [0] * words)
+        matrices = self.build.bitcast(self.build.shuffle_vector(matrix, matrix, lanes), self.vector)
+        return self.build.call(affine, [values, matrices, _BYTE(0)])
 
     def _look_up(self, table: Value, nibbles: Value, /) -> Value:
         build = self.build
@@ -157,7 +165,14 @@ class _Emitter:
         return build.xor(build.add(value, value), reduction)
 
     def _read(self, index: Value, offset: Value) -> list[Value]:
-        return [self.build.load(place, align=1) for place in self._places(index, offset)]
+        places = self._places(index, offset)
+        if self.isa.affine:  # These kernels outrun the memory. A prefetch never faults.
+            pointer = _BYTE.as_pointer()
+            kind = ir.FunctionType(ir.VoidType(), [pointer, _INT32, _INT32, _INT32])
+            prefetch = cgutils.get_or_insert_function(self.build.module, kind, "llvm.prefetch.p0")
+            ahead = self.build.gep(self.build.bitcast(places[0], pointer), [_WORD(_PREFETCH_BYTES)])
+            self.build.call(prefetch, [ahead, _INT32(0), _INT32(3), _INT32(1)])
+        return [self.build.load(place, align=1) for place in places]
 
     def _places(self, index: Value, offset: Value) -> list[Value]:
         """Pointers to one step's vectors of the run `pointers[index]`."""
@@ -184,7 +199,7 @@ def emit_multiply(module: Value, isa: InstructionSet) -> Value:
     function.linkage = "internal"
     function.attributes.add("noinline")  # The inner loops need all the registers to themselves.
     emitter = _Emitter(function, isa)
-    for rows in range(1, MAX_ROWS + 1):
+    for rows in range(1, isa.max_rows + 1):
         with emitter.build.if_then(emitter.build.icmp_signed("==", function.args[0], _WORD(rows))):
             emitter.multiply(rows)
     emitter.build.ret_void()

@@ -10,7 +10,7 @@ import numpy as np
 from corefs_fuse.coding import core, field, strategies
 from corefs_fuse.coding.codes import Code, RegeneratingCode, get_code
 from corefs_fuse.coding.field import Bytes
-from corefs_fuse.coding.program import Program, address, check_symbol_bytes, matrix_program
+from corefs_fuse.coding.program import Program, address, aligned, check_symbol_bytes, matrix_program
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.coding.symbols import Symbol, stored_symbol, strip_symbols
 
@@ -49,7 +49,7 @@ class Plan:
         stripes, symbol_bytes = shape
         check_symbol_bytes(symbol_bytes)
         if into is None:
-            into = np.empty(stripes * len(self.want) * symbol_bytes, np.uint8)
+            into = aligned(stripes * len(self.want) * symbol_bytes)
         elif into.dtype != np.uint8 or not into.flags.carray:
             raise ValueError("the output must be contiguous, writable bytes")
         outputs = into.reshape(stripes, len(self.want), symbol_bytes)

@@ -16,6 +16,7 @@ from corefs_fuse.coding.field import Bytes
 from corefs_fuse.coding.jit import compiled
 
 TILE_BYTES = 16 << 10
+_LINE_BYTES = 64
 
 Words = NDArray[np.int64]
 
@@ -30,6 +31,12 @@ def load_kernels() -> ModuleType:
 
 def address(array: Bytes) -> int:
     return array.ctypes.data
+
+
+def aligned(size_bytes: int) -> Bytes:
+    """Room that starts at a cache line, so that no vector of the kernel straddles two."""
+    room = np.empty(size_bytes + _LINE_BYTES, np.uint8)
+    return room[-address(room) % _LINE_BYTES :][:size_bytes]
 
 
 def check_symbol_bytes(symbol_bytes: int) -> None:
@@ -61,9 +68,9 @@ class Program:
         """
         tile_bytes = min(symbol_bytes, TILE_BYTES)
         kernels = load_kernels()
-        scratch = np.empty(self.scratch_slots * tile_bytes + kernels.GRAIN_BYTES, np.uint8)
-        aligned = (address(scratch) // kernels.GRAIN_BYTES + 1) * kernels.GRAIN_BYTES
-        starts = [*addresses, *(aligned + i * tile_bytes for i in range(self.scratch_slots))]
+        scratch = aligned(self.scratch_slots * tile_bytes)
+        first = address(scratch)
+        starts = [*addresses, *range(first, first + len(scratch), tile_bytes)]
         kernels.runner()(
             self.steps,
             self.slots,
@@ -107,9 +114,8 @@ class ProgramBuilder:
         slots = np.empty(rows * (1 + 2 * columns), np.int64)
         coefficients = np.empty(rows * columns, np.uint8)
         names = np.array([*targets, *sources, *doubled], np.int64)
-        ends = packer()(
-            np.ascontiguousarray(matrix), names, load_kernels().MAX_ROWS, steps, slots, coefficients
-        )
+        max_rows = load_kernels().instruction_set().max_rows
+        ends = packer()(np.ascontiguousarray(matrix), names, max_rows, steps, slots, coefficients)
         self._parts.append((steps[: ends[0]], slots[: ends[1]], coefficients[: ends[2]]))
 
     def build(self) -> Program:

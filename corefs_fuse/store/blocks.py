@@ -11,6 +11,7 @@ from zlib_ng.zlib_ng import crc32
 from backends.contract import Buffer
 from corefs_fuse.coding.codes import get_code
 from corefs_fuse.coding.planner import Symbol, plan, strip_symbols
+from corefs_fuse.coding.program import aligned
 from corefs_fuse.store.segment import (
     BLOCK_VERSION,
     DIGEST_BYTES,
@@ -59,7 +60,7 @@ def digest_of(block: Block) -> bytes:
 
 def padded(shape: Shape, length: int) -> Bytes:
     """Room for a segment of `length` bytes, followed by zeros to the end of its last stripe."""
-    data = np.empty(shape.code.k * shape.body_bytes, np.uint8)
+    data = aligned(shape.code.k * shape.body_bytes)
     data[length:] = 0
     return data
 

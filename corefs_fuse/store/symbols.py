@@ -14,6 +14,7 @@ import trio
 from backends.contract import Buffer, HostError
 from corefs_fuse import runtime
 from corefs_fuse.coding.planner import Plan, Symbol, plan, strip_symbols
+from corefs_fuse.coding.program import aligned
 from corefs_fuse.store.blocks import Bytes
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.segment import SegmentRef, Shape, block_path
@@ -171,7 +172,7 @@ class SymbolReader:
                 return None
         self._count_as_read(ref, start, end)
         base = steps[0].start
-        solved = np.empty(steps[-1].end - base, np.uint8)
+        solved = aligned(steps[-1].end - base)
         for step in steps:
             step.solve(solved[step.start - base : step.end - base])
         return solved.data[start - base : end - base]

@@ -34,7 +34,7 @@ def case(columns, rows, mixed):
 
 
 def check_kernel_in_use():
-    for columns, rows, mixed in SHAPES:
+    for columns, rows, mixed in SHAPES + [(6, rows, 2) for rows in range(5, 13)]:
         matrix, sources, doubled, expected = case(columns, rows, mixed)
         builder = ProgramBuilder(columns + mixed, rows)
         builder.multiply(matrix, range(columns), builder.outputs, builder.inputs[columns:])
@@ -79,6 +79,9 @@ def test_the_kernel_of_a_lesser_cpu(features, name, tmp_path):
 @pytest.mark.parametrize(
     ("triple", "features", "name"),
     [
+        ("x86_64-unknown-linux-gnu", "+avx,+avx2,+avx512bw,+avx512f,+gfni", "gfni512"),
+        ("x86_64-unknown-linux-gnu", "+avx,+avx2,+avx512bw,+avx512f,-evex512,+gfni", "gfni"),
+        ("x86_64-unknown-linux-gnu", "+avx,+avx2,+avx512bw,+avx512f,-gfni", "avx2"),
         ("x86_64-unknown-linux-gnu", "+avx,+avx2,+gfni,+ssse3", "gfni"),
         ("x86_64-unknown-linux-gnu", "-avx,-avx2,+gfni,+ssse3", "ssse3"),
         ("x86_64-unknown-linux-gnu", "+avx,+avx2,-gfni,+ssse3", "avx2"),

@@ -1,11 +1,12 @@
 """Coding speed beside ISA-L, on one thread.
 
 Both sides get the same segment and the same symbol size, prepare their tables beforehand, write
-into a buffer allocated for the call, and take turns. ISA-L gets one call for whole blocks, which
+into an aligned buffer allocated for the call, and take turns. ISA-L gets one call for whole blocks, which
 spares it any cost per stripe. The figure is the median CPU time, and all results are verified.
 """
 
 import ctypes
+import math
 import statistics
 import time
 from collections.abc import Callable, Sequence
@@ -18,12 +19,13 @@ from corefs_fuse.coding.codes import get_code
 from corefs_fuse.coding.core import Pattern
 from corefs_fuse.coding.field import Bytes
 from corefs_fuse.coding.planner import Symbol, plan, strip_symbols
+from corefs_fuse.coding.program import aligned
 from corefs_fuse.coding.spec import CodeSpec
 from tools.benchmarks.lab import Row, row
 
 SYMBOL_BYTES = 32 << 10
 BLOCK_BYTES = 2 << 20
-TURNS = 15
+TURNS = 45
 SWEEP_SYMBOL_BYTES = [64 << shift for shift in range(11)]
 SWEEP_PATTERNS: dict[int, list[Pattern]] = {6: [(1,), (1, 4)], 20: [(3,), (3, 13), (3, 7, 13)]}
 # Lost data and lost parity make different work, so each count is measured on both and on a mix.
@@ -69,7 +71,7 @@ def _isal_work(n: int, k: int, sources: dict[int, Bytes], targets: Sequence[int]
     blocks = list(sources.values())
 
     def work() -> Bytes:
-        made = np.empty((len(targets), blocks[0].size), np.uint8)
+        made = aligned(len(targets) * blocks[0].size).reshape(len(targets), -1)
         isal.ec_encode_data(
             blocks[0].size, k, len(made), _pointer(tables), _pointers(blocks), _pointers(list(made))
         )
@@ -85,7 +87,8 @@ class _Segment:
         self.spec = spec
         stripes = BLOCK_BYTES // (spec.r * symbol_bytes)
         shape = (spec.k, stripes, spec.r, symbol_bytes)
-        self.data = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+        self.data = aligned(math.prod(shape)).reshape(shape)
+        self.data[:] = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
         self.blocks = [*self.data, *self.encode()]
         self.isal_encode = _isal_work(
             spec.n, spec.k, dict(enumerate(self.data)), range(spec.k, spec.n)
