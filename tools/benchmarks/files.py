@@ -28,7 +28,7 @@ LARGE_BYTES = 512 * MIB
 SMALL_FILES = 10_000
 _CALLS = 1000
 # Trials of a second or two vary more than long ones, so there are more of them.
-_steady_medians = partial(medians, runs=7)
+_steady_medians = partial(medians, runs=9)
 
 
 @cache

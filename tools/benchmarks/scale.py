@@ -5,6 +5,7 @@ import random
 import stat
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import trio
@@ -30,13 +31,13 @@ def _path(number: int) -> str:
     return f"{0 if number < _WIDE else number // 1000}/file-{number}"
 
 
-async def _populate(path: Path, numbers: range) -> None:
+async def _populate(path: Path, count: int) -> None:
     """Make files of 100 bytes through the engine, which is quicker than through a mount."""
     directory = VolumeDirectory(path)
     async with open_service(directory, directory.main, directory.read_key(str), "bench") as service:
         await service.volume.start_writing()
         fs, parents = Filesystem(service.volume), {}
-        for number in numbers:
+        for number in range(count):
             parent, name = _path(number).encode().split(b"/")
             if parent not in parents:
                 parents[parent] = await fs.create(ROOT_INO, parent, stat.S_IFDIR | 0o755, 0, 0)
@@ -61,9 +62,10 @@ def _figure(work: str, value: float, unit: str, limit: float | None = None) -> R
     return {"work": work, "ours": value, "unit": unit, "limit": limit}
 
 
-def _operations(volume: Corefs, count: int) -> dict[str, float]:
-    """Microseconds for each operation, on files that no cache has seen."""
+def _operations(volume: Corefs, count: int) -> dict[str, Callable[[], float]]:
+    """Trials that give the microseconds of an operation, on files that no cache has seen."""
     source = random.Random(count)
+    unseen = iter(source.sample(range(count), min(FILE_COUNTS)))
 
     def read(number: int) -> None:
         verify((volume.path / _path(number)).read_bytes(), noise()[number : number + 100])
@@ -78,17 +80,19 @@ def _operations(volume: Corefs, count: int) -> dict[str, float]:
         os.stat(volume.path / _path(number))
 
     def cost(operation: Callable[[int], None], calls: int) -> float:
-        numbers = source.sample(range(count), calls)
+        numbers = list(islice(unseen, calls))
         return seconds(lambda: list(map(operation, numbers))) / calls * 1e6
 
-    volume.chill()
     # A client that has been running has its database in the page cache.
     (volume.client.volume / "meta.db").read_bytes()
     for parent in os.listdir(volume.path):
         os.stat(volume.path / parent)
-    calls = {look: _CALLS, read: _CALLS // 4, create: _CALLS, fsync: _CALLS // 10}
-    costs = medians(*[partial(cost, *each) for each in calls.items()])
-    return dict(zip(("stat", "open and read", "create", "create and fsync"), costs, strict=True))
+    return {
+        "stat": partial(cost, look, _CALLS),
+        "open and read": partial(cost, read, _CALLS // 4),
+        "create": partial(cost, create, _CALLS),
+        "create and fsync": partial(cost, fsync, _CALLS // 10),
+    }
 
 
 def _mount_s(volume: Corefs) -> float:
@@ -99,17 +103,16 @@ def _mount_s(volume: Corefs) -> float:
 
 
 def _files(site: Site) -> Iterator[Row]:
-    volume, done, costs = Corefs(site, 6, "files"), 0, []
-    for count in FILE_COUNTS:
-        volume.rest()
-        trio.run(_populate, volume.client.volume, range(done, count))
-        done = count
-        costs.append(_operations(volume, count))
-    for name in costs[0]:
-        found = row(
-            f"{name}, 1,000,000 files", "100,000 files", costs[1][name], costs[0][name], "µs", None
-        )
+    small, volume = volumes = [Corefs(site, 6, f"files-{count}") for count in FILE_COUNTS]
+    for each, count in zip(volumes, FILE_COUNTS, strict=True):
+        trio.run(_populate, each.client.volume, count)
+        each.chill()
+    on_small, on_large = map(_operations, volumes, FILE_COUNTS)
+    for name in on_small:
+        large_cost, small_cost = medians(on_large[name], on_small[name], runs=7)
+        found = row(f"{name}, 1,000,000 files", "100,000 files", large_cost, small_cost, "µs", None)
         yield found | {"limit": 1.5}
+    small.rest()
     yield _figure("clean mount, 1,000,000 files", medians(partial(_mount_s, volume))[0], "s", 3)
     yield _figure("listing 100,000 entries", seconds(lambda: os.listdir(volume.path / "0")), "s")
     yield _figure(
