@@ -1,8 +1,8 @@
 """Coding speed beside ISA-L, on one thread.
 
 Both sides get the same segment and the same symbol size, prepare their tables beforehand, write
-into an aligned buffer allocated for the call, and take turns. ISA-L gets one call for whole blocks, which
-spares it any cost per stripe. The figure is the median CPU time, and all results are verified.
+into an aligned buffer allocated for the call, and take turns. ISA-L gets one call for whole blocks,
+which spares it any cost per stripe. The figure is the median CPU time, and results are verified.
 """
 
 import ctypes
