@@ -39,6 +39,7 @@ def draw(rows: list[Row], directory: Path) -> None:
     """Of rows that were measured twice, the later one counts."""
     judged = {(row["work"], row["beside"]): row for row in rows if row.get("target")}
     swept = {(row["work"], row["symbol_bytes"]): row for row in rows if "symbol_bytes" in row}
+    directory.mkdir(parents=True, exist_ok=True)
     if judged:
         _targets(list(judged.values())).savefig(directory / "targets.png", dpi=90)
     if swept:
