@@ -216,9 +216,8 @@ class SymbolReader:
                 cached.update(dict.fromkeys(symbols, item))
             inputs = [cached[each] for each in chosen.inputs]
             if not (steps and steps[-1].plan is chosen and steps[-1].inputs == inputs):
-                at = (
-                    node * shape.stripes + stripe
-                ) * shape.strip_bytes + first * shape.symbol_bytes
+                at = node * shape.body_bytes + stripe * shape.strip_bytes
+                at += first * shape.symbol_bytes
                 steps.append(_Step(range(stripe, stripe), at, at, chosen, inputs))
             steps[-1].stripes = range(steps[-1].stripes.start, stripe + 1)
             steps[-1].end += (last - first) * shape.symbol_bytes
