@@ -4,7 +4,10 @@ import ctypes
 import gc
 import sys
 
+import trio
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
+_COLLECT_INTERVAL_S = 60.0
 
 
 def before_start() -> None:
@@ -24,3 +27,10 @@ def after_start() -> None:
     gc.set_threshold(20_000, 20, 20)
     # A thread that wants the GIL back waits this long for the event loop.
     sys.setswitchinterval(0.0005)
+
+
+async def collect_cycles() -> None:
+    """Python goes by the count of objects, and a dead connection is a few that hold much memory."""
+    while True:
+        await trio.sleep(_COLLECT_INTERVAL_S)
+        gc.collect()
