@@ -59,3 +59,13 @@ async def test_other_tasks_run_although_requests_never_cease(device):
                 break
         nursery.cancel_scope.cancel()
     assert len(turns) > 20
+
+
+async def test_it_tells_whether_a_request_is_on_offer(device):
+    (descriptor, kernel), intake = device, Intake()
+    kernel.sendall(b"qq")
+    await intake.wait_readable(descriptor)
+    os.read(descriptor, 1)
+    assert intake.has_request()
+    os.read(descriptor, 1)
+    assert not intake.has_request()

@@ -72,6 +72,9 @@ class Adapter(pyfuse3.Operations):
         self._volume = filesystem.volume
         self._open: dict[int, OpenFile] = {}
         self._handles = itertools.count(1)
+        self.mappable: set[int] = set()  # handles through which mapped pages can change
+        self.transfers = 0  # reads and writes being served
+        self.refusal: str | None = None  # why a write through such a handle last failed
 
     @property
     def _sole_writer(self) -> bool:
@@ -104,6 +107,8 @@ class Adapter(pyfuse3.Operations):
     def _file_info(self, ino: int, flags: int) -> FileInfo:
         handle = next(self._handles)
         self._open[handle] = self._fs.open(ino, flags & os.O_ACCMODE != os.O_RDONLY)
+        if flags & os.O_ACCMODE == os.O_RDWR:
+            self.mappable.add(handle)
         return FileInfo(fh=FileHandleT(handle), keep_cache=self._sole_writer)
 
     @_guarded
@@ -207,14 +212,27 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        return cast(bytes, await self._fs.read(self._open[fh], off, size))  # any buffer will do
+        self.transfers += 1
+        try:
+            return cast(bytes, await self._fs.read(self._open[fh], off, size))  # any buffer will do
+        finally:
+            self.transfers -= 1
 
     @_guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        return await self._fs.write(self._open[fh], off, buf)
+        self.transfers += 1
+        try:
+            return await self._fs.write(self._open[fh], off, buf)
+        except Exception as error:
+            if fh in self.mappable:
+                self.refusal = str(error)
+            raise
+        finally:
+            self.transfers -= 1
 
     @_guarded
     async def release(self, fh: int) -> None:
+        self.mappable.discard(fh)
         self._fs.release(self._open.pop(fh))
 
     @_guarded

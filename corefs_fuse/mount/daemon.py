@@ -13,7 +13,7 @@ import trio
 
 from corefs_fuse.coding.codes import warm_up
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control, intake, mountpoints, tuning
+from corefs_fuse.mount import control, intake, mountpoints, pages, tuning
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
@@ -52,44 +52,54 @@ def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
     return directory.main
 
 
+def _joined(*messages: str | None) -> str | None:
+    return " ".join(filter(None, messages)) or None
+
+
 class _Mount:
     def __init__(self, service: Service, mountpoint: Path) -> None:
         self._service = service
         self._mountpoint = mountpoint
+        self._adapter = Adapter(Filesystem(service.volume))
+        self._intake = intake.install()
+        self._stop = trio.Event()
         self._closed = trio.Event()
         self._undelivered: str | None = None
         self._unmounting = 0
 
+    async def _collect_pages(self) -> str | None:
+        return await pages.collect(self._adapter, self._intake, self._mountpoint)
+
     async def _unmount(self) -> None:
         self._unmounting += 1
         try:
+            # The pages of a mapping that has just ended may still be queued in the kernel.
+            warning = await self._collect_pages()
             await trio.to_thread.run_sync(mountpoints.detach, self._mountpoint)
             with trio.move_on_after(_OTHER_NAMESPACES_S):
                 await self._closed.wait()
-            if self._service.mountpoint:  # a copy in another mount namespace keeps it alive
-                pyfuse3.terminate()
+            self._stop.set()  # a copy in another mount namespace keeps it alive
             await self._closed.wait()
         finally:
             self._unmounting -= 1
-        if self._undelivered:
-            raise CorefsError(f"Unmounted. {self._undelivered}")
+        if undelivered := _joined(warning, self._undelivered):
+            raise CorefsError(f"Unmounted. {undelivered}")
 
     async def _stop_on_signal(self, signals: AsyncIterator[int]) -> None:
         await anext(signals)
-        # Pages changed through mmap are still with the kernel.
-        with trio.move_on_after(5), suppress(OSError):
-            await trio.to_thread.run_sync(
-                pyfuse3.syncfs, str(self._mountpoint), abandon_on_cancel=True
-            )
+        self._stop.set()
+
+    async def _stop_when_told(self) -> None:
+        await self._stop.wait()
+        self._undelivered = await self._collect_pages()
         pyfuse3.terminate()
 
     async def run(self, options: MountOptions, on_ready: OnReady) -> str | None:
         """Return what could not be delivered."""
         service, volume = self._service, self._service.volume
         try:
-            adapter = Adapter(Filesystem(volume))
-            intake.install()
-            pyfuse3.init(adapter, str(self._mountpoint), options.for_fuse(volume.directory.path))
+            fuse_options = options.for_fuse(volume.directory.path)
+            pyfuse3.init(self._adapter, str(self._mountpoint), fuse_options)
         except RuntimeError:
             await volume.close()
             raise CorefsError(
@@ -102,6 +112,7 @@ class _Mount:
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._stop_on_signal, signals)
+                    nursery.start_soon(self._stop_when_told)
                     nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
                     nursery.start_soon(monitor, service)
                     nursery.start_soon(tuning.collect_cycles)
@@ -112,7 +123,7 @@ class _Mount:
             finally:
                 pyfuse3.close(unmount=True)
                 service.mountpoint, service.serves_all = None, False
-                self._undelivered = await volume.close()
+                self._undelivered = _joined(self._undelivered, await volume.close())
         log.log(
             logging.WARNING if self._undelivered else logging.INFO,
             "unmounted. %s",

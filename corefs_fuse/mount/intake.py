@@ -43,12 +43,15 @@ class Intake:
                     return
         raise trio.ClosedResourceError
 
+    def has_request(self) -> bool:
+        return not self._closing and any(event == select.POLLIN for _, event in self._poll.poll(0))
+
     def notify_closing(self, descriptor: int) -> None:
         self._closing, self._turn_ends = True, 0.0
         trio.lowlevel.notify_closing(descriptor)
 
 
-def install() -> None:
+def install() -> Intake:
     """Call this before `pyfuse3.init`."""
     intake = Intake()
     waiting = {"wait_readable": intake.wait_readable, "notify_closing": intake.notify_closing}
@@ -56,3 +59,4 @@ def install() -> None:
     vars(pyfuse3)["trio"] = SimpleNamespace(
         **vars(trio) | {"lowlevel": lowlevel, "Lock": nullcontext}
     )
+    return intake

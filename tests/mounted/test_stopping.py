@@ -5,12 +5,13 @@ import mmap
 import os
 import random
 import signal
+from contextlib import contextmanager
 
 import pytest
 
 from corefs_fuse.mount import control, mountpoints
 from tests.mounted.shared import fails_with, module_site, run, sync
-from tests.mounted.site import MIB, eventually
+from tests.mounted.site import MIB, eventually, write_random
 
 
 @pytest.fixture(scope="module")
@@ -64,14 +65,61 @@ def test_stopping_delivers_what_is_pending(shared_site, client, stop):
     assert_stored(shared_site, stop.__name__, content)
 
 
+def change_pages(memory):
+    """Every other page, so that each is a request of its own. Return the new content."""
+    for start in range(0, len(memory), 2 * mmap.PAGESIZE):
+        memory[start : start + 5] = b"dirty"
+    return memory[:]
+
+
+@contextmanager
+def mapped(path):
+    write_random(path, 16 * MIB)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+        yield memory
+
+
 def test_a_busy_mount_stays_until_sigterm_which_delivers_mapped_pages(shared_site, client):
-    content = write_unsynced(client, "mapped")
-    with open(client.mountpoint / "mapped", "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+    with mapped(client.mountpoint / "mapped") as memory:
         assert "busy" in client.unmount(expect=1).stderr
-        memory[:5] = b"dirty"
+        content = change_pages(memory)
         by_sigterm(client)
     assert not mountpoints.volume_mounted_at(client.mountpoint)
-    assert_stored(shared_site, "mapped", b"dirty" + content[5:])
+    assert_stored(shared_site, "mapped", content)
+
+
+def test_sigterm_delivers_the_mapped_pages_of_a_mount_that_has_lost_its_place(shared_site, client):
+    with mapped(client.mountpoint / "detached") as memory:
+        run("umount", "--lazy", client.mountpoint)
+        content = change_pages(memory)
+        by_sigterm(client)
+    assert_stored(shared_site, "detached", content)
+
+
+def test_unmount_delivers_pages_mapped_through_another_mount_of_it(shared_site, client, tmp_path):
+    run("mount", "--bind", client.mountpoint, tmp_path)
+    try:
+        with mapped(tmp_path / "bound") as memory:
+            content = change_pages(memory)
+            control.request(client.volume, "unmount")  # a new process would flush the file
+    finally:
+        run("umount", "--lazy", tmp_path)
+    assert_stored(shared_site, "bound", content)
+
+
+def test_mapped_pages_that_find_no_room_are_reported(site):
+    client = site.init()
+    client.run("config", "spool.limit=64MiB")
+    client.mount()
+    with mapped(client.mountpoint / "mapped") as memory:
+        for host in site.rig.hosts[:3]:
+            host.stop()
+        with fails_with(errno.EIO):
+            write_random(client.mountpoint / "filler", 128 * MIB)
+        change_pages(memory)
+        by_sigterm(client)
+    assert "through mmap may be lost" in client.log
+    assert "for the next mount" in client.log
 
 
 @pytest.mark.parametrize("stop", [by_command, by_sigterm])
