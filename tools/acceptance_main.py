@@ -15,6 +15,7 @@ from tests.mounted.site import Site
 from tools import acceptance_hosts as hosts
 from tools import acceptance_repair as repair
 from tools import acceptance_spine as spine
+from tools import acceptance_wear as wear
 from tools.acceptance_figures import Figures
 
 Check = Callable[[Site], Figures]
@@ -24,6 +25,7 @@ _ALL: list[Check] = [
     *(repair.lazy_repair, repair.dropouts, repair.traffic_ia, repair.traffic_pm, repair.scrub),
     *(hosts.frozen_host, hosts.late_host, hosts.outage, hosts.cold_mount),
     *(hosts.sftp_only, hosts.long_link),
+    *(wear.overwrites, wear.rekeys, wear.quick_commands),
 ]
 CHECKS = {check.__name__.replace("_", "-"): check for check in _ALL}
 
@@ -50,7 +52,7 @@ def _run(name: str) -> bool:
 )
 @click.argument("names", nargs=-1, type=click.Choice(list(CHECKS)), metavar="[CHECK]...")
 def main(names: tuple[str, ...]) -> None:
-    """Run the named checks, or all. They need 6 GiB under TMPDIR and an idle machine."""
+    """Run the named checks, or all. They need 25 GiB under TMPDIR and an idle machine."""
     missed = [name for name in names or CHECKS if not _run(name)]
     click.echo(f"Missed: {', '.join(missed)}" if missed else "All figures hold.")
     sys.exit(1 if missed else 0)

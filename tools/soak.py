@@ -5,14 +5,14 @@ import hashlib
 import random
 import shutil
 import statistics
-import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from corefs_fuse.mount import control
+from tests.mounted.faults import repeating
 from tests.mounted.site import Site, eventually, write_random
 from tools.trial import trial_site
 from tools.workload import BrokenPromise, Workload, read_cold
@@ -58,22 +58,13 @@ def growing(samples: list[Usage]) -> list[str]:
 @contextmanager
 def sampling(pid: int) -> Iterator[list[Usage]]:
     samples: list[Usage] = []
-    stop = threading.Event()
 
     def sample() -> None:
-        while not stop.wait(0.25):
-            try:
-                samples.append(usage_of(pid))
-            except (OSError, KeyError):
-                return  # the mount has ended, which the workload reports
+        with suppress(OSError, KeyError):  # the mount has ended, which the workload reports
+            samples.append(usage_of(pid))
 
-    thread = threading.Thread(target=sample)
-    thread.start()
-    try:
+    with repeating(sample, 0.25):
         yield samples
-    finally:
-        stop.set()
-        thread.join()
 
 
 class Soak:

@@ -28,9 +28,8 @@ class _Gcm:
 
     def seal(self, parts: Sequence[Buffer], size_bytes: int) -> tuple[bytes, bytes]:
         padding = _MIN_PADDING_BYTES + -(1 + size_bytes + _MIN_PADDING_BYTES) % _BLOCK_BYTES
-        plain = b"".join(
-            [padding.to_bytes(), *parts, bytes(padding)]
-        )  # GCM needs no random padding
+        # GCM needs no random padding.
+        plain = b"".join([padding.to_bytes(), *parts, bytes(padding)])
         length = len(plain).to_bytes(4)
         return length, self._cipher.encrypt(self._next_nonce(len(plain)), plain, length)
 

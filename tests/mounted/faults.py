@@ -7,6 +7,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from types import SimpleNamespace
 
@@ -172,26 +173,35 @@ def started(client, command, *args):
 
 
 @contextmanager
-def workload(directory, pause_s=0.3):
-    """Keep writing and syncing files. Yields their digests by name; an error fails the block."""
-    written, errors, ending = {}, [], threading.Event()
+def repeating(step, pause_s):
+    """Call `step` in a thread until the block ends. Its first error ends it and fails the block."""
+    ending = threading.Event()
 
-    def work():
+    def repeat():
+        while not ending.wait(pause_s):
+            step()
+
+    with ThreadPoolExecutor(1) as pool:
+        outcome = pool.submit(repeat)
         try:
-            while not ending.wait(pause_s):
-                name = f"work{len(written)}"
-                written[name] = write_random(directory / name, 200_000, seed=name)
-        except OSError as error:
-            errors.append(error)
+            yield
+        finally:
+            ending.set()
+    outcome.result()
 
-    thread = threading.Thread(target=work)
-    thread.start()
-    try:
+
+@contextmanager
+def workload(directory, pause_s=0.3):
+    """Keep writing and syncing files. Yields their digests by name."""
+    written = {}
+
+    def write():
+        name = f"work{len(written)}"
+        written[name] = write_random(directory / name, 200_000, seed=name)
+
+    with repeating(write, pause_s):
         yield written
-    finally:
-        ending.set()
-        thread.join()
-    assert written and not errors, errors
+    assert written
 
 
 def read_range(path, start, end):
