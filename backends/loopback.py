@@ -172,7 +172,8 @@ class LoopbackHosts:
             check = subprocess.run([*command, "-t"], capture_output=True, text=True)
             if check.returncode:
                 raise LoopbackError(f"sshd does not start: {check.stderr.strip()}")
-        command += ["-i", "-E", str(host.home / "sshd.log")]
+        # Not -E: some versions expand % in its path, and others do not.
+        command = ["/bin/sh", "-c", 'exec "$@" -ie 2>>"$0"', str(host.home / "sshd.log"), *command]
         host.port = ask(self.directory, "add", name=host.name, command=command, ip=ip)
         with self.known_hosts.open("a") as file:
             file.write(f"[{ip}]:{host.port} {public_key}\n")
