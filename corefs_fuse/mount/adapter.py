@@ -7,6 +7,7 @@ import logging
 import os
 import stat
 from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
 import pyfuse3
@@ -56,6 +57,18 @@ def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, A
     return guarded
 
 
+@dataclass
+class Mappable:
+    """The handles through which mapped pages can be written. Such a write looks like any other."""
+
+    handles: set[int] = field(default_factory=set)
+    writes: int = 0
+    refusals: dict[int, str] = field(default_factory=dict)  # why a handle's write failed
+
+    def forget_closed(self) -> None:
+        self.refusals = {fh: why for fh, why in self.refusals.items() if fh in self.handles}
+
+
 class Adapter(pyfuse3.Operations):
     """The kernel's writeback cache stays off: it would hold changes back, and reorder them.
 
@@ -72,9 +85,9 @@ class Adapter(pyfuse3.Operations):
         self._volume = filesystem.volume
         self._open: dict[int, OpenFile] = {}
         self._handles = itertools.count(1)
-        self.mappable: set[int] = set()  # handles through which mapped pages can change
+        self._opened_before_lease: set[int] = set()
+        self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
-        self.refusal: str | None = None  # why a write through such a handle last failed
 
     @property
     def _sole_writer(self) -> bool:
@@ -108,8 +121,17 @@ class Adapter(pyfuse3.Operations):
         handle = next(self._handles)
         self._open[handle] = self._fs.open(ino, flags & os.O_ACCMODE != os.O_RDONLY)
         if flags & os.O_ACCMODE == os.O_RDWR:
-            self.mappable.add(handle)
-        return FileInfo(fh=FileHandleT(handle), keep_cache=self._sole_writer)
+            self.mappable.handles.add(handle)
+        keep_cache = self._sole_writer and ino not in self._opened_before_lease
+        if self._sole_writer:
+            self._opened_before_lease.discard(ino)
+        elif self._volume.committer.started:  # taking the lease may bring another client's changes
+            self._opened_before_lease.add(ino)
+        return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache)
+
+    def changed_while_open(self) -> set[InodeT]:
+        """The open files that changed since they were opened, or last named here."""
+        return {InodeT(file.ino) for file in self._open.values() if self._fs.note_change(file)}
 
     @_guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
@@ -221,18 +243,20 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         self.transfers += 1
+        self.mappable.writes += fh in self.mappable.handles
         try:
             return await self._fs.write(self._open[fh], off, buf)
         except Exception as error:
-            if fh in self.mappable:
-                self.refusal = str(error)
+            if fh in self.mappable.handles:
+                self.mappable.forget_closed()
+                self.mappable.refusals[fh] = str(error)
             raise
         finally:
             self.transfers -= 1
 
     @_guarded
     async def release(self, fh: int) -> None:
-        self.mappable.discard(fh)
+        self.mappable.handles.discard(fh)
         self._fs.release(self._open.pop(fh))
 
     @_guarded

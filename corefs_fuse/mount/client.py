@@ -97,15 +97,16 @@ def _wait_for_exit(pid: int) -> None:
 def unmount(mountpoint: Path, user: User) -> None:
     """Return once everything is stored. Raise if the mount stays, or if changes must wait."""
     mountpoint = mountpoints.resolve(mountpoint)
-    volume = mountpoints.volume_mounted_at(mountpoint)
-    if volume is None:
+    mounted = mountpoints.mounted_at(mountpoint)
+    if mounted is None:
         raise CorefsError(
             f"No corefs volume is mounted at {mountpoint}. See `findmnt -t fuse.corefs`."
         )
+    volume, args = mounted.volume, {"mountpoint": str(mountpoint)}
     for process in control.running_processes(volume):
-        if process["mountpoint"] == str(mountpoint):
+        if process["device"] == mounted.device:
             with suppress(NobodyThere, Busy):
-                control.request(Path(process["workspace"]), "unmount", {}, user.on_progress)
+                control.request(Path(process["workspace"]), "unmount", args, user.on_progress)
                 return _wait_for_exit(process["pid"])
     mountpoints.detach(mountpoint, lazily=mountpoints.is_dead(mountpoint))
     user.on_warning("The mount's process had ended. Its last few seconds of changes may be lost.")

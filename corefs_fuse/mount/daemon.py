@@ -4,8 +4,8 @@ import logging
 import os
 import signal
 import time
-from collections.abc import AsyncIterator, Callable
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pyfuse3
@@ -52,8 +52,17 @@ def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
     return directory.main
 
 
+@contextmanager
+def _stop_signals() -> Iterator[AsyncIterator[int]]:
+    """Signals that nobody took are dropped, or they would end the process before its report."""
+    for number in _STOP_SIGNALS:
+        signal.signal(number, lambda *_: None)
+    with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
+        yield signals
+
+
 def _joined(*messages: str | None) -> str | None:
-    return " ".join(filter(None, messages)) or None
+    return " ".join(dict.fromkeys(filter(None, messages))) or None
 
 
 class _Mount:
@@ -62,23 +71,35 @@ class _Mount:
         self._mountpoint = mountpoint
         self._adapter = Adapter(Filesystem(service.volume))
         self._intake = intake.install()
+        self._dropping_pages = trio.Lock()
         self._stop = trio.Event()
         self._closed = trio.Event()
         self._undelivered: str | None = None
         self._unmounting = 0
 
-    async def _collect_pages(self) -> str | None:
-        return await pages.collect(self._adapter, self._intake, self._mountpoint)
+    def _is_at(self, path: Path) -> bool:
+        """The mount point may have been detached or moved, and hold something else by now."""
+        mounted = mountpoints.mounted_at(path)
+        return mounted is not None and mounted.device == self._service.device
 
-    async def _unmount(self) -> None:
+    async def _collect_pages(self, path: Path) -> str | None:
+        return await pages.collect(self._adapter, self._intake, path if self._is_at(path) else None)
+
+    async def _unmount(self, mountpoint: str) -> None:
+        path = Path(mountpoint)
+        if not self._is_at(path):
+            raise CorefsError(
+                f"The mount's process does not see it at {path}, as happens in another mount "
+                f"namespace. Use `umount`, or send SIGTERM to process {os.getpid()}."
+            )
         self._unmounting += 1
         try:
             # The pages of a mapping that has just ended may still be queued in the kernel.
-            warning = await self._collect_pages()
-            await trio.to_thread.run_sync(mountpoints.detach, self._mountpoint)
+            warning = await self._collect_pages(path)
+            await trio.to_thread.run_sync(mountpoints.detach, path)
             with trio.move_on_after(_OTHER_NAMESPACES_S):
                 await self._closed.wait()
-            self._stop.set()  # a copy in another mount namespace keeps it alive
+            self._stop.set()  # a copy of the mount elsewhere keeps it alive
             await self._closed.wait()
         finally:
             self._unmounting -= 1
@@ -91,10 +112,13 @@ class _Mount:
 
     async def _stop_when_told(self) -> None:
         await self._stop.wait()
-        self._undelivered = await self._collect_pages()
+        await self._dropping_pages.acquire()
+        self._undelivered = await self._collect_pages(self._mountpoint)
         pyfuse3.terminate()
 
-    async def run(self, options: MountOptions, on_ready: OnReady) -> str | None:
+    async def run(
+        self, options: MountOptions, signals: AsyncIterator[int], on_ready: OnReady
+    ) -> str | None:
         """Return what could not be delivered."""
         service, volume = self._service, self._service.volume
         try:
@@ -106,24 +130,27 @@ class _Mount:
                 f"The kernel refused to mount at {self._mountpoint}. "
                 f"See {volume.directory.log_file}; in a container, mounting needs SYS_ADMIN."
             ) from None
+        mounted = mountpoints.mounted_at(self._mountpoint)
+        service.device = mounted.device if mounted else None
         service.mountpoint, service.serves_all = str(self._mountpoint), True
         service.commands["unmount"] = self._unmount
-        with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
-            try:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(self._stop_on_signal, signals)
-                    nursery.start_soon(self._stop_when_told)
-                    nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
-                    nursery.start_soon(monitor, service)
-                    nursery.start_soon(tuning.collect_cycles)
-                    log.info("mounted at %s", self._mountpoint)
-                    on_ready(volume.warnings)
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._stop_on_signal, signals)
+                nursery.start_soon(self._stop_when_told)
+                nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
+                nursery.start_soon(pages.drop_stale, self._adapter, volume, self._dropping_pages)
+                nursery.start_soon(monitor, service)
+                nursery.start_soon(tuning.collect_cycles)
+                log.info("mounted at %s", self._mountpoint)
+                on_ready(volume.warnings)
+                with intake.interrupting_reads():
                     await pyfuse3.main(max_tasks=_MAX_REQUESTS)
-                    nursery.cancel_scope.cancel()
-            finally:
-                pyfuse3.close(unmount=True)
-                service.mountpoint, service.serves_all = None, False
-                self._undelivered = _joined(self._undelivered, await volume.close())
+                nursery.cancel_scope.cancel()
+        finally:
+            pyfuse3.close(unmount=self._is_at(self._mountpoint))
+            service.mountpoint, service.device, service.serves_all = None, None, False
+            self._undelivered = _joined(self._undelivered, await volume.close())
         log.log(
             logging.WARNING if self._undelivered else logging.INFO,
             "unmounted. %s",
@@ -151,13 +178,14 @@ def run_mount(
                 raise hosts.shortage(hosts.membership.code.k, "Mounting")
             if not opened.certain:
                 opened.warn(UNCERTAIN)
-            if not options.read_only:
-                await opened.start_writing(options.takeover)
-                if obstacle := opened.committer.obstacle():
-                    opened.warn(f"Changes wait on this client for now. {obstacle}")
-            await trio.to_thread.run_sync(warm_up)
-            tuning.after_start()
-            return await _Mount(service, mountpoint).run(options, on_ready)
+            with _stop_signals() as signals:  # from here on there is a lease to give back
+                if not options.read_only:
+                    await opened.start_writing(options.takeover)
+                    if obstacle := opened.committer.obstacle():
+                        opened.warn(f"Changes wait on this client for now. {obstacle}")
+                await trio.to_thread.run_sync(warm_up)
+                tuning.after_start()
+                return await _Mount(service, mountpoint).run(options, signals, on_ready)
 
     try:
         return trio.run(run)
@@ -172,7 +200,7 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
     workspace = directory.lock_follower()
 
     async def run() -> None:
-        with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
+        with _stop_signals() as signals:
             async with open_service(directory, workspace, key, "repair --daemon") as service:
                 await trio.to_thread.run_sync(warm_up)
                 tuning.after_start()

@@ -6,8 +6,10 @@ It goes in by the door that `pyfuse3.asyncio` uses: the module's name `trio`.
 """
 
 import select
+import signal
 import time
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from types import SimpleNamespace
 
 import pyfuse3
@@ -15,6 +17,7 @@ import trio
 
 _TURN_S = 0.001  # after this long, the other tasks run
 _LINGER_S = 0.0001  # a program that is busy with files sends its next request within this
+_ALARM_S = 0.25
 
 
 class Intake:
@@ -49,6 +52,21 @@ class Intake:
     def notify_closing(self, descriptor: int) -> None:
         self._closing, self._turn_ends = True, 0.0
         trio.lowlevel.notify_closing(descriptor)
+
+
+@contextmanager
+def interrupting_reads() -> Iterator[None]:
+    """The request of a program that is killed is withdrawn, even between our poll and the read.
+
+    The read then holds up the whole process until the next request. pyfuse3 cannot use a device
+    that does not block, but it starts over after a signal.
+    """
+    signal.signal(signal.SIGALRM, lambda *_: None)
+    signal.setitimer(signal.ITIMER_REAL, _ALARM_S, _ALARM_S)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def install() -> Intake:

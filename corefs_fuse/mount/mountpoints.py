@@ -8,6 +8,7 @@ import subprocess
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from corefs_fuse.errors import CorefsError
 
@@ -69,16 +70,30 @@ def resolve(mountpoint: Path) -> Path:
     return path if volume_mounted_at(path) else Path(os.path.realpath(path))
 
 
-def volume_mounted_at(mountpoint: Path) -> Path | None:
+class Mounted(NamedTuple):
+    volume: Path
+    device: str  # tells one mount's process from another's, whatever the paths
+
+
+def mounted_at(mountpoint: Path) -> Mounted | None:
+    """The topmost mount there, if it is one of corefs."""
+
     def unescape(field: bytes) -> Path:
         return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field)))
 
-    volume = None
-    for line in Path("/proc/self/mounts").read_bytes().split(b"\n")[:-1]:
-        source, target, kind = line.split(b" ")[:3]
+    found = None
+    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
+        place, _, filesystem = line.partition(b" - ")
+        _, _, device, _, target = place.split(b" ")[:5]
         if unescape(target) == mountpoint:
-            volume = unescape(source) if kind == FILESYSTEM_TYPE.encode() else None
-    return volume
+            kind, source = filesystem.split(b" ")[:2]
+            ours = kind == FILESYSTEM_TYPE.encode()
+            found = Mounted(unescape(source), device.decode()) if ours else None
+    return found
+
+
+def volume_mounted_at(mountpoint: Path) -> Path | None:
+    return mounted.volume if (mounted := mounted_at(mountpoint)) else None
 
 
 def is_dead(mountpoint: Path) -> bool:

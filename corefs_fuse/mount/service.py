@@ -29,6 +29,7 @@ class Service:
         self.keeper = Keeper(volume)
         self.role = role
         self.mountpoint = mountpoint
+        self.device: str | None = None  # of the mount
         self.serves_all = False  # a process that may end at any moment only reports
         self.commands: dict[str, Callable[..., Awaitable[Any]]] = {
             "about": self.about,
@@ -55,6 +56,7 @@ class Service:
             "role": self.role,
             "pid": os.getpid(),
             "mountpoint": self.mountpoint,
+            "device": self.device,
             "activities": self.keeper.activities.to_plain(),
             "repair": {} if self.volume.meta.db.damage else values.note(REPAIR_TOTALS, {}),
             "last_scrub": None if self.volume.meta.db.damage else values.note(LAST_SCRUB),

@@ -39,6 +39,7 @@ class Refusal(Exception):
 class OpenFile:
     ino: int
     born_ns: int
+    ctime_ns: int
     stream: Stream = field(default_factory=Stream)
 
 
@@ -306,7 +307,13 @@ class Filesystem:
     def open(self, ino: int, for_writing: bool) -> OpenFile:
         inode = self._changeable(ino) if for_writing else self.getattr(ino)
         self.hold(ino)
-        return OpenFile(ino, inode.born_ns)
+        return OpenFile(ino, inode.born_ns, inode.ctime_ns)
+
+    def note_change(self, file: OpenFile) -> bool:
+        """Tell whether a file changed since it was opened, or since the last call."""
+        inode, before_ns = self._tree.get(file.ino), file.ctime_ns
+        file.ctime_ns = inode.ctime_ns if inode else before_ns
+        return file.ctime_ns != before_ns
 
     def release(self, file: OpenFile) -> None:
         self.let_go(file.ino)

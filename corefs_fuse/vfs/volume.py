@@ -65,6 +65,7 @@ class Volume:
         self.nursery = nursery
         self.warnings: list[str] = []  # for the user who opened it
         self.certain = False  # whether enough hosts answered to know that this is the latest state
+        self.adoptions = 0  # how often the tree has taken in records from the hosts
         self._listed, self.local_urls = directory.read_members(keys.volume_id)
         self.hosts = Hosts(self._membership(), keys.volume_id, connect, nursery, self.local_urls)
         self.inventory = Inventory(meta.catalog, self.hosts)
@@ -88,6 +89,7 @@ class Volume:
         return Membership.from_plain(plain) if plain else self._listed
 
     def _reload(self) -> None:
+        self.adoptions += 1
         self.committer.reload()
         self._use_membership()
 
@@ -209,8 +211,8 @@ class Volume:
         if pending and committer.started:
             return (
                 f"{pending} of changes are not on the hosts yet. They wait in "
-                f"{self.workspace.path} for the next mount. {cause}"
-            )
+                f"{self.workspace.path} for the next mount. {cause or ''}"
+            ).rstrip()
         return None
 
     def condemn_database(self) -> None:

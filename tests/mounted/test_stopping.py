@@ -1,17 +1,26 @@
 """Every way of stopping delivers what is pending, or keeps it and says so."""
 
 import errno
-import mmap
 import os
 import random
 import signal
-from contextlib import contextmanager
+import subprocess
+import sys
+import time
 
 import pytest
 
 from corefs_fuse.mount import control, mountpoints
-from tests.mounted.shared import fails_with, module_site, run, sync
-from tests.mounted.site import MIB, eventually, write_random
+from tests.mounted import faults
+from tests.mounted.shared import (
+    fails_with,
+    module_site,
+    mount_as_another_machine,
+    run,
+    small_disk,
+    sync,
+)
+from tests.mounted.site import MIB, corefs, eventually
 
 
 @pytest.fixture(scope="module")
@@ -65,63 +74,6 @@ def test_stopping_delivers_what_is_pending(shared_site, client, stop):
     assert_stored(shared_site, stop.__name__, content)
 
 
-def change_pages(memory):
-    """Every other page, so that each is a request of its own. Return the new content."""
-    for start in range(0, len(memory), 2 * mmap.PAGESIZE):
-        memory[start : start + 5] = b"dirty"
-    return memory[:]
-
-
-@contextmanager
-def mapped(path):
-    write_random(path, 16 * MIB)
-    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
-        yield memory
-
-
-def test_a_busy_mount_stays_until_sigterm_which_delivers_mapped_pages(shared_site, client):
-    with mapped(client.mountpoint / "mapped") as memory:
-        assert "busy" in client.unmount(expect=1).stderr
-        content = change_pages(memory)
-        by_sigterm(client)
-    assert not mountpoints.volume_mounted_at(client.mountpoint)
-    assert_stored(shared_site, "mapped", content)
-
-
-def test_sigterm_delivers_the_mapped_pages_of_a_mount_that_has_lost_its_place(shared_site, client):
-    with mapped(client.mountpoint / "detached") as memory:
-        run("umount", "--lazy", client.mountpoint)
-        content = change_pages(memory)
-        by_sigterm(client)
-    assert_stored(shared_site, "detached", content)
-
-
-def test_unmount_delivers_pages_mapped_through_another_mount_of_it(shared_site, client, tmp_path):
-    run("mount", "--bind", client.mountpoint, tmp_path)
-    try:
-        with mapped(tmp_path / "bound") as memory:
-            content = change_pages(memory)
-            control.request(client.volume, "unmount")  # a new process would flush the file
-    finally:
-        run("umount", "--lazy", tmp_path)
-    assert_stored(shared_site, "bound", content)
-
-
-def test_mapped_pages_that_find_no_room_are_reported(site):
-    client = site.init()
-    client.run("config", "spool.limit=64MiB")
-    client.mount()
-    with mapped(client.mountpoint / "mapped") as memory:
-        for host in site.rig.hosts[:3]:
-            host.stop()
-        with fails_with(errno.EIO):
-            write_random(client.mountpoint / "filler", 128 * MIB)
-        change_pages(memory)
-        by_sigterm(client)
-    assert "through mmap may be lost" in client.log
-    assert "for the next mount" in client.log
-
-
 @pytest.mark.parametrize("stop", [by_command, by_sigterm])
 def test_what_cannot_be_delivered_waits_for_the_next_mount(shared_site, client, stop):
     name, away = f"kept {stop.__name__}", shared_site.rig.hosts[:3]
@@ -160,3 +112,83 @@ def test_unmount_clears_a_dead_mount_and_its_orphans(client):
     client.mount()
     client.run("gc", "--now")
     assert client.status()["used_bytes"] < used_bytes + MIB
+
+
+def test_a_second_signal_does_not_swallow_the_report(shared_site, client):
+    client.unmount()
+    away = shared_site.rig.hosts[:3]
+    with faults.started(client, "mount", "-f", client.mountpoint) as process:
+        eventually(lambda: mountpoints.volume_mounted_at(client.mountpoint))
+        sync(client.mountpoint)
+        for host in away:
+            host.freeze()
+        write_unsynced(client, "signalled twice")
+        process.terminate()
+        eventually(lambda: not mountpoints.volume_mounted_at(client.mountpoint))
+        process.terminate()
+        for host in away:
+            host.stop()
+            host.thaw()
+        assert process.wait(120) == 1
+        assert "for the next mount" in " ".join(process.stderr.read().split())
+
+
+def test_a_mount_stopped_as_it_starts_gives_its_lease_back(site, tmp_path):
+    hosts = [tmp_path / f"host{number}" for number in range(6)]
+    first = site.init(addresses=hosts)
+    second, before = site.attach(hosts[0]), set(hosts[0].rglob("*"))
+    with faults.started(first, "mount", "-f", first.mountpoint) as process:
+        deadline = time.monotonic() + 60
+        while set(hosts[0].rglob("*")) <= before:  # until it claims the lease
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
+        process.terminate()
+        assert process.wait(120) == 0
+    mount_as_another_machine(second)
+
+
+def test_unmounting_leaves_alone_what_lay_under_the_mount(client, tmp_path):
+    client.unmount()
+    with small_disk(client.mountpoint, MIB):
+        (client.mountpoint / "under").touch()
+        client.mount()
+        run("mount", "--bind", client.mountpoint, tmp_path)
+        try:
+            client.unmount()
+        finally:
+            run("umount", "--lazy", tmp_path)
+        assert os.listdir(client.mountpoint) == ["under"]
+
+
+def test_a_mount_that_was_moved_is_unmounted_where_it_is(shared_site, client):
+    client.unmount()
+    (old := shared_site.directory / "old" / "mnt").mkdir(parents=True)
+    client.run("mount", old)
+    content = random.Random(0).randbytes(MIB)
+    (old / "moved").write_bytes(content)
+    new = old.parent.rename(shared_site.directory / "new") / "mnt"
+    assert corefs("unmount", new).stderr == ""
+    assert not mountpoints.volume_mounted_at(new)
+    assert_stored(shared_site, "moved", content)
+
+
+_KILL_CALLERS = """
+import os, random, sys, time
+from pathlib import Path
+from corefs_fuse.mount import control
+
+for _ in range(300):
+    if not (child := os.fork()):
+        for _ in range(100_000):
+            os.statvfs(sys.argv[1])
+        os._exit(0)
+    time.sleep(0.002 + random.random() * 0.002)
+    os.kill(child, 9)
+    os.waitpid(child, 0)
+    control.request(Path(sys.argv[2]), "about")
+"""
+
+
+def test_killing_a_program_in_the_middle_of_a_request_does_not_stall_the_mount(client):
+    command = [sys.executable, "-c", _KILL_CALLERS, client.mountpoint, client.volume]
+    subprocess.run(command, check=True, timeout=200)

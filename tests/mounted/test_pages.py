@@ -1,0 +1,179 @@
+"""The kernel's page cache neither keeps changes back at a stop, nor serves outdated bytes."""
+
+import errno
+import mmap
+import os
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import control, mountpoints
+from tests.mounted import faults
+from tests.mounted.shared import fails_with, module_site, run, sync
+from tests.mounted.site import MIB, eventually, write_random
+
+
+@pytest.fixture(scope="module")
+def shared_site(tmp_path_factory):
+    with module_site(tmp_path_factory) as site:
+        site.init()
+        yield site
+
+
+@pytest.fixture
+def client(shared_site):
+    client = shared_site.clients[0]
+    if not control.running_processes(client.volume):
+        client.mount()
+    return client
+
+
+@contextmanager
+def mapped(path):
+    """Start no process between changing the pages and the stop: that would flush them."""
+    write_random(path, 16 * MIB)
+    with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+        yield memory
+
+
+def change_pages(memory):
+    """Every other page, so that each is a request of its own. Return the new content."""
+    for start in range(0, len(memory), 2 * mmap.PAGESIZE):
+        memory[start : start + 5] = b"dirty"
+    return memory[:]
+
+
+def ask_to_unmount(client):
+    control.request(client.volume, "unmount", {"mountpoint": str(client.mountpoint)})
+
+
+def assert_kept(client, name, content):
+    assert "mmap" not in client.log
+    client.mount()
+    assert (client.mountpoint / name).read_bytes() == content
+
+
+def test_a_busy_mount_stays_until_sigterm_which_delivers_mapped_pages(shared_site, client):
+    with mapped(client.mountpoint / "mapped") as memory:
+        assert "busy" in client.unmount(expect=1).stderr
+        content = change_pages(memory)
+        client.kill(signal.SIGTERM)
+    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    reader = shared_site.attach(shared_site.rig.addresses[0])
+    reader.mount("-o", "ro")
+    assert (reader.mountpoint / "mapped").read_bytes() == content
+    reader.unmount()
+
+
+def test_sigterm_delivers_the_pages_of_a_mount_whose_place_another_took(client, site, tmp_path):
+    other = site.init(addresses=[tmp_path / f"host{number}" for number in range(6)])
+    other.mountpoint = client.mountpoint
+    with mapped(client.mountpoint / "detached") as memory:
+        run("umount", "--lazy", client.mountpoint)
+        other.mount()
+        content = change_pages(memory)
+        client.kill(signal.SIGTERM)
+    assert mountpoints.volume_mounted_at(client.mountpoint) == other.volume
+    other.unmount()
+    assert_kept(client, "detached", content)
+
+
+def test_unmount_delivers_pages_mapped_through_another_mount_of_it(client, tmp_path):
+    run("mount", "--bind", client.mountpoint, tmp_path)
+    try:
+        with mapped(tmp_path / "bound") as memory:
+            content = change_pages(memory)
+            ask_to_unmount(client)
+    finally:
+        run("umount", "--lazy", tmp_path)
+    assert_kept(client, "bound", content)
+
+
+def test_pages_that_found_no_room_are_reported_when_the_mount_ends(site):
+    client = site.init()
+    client.run("config", "spool.limit=16MiB")
+    client.mount()
+    with mapped(client.mountpoint / "mapped") as memory:
+        with faults.stopped(site.rig.hosts[:3]):
+            with fails_with(errno.EIO):
+                write_random(client.mountpoint / "filler", 64 * MIB)
+            memory[:5] = b"dirty"
+            with pytest.raises(CorefsError, match="busy"):
+                ask_to_unmount(client)
+        faults.await_health(client)
+        client.kill(signal.SIGTERM)
+    assert "through mmap may be lost: Writing needs 4 hosts" in client.log
+
+
+_KEEP_CHANGING = """
+import mmap, sys, time
+with open(sys.argv[1], "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
+    for number in range(1_000_000):
+        memory[::8192] = bytes([number % 256]) * (len(memory) // 8192)
+        if not number:
+            print(flush=True)
+        time.sleep(0.001)
+"""
+
+
+def test_pages_that_keep_changing_during_the_stop_are_reported(site, tmp_path):
+    client = site.init(addresses=[tmp_path / f"host{number}" for number in range(6)])
+    client.mount()
+    write_random(path := client.mountpoint / "restless", 16 * MIB)
+    command = [sys.executable, "-c", _KEEP_CHANGING, path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as program:
+        try:
+            program.stdout.readline()
+            client.kill(signal.SIGTERM)
+        finally:
+            program.kill()
+    assert "through mmap may be lost, as the mount stayed busy" in client.log
+
+
+def overwrite_unseen(path, content):
+    """With the same size and mtime, as `cp -p` may leave them."""
+    before = path.stat()
+    with open(path, "r+b", buffering=0) as file:
+        file.write(content)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    sync(path)
+
+
+def test_a_read_only_mount_follows_changes_to_files_that_it_holds_open(shared_site, client):
+    for name in ("held", "mapped there"):
+        (client.mountpoint / name).write_bytes(b"old" * MIB)
+    sync(client.mountpoint)
+    reader = shared_site.attach(shared_site.rig.addresses[0])
+    reader.mount("-o", "ro")
+    with (
+        open(reader.mountpoint / "held", "rb", buffering=0) as held,
+        open(reader.mountpoint / "mapped there", "rb") as file,
+        mmap.mmap(file.fileno(), 0, prot=mmap.PROT_READ) as memory,
+    ):
+        assert held.read(3) == memory[:3] == b"old"
+        for name in ("held", "mapped there"):
+            overwrite_unseen(client.mountpoint / name, b"new" * MIB)
+        eventually(lambda: os.pread(held.fileno(), 3, 0) == memory[:3] == b"new", within_s=30)
+    reader.unmount()
+
+
+def test_a_writer_forgets_what_it_read_before_it_learned_of_newer_changes(site):
+    first, hosts = site.init("--code", "rs", "-n", 6, "-k", 2), site.rig.hosts
+    second, path = site.attach(site.rig.addresses[0]), first.mountpoint / "file"
+    first.mount()
+    path.write_bytes(b"old" * MIB)
+    first.unmount()
+    with faults.stopped(hosts[:2]):
+        second.mount()
+        overwrite_unseen(second.mountpoint / "file", b"new" * MIB)
+        second.unmount()
+    with faults.stopped(hosts[2:]):
+        assert "latest state" in " ".join(first.mount().stderr.split())
+        assert path.read_bytes() == b"old" * MIB
+    eventually(lambda: not faults.status_of(first)["write_problem"])
+    sync(first.mountpoint)
+    assert path.read_bytes() == b"new" * MIB
