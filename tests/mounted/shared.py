@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.mounted.site import Site
+from tests.mounted.site import Site, eventually
 
 NOBODY = 65534
 
@@ -65,9 +65,14 @@ def all_blocks(rig):
 
 
 def stored_bytes(rig):
-    """All that the hosts hold, by the count of `du`."""
-    paths = [host.directory for host in rig.hosts]
-    return int(run("du", "--total", "--summarize", "--bytes", *paths).split()[-2])
+    """All that the hosts hold, by the count of `du`, which fails if a file is renamed under it."""
+    command = ["du", "--total", "--summarize", "--bytes", *(host.directory for host in rig.hosts)]
+
+    def count():
+        done = subprocess.run(command, capture_output=True)
+        return not done.returncode and done.stdout.split()[-2]
+
+    return int(eventually(count))
 
 
 def flip(path, every_bytes=4096):

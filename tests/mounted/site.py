@@ -9,7 +9,7 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from corefs_fuse.mount import control, mountpoints
@@ -147,11 +147,10 @@ class Site:
         return self
 
     def __exit__(self, *error):
-        try:
-            for client in self.clients:
-                client.close()
-        finally:
+        with ExitStack() as stack:
             if self.rig:
-                self.rig.__exit__(*error)
+                stack.callback(self.rig.__exit__, *error)
+            for client in reversed(self.clients):
+                stack.callback(client.close)
         for client in self.clients:
             assert "Traceback" not in client.log, client.log

@@ -9,6 +9,7 @@ import zlib
 
 import pytest
 
+from backends.contract import TEMPORARY_SUFFIX
 from corefs_fuse.store import identity, records
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.vfs.directory import VolumeDirectory
@@ -40,7 +41,9 @@ def stored(tmp_path_factory):
 
     def copy_hosts(name):
         for host in site.rig.hosts:
-            shutil.copytree(host.directory, host.home / name)
+            # A host beyond the quorum may still be receiving.
+            unfinished = shutil.ignore_patterns(f"*{TEMPORARY_SUFFIX}")
+            shutil.copytree(host.directory, host.home / name, ignore=unfinished)
 
     with module_site(tmp_path_factory) as site:
         client = site.init()

@@ -84,11 +84,13 @@ def test_a_snapshot_copies_nothing_and_outlasts_gc_and_the_client(shared_site, c
     with open(top / "needless", "wb") as file:  # shares a segment, which must be compacted
         file.write(random.Random(1).randbytes(4 * MIB))
     digest = write_random(top / "precious", 3 * MIB)
-    (top / "needless").unlink()
     eventually(lambda: client.status()["state"] == "healthy")
     blocks = all_blocks(rig)
-    client.run("snapshot create", "kept")
+    client.run("snapshot create", "early")  # while there is nothing for the collector to move
     assert all_blocks(rig) == blocks
+    client.run("snapshot delete", "early")
+    (top / "needless").unlink()
+    client.run("snapshot create", "kept")
     (top / "precious").unlink()
     assert settled_bytes(shared_site) - empty_bytes == pytest.approx(2 * 3 * MIB, rel=0.1)
 
