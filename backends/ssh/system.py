@@ -58,8 +58,8 @@ class UnknownKey(HostRefused):
 
     def __init__(self, host: str, fingerprint: str) -> None:
         super().__init__(
-            f"the host key of {host} is unknown ({fingerprint}); run this command at a terminal "
-            "to confirm it, or log in once with ssh"
+            f"the host key of {host} is unknown ({fingerprint}); confirm it at a terminal, "
+            "where `corefs init`, `attach` and `host` ask, or log in once with ssh"
         )
         self.fingerprint = fingerprint
         self.question = f"The key of host {host} is unknown. Its fingerprint is {fingerprint}."

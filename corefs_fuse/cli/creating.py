@@ -190,7 +190,9 @@ def attach(
         directory, contact = VolumeDirectory(volume), Contact(settings)
 
         async def meet(urls: list[str]) -> None:
-            warn_all((await contact.greet(urls)).values())
+            if problems := await contact.greet(urls):
+                warn_all(problems.values())
+                warn(f"Once those hosts can be reached, run {typed('host', 'check', volume)}")
 
         await contact.require([address.url])
         write_config = partial(config.create, directory.config, settings)

@@ -191,8 +191,9 @@ def render(report: Report, now_s: float) -> Text:
         "repair": _repair(report),
         "scrub": _scrub(report, now_s),
     }
+    at_risk = report["files_at_risk"] + (["and more"] if report["more_files_at_risk"] else [])
     closing = {
-        "at risk": [_text(path, "red") for path in report["files_at_risk"]],
+        "at risk": [_text(line, "red") for line in at_risk],
         "action": _actions(report),
         "without": _without(report),
     }

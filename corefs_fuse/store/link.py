@@ -120,6 +120,7 @@ class Link:
         self.attempt_started: float | None = None
         self.problem = ""
         self.wrong_directory = False
+        self.refused = False  # whether the last attempt failed on a key, a login or a setting
         self.since_s = runtime.now_s()  # when it last came up or went down
         self.latency_s = 0.0
         self.slow = False
@@ -195,6 +196,7 @@ class Link:
         self.host = None
         self.problem = str(error)
         self.wrong_directory = wrong_directory
+        self.refused = isinstance(error, HostRefused)
         self.tried = True
         self.attempt_started = None
         self._session.cancel()
@@ -206,17 +208,17 @@ class Link:
             try:
                 while True:
                     started = trio.current_time()
-                    refused = await self._serve()
+                    await self._serve()
                     if trio.current_time() - started > _MAX_BACKOFF_S:
                         backoff_s = 0.0
                     backoff_s = min(max(2 * backoff_s, 0.5), _MAX_BACKOFF_S)
-                    await trio.sleep(_REFUSED_BACKOFF_S if refused else 0.2)
+                    await trio.sleep(_REFUSED_BACKOFF_S if self.refused else 0.2)
                     await self._rest(backoff_s)
             finally:
                 self.host = None
 
-    async def _serve(self) -> bool:
-        """Connect and watch until the connection is lost. Tell whether the login was refused."""
+    async def _serve(self) -> None:
+        """Connect and watch until the connection is lost."""
         self.attempt_started = trio.current_time()
         self._changed.fire()
         self._session = trio.CancelScope()
@@ -230,6 +232,7 @@ class Link:
                         log.info("host %s: %s", self.member.name, note)
                     self.host, self.problem, self.since_s = host, "", runtime.now_s()
                     self.tried, self.wrong_directory, self.attempt_started = True, False, None
+                    self.refused = False
                     self.connections += 1
                     self._changed.fire()
                     while True:
@@ -237,8 +240,6 @@ class Link:
                         await self._probe(host)
             except HostError as error:
                 self._lose(error)
-                return isinstance(error, HostRefused)
-        return False
 
     async def _probe(self, host: Host) -> None:
         expected = self._identity.encode()

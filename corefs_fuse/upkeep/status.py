@@ -93,13 +93,16 @@ def _advice(
     spare -= volume.hosts.membership.code.n
     if volume.committer.stopped:
         advice.append((str(volume.committer.stopped), None))
-    for host in report["hosts"]:
+    for host, link in zip(report["hosts"], volume.hosts.links.values(), strict=True):
         name = shlex.quote(host["name"])
         if host["draining"] or host["state"] in ("up", "slow"):
             continue
         if host["wrong_directory"]:
             text = f"Mount the disk of {host['name']}. If its contents are gone, start it afresh."
             advice.append((text, f"corefs host replace {where} {name} {shlex.quote(host['url'])}"))
+        elif link.refused:
+            text = f"Mend the login to {host['name']}, then check it at a terminal."
+            advice.append((text, f"corefs host check {where} {name}"))
         elif spare > 0 and host["state"] == "failed":
             spare -= 1
             text = f"Bring {host['name']} back, or remove it. Until then no garbage is collected."
@@ -143,6 +146,7 @@ def describe(volume: Volume, running: bool, without: Collection[int] = ()) -> di
     )
     endangered = [group for (group, _), margin in zip(groups, margins, strict=True) if margin <= 0]
     at_risk = (segment for group in endangered for segment in segments_in(meta.catalog, group))
+    files_at_risk = paths_in(meta, at_risk, _FILES_NAMED + 1)
     ready, waiting = repair_outlook(volume, groups)
     usage = volume.room.usage()
     report: dict[str, Any] = {
@@ -161,7 +165,8 @@ def describe(volume: Volume, running: bool, without: Collection[int] = ()) -> di
             for (group, found), margin in zip(groups, margins, strict=True)
             if margin < found.layout.code.n - found.layout.code.k
         ),
-        "files_at_risk": paths_in(meta, at_risk, _FILES_NAMED),
+        "files_at_risk": files_at_risk[:_FILES_NAMED],
+        "more_files_at_risk": len(files_at_risk) > _FILES_NAMED,
         "repair": dict.fromkeys(_TOTALS, 0)
         | meta.values.note(REPAIR_TOTALS, {})
         | {"waiting": waiting},

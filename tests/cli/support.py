@@ -88,6 +88,7 @@ def report_of(**changes):
         "free_bytes": 2**41,
         "degraded_bytes": 0,
         "files_at_risk": [],
+        "more_files_at_risk": False,
         "repair": {
             "rebuilt_bytes": 0,
             "downloaded_bytes": 0,

@@ -1,5 +1,6 @@
 """`init` and `attach` against real sshd, with every kind of bad input."""
 
+import json
 import shutil
 import socket
 import subprocess
@@ -115,6 +116,19 @@ def test_unknown_host_keys_are_refused_unless_confirmed(rig, init, tmp_path):
     code, screen = at_terminal(*attach, answers={"[yes/no]": "yes\n"})
     assert (code, screen.count("[yes/no]")) == (0, 3)
     corefs("status", tmp_path / "second")
+
+
+def test_hosts_that_refuse_a_new_client_are_to_be_checked_and_not_replaced(rig, init, tmp_path):
+    corefs(*init)
+    rig.known_hosts.write_text(rig.known_hosts.read_text().splitlines()[0] + "\n")
+    second, key = tmp_path / "second", tmp_path / "volume" / "key"
+    done = corefs("attach", second, rig.addresses[0], "--key-file", key, *init[2:4])
+    assert f"corefs host check {second}" in " ".join(done.stderr.split())
+    report = json.loads(corefs("status", second, "--json", expect=None).stdout)
+    commands = [each["command"] for each in report["advice"]]
+    assert commands == [f"corefs host check {second} {name}" for name in ("host2", "host3")]
+    assert at_terminal("host", "check", second, answers={"[yes/no]": "yes\n"})[0] == 0
+    corefs("status", second)
 
 
 def test_a_changed_host_key_is_refused_even_at_a_terminal(rig, init, tmp_path):

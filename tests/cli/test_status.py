@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 import signal
 import subprocess
@@ -74,6 +75,17 @@ def test_trouble_is_laid_out():
         "at risk: /thesis.tex\n action: Replace a.\n           corefs host replace /vol a NEW_HOST",
     ):
         assert expected in text
+
+
+def test_a_long_list_of_files_at_risk_says_that_it_is_cut_short(local, tmp_path):
+    local.mount()
+    for number in range(21):
+        (local.mountpoint / str(number)).write_bytes(os.urandom(100_000))
+    local.unmount()
+    for name in ("h1", "h2"):
+        shutil.rmtree(tmp_path / name)
+    assert len(local.json("status", expect=1)["files_at_risk"]) == 20
+    assert "and more" in local.run("status", expect=1).stdout
 
 
 def test_names_and_errors_cannot_steer_the_terminal():
