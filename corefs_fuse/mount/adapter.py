@@ -5,8 +5,10 @@ import functools
 import itertools
 import logging
 import os
+import secrets
 import stat
-from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -62,11 +64,9 @@ class Mappable:
     """The handles through which mapped pages can be written. Such a write looks like any other."""
 
     handles: set[int] = field(default_factory=set)
-    writes: int = 0
-    refusals: dict[int, str] = field(default_factory=dict)  # why a handle's write failed
-
-    def forget_closed(self) -> None:
-        self.refusals = {fh: why for fh, why in self.refusals.items() if fh in self.handles}
+    begun: int = 0  # writes
+    ended: int = 0
+    refusal: str | None = None  # why one last failed
 
 
 class Adapter(pyfuse3.Operations):
@@ -86,6 +86,7 @@ class Adapter(pyfuse3.Operations):
         self._open: dict[int, OpenFile] = {}
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
+        self._lent_names: dict[bytes, int] = {}
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
 
@@ -129,12 +130,20 @@ class Adapter(pyfuse3.Operations):
             self._opened_before_lease.add(ino)
         return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache)
 
-    def changed_while_open(self) -> set[InodeT]:
-        """The open files that changed since they were opened, or last named here."""
-        return {InodeT(file.ino) for file in self._open.values() if self._fs.note_change(file)}
+    @contextmanager
+    def naming_changed_files(self) -> Iterator[list[bytes]]:
+        """Lend a secret name to each open file that changed since it was opened, or last named."""
+        changed = {file.ino for file in self._open.values() if self._fs.note_change(file)}
+        self._lent_names = {secrets.token_hex().encode(): ino for ino in changed}
+        try:
+            yield list(self._lent_names)
+        finally:
+            self._lent_names = {}
 
     @_guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        if ino := self._lent_names.get(name):
+            return self._entry(self._fs.getattr(ino))
         return self._entry(self._fs.lookup(parent_inode, name))
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
@@ -243,16 +252,17 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         self.transfers += 1
-        self.mappable.writes += fh in self.mappable.handles
+        mappable = fh in self.mappable.handles
+        self.mappable.begun += mappable
         try:
             return await self._fs.write(self._open[fh], off, buf)
         except Exception as error:
-            if fh in self.mappable.handles:
-                self.mappable.forget_closed()
-                self.mappable.refusals[fh] = str(error)
+            if mappable:
+                self.mappable.refusal = str(error)
             raise
         finally:
             self.transfers -= 1
+            self.mappable.ended += mappable
 
     @_guarded
     async def release(self, fh: int) -> None:

@@ -13,10 +13,11 @@ import trio
 
 from corefs_fuse.coding.codes import warm_up
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control, intake, mountpoints, pages, tuning
+from corefs_fuse.mount import control, intake, mountpoints, tuning
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
+from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.service import Service
 from corefs_fuse.mount.session import open_service
 from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
@@ -70,8 +71,7 @@ class _Mount:
         self._service = service
         self._mountpoint = mountpoint
         self._adapter = Adapter(Filesystem(service.volume))
-        self._intake = intake.install()
-        self._dropping_pages = trio.Lock()
+        self._pages = Pages(self._adapter, intake.install(), self._place)
         self._stop = trio.Event()
         self._closed = trio.Event()
         self._undelivered: str | None = None
@@ -82,8 +82,8 @@ class _Mount:
         mounted = mountpoints.mounted_at(path)
         return mounted is not None and mounted.device == self._service.device
 
-    async def _collect_pages(self, path: Path) -> str | None:
-        return await pages.collect(self._adapter, self._intake, path if self._is_at(path) else None)
+    def _place(self) -> Path | None:
+        return self._mountpoint if self._is_at(self._mountpoint) else None
 
     async def _unmount(self, mountpoint: str) -> None:
         path = Path(mountpoint)
@@ -92,10 +92,15 @@ class _Mount:
                 f"The mount's process does not see it at {path}, as happens in another mount "
                 f"namespace. Use `umount`, or send SIGTERM to process {os.getpid()}."
             )
+        if self._place() not in (path, None):
+            raise CorefsError(
+                f"{path} is a second view of the mount at {self._mountpoint}. "
+                "Remove it with `umount`, or unmount the original."
+            )
         self._unmounting += 1
         try:
             # The pages of a mapping that has just ended may still be queued in the kernel.
-            warning = await self._collect_pages(path)
+            warning = await self._pages.collect(queued_only=True)
             await trio.to_thread.run_sync(mountpoints.detach, path)
             with trio.move_on_after(_OTHER_NAMESPACES_S):
                 await self._closed.wait()
@@ -112,8 +117,7 @@ class _Mount:
 
     async def _stop_when_told(self) -> None:
         await self._stop.wait()
-        await self._dropping_pages.acquire()
-        self._undelivered = await self._collect_pages(self._mountpoint)
+        self._undelivered = await self._pages.collect()
         pyfuse3.terminate()
 
     async def run(
@@ -139,7 +143,7 @@ class _Mount:
                 nursery.start_soon(self._stop_on_signal, signals)
                 nursery.start_soon(self._stop_when_told)
                 nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
-                nursery.start_soon(pages.drop_stale, self._adapter, volume, self._dropping_pages)
+                nursery.start_soon(self._pages.drop_stale, volume)
                 nursery.start_soon(monitor, service)
                 nursery.start_soon(tuning.collect_cycles)
                 log.info("mounted at %s", self._mountpoint)

@@ -1,10 +1,15 @@
-"""Keeps the kernel's page cache and the volume alike, where the kernel does not see to it."""
+"""Keeps the kernel's page cache and the volume alike, where the kernel does not see to it.
+
+Whatever waits on the mount runs in a child. A thread of ours that waited for our own answer would
+outlive `kill -9`, and keep the mount hanging.
+"""
 
 import subprocess
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-import pyfuse3
 import trio
 
 from corefs_fuse.mount.adapter import Adapter
@@ -12,59 +17,74 @@ from corefs_fuse.mount.intake import Intake
 from corefs_fuse.vfs.volume import Volume
 
 _PATIENCE_S = 120.0
+_KERNEL_SLOTS = 12  # its max_background, which pyfuse3 leaves at the default
 _PASSES = 4
-_MAY_BE_LOST = "Changes made through mmap may be lost"
+_OPEN_EACH = 'while read -r name; do true <"$0/$name"; done'
+_STILL_WRITING = "Programs were still writing. If they use mmap, their last changes may be lost."
 
 
-def _start_writeback(mountpoint: Path | None) -> None:
-    """In a process of its own: one that is killed while it waits on its own mount never ends."""
-
-    def sync(*args: str | Path) -> bool:
-        command = ["sync", *args]
-        return not subprocess.run(command, capture_output=True, start_new_session=True).returncode
-
-    if not (mountpoint and sync("-f", mountpoint)) and not sync():
-        raise OSError("it ended with an error")
+async def _succeeds(*command: str | Path, given: bytes = b"") -> bool:
+    run = partial(subprocess.run, command, input=given, capture_output=True, start_new_session=True)
+    with suppress(OSError):
+        return not (await trio.to_thread.run_sync(run, abandon_on_cancel=True)).returncode
+    return False
 
 
-async def collect(adapter: Adapter, intake: Intake, mountpoint: Path | None) -> str | None:
-    """Fetch the pages that programs changed through mmap. Return a warning if some may be missing.
+class Pages:
+    def __init__(self, adapter: Adapter, intake: Intake, place: Callable[[], Path | None]) -> None:
+        """`place` tells where the mount can be reached, if anywhere."""
+        self._adapter = adapter
+        self._intake = intake
+        self._place = place
 
-    On FUSE, syncing only queues the writes. The kernel hands them out a few at a time, the next as
-    soon as one is answered, so they are all in once none is being served and none is on offer.
-    With no `mountpoint` to reach the mount by, every filesystem is synced.
-    """
-    mappable = adapter.mappable
-    mappable.forget_closed()
-    if not mappable.handles:
-        return None
-    with trio.move_on_after(_PATIENCE_S):
-        for _ in range(_PASSES):
-            writes = mappable.writes
-            try:
-                await trio.to_thread.run_sync(_start_writeback, mountpoint, abandon_on_cancel=True)
-            except OSError as error:
-                return f"{_MAY_BE_LOST}, as `sync` failed: {error}."
-            while adapter.transfers or intake.has_request():
-                await trio.sleep(0.01)
-            if refusal := next(iter(mappable.refusals.values()), None):
-                return f"{_MAY_BE_LOST}: {refusal}"
-            if mappable.writes == writes:
-                return None
-    return f"{_MAY_BE_LOST}, as the mount stayed busy. Stop its programs before the mount."
+    def _writes_may_follow(self) -> bool:
+        """The kernel keeps a write queued only while all its slots are taken."""
+        adapter = self._adapter
+        return (
+            adapter.mappable.ended < adapter.mappable.begun
+            or adapter.transfers >= _KERNEL_SLOTS
+            or self._intake.has_request()
+        )
 
+    async def _sync(self) -> bool:
+        """On FUSE this only queues the writes."""
+        if (place := self._place()) and await _succeeds("sync", "-f", place):
+            return True
+        return await _succeeds("sync")
 
-async def drop_stale(adapter: Adapter, volume: Volume, busy: trio.Lock) -> None:
-    """Have the kernel forget the pages of open files that another client changed.
+    async def collect(self, queued_only: bool = False) -> str | None:
+        """Fetch the pages changed through mmap. Return a warning if some may be missing.
 
-    By itself it notices only a new size or mtime, and never for a mapping. Dropping pages waits
-    for reads, so requests must be served while `busy` is held.
-    """
-    adoptions = volume.adoptions
-    while True:
-        await trio.sleep(1)
-        if adoptions != (adoptions := volume.adoptions):
-            async with busy:
-                for ino in adapter.changed_while_open():
-                    with suppress(OSError):  # the kernel has let go of the inode
-                        await trio.to_thread.run_sync(pyfuse3.invalidate_inode, ino)
+        The kernel drops a page that is refused, so take them all only when the mount is ending.
+        """
+        mappable = self._adapter.mappable
+        if not mappable.handles:
+            return None
+        mappable.refusal = None
+        with trio.move_on_after(_PATIENCE_S):
+            for _ in range(_PASSES):
+                begun = mappable.begun
+                if not queued_only and not await self._sync():
+                    return "Changes made through mmap may be lost, as `sync` failed."
+                while self._writes_may_follow():
+                    await trio.sleep(0.01)
+                if mappable.refusal:
+                    return f"Changes made through mmap may be lost: {mappable.refusal}"
+                if queued_only or mappable.begun == begun:
+                    return None
+        return _STILL_WRITING
+
+    async def drop_stale(self, volume: Volume) -> None:
+        """Have the kernel forget the pages of open files that another client changed.
+
+        By itself it notices only a new size or mtime, and never for a mapping. Opening the file
+        once more does it.
+        """
+        adoptions = volume.adoptions
+        while True:
+            await trio.sleep(1)
+            if adoptions != (adoptions := volume.adoptions) and (place := self._place()):
+                with self._adapter.naming_changed_files() as names:
+                    if names:
+                        lines = b"".join(name + b"\n" for name in names)
+                        await _succeeds("sh", "-c", _OPEN_EACH, place, given=lines)

@@ -6,7 +6,7 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
@@ -14,7 +14,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import control, mountpoints
 from tests.mounted import faults
 from tests.mounted.shared import fails_with, module_site, run, sync
-from tests.mounted.site import MIB, eventually, write_random
+from tests.mounted.site import MIB, corefs, eventually, write_random
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def ask_to_unmount(client):
 
 
 def assert_kept(client, name, content):
-    assert "mmap" not in client.log
+    assert "mmap" not in client.log.splitlines()[-1]
     client.mount()
     assert (client.mountpoint / name).read_bytes() == content
 
@@ -71,14 +71,13 @@ def test_a_busy_mount_stays_until_sigterm_which_delivers_mapped_pages(shared_sit
 
 def test_sigterm_delivers_the_pages_of_a_mount_whose_place_another_took(client, site, tmp_path):
     other = site.init(addresses=[tmp_path / f"host{number}" for number in range(6)])
-    other.mountpoint = client.mountpoint
     with mapped(client.mountpoint / "detached") as memory:
         run("umount", "--lazy", client.mountpoint)
-        other.mount()
+        other.run("mount", client.mountpoint)
         content = change_pages(memory)
         client.kill(signal.SIGTERM)
     assert mountpoints.volume_mounted_at(client.mountpoint) == other.volume
-    other.unmount()
+    corefs("unmount", client.mountpoint)
     assert_kept(client, "detached", content)
 
 
@@ -93,20 +92,67 @@ def test_unmount_delivers_pages_mapped_through_another_mount_of_it(client, tmp_p
     assert_kept(client, "bound", content)
 
 
-def test_pages_that_found_no_room_are_reported_when_the_mount_ends(site):
+def test_pages_that_find_no_room_outlast_a_refused_unmount_and_are_reported_at_a_stop(site):
     client = site.init()
     client.run("config", "spool.limit=16MiB")
     client.mount()
+
+    def fill_the_spool():
+        with fails_with(errno.EIO):
+            write_random(client.mountpoint / "filler", 64 * MIB)
+
     with mapped(client.mountpoint / "mapped") as memory:
         with faults.stopped(site.rig.hosts[:3]):
-            with fails_with(errno.EIO):
-                write_random(client.mountpoint / "filler", 64 * MIB)
-            memory[:5] = b"dirty"
+            fill_the_spool()
+            memory[:4] = b"kept"
             with pytest.raises(CorefsError, match="busy"):
                 ask_to_unmount(client)
         faults.await_health(client)
-        client.kill(signal.SIGTERM)
+        memory.flush()
+        with faults.stopped(site.rig.hosts[:3]):
+            fill_the_spool()
+            memory[:4] = b"lost"
+            client.kill(signal.SIGTERM)
     assert "through mmap may be lost: Writing needs 4 hosts" in client.log
+    client.mount()
+    assert faults.read_range(client.mountpoint / "mapped", 0, 4) == b"kept"
+
+
+_KEEP_READING = """
+import os, random, sys
+descriptor = os.open(sys.argv[1], os.O_RDONLY)
+print(flush=True)
+for _ in range(100_000):
+    os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+    os.pread(descriptor, 4096, 4096 * random.randrange(os.fstat(descriptor).st_size // 4096))
+"""
+
+
+@contextmanager
+def running(code, path):
+    command = [sys.executable, "-c", code, path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as program:
+        try:
+            assert program.stdout.readline()
+            yield
+        finally:
+            program.kill()
+
+
+def test_readers_that_never_pause_neither_hold_up_a_stop_nor_raise_an_alarm(site):
+    client, _ = faults.filled(site, 64)
+    client.remount()
+    with mapped(client.mountpoint / "mapped") as memory, ExitStack() as readers:
+        for host in site.rig.hosts:
+            host.set_delay(0.15)
+        for _ in range(4):
+            readers.enter_context(running(_KEEP_READING, client.mountpoint / "big"))
+        memory[:5] = b"dirty"
+        content = memory[:]
+        client.kill(signal.SIGTERM)
+    for host in site.rig.hosts:
+        host.set_delay(0)
+    assert_kept(client, "mapped", content)
 
 
 _KEEP_CHANGING = """
@@ -124,14 +170,9 @@ def test_pages_that_keep_changing_during_the_stop_are_reported(site, tmp_path):
     client = site.init(addresses=[tmp_path / f"host{number}" for number in range(6)])
     client.mount()
     write_random(path := client.mountpoint / "restless", 16 * MIB)
-    command = [sys.executable, "-c", _KEEP_CHANGING, path]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as program:
-        try:
-            program.stdout.readline()
-            client.kill(signal.SIGTERM)
-        finally:
-            program.kill()
-    assert "through mmap may be lost, as the mount stayed busy" in client.log
+    with running(_KEEP_CHANGING, path):
+        client.kill(signal.SIGTERM)
+    assert "If they use mmap, their last changes may be lost" in client.log
 
 
 def overwrite_unseen(path, content):

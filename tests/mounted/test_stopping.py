@@ -154,6 +154,7 @@ def test_unmounting_leaves_alone_what_lay_under_the_mount(client, tmp_path):
         client.mount()
         run("mount", "--bind", client.mountpoint, tmp_path)
         try:
+            assert "second view" in corefs("unmount", tmp_path, expect=1).stderr
             client.unmount()
         finally:
             run("umount", "--lazy", tmp_path)
