@@ -84,15 +84,16 @@ async def run_hook(command: str, report: Report, previous_state: str) -> str | N
         async for piece in stdout:
             output[:] = (output + piece)[-_OUTPUT_KEPT_BYTES:]
 
+    code = None  # taken in time: closing its output may end a hook that has overrun
     try:
         async with stdout, trio.open_nursery() as nursery:
             nursery.start_soon(feed)
             nursery.start_soon(drain)
             with trio.move_on_after(TIME_LIMIT_S):
-                await process.wait()
+                code = await process.wait()
             nursery.cancel_scope.deadline = trio.current_time() + 0.1  # for its last words
     finally:
-        if (code := process.returncode) is None:
+        if code is None:
             with suppress(OSError):
                 os.killpg(process.pid, signal.SIGKILL)
             with trio.move_on_after(1, shield=True):

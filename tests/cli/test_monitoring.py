@@ -119,6 +119,12 @@ async def test_a_hook_that_fails_or_hangs(tmp_path, monkeypatch):
     eventually(lambda: not command_line.exists() or not command_line.read_bytes(), 10)
 
 
+async def test_a_hook_that_ends_just_after_its_time_has_still_overrun(tmp_path, monkeypatch):
+    monkeypatch.setattr(alerts, "TIME_LIMIT_S", 0)
+    report = DEGRADED | {"volume": str(tmp_path)}
+    assert await alerts.run_hook("sleep 0.03", report, "") == "was stopped after 0 s"
+
+
 def test_the_log_stays_bounded_and_on_its_lines(tmp_path):
     file = tmp_path / "corefs.log"
     script = (
