@@ -143,12 +143,12 @@ def test_readers_that_never_pause_neither_hold_up_a_stop_nor_raise_an_alarm(site
     client, _ = faults.filled(site, 64)
     client.remount()
     with mapped(client.mountpoint / "mapped") as memory, ExitStack() as readers:
+        content = b"dirty" + memory[5:]
         for host in site.rig.hosts:
             host.set_delay(0.15)
         for _ in range(4):
             readers.enter_context(running(_KEEP_READING, client.mountpoint / "big"))
         memory[:5] = b"dirty"
-        content = memory[:]
         client.kill(signal.SIGTERM)
     for host in site.rig.hosts:
         host.set_delay(0)
