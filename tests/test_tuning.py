@@ -1,4 +1,6 @@
 import gc
+import subprocess
+import sys
 import weakref
 
 import trio
@@ -17,7 +19,31 @@ async def test_a_dead_connection_is_freed_though_python_sees_no_need(autojump_cl
         connection = weakref.ref(Connection())
         assert connection()
         with trio.move_on_after(100):
-            await tuning.collect_cycles()
+            await tuning.release_memory()
         assert not connection()
     finally:
         gc.enable()
+
+
+_FREE_IN_THE_MIDDLE = """
+import os, trio, trio.testing
+from corefs_fuse.mount import tuning
+
+def resident_bytes():
+    return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")
+
+async def release():
+    with trio.move_on_after(100):
+        await tuning.release_memory()
+
+tuning.before_start()
+buffers = [b"x" * 2**20 for _ in range(100)]
+del buffers[:-1]
+before = resident_bytes()
+trio.run(release, clock=trio.testing.MockClock(autojump_threshold=0))
+print(before - resident_bytes())
+"""
+
+
+def test_gaps_in_the_heap_go_back_to_the_kernel():
+    assert int(subprocess.check_output([sys.executable, "-c", _FREE_IN_THE_MIDDLE])) > 50 * 2**20

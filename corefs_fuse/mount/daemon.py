@@ -145,7 +145,7 @@ class _Mount:
                 nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
                 nursery.start_soon(self._pages.drop_stale, volume)
                 nursery.start_soon(monitor, service)
-                nursery.start_soon(tuning.collect_cycles)
+                nursery.start_soon(tuning.release_memory)
                 log.info("mounted at %s", self._mountpoint)
                 on_ready(volume.warnings)
                 with intake.interrupting_reads():
@@ -212,7 +212,7 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
                     nursery.start_soon(service.volume.follow)
                     nursery.start_soon(service.keeper.run)
                     nursery.start_soon(monitor, service)
-                    nursery.start_soon(tuning.collect_cycles)
+                    nursery.start_soon(tuning.release_memory)
                     log.info("repair daemon %d is running", os.getpid())
                     on_ready(service.volume.warnings)
                     await anext(signals)

@@ -29,8 +29,15 @@ def after_start() -> None:
     sys.setswitchinterval(0.0005)
 
 
-async def collect_cycles() -> None:
-    """Python goes by the count of objects, and a dead connection is a few that hold much memory."""
+async def release_memory() -> None:
+    """Give back what neither Python nor glibc would.
+
+    Python goes by the count of objects, and a dead connection is a few that hold much memory.
+    glibc returns only the end of its heap, and keeps every gap that a burst has left.
+    """
+    malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     while True:
         await trio.sleep(_COLLECT_INTERVAL_S)
         gc.collect()
+        if malloc_trim:
+            malloc_trim(ctypes.c_size_t(0))
