@@ -66,7 +66,7 @@ def by_sigterm(client):
     client.kill(signal.SIGTERM)
 
 
-@pytest.mark.parametrize("stop", [by_command, by_umount])
+@pytest.mark.parametrize("stop", [by_command, by_umount, by_sigterm])
 def test_stopping_delivers_what_is_pending(shared_site, client, stop):
     content = write_unsynced(client, stop.__name__)
     stop(client)

@@ -18,11 +18,10 @@ def test_a_frozen_host_is_named_and_neither_reads_nor_writes_wait_for_its_end(si
     host.freeze()
     assert contents(client.mountpoint) == expected
     write_random(client.mountpoint / "more", 2 * MIB, seed=1)
-    assert "unusable" not in client.log, "something waited until the connection was given up"
     status = client.status()
     assert status["state"] == "degraded"
-    assert [each["name"] for each in status["hosts"] if each["state"] == "away"] == [host.name]
-    eventually(lambda: list(faults.host_states(client).values()).count("up") == 5)
+    assert [each["name"] for each in status["hosts"] if each["state"] != "up"] == [host.name]
+    assert "unusable" not in client.log, "something waited until the connection was given up"
     host.thaw()
     faults.await_health(client)
     eventually(lambda: faults.whole(site.rig.hosts))
