@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from corefs_fuse import config
-from corefs_fuse.config_keys import KEYS, listen_address
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.settings import Settings
+from corefs_fuse.volume import config
+from corefs_fuse.volume.config_keys import KEYS, listen_address
 from tests.mounted.site import corefs
 
 BY_HAND = """\

@@ -13,10 +13,12 @@ RANKS = {
     "coding": 2,
     "store": 3,
     "meta": 3,
-    "vfs": 4,
-    "upkeep": 5,
-    "mount": 6,
-    "cli": 7,
+    "log": 4,
+    "vfs": 5,
+    "volume": 6,
+    "upkeep": 7,
+    "mount": 8,
+    "cli": 9,
 }
 # It names the codes and imports nothing of ours, so the base may use it without a cycle.
 CODE_NAMES = "corefs_fuse.coding.spec"

@@ -7,9 +7,9 @@ import click
 
 from corefs_fuse.cli.output import say
 from corefs_fuse.cli.params import volume_argument
-from corefs_fuse.config_keys import KEYS
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import client
+from corefs_fuse.volume.config_keys import KEYS
 
 
 def _complete_key(_context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
@@ -47,8 +47,8 @@ def config(volume: Path, assignments: tuple[str, ...]) -> None:
       corefs config ~/vol
       corefs config ~/vol repair.grace=1h repair.bandwidth=10MB/s
     """
-    from corefs_fuse import config as file
-    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.volume import config as file
+    from corefs_fuse.volume.directory import VolumeDirectory
 
     changes = _changes(assignments)
     directory = VolumeDirectory(volume)

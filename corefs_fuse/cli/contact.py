@@ -15,7 +15,7 @@ from corefs_fuse.mount.session import connector
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import printable
 from corefs_fuse.upkeep.hostcheck import check_host
-from corefs_fuse.vfs.setup import visit_host
+from corefs_fuse.volume.setup import visit_host
 
 UNREACHABLE_S = 20.0
 TYPING_S = 3600.0

@@ -16,9 +16,9 @@ from corefs_fuse.cli.output import count, remark, say, warn, warn_all
 from corefs_fuse.cli.params import typed, volume_argument
 from corefs_fuse.cli.terminal import MAX_SECRET_BYTES, ask_passphrase, read_key
 from corefs_fuse.coding.spec import NAMES, choose
-from corefs_fuse.config_keys import KEYS, TRANSPORTS
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.settings import Settings
+from corefs_fuse.volume.config_keys import KEYS, TRANSPORTS
 
 if TYPE_CHECKING:
     from corefs_fuse.store.members import Membership
@@ -108,10 +108,10 @@ def init(
 
     import trio
 
-    from corefs_fuse import config
     from corefs_fuse.cli.contact import Contact
-    from corefs_fuse.vfs.directory import VolumeDirectory
-    from corefs_fuse.vfs.setup import create_volume
+    from corefs_fuse.volume import config
+    from corefs_fuse.volume.directory import VolumeDirectory
+    from corefs_fuse.volume.setup import create_volume
 
     async def run() -> "Membership":
         directory, contact = VolumeDirectory(volume), Contact(settings)
@@ -167,12 +167,11 @@ def attach(
 
     import trio
 
-    from corefs_fuse import config
     from corefs_fuse.cli.contact import Contact
     from corefs_fuse.mount.session import connector
-    from corefs_fuse.vfs import keyfile
-    from corefs_fuse.vfs.directory import VolumeDirectory
-    from corefs_fuse.vfs.setup import attach_volume
+    from corefs_fuse.volume import config, keyfile
+    from corefs_fuse.volume.directory import VolumeDirectory
+    from corefs_fuse.volume.setup import attach_volume
 
     secret: bytes | str
     if key_file:
@@ -217,7 +216,7 @@ def key(volume: Path) -> None:
     Example:
       corefs key ~/vol > /media/usb/corefs.key
     """
-    from corefs_fuse.vfs.keyfile import format_key
+    from corefs_fuse.volume.keyfile import format_key
 
     text = format_key(read_key(volume))
     with suppress(OSError):  # The shell made the file, most likely readable by all.

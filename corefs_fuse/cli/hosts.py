@@ -17,8 +17,8 @@ from corefs_fuse.units import format_size
 
 
 def _settings(volume: Path) -> Settings:
-    from corefs_fuse import config
-    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.volume import config
+    from corefs_fuse.volume.directory import VolumeDirectory
 
     directory = VolumeDirectory(volume)
     directory.require()
@@ -139,7 +139,7 @@ async def _check_hosts(
     from corefs_fuse.cli.contact import Contact
     from corefs_fuse.store.keys import Keys
     from corefs_fuse.upkeep.hostcheck import check_host
-    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.volume.directory import VolumeDirectory
 
     volume_id = Keys(key).volume_id
     membership, local_urls = VolumeDirectory(volume).read_members(volume_id)

@@ -65,8 +65,9 @@ def mount(
       corefs mount ~/vol ~/files
       corefs mount ~/vol /srv/files -o ro,allow_other
     """
-    from corefs_fuse import config, runtime
-    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse import runtime
+    from corefs_fuse.volume import config
+    from corefs_fuse.volume.directory import VolumeDirectory
 
     directory = VolumeDirectory(volume)
     directory.require()

@@ -25,7 +25,7 @@ def _quoted(text: object) -> str:
 
 
 def _print_unit(what: str, volume: Path, arguments: list[object], user: bool) -> None:
-    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.volume.directory import VolumeDirectory
 
     directory = VolumeDirectory(volume)
     directory.require()

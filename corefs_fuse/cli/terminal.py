@@ -27,7 +27,7 @@ def at_terminal() -> bool:
 
 
 def _passphrase_in(path: str) -> str:
-    from corefs_fuse.vfs.keyfile import decode_text
+    from corefs_fuse.volume.keyfile import decode_text
 
     try:
         with open(path, "rb") as file:
@@ -56,7 +56,7 @@ def ask_passphrase(new: bool = False) -> str:
 
 
 def read_key(volume: Path) -> bytes:
-    from corefs_fuse.vfs.directory import VolumeDirectory
+    from corefs_fuse.volume.directory import VolumeDirectory
 
     directory = VolumeDirectory(volume)
     directory.require()

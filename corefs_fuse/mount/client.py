@@ -43,7 +43,7 @@ def call(volume: Path, command: str, args: dict[str, Any], user: User) -> Any:
         except (NobodyThere, NotADirectoryError):
             # Heavy imports are put off, since asking a running mount needs none of them.
             from corefs_fuse.mount.session import run_here
-            from corefs_fuse.vfs.directory import VolumeDirectory
+            from corefs_fuse.volume.directory import VolumeDirectory
 
             directory = VolumeDirectory(volume)
             directory.require()

@@ -20,9 +20,9 @@ from corefs_fuse.mount.mountpoints import MountOptions
 from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.service import Service
 from corefs_fuse.mount.session import open_service
-from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
 from corefs_fuse.vfs.filesystem import Filesystem
-from corefs_fuse.vfs.volume import UNCERTAIN
+from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.volume import UNCERTAIN
 
 log = logging.getLogger(__name__)
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import trio
 
-from corefs_fuse.config_keys import listen_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.units import printable
+from corefs_fuse.volume.config_keys import listen_address
 
 log = logging.getLogger(__name__)
 

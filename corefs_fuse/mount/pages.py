@@ -14,7 +14,7 @@ import trio
 
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.intake import Intake
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 _PATIENCE_S = 120.0
 _KERNEL_SLOTS = 12  # its max_background, which pyfuse3 leaves at the default

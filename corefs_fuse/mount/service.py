@@ -5,7 +5,6 @@ from collections.abc import Awaitable, Callable
 from dataclasses import asdict
 from typing import Any
 
-from corefs_fuse import config
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.store.members import Member
 from corefs_fuse.upkeep import membership
@@ -13,7 +12,8 @@ from corefs_fuse.upkeep.keeper import Keeper
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.scrub import LAST_SCRUB
 from corefs_fuse.vfs import snapshots
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume import config
+from corefs_fuse.volume.volume import Volume
 
 Plain = dict[str, Any]
 

@@ -10,14 +10,14 @@ import trio
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
-from corefs_fuse import config
 from corefs_fuse.mount.control import OnProgress
 from corefs_fuse.mount.server import serve, with_progress
 from corefs_fuse.mount.service import Service
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
-from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
-from corefs_fuse.vfs.volume import open_volume
+from corefs_fuse.volume import config
+from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.volume import open_volume
 
 _STATUS_PATIENCE_S = 8.0
 

@@ -1,1 +1,1 @@
-"""Segments and the log on the hosts: format, encryption, placement, reading and writing."""
+"""Segments and blocks on the hosts: format, encryption, placement, reading and writing."""

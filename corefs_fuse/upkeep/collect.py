@@ -30,7 +30,7 @@ from corefs_fuse.store.segment import (
 from corefs_fuse.upkeep.compact import batches, live_runs, move
 from corefs_fuse.upkeep.pacing import Activities, Courtesy
 from corefs_fuse.upkeep.policy import all_segments
-from corefs_fuse.vfs.volume import FULL_SWEEP_DUE, Volume
+from corefs_fuse.volume.volume import FULL_SWEEP_DUE, Volume
 
 log = logging.getLogger(__name__)
 

@@ -10,7 +10,7 @@ from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
 from corefs_fuse.vfs.files import extent_in, run_of
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 
 class Live(NamedTuple):

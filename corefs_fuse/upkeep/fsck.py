@@ -4,17 +4,17 @@ from typing import Any
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.log.history import read_stretch, scratch_database
+from corefs_fuse.log.records import Record
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.store.chunks import CHUNK_BYTES
-from corefs_fuse.store.records import Record
 from corefs_fuse.upkeep.paths import path_of
 from corefs_fuse.upkeep.policy import assess_all, segments_in
 from corefs_fuse.upkeep.scrub import Findings, Scrubber
 from corefs_fuse.vfs.files import run_of
-from corefs_fuse.vfs.history import read_stretch, scratch_database
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 
 class Check:

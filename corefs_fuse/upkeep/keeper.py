@@ -21,7 +21,7 @@ from corefs_fuse.upkeep.repair import Repairer, Report
 from corefs_fuse.upkeep.scrub import Scrubber
 from corefs_fuse.upkeep.status import describe, repair_outlook
 from corefs_fuse.upkeep.trim import trim_when_due
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 

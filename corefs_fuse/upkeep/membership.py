@@ -5,14 +5,14 @@ from dataclasses import replace
 
 from backends.address import Address, AddressError, parse_address
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
+from corefs_fuse.log.election import check_vacancy
 from corefs_fuse.store import identity
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.upkeep.policy import assess_all
 from corefs_fuse.upkeep.rebalance import SPREAD_DUE
-from corefs_fuse.vfs.election import check_vacancy
-from corefs_fuse.vfs.setup import other_volume, require_apart, require_unused, visit_host
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
+from corefs_fuse.volume.volume import Volume
 
 
 def address_of(text: str) -> Address:

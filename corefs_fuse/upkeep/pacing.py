@@ -7,7 +7,7 @@ from typing import Any
 
 import trio
 
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 _QUIET_S = 0.25
 _MAX_YIELD_S = 5.0

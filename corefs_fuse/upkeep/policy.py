@@ -10,7 +10,7 @@ from corefs_fuse.settings import Settings
 from corefs_fuse.store import placement
 from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 _PAGE = 512
 

@@ -24,7 +24,7 @@ from corefs_fuse.store.uploader import put_block
 from corefs_fuse.upkeep.pacing import Activities, Progress
 from corefs_fuse.upkeep.policy import Assessment, assess_all, free_hosts, segments_in
 from corefs_fuse.upkeep.repair import Repairer
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 

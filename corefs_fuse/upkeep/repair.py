@@ -22,7 +22,7 @@ from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.pacing import Activities, Courtesy, Progress, Throttle
 from corefs_fuse.upkeep.paths import paths_in
 from corefs_fuse.upkeep.policy import assess, assess_all, choose_targets, segments_in
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 

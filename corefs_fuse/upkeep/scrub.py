@@ -14,7 +14,7 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.pacing import Activities, Courtesy, Throttle
 from corefs_fuse.upkeep.policy import all_segments
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from corefs_fuse.upkeep.policy import Assessment, assess_all, choose_targets, se
 from corefs_fuse.upkeep.rebalance import stored_bytes
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.scrub import LAST_SCRUB
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 _FILES_NAMED = 20
 _TOTALS = ("rebuilt_bytes", "downloaded_bytes", "conventional_bytes", "lower_bound_bytes")

@@ -6,15 +6,15 @@ be stored. Only a log that has grown too long settles for a quorum.
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace
+from corefs_fuse.log import checkpoint
+from corefs_fuse.log.checkpoint import Checkpoint
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
 from corefs_fuse.meta.values import CHECKPOINT
 from corefs_fuse.store.segment import target_bytes
-from corefs_fuse.vfs import checkpoint
-from corefs_fuse.vfs.checkpoint import Checkpoint
 from corefs_fuse.vfs.files import extent_in
 from corefs_fuse.vfs.space import MAX_LOG_BYTES
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 _MIN_LOG_BYTES = 4 * 2**20
 _MAX_INLINE_BYTES = 2 * 2**20

@@ -1,1 +1,1 @@
-"""A volume at work: files, buffers, read-ahead, commit and recovery. It knows nothing of FUSE."""
+"""The filesystem: POSIX rules, open files, buffers, read-ahead and snapshots, without FUSE."""

@@ -16,7 +16,7 @@ from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.store.chunks import MAX_RUN_BYTES
 from corefs_fuse.vfs.reading import Stream
-from corefs_fuse.vfs.volume import Volume
+from corefs_fuse.volume.volume import Volume
 
 NAME_MAX = 255
 RENAME_NOREPLACE = 1

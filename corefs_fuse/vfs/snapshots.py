@@ -8,7 +8,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.meta.schema import SNAPSHOTS_INO
 from corefs_fuse.vfs.filesystem import NAME_MAX
-from corefs_fuse.vfs.volume import FULL_SWEEP_DUE, Volume
+from corefs_fuse.volume.volume import FULL_SWEEP_DUE, Volume
 
 
 def list_snapshots(volume: Volume) -> list[dict[str, Any]]:

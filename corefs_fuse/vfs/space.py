@@ -6,15 +6,15 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.log.backlog import CHANGE_BYTES
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.records import MAX_FILE_BYTES
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.placement import capacity_bytes, room_bytes
-from corefs_fuse.store.records import MAX_FILE_BYTES
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.store.spool import Spool
-from corefs_fuse.vfs.backlog import CHANGE_BYTES
-from corefs_fuse.vfs.committer import Committer
 from corefs_fuse.vfs.files import Files
 
 # The whole log must fit in one file on a host, with the record that takes it over this limit.

@@ -10,9 +10,10 @@ import zlib
 import pytest
 
 from backends.contract import TEMPORARY_SUFFIX
-from corefs_fuse.store import identity, records
+from corefs_fuse.log import records
+from corefs_fuse.store import identity
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.vfs.directory import VolumeDirectory
+from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import (
     assert_clean,
     blocks_on,

@@ -10,7 +10,7 @@ import trio.testing
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.vfs.filesystem import Refusal
-from corefs_fuse.vfs.setup import attach_volume
+from corefs_fuse.volume.setup import attach_volume
 from tests.sim import model
 from tests.sim.scenario import HANG_S, Scenario
 from tests.sim.world import Process, Violation

@@ -4,12 +4,12 @@ from contextlib import contextmanager
 from unittest import mock
 
 from corefs_fuse.coding.spec import CodeSpec
-from corefs_fuse.store import log_writer
-from corefs_fuse.store.lease import Lease
+from corefs_fuse.log import writer as log_writer
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.lease import Lease
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.upkeep.collect import Collector
-from corefs_fuse.vfs.committer import Committer
 from tests.sim.memory import Machine, MemoryHost
 
 

@@ -8,7 +8,7 @@ import trio.testing
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.upkeep import membership
-from corefs_fuse.vfs.setup import create_volume
+from corefs_fuse.volume.setup import create_volume
 from tests.sim import model, truth
 from tests.sim.workload import Workload
 from tests.sim.world import Process, Violation, run_world

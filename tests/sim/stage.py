@@ -6,7 +6,7 @@ from backends.address import parse_address
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.settings import Settings
-from corefs_fuse.vfs.setup import attach_volume, create_volume
+from corefs_fuse.volume.setup import attach_volume, create_volume
 from tests.sim.memory import Machine
 from tests.sim.world import Process, run_world
 

@@ -10,10 +10,11 @@ from hypothesis import strategies as st
 
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
-from corefs_fuse.store import blocks, chunks, records, segment
+from corefs_fuse.log import records
+from corefs_fuse.store import blocks, chunks, segment
 from corefs_fuse.store.identity import Identity, parse_identity
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.vfs import keyfile
+from corefs_fuse.volume import keyfile
 
 KEYS = Keys(bytes(range(32)))
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

@@ -4,10 +4,10 @@ import pytest
 import trio
 
 from corefs_fuse.errors import CorefsError, Fenced
+from corefs_fuse.log.records import body_of
 from corefs_fuse.meta.journal import Body, unpack_steps
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import MEMBERSHIP, settings_in
-from corefs_fuse.store.records import body_of
 from corefs_fuse.upkeep.membership import add_host, replace_host
 from tests.sim.memory import CAPACITY_BYTES
 from tests.sim.stage import scripted

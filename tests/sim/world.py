@@ -17,11 +17,11 @@ from trio._core import _run
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.store import lease
+from corefs_fuse.log import lease
 from corefs_fuse.upkeep.keeper import Keeper
-from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
 from corefs_fuse.vfs.filesystem import Filesystem
-from corefs_fuse.vfs.volume import open_volume
+from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.volume import open_volume
 
 _LONGEST_RUN_S = 3000
 EPOCH_NS = 1_800_000_000 * 10**9

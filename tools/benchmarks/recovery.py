@@ -23,8 +23,8 @@ from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.segment import block_path, unpack_ref
 from corefs_fuse.store.symbols import fetch_symbols
 from corefs_fuse.store.uploader import put_block
-from corefs_fuse.vfs.directory import VolumeDirectory
 from corefs_fuse.vfs.files import run_of
+from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.site import Site
 from tools.benchmarks.files import MIB, noise, verify, write_file
 from tools.benchmarks.lab import (

@@ -14,8 +14,8 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import control
 from corefs_fuse.mount.session import open_service
 from corefs_fuse.upkeep.trim import trim_when_due
-from corefs_fuse.vfs.directory import VolumeDirectory
 from corefs_fuse.vfs.filesystem import Filesystem
+from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.site import Site
 from tools.benchmarks.files import MIB, noise, verify, write_file
 from tools.benchmarks.lab import Corefs, Row, medians, row, seconds

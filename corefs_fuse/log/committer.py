@@ -12,6 +12,12 @@ import trio
 from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
+from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog, Waiting
+from corefs_fuse.log.election import acquire_lease
+from corefs_fuse.log.history import OWED_SEQ, History
+from corefs_fuse.log.lease import Lease
+from corefs_fuse.log.records import make_record
+from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.journal import Body, Cut, pack_steps
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.runtime import Signal
@@ -19,16 +25,10 @@ from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.lease import Lease
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.log_writer import LogWriter
-from corefs_fuse.store.records import make_record
 from corefs_fuse.store.spool import Spool, Spooled
 from corefs_fuse.store.uploader import Uploader
-from corefs_fuse.vfs.backlog import CHANGE_BYTES, Backlog, Waiting
-from corefs_fuse.vfs.election import acquire_lease
 from corefs_fuse.vfs.files import Files
-from corefs_fuse.vfs.history import OWED_SEQ, History
 
 log = logging.getLogger(__name__)
 

@@ -10,6 +10,10 @@ from typing import Any
 import trio
 
 from corefs_fuse.errors import Fenced, NoSpace
+from corefs_fuse.log import checkpoint
+from corefs_fuse.log.checkpoint import Checkpoint
+from corefs_fuse.log.reader import LogCopy, LogView, read_copy
+from corefs_fuse.log.records import NO_PARENT, Record, body_of, parse_record
 from corefs_fuse.meta.database import database_files
 from corefs_fuse.meta.journal import Body, unpack_steps
 from corefs_fuse.meta.metadata import Metadata
@@ -17,11 +21,7 @@ from corefs_fuse.meta.values import CHECKPOINT, MEMBERSHIP, settings_in
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.log_reader import LogCopy, LogView, read_copy
 from corefs_fuse.store.members import Membership
-from corefs_fuse.store.records import NO_PARENT, Record, body_of, parse_record
-from corefs_fuse.vfs import checkpoint
-from corefs_fuse.vfs.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 

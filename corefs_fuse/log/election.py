@@ -1,13 +1,13 @@
 """Becoming the writer."""
 
 from corefs_fuse.errors import Fenced, Unavailable
-from corefs_fuse.store import lease as leases
+from corefs_fuse.log import lease as leases
+from corefs_fuse.log.history import Diverged, History
+from corefs_fuse.log.lease import Claim, Lease, next_ballot, read_claim
+from corefs_fuse.log.reader import LogCopy, LogView, read_copy
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.lease import Claim, Lease, next_ballot, read_claim
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.log_reader import LogCopy, LogView, read_copy
-from corefs_fuse.vfs.history import Diverged, History
 
 
 async def check_vacancy(hosts: Hosts, keys: Keys, takeover: bool) -> list[Claim]:

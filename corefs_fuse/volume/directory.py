@@ -12,7 +12,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.database import database_files
 from corefs_fuse.store.members import Membership
-from corefs_fuse.vfs import keyfile
+from corefs_fuse.volume import keyfile
 
 _MAX_FOLLOWERS = 64
 

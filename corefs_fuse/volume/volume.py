@@ -8,6 +8,9 @@ import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Fenced, Malformed, NoSpace, Unavailable
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.election import check_vacancy
+from corefs_fuse.log.history import Diverged, History
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
@@ -21,13 +24,10 @@ from corefs_fuse.store.members import Membership
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.units import format_size
-from corefs_fuse.vfs.committer import Committer
-from corefs_fuse.vfs.directory import VolumeDirectory, Workspace
-from corefs_fuse.vfs.election import check_vacancy
 from corefs_fuse.vfs.files import Files
-from corefs_fuse.vfs.history import Diverged, History
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.space import Room
+from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 
 log = logging.getLogger(__name__)
 

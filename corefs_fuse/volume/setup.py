@@ -14,6 +14,8 @@ from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
+from corefs_fuse.log.history import read_stretch
+from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity
@@ -21,13 +23,11 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
 from corefs_fuse.store.link import CONNECT_S, Connect, visit
-from corefs_fuse.store.log_reader import LogView, read_copy
 from corefs_fuse.store.members import Member, Membership
-from corefs_fuse.vfs import keyfile
-from corefs_fuse.vfs.directory import VolumeDirectory, write_atomically
 from corefs_fuse.vfs.filesystem import new_inode
-from corefs_fuse.vfs.history import read_stretch
-from corefs_fuse.vfs.volume import UNCERTAIN, open_volume
+from corefs_fuse.volume import keyfile
+from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
+from corefs_fuse.volume.volume import UNCERTAIN, open_volume
 
 
 @asynccontextmanager

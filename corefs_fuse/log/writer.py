@@ -16,14 +16,14 @@ import trio
 from backends.contract import TEMPORARY_SUFFIX, Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Fenced, NewerFormat, NoSpace, Unavailable
+from corefs_fuse.log.lease import Lease, taken_over
+from corefs_fuse.log.reader import LogCopy, read_copy
+from corefs_fuse.log.records import LogFile, parse_file_name
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import LOG_DIRECTORY, RESERVE_FILE
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.lease import Lease, taken_over
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.log_reader import LogCopy, read_copy
-from corefs_fuse.store.records import LogFile, parse_file_name
 
 log = logging.getLogger(__name__)
 

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 
 from backends.contract import HostError, NotFound
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.records import MAX_FILE_BYTES, LogFile, Record, Scan, parse_file_name, scan
 from corefs_fuse.store.identity import LOG_DIRECTORY
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.records import MAX_FILE_BYTES, LogFile, Record, Scan, parse_file_name, scan
 
 _FILES_TRIED = 8
 _LISTINGS_TRIED = 3

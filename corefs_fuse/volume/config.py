@@ -13,9 +13,9 @@ from typing import Any
 
 import tomlkit
 
-from corefs_fuse.config_keys import KEYS, Key
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.settings import Settings
+from corefs_fuse.volume.config_keys import KEYS, Key
 
 FORMAT = 1
 

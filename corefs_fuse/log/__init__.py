@@ -1,0 +1,1 @@
+"""The replication protocol: records, the lease, elections, commits, checkpoints, catching up."""

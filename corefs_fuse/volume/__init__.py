@@ -1,0 +1,1 @@
+"""Opening and closing a volume: its directory, key and settings, `init` and `attach`."""
