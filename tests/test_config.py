@@ -8,7 +8,7 @@ from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.settings import Settings
 from corefs_fuse.volume import config
 from corefs_fuse.volume.config_keys import KEYS, listen_address
-from tests.mounted.site import corefs
+from tools.rig.site import corefs
 
 BY_HAND = """\
 format = "1"

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import control
-from tests.mounted.site import Site
-from tools.trial import trial_site
-from tools.workload import BrokenPromise, Workload
+from tools.rig.site import Site
+from tools.rig.trial import trial_site
+from tools.rig.workload import BrokenPromise, Workload
 
 # Counted in calls, so that a slow machine is not killed before the load has begun.
 _LONGEST_LOAD_CALLS = 150

@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from corefs_fuse.mount import control
-from tests.mounted.faults import repeating
-from tests.mounted.site import Site, eventually, write_random
-from tools.trial import trial_site
-from tools.workload import BrokenPromise, Workload, read_cold
+from tools.rig.faults import repeating
+from tools.rig.site import Site, eventually, write_random
+from tools.rig.trial import trial_site
+from tools.rig.workload import BrokenPromise, Workload, read_cold
 
 # Together more than the mount caches, so reading them back reaches the hosts.
 _ARCHIVE_FILES, _ARCHIVE_FILE_BYTES = 12, 8 * 2**20

@@ -10,7 +10,7 @@ from shutil import copytree, ignore_patterns
 from rich.console import Console
 
 from corefs_fuse.cli.status_view import render
-from tests.mounted.site import Site
+from tools.rig.site import Site
 
 PICTURE = Path(__file__).resolve().parent.parent / "docs" / "img" / "status.svg"
 # rich's own template fetches a font from the web.

@@ -22,7 +22,7 @@ from corefs_fuse.mount import mountpoints
 from corefs_fuse.units import format_size
 
 if TYPE_CHECKING:
-    from backends.loopback import LoopbackHosts
+    from corefs_fuse.cli.loopback import LoopbackHosts
 
 _HOSTS, _LOST = 6, 2
 _MARKER = "corefs-demo"
@@ -78,7 +78,7 @@ class _Demo:
         return _run(*words, expect=expect, quiet=quiet)
 
     def start_hosts(self) -> None:
-        from backends.loopback import LoopbackError, LoopbackHosts
+        from corefs_fuse.cli.loopback import LoopbackError, LoopbackHosts
 
         _step(f"Start {_HOSTS} hosts in DEMO={self.top}")
         try:
@@ -159,7 +159,7 @@ class _Demo:
 
 
 def _clean_up(top: Path) -> None:
-    from backends.loopback import stop_detached
+    from corefs_fuse.cli.loopback import stop_detached
 
     mountpoint = top / "files"
     if mountpoints.volume_mounted_at(mountpoint):

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.rig import Rig
+from tools.rig import Rig
 
 
 @pytest.fixture(scope="package")

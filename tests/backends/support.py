@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 import trio
 
-from backends.address import parse_address
-from backends.connect import SshOptions, open_host
+from tools.rig.connect import connected
 
 MIB = 1 << 20
 NO_EXTENSIONS = ("fsync", "posix-rename", "statvfs", "limits")
@@ -18,23 +17,6 @@ NO_EXTENSIONS = ("fsync", "posix-rename", "statvfs", "limits")
 
 def noise(size_bytes, seed=0):
     return random.Random(seed).randbytes(size_bytes)
-
-
-@contextlib.asynccontextmanager
-async def connected(address, config=None, transport="paramiko", confirm_key=None):
-    """Open a host. Leaving waits for all of its tasks, so one that outlives `aclose` hangs."""
-    options = SshOptions(config and str(config), transport, confirm_key)
-    try:
-        async with trio.open_nursery() as nursery:
-            host = await open_host(parse_address(str(address)), options, nursery)
-            try:
-                yield host
-            finally:
-                await host.aclose()
-    except ExceptionGroup as group:
-        if len(group.exceptions) == 1:
-            raise group.exceptions[0] from None
-        raise
 
 
 async def works(address, config, transport="paramiko", confirm_key=None):

@@ -13,7 +13,8 @@ from backends import common
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import HostDown, HostError, HostRefused
-from tests.backends.support import MIB, connected, eventually, noise, resources, works
+from tests.backends.support import MIB, eventually, noise, resources, works
+from tools.rig.connect import connected
 
 
 async def longest_silence(host, call, *arguments):

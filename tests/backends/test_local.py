@@ -6,7 +6,7 @@ import stat
 import pytest
 
 from backends.contract import HostError, HostFull
-from tests.backends.support import connected
+from tools.rig.connect import connected
 
 
 @pytest.fixture

@@ -13,11 +13,11 @@ from tests.backends.meddler import meddled_host, open_handles, requests
 from tests.backends.support import (
     MIB,
     NO_EXTENSIONS,
-    connected,
     eventually,
     noise,
     works,
 )
+from tools.rig.connect import connected
 
 REAL_PYTHON = 'exec python3 "$@"'
 

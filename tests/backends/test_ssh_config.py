@@ -10,7 +10,7 @@ import pytest
 import trio
 
 from backends.contract import HostDown, HostRefused
-from backends.loopback import make_key
+from corefs_fuse.cli.loopback import make_key
 from tests.backends.support import eventually, works
 
 TAKEOVER = "system's ssh"

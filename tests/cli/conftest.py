@@ -2,7 +2,7 @@ import signal
 
 import pytest
 
-from tests.mounted.site import Site
+from tools.rig.site import Site
 
 # A shell has its background jobs ignore Ctrl-C, and the commands under test would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -7,7 +7,7 @@ import subprocess
 import sys
 from contextlib import suppress
 
-from tests.mounted.site import corefs
+from tools.rig.site import corefs
 
 COMMAND = [sys.executable, "-m", "corefs_fuse"]
 HOSTILE = '[red]a\x1b[2Jb\nc\udcffd\u202e"$(touch pwned)'

@@ -12,7 +12,7 @@ import pytest
 from corefs_fuse.cli import fstab
 from corefs_fuse.mount import mountpoints
 from tests.cli.support import refusal
-from tests.mounted.site import Site
+from tools.rig.site import Site
 
 HELPER = Path(sys.executable).with_name("mount.corefs")
 

@@ -15,7 +15,7 @@ from corefs_fuse.cli import main, snapshots
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.volume.config_keys import KEYS
 from tests.cli.support import COMMAND, HOSTILE_SPELT, at_terminal, refusal
-from tests.mounted.site import corefs, write_random
+from tools.rig.site import corefs, write_random
 
 REFERENCE = Path(__file__).parents[2] / "docs" / "reference.md"
 

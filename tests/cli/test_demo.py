@@ -2,11 +2,10 @@ import re
 
 import pytest
 
-from backends import loopback
-from corefs_fuse.cli import demo
+from corefs_fuse.cli import demo, loopback
 from corefs_fuse.errors import CorefsError
 from tests.cli.support import refusal
-from tests.mounted.site import corefs, digest_of, write_random
+from tools.rig.site import corefs, digest_of, write_random
 
 
 @pytest.fixture

@@ -8,13 +8,13 @@ import subprocess
 import pytest
 import trio
 
-from backends.loopback import make_key
 from corefs_fuse.cli import contact
+from corefs_fuse.cli.loopback import make_key
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.settings import Settings
 from tests.cli.support import COMMAND, at_terminal, refusal
-from tests.mounted.site import corefs
-from tests.rig import Rig
+from tools.rig import Rig
+from tools.rig.site import corefs
 
 
 @pytest.fixture

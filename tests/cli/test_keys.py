@@ -9,7 +9,7 @@ import pytest
 from corefs_fuse.cli import upkeep
 from corefs_fuse.errors import CorefsError
 from tests.cli.support import COMMAND, at_terminal, refusal
-from tests.mounted.site import Site, corefs
+from tools.rig.site import Site, corefs
 
 
 def test_attach_with_the_key_as_people_keep_it(local, tmp_path):

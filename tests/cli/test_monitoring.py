@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from corefs_fuse.mount import alerts, logs, metrics
 from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, host_row, report_of
-from tests.mounted.site import eventually
+from tools.rig.site import eventually
 
 DEGRADED = report_of(state="degraded", can_lose=1, hosts=[host_row("a", "away")])
 

@@ -16,7 +16,7 @@ from tests.cli.support import (
     refusal,
     report_of,
 )
-from tests.mounted.site import corefs, eventually, write_random
+from tools.rig.site import corefs, eventually, write_random
 
 
 def test_a_healthy_volume_is_laid_out():

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from tests.mounted.shared import assert_clean, module_site
-from tests.mounted.site import Site
+from tools.rig.site import Site
 
 
 @pytest.fixture

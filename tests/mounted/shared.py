@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tests.mounted.site import Site, eventually
+from tools.rig.site import Site, eventually
 
 NOBODY = 65534
 

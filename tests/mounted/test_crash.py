@@ -3,7 +3,7 @@
 import pytest
 
 from tools.crashtest import crash_repeatedly
-from tools.workload import Step, once_existed
+from tools.rig.workload import Step, once_existed
 
 
 def test_kills_lose_nothing_that_was_synced(site):

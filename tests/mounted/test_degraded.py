@@ -2,9 +2,9 @@
 
 import random
 
-from tests.mounted import faults
-from tests.mounted.faults import contents, filled, measured, stopped
-from tests.mounted.site import MIB
+from tools.rig import faults
+from tools.rig.faults import contents, filled, measured, stopped
+from tools.rig.site import MIB
 
 
 def test_a_lost_block_costs_less_than_its_stripes_and_a_whole_file_no_more_than_ever(site):

@@ -7,7 +7,7 @@ from contextlib import closing
 import pytest
 
 from tests.mounted.shared import all_blocks, assert_clean, flip, module_site
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 PATHS = ["sound", "directory/flipped", "directory/lost \x1b[31m", "weakened"]
 

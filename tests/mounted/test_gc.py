@@ -15,7 +15,7 @@ from tests.mounted.shared import (
     stored_bytes,
     sync,
 )
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 OVERHEAD = 2  # of the (6,3) code
 

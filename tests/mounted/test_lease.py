@@ -15,7 +15,7 @@ from tests.mounted.shared import (
     mount_as_another_machine,
     sync,
 )
-from tests.mounted.site import MIB, corefs, digest_of, eventually, write_random
+from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
 
 
 @pytest.fixture(scope="module")

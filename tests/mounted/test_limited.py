@@ -1,8 +1,8 @@
 """Volumes on hosts that cannot do everything."""
 
-from tests.mounted import faults
-from tests.mounted.faults import block_digests, contents, filled, measured
-from tests.mounted.site import MIB, write_random
+from tools.rig import faults
+from tools.rig.faults import block_digests, contents, filled, measured
+from tools.rig.site import MIB, write_random
 
 
 def repair_share(site, client, host, data_bytes):

@@ -4,9 +4,9 @@ import shutil
 
 import pytest
 
-from tests.mounted import faults
-from tests.mounted.faults import block_digests, blocks_on, contents, filled, measured, whole
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig import faults
+from tools.rig.faults import block_digests, blocks_on, contents, filled, measured, whole
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
 def with_many_segments(site, *init_args):

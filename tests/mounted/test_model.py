@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
 from tests.mounted.shared import assert_clean, rename_with, sync
-from tools.workload import read_cold
+from tools.rig.workload import read_cold
 
 # Links point only at siblings, so nothing leads out of the directory under test.
 NAMES = st.sampled_from(["a", "b", "d", "\udcff\n"])

@@ -12,9 +12,9 @@ import pytest
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import control, mountpoints
-from tests.mounted import faults
 from tests.mounted.shared import fails_with, module_site, run, sync
-from tests.mounted.site import MIB, corefs, eventually, write_random
+from tools.rig import faults
+from tools.rig.site import MIB, corefs, eventually, write_random
 
 
 @pytest.fixture(scope="module")

@@ -24,8 +24,8 @@ from tests.mounted.shared import (
     run,
     sync,
 )
-from tests.mounted.site import MIB, write_random
-from tools.workload import read_cold
+from tools.rig.site import MIB, write_random
+from tools.rig.workload import read_cold
 
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4
 

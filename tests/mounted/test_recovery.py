@@ -23,7 +23,7 @@ from tests.mounted.shared import (
     put_back,
     sync,
 )
-from tests.mounted.site import MIB, digest_of, write_random
+from tools.rig.site import MIB, digest_of, write_random
 
 SIZES = {"tiny": 100, "small": 100_000, "large": 3 * MIB, "twin": 3 * MIB}
 

@@ -6,9 +6,9 @@ import time
 
 import pytest
 
-from tests.mounted import faults
-from tests.mounted.faults import block_digests, blocks_on, contents, filled, measured, whole
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig import faults
+from tools.rig.faults import block_digests, blocks_on, contents, filled, measured, whole
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
 def test_one_lost_host_waits_two_start_a_batch_and_the_rest_follows_at_max_delay(site):

@@ -1,8 +1,8 @@
 """Finding damage: by scrub, on a schedule, and by reading."""
 
-from tests.mounted import faults
-from tests.mounted.faults import block_digests, contents, filled, measured
-from tests.mounted.site import MIB, eventually
+from tools.rig import faults
+from tools.rig.faults import block_digests, contents, filled, measured
+from tools.rig.site import MIB, eventually
 
 
 def test_scrub_moves_next_to_nothing_and_heals_data_parity_and_headers(site):

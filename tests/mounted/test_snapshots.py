@@ -8,7 +8,7 @@ import shutil
 import pytest
 
 from tests.mounted.shared import all_blocks, assert_clean, fails_with, stored_bytes
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
 @pytest.fixture

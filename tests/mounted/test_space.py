@@ -7,7 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.mounted.shared import assert_clean, fails_with, small_disk, sync
-from tests.mounted.site import MIB, Site, digest_of, eventually, write_random
+from tools.rig.site import MIB, Site, digest_of, eventually, write_random
 
 DISK_BYTES = 16 * MIB
 

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounted import faults
-from tests.mounted.faults import contents, filled, measured, stopped
-from tests.mounted.site import MIB, write_random
+from tools.rig import faults
+from tools.rig.faults import contents, filled, measured, stopped
+from tools.rig.site import MIB, write_random
 
 
 def test_a_copied_tree_is_hidden_from_the_hosts_and_outlives_any_three(site):

@@ -11,7 +11,6 @@ import time
 import pytest
 
 from corefs_fuse.mount import control, mountpoints
-from tests.mounted import faults
 from tests.mounted.shared import (
     fails_with,
     module_site,
@@ -20,7 +19,8 @@ from tests.mounted.shared import (
     small_disk,
     sync,
 )
-from tests.mounted.site import MIB, corefs, eventually
+from tools.rig import faults
+from tools.rig.site import MIB, corefs, eventually
 
 
 @pytest.fixture(scope="module")

@@ -8,7 +8,7 @@ from contextlib import closing
 import pytest
 
 from tests.mounted.shared import assert_clean, module_site, run
-from tests.mounted.site import MIB, write_random
+from tools.rig.site import MIB, write_random
 
 GIT = ["git", "-c", "user.name=test", "-c", "user.email=test@example.org"]
 GIT_ENVIRONMENT = {"PATH": os.environ["PATH"], "GIT_CONFIG_NOSYSTEM": "1"}

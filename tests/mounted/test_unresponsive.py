@@ -5,9 +5,9 @@ import os
 
 import pytest
 
-from tests.mounted import faults
-from tests.mounted.faults import contents, filled, measured
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig import faults
+from tools.rig.faults import contents, filled, measured
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
 @pytest.mark.parametrize("transport", ["paramiko", "openssh"])

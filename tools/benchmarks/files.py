@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 
-from tests.mounted.site import Site
 from tools.benchmarks.lab import (
     Contender,
     Corefs,
@@ -22,6 +21,7 @@ from tools.benchmarks.lab import (
     seconds,
     shaped,
 )
+from tools.rig.site import Site
 
 MIB = 2**20
 LARGE_BYTES = 512 * MIB

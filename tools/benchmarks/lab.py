@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
 
-from tests.mounted.site import Site
+from tools.rig.site import Site
 
 Row = dict[str, Any]
 

@@ -6,10 +6,10 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tests.mounted.site import Site
 from tools.benchmarks import coding, files, recovery, scale
 from tools.benchmarks.lab import Row, run
 from tools.benchmarks.plots import draw
+from tools.rig.site import Site
 
 ON_HOSTS = {
     files: ("sequential", "small"),

@@ -25,7 +25,6 @@ from corefs_fuse.store.symbols import fetch_symbols
 from corefs_fuse.store.uploader import put_block
 from corefs_fuse.vfs.files import run_of
 from corefs_fuse.volume.directory import VolumeDirectory
-from tests.mounted.site import Site
 from tools.benchmarks.files import MIB, noise, verify, write_file
 from tools.benchmarks.lab import (
     Corefs,
@@ -37,6 +36,7 @@ from tools.benchmarks.lab import (
     seconds,
     shaped,
 )
+from tools.rig.site import Site
 
 TEXT_BYTES = 64 * MIB
 # Spread out, so that a segment loses data blocks and parity blocks in the usual proportions.

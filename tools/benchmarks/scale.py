@@ -16,9 +16,9 @@ from corefs_fuse.mount.session import open_service
 from corefs_fuse.upkeep.trim import trim_when_due
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.volume.directory import VolumeDirectory
-from tests.mounted.site import Site
 from tools.benchmarks.files import MIB, noise, verify, write_file
 from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
+from tools.rig.site import Site
 
 FILE_COUNTS = (100_000, 1_000_000)
 DATA_GIB = (1, 10)

@@ -2,10 +2,10 @@
 
 import time
 
-from tests.mounted import faults
-from tests.mounted.faults import block_digests, contents, filled, measured, stopped, whole
-from tests.mounted.site import MIB, Site, eventually
-from tools.acceptance_figures import Figure, Figures, differing, near
+from tools.acceptance_checks.figures import Figure, Figures, differing, near
+from tools.rig import faults
+from tools.rig.faults import block_digests, contents, filled, measured, stopped, whole
+from tools.rig.site import MIB, Site, eventually
 
 _MAX_DELAY_S = 45
 

@@ -4,8 +4,8 @@ import os
 import shlex
 from urllib.parse import quote
 
-from backends.keeper import ask
-from backends.loopback import LoopbackHost, LoopbackHosts, quoted
+from corefs_fuse.cli.loopback import LoopbackHost, LoopbackHosts, quoted
+from corefs_fuse.cli.loopback_inetd import ask
 
 SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 
@@ -35,7 +35,7 @@ class RigHost(LoopbackHost):
 class Rig(LoopbackHosts):
     def __init__(self, directory, count=0, relay=True, **kind):
         if relay:
-            self.keeper_module = "tests.rig.relay"
+            self.inetd_module = "tools.rig.relay"
         self._first_kind = kind
         super().__init__(directory, count)
         self._first_kind = {}

@@ -21,7 +21,7 @@ from typing import Self
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from backends.keeper import ask
+from corefs_fuse.cli.loopback_inetd import ask
 
 _PRIVILEGE_SEPARATION_DIRECTORY = "/run/sshd"
 
@@ -113,7 +113,7 @@ class LoopbackHost:
 class LoopbackHosts:
     """Starts `count` hosts named host1, host2 and so on. They end with `close` or this process."""
 
-    keeper_module = "backends.keeper"
+    inetd_module = "corefs_fuse.cli.loopback_inetd"
 
     def __init__(self, directory: Path | str, count: int) -> None:
         self.directory = Path(directory).absolute()
@@ -121,7 +121,7 @@ class LoopbackHosts:
         self.known_hosts = self.directory / "known_hosts"
         self.client_key = self.directory / "client_key"
         self.hosts: list[LoopbackHost] = []
-        self._keeper: subprocess.Popen[bytes] | None = None
+        self._inetd: subprocess.Popen[bytes] | None = None
         sshd = find_sshd()
         if sshd is None:
             raise LoopbackError("sshd is not installed; it is in the openssh-server package")
@@ -184,17 +184,17 @@ class LoopbackHosts:
     def detach(self) -> None:
         """Let the hosts outlive this object and this process, until `stop_detached`."""
         ask(self.directory, "detach")
-        if self._keeper and self._keeper.stdin:
-            self._keeper.stdin.close()
-            self._keeper.returncode = 0  # Or Popen warns that it is still running.
-        self._keeper = None
+        if self._inetd and self._inetd.stdin:
+            self._inetd.stdin.close()
+            self._inetd.returncode = 0  # Or Popen warns that it is still running.
+        self._inetd = None
 
     def close(self) -> None:
         """Stop all hosts, unless they were detached. Their files stay."""
-        if self._keeper:
-            with self._keeper:
+        if self._inetd:
+            with self._inetd:
                 stop_detached(self.directory)
-            self._keeper = None
+            self._inetd = None
 
     def _password_is_locked(self) -> bool:
         """Without PAM, which slows logins, sshd refuses even the key of such an account."""
@@ -232,17 +232,17 @@ class LoopbackHosts:
             f"UserKnownHostsFile {quoted(self.known_hosts).replace('%', '%%')}\n"
             "GlobalKnownHostsFile /dev/null\nIdentitiesOnly yes\nIdentityAgent none\n"
         )
-        with (self.directory / "keeper.log").open("w") as log:
-            self._keeper = subprocess.Popen(
-                [sys.executable, "-m", self.keeper_module, self.directory],
+        with (self.directory / "inetd.log").open("w") as log:
+            self._inetd = subprocess.Popen(
+                [sys.executable, "-m", self.inetd_module, self.directory],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
-                cwd=Path(__file__).parent.parent,
+                cwd=Path(__file__).parents[2],
                 start_new_session=True,
                 umask=0o077,
             )
-        assert self._keeper.stdout
-        with self._keeper.stdout as output:
+        assert self._inetd.stdout
+        with self._inetd.stdout as output:
             if not output.readline():
-                raise LoopbackError(f"the hosts did not start; see {self.directory}/keeper.log")
+                raise LoopbackError(f"the hosts did not start; see {self.directory}/inetd.log")

@@ -5,10 +5,10 @@ import subprocess
 import sysconfig
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.mounted import faults
-from tests.mounted.faults import contents, filled, measured, stopped
-from tests.mounted.site import MIB, Site, digest_of, eventually, write_random
-from tools.acceptance_figures import Figure, Figures, differing, near
+from tools.acceptance_checks.figures import Figure, Figures, differing, near
+from tools.rig import faults
+from tools.rig.faults import contents, filled, measured, stopped
+from tools.rig.site import MIB, Site, digest_of, eventually, write_random
 
 
 def spine(site: Site) -> Figures:

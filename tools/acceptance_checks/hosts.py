@@ -8,10 +8,10 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from tests.mounted import faults
-from tests.mounted.faults import block_digests, contents, filled, measured, stopped
-from tests.mounted.site import MIB, Site, digest_of, eventually, write_random
-from tools.acceptance_figures import Figure, Figures, differing
+from tools.acceptance_checks.figures import Figure, Figures, differing
+from tools.rig import faults
+from tools.rig.faults import block_digests, contents, filled, measured, stopped
+from tools.rig.site import MIB, Site, digest_of, eventually, write_random
 
 _LINK_BITS_PER_S = 100e6
 

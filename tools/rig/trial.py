@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from corefs_fuse.errors import CorefsError
-from tests.mounted.site import Site
-from tools.workload import BrokenPromise
+from tools.rig.site import Site
+from tools.rig.workload import BrokenPromise
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""A keeper that stands between each connection and its sshd, to hold up or slow the bytes."""
+"""An inetd that stands between each connection and its sshd, to hold up or slow the bytes."""
 
 import contextlib
 import queue
@@ -8,7 +8,7 @@ import threading
 import time
 from pathlib import Path
 
-from backends.keeper import Keeper, Port
+from corefs_fuse.cli.loopback_inetd import Inetd, Port
 
 UP, DOWN = 0, 1
 CHUNK_BYTES = 1 << 18
@@ -99,7 +99,7 @@ class RelayedPort(Port):
                 return
 
 
-class Relay(Keeper):
+class Relay(Inetd):
     def __init__(self):
         super().__init__()
         self._shared_rate = Rate()

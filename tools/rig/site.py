@@ -13,7 +13,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from corefs_fuse.mount import control, mountpoints
-from tests.rig import Rig
+from tools.rig import Rig
 
 MIB = 2**20
 

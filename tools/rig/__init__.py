@@ -40,6 +40,6 @@ Kinds, as keywords of `Rig` (for the first `count` hosts) or of `add_host`
 so a test may block, and they end with the test's process even if it is killed.
 """
 
-from tests.rig.hosts import Rig, RigHost
+from tools.rig.hosts import Rig, RigHost
 
 __all__ = ["Rig", "RigHost"]

@@ -11,12 +11,9 @@ from collections.abc import Callable
 
 import click
 
-from tests.mounted.site import Site
-from tools import acceptance_hosts as hosts
-from tools import acceptance_repair as repair
-from tools import acceptance_spine as spine
-from tools import acceptance_wear as wear
-from tools.acceptance_figures import Figures
+from tools.acceptance_checks import hosts, repair, spine, wear
+from tools.acceptance_checks.figures import Figures
+from tools.rig.site import Site
 
 Check = Callable[[Site], Figures]
 

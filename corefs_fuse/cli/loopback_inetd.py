@@ -1,4 +1,4 @@
-"""The process behind `LoopbackHosts`. It owns the ports and runs one `sshd -i` per connection.
+"""The inetd behind `LoopbackHosts`. It owns the ports and runs one `sshd -i` per connection.
 
 Holding the ports here means that a stopped host keeps its port, that every sshd is our child,
 and that the kernel's own counters on each socket tell how many bytes crossed the wire.
@@ -33,14 +33,14 @@ def control_path(directory: Path) -> Iterator[str]:
 
 
 def ask(directory: Path, order: str, **arguments: Any) -> Any:
-    """Have the keeper of `directory` run one of its `do_` methods, and return the result."""
+    """Have the inetd of `directory` run one of its `do_` methods, and return the result."""
     with socket.socket(socket.AF_UNIX) as sock, control_path(directory) as path:
         sock.connect(path)
         sock.sendall(json.dumps([order, arguments]).encode() + b"\n")
         with sock.makefile() as answer:
             succeeded, result = json.loads(answer.read() or '[false, "it has ended"]')
     if not succeeded:
-        raise OSError(f"the keeper of the loopback hosts failed: {result}")
+        raise OSError(f"the inetd of the loopback hosts failed: {result}")
     return result
 
 
@@ -145,7 +145,7 @@ class Port:
             del self._open[sock]
 
 
-class Keeper:
+class Inetd:
     """Serves orders until it is told to quit or, unless detached, until its stdin closes."""
 
     def __init__(self) -> None:
@@ -207,4 +207,4 @@ class Keeper:
 
 
 if __name__ == "__main__":
-    Keeper().run(Path(sys.argv[1]))
+    Inetd().run(Path(sys.argv[1]))

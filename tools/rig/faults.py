@@ -14,7 +14,7 @@ from types import SimpleNamespace
 from corefs_fuse.mount import control
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.keys import TAG_BYTES
-from tests.mounted.site import MIB, digest_of, eventually, write_random
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
 def contents(top):

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import trio
 
-from tests.backends.support import connected
-from tests.mounted import faults
-from tests.mounted.faults import contents, filled, measured
-from tests.mounted.site import MIB, Site, corefs, write_random
-from tools.acceptance_figures import Figure, Figures, differing
+from tools.acceptance_checks.figures import Figure, Figures, differing
+from tools.rig import faults
+from tools.rig.connect import connected
+from tools.rig.faults import contents, filled, measured
+from tools.rig.site import MIB, Site, corefs, write_random
 
 
 def overwrites(site: Site) -> Figures:

@@ -1,0 +1,25 @@
+"""One host, opened as corefs opens it, with no volume."""
+
+import contextlib
+
+import trio
+
+from backends.address import parse_address
+from backends.connect import SshOptions, open_host
+
+
+@contextlib.asynccontextmanager
+async def connected(address, config=None, transport="paramiko", confirm_key=None):
+    """Open a host. Leaving waits for all of its tasks, so one that outlives `aclose` hangs."""
+    options = SshOptions(config and str(config), transport, confirm_key)
+    try:
+        async with trio.open_nursery() as nursery:
+            host = await open_host(parse_address(str(address)), options, nursery)
+            try:
+                yield host
+            finally:
+                await host.aclose()
+    except ExceptionGroup as group:
+        if len(group.exceptions) == 1:
+            raise group.exceptions[0] from None
+        raise
