@@ -7,17 +7,23 @@ import sys
 import threading
 import time
 from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from types import SimpleNamespace
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from corefs_fuse.mount import control
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.keys import TAG_BYTES
-from tools.rig.site import MIB, digest_of, eventually, write_random
+from tools.rig import Rig, RigHost
+from tools.rig.site import MIB, Client, Site, digest_of, eventually, write_random
+
+Digests = dict[str, str]  # by file name
 
 
-def contents(top):
+def contents(top: Path) -> Digests:
     """The digest of each file below `top`, and the target of each link."""
     found = {}
     for path in top.rglob("*"):
@@ -28,7 +34,13 @@ def contents(top):
     return found
 
 
-def filled(site, size_mib, *init_args, addresses=None, settings=()):
+def filled(
+    site: Site,
+    size_mib: int,
+    *init_args: object,
+    addresses: Sequence[str | Path] | None = None,
+    settings: Sequence[str] = (),
+) -> tuple[Client, Digests]:
     """A mounted volume with one file, "big". Return the client and the expected contents."""
     client = site.init(*init_args, addresses=addresses)
     if settings:
@@ -37,16 +49,16 @@ def filled(site, size_mib, *init_args, addresses=None, settings=()):
     return client, {"big": write_random(client.mountpoint / "big", size_mib * MIB)}
 
 
-def blocks_on(host):
+def blocks_on(host: RigHost) -> dict[str, Path]:
     return {path.name: path for path in sorted(host.directory.glob("blocks/*/*-[0-9][0-9]"))}
 
 
-def block_digests(hosts):
+def block_digests(hosts: Iterable[RigHost]) -> list[tuple[str, str]]:
     """Rebuilt blocks must be the lost ones bit for bit, so this is the same after any repair."""
     return sorted((name, digest_of(path)) for h in hosts for name, path in blocks_on(h).items())
 
 
-def segments_on(hosts):
+def segments_on(hosts: Iterable[RigHost]) -> dict[str, list[tuple[int, RigHost, Path]]]:
     """For each segment, oldest first, its (index, host, path) triples in order of index."""
     found = defaultdict(list)
     for host in hosts:
@@ -56,7 +68,7 @@ def segments_on(hosts):
     return {name: sorted(found[name], key=lambda block: block[0]) for name in sorted(found)}
 
 
-def whole(hosts, n=6):
+def whole(hosts: Iterable[RigHost], n: int = 6) -> bool:
     """Whether every segment has each of its blocks once, on a host of its own."""
     segments = segments_on(hosts).values()
     return bool(segments) and all(
@@ -66,17 +78,17 @@ def whole(hosts, n=6):
     )
 
 
-def stored_files(hosts):
+def stored_files(hosts: Iterable[RigHost]) -> list[Path]:
     return [path for host in hosts for path in host.directory.rglob("*") if path.is_file()]
 
 
-def stored_bytes(hosts):
+def stored_bytes(hosts: Iterable[RigHost]) -> int:
     return sum(path.stat().st_size for path in stored_files(hosts))
 
 
-def found_on_hosts(hosts, secrets):
+def found_on_hosts(hosts: Iterable[RigHost], secrets: Sequence[bytes]) -> set[bytes]:
     """Those of the byte strings that show in a file's name or contents."""
-    found = set()
+    found: set[bytes] = set()
     for host in hosts:
         for path in stored_files([host]):
             text = bytes(path.relative_to(host.directory)) + path.read_bytes()
@@ -84,27 +96,27 @@ def found_on_hosts(hosts, secrets):
     return found
 
 
-def flip_bit(path, offset=None):
+def flip_bit(path: Path, offset: int | None = None) -> None:
     offset = path.stat().st_size // 2 if offset is None else offset
     with open(path, "r+b") as file:
         byte = os.pread(file.fileno(), 1, offset)
         os.pwrite(file.fileno(), bytes([byte[0] ^ 0x10]), offset)
 
 
-def garble(path):
+def garble(path: Path) -> None:
     """Keep the size and the header, so that only the contents give it away."""
     with open(path, "r+b") as file:
         os.pwrite(file.fileno(), random.Random(1).randbytes(path.stat().st_size - 1024), 1024)
 
 
-def wipe_and_replace(client, hosts):
+def wipe_and_replace(client: Client, hosts: Sequence[RigHost]) -> None:
     for host in hosts:
         host.wipe()
     for host in hosts:
         client.run("host replace", host.name, host.address)
 
 
-def status_of(client):
+def status_of(client: Client) -> Any:
     """Ask a running process directly, as starting the command for each poll is slow."""
     try:
         return control.request(client.volume, "status")
@@ -112,37 +124,46 @@ def status_of(client):
         return client.status()
 
 
-def host_states(client):
+def host_states(client: Client) -> dict[str, str]:
     return {host["name"]: host["state"] for host in status_of(client)["hosts"]}
 
 
-def await_health(client, within_s=60):
+def await_health(client: Client, within_s: float = 60) -> None:
     eventually(lambda: status_of(client)["state"] == "healthy", within_s)
 
 
-def await_progress(client, done_bytes):
+def await_progress(client: Client, done_bytes: int) -> Any:
     """Return what a running command shows of its work, once it has done that much."""
 
-    def far_enough():
+    def far_enough() -> Any:
         for process in control.running_processes(client.volume):
             for activity in process["activities"]:
                 if activity["done_bytes"] >= done_bytes:
                     return activity
+        return None
 
     return eventually(far_enough)
 
 
+@dataclass(init=False)
+class Cost:
+    """Bytes are as the client sees them. Nothing is set until the measured block has ended."""
+
+    seconds: float
+    down_bytes: int
+    up_bytes: int
+
+
 @contextmanager
-def measured(rig):
-    """Afterwards it has `down_bytes` and `up_bytes`, as the client sees them, and `seconds`."""
-    cost = SimpleNamespace()
+def measured(rig: Rig) -> Iterator[Cost]:
+    cost = Cost()
     sent, received, started = rig.sent_bytes, rig.received_bytes, time.monotonic()
     yield cost
     cost.seconds = time.monotonic() - started
     cost.down_bytes, cost.up_bytes = rig.sent_bytes - sent, rig.received_bytes - received
 
 
-def await_quiet(rig):
+def await_quiet(rig: Rig) -> None:
     """Wait until read-ahead has ended, so that it is counted."""
     before = -MIB
     while (sent := rig.sent_bytes) - before > 4096:
@@ -151,7 +172,7 @@ def await_quiet(rig):
 
 
 @contextmanager
-def stopped(hosts):
+def stopped(hosts: Sequence[RigHost]) -> Iterator[None]:
     for host in hosts:
         host.stop()
     yield
@@ -160,24 +181,36 @@ def stopped(hosts):
 
 
 @contextmanager
-def started(client, command, *args):
+def started(client: Client, command: str, *args: str | Path) -> Iterator[subprocess.Popen[str]]:
     """A command in the background, killed at the end if it still runs."""
-    line = [sys.executable, "-m", "corefs_fuse", *command.split(), client.volume, *args]
-    pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    line: list[str | Path] = [
+        sys.executable,
+        "-m",
+        "corefs_fuse",
+        *command.split(),
+        client.volume,
+        *args,
+    ]
+    pipes: dict[str, Any] = {
+        "stdin": subprocess.DEVNULL,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.PIPE,
+    }
     with subprocess.Popen(line, text=True, **pipes) as process:
         try:
             yield process
         finally:
             process.kill()
+        assert process.stderr
         assert "Traceback" not in (errors := process.stderr.read()), errors
 
 
 @contextmanager
-def repeating(step, pause_s):
+def repeating(step: Callable[[], object], pause_s: float) -> Iterator[None]:
     """Call `step` in a thread until the block ends. Its first error ends it and fails the block."""
     ending = threading.Event()
 
-    def repeat():
+    def repeat() -> None:
         while not ending.wait(pause_s):
             step()
 
@@ -191,11 +224,11 @@ def repeating(step, pause_s):
 
 
 @contextmanager
-def workload(directory, pause_s=0.3):
+def workload(directory: Path, pause_s: float = 0.3) -> Iterator[Digests]:
     """Keep writing and syncing files. Yields their digests by name."""
-    written = {}
+    written: Digests = {}
 
-    def write():
+    def write() -> None:
         name = f"work{len(written)}"
         written[name] = write_random(directory / name, 200_000, seed=name)
 
@@ -204,7 +237,7 @@ def workload(directory, pause_s=0.3):
     assert written
 
 
-def read_range(path, start, end):
+def read_range(path: Path, start: int, end: int) -> bytes:
     with open(path, "rb") as file:
         file.seek(start)
         return b"".join(
@@ -212,7 +245,9 @@ def read_range(path, start, end):
         )
 
 
-def range_in_block(hosts, segment_number, index, k=3):
+def range_in_block(
+    hosts: Iterable[RigHost], segment_number: int, index: int, k: int = 3
+) -> tuple[int, int]:
     """Which bytes lie in one data block, if the volume has one file, written from start to end."""
     sizes = [blocks[0][2].stat().st_size for blocks in segments_on(hosts).values()]
     start = k * sum(sizes[:segment_number]) + index * sizes[segment_number]
@@ -222,7 +257,7 @@ def range_in_block(hosts, segment_number, index, k=3):
     return int(low * plain_share), int(high * plain_share)
 
 
-def write_small_files(directory, count, size_bytes=MIB):
+def write_small_files(directory: Path, count: int, size_bytes: int = MIB) -> Digests:
     """Each is synced, so it has a segment of its own. A mount soon merges those under 1 MiB."""
     return {
         f"small{number}": write_random(directory / f"small{number}", size_bytes, seed=number + 1)
@@ -230,7 +265,7 @@ def write_small_files(directory, count, size_bytes=MIB):
     }
 
 
-def with_segments(site, count):
+def with_segments(site: Site, count: int) -> tuple[Client, Digests]:
     """An unmounted volume of that many segments. Return the client and the expected contents."""
     client = site.init()
     client.mount()

@@ -2,6 +2,9 @@
 
 import os
 import shlex
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
 from urllib.parse import quote
 
 from corefs_fuse.cli.loopback import LoopbackHost, LoopbackHosts, quoted
@@ -12,28 +15,32 @@ SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 
 class RigHost(LoopbackHost):
     @property
-    def sftp_address(self):
+    def sftp_address(self) -> str:
         path = quote(self.address.partition(":")[2])
         return f"sftp://{self.name}{path if path.startswith('/') else '/~/' + path}"
 
-    def freeze(self):
+    def freeze(self) -> None:
         self._shape(frozen=True)
 
-    def thaw(self):
+    def thaw(self) -> None:
         self._shape(frozen=False)
 
-    def set_delay(self, seconds):
+    def set_delay(self, seconds: float) -> None:
         self._shape(delay_seconds=seconds)
 
-    def limit_rate(self, bits_per_second):
+    def limit_rate(self, bits_per_second: float | None) -> None:
         self._shape(bits_per_second=bits_per_second)
 
-    def _shape(self, **changes):
+    def _shape(self, **changes: float | None) -> None:
         ask(self._top, "shape", name=self.name, **changes)
 
 
 class Rig(LoopbackHosts):
-    def __init__(self, directory, count=0, relay=True, **kind):
+    hosts: list[RigHost]  # type: ignore[assignment]  # add_host makes no other kind
+
+    def __init__(
+        self, directory: Path | str, count: int = 0, relay: bool = True, **kind: Any
+    ) -> None:
         if relay:
             self.inetd_module = "tools.rig.relay"
         self._first_kind = kind
@@ -41,21 +48,21 @@ class Rig(LoopbackHosts):
         self._first_kind = {}
 
     @property
-    def addresses(self):
+    def addresses(self) -> list[str]:
         return [host.address for host in self.hosts]
 
     @property
-    def sent_bytes(self):
+    def sent_bytes(self) -> int:
         return sum(host.sent_bytes for host in self.hosts)
 
     @property
-    def received_bytes(self):
+    def received_bytes(self) -> int:
         return sum(host.received_bytes for host in self.hosts)
 
-    def limit_rate(self, bits_per_second):
+    def limit_rate(self, bits_per_second: float | None) -> None:
         ask(self.directory, "limit_shared", bits_per_second=bits_per_second)
 
-    def add_host(self, **kind):
+    def add_host(self, **kind: Any) -> RigHost:
         kind = {**self._first_kind, **kind}
         host = RigHost(self.directory, f"host{len(self.hosts) + 1}")
         host.directory.mkdir(parents=True, exist_ok=True)
@@ -64,32 +71,32 @@ class Rig(LoopbackHosts):
         return host
 
 
-def _script(path, text):
+def _script(path: Path, text: str) -> Path:
     path.parent.mkdir(exist_ok=True)
     path.write_text(f"#!/bin/sh\n{text}\n")
     path.chmod(0o755)
     return path
 
 
-def _in_mount_namespace(path, text):
+def _in_mount_namespace(path: Path, text: str) -> str:
     """Return a command that runs `text` where its mounts are private and end with it."""
     unshare = "unshare -m" if os.geteuid() == 0 else "unshare -rm"
     return f"{unshare} {shlex.quote(str(_script(path, 'set -e; ' + text)))}"
 
 
 def _settings(
-    host,
-    sftp_only=False,
-    chrooted=False,
-    no_python=False,
-    python=None,
-    banner=False,
-    max_sessions=None,
-    without=(),
-    relative=False,
-    disk_bytes=None,
-    sshd=None,
-):
+    host: RigHost,
+    sftp_only: bool = False,
+    chrooted: bool = False,
+    no_python: bool = False,
+    python: str | None = None,
+    banner: bool = False,
+    max_sessions: int | None = None,
+    without: Sequence[str] = (),
+    relative: bool = False,
+    disk_bytes: int | None = None,
+    sshd: Mapping[str, str] | None = None,
+) -> dict[str, str]:
     home = shlex.quote(str(host.home))
     settings = {}
     flags = f" -P {','.join(without)}" if without else ""
@@ -121,14 +128,15 @@ def _settings(
         before_sessions.append(f"PATH={home}/bin")  # Not by SetEnv: shells reset it as they start.
     sftp = f"internal-sftp{flags}"
     if chrooted or disk_bytes or before_sessions:
-        sftp = _script(host.home / "sftp", f"PATH=/usr/bin:/bin; exec {server}")
+        sftp = str(_script(host.home / "sftp", f"PATH=/usr/bin:/bin; exec {server}"))
     if sftp != "internal-sftp":
         settings["Subsystem"] = f"sftp {sftp}"
     if before_sessions:
         run = f'eval "exec {sftp if sftp_only else "$SSH_ORIGINAL_COMMAND"}"'
-        settings["ForceCommand"] = _script(host.home / "run", "\n".join([*before_sessions, run]))
+        script = _script(host.home / "run", "\n".join([*before_sessions, run]))
+        settings["ForceCommand"] = str(script)
     elif sftp_only:
         settings["ForceCommand"] = sftp
     if max_sessions:
-        settings["MaxSessions"] = max_sessions
+        settings["MaxSessions"] = str(max_sessions)
     return {**settings, **(sshd or {})}

@@ -3,10 +3,12 @@
 import contextlib
 import queue
 import socket
+import subprocess
 import sys
 import threading
 import time
 from pathlib import Path
+from typing import Any
 
 from corefs_fuse.cli.loopback_inetd import Inetd, Port
 
@@ -15,20 +17,22 @@ CHUNK_BYTES = 1 << 18
 QUEUED_CHUNKS = 256
 SLICE_SECONDS = 0.005
 
+Chunks = queue.Queue[tuple[float, bytes]]  # each with the time at which it is due
+
 
 class Rate:
     """A link's capacity in each direction, shared by all who use it."""
 
-    def __init__(self):
-        self.bits_per_second = None
+    def __init__(self) -> None:
+        self.bits_per_second: float | None = None
         self._free_at = [0.0, 0.0]
         self._lock = threading.Lock()
 
-    def slice_bytes(self):
+    def slice_bytes(self) -> int:
         rate = self.bits_per_second
         return max(1024, int(rate / 8 * SLICE_SECONDS)) if rate else CHUNK_BYTES
 
-    def carry(self, direction, size_bytes):
+    def carry(self, direction: int, size_bytes: int) -> None:
         if rate := self.bits_per_second:
             with self._lock:
                 # A little credit makes up for sleeps that overrun.
@@ -38,22 +42,22 @@ class Rate:
 
 
 class RelayedPort(Port):
-    def __init__(self, command, ip, shared_rate):
+    def __init__(self, command: list[str], ip: str, shared_rate: Rate) -> None:
         super().__init__(command, ip)
-        self.delay_seconds = 0
+        self.delay_seconds = 0.0
         self.rate = Rate()
         self.flowing = threading.Event()
         self.flowing.set()
         self._rates = (self.rate, shared_rate)
-        self._relays = {}
+        self._relays: dict[socket.socket, tuple[socket.socket, list[threading.Thread]]] = {}
 
-    def launch(self, sock):
+    def launch(self, sock: socket.socket) -> subprocess.Popen[bytes]:
         near, far = socket.socketpair()
         with far:
             process = super().launch(far)
         threads = []
         for direction, source, target in ((UP, sock, near), (DOWN, near, sock)):
-            chunks = queue.Queue(QUEUED_CHUNKS)
+            chunks = Chunks(QUEUED_CHUNKS)
             threads += [
                 threading.Thread(target=self._take, args=[source, chunks], daemon=True),
                 threading.Thread(target=self._give, args=[direction, chunks, target], daemon=True),
@@ -63,7 +67,7 @@ class RelayedPort(Port):
         self._relays[sock] = (near, threads)
         return process
 
-    def finish(self, sock):
+    def finish(self, sock: socket.socket) -> None:
         near, threads = self._relays.pop(sock)
         threads[-1].join()  # What sshd said last must still arrive.
         super().finish(sock)
@@ -71,14 +75,14 @@ class RelayedPort(Port):
             thread.join()
         near.close()
 
-    def _take(self, source, chunks):
+    def _take(self, source: socket.socket, chunks: Chunks) -> None:
         with contextlib.suppress(OSError):
             while data := source.recv(CHUNK_BYTES):
                 chunks.put((time.monotonic() + self.delay_seconds / 2, data))
                 self.flowing.wait()
         chunks.put((0, b""))
 
-    def _give(self, direction, chunks, target):
+    def _give(self, direction: int, chunks: Chunks, target: socket.socket) -> None:
         while True:
             due, data = chunks.get()
             if (wait_seconds := due - time.monotonic()) > 0:
@@ -100,21 +104,22 @@ class RelayedPort(Port):
 
 
 class Relay(Inetd):
-    def __init__(self):
+    def __init__(self) -> None:
         super().__init__()
         self._shared_rate = Rate()
 
-    def make_port(self, command, ip):
+    def make_port(self, command: list[str], ip: str) -> RelayedPort:
         return RelayedPort(command, ip, self._shared_rate)
 
-    def do_shape(self, name, **changes):
+    def do_shape(self, name: str, **changes: Any) -> None:
         port = self.ports[name]
+        assert isinstance(port, RelayedPort)
         port.delay_seconds = changes.get("delay_seconds", port.delay_seconds)
         port.rate.bits_per_second = changes.get("bits_per_second", port.rate.bits_per_second)
         if "frozen" in changes:
             (port.flowing.clear if changes["frozen"] else port.flowing.set)()
 
-    def do_limit_shared(self, bits_per_second):
+    def do_limit_shared(self, bits_per_second: float | None) -> None:
         self._shared_rate.bits_per_second = bits_per_second
 
 

@@ -9,16 +9,21 @@ import signal
 import subprocess
 import sys
 import time
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any, Self, TypeVar
 
 from corefs_fuse.mount import control, mountpoints
 from tools.rig import Rig
 
 MIB = 2**20
 
+T = TypeVar("T")
+Outcome = subprocess.CompletedProcess[str]
 
-def corefs(*args, expect=0, timeout=300):
+
+def corefs(*args: object, expect: int | None = 0, timeout: float = 300) -> Outcome:
     """Run the command. `expect` is the exit code, or None for any."""
     command = [sys.executable, "-m", "corefs_fuse", *map(str, args)]
     done = subprocess.run(
@@ -34,7 +39,7 @@ def corefs(*args, expect=0, timeout=300):
     return done
 
 
-def eventually(condition, within_s=60):
+def eventually(condition: Callable[[], T | None], within_s: float = 60) -> T:
     deadline = time.monotonic() + within_s
     while not (result := condition()):
         assert time.monotonic() < deadline, f"still not so after {within_s} s"
@@ -42,7 +47,7 @@ def eventually(condition, within_s=60):
     return result
 
 
-def write_random(path, size_bytes, seed=0):
+def write_random(path: Path, size_bytes: int, seed: float | str = 0) -> str:
     """Write incompressible bytes, sync them, and return their digest."""
     source, digest = random.Random(seed), hashlib.sha256()
     with open(path, "wb") as file:
@@ -55,7 +60,7 @@ def write_random(path, size_bytes, seed=0):
     return digest.hexdigest()
 
 
-def digest_of(path):
+def digest_of(path: Path) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
@@ -63,33 +68,33 @@ def digest_of(path):
 class Client:
     """One volume directory and its mount point."""
 
-    def __init__(self, directory):
+    def __init__(self, directory: Path) -> None:
         self.volume = directory / "volume"
         self.mountpoint = directory / "mnt"
         self.mountpoint.mkdir(parents=True)
 
-    def run(self, command, *args, **options):
+    def run(self, command: str, *args: object, **options: Any) -> Outcome:
         """`client.run("host replace", old, new)` fills in the volume."""
         return corefs(*command.split(), self.volume, *args, **options)
 
-    def json(self, command, *args, expect=0):
+    def json(self, command: str, *args: object, expect: int | None = 0) -> Any:
         return json.loads(self.run(command, *args, "--json", expect=expect).stdout)
 
-    def status(self):
+    def status(self) -> Any:
         return self.json("status", expect=None)
 
-    def mount(self, *args, **options):
+    def mount(self, *args: object, **options: Any) -> Outcome:
         return self.run("mount", self.mountpoint, *args, **options)
 
-    def unmount(self, **options):
+    def unmount(self, **options: Any) -> Outcome:
         return corefs("unmount", self.mountpoint, **options)
 
-    def remount(self):
+    def remount(self) -> None:
         """Nothing cached survives this, in the kernel or in corefs."""
         self.unmount()
         self.mount()
 
-    def kill(self, number=signal.SIGKILL):
+    def kill(self, number: int = signal.SIGKILL) -> None:
         """Signal the processes that have this volume directory open, and wait for their end."""
         for process in control.running_processes(self.volume):
             with suppress(ProcessLookupError), open(os.pidfd_open(process["pid"]), "rb") as handle:
@@ -97,11 +102,11 @@ class Client:
                 assert select.select([handle], [], [], 120)[0], "the process did not end"
 
     @property
-    def log(self):
+    def log(self) -> str:
         path = self.volume / "corefs.log"
         return path.read_text(errors="replace") if path.exists() else ""
 
-    def close(self):
+    def close(self) -> None:
         try:
             self.kill()
         finally:
@@ -112,43 +117,48 @@ class Client:
 class Site:
     """Leaves no mount or process behind, and fails if a daemon logged an unexpected error."""
 
-    def __init__(self, directory):
+    def __init__(self, directory: Path | str) -> None:
         self.directory = Path(directory)
-        self.clients = []
-        self.rig = None
+        self.clients: list[Client] = []
+        self._rig: Rig | None = None
 
-    def client(self):
+    @property
+    def rig(self) -> Rig:
+        assert self._rig, "no hosts were started"
+        return self._rig
+
+    def client(self) -> Client:
         self.clients.append(Client(self.directory / f"client{len(self.clients) + 1}"))
         return self.clients[-1]
 
-    def start_hosts(self, count=6, **kind):
-        self.rig = Rig(self.directory / "rig", count, **kind).__enter__()
+    def start_hosts(self, count: int = 6, **kind: Any) -> Rig:
+        self._rig = Rig(self.directory / "rig", count, **kind).__enter__()
         return self.rig
 
-    def init(self, *args, addresses=None):
+    def init(self, *args: object, addresses: Sequence[str | Path] | None = None) -> Client:
         """A new volume on `addresses`, or on the rig, which gets six hosts if there is none."""
         if addresses is None:
-            addresses = (self.rig or self.start_hosts()).addresses
+            addresses = (self._rig or self.start_hosts()).addresses
         client = self.client()
         client.run("init", *addresses, *self._ssh_config(), *args)
         self.key_file = self.directory / "recovery-key"
         self.key_file.write_text(client.run("key").stdout)
         return client
 
-    def attach(self, address, client=None):
+    def attach(self, address: str | Path, client: Client | None = None) -> Client:
         client = client or self.client()
         client.run("attach", address, "--key-file", self.key_file, *self._ssh_config())
         return client
 
-    def _ssh_config(self):
-        return ["--ssh-config", self.rig.ssh_config] if self.rig else []
+    def _ssh_config(self) -> list[object]:
+        return ["--ssh-config", self.rig.ssh_config] if self._rig else []
 
-    def __enter__(self):
+    def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *error):
+    def __exit__(self, *error: object) -> None:
         with ExitStack() as stack:
-            if self.rig:
+            if self._rig:
                 stack.callback(self.rig.__exit__, *error)
             for client in reversed(self.clients):
                 stack.callback(client.close)
