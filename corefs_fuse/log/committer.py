@@ -343,7 +343,9 @@ class Committer:
         for segment in (segment for waiting in batch for segment in waiting.dead):
             if segment in uploads:
                 self.uploader.give_up(segment)
-        record = make_record(self._keys, ballot, self._history.head, body.pack())
+        record = make_record(self._keys, ballot, self._history.head, body.pack(), self._meta.format)
+        assert self._lease
+        self._lease.raise_version(record.version)
         self._meta.catalog.add(body.segments)
         self._meta.journal.drop_first_cuts(len(body.cuts))
         self._history.append(record)

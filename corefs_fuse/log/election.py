@@ -34,6 +34,8 @@ async def acquire_lease(hosts: Hosts, keys: Keys, history: History, takeover: bo
         seen += [history.head.ballot] if history.head else []
         claim = Claim(next_ballot(max(seen, default=0)), leases.this_process())
         lease = Lease(keys, claim, seen)
+        if history.head:
+            lease.raise_version(history.head.version)
 
         async def promise(link: Link, lease: Lease = lease) -> LogCopy:
             await lease.stake(link)

@@ -18,11 +18,11 @@ import msgpack
 from backends.contract import Host, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced, Malformed, NewerFormat
+from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
-CLAIM_VERSION = 1
 _MAX_CLAIM_BYTES = 4096
 _CLAIMS_READ = 8
 
@@ -62,6 +62,7 @@ class Claim(NamedTuple):
     ballot: int
     holder: Holder
     released: bool = False
+    version: int = FIRST_FORMAT
 
     @property
     def path(self) -> str:
@@ -93,9 +94,9 @@ async def _highest(keys: Keys, host: Host, ballots: dict[int, int], above: int) 
                 version, *fields = msgpack.unpackb(
                     keys.unseal(b"claim", sealed, ballot.to_bytes(16))
                 )
-                if version > CLAIM_VERSION:
+                if version > NEWEST_FORMAT:
                     raise NewerFormat("The writer's claim", version)
-                return Claim(ballot, Holder(*fields[0]), fields[1])
+                return Claim(ballot, Holder(*fields[0]), fields[1], version)
     return None
 
 
@@ -118,7 +119,7 @@ class Lease:
         self._staked: dict[Link, Host] = {}
 
     async def _put(self, host: Host, claim: Claim) -> None:
-        plaintext = msgpack.packb([CLAIM_VERSION, claim.holder, claim.released])
+        plaintext = msgpack.packb([claim.version, claim.holder, claim.released])
         sealed = self._keys.seal(b"claim", plaintext, claim.ballot.to_bytes(16))
         try:
             await host.put(claim.path, [sealed])
@@ -131,13 +132,21 @@ class Lease:
         with link.use() as host:
             if self._staked.get(link) is host:
                 return
-            await self._put(host, self.claim)
+            claim = self.claim
+            await self._put(host, claim)
             ballots = await _list_ballots(host)
             if higher := await _highest(self._keys, host, ballots, self.claim.ballot):
                 raise taken_over(f"process {higher.holder.pid} on {higher.holder.hostname}")
             lower = [each for each in ballots.keys() | self._superseded if each < self.claim.ballot]
             await runtime.run_all(host.remove, map(_claim_path, sorted(lower)))
-            self._staked[link] = host
+            if claim is self.claim:
+                self._staked[link] = host
+
+    def raise_version(self, version: int) -> None:
+        """Keep up with the log, so that a corefs too old to read it does not fence its writer."""
+        if version > self.claim.version:
+            self.claim = self.claim._replace(version=version)
+            self._staked.clear()
 
     def doubt(self, link: Link) -> None:
         """Make the next `stake` on this host start afresh."""

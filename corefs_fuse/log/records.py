@@ -9,10 +9,10 @@ import zstandard
 
 from backends.contract import Buffer
 from corefs_fuse.errors import Malformed, NewerFormat
+from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
 from corefs_fuse.store.identity import LOG_DIRECTORY
 from corefs_fuse.store.keys import SEAL_OVERHEAD_BYTES, Keys
 
-RECORD_VERSION = 1
 MAX_FILE_BYTES = 2**30
 NO_PARENT = bytes(16)
 
@@ -35,15 +35,23 @@ class Record(NamedTuple):
         """Of two logs, the one whose last record ranks higher holds all that is committed."""
         return self.ballot, self.seq
 
+    @property
+    def version(self) -> int:
+        return int(_FRAME.unpack_from(self.frame)[1])
+
 
 def _record_id(frame: bytes) -> bytes:
     return hashlib.sha256(frame).digest()[:16]
 
 
-def make_record(keys: Keys, ballot: int, previous: Record | None, body: bytes) -> Record:
+def make_record(
+    keys: Keys, ballot: int, previous: Record | None, body: bytes, version: int = FIRST_FORMAT
+) -> Record:
+    # The version never falls: a reader that is too old may look at the last record alone.
+    version = max(version, previous.version) if previous else version
     seq, parent = (previous.seq + 1, previous.id) if previous else (1, NO_PARENT)
     plaintext = _PLACE.pack(ballot.to_bytes(16), seq, parent) + zstandard.compress(body, 1)
-    header = _FRAME.pack(_MAGIC, RECORD_VERSION, len(plaintext) + SEAL_OVERHEAD_BYTES)
+    header = _FRAME.pack(_MAGIC, version, len(plaintext) + SEAL_OVERHEAD_BYTES)
     frame = header + keys.seal(b"record", plaintext, header)
     return Record(ballot, seq, _record_id(frame), parent, frame)
 
@@ -51,7 +59,7 @@ def make_record(keys: Keys, ballot: int, previous: Record | None, body: bytes) -
 def _unseal(keys: Keys, frame: bytes) -> bytes:
     plaintext = keys.unseal(b"record", memoryview(frame)[_FRAME.size :], frame[: _FRAME.size])
     version = _FRAME.unpack_from(frame)[1]
-    if version > RECORD_VERSION:
+    if version > NEWEST_FORMAT:
         raise NewerFormat("The volume's log", version)
     return plaintext
 

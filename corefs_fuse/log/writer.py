@@ -162,8 +162,8 @@ class LogWriter:
         del self._replicas[link]
 
     async def _feed(self, replica: _Replica, host: Host) -> None:
-        """Serve one connection until it is lost or the copy is to be rewritten."""
-        link, witness = replica.link, self._lease.claim.path
+        """Serve one connection until it is lost, or the copy or the claim is to be rewritten."""
+        link, claim, witness = replica.link, self._lease.claim, self._lease.claim.path
         await self._lease.stake(link)
         copy = await read_copy(self._keys, link)
         if copy.head and copy.head.ballot > self._lease.claim.ballot:
@@ -179,7 +179,9 @@ class LogWriter:
         next_seq = min(next_seq, self._head_seq)
         rewrites = replica.rewrites_wanted
         file, file_bytes = None, 0
-        while link.host is host and replica.rewrites_wanted == rewrites:
+        while (
+            link.host is host and replica.rewrites_wanted == rewrites and self._lease.claim is claim
+        ):
             last_seq = self._head_seq
             if next_seq < self._chain.first_seq():
                 return

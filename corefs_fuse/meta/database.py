@@ -6,11 +6,14 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+import msgpack
+
 from corefs_fuse.errors import CorefsError, NewerFormat
+from corefs_fuse.formats import NEWEST_FORMAT
 from corefs_fuse.meta.schema import (
     CHECKPOINT_INO,
+    FORMAT,
     SCHEMA,
-    SCHEMA_VERSION,
     SHARED,
     SNAPSHOTS_INO,
     TREE_SPAN,
@@ -88,7 +91,7 @@ class Database:
         connection = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
         try:
             version = connection.execute("PRAGMA user_version").fetchone()[0]
-            if version > SCHEMA_VERSION:
+            if version > NEWEST_FORMAT:
                 raise NewerFormat("The local database", version)
             # A power cut may take the last commits, which the hosts have or which were not synced.
             # Changes stay in memory until the commit, so a full disk shows there and nowhere else.
@@ -156,6 +159,9 @@ class Database:
         match step:
             case ["put", table, rows]:
                 self._write_rows(_PUT[table], rows)
+                if table == "setting" and (packed := dict(rows).get(FORMAT)):
+                    # In the same transaction, so that no older corefs takes up cuts that wait.
+                    self.write(f"PRAGMA user_version = {msgpack.unpackb(packed):d}")
             case ["delete", table, keys]:
                 self._write_rows(_DELETE[table], keys)
             case ["copy_tree", number]:

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-SCHEMA_VERSION = 1
+from corefs_fuse.formats import FIRST_FORMAT
+
+FORMAT = "format"  # a setting, absent in the first format. SQLite's `user_version` repeats it.
 
 CHECKPOINT_INO = 0  # its extents keep the checkpoint's segments alive
 ROOT_INO = 1
@@ -70,6 +72,6 @@ CREATE TRIGGER segment_added AFTER INSERT ON segment BEGIN {_COUNT_NEW} END;
 CREATE TRIGGER segment_changed AFTER UPDATE ON segment BEGIN {_COUNT_NEW} {_DISCOUNT_OLD} END;
 CREATE TRIGGER segment_removed AFTER DELETE ON segment BEGIN {_DISCOUNT_OLD} END;
 CREATE TABLE note (key PRIMARY KEY, value) WITHOUT ROWID;
-PRAGMA user_version = {SCHEMA_VERSION};
+PRAGMA user_version = {FIRST_FORMAT};
 COMMIT;
 """

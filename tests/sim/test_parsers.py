@@ -64,10 +64,8 @@ def test_a_file_of_false_frames_is_not_decrypted_over_and_over(monkeypatch):
     assert len(attempts) <= 16
 
 
-def test_a_record_of_a_newer_format_is_refused(monkeypatch):
-    with monkeypatch.context() as patch:
-        patch.setattr(records, "RECORD_VERSION", 2)
-        (record,) = make_log(1)
+def test_a_record_of_a_newer_format_is_refused():
+    record = records.make_record(KEYS, 7, None, b"", version=3)
     with pytest.raises(NewerFormat, match="Upgrade corefs"):
         records.scan(KEYS, record.frame)
 

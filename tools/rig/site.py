@@ -18,14 +18,17 @@ from corefs_fuse.mount import control, mountpoints
 from tools.rig import Rig
 
 MIB = 2**20
+PROGRAM: tuple[str, ...] = (sys.executable, "-m", "corefs_fuse")
 
 T = TypeVar("T")
 Outcome = subprocess.CompletedProcess[str]
 
 
-def corefs(*args: object, expect: int | None = 0, timeout: float = 300) -> Outcome:
+def corefs(
+    *args: object, expect: int | None = 0, timeout: float = 300, program: Sequence[str] = PROGRAM
+) -> Outcome:
     """Run the command. `expect` is the exit code, or None for any."""
-    command = [sys.executable, "-m", "corefs_fuse", *map(str, args)]
+    command = [*program, *map(str, args)]
     done = subprocess.run(
         command,
         capture_output=True,
@@ -72,10 +75,11 @@ class Client:
         self.volume = directory / "volume"
         self.mountpoint = directory / "mnt"
         self.mountpoint.mkdir(parents=True)
+        self.program = PROGRAM
 
     def run(self, command: str, *args: object, **options: Any) -> Outcome:
         """`client.run("host replace", old, new)` fills in the volume."""
-        return corefs(*command.split(), self.volume, *args, **options)
+        return corefs(*command.split(), self.volume, *args, program=self.program, **options)
 
     def json(self, command: str, *args: object, expect: int | None = 0) -> Any:
         return json.loads(self.run(command, *args, "--json", expect=expect).stdout)
@@ -87,7 +91,7 @@ class Client:
         return self.run("mount", self.mountpoint, *args, **options)
 
     def unmount(self, **options: Any) -> Outcome:
-        return corefs("unmount", self.mountpoint, **options)
+        return corefs("unmount", self.mountpoint, program=self.program, **options)
 
     def remount(self) -> None:
         """Nothing cached survives this, in the kernel or in corefs."""

@@ -1,0 +1,14 @@
+"""The formats of a volume. `Metadata.raise_format` takes the step; docs/format.md has the rules.
+
+Log records, claims and the local database carry the volume's format as their version, and that is
+what keeps out a corefs that is too old.
+"""
+
+FIRST_FORMAT = 1
+NEWEST_FORMAT = 2
+
+# For the command that took the step.
+FORMAT_RAISED = (
+    f"The volume now has format {NEWEST_FORMAT}, which corefs 0.1 cannot open. "
+    "Upgrade corefs on every machine that mounts or repairs it."
+)

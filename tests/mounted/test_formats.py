@@ -1,0 +1,125 @@
+"""The step from format 1 to format 2, held against the released version."""
+
+import shutil
+import subprocess
+
+import trio
+
+from corefs_fuse.log import lease
+from corefs_fuse.mount.session import open_service
+from corefs_fuse.upkeep.trim import write_checkpoint
+from corefs_fuse.volume.directory import VolumeDirectory
+from tests.mounted.shared import assert_clean, blocks_on
+from tools.rig.released import REFUSAL, released
+from tools.rig.site import MIB, digest_of, eventually, write_random
+
+
+def in_volume(client, work):
+    async def run():
+        directory = VolumeDirectory(client.volume)
+        async with open_service(directory, directory.main, directory.read_key(str), "test") as open:
+            await work(open.volume)
+            await open.volume.close()
+
+    trio.run(run)
+
+
+async def take_the_step(volume):
+    await volume.start_writing()
+    assert volume.meta.raise_format()
+    assert not volume.meta.raise_format()
+
+
+def state_of(hosts):
+    return {path: path.read_bytes() for host in hosts for path in host.rglob("*") if path.is_file()}
+
+
+def assert_refused(client, *command):
+    assert REFUSAL in (done := released(client).run(*command, expect=None)).stderr, done
+    assert done.returncode
+
+
+def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it(site):
+    hosts = [site.directory / f"host{number}" for number in range(4)]
+    client = site.init(addresses=hosts)
+    released(client).mount()
+    digests = {"old": write_random(client.mountpoint / "old", MIB, 1)}
+    released(client).unmount()
+    client.mount()
+    digests["new"] = write_random(client.mountpoint / "new", MIB, 2)
+    client.unmount()
+    assert_clean(released(client))
+    stale = site.attach(hosts[0], released(site.client()))
+
+    daemon_log = site.directory / "daemon.log"
+    with daemon_log.open("w") as output:
+        daemon = subprocess.Popen(
+            [*stale.program, "repair", stale.volume, "--daemon"], stderr=output
+        )
+    try:
+        eventually(lambda: "is running" in daemon_log.read_text())
+
+        async def raise_and_trim(volume):
+            await take_the_step(volume)
+            await volume.committer.sync()
+            await volume.committer.settle()
+            claims = [await lease.read_claim(volume.keys, link) for link in volume.hosts.up()]
+            assert [claim.version for claim in claims] == [2] * 4
+            await write_checkpoint(volume)
+            await write_checkpoint(volume)
+
+        in_volume(client, raise_and_trim)
+        eventually(lambda: REFUSAL in daemon_log.read_text())
+    finally:
+        daemon.terminate()
+        daemon.wait()
+
+    attached = site.attach(hosts[1])
+    blocks_on(hosts[0])[0].unlink()  # work for repair
+    before = state_of(hosts)
+    assert_refused(client, "status")
+    assert_refused(attached, "gc", "--now")
+    assert_refused(stale, "gc", "--now")
+    assert_refused(stale, "repair", "--now")
+    assert_refused(stale, "mount", stale.mountpoint, "-o", "takeover")
+    assert_refused(site.client(), "attach", hosts[2], "--key-file", site.key_file)
+    assert state_of(hosts) == before
+
+    attached.mount()
+    assert {name: digest_of(attached.mountpoint / name) for name in digests} == digests
+
+
+def test_hosts_that_missed_the_step_do_not_let_the_released_version_in(site):
+    hosts = [site.directory / f"host{number}" for number in range(5)]
+    client = site.init("-n", 4, "-k", 2, addresses=hosts)
+    stale = site.attach(hosts[0])
+
+    def away(some):
+        for host in hosts:
+            hidden = host.with_suffix(".away")
+            source, target = (host, hidden) if host in some else (hidden, host)
+            if source.exists():
+                shutil.move(source, target)
+
+    away(hosts[:2])
+    in_volume(client, take_the_step)
+    away(hosts[2:])
+    before = state_of(hosts)
+    assert "Writing needs 3 hosts" in released(stale).run("gc", "--now", expect=1).stderr
+    assert state_of(hosts) == before
+    away(hosts[3:])
+    before = state_of(hosts)
+    assert_refused(stale, "gc", "--now")
+    assert_refused(site.client(), "attach", hosts[0], "--key-file", site.key_file)
+    assert state_of(hosts) == before
+
+
+def test_the_released_version_does_not_deliver_a_step_that_waits_on_the_client(site):
+    hosts = [site.directory / "hosts" / str(number) for number in range(3)]
+    client = site.init(addresses=hosts)
+    hidden = shutil.move(site.directory / "hosts", site.directory / "away")
+    in_volume(client, take_the_step)
+    shutil.move(hidden, site.directory / "hosts")
+    assert_refused(client, "gc")
+    client.run("gc")
+    assert_refused(site.client(), "attach", hosts[0], "--key-file", site.key_file)

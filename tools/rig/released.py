@@ -1,0 +1,38 @@
+"""The released version of corefs, taken from git, to try against the volumes of this one.
+
+old = released(client)       the same volume directory and mount point
+old.run("gc", expect=1)
+"""
+
+import atexit
+import copy
+import shutil
+import subprocess
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+from tools.rig.site import Client
+
+RELEASED_COMMIT = "732c7f9"
+REFUSAL = "has format 2, which is newer than this corefs knows"
+
+
+@cache
+def _program() -> tuple[str, ...]:
+    tree = tempfile.mkdtemp(prefix="corefs-released-")
+    atexit.register(shutil.rmtree, tree, ignore_errors=True)
+    command = ["git", "archive", RELEASED_COMMIT, "corefs_fuse", "backends"]
+    checkout = Path(__file__).parents[2]
+    archive = subprocess.run(command, cwd=checkout, check=True, stdout=subprocess.PIPE).stdout
+    subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+    # -P leaves out the working directory, which may be the checkout.
+    return "env", f"PYTHONPATH={tree}", sys.executable, "-P", "-m", "corefs_fuse"
+
+
+def released(client: Client) -> Client:
+    """A client whose commands the released version runs."""
+    twin = copy.copy(client)
+    twin.program = _program()
+    return twin
