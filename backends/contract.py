@@ -75,10 +75,20 @@ class Host(Protocol):
         may leave a file whose name is `name`, a dot, some characters and `TEMPORARY_SUFFIX`.
         """
 
-    async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
-        """Write at `offset` of an existing file and sync; then tell whether `witness` exists.
+    async def can_append(self) -> bool:
+        """Tell whether `append` works. Some servers refuse to reopen a file, or empty it.
 
-        The host must look for `witness` after the write has taken effect: fencing rests on it.
+        The first call on a connection tries it on a temporary file at the top of the directory,
+        in about eight round trips. So only a writer may ask, and it may fail as `put` does.
+        """
+
+    async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
+        """Add to a file that is `offset` bytes long and sync; then tell whether `witness` exists.
+
+        It fails unless the file had that length before, and has grown by `data` after. It never
+        writes beyond the end. Empty `data` only syncs. A host that cannot append fails without
+        opening the file. It must look for `witness` after the write has taken effect: fencing
+        rests on it.
         """
 
     async def list(self, directory: str) -> dict[str, int]:

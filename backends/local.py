@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 import trio
 
 from backends import helper
+from backends.appending import AppendProbe, check_length
 from backends.common import (
     T,
     check_combine,
@@ -33,7 +34,7 @@ class LocalHost:
 
     def __init__(self, directory: str) -> None:
         self.can_sync = True
-        self.notes: Sequence[str] = ()
+        self._probe = AppendProbe(self, self._append)
         self._directory = directory
         self._quick = trio.CapacityLimiter(8)
         self._bulk = trio.CapacityLimiter(4)
@@ -43,6 +44,13 @@ class LocalHost:
         self._quiet_since: dict[object, float] = {}
         self._heard_at = 0.0
         self._closed = False
+
+    @property
+    def notes(self) -> Sequence[str]:
+        notes = self._probe.notes
+        if not self.can_sync:
+            notes.append("Its filesystem cannot sync directories, so a power cut may lose files.")
+        return notes
 
     def silence(self) -> float:
         if self._closed:
@@ -63,15 +71,24 @@ class LocalHost:
 
         await self._run(self._bulk, name, work)
 
+    async def can_append(self) -> bool:
+        return await self._probe.passes()
+
     async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
-        content = bytes(data)  # The caller may reuse its buffer after a cancellation.
-        check_range(offset, len(content))
+        check_range(offset, len(data))
+        await self._probe.require()
+        # The caller may reuse its buffer after a cancellation.
+        return await self._append(name, offset, bytes(data), witness)
+
+    async def _append(self, name: str, offset: int, content: bytes, witness: str) -> bool:
         witness_path = join_name(self._directory, witness)
 
         def work(path: bytes, tick: Tick) -> bool:
-            with _opened(path, os.O_WRONLY) as fd:
-                _write(fd, offset, content, tick)
+            with _opened(path, os.O_WRONLY | os.O_APPEND) as fd:
+                check_length(path, os.fstat(fd).st_size, offset)
+                end = _write(fd, offset, content, tick)
                 os.fdatasync(fd)
+            check_length(path, os.stat(path).st_size, end)
             try:
                 os.stat(witness_path)
             except (FileNotFoundError, NotADirectoryError):
@@ -138,9 +155,6 @@ class LocalHost:
                 if error.errno not in (errno.EINVAL, errno.ENOTSUP):
                     raise
                 self.can_sync = False
-                self.notes = [
-                    "Its filesystem cannot sync directories, so a power cut may lose files."
-                ]
 
     async def _run(
         self, threads: trio.CapacityLimiter, name: str, work: Callable[[bytes, Tick], T]

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
+from backends.appending import WrongLength, check_length
 from backends.common import printable, temporary_path
 from backends.contract import Buffer, HostDown, HostError, HostFull, NotFound, Space
 from backends.helper import string
@@ -34,9 +35,12 @@ class Writer:
     ) -> None:
         self.session = session
         self.syncs_files = self.syncs_names = packets.FSYNC in session.extensions
-        self.handles = HandleCache(
-            session, packets.FOR_WRITING, _APPEND_HANDLES, _APPEND_HANDLE_SECONDS
-        )
+        # With AT_END a write cannot leave a hole, so it need not wait for a look at the length.
+        # But its pieces land in the order in which the server takes them.
+        self._writes_at_end = session.in_order
+        flags = packets.FOR_WRITING | (packets.AT_END if self._writes_at_end else 0)
+        self.handles = HandleCache(session, flags, _APPEND_HANDLES, _APPEND_HANDLE_SECONDS)
+        self._last_append_end: tuple[bytes, int] | None = None
         self._has_synced_a_name = False
         self._window = Window(longest_write_bytes, NEAR_UPLOAD_WINDOW_BYTES)
         self._on_change = on_change
@@ -70,34 +74,57 @@ class Writer:
 
     async def append(self, path: bytes, offset: int, data: bytes, witness: bytes) -> bool:
         await trio.lowlevel.checkpoint_if_cancelled()
+        follows_on = self._last_append_end == (path, offset) and path in self.handles
+        self._last_append_end = None
+        if follows_on and data:
+            # The name may have passed to another file, which may be just as good.
+            with contextlib.suppress(WrongLength):
+                return await self._append(path, offset, data, witness, self._writes_at_end)
+        self.handles.forget(path)
+        return await self._append(path, offset, data, witness, at_once=False)
+
+    async def _append(
+        self, path: bytes, offset: int, data: bytes, witness: bytes, at_once: bool
+    ) -> bool:
+        """`at_once` sends the data behind the look at the length, in the same round trip."""
         session = self.session
-        while True:
-            was_open = path in self.handles
-            with self.handles.borrow(path) as opening:
-                handle = await handle_of(opening, path)
-                writes = await upload(session, self._window, handle, offset, [data])
-                syncing = await self._queue_sync(handle, writes)
-                if not session.in_order:
-                    await self._check_written(writes, syncing, len(data), path)
-                looking = session.request(packets.STAT, string(witness))
-                # A handle outlives its name, and a write to a deleted file stores nothing.
-                by_handle = session.request(packets.FSTAT, handle)
-                by_name = session.request(packets.STAT, string(path))
-                was_in_order = session.in_order
+        with self.handles.borrow(path) as opening:
+            if not session.in_order:
+                await opening.wait()  # Opening may be what empties the file.
+            before = session.request(packets.STAT, string(path))
+            if not at_once:
                 session.flush()
-                await by_name.wait()
+                await handle_of(opening, path)
+                check_length(path, await size_of(before, path), offset)
+            handle = await handle_of(opening, path)
+            writes = await upload(session, self._window, handle, offset, [data])
+            syncing = await self._queue_sync(handle, writes)
+            if not session.in_order:
                 await self._check_written(writes, syncing, len(data), path)
-                if was_in_order and not session.in_order:
-                    looking = session.send(packets.STAT, string(witness))
-                named = packets.parse_attributes(await by_name.expect(packets.ATTRS, path))
-                if named == await look_up(by_handle) or not was_open:
-                    self.handles.renew(path)
-                    try:
-                        await looking.expect(packets.ATTRS, witness)
-                    except NotFound:
-                        return False
-                    return True
-            self.handles.forget(path)
+            # By name, because a handle outlives its name, and a deleted file stores nothing.
+            looking = session.request(packets.STAT, string(witness))
+            after = session.request(packets.STAT, string(path))
+            await self._check_written(writes, syncing, len(data), path)
+            if (found_bytes := await size_of(before, path)) != offset:
+                await self._take_back(handle, found_bytes, len(data))
+            check_length(path, found_bytes, offset)
+            check_length(path, await size_of(after, path), offset + len(data))
+            if self._writes_at_end and not session.in_order:
+                raise HostDown("the server passes for OpenSSH, but reorders requests")
+        self.handles.renew(path)
+        self._last_append_end = (path, offset + len(data))
+        try:
+            await looking.expect(packets.ATTRS, witness)
+        except NotFound:
+            return False
+        return True
+
+    async def _take_back(self, handle: bytes, size_bytes: int, added_bytes: int) -> None:
+        """Cut off what was added to a file that turned out to have been changed on the host."""
+        found = await look_up(self.session.send(packets.FSTAT, handle))
+        if found and found.size == size_bytes + added_bytes:
+            cutting = handle + packets.size_attribute(size_bytes)
+            await self.session.send(packets.FSETSTAT, cutting).wait()
 
     async def mkdir(self, path: bytes, with_parents: bool) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -280,3 +307,10 @@ class Writer:
 
 def _parent(path: bytes) -> bytes:
     return posixpath.dirname(path) or b"."
+
+
+async def size_of(reply: Reply, path: bytes) -> int:
+    size = packets.parse_attributes(await reply.expect(packets.ATTRS, path)).size
+    if size is None:
+        raise HostError(f"{printable(path)}: the server does not tell its size")
+    return size

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import trio
 
 from backends import helper
+from backends.appending import AppendProbe
 from backends.common import (
     T,
     check_combine,
@@ -20,9 +21,9 @@ from backends.contract import Buffer, HostDown, HostError, Space
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import HelperClient, look_up
-from backends.sftp.files import Writer
+from backends.sftp.files import Writer, size_of
 from backends.sftp.handles import HandleCache, handle_of, request_open
-from backends.sftp.session import Reply, Session
+from backends.sftp.session import Session
 from backends.sftp.transfer import SAFE_PIECE_BYTES, Window, download
 
 READ_HANDLE_SECONDS = 3.0
@@ -82,6 +83,7 @@ class SftpHost:
         )
         self._quick = Writer(self._session, limits.write_bytes, self._forget, nursery)
         self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
+        self._probe = AppendProbe(self, self._append)
         nursery.start_soon(self._sweep)
 
     @property
@@ -94,7 +96,7 @@ class SftpHost:
 
     @property
     def notes(self) -> Sequence[str]:
-        notes = list(self._notes)
+        notes = [*self._notes, *self._probe.notes]
         if not self.can_sync:
             what = "directories" if self._quick.syncs_files and self._bulk.syncs_files else "files"
             notes.append(f"It cannot sync {what}, so a power cut there may lose recent writes.")
@@ -125,14 +127,21 @@ class SftpHost:
 
     async def size(self, name: str) -> int:
         path = self._path(name)
-        return await _size_of(self._session.send(packets.STAT, string(path)), path)
+        return await size_of(self._session.send(packets.STAT, string(path)), path)
 
     async def put(self, name: str, parts: Sequence[Buffer]) -> None:
         await self._bulk.put(self._path(name), parts)
 
+    async def can_append(self) -> bool:
+        return await self._probe.passes()
+
     async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
-        content = bytes(data)  # The caller may reuse its buffer after a cancellation.
-        check_range(offset, len(content))
+        check_range(offset, len(data))
+        await self._probe.require()
+        # The caller may reuse its buffer after a cancellation.
+        return await self._append(name, offset, bytes(data), witness)
+
+    async def _append(self, name: str, offset: int, content: bytes, witness: str) -> bool:
         return await self._quick.append(self._path(name), offset, content, self._path(witness))
 
     async def list(self, directory: str) -> dict[str, int]:
@@ -263,7 +272,7 @@ class SftpHost:
         session.flush()
         try:
             handle = await handle_of(opening, path)
-            size = await _size_of(session.send(packets.FSTAT, handle), path)
+            size = await size_of(session.send(packets.FSTAT, handle), path)
             state = hashlib.sha256()
             for offset in range(0, size, _DIGEST_STEP_BYTES):
                 step = (offset, min(_DIGEST_STEP_BYTES, size - offset))
@@ -271,10 +280,3 @@ class SftpHost:
             return state.digest()
         finally:
             session.close_handle(opening)
-
-
-async def _size_of(reply: Reply, path: bytes) -> int:
-    size = packets.parse_attributes(await reply.expect(packets.ATTRS, path)).size
-    if size is None:
-        raise HostError(f"{printable(path)}: the server does not tell its size")
-    return size

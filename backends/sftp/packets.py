@@ -8,14 +8,15 @@ from backends.common import printable
 from backends.contract import HostDown, Space
 
 INIT, VERSION, OPEN, CLOSE, READ, WRITE = range(1, 7)
-FSTAT, OPENDIR, READDIR, REMOVE, MKDIR, RMDIR, REALPATH, STAT, RENAME = 8, *range(11, 19)
+FSTAT, FSETSTAT = 8, 10
+OPENDIR, READDIR, REMOVE, MKDIR, RMDIR, REALPATH, STAT, RENAME = range(11, 19)
 STATUS, HANDLE, DATA, NAME, ATTRS = range(101, 106)
 EXTENDED, EXTENDED_REPLY = 200, 201
 
 OK, EOF, NO_SUCH_FILE, PERMISSION_DENIED, FAILURE, BAD_MESSAGE = range(6)
 UNSUPPORTED = 8
 
-FOR_READING, FOR_WRITING, CREATE_NEW = 0x01, 0x02, 0x08 | 0x20
+FOR_READING, FOR_WRITING, AT_END, CREATE_NEW = 0x01, 0x02, 0x04, 0x08 | 0x20
 
 FSYNC = b"fsync@openssh.com"
 LIMITS = b"limits@openssh.com"
@@ -112,6 +113,10 @@ def parse_handle(body: bytes) -> bytes:
     if len(handle) > _MAX_HANDLE_BYTES:
         raise ProtocolError("a handle is too long")
     return body[: 4 + len(handle)]
+
+
+def size_attribute(size_bytes: int) -> bytes:
+    return (1).to_bytes(4) + size_bytes.to_bytes(8)
 
 
 def parse_attributes(body: bytes) -> Attributes:

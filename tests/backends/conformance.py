@@ -67,13 +67,14 @@ class HostConformance:
             lambda: host.read("none", []),
             lambda: host.size("none"),
             lambda: host.digest("none"),
-            lambda: host.append("none", 0, b"x", "witness"),
             lambda: host.put("none/file", [b"x"]),
             lambda: host.list("none"),
             lambda: host.rmdir("none"),
         ):
             with pytest.raises(NotFound):
                 await call()
+        with pytest.raises(NotFound if await host.can_append() else HostError):
+            await host.append("none", 0, b"x", "witness")
         for name in ("../outside", "/outside", "a\0b"):
             with pytest.raises(HostError, match="inside"):
                 await host.put(name, [b"x"])
@@ -84,25 +85,47 @@ class HostConformance:
         for content in (b"first", b"other"):
             await host.put("file", [content])
             assert await host.read("file", [(0, 5)]) == content
-            await host.append("file", 5, b"+", "witness")
+            if await host.can_append():
+                await host.append("file", 5, b"+", "witness")
+            else:
+                await host.put("file", [content, b"+"])
             assert await host.read("file", [(0, 6)]) == content + b"+"
         assert await host.list("") == {"file": 6}
         await host.remove("file")
         with pytest.raises(NotFound):
             await host.read("file", [(0, 5)])
-        with pytest.raises(NotFound):
+        with pytest.raises(NotFound if await host.can_append() else HostError):
             await host.append("file", 6, b"+", "witness")
 
-    async def test_append_tells_of_the_witness(self, host):
+    async def test_append_tells_of_the_witness_or_leaves_the_file_alone(self, host):
         await host.mkdir("")
         await host.put("log", [b"head"])
+        if not await host.can_append():
+            for data in (b"", b"more"):
+                with pytest.raises(HostError, match="cannot append"):
+                    await host.append("log", 4, data, "claim")
+            assert await host.list("") == {"log": 4}
+            assert await host.read("log", [(0, 4)]) == b"head"
+            return
         long = noise(600_000)
-        assert await host.append("log", 4, b"xxxx", "claim") is False
+        assert await host.append("log", 4, b"", "claim") is False
+        assert await host.append("log", 4, b"xx", "claim") is False
         await host.put("claim", [])
         assert await host.append("log", 6, long, "claim") is True
         await host.remove("claim")
-        assert await host.append("log", 0, b"H", "claim") is False
-        assert await host.read("log", [(0, await host.size("log"))]) == b"Headxx" + long
+        assert await host.append("log", 600_006, b"", "claim") is False
+        assert await host.list("") == {"log": 600_006}
+        assert await host.read("log", [(0, 600_006)]) == b"headxx" + long
+
+    async def test_an_append_anywhere_but_at_the_end_changes_nothing(self, host):
+        await host.mkdir("")
+        await host.put("log", [b"head"])
+        for offset in (0, 3, 5, 5000):
+            for data in (b"", b"x"):
+                with pytest.raises(HostError) as caught:
+                    await host.append("log", offset, data, "claim")
+                assert not isinstance(caught.value, HostDown)
+        assert await host.digest("log") == hashlib.sha256(b"head").digest()
 
     async def test_combine(self, host):
         await host.mkdir("")

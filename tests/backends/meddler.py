@@ -30,6 +30,11 @@ def requests(host):
     return names
 
 
+def fail_next(host, name):
+    """Have the next request of that name fail."""
+    (host.home / f"requests.fail-{name}").touch()
+
+
 def open_handles(host):
     """Count the handles not yet closed, given that no open has failed."""
     names = (host.home / "requests").read_text().split()
@@ -91,6 +96,11 @@ def main(quirk, log_path):
         # One failure only, and not the last of its kind: the one a careless client misses.
         if quirk == f"fail-{name}" and not failing:
             failing.add(request[1:5])
+        if os.path.exists(order := f"{log_path}.fail-{name}"):
+            os.unlink(order)
+            failing.add(request[1:5])
+        if quirk == "truncate" and request[0] == 3 and request[-5] & 2:
+            request = request[:-5] + bytes([request[-5] | 0x10]) + request[-4:]
         if quirk == "no-directories" and name == "open" and request[-8:-4] == b"\0\0\0\1":
             path = request[9:-8]
             if os.path.isdir(path):

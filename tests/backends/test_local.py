@@ -35,6 +35,9 @@ async def test_everything_is_synced_in_order(tmp_path, steps):
     async with connected(tmp_path / "a" / "b") as host:
         await host.mkdir("")
         await host.put("log", [b"x"])
+        before_the_probe = len(steps)
+        assert await host.can_append()
+        del steps[before_the_probe:]
         await host.append("log", 1, b"y", "claim")
     assert steps == [
         *["sync directory"] * 2,

@@ -9,7 +9,7 @@ import trio
 from backends import remote
 from backends.contract import HostDown, HostError, HostFull, HostRefused, NotFound
 from backends.sftp import host as sftp_host
-from tests.backends.meddler import meddled_host, open_handles, requests
+from tests.backends.meddler import fail_next, meddled_host, open_handles, requests
 from tests.backends.support import (
     MIB,
     NO_EXTENSIONS,
@@ -114,8 +114,10 @@ async def test_data_is_synced_before_it_is_named_and_written_before_the_witness(
         assert steps() == ["mkdir", "fsync"]
         await host.put("log", [b"a", b"b"])
         assert steps() == ["write", "fsync", "posix-rename", "fsync"]
+        assert await host.can_append()
+        steps()
         await host.append("log", 2, b"c", "claim")
-        assert steps() == ["write", "fsync", "stat", "stat"]
+        assert steps() == ["stat", "write", "fsync", "stat", "stat"]
 
 
 async def test_handles_are_kept_and_ranges_merged(rig):
@@ -138,7 +140,7 @@ async def test_round_trips(rig):
     async with connected(server.sftp_address, rig.ssh_config) as host:
         await host.put("file", [noise(MIB)])
         await host.read("file", [(0, 1)])
-        await host.append("file", 0, b"x", "claim")
+        await host.append("file", MIB, b"x", "claim")
         server.set_delay(delay_seconds)
         trips = {}
 
@@ -149,7 +151,7 @@ async def test_round_trips(rig):
 
         async with trio.open_nursery() as nursery:
             nursery.start_soon(count, "read", host.read, "file", [(0, 100), (4096, 65536)])
-            nursery.start_soon(count, "append", host.append, "file", 0, b"y", "claim")
+            nursery.start_soon(count, "append", host.append, "file", MIB + 1, b"y", "claim")
             nursery.start_soon(count, "put", host.put, "other", [bytes(100_000)])
         assert trips == {"read": 1, "append": 1, "put": 3}
 
@@ -182,6 +184,36 @@ async def test_an_append_never_goes_to_a_file_that_lost_its_name(rig):
         server.wipe()
         with pytest.raises(NotFound):
             await host.append("log", 5, b"?", "claim")
+
+
+@pytest.mark.parametrize("quirk", ["none", "reorder", "local"])
+@pytest.mark.parametrize("restored", [b"", b"one", b"one+two"])
+@pytest.mark.parametrize("in_place", [False, True])
+async def test_an_append_to_a_restored_file_fails_and_leaves_it(rig, quirk, restored, in_place):
+    server = meddled_host(rig, quirk)
+    log = server.directory / "log"
+    log.write_bytes(b"one")
+    address = server.directory if quirk == "local" else server.sftp_address
+    async with connected(address, rig.ssh_config) as host:
+        await host.append("log", 3, b"+", "claim")
+        if not in_place:
+            log.unlink()
+        log.write_bytes(restored)
+        with pytest.raises(HostError, match=f"is {len(restored)} bytes long and not 4"):
+            await host.append("log", 4, b"two", "claim")
+        assert log.read_bytes() == restored
+
+
+async def test_a_server_that_empties_what_it_opens_never_gets_to_open_the_log(rig):
+    server = meddled_host(rig, "truncate")
+    (server.directory / "log").write_bytes(b"precious")
+    async with connected(server.sftp_address, rig.ssh_config) as host:
+        await host.read("log", [(0, 1)])
+        assert not host.notes[1:] and "write" not in requests(server)
+        with pytest.raises(HostError, match="cannot append"):
+            await host.append("log", 8, b"", "claim")
+        assert "cannot append" in " ".join(host.notes)
+        assert await host.list("") == {"log": 8}
 
 
 async def test_many_files_are_listed_and_few_held_open(rig):
@@ -252,9 +284,11 @@ async def test_one_failed_step_fails_the_put(rig, step):
 
 @pytest.mark.parametrize("step", ["write", "fsync", "stat"])
 async def test_one_failed_step_fails_the_append(rig, step):
-    server = meddled_host(rig, f"fail-{step}")
+    server = meddled_host(rig, "none")
     (server.directory / "log").touch()
     async with connected(server.sftp_address, rig.ssh_config) as host:
+        assert await host.can_append()
+        fail_next(server, step)
         with pytest.raises(HostError, match="Failure"):
             await host.append("log", 0, noise(100_000), "claim")
 

@@ -237,16 +237,19 @@ class MemoryHost:
             self._stalled_at = None
         await self._request(write, rename, lambda: machine.sync_directory(_parent(name)))
 
+    async def can_append(self):
+        return True
+
     async def append(self, name, offset, data, witness):
         machine = self._machine
 
         def write():
             old = self._content(name)
+            if len(old) != offset:
+                raise HostError(f"{name} is {len(old)} bytes long and not {offset}")
             self._require_room(len(data))
             if data:
-                machine.store(
-                    name, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :]
-                )
+                machine.store(name, old + data)
 
         return await self._request(
             write, lambda: machine.sync_file(name), lambda: witness in machine.files
