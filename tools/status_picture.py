@@ -7,9 +7,11 @@ import time
 from pathlib import Path
 from shutil import copytree, ignore_patterns
 
+from msgspec import convert
 from rich.console import Console
 
 from corefs_fuse.cli.status_view import render
+from corefs_fuse.reports import StatusReport
 from tools.rig.site import Site
 
 PICTURE = Path(__file__).resolve().parent.parent / "docs" / "img" / "status.svg"
@@ -43,7 +45,7 @@ def main() -> None:
         output = client.run("status", "--json", expect=1).stdout
         # Only the name of the temporary directory is changed.
         report = json.loads(output.replace(str(client.volume.parent), "~"))
-        text = render(report, time.time())
+        text = render(convert(report, StatusReport), time.time())
     console = Console(record=True, width=88)
     console.print("$ corefs status ~/volume", text, sep="\n", highlight=False)
     console.save_svg(str(PICTURE), title="", code_format=TEMPLATE, unique_id="status")

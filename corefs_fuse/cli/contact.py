@@ -2,7 +2,6 @@
 
 import sys
 from collections.abc import Mapping
-from typing import Any
 
 import trio
 
@@ -12,6 +11,7 @@ from corefs_fuse.cli.output import warn
 from corefs_fuse.cli.terminal import at_terminal
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount.session import connector
+from corefs_fuse.reports import HostCheck
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import printable
 from corefs_fuse.upkeep.hostcheck import check_host
@@ -84,12 +84,12 @@ class Contact:
     async def warn_of_lacks(self, urls_by_name: Mapping[str, str]) -> None:
         """Say each thing once, with all the hosts that it holds for."""
 
-        async def check(name: str) -> dict[str, Any]:
+        async def check(name: str) -> HostCheck:
             return await check_host(self.connect, name, urls_by_name[name], None, None)
 
         names_by_warning: dict[str, list[str]] = {}
         for result in await runtime.run_all(check, urls_by_name):
-            for warning in filter(None, [*result["warnings"], result["problem"]]):
-                names_by_warning.setdefault(warning, []).append(result["name"])
+            for warning in filter(None, [*result.warnings, result.problem]):
+                names_by_warning.setdefault(warning, []).append(result.name)
         for warning, names in names_by_warning.items():
             warn(f"{', '.join(names)}: {warning}")

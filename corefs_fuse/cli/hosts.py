@@ -2,7 +2,6 @@
 
 import sys
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -12,6 +11,8 @@ from corefs_fuse.cli.params import json_option, member_text, typed, volume_argum
 from corefs_fuse.cli.terminal import call, read_key
 from corefs_fuse.cli.upkeep import print_repair
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import commands
+from corefs_fuse.reports import HostChange, HostCheck
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import format_size
 
@@ -25,7 +26,7 @@ def _settings(volume: Path) -> Settings:
     return config.load(directory.config)
 
 
-def _enlist(volume: Path, command: str, url: str, **args: Any) -> dict[str, Any]:
+def _enlist(volume: Path, command: commands.Command[HostChange], url: str) -> HostChange:
     """Run a command that brings in the host at `url`, after meeting that host here."""
     import trio
 
@@ -33,9 +34,9 @@ def _enlist(volume: Path, command: str, url: str, **args: Any) -> dict[str, Any]
 
     contact = Contact(_settings(volume))
     trio.run(contact.require, [url])
-    change: dict[str, Any] = call(volume, command, **args)
-    warn_all(change["warnings"])
-    trio.run(contact.warn_of_lacks, {change["name"]: url})
+    change = call(volume, command)
+    warn_all(change.warnings)
+    trio.run(contact.warn_of_lacks, {change.name: url})
     return change
 
 
@@ -69,8 +70,8 @@ def add(volume: Path, address: str, zone: str) -> None:
       corefs host add ~/vol g:corefs --zone office
     """
     url = parse_address(address).url
-    change = _enlist(volume, "host add", url, host=url, zone=zone)
-    say(f"Added {change['name']} ({change['url']}).", _repair_hint(volume))
+    change = _enlist(volume, commands.AddHost(url, zone), url)
+    say(f"Added {change.name} ({change.url}).", _repair_hint(volume))
 
 
 @host.command()
@@ -85,10 +86,10 @@ def drain(volume: Path, member: str) -> None:
     Example:
       corefs host drain ~/vol c
     """
-    change = call(volume, "host drain", host=member_text(member))
-    warn_all(change["warnings"])
-    print_repair(change["repair"])
-    say(f"{change['name']} has left the volume. You may delete {change['url']}.")
+    change = call(volume, commands.DrainHost(member_text(member)))
+    warn_all(change.warnings)
+    print_repair(change.repair)
+    say(f"{change.name} has left the volume. You may delete {change.url}.")
 
 
 @host.command()
@@ -107,8 +108,8 @@ def replace(volume: Path, old: str, new: str, force: bool) -> None:
       corefs host replace ~/vol c g:corefs
     """
     url = parse_address(new).url
-    change = _enlist(volume, "host replace", url, old=member_text(old), new=url, force=force)
-    say(f"{change['name']} ({change['url']}) takes the place of {old}.", _repair_hint(volume))
+    change = _enlist(volume, commands.ReplaceHost(member_text(old), url, force), url)
+    say(f"{change.name} ({change.url}) takes the place of {old}.", _repair_hint(volume))
 
 
 @host.command()
@@ -124,14 +125,14 @@ def zone(volume: Path, member: str, name: str) -> None:
     Example:
       corefs host zone ~/vol c office
     """
-    change = call(volume, "host zone", host=member_text(member), zone=name)
-    warn_all(change["warnings"])
-    say(f"{change['name']} is in {f'zone {name}' if name else 'no zone'}.")
+    change = call(volume, commands.SetZone(member_text(member), name))
+    warn_all(change.warnings)
+    say(f"{change.name} is in {f'zone {name}' if name else 'no zone'}.")
 
 
 async def _check_hosts(
     volume: Path, settings: Settings, key: bytes, text: str | None
-) -> list[dict[str, Any]]:
+) -> list[HostCheck]:
     import trio
 
     from backends.contract import Host
@@ -167,20 +168,23 @@ async def _check_hosts(
     return await runtime.run_all(lambda target: check_host(connect, *target, speed), targets)
 
 
-def _print_check(result: dict[str, Any]) -> None:
-    say(f"{result['name']} ({result['url']}): {'FAILED' if result['problem'] else 'ok'}")
-    if result["problem"]:
-        return say(f"  {result['problem']}")
-    figures = [f"round trip {result['round_trip_ms']:.1f} ms"]
-    for key, label in (
-        ("upload_bytes_per_second", "/s up"),
-        ("download_bytes_per_second", "/s down"),
-        ("free_bytes", " free"),
+def _print_check(result: HostCheck) -> None:
+    say(f"{result.name} ({result.url}): {'FAILED' if result.problem else 'ok'}")
+    if result.problem:
+        return say(f"  {result.problem}")
+    figures = [f"round trip {result.round_trip_ms:.1f} ms"]
+    for size, label in (
+        (result.upload_bytes_per_second, "/s up"),
+        (result.download_bytes_per_second, "/s down"),
+        (result.free_bytes, " free"),
     ):
-        if result[key] is not None:
-            figures.append(format_size(result[key]) + label)
-    abilities = [("can " if result[f"can_{v}"] else "cannot ") + v for v in ("sync", "compute")]
-    say(*(f"  {line}" for line in (", ".join(figures), ", ".join(abilities), *result["warnings"])))
+        if size is not None:
+            figures.append(format_size(size) + label)
+    abilities = [
+        "can sync" if result.can_sync else "cannot sync",
+        "can compute" if result.can_compute else "cannot compute",
+    ]
+    say(*(f"  {line}" for line in (", ".join(figures), ", ".join(abilities), *result.warnings)))
 
 
 @host.command()
@@ -208,4 +212,4 @@ def check(volume: Path, member: str | None, as_json: bool) -> None:
     else:
         for result in results:
             _print_check(result)
-    sys.exit(1 if any(result["problem"] for result in results) else 0)
+    sys.exit(1 if any(result.problem for result in results) else 0)

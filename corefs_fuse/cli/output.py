@@ -1,6 +1,5 @@
 """Printing. Whatever comes from a file name or a host passes through `printable`."""
 
-import json
 import os
 import sys
 from collections.abc import Iterable
@@ -8,6 +7,7 @@ from datetime import datetime
 
 import click
 
+from corefs_fuse.reports import to_json
 from corefs_fuse.units import printable
 
 
@@ -43,7 +43,7 @@ def complain(text: str) -> None:
 
 
 def print_json(value: object, indent: int | None = 2) -> None:
-    click.echo(json.dumps(value, indent=indent))
+    click.echo(to_json(value, indent))
 
 
 def count(number: int, noun: str) -> str:

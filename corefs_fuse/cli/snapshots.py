@@ -7,6 +7,7 @@ import click
 from corefs_fuse.cli.output import local_time, print_json, remark, say
 from corefs_fuse.cli.params import json_option, volume_argument
 from corefs_fuse.cli.terminal import call
+from corefs_fuse.mount import commands
 
 
 @click.group()
@@ -27,7 +28,7 @@ def create(volume: Path, name: str | None) -> None:
     Example:
       corefs snapshot create ~/vol before-upgrade
     """
-    say(f"Created .snapshots/{call(volume, 'snapshot create', name=name)}")
+    say(f"Created .snapshots/{call(volume, commands.CreateSnapshot(name))}")
 
 
 @snapshot.command("list")
@@ -40,11 +41,11 @@ def list_all(volume: Path, as_json: bool) -> None:
     Example:
       corefs snapshot list ~/vol
     """
-    snapshots = sorted(call(volume, "snapshot list"), key=lambda each: each["created"])
+    snapshots = sorted(call(volume, commands.ListSnapshots()), key=lambda each: each.created)
     if as_json:
         print_json({"snapshots": snapshots})
     elif snapshots:
-        say(*(f"{local_time(each['created'])}  {each['name']}" for each in snapshots))
+        say(*(f"{local_time(each.created)}  {each.name}" for each in snapshots))
     else:
         remark("There are no snapshots.")
 
@@ -59,5 +60,5 @@ def delete(volume: Path, name: str) -> None:
     Example:
       corefs snapshot delete ~/vol before-upgrade
     """
-    call(volume, "snapshot delete", name=name)
+    call(volume, commands.DeleteSnapshot(name))
     say(f"Deleted .snapshots/{name}")

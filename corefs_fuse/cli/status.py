@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -13,6 +12,7 @@ from corefs_fuse.cli.output import print_json, warn
 from corefs_fuse.cli.params import json_option, member_text, volume_argument
 from corefs_fuse.cli.terminal import ask_passphrase
 from corefs_fuse.mount import client
+from corefs_fuse.reports import StatusReport
 
 EXIT_CODES = {"healthy": 0, "degraded": 1, "unavailable": 2}
 ERROR = 3
@@ -21,31 +21,29 @@ _WATCH_INTERVAL_S = 2.0
 # With nothing mounted, each look logs in to every host anew.
 _IDLE_WATCH_INTERVAL_S = 10.0
 
-Report = dict[str, Any]
 
-
-def exit_code(report: Report) -> int:
+def exit_code(report: StatusReport) -> int:
     """With --without, it answers for the volume as it would be."""
-    if without := report.get("without"):
-        return 2 if not without["readable"] else 0 if without["writable"] else 1
-    return EXIT_CODES[report["state"]]
+    if without := report.without:
+        return 2 if not without.readable else 0 if without.writable else 1
+    return EXIT_CODES[report.state]
 
 
-def _print(report: Report) -> None:
+def _print(report: StatusReport) -> None:
     from corefs_fuse.cli.status_view import make_console, render
 
     console = make_console()
     console.print(render(report, time.time()), soft_wrap=not console.is_terminal)
 
 
-def _watch(report: Report, look: Callable[[], Report], as_json: bool) -> Report:
+def _watch(report: StatusReport, look: Callable[[], StatusReport], as_json: bool) -> StatusReport:
     """Show one report after another until Ctrl-C. Return the last."""
 
-    def reports() -> Iterator[Report]:
+    def reports() -> Iterator[StatusReport]:
         nonlocal report
         while True:
             yield report
-            time.sleep(_WATCH_INTERVAL_S if report["mountpoint"] else _IDLE_WATCH_INTERVAL_S)
+            time.sleep(_WATCH_INTERVAL_S if report.mountpoint else _IDLE_WATCH_INTERVAL_S)
             report = look()
 
     with suppress(KeyboardInterrupt):
@@ -90,7 +88,7 @@ def status(volume: Path, as_json: bool, watch: bool, without: tuple[str, ...]) -
     """
     members = list(dict.fromkeys(map(member_text, without)))
 
-    def look() -> Report:
+    def look() -> StatusReport:
         return client.status(volume, members, client.User(ask_passphrase, on_warning=warn))
 
     report = look()

@@ -1,7 +1,5 @@
 """A status report, laid out for a person."""
 
-from typing import Any
-
 from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
@@ -9,9 +7,8 @@ from rich.text import Text
 from corefs_fuse.cli.output import count
 from corefs_fuse.cli.terminal import describe_activity
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport
 from corefs_fuse.units import format_duration, format_size, printable
-
-Report = dict[str, Any]
 
 _STYLES = {
     **dict.fromkeys(("healthy", "up"), "green"),
@@ -38,8 +35,8 @@ def _text(text: str, style: str = "") -> Text:
     return Text.assemble((printable(text), style))
 
 
-def _state(report: Report) -> list[Text]:
-    state, can_lose = report["state"], report["can_lose"]
+def _state(report: StatusReport) -> list[Text]:
+    state, can_lose = report.state, report.can_lose
     if state == "unavailable":
         meaning = "Some data cannot be read now."
     elif can_lose:
@@ -48,128 +45,128 @@ def _state(report: Report) -> list[Text]:
     else:
         meaning = "All data is readable, but losing one more host may lose some."
     lines = [_text(state.upper(), f"bold {_STYLES[state]}") + _text(f"  {meaning}")]
-    if report["write_problem"]:
-        lines.append(_text(report["write_problem"], "red"))
+    if report.write_problem:
+        lines.append(_text(report.write_problem, "red"))
     return lines
 
 
-def _volume(report: Report) -> list[Text]:
-    uses = [f"mounted at {report['mountpoint']}"] if report["mountpoint"] else []
-    uses += [f"read-only at {path}" for path in report["read_only_mounts"]]
-    return [_text(f"{report['volume']}, {', '.join(uses) or 'not mounted'}")]
+def _volume(report: StatusReport) -> list[Text]:
+    uses = [f"mounted at {report.mountpoint}"] if report.mountpoint else []
+    uses += [f"read-only at {path}" for path in report.read_only_mounts]
+    return [_text(f"{report.volume}, {', '.join(uses) or 'not mounted'}")]
 
 
-def _code(report: Report) -> list[Text]:
-    code = CodeSpec(**report["code"])
-    return [_text(f"{code}: reading needs {code.k} hosts, writing {report['write_quorum']}")]
+def _code(report: StatusReport) -> list[Text]:
+    code = CodeSpec(report.code.name, report.code.n, report.code.k)
+    return [_text(f"{code}: reading needs {code.k} hosts, writing {report.write_quorum}")]
 
 
-def _space(report: Report) -> list[Text]:
-    free = "" if report["free_bytes"] is None else f", {format_size(report['free_bytes'])} free"
-    return [_text(f"{format_size(report['used_bytes'])} used{free}")]
+def _space(report: StatusReport) -> list[Text]:
+    free = "" if report.free_bytes is None else f", {format_size(report.free_bytes)} free"
+    return [_text(f"{format_size(report.used_bytes)} used{free}")]
 
 
-def _pending(report: Report) -> list[Text]:
-    if not report["pending_bytes"]:
+def _pending(report: StatusReport) -> list[Text]:
+    if not report.pending_bytes:
         return [_text("nothing; every change is on the hosts")]
-    return [_text(f"{format_size(report['pending_bytes'])} is only on this client", "yellow")]
+    return [_text(f"{format_size(report.pending_bytes)} is only on this client", "yellow")]
 
 
-def describe_saving(totals: Report) -> str:
-    downloaded, conventional = totals["downloaded_bytes"], totals["conventional_bytes"]
+def describe_saving(totals: RepairTotals) -> str:
+    downloaded, conventional = totals.downloaded_bytes, totals.conventional_bytes
     text = f"downloaded {format_size(downloaded)}, where Reed-Solomon needs "
     saved = 1 - downloaded / conventional if conventional else 0
     return text + format_size(conventional) + (f" ({saved:.0%} saved)" if saved >= 0.005 else "")
 
 
-def _repair(report: Report) -> list[Text]:
-    totals, lines = report["repair"], []
-    if report["degraded_bytes"]:
-        size = format_size(report["degraded_bytes"])
+def _repair(report: StatusReport) -> list[Text]:
+    totals, lines = report.repair, []
+    if report.degraded_bytes:
+        size = format_size(report.degraded_bytes)
         lines.append(_text(f"{size} of data lacks full redundancy", "yellow"))
     lines += [
-        _text(f"{activity['task']} is running: {describe_activity(activity)}", "cyan")
-        for activity in report["activities"]
-        if activity["task"] != "scrub"
+        _text(f"{activity.task} is running: {describe_activity(activity)}", "cyan")
+        for activity in report.activities
+        if activity.task != "scrub"
     ]
-    if totals["waiting"]:
-        lines.append(_text(totals["waiting"]))
+    if totals.waiting:
+        lines.append(_text(totals.waiting))
     lines = lines or [_text("nothing to do")]
-    if totals["rebuilt_bytes"]:
+    if totals.rebuilt_bytes:
         lines.append(_text(f"so far {describe_saving(totals)}"))
-    if report["repair_daemon"]:
+    if report.repair_daemon:
         lines.append(_text("a repair daemon runs on this client"))
     return lines
 
 
-def _scrub(report: Report, now_s: float) -> list[Text]:
+def _scrub(report: StatusReport, now_s: float) -> list[Text]:
     lines = [
         _text(f"running: {describe_activity(activity)}", "cyan")
-        for activity in report["activities"]
-        if activity["task"] == "scrub"
+        for activity in report.activities
+        if activity.task == "scrub"
     ]
-    if not (last := report["last_scrub"]):
+    if not (last := report.last_scrub):
         return lines or [_text("none yet")]
-    damaged = last["damaged_blocks"] + last["damaged_logs"]
+    damaged = last.damaged_blocks + last.damaged_logs
     text = (
-        f"{format_duration(max(now_s - last['finished'], 0))} ago: "
-        f"{format_size(last['checked_bytes'])} checked, {damaged or 'nothing'} damaged"
+        f"{format_duration(max(now_s - last.finished, 0))} ago: "
+        f"{format_size(last.checked_bytes)} checked, {damaged or 'nothing'} damaged"
     )
-    if last["skipped_hosts"]:
-        text += f", skipped {', '.join(last['skipped_hosts'])}"
+    if last.skipped_hosts:
+        text += f", skipped {', '.join(last.skipped_hosts)}"
     return [*lines, _text(text, "yellow" if damaged else "")]
 
 
-def _without(report: Report) -> list[Text]:
-    if not (without := report.get("without")):
+def _without(report: StatusReport) -> list[Text]:
+    if not (without := report.without):
         return []
-    margin = f"with {count(without['can_lose'], 'more host')} to spare"
-    if not without["readable"]:
+    margin = f"with {count(without.can_lose, 'more host')} to spare"
+    if not without.readable:
         verdict, style, meaning = "NOT SAFE", "red", "Some data could not be read."
-    elif not without["writable"]:
+    elif not without.writable:
         verdict, style, meaning = "READ-ONLY", "yellow", f"Writes would stop. Reads go on {margin}."
     else:
         verdict, style, meaning = "SAFE", "green", f"Writes go on, and reads {margin}."
-    names = ", ".join(without["hosts"])
+    names = ", ".join(without.hosts)
     return [_text(f"{names}: ") + _text(verdict, f"bold {style}") + _text(f"  {meaning}")]
 
 
-def _actions(report: Report) -> list[Text]:
+def _actions(report: StatusReport) -> list[Text]:
     lines = []
-    for advice in report["advice"]:
-        lines.append(_text(advice["text"]))
-        if advice["command"]:
-            lines.append(_text(f"  {advice['command']}", "bold"))
+    for advice in report.advice:
+        lines.append(_text(advice.text))
+        if advice.command:
+            lines.append(_text(f"  {advice.command}", "bold"))
     return lines
 
 
-def _host_cells(host: Report, now_s: float) -> list[Text]:
-    state = host["state"] + (", draining" if host["draining"] else "")
+def _host_cells(host: HostStatus, now_s: float) -> list[Text]:
+    state = host.state + (", draining" if host.draining else "")
     return [
-        _text(host["name"]),
-        _text(state, _STYLES[host["state"]]),
-        _text(format_duration(max(now_s - host["since"], 0))),
-        _text(format_size(host["stored_bytes"])),
-        _text("-" if host["free_bytes"] is None else format_size(host["free_bytes"])),
-        _text("-" if host["round_trip_ms"] is None else f"{host['round_trip_ms']:.1f} ms"),
-        _text(host["url"] + (f" (zone {host['zone']})" if host["zone"] else "")),
+        _text(host.name),
+        _text(state, _STYLES[host.state]),
+        _text(format_duration(max(now_s - host.since, 0))),
+        _text(format_size(host.stored_bytes)),
+        _text("-" if host.free_bytes is None else format_size(host.free_bytes)),
+        _text("-" if host.round_trip_ms is None else f"{host.round_trip_ms:.1f} ms"),
+        _text(host.url + (f" (zone {host.zone})" if host.zone else "")),
     ]
 
 
-def _hosts(report: Report, now_s: float) -> list[Text]:
+def _hosts(report: StatusReport, now_s: float) -> list[Text]:
     """Padded by hand, since a table would cut or fold an address that someone wants to copy."""
     headings = ("HOST", "STATE", "FOR", "STORED", "FREE", "PING", "ADDRESS")
     rows = [[_text(heading, "bold") for heading in headings]]
-    rows += [_host_cells(host, now_s) for host in report["hosts"]]
+    rows += [_host_cells(host, now_s) for host in report.hosts]
     for column in range(len(headings) - 1):
         width = max(cell_len(row[column].plain) for row in rows)
         for row in rows:
             row[column].align("left" if column < 2 else "right", width)
     lines = []
-    for row, host in zip(rows, [None, *report["hosts"]], strict=True):
+    for row, host in zip(rows, [None, *report.hosts], strict=True):
         lines.append(Text("  ") + Text("  ").join(row))
-        if host and host["problem"]:
-            lines.append(_text(f"    {host['problem']}", "dim"))
+        if host and host.problem:
+            lines.append(_text(f"    {host.problem}", "dim"))
     return lines
 
 
@@ -181,7 +178,7 @@ def _labelled(sections: dict[str, list[Text]]) -> list[Text]:
     ]
 
 
-def render(report: Report, now_s: float) -> Text:
+def render(report: StatusReport, now_s: float) -> Text:
     summary = {
         "volume": _volume(report),
         "state": _state(report),
@@ -191,7 +188,7 @@ def render(report: Report, now_s: float) -> Text:
         "repair": _repair(report),
         "scrub": _scrub(report, now_s),
     }
-    at_risk = report["files_at_risk"] + (["and more"] if report["more_files_at_risk"] else [])
+    at_risk = report.files_at_risk + (["and more"] if report.more_files_at_risk else [])
     closing = {
         "at risk": [_text(line, "red") for line in at_risk],
         "action": _actions(report),

@@ -6,13 +6,15 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from corefs_fuse.cli.output import warn
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import client
+from corefs_fuse.mount.commands import Command, R
+from corefs_fuse.reports import Activity
 from corefs_fuse.units import format_duration, format_size
 
 if TYPE_CHECKING:
@@ -63,11 +65,11 @@ def read_key(volume: Path) -> bytes:
     return directory.read_key(ask_passphrase)
 
 
-def describe_activity(activity: dict[str, Any]) -> str:
-    left_s = activity["seconds_left"]
+def describe_activity(activity: Activity) -> str:
+    left_s = activity.seconds_left
     return (
-        f"{format_size(activity['done_bytes'])} of {format_size(activity['total_bytes'])}, "
-        f"{format_size(activity['bytes_per_second'])}/s"
+        f"{format_size(activity.done_bytes)} of {format_size(activity.total_bytes)}, "
+        f"{format_size(activity.bytes_per_second)}/s"
         + ("" if left_s is None else f", {format_duration(left_s)} left")
     )
 
@@ -79,7 +81,7 @@ class _Bars:
         self._display: Progress | None = None
         self._bars: dict[str, TaskID] = {}
 
-    def show(self, activities: list[dict[str, Any]]) -> None:
+    def show(self, activities: list[Activity]) -> None:
         if not self._display:
             if not activities or not sys.stderr.isatty():
                 return
@@ -91,7 +93,7 @@ class _Bars:
                 *columns, console=Console(stderr=True), transient=True, auto_refresh=False
             )
             self._display.start()
-        current = {activity["task"]: activity for activity in activities}
+        current = {activity.task: activity for activity in activities}
         for name in self._bars.keys() - current.keys():
             self._display.remove_task(self._bars.pop(name))
         for name, activity in current.items():
@@ -99,8 +101,8 @@ class _Bars:
                 self._bars[name] = self._display.add_task(name, figures="")
             self._display.update(
                 self._bars[name],
-                completed=activity["done_bytes"],
-                total=activity["total_bytes"],
+                completed=activity.done_bytes,
+                total=activity.total_bytes,
                 figures=describe_activity(activity),
             )
         self._display.refresh()
@@ -126,6 +128,6 @@ def attending() -> Iterator[client.User]:
         bars.close()
 
 
-def call(volume: Path, command: str, **args: Any) -> Any:
+def call(volume: Path, command: Command[R]) -> R:
     with attending() as user:
-        return client.call(volume, command, args, user)
+        return client.call(volume, command, user)

@@ -3,7 +3,6 @@
 import logging
 import sys
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -11,32 +10,31 @@ from corefs_fuse.cli.mounting import announce_ready
 from corefs_fuse.cli.output import count, print_json, say, warn, warn_all
 from corefs_fuse.cli.params import json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import attending, call, read_key
-from corefs_fuse.mount import client
+from corefs_fuse.mount import client, commands
 from corefs_fuse.mount.logs import log_to_stderr
+from corefs_fuse.reports import RepairReport, ScrubReport
 from corefs_fuse.units import format_size
 
 
-def print_repair(report: dict[str, Any]) -> None:
+def print_repair(report: RepairReport) -> None:
     from corefs_fuse.cli.status_view import describe_saving
 
-    if report["rebuilt_bytes"]:
-        rebuilt = (
-            f"{format_size(report['rebuilt_bytes'])} in {count(report['segments'], 'segment')}"
-        )
+    if report.rebuilt_bytes:
+        rebuilt = f"{format_size(report.rebuilt_bytes)} in {count(report.segments, 'segment')}"
         say(f"Rebuilt {rebuilt}; {describe_saving(report)}.")
-    if report["moved_bytes"]:
-        say(f"Moved {format_size(report['moved_bytes'])} between hosts.")
-    if not (report["rebuilt_bytes"] or report["moved_bytes"]):
-        trouble = report["waiting"] or report["unrecoverable"] or report["problems"]
+    if report.moved_bytes:
+        say(f"Moved {format_size(report.moved_bytes)} between hosts.")
+    if not (report.rebuilt_bytes or report.moved_bytes):
+        trouble = report.waiting or report.unrecoverable or report.problems
         say("Nothing was rebuilt." if trouble else "Nothing needs repair.")
-    if report["waiting"]:
-        say(f"Some repair waits. {report['waiting']}")
-    warn_all(report["problems"])
-    if lost := report["unrecoverable"]:
+    if report.waiting:
+        say(f"Some repair waits. {report.waiting}")
+    warn_all(report.problems)
+    if lost := report.unrecoverable:
         say(
             f"{count(len(lost), 'segment')} cannot be rebuilt from the hosts that answer. Affected:"
         )
-        say(*sorted({f"  {path}" for segment in lost for path in segment["paths"]}))
+        say(*sorted({f"  {path}" for segment in lost for path in segment.paths}))
         say("Bring hosts back if you can. `corefs fsck` names every file that cannot be read.")
 
 
@@ -65,21 +63,21 @@ def repair(volume: Path, now: bool, daemon: bool, as_json: bool) -> None:
         key = read_key(volume)
         log_to_stderr(logging.INFO)
         return run_repair_daemon(volume, key, announce_ready)
-    report = call(volume, "repair", at_once=now)
+    report = call(volume, commands.Repair(now))
     (print_json if as_json else print_repair)(report)
-    sys.exit(1 if report["unrecoverable"] else 0)
+    sys.exit(1 if report.unrecoverable else 0)
 
 
-def _print_scrub(report: dict[str, Any]) -> None:
+def _print_scrub(report: ScrubReport) -> None:
     say(
-        f"Checked {format_size(report['checked_bytes'])} in "
-        f"{count(report['checked_blocks'], 'block')}: {report['damaged_blocks'] or 'none'} damaged."
+        f"Checked {format_size(report.checked_bytes)} in "
+        f"{count(report.checked_blocks, 'block')}: {report.damaged_blocks or 'none'} damaged."
     )
-    if report["damaged_logs"]:
-        say(f"The log was damaged on {count(report['damaged_logs'], 'host')}.")
-    if report["skipped_hosts"]:
-        warn(f"These hosts did not answer: {', '.join(report['skipped_hosts'])}.")
-    print_repair(report["repair"])
+    if report.damaged_logs:
+        say(f"The log was damaged on {count(report.damaged_logs, 'host')}.")
+    if report.skipped_hosts:
+        warn(f"These hosts did not answer: {', '.join(report.skipped_hosts)}.")
+    print_repair(report.repair)
 
 
 @click.command()
@@ -94,9 +92,9 @@ def scrub(volume: Path, as_json: bool) -> None:
     Example:
       corefs scrub ~/vol
     """
-    report = call(volume, "scrub")
+    report = call(volume, commands.Scrub())
     (print_json if as_json else _print_scrub)(report)
-    sys.exit(1 if report["repair"]["unrecoverable"] else 0)
+    sys.exit(1 if report.repair.unrecoverable else 0)
 
 
 @click.command()
@@ -117,12 +115,12 @@ def fsck(volume: Path, quick: bool, as_json: bool) -> None:
     if as_json:
         print_json(report)
     else:
-        warn_all(report["notes"])
-        say(*report["problems"], *(f"damaged: {path}" for path in report["damaged_files"]))
-        if degraded := report["degraded_segments"]:
+        warn_all(report.notes)
+        say(*report.problems, *(f"damaged: {path}" for path in report.damaged_files))
+        if degraded := report.degraded_segments:
             say(f"Blocks are missing in {count(degraded, 'segment')}: {typed('repair', volume)}")
-        say("The volume is clean." if report["clean"] else "The volume is NOT clean.")
-    sys.exit(0 if report["clean"] else 1)
+        say("The volume is clean." if report.clean else "The volume is NOT clean.")
+    sys.exit(0 if report.clean else 1)
 
 
 @click.command()
@@ -138,10 +136,10 @@ def gc(volume: Path, now: bool, as_json: bool) -> None:
     Example:
       corefs gc ~/vol --now
     """
-    report = call(volume, "gc", at_once=now)
+    report = call(volume, commands.Gc(now))
     if as_json:
         return print_json(report)
-    freed = f"{format_size(report['freed_bytes'])} in {count(report['deleted_blocks'], 'block')}"
-    say(f"Freed {freed}, and compacted {format_size(report['compacted_bytes'])}.")
-    if report["waiting_bytes"]:
-        say(f"{format_size(report['waiting_bytes'])} waits for gc.delay; --now frees it at once.")
+    freed = f"{format_size(report.freed_bytes)} in {count(report.deleted_blocks, 'block')}"
+    say(f"Freed {freed}, and compacted {format_size(report.compacted_bytes)}.")
+    if report.waiting_bytes:
+        say(f"{format_size(report.waiting_bytes)} waits for gc.delay; --now frees it at once.")

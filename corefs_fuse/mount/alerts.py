@@ -1,21 +1,20 @@
 """Running the user's command when the state of the volume changes."""
 
-import json
 import logging
 import os
 import signal
 import subprocess
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import trio
 
+from corefs_fuse.reports import StatusReport, to_json
 from corefs_fuse.units import printable
 
 log = logging.getLogger(__name__)
 
-Report = dict[str, Any]
 
 # A change must last this long, so that a block in flight or a reconnection is no news.
 SETTLE_S = 10.0
@@ -35,18 +34,18 @@ class Condition(NamedTuple):
     hosts_down: tuple[str, ...]
 
     @classmethod
-    def of(cls, report: Report) -> "Condition":
-        down = tuple(h["name"] for h in report["hosts"] if h["state"] in ("away", "failed"))
-        return cls(report["state"], report["can_lose"], not report["write_problem"], down)
+    def of(cls, report: StatusReport) -> "Condition":
+        down = tuple(h.name for h in report.hosts if not h.answers)
+        return cls(report.state, report.can_lose, not report.write_problem, down)
 
 
-def _facts(report: Report, previous_state: str) -> dict[str, str]:
+def _facts(report: StatusReport, previous_state: str) -> dict[str, str]:
     now = Condition.of(report)
-    summary = f"corefs volume {report['volume']} is {now.state}; hosts to spare: {now.can_lose}"
+    summary = f"corefs volume {report.volume} is {now.state}; hosts to spare: {now.can_lose}"
     summary += f"; down: {', '.join(now.hosts_down)}" if now.hosts_down else ""
     summary += "" if now.writable else "; changes cannot be stored"
     return {
-        "COREFS_VOLUME": report["volume"],
+        "COREFS_VOLUME": report.volume,
         "COREFS_STATE": now.state,
         "COREFS_PREVIOUS_STATE": previous_state,
         "COREFS_CAN_LOSE": str(now.can_lose),
@@ -55,7 +54,7 @@ def _facts(report: Report, previous_state: str) -> dict[str, str]:
     }
 
 
-async def run_hook(command: str, report: Report, previous_state: str) -> str | None:
+async def run_hook(command: str, report: StatusReport, previous_state: str) -> str | None:
     """Return how it failed, if it did. A time-out or cancellation ends all that it started."""
     environment = os.environ | _facts(report, previous_state)
     environment.pop("NOTIFY_SOCKET", None)
@@ -66,7 +65,7 @@ async def run_hook(command: str, report: Report, previous_state: str) -> str | N
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             env=environment,
-            cwd=report["volume"],
+            cwd=report.volume,
             start_new_session=True,
         )
     except OSError as error:
@@ -78,7 +77,7 @@ async def run_hook(command: str, report: Report, previous_state: str) -> str | N
     async def feed() -> None:
         with suppress(trio.BrokenResourceError):
             async with stdin:
-                await stdin.send_all(json.dumps(report).encode() + b"\n")
+                await stdin.send_all(to_json(report).encode() + b"\n")
 
     async def drain() -> None:
         async for piece in stdout:
@@ -103,7 +102,7 @@ async def run_hook(command: str, report: Report, previous_state: str) -> str | N
     return f"exited with {code}: {output.decode(errors='replace').strip()}" if code else None
 
 
-async def send_alerts(command: str, report: Callable[[], Awaitable[Report]]) -> None:
+async def send_alerts(command: str, report: Callable[[], Awaitable[StatusReport]]) -> None:
     """Run until cancelled. A volume that is healthy from the start is no news."""
     told: Condition | None = None
     calm_at = trio.current_time()

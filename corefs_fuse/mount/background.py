@@ -10,9 +10,19 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from msgspec import Struct, convert
+
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.reports import to_json
 
 log = logging.getLogger(__name__)
+
+
+class _Start(Struct):
+    """How a daemon's start went, as it tells the command that forked it."""
+
+    warnings: list[str] = []
+    error: str | None = None
 
 
 def notify_systemd(state: str) -> None:
@@ -37,15 +47,17 @@ def detach(work: Callable[[Callable[[list[str]], None]], object], log_file: Path
             except KeyboardInterrupt:
                 os.kill(child, signal.SIGTERM)
                 raise
-        message = json.loads(line) if line else {"error": f"corefs ended early. See {log_file}."}
-        if "error" in message:
+        start = _Start(error=f"corefs ended early. See {log_file}.")
+        if line:
+            start = convert(json.loads(line), _Start)
+        if start.error is not None:
             os.waitpid(child, 0)
-            raise CorefsError(message["error"])
-        return list(message["warnings"])
+            raise CorefsError(start.error)
+        return start.warnings
 
-    def tell(message: dict[str, object]) -> None:
+    def tell(start: _Start) -> None:
         with suppress(OSError):
-            os.write(writable, json.dumps(message).encode() + b"\n")
+            os.write(writable, to_json(start).encode() + b"\n")
 
     code = 1
     try:
@@ -56,10 +68,10 @@ def detach(work: Callable[[Callable[[list[str]], None]], object], log_file: Path
         output = os.open(log_file, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
         os.dup2(output, 1)
         os.dup2(output, 2)
-        code = 1 if work(lambda warnings: tell({"warnings": warnings})) else 0
+        code = 1 if work(lambda warnings: tell(_Start(warnings))) else 0
     except (CorefsError, OSError) as error:
         log.error("%s", error)
-        tell({"error": str(error)})
+        tell(_Start(error=str(error)))
     except BaseException:
         log.exception("corefs failed unexpectedly")
     finally:

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control, mountpoints
+from corefs_fuse.mount import commands, control, mountpoints
+from corefs_fuse.mount.commands import Command, R
 from corefs_fuse.mount.control import Busy, NobodyThere, OnProgress
+from corefs_fuse.reports import FsckReport, StatusReport
 
 _POLL_S = 0.1
 _EXIT_PATIENCE_S = 10.0
@@ -30,12 +31,12 @@ class User:
     on_warning: Callable[[str], None] = lambda message: None
 
 
-def call(volume: Path, command: str, args: dict[str, Any], user: User) -> Any:
-    """See `Service.commands`. If another command has the volume, wait for it."""
+def call(volume: Path, command: Command[R], user: User) -> R:
+    """If another command has the volume, wait for it."""
     told = False
     while True:
         try:
-            return control.request(volume, command, args, user.on_progress)
+            return control.ask(volume, command, user.on_progress)
         except Busy as busy:
             if not told:
                 user.on_warning(f"Waiting for {busy} to finish.")
@@ -50,42 +51,39 @@ def call(volume: Path, command: str, args: dict[str, Any], user: User) -> Any:
             if directory.main.try_lock():
                 try:
                     key = directory.read_key(user.ask_passphrase)
-                    return run_here(volume, key, command, args, user.on_progress, user.on_warning)
+                    return run_here(volume, key, command, user.on_progress, user.on_warning)
                 finally:
                     directory.main.unlock()
         time.sleep(_POLL_S)
 
 
-def status(volume: Path, without: list[str], user: User) -> dict[str, Any]:
+def status(volume: Path, without: list[str], user: User) -> StatusReport:
     """The volume's status, with the work of any repair daemon on this client counted in."""
-    report: dict[str, Any] = call(volume, "status", {"without": without}, user)
-    others = [
-        each for each in control.running_processes(volume) if each["workspace"] != str(volume)
-    ]
+    report = call(volume, commands.Status(without), user)
+    others = [each for each in control.running_processes(volume) if each.workspace != str(volume)]
     for process in others:
-        report["activities"] += process["activities"]
-        for key, count in process["repair"].items():
-            report["repair"][key] += count
-        scrubs = filter(None, [report["last_scrub"], process["last_scrub"]])
-        report["last_scrub"] = max(scrubs, key=lambda scrub: scrub["finished"], default=None)
-    report["repair_daemon"] = any(each["role"] == "repair --daemon" for each in others)
-    report["read_only_mounts"] = [each["mountpoint"] for each in others if each["mountpoint"]]
+        report.activities += process.activities
+        report.repair.add(process.repair)
+        scrubs = filter(None, [report.last_scrub, process.last_scrub])
+        report.last_scrub = max(scrubs, key=lambda scrub: scrub.finished, default=None)
+    report.repair_daemon = any(each.role == "repair --daemon" for each in others)
+    report.read_only_mounts = [each.mountpoint for each in others if each.mountpoint]
     return report
 
 
-def fsck(volume: Path, quick: bool, user: User) -> dict[str, Any]:
+def fsck(volume: Path, quick: bool, user: User) -> FsckReport:
     """If the volume is not mounted, a damaged database is rebuilt on the spot."""
-    report: dict[str, Any] = call(volume, "fsck", {"quick": quick}, user)
-    holders = [each["workspace"] for each in control.running_processes(volume)]
-    if report["database_damaged"] and str(volume) not in holders:
-        report = call(volume, "fsck", {"quick": quick}, user)
+    report = call(volume, commands.Fsck(quick), user)
+    holders = [each.workspace for each in control.running_processes(volume)]
+    if report.database_damaged and str(volume) not in holders:
+        report = call(volume, commands.Fsck(quick), user)
     return report
 
 
 def reload_settings(volume: Path) -> None:
     for workspace in control.workspaces(volume):
         with suppress(NobodyThere):
-            control.request(workspace, "reload")
+            control.ask(workspace, commands.Reload())
 
 
 def _wait_for_exit(pid: int) -> None:
@@ -102,13 +100,13 @@ def unmount(mountpoint: Path, user: User) -> None:
         raise CorefsError(
             f"No corefs volume is mounted at {mountpoint}. See `findmnt -t fuse.corefs`."
         )
-    volume, args = mounted.volume, {"mountpoint": str(mountpoint)}
+    volume, command = mounted.volume, commands.Unmount(str(mountpoint))
     for process in control.running_processes(volume):
-        if process["device"] == mounted.device:
+        if process.device == mounted.device:
             with suppress(NobodyThere, Busy):
-                control.request(Path(process["workspace"]), "unmount", args, user.on_progress)
-                return _wait_for_exit(process["pid"])
+                control.ask(Path(process.workspace), command, user.on_progress)
+                return _wait_for_exit(process.pid)
     mountpoints.detach(mountpoint, lazily=mountpoints.is_dead(mountpoint))
     user.on_warning("The mount's process had ended. Its last few seconds of changes may be lost.")
     if volume.is_dir():
-        call(volume, "sync", {}, user)
+        call(volume, commands.Sync(), user)

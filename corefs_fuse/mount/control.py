@@ -1,8 +1,7 @@
 """The control socket, from the side of the command that uses it.
 
-A request is one line of JSON, {"command": ..., "args": {...}}. The answer is any number of
-{"progress": [...]} lines, then one {"result": ...}, {"error": ...} or {"busy": ...}.
-This module is light to import.
+A `Request` is one line of JSON. The answer is any number of `Reply` lines with progress, then one
+with the outcome. This module is light to import.
 """
 
 import json
@@ -13,14 +12,39 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+from msgspec import UNSET, Struct, UnsetType, to_builtins
+from msgspec.structs import replace
+
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount.commands import About, Command, R, checked
+from corefs_fuse.reports import Activity, ProcessReport, to_json
 
 SOCKET_NAME = "control.sock"
 
-OnProgress = Callable[[list[dict[str, Any]]], None]
+OnProgress = Callable[[list[Activity]], None]
 
 # The other side writes a line at least twice a second, unless it is stuck.
 _SILENCE_S = 120.0
+
+
+class Request(Struct):
+    """See `commands` for the names and their arguments."""
+
+    command: str
+    args: dict[str, Any]
+
+
+class Reply(Struct):
+    """Exactly one field is set."""
+
+    progress: list[Activity] | UnsetType = UNSET
+    result: Any = UNSET
+    error: str | UnsetType = UNSET
+    busy: str | UnsetType = UNSET  # names the process, which serves no such request
+
+
+def encode(message: Request | Reply) -> bytes:
+    return to_json(message).encode() + b"\n"
 
 
 class NobodyThere(Exception):
@@ -51,25 +75,24 @@ def request(
     args: dict[str, Any] | None = None,
     on_progress: OnProgress | None = None,
 ) -> Any:
+    """Return the result as plain JSON. `ask` checks it."""
     with socket.socket(socket.AF_UNIX) as connection:
         connection.settimeout(_SILENCE_S)
         try:
             with socket_address(workspace) as address:
                 connection.connect(address)
-            connection.sendall(
-                json.dumps({"command": command, "args": args or {}}).encode() + b"\n"
-            )
+            connection.sendall(encode(Request(command, args or {})))
         except (FileNotFoundError, ConnectionError):
             raise NobodyThere from None
         answered = False
         try:
             for line in connection.makefile("rb"):
-                message = json.loads(line)
+                reply = checked(json.loads(line), Reply, f"answer to `{command}`")
                 answered = True
-                if "progress" not in message:
+                if reply.progress is UNSET:
                     break
                 if on_progress:
-                    on_progress(message["progress"])
+                    on_progress(reply.progress)
             else:
                 raise ConnectionResetError
         except ConnectionError:
@@ -80,17 +103,22 @@ def request(
             ) from None
         except TimeoutError:
             raise CorefsError(f"The process that has {workspace} open does not answer.") from None
-    if "busy" in message:
-        raise Busy(message["busy"])
-    if "error" in message:
-        raise CorefsError(message["error"])
-    return message["result"]
+    if reply.busy is not UNSET:
+        raise Busy(reply.busy)
+    if reply.error is not UNSET:
+        raise CorefsError(reply.error)
+    return reply.result
 
 
-def running_processes(volume: Path) -> list[dict[str, Any]]:
+def ask(workspace: Path, command: Command[R], on_progress: OnProgress | None = None) -> R:
+    result = request(workspace, command.NAME, to_builtins(command), on_progress)
+    return command.decode_result(result)
+
+
+def running_processes(volume: Path) -> list[ProcessReport]:
     """What each process that has the volume open says about itself."""
     found = []
     for workspace in workspaces(volume):
         with suppress(NobodyThere):
-            found.append(request(workspace, "about") | {"workspace": str(workspace)})
+            found.append(replace(ask(workspace, About()), workspace=str(workspace)))
     return found

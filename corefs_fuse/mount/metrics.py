@@ -3,17 +3,16 @@
 import logging
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
-from typing import Any
 
 import trio
 
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.reports import StatusReport
 from corefs_fuse.units import printable
 from corefs_fuse.volume.config_keys import listen_address
 
 log = logging.getLogger(__name__)
 
-Report = dict[str, Any]
 
 # Clients are served a few at a time, so that none can use up the mount's descriptors.
 _CLIENTS_AT_ONCE = 8
@@ -42,34 +41,34 @@ _HOST_GAUGES = {
 _Family = tuple[str, str, Iterable[tuple[dict[str, str], float | None]]]
 
 
-def _families(report: Report) -> Iterator[_Family]:
+def _families(report: StatusReport) -> Iterator[_Family]:
     states = ("healthy", "degraded", "unavailable")
     yield (
         "state",
         "1 for the volume's state.",
-        [({"state": s}, s == report["state"]) for s in states],
+        [({"state": s}, s == report.state) for s in states],
     )
-    yield "writable", "Whether changes can be stored.", [({}, not report["write_problem"])]
+    yield "writable", "Whether changes can be stored.", [({}, not report.write_problem)]
     for key, meaning in _VOLUME_GAUGES.items():
-        yield key, meaning, [({}, report[key])]
+        yield key, meaning, [({}, getattr(report, key))]
     for key, meaning in _REPAIR_COUNTERS.items():
-        yield f"repair_{key}_total", meaning, [({}, report["repair"][key])]
-    if scrub := report["last_scrub"]:
-        yield "scrub_finished_timestamp_seconds", "The last scrub's end.", [({}, scrub["finished"])]
-        yield "scrub_damaged_blocks", "What the last scrub found.", [({}, scrub["damaged_blocks"])]
-    hosts = [({"host": printable(host["name"])}, host) for host in report["hosts"]]
+        yield f"repair_{key}_total", meaning, [({}, getattr(report.repair, key))]
+    if scrub := report.last_scrub:
+        yield "scrub_finished_timestamp_seconds", "The last scrub's end.", [({}, scrub.finished)]
+        yield "scrub_damaged_blocks", "What the last scrub found.", [({}, scrub.damaged_blocks)]
+    hosts = [({"host": printable(host.name)}, host) for host in report.hosts]
     yield (
         "host_state",
         "1 for the host's state.",
         [
-            (labels | {"state": state}, state == host["state"])
+            (labels | {"state": state}, state == host.state)
             for labels, host in hosts
             for state in ("up", "slow", "away", "failed")
         ],
     )
     for key, meaning in _HOST_GAUGES.items():
-        yield f"host_{key}", meaning, [(labels, host[key]) for labels, host in hosts]
-    trips_ms = [(labels, host["round_trip_ms"]) for labels, host in hosts]
+        yield f"host_{key}", meaning, [(labels, getattr(host, key)) for labels, host in hosts]
+    trips_ms = [(labels, host.round_trip_ms) for labels, host in hosts]
     yield (
         "host_round_trip_seconds",
         "The time that the host takes to answer.",
@@ -77,12 +76,12 @@ def _families(report: Report) -> Iterator[_Family]:
     )
 
 
-def exposition(report: Report) -> bytes:
+def exposition(report: StatusReport) -> bytes:
     from prometheus_client import Metric, generate_latest
 
     class Collector:
         def collect(self) -> Iterator[Metric]:
-            volume = {"volume": printable(report["volume"])}
+            volume = {"volume": printable(report.volume)}
             for name, meaning, samples in _families(report):
                 kind = "counter" if name.endswith("_total") else "gauge"
                 metric = Metric(f"corefs_{name.removesuffix('_total')}", meaning, kind)
@@ -94,7 +93,7 @@ def exposition(report: Report) -> bytes:
     return generate_latest(Collector())
 
 
-async def _answer(stream: trio.SocketStream, report: Callable[[], Awaitable[Report]]) -> None:
+async def _answer(stream: trio.SocketStream, report: Callable[[], Awaitable[StatusReport]]) -> None:
     request = b""
     while b"\r\n\r\n" not in request and b"\n\n" not in request:
         if not (more := await stream.receive_some()) or len(request) > _MAX_REQUEST_BYTES:
@@ -112,7 +111,7 @@ async def _answer(stream: trio.SocketStream, report: Callable[[], Awaitable[Repo
     await stream.send_all(head.encode() + body)
 
 
-async def serve_metrics(listen: str, report: Callable[[], Awaitable[Report]]) -> None:
+async def serve_metrics(listen: str, report: Callable[[], Awaitable[StatusReport]]) -> None:
     """Serve until cancelled."""
     address, port = listen_address(listen)
     try:

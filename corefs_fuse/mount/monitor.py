@@ -6,15 +6,16 @@ import math
 import os
 from collections.abc import Awaitable, Callable
 from pathlib import Path
-from typing import Any
 
 import trio
+from msgspec import convert
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount.alerts import send_alerts
 from corefs_fuse.mount.metrics import serve_metrics
 from corefs_fuse.mount.service import Service
+from corefs_fuse.reports import StatusReport
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +30,13 @@ class _Sampler:
 
     def __init__(self, service: Service) -> None:
         self._service = service
-        self._report: dict[str, Any] = {}
+        self._report: StatusReport | None = None
         self._stale_at = -math.inf
 
-    async def report(self) -> dict[str, Any]:
-        if (started := trio.current_time()) >= self._stale_at:
-            self._report = await self._service.status(look=False)
+    async def report(self) -> StatusReport:
+        started = trio.current_time()
+        if self._report is None or started >= self._stale_at:
+            self._report = convert(await self._service.status(look=False), StatusReport)
             cost_s = trio.current_time() - started
             self._stale_at = started + max(_TICK_S, cost_s / _STATUS_TIME_SHARE)
         return self._report

@@ -8,44 +8,49 @@ from contextlib import suppress
 from typing import Any
 
 import trio
+from msgspec import convert, to_builtins
+from msgspec.structs import asdict
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount.control import SOCKET_NAME, socket_address
+from corefs_fuse.mount import commands
+from corefs_fuse.mount.commands import Command
+from corefs_fuse.mount.control import SOCKET_NAME, Reply, Request, encode, socket_address
 from corefs_fuse.mount.service import Service
+from corefs_fuse.reports import Activity
 
 log = logging.getLogger(__name__)
 
 _MAX_REQUEST_BYTES = 65536
 _PROGRESS_INTERVAL_S = 0.25
-_ALWAYS_SERVED = ("about", "status", "reload", "members", "snapshot list")
+_ALWAYS_SERVED = ("about", "status", "reload", "snapshot list")
 
 
-async def with_progress(
-    service: Service,
-    work: Callable[[], Awaitable[Any]],
-    report: Callable[[list[dict[str, Any]]], Awaitable[None]],
+async def carry_out(
+    service: Service, command: Command[Any], report: Callable[[list[Activity]], Awaitable[None]]
 ) -> Any:
+    """Return the result as plain JSON, and report progress until then."""
+
     async def keep_reporting() -> None:
         while True:
             await trio.sleep(_PROGRESS_INTERVAL_S)
-            await report(service.keeper.activities.to_plain())
+            await report(convert(service.keeper.activities.to_plain(), list[Activity]))
 
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(keep_reporting)
-            result = await work()
+            result = await service.commands[command.NAME](**asdict(command))
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         raise runtime.sole_error(group) from None
-    return result
+    return to_builtins(result)
 
 
 async def _answer(service: Service, stream: trio.SocketStream) -> None:
     """A client that goes away cancels its command."""
 
-    async def send(message: dict[str, Any]) -> None:
-        await stream.send_all(json.dumps(message).encode() + b"\n")
+    async def send(reply: Reply) -> None:
+        await stream.send_all(encode(reply))
 
     line = b""
     while not line.endswith(b"\n"):
@@ -53,27 +58,25 @@ async def _answer(service: Service, stream: trio.SocketStream) -> None:
             return
         line += more
     try:
-        request = json.loads(line)
-        command = request["command"]
-        if command not in service.commands or not (service.serves_all or command in _ALWAYS_SERVED):
-            return await send({"busy": f"`corefs {service.role}` (process {os.getpid()})"})
-        await send({"progress": []})
-        result = await with_progress(
-            service,
-            lambda: service.commands[command](**request["args"]),
-            lambda activities: send({"progress": activities}),
+        request = commands.checked(json.loads(line), Request, "request")
+        name = request.command
+        if name not in service.commands or not (service.serves_all or name in _ALWAYS_SERVED):
+            return await send(Reply(busy=f"`corefs {service.role}` (process {os.getpid()})"))
+        command = commands.decode(name, request.args)
+        await send(Reply(progress=[]))
+        result = await carry_out(
+            service, command, lambda activities: send(Reply(progress=activities))
         )
     except trio.BrokenResourceError:
         raise
     except (CorefsError, OSError) as error:
-        await send({"error": str(error)})
+        await send(Reply(error=str(error)))
     except Exception as error:
         log.exception("a command failed unexpectedly")
-        await send(
-            {"error": f"An unexpected error: {error!r}. See {service.volume.directory.log_file}."}
-        )
+        log_file = service.volume.directory.log_file
+        await send(Reply(error=f"An unexpected error: {error!r}. See {log_file}."))
     else:
-        await send({"result": result})
+        await send(Reply(result=result))
 
 
 async def serve(

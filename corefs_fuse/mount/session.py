@@ -3,16 +3,17 @@
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 from pathlib import Path
-from typing import Any
 
 import trio
 
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
+from corefs_fuse.mount.commands import Command, R, Status
 from corefs_fuse.mount.control import OnProgress
-from corefs_fuse.mount.server import serve, with_progress
+from corefs_fuse.mount.server import carry_out, serve
 from corefs_fuse.mount.service import Service
+from corefs_fuse.reports import Activity
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.volume import config
@@ -52,26 +53,23 @@ async def open_service(
 def run_here(
     volume: Path,
     key: bytes,
-    command: str,
-    args: dict[str, Any],
+    command: Command[R],
     on_progress: OnProgress,
     on_warning: Callable[[str], None],
-) -> Any:
+) -> R:
     """Run one command in the main workspace, which the caller has locked."""
 
-    async def report(activities: list[dict[str, Any]]) -> None:
+    async def report(activities: list[Activity]) -> None:
         on_progress(activities)
 
-    async def run() -> Any:
-        directory = VolumeDirectory(volume)
-        patience_s = _STATUS_PATIENCE_S if command == "status" else DEAD_S
-        async with open_service(directory, directory.main, key, command, patience_s) as service:
+    async def run() -> R:
+        directory, role = VolumeDirectory(volume), command.NAME
+        patience_s = _STATUS_PATIENCE_S if isinstance(command, Status) else DEAD_S
+        async with open_service(directory, directory.main, key, role, patience_s) as service:
             for warning in service.volume.warnings:
                 on_warning(warning)
             try:
-                return await with_progress(
-                    service, lambda: service.commands[command](**args), report
-                )
+                return command.decode_result(await carry_out(service, command, report))
             finally:
                 if left := await service.volume.close():
                     on_warning(left)

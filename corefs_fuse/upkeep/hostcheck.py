@@ -1,13 +1,13 @@
 """Trying a host out: login, round trip, speed, room, and what it lacks."""
 
 from collections.abc import Awaitable
-from typing import Any
 
 import trio
 
 from backends.contract import TEMPORARY_SUFFIX, Host, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.reports import HostCheck
 from corefs_fuse.store.identity import IDENTITY_FILE, read_identity
 from corefs_fuse.store.link import DEAD_S, Connect, visit
 
@@ -37,59 +37,49 @@ async def _seconds(work: Awaitable[object]) -> float:
     return max(trio.current_time() - started, 1e-6)
 
 
-async def _speeds(host: Host, free_bytes: float) -> dict[str, int]:
+async def _measure_speeds(host: Host, result: HostCheck) -> None:
     name = f"speed-test.{runtime.random_int(32):x}{TEMPORARY_SUFFIX}"
-    speeds = {}
+    free_bytes = float("inf") if result.free_bytes is None else result.free_bytes
     try:
         for size in (size for size in _SAMPLE_BYTES if 4 * size < free_bytes):
             up_s = await _seconds(host.put(name, [runtime.random_bytes(size)]))
             down_s = await _seconds(host.read(name, [(0, size)]))
-            speeds = {
-                "upload_bytes_per_second": round(size / up_s),
-                "download_bytes_per_second": round(size / down_s),
-            }
+            result.upload_bytes_per_second = round(size / up_s)
+            result.download_bytes_per_second = round(size / down_s)
             if up_s > _SAMPLE_S:
                 break
     finally:
         with trio.move_on_after(5, shield=True):
             await host.remove(name)
-    return speeds
 
 
 async def check_host(
     connect: Connect, name: str, url: str, own: tuple[bytes, int] | None, speed: trio.Lock | None
-) -> dict[str, Any]:
+) -> HostCheck:
     """`own` is the identity it should have. Speed is measured under the lock, if one is given.
 
     Only a member's own directory is written to.
     """
-    result: dict[str, Any] = {
-        "name": name,
-        "url": url,
-        "login": False,
-        "problem": None,
-        "warnings": [],
-        **dict.fromkeys(("round_trip_ms", "free_bytes", "can_sync", "can_compute")),
-        **dict.fromkeys(("upload_bytes_per_second", "download_bytes_per_second")),
-    }
+    result = HostCheck(name, url)
     try:
         async with visit(connect, url, 2 * DEAD_S) as host:
-            result |= {"login": True, "can_sync": host.can_sync, "can_compute": host.can_compute}
+            result.login = True
+            result.can_sync, result.can_compute = host.can_sync, host.can_compute
             found = await read_identity(host)
             if found is None and own is None:
                 trips = [await _seconds(read_identity(host)) for _ in range(3)]
-                result["warnings"] = shortcomings(host, tells_space=True)
+                result.warnings = shortcomings(host, tells_space=True)
             else:
                 if own and found != own:
                     raise CorefsError("its directory is empty, or is not this member's")
                 trips = [await _seconds(host.size(IDENTITY_FILE)) for _ in range(3)]
                 space = await host.space()
-                result["free_bytes"] = space.free_bytes if space else None
-                result["warnings"] = shortcomings(host, space is not None)
-            result["round_trip_ms"] = round(1000 * min(trips), 2)
+                result.free_bytes = space.free_bytes if space else None
+                result.warnings = shortcomings(host, space is not None)
+            result.round_trip_ms = round(1000 * min(trips), 2)
             if speed and own:
                 async with speed:
-                    result |= await _speeds(host, space.free_bytes if space else float("inf"))
+                    await _measure_speeds(host, result)
     except (HostError, CorefsError) as error:
-        result["problem"] = str(error)
+        result.problem = str(error)
     return result

@@ -7,6 +7,9 @@ import subprocess
 import sys
 from contextlib import suppress
 
+from msgspec import convert
+
+from corefs_fuse.reports import StatusReport
 from tools.rig.site import corefs
 
 COMMAND = [sys.executable, "-m", "corefs_fuse"]
@@ -103,3 +106,7 @@ def report_of(**changes):
         "repair_daemon": False,
         "read_only_mounts": [],
     } | changes
+
+
+def decoded(report):
+    return convert(report, StatusReport)

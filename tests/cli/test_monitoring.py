@@ -13,7 +13,7 @@ import trio
 from prometheus_client.parser import text_string_to_metric_families
 
 from corefs_fuse.mount import alerts, logs, metrics
-from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, host_row, report_of
+from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, decoded, host_row, report_of
 from tools.rig.site import eventually
 
 DEGRADED = report_of(state="degraded", can_lose=1, hosts=[host_row("a", "away")])
@@ -44,7 +44,7 @@ def test_metrics_carry_the_report_and_are_all_documented():
         "repair": DEGRADED["repair"] | {"downloaded_bytes": 7},
         "last_scrub": {"finished": 99.0, "damaged_blocks": 2},
     }
-    samples = samples_in(metrics.exposition(report))
+    samples = samples_in(metrics.exposition(decoded(report)))
     assert samples["corefs_state", "degraded"] == 1
     assert samples["corefs_state", "healthy"] == 0
     assert samples["corefs_can_lose",] == 1
@@ -61,11 +61,11 @@ async def alerts_for(monkeypatch, timeline, failures=0):
     told, current = [], None
 
     async def hook(_command, report, previous_state):
-        told.append((previous_state, report["state"]))
+        told.append((previous_state, report.state))
         return "failed" if len(told) <= failures else None
 
     async def report():
-        return current
+        return decoded(current)
 
     monkeypatch.setattr(alerts, "run_hook", hook)
     async with trio.open_nursery() as nursery:
@@ -102,7 +102,7 @@ async def test_a_failed_alert_is_tried_again(monkeypatch, autojump_clock, failur
 async def test_the_hook_gets_names_as_data(tmp_path):
     report = DEGRADED | {"volume": str(tmp_path), "hosts": [host_row(HOSTILE, "away")]}
     command = 'printf %s "$COREFS_HOSTS_DOWN" >hosts; printf %s "$COREFS_SUMMARY" >summary; cat >in'
-    assert await alerts.run_hook(command, report, "healthy") is None
+    assert await alerts.run_hook(command, decoded(report), "healthy") is None
     assert os.fsdecode((tmp_path / "hosts").read_bytes()) == HOSTILE
     assert (tmp_path / "summary").read_text().endswith(f"spare: 1; down: {HOSTILE_SPELT}")
     assert json.loads((tmp_path / "in").read_text()) == report
@@ -111,9 +111,12 @@ async def test_the_hook_gets_names_as_data(tmp_path):
 
 async def test_a_hook_that_fails_or_hangs(tmp_path, monkeypatch):
     report = DEGRADED | {"volume": str(tmp_path), "files_at_risk": ["x" * 200_000]}
-    assert await alerts.run_hook("echo no mail >&2; exit 7", report, "") == "exited with 7: no mail"
+    assert (
+        await alerts.run_hook("echo no mail >&2; exit 7", decoded(report), "")
+        == "exited with 7: no mail"
+    )
     monkeypatch.setattr(alerts, "TIME_LIMIT_S", 1.0)
-    failure = await alerts.run_hook("sleep 100 & echo $! >pid; yes", report, "")
+    failure = await alerts.run_hook("sleep 100 & echo $! >pid; yes", decoded(report), "")
     assert failure == "was stopped after 1 s"
     command_line = Path(f"/proc/{int((tmp_path / 'pid').read_text())}/cmdline")
     eventually(lambda: not command_line.exists() or not command_line.read_bytes(), 10)
@@ -122,7 +125,7 @@ async def test_a_hook_that_fails_or_hangs(tmp_path, monkeypatch):
 async def test_a_hook_that_ends_just_after_its_time_has_still_overrun(tmp_path, monkeypatch):
     monkeypatch.setattr(alerts, "TIME_LIMIT_S", 0)
     report = DEGRADED | {"volume": str(tmp_path)}
-    assert await alerts.run_hook("sleep 0.03", report, "") == "was stopped after 0 s"
+    assert await alerts.run_hook("sleep 0.03", decoded(report), "") == "was stopped after 0 s"
 
 
 def test_the_log_stays_bounded_and_on_its_lines(tmp_path):

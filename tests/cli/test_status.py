@@ -12,6 +12,7 @@ from tests.cli.support import (
     HOSTILE,
     HOSTILE_SPELT,
     at_terminal,
+    decoded,
     host_row,
     refusal,
     report_of,
@@ -20,7 +21,7 @@ from tools.rig.site import corefs, eventually, write_random
 
 
 def test_a_healthy_volume_is_laid_out():
-    assert render(report_of(), now_s=4600).plain == (
+    assert render(decoded(report_of()), now_s=4600).plain == (
         " volume: /vol, mounted at /files\n"
         "  state: HEALTHY  All data is readable, and survives losing 2 hosts.\n"
         "   code: IA (4,2): reading needs 2 hosts, writing 3\n"
@@ -59,7 +60,7 @@ def test_trouble_is_laid_out():
         files_at_risk=["/thesis.tex"],
         advice=[{"text": "Replace a.", "command": "corefs host replace /vol a NEW_HOST"}],
     )
-    text = render(report, now_s=1060).plain
+    text = render(decoded(report), now_s=1060).plain
     for expected in (
         "DEGRADED  All data is readable, but losing one more host may lose some.",
         "Writing needs 3 hosts.",
@@ -96,7 +97,7 @@ def test_names_and_errors_cannot_steer_the_terminal():
         write_problem=HOSTILE,
         advice=[{"text": HOSTILE, "command": HOSTILE}],
     )
-    text = render(report, now_s=0).plain
+    text = render(decoded(report), now_s=0).plain
     assert text.count(HOSTILE_SPELT) == 8
     assert text.replace("\n", "").isprintable()
 

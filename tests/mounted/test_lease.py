@@ -33,7 +33,7 @@ def clients(two_clients):
 
 @contextmanager
 def suspended(client):
-    pid = control.running_processes(client.volume)[0]["pid"]
+    pid = control.running_processes(client.volume)[0].pid
     os.kill(pid, signal.SIGSTOP)
     try:
         yield

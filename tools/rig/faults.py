@@ -14,6 +14,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from msgspec import to_builtins
+
 from corefs_fuse.mount import control
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.keys import TAG_BYTES
@@ -137,9 +139,9 @@ def await_progress(client: Client, done_bytes: int) -> Any:
 
     def far_enough() -> Any:
         for process in control.running_processes(client.volume):
-            for activity in process["activities"]:
-                if activity["done_bytes"] >= done_bytes:
-                    return activity
+            for activity in process.activities:
+                if activity.done_bytes >= done_bytes:
+                    return to_builtins(activity)
         return None
 
     return eventually(far_enough)

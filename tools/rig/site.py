@@ -101,8 +101,8 @@ class Client:
     def kill(self, number: int = signal.SIGKILL) -> None:
         """Signal the processes that have this volume directory open, and wait for their end."""
         for process in control.running_processes(self.volume):
-            with suppress(ProcessLookupError), open(os.pidfd_open(process["pid"]), "rb") as handle:
-                os.kill(process["pid"], number)
+            with suppress(ProcessLookupError), open(os.pidfd_open(process.pid), "rb") as handle:
+                os.kill(process.pid, number)
                 assert select.select([handle], [], [], 120)[0], "the process did not end"
 
     @property

@@ -1,0 +1,121 @@
+"""The commands that an open volume takes: the name, arguments and result of each.
+
+An argument that has its default is not sent, so a daemon of an earlier release takes a command
+that has since gained one. This module is light to import.
+"""
+
+from typing import Any, ClassVar, Generic, TypeVar, get_args
+
+from msgspec import Struct, ValidationError, convert
+
+from corefs_fuse import reports
+from corefs_fuse.errors import CorefsError
+
+R = TypeVar("R")
+
+
+class Command(Struct, Generic[R], omit_defaults=True, forbid_unknown_fields=True):
+    """Its fields are the arguments of the `Service` method that carries it out."""
+
+    NAME: ClassVar[str]
+
+    def decode_result(self, plain: object) -> R:
+        (base,) = vars(type(self))["__orig_bases__"]
+        (result_type,) = get_args(base)
+        result: R = checked(plain, result_type, f"answer to `{self.NAME}`")
+        return result
+
+
+def checked(plain: object, kind: type[R], what: str) -> R:
+    """Decode what came from another corefs process, which may be of another version."""
+    try:
+        return convert(plain, kind)
+    except ValidationError as error:
+        raise CorefsError(
+            f"The {what} is not understood: {error}. If corefs was upgraded while a mount or "
+            "repair daemon was running, start that again."
+        ) from None
+
+
+def decode(name: str, args: dict[str, Any]) -> Command[Any]:
+    kinds = {kind.NAME: kind for kind in Command.__subclasses__()}
+    return checked(args, kinds[name], f"request `{name}`")
+
+
+class About(Command[reports.ProcessReport]):
+    NAME = "about"
+
+
+class Status(Command[reports.StatusReport]):
+    NAME = "status"
+    without: list[str] = []
+
+
+class Reload(Command[None]):
+    NAME = "reload"
+
+
+class Sync(Command[None]):
+    NAME = "sync"
+
+
+class Unmount(Command[None]):
+    NAME = "unmount"
+    mountpoint: str
+
+
+class Repair(Command[reports.RepairReport]):
+    NAME = "repair"
+    at_once: bool = False
+
+
+class Scrub(Command[reports.ScrubReport]):
+    NAME = "scrub"
+
+
+class Gc(Command[reports.GcReport]):
+    NAME = "gc"
+    at_once: bool = False
+
+
+class Fsck(Command[reports.FsckReport]):
+    NAME = "fsck"
+    quick: bool = False
+
+
+class AddHost(Command[reports.HostChange]):
+    NAME = "host add"
+    host: str
+    zone: str = ""
+
+
+class DrainHost(Command[reports.DrainReport]):
+    NAME = "host drain"
+    host: str
+
+
+class ReplaceHost(Command[reports.HostChange]):
+    NAME = "host replace"
+    old: str
+    new: str
+    force: bool = False
+
+
+class SetZone(Command[reports.HostChange]):
+    NAME = "host zone"
+    host: str
+    zone: str
+
+
+class CreateSnapshot(Command[str]):
+    NAME = "snapshot create"
+    name: str | None = None
+
+
+class ListSnapshots(Command[list[reports.Snapshot]]):
+    NAME = "snapshot list"
+
+
+class DeleteSnapshot(Command[None]):
+    NAME = "snapshot delete"
+    name: str

@@ -1,0 +1,198 @@
+"""What the commands report. Fields are the keys of the JSON, which docs/reference.md explains.
+
+A command may get its report from a daemon of an earlier release, so a field that is added needs a
+default. This module is light to import.
+"""
+
+import json
+from typing import Literal
+
+from msgspec import UNSET, Struct, UnsetType, to_builtins
+
+VolumeState = Literal["healthy", "degraded", "unavailable"]
+HostState = Literal["up", "slow", "away", "failed"]
+
+
+def to_json(value: object, indent: int | None = None) -> str:
+    """msgspec's own encoder refuses the lone surrogates of names that are not UTF-8."""
+    return json.dumps(to_builtins(value), indent=indent)
+
+
+class Activity(Struct):
+    """Long work that is under way."""
+
+    task: str
+    done_bytes: int
+    total_bytes: int
+    bytes_per_second: int
+    seconds_left: int | None
+
+
+class RepairTotals(Struct):
+    rebuilt_bytes: int = 0
+    downloaded_bytes: int = 0
+    conventional_bytes: int = 0  # what Reed-Solomon would have downloaded
+    lower_bound_bytes: int = 0
+
+    def add(self, other: "RepairTotals") -> None:
+        self.rebuilt_bytes += other.rebuilt_bytes
+        self.downloaded_bytes += other.downloaded_bytes
+        self.conventional_bytes += other.conventional_bytes
+        self.lower_bound_bytes += other.lower_bound_bytes
+
+
+class LostSegment(Struct):
+    segment: str  # its id, in hexadecimal
+    paths: list[str]
+
+
+class RepairReport(RepairTotals):
+    segments: int = 0
+    unrecoverable: list[LostSegment] = []
+    problems: list[str] = []
+    moved_bytes: int = 0
+    waiting: str | None = None
+
+
+class ScrubCounts(Struct):
+    checked_bytes: int = 0
+    checked_blocks: int = 0
+    damaged_blocks: int = 0
+    damaged_logs: int = 0
+    skipped_hosts: list[str] = []
+
+
+class ScrubSummary(ScrubCounts, kw_only=True):
+    finished: float
+
+
+class ScrubReport(ScrubSummary, kw_only=True):
+    repair: RepairReport
+
+
+class FsckReport(Struct):
+    clean: bool
+    problems: list[str]
+    damaged_files: list[str]
+    degraded_segments: int
+    database_damaged: bool
+    notes: list[str]
+
+
+class GcReport(Struct):
+    deleted_blocks: int = 0
+    freed_bytes: int = 0  # on all hosts together
+    compacted_bytes: int = 0
+    waiting_bytes: int = 0  # dead, but for less than `gc.delay`
+
+
+class HostStatus(Struct):
+    name: str
+    url: str
+    state: HostState
+    since: float
+    problem: str | None
+    wrong_directory: bool
+    draining: bool
+    zone: str | None
+    stored_bytes: int
+    free_bytes: int | None
+    total_bytes: int | None
+    round_trip_ms: float | None
+    can_compute: bool | None
+
+    @property
+    def answers(self) -> bool:
+        return self.state in ("up", "slow")
+
+
+class Code(Struct):
+    name: str
+    n: int
+    k: int
+
+
+class RepairStatus(RepairTotals):
+    waiting: str | None = None
+
+
+class Advice(Struct):
+    text: str
+    command: str | None = None
+
+
+class Without(Struct):
+    """The volume as it would be if some hosts were taken down."""
+
+    hosts: list[str]
+    readable: bool
+    writable: bool
+    can_lose: int
+
+
+class StatusReport(Struct, kw_only=True):
+    state: VolumeState
+    can_lose: int
+    pending_bytes: int
+    hosts: list[HostStatus]
+    volume: str
+    code: Code
+    write_quorum: int
+    write_problem: str | None
+    used_bytes: int
+    free_bytes: int | None
+    degraded_bytes: int
+    files_at_risk: list[str]
+    more_files_at_risk: bool
+    repair: RepairStatus
+    last_scrub: ScrubSummary | None
+    advice: list[Advice]
+    without: Without | UnsetType = UNSET
+    activities: list[Activity] = []
+    mountpoint: str | None = None
+    repair_daemon: bool = False
+    read_only_mounts: list[str] = []
+
+
+class HostCheck(Struct):
+    name: str
+    url: str
+    login: bool = False
+    problem: str | None = None
+    warnings: list[str] = []
+    round_trip_ms: float | None = None
+    free_bytes: int | None = None
+    can_sync: bool | None = None
+    can_compute: bool | None = None
+    upload_bytes_per_second: int | None = None
+    download_bytes_per_second: int | None = None
+
+
+class HostChange(Struct):
+    """The member that was added, replaced or changed."""
+
+    name: str
+    url: str
+    warnings: list[str]
+
+
+class DrainReport(HostChange):
+    repair: RepairReport
+
+
+class Snapshot(Struct):
+    name: str
+    created: float
+
+
+class ProcessReport(Struct):
+    """What a process that has the volume open says about itself."""
+
+    role: str  # the command that it runs, such as "mount" or "repair --daemon"
+    pid: int
+    mountpoint: str | None
+    device: str | None
+    activities: list[Activity]
+    repair: RepairTotals
+    last_scrub: ScrubSummary | None
+    workspace: str = ""  # as the one who asked names it

@@ -1,0 +1,28 @@
+"""What passes through the control socket is checked on both sides."""
+
+import json
+
+import pytest
+
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import commands, control
+from corefs_fuse.reports import to_json
+from tests.cli.support import HOSTILE, host_row, report_of
+
+
+def test_a_report_comes_out_as_it_went_in():
+    report = report_of(hosts=[host_row(HOSTILE)], files_at_risk=[HOSTILE])
+    assert json.loads(to_json(commands.Status().decode_result(report))) == report
+
+
+def test_an_answer_of_the_wrong_shape_is_an_error_with_a_remedy():
+    with pytest.raises(CorefsError, match=r"can_lose.*start that again"):
+        commands.Status().decode_result(report_of(can_lose="two"))
+
+
+def test_a_mount_refuses_arguments_that_it_does_not_know(local):
+    local.mount()
+    for args in ({"at_once": "yes"}, {"sooner": True}):
+        with pytest.raises(CorefsError, match="The request `gc` is not understood"):
+            control.request(local.volume, "gc", args)
+    assert control.ask(local.volume, commands.Gc()).waiting_bytes == 0
