@@ -4,6 +4,8 @@ Log records, claims and the local database carry the volume's format as their ve
 what keeps out a corefs that is too old.
 """
 
+from corefs_fuse.coding.spec import CodeSpec
+
 FIRST_FORMAT = 1
 NEWEST_FORMAT = 2
 
@@ -12,3 +14,8 @@ FORMAT_RAISED = (
     f"The volume now has format {NEWEST_FORMAT}, which corefs 0.1 cannot open. "
     "Upgrade corefs on every machine that mounts or repairs it."
 )
+
+
+def format_for(code: CodeSpec) -> int:
+    """The first format that knows a code, which is also the version of that code's blocks."""
+    return 2 if code.name == "clay" else FIRST_FORMAT

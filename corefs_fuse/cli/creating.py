@@ -15,8 +15,9 @@ from backends.address import parse_address
 from corefs_fuse.cli.output import count, remark, say, warn, warn_all
 from corefs_fuse.cli.params import typed, volume_argument
 from corefs_fuse.cli.terminal import MAX_SECRET_BYTES, ask_passphrase, read_key
-from corefs_fuse.coding.spec import NAMES, choose
+from corefs_fuse.coding.spec import NAMES, CodeSpec, choose, roomier_clay
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.formats import FIRST_FORMAT, format_for
 from corefs_fuse.settings import Settings
 from corefs_fuse.volume.config_keys import KEYS, TRANSPORTS
 
@@ -49,6 +50,17 @@ def _settings(ssh_config: str | None, transport: str) -> Settings:
     return Settings(ssh_config=path, ssh_transport=transport)
 
 
+def _clay_hint(code: CodeSpec, hosts: int) -> list[str]:
+    if not (clay := roomier_clay(code, hosts)):
+        return []
+    gain = clay.k * code.n / (clay.n * code.k) - 1
+    return [
+        f"{clay} would give {gain:.0%} more room, and survive the loss of any "
+        f"{clay.n - clay.k} hosts.",
+        f"`corefs plan --hosts {hosts}` compares them.",
+    ]
+
+
 def _describe(membership: "Membership") -> list[str]:
     code, members = membership.code, membership.members
     width = max(len(member.name) for member in members)
@@ -65,6 +77,8 @@ def _describe(membership: "Membership") -> list[str]:
     ]
     if (share := code.repair_symbols(1) / (code.k * code.r)) < 1:
         lines.append(f"Repairing one host downloads {share:.0%} of what Reed-Solomon would.")
+    if format_for(code) > FIRST_FORMAT:
+        lines.append(f"It has format {format_for(code)}, which corefs 0.1 cannot open.")
     if spares := len(members) - code.n:
         lines.append(
             f"With {count(spares, 'spare host')}, repair can start before you replace one."
@@ -129,6 +143,7 @@ def init(
     say(
         f"Made {volume} with {code} on {len(addresses)} hosts:",
         *_describe(membership),
+        *([] if name else _clay_hint(code, len(addresses))),
         "",
         "KEEP THE KEY somewhere other than this machine. If this machine is lost, nobody",
         f"can read your data without the key{' or the passphrase' if secret else ''}.",

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from corefs_fuse import units
-from corefs_fuse.coding.reliability import YEAR_SECONDS, Cluster
+from corefs_fuse.coding.reliability import YEAR_SECONDS, Cluster, small_read_factor
 from corefs_fuse.coding.spec import (
     MAX_REGENERATING_PARITY,
     MAX_RS_NODES,
@@ -79,13 +79,19 @@ def _every_code(hosts: int) -> list[CodeSpec]:
 
 
 def _shortlist(hosts: int, default: CodeSpec) -> list[CodeSpec]:
-    """At the default and the greatest width: the roomiest IA and PM, their RS twins, a lean RS."""
+    """At the default and the greatest width: the roomiest IA and PM, their RS twins, a lean RS.
+
+    Also the Clay that `--code clay` picks, and its RS twin.
+    """
     specs = [default]
     for n in (default.n, min(hosts, 2 * MAX_REGENERATING_PARITY)):
         roomiest = {spec.name: spec for spec in codes_of_width(n) if spec.k > 1}
-        regenerating = [spec for spec in roomiest.values() if spec.name != "rs"]
+        regenerating = [spec for spec in roomiest.values() if spec.name in ("ia", "pm")]
         specs += regenerating + [CodeSpec("rs", n, spec.k) for spec in regenerating]
         specs.append(choose(hosts, "rs", n, None))
+    if hosts > MIN_HOSTS:
+        clay = choose(hosts, "clay", None, None)
+        specs += [clay, CodeSpec("rs", clay.n, clay.k)]
     return sorted(set(specs), key=lambda spec: (spec.n, spec.k, spec.name))
 
 
@@ -108,6 +114,7 @@ def _describe(cluster: Cluster, spec: CodeSpec, default: CodeSpec) -> dict[str, 
             for t in LOST_HOSTS
             if t <= spec.n - spec.k
         ],
+        "small_read_factor": small_read_factor(spec),
         "mttf_years": years if math.isfinite(years) else None,
     }
 
@@ -120,7 +127,14 @@ def _print_table(cluster: Cluster, specs: list[CodeSpec], default: CodeSpec) -> 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     table.add_column("Code", no_wrap=True)
     repairs = [f"Repair\n{t} lost" for t in LOST_HOSTS]
-    for heading in ("Usable", "Can\nlose", "Write\nquorum", *repairs, "MTTF\n(years)"):
+    for heading in (
+        "Usable",
+        "Can\nlose",
+        "Write\nquorum",
+        *repairs,
+        "Small\nread",
+        "MTTF\n(years)",
+    ):
         table.add_column(heading, justify="right", overflow="fold")
     for spec in specs:
         table.add_row(
@@ -129,6 +143,7 @@ def _print_table(cluster: Cluster, specs: list[CodeSpec], default: CodeSpec) -> 
             str(spec.n - spec.k),
             str(spec.write_quorum),
             *(_repair_cell(cluster, spec, t) for t in LOST_HOSTS),
+            f"{small_read_factor(spec):.0f}x",
             f"{cluster.mttf_seconds(spec) / YEAR_SECONDS:.3g}",
             style="bold" if spec == default else None,
         )
@@ -141,6 +156,8 @@ def _print_table(cluster: Cluster, specs: list[CodeSpec], default: CodeSpec) -> 
     console.print(table)
     console.print(
         "\nRepair is the download and its time, for full disks and python3 on every host.\n"
+        "Clay and RS need no python3.\n"
+        "Small read is the download for each byte of a small read whose host is away.\n"
         "MTTF is the mean time to data loss if hosts fail independently and repair\n"
         "starts at once. Use it to compare codes, not as a forecast."
     )
@@ -148,6 +165,6 @@ def _print_table(cluster: Cluster, specs: list[CodeSpec], default: CodeSpec) -> 
 
 def _repair_cell(cluster: Cluster, spec: CodeSpec, t: int) -> str:
     if t > spec.n - spec.k:
-        return "data lost"
+        return "data\nlost"
     size = units.format_size(cluster.repair_bytes(spec, t))
     return f"{size}\n{units.format_duration(cluster.repair_seconds(spec, t))}"

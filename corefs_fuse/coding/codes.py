@@ -1,15 +1,17 @@
-"""The three codes. All are systematic: nodes 0 to k-1 store the data as it is.
+"""The four codes. All are systematic: nodes 0 to k-1 store the data as it is.
 
 The constructions, down to their points, are part of the stored format.
 """
 
 from collections.abc import Iterable, Sequence
 from functools import cache, cached_property, lru_cache
+from itertools import combinations
 
 import numpy as np
 
 from corefs_fuse.coding import field
-from corefs_fuse.coding.field import PRODUCT, Bytes
+from corefs_fuse.coding.clay import grid_of
+from corefs_fuse.coding.field import INVERSE, PRODUCT, Bytes
 from corefs_fuse.coding.program import (
     Program,
     ProgramBuilder,
@@ -81,6 +83,8 @@ class Code:
     def _compute_vector(self, symbol: Symbol) -> bytes:
         if not 0 <= symbol.node < self.spec.n or len(symbol.row) != self.spec.r:
             raise ValueError(f"{symbol} is no symbol of {self.spec}")
+        if symbol.stored is not None:
+            return bytes(self._strips[symbol.node, symbol.stored])
         row = np.frombuffer(symbol.row, np.uint8)
         return field.matmul(row[None], self._strips[symbol.node]).tobytes()
 
@@ -184,8 +188,61 @@ def _product_matrix_powers(r: int) -> Bytes:
     return powers[np.sort(first_seen)[: 2 * r + 1]]
 
 
+class Clay(Code):
+    """After Vajha and others: RS on each plane of `U = C + 2 C'`, where C' is C's partner."""
+
+    def __init__(self, spec: CodeSpec) -> None:
+        self.spec = spec
+        # The parity of the unit vectors is the matrix. Symbols come in multiples of 64 bytes.
+        size = spec.k * spec.r
+        units = np.eye(size, -(-size // 64) * 64, dtype=np.uint8)
+        parity = self.encode(units.reshape(spec.k, 1, spec.r, -1))
+        super().__init__(spec, parity.reshape(-1, units.shape[1])[:, :size])
+
+    @cached_property
+    def _encoder(self) -> Program:
+        """n-k planes at a time: parity is the last row, so its pairs lie within such a group."""
+        grid, r = grid_of(self.spec), self.spec.r
+        width = grid.width
+        builder = ProgramBuilder(self.spec.k * r, width * r)
+        mixed = builder.scratch(width * width)
+        unmix = PRODUCT[INVERSE[5]][np.array([[1, 2], [2, 1]])]
+        for first in range(0, r, width):
+            outputs = [builder.outputs[i * r + first :][:width] for i in range(width)]
+            for j in range(width):
+                targets = [outputs[i][j] if i == j else mixed[i * width + j] for i in range(width)]
+                self._encode_plane(builder, first + j, targets)
+            for i, j in combinations(range(width), 2):
+                pair = [mixed[i * width + j], mixed[j * width + i]]
+                builder.multiply(unmix, pair, [outputs[i][j], outputs[j][i]])
+        return builder.build()
+
+    def _encode_plane(self, builder: ProgramBuilder, plane: int, targets: list[int]) -> None:
+        """Make the parity cells' U, with the kernel forming the data cells' U on the way."""
+        grid, r = grid_of(self.spec), self.spec.r
+        cauchy = field.cauchy(grid.parity, range(grid.parity.start))
+        columns: list[Bytes] = []
+        sources: list[int] = []
+        doubled: list[int] = []
+        for cell, column in enumerate(cauchy.T):
+            partner = grid.partners[cell, plane]
+            other = partner[0] * r + partner[1] if partner and partner[0] not in grid.zero else None
+            if cell not in grid.zero:
+                at = len(sources) if other is None else 0  # The kernel takes pairs first.
+                columns.insert(at, column)
+                sources.insert(at, cell * r + plane)
+                if other is not None:
+                    doubled.insert(0, other)
+            elif other is not None:
+                columns.append(PRODUCT[2][column])
+                sources.append(other)
+        builder.multiply(np.stack(columns, axis=1), sources, targets, doubled)
+
+
 @cache
 def get_code(spec: CodeSpec) -> Code:
+    if spec.name == "clay":
+        return Clay(spec)
     if spec.name == "ia":
         return InterferenceAlignment(spec, IA_POINTS[spec.r])
     return ProductMatrix(spec) if spec.name == "pm" else ReedSolomon(spec)

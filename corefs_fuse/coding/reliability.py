@@ -8,6 +8,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from corefs_fuse.coding import clay
 from corefs_fuse.coding.spec import CodeSpec
 
 YEAR_SECONDS = 365 * 86400
@@ -32,6 +33,21 @@ def mttf_seconds(hosts: int, lifetime_seconds: float, repair_seconds: Sequence[f
     return spell_seconds / chance if chance else math.inf
 
 
+def mean_repair_symbols(spec: CodeSpec, t: int) -> float:
+    """Clay is above the bound where the lost strips lie in different rows."""
+    return clay.mean_repair_symbols(spec, t) if spec.name == "clay" else spec.repair_symbols(t)
+
+
+def small_read_factor(spec: CodeSpec) -> float:
+    """The bytes downloaded for each byte of a small read whose host is away, with helpers."""
+    k, r = spec.k, spec.r
+    if spec.name == "clay":
+        return clay.mean_read_symbols(spec)
+    if spec.name == "ia":  # A column of parity and the transposed symbol; less on a zero row.
+        return ((k - 1) * (r + 1) + r + (r - k) * k) / r
+    return k if spec.name == "rs" else spec.repair_symbols(1)
+
+
 @dataclass(frozen=True)
 class Cluster:
     """Equal hosts with full disks, and stripes spread evenly over them."""
@@ -50,7 +66,7 @@ class Cluster:
         symbols = sum(
             math.comb(spec.n, lost)
             * math.comb(self.hosts - spec.n, t - lost)
-            * spec.repair_symbols(lost)
+            * mean_repair_symbols(spec, lost)
             for lost in range(1, t + 1)
         ) / math.comb(self.hosts, t)
         return symbols * self.hosts * self.disk_bytes / (spec.n * spec.r)

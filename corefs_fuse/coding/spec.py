@@ -2,21 +2,28 @@
 
 from dataclasses import dataclass
 
-NAMES = ("ia", "pm", "rs")
+NAMES = ("ia", "pm", "clay", "rs")
 MIN_HOSTS = 3
 MAX_RS_NODES = 32
 MIN_REGENERATING_PARITY = 2
 MAX_REGENERATING_PARITY = 10
+# Beyond these a Clay strip has hundreds of symbols, each too small to be worth a request.
+MAX_CLAY_NODES = 12
+MAX_CLAY_PARITY = 4
 
 
 class CodeError(ValueError):
     """No such code. The message names the cause and the remedy."""
 
 
+def _label(name: str, n: int, k: int) -> str:
+    return f"{'Clay' if name == 'clay' else name.upper()} ({n},{k})"
+
+
 def _fault(name: str, n: int, k: int) -> str | None:
     """Why these parameters make no code, or None if they make one."""
     if name not in NAMES:
-        return f"unknown code {name!r}: choose ia, pm or rs"
+        return f"unknown code {name!r}: choose ia, pm, clay or rs"
     if type(n) is not int or type(k) is not int:
         return f"n and k must be whole numbers, not {n!r} and {k!r}"
     if not 1 <= k < n:
@@ -25,15 +32,18 @@ def _fault(name: str, n: int, k: int) -> str | None:
         if n > MAX_RS_NODES:
             return f"RS spans at most {MAX_RS_NODES} hosts, not {n}: lower n; the rest are spares"
         return None
-    label = f"{name.upper()} ({n},{k})"
+    label = _label(name, n, k)
+    if name == "clay" and n > MAX_CLAY_NODES:
+        return f"Clay spans at most {MAX_CLAY_NODES} hosts, not {n}: lower n; the rest are spares"
     if name == "ia" and n < 2 * k:
         return f"{label} does not exist, as IA needs n >= 2k: lower k, raise n or use the rs code"
     if name == "pm" and n < 2 * k - 1:
         return f"{label} does not exist, as PM needs n >= 2k-1: lower k, raise n or use the rs code"
-    if not MIN_REGENERATING_PARITY <= n - k <= MAX_REGENERATING_PARITY:
+    max_parity = MAX_CLAY_PARITY if name == "clay" else MAX_REGENERATING_PARITY
+    if not MIN_REGENERATING_PARITY <= n - k <= max_parity:
         return (
             f"{label} does not exist, as n-k must be from {MIN_REGENERATING_PARITY} to "
-            f"{MAX_REGENERATING_PARITY}: change n or k, or use the rs code"
+            f"{max_parity}: change n or k, or use the rs code"
         )
     return None
 
@@ -51,12 +61,15 @@ class CodeSpec:
             raise CodeError(fault)
 
     def __str__(self) -> str:
-        return f"{self.name.upper()} ({self.n},{self.k})"
+        return _label(self.name, self.n, self.k)
 
     @property
     def r(self) -> int:
         """Symbols per strip."""
-        return 1 if self.name == "rs" else self.n - self.k
+        parity = self.n - self.k
+        if self.name == "clay":
+            return int(parity ** -(-self.n // parity))
+        return 1 if self.name == "rs" else parity
 
     @property
     def write_quorum(self) -> int:
@@ -67,9 +80,9 @@ class CodeSpec:
         """The fewest symbols per stripe from which `t` lost strips can be rebuilt."""
         if t == 0:
             return 0
-        if self.name == "rs" or t >= self.k:
+        if self.name == "rs" or t >= min(self.k, self.n - self.k):
             return self.k * self.r
-        return t * (self.n - t)
+        return t * (self.n - t) * self.r // (self.n - self.k)
 
 
 def codes_of_width(n: int) -> list[CodeSpec]:
@@ -96,6 +109,14 @@ def choose(hosts: int, name: str | None, n: int | None, k: int | None) -> CodeSp
     return spec
 
 
+def roomier_clay(code: CodeSpec, hosts: int) -> CodeSpec | None:
+    """The usual Clay for these hosts, if it holds at least a third more than `code`."""
+    if hosts <= MIN_HOSTS:
+        return None
+    clay = choose(hosts, "clay", None, None)
+    return clay if 3 * clay.k * code.n >= 4 * code.k * clay.n else None
+
+
 def _default_name(hosts: int, n: int | None, k: int | None) -> str:
     """The code with the cheapest repair, among those that hold the most data."""
     shapes = {name: _shape(hosts, name, n, k) for name in ("ia", "pm")}
@@ -112,8 +133,12 @@ def _shape(hosts: int, name: str, n: int | None, k: int | None) -> tuple[int, in
     if n is None and k is not None:
         if name == "rs":
             return min(hosts, MAX_RS_NODES, k + max(2, k // 2)), k
+        if name == "clay":
+            return max(k + 2, min(hosts, MAX_CLAY_NODES, k + k // 2)), k
         return max(k + 2, 2 * k if name == "ia" else 2 * k - 1), k
-    if n is None:
+    if n is None and name == "clay":
+        n = next((n for n in (12, 9, 6) if n <= hosts), max(4, hosts))
+    elif n is None:
         n = _default_width(hosts)
         if name != "rs":
             n = max(4, n - n % 2 if name == "ia" else n)
@@ -121,6 +146,8 @@ def _shape(hosts: int, name: str, n: int | None, k: int | None) -> tuple[int, in
         return n, k
     if name == "rs":
         return n, n - (1 if n <= 3 else max(2, n // 3))
+    if name == "clay":
+        return n, n - max(2, n // 3)
     return n, n // 2 if name == "ia" else min((n + 1) // 2, n - 2)
 
 

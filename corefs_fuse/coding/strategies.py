@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-from corefs_fuse.coding import core
-from corefs_fuse.coding.codes import Code, InterferenceAlignment, RegeneratingCode
+from corefs_fuse.coding import clay, core
+from corefs_fuse.coding.codes import Clay, Code, InterferenceAlignment, RegeneratingCode
 from corefs_fuse.coding.symbols import Symbol, strip_symbols
 
 
@@ -49,8 +49,12 @@ class Situation:
 
 
 def downloads(situation: Situation) -> Iterator[list[Symbol]]:
-    yield _conventional(situation)
     code = situation.code
+    stored = all(symbol.stored is not None for symbol in situation.missing)
+    if isinstance(code, Clay) and stored and len(situation.live) >= code.spec.k:
+        yield _by_planes(situation)
+        return  # Whole strips are never fewer, and take far longer to trim.
+    yield _conventional(situation)
     if not isinstance(code, RegeneratingCode):
         return
     strips = situation.missing_strips()
@@ -79,6 +83,15 @@ def _conventional(situation: Situation) -> list[Symbol]:
     """Whole strips. Those partly at hand are cheapest, and data is the likeliest to be read."""
     nodes = sorted(situation.live, key=lambda node: (-situation.held[node], node))
     return [symbol for node in nodes for symbol in strip_symbols(situation.code.spec, node)]
+
+
+def _by_planes(situation: Situation) -> list[Symbol]:
+    def places(symbols: Iterable[Symbol]) -> list[clay.Place]:
+        return [(symbol.node, j) for symbol in symbols if (j := symbol.stored) is not None]
+
+    spec, away = situation.code.spec, situation.lost(situation.live)
+    fetch = clay.download(spec, places(situation.missing), places(situation.at_hand), away)
+    return [strip_symbols(spec, node)[j] for node, j in fetch]
 
 
 def _aligned(situation: Situation, code: InterferenceAlignment) -> Iterator[list[Symbol]]:

@@ -12,8 +12,8 @@ from backends.contract import Buffer
 from corefs_fuse.coding.codes import get_code
 from corefs_fuse.coding.planner import Symbol, plan, strip_symbols
 from corefs_fuse.coding.program import aligned
+from corefs_fuse.formats import format_for
 from corefs_fuse.store.segment import (
-    BLOCK_VERSION,
     DIGEST_BYTES,
     FIXED_HEADER_BYTES,
     SegmentRef,
@@ -31,8 +31,8 @@ assert _HEADER.size == FIXED_HEADER_BYTES
 def _fixed_header(volume_id: bytes, segment: int, length: int, shape: Shape, index: int) -> bytes:
     code = shape.code
     return _HEADER.pack(
-        *(_MAGIC, BLOCK_VERSION, volume_id, segment, length),
-        *(code.name.encode(), code.n, code.k, index, shape.stripes, shape.symbol_bytes),
+        *(_MAGIC, format_for(code), volume_id, segment, length),
+        *(code.name[:2].encode(), code.n, code.k, index, shape.stripes, shape.symbol_bytes),
     )
 
 

@@ -29,7 +29,7 @@ Copy = tuple[int, int]  # a block's index, and the id of a member
 class Layout(NamedTuple):
     """Where a segment's blocks belong, and where they are."""
 
-    code: CodeSpec
+    code: CodeSpec  # the volume's at the time; the reference tells if RS stood in for Clay
     homes: tuple[int, ...]  # a slot for each index
     held: frozenset[Copy]
     damaged: frozenset[Copy] = frozenset()

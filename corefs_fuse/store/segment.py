@@ -9,14 +9,15 @@ import msgpack
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import NewerFormat
+from corefs_fuse.formats import NEWEST_FORMAT, format_for
 
 BLOCKS_DIRECTORY = "blocks"
-# It fixes the header, the codes and how chunks are cut and encrypted. Each reference states it.
-BLOCK_VERSION = 1
 DIGEST_BYTES = 16
 FIXED_HEADER_BYTES = 64
 BLOCK_BYTES = 4 * 2**20
 MAX_SYMBOL_BYTES = 64 * 1024
+# Smaller symbols of Clay are not worth a request each, and whole stripes of them waste space.
+_MIN_CLAY_SYMBOL_BYTES = 4096
 
 # An id is a serial number and random bits. Serial numbers can repeat after a crash; names must not.
 _RANDOM_BITS = 28
@@ -75,8 +76,14 @@ class Shape:
 
     @classmethod
     def fitting(cls, code: CodeSpec, length: int) -> "Shape":
-        """The fewest stripes that hold `length` bytes, with the smallest symbols that do."""
-        largest_symbol = MAX_SYMBOL_BYTES if code.r <= 4 else MAX_SYMBOL_BYTES // 2
+        """The fewest stripes that hold `length` bytes, with the smallest symbols that do.
+
+        Too few bytes for Clay get Reed-Solomon with the same n and k.
+        """
+        if code.name == "clay" and length < code.k * code.r * _MIN_CLAY_SYMBOL_BYTES:
+            code = CodeSpec("rs", code.n, code.k)
+        halved = code.name != "clay" and code.r > 4
+        largest_symbol = MAX_SYMBOL_BYTES // 2 if halved else MAX_SYMBOL_BYTES
         symbols = code.k * code.r
         stripes = -(-length // (symbols * largest_symbol))
         return cls(code, stripes, -(-length // (symbols * stripes * 64)) * 64)
@@ -117,7 +124,7 @@ class SegmentRef:
     def pack(self) -> bytes:
         code = self.shape.code
         shape = [code.name, code.n, code.k, self.shape.stripes, self.shape.symbol_bytes]
-        fields = [BLOCK_VERSION, self.id, self.salt, self.length, shape, self.digests]
+        fields = [format_for(code), self.id, self.salt, self.length, shape, self.digests]
         return bytes(msgpack.packb(fields))
 
     def accepts(self, index: int, sha256: bytes) -> bool:
@@ -127,7 +134,7 @@ class SegmentRef:
 @lru_cache(maxsize=1024)
 def unpack_ref(packed: bytes) -> SegmentRef:
     version, *fields = msgpack.unpackb(packed)
-    if version > BLOCK_VERSION:
+    if version > NEWEST_FORMAT:
         raise NewerFormat("A segment", version)
     segment, salt, length, (name, n, k, stripes, symbol_bytes), digests = fields
     shape = Shape(CodeSpec(name, n, k), stripes, symbol_bytes)

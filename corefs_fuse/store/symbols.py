@@ -1,7 +1,8 @@
 """Reading bytes of a segment that has lost a data block, at the least cost in downloads.
 
 Symbols are kept for a while after use. The planner counts them as in hand, so reading a whole
-segment piece by piece downloads k strips of each stripe, as a healthy read does.
+segment piece by piece downloads k strips of each stripe, as a healthy read does. Only a small
+read that stands alone takes just its own bytes of each symbol, and keeps nothing.
 """
 
 from collections import OrderedDict
@@ -20,6 +21,8 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.segment import SegmentRef, Shape, block_path
 
 _CACHE_BYTES = 96 * 2**20
+_ENTRY_BYTES = 4096  # about what it costs to know of a stripe at all
+_GRAIN_BYTES = 64  # the kernels take whole multiples of this
 
 
 class BlockFailed(Exception):
@@ -102,9 +105,49 @@ class _Step:
 
 @dataclass(slots=True)
 class _Stripe:
-    size_bytes: int
     unread_bytes: int
+    size_bytes: int = 0  # what it takes of the cache
     symbols: dict[Symbol, _Download] = field(default_factory=dict)
+    sliced: set[Symbol] = field(default_factory=set)  # read in part, and not kept
+
+
+@dataclass
+class _Slice:
+    """How some bytes of one symbol come from the same bytes of others."""
+
+    stripe: int
+    start: int
+    end: int
+    plan: Plan
+
+
+async def _read_slices(
+    ref: SegmentRef, slices: Sequence[_Slice], sources: Mapping[int, Link], asked: set[Link]
+) -> Buffer:
+    """With one request to each host."""
+    ranges: dict[int, list[tuple[int, int]]] = {}
+    places: list[list[tuple[int, slice]]] = []  # where in the replies each plan's inputs lie
+    for each in slices:
+        low = each.start - each.start % _GRAIN_BYTES
+        length = each.end + -each.end % _GRAIN_BYTES - low
+        places.append([])
+        for symbol in each.plan.inputs:
+            assert symbol.stored is not None
+            wanted = ranges.setdefault(symbol.node, [])
+            at = sum(size for _, size in wanted)
+            places[-1].append((symbol.node, slice(at, at + length)))
+            wanted.append((ref.shape.symbol_range(each.stripe, symbol.stored)[0] + low, length))
+    asked.update(sources[node] for node in ranges)
+
+    async def download(node: int) -> Bytes:
+        return np.frombuffer(await read_ranges(sources[node], ref, node, ranges[node]), np.uint8)
+
+    replies = dict(zip(ranges, await runtime.run_all(download, list(ranges)), strict=True))
+    parts = []
+    for each, inputs in zip(slices, places, strict=True):
+        solved = each.plan.apply([replies[node][None, place] for node, place in inputs])
+        parts.append(solved[0, 0, each.start % _GRAIN_BYTES :][: each.end - each.start].data)
+    return b"".join(parts)
 
 
 def _strips(shape: Shape, start: int, end: int) -> Iterator[tuple[int, int, int, int]]:
@@ -125,16 +168,20 @@ class SymbolReader:
             if cached := self._stripes.pop((ref.id, stripe), None):
                 self._size_bytes -= cached.size_bytes
 
-    def _cached(self, ref: SegmentRef, stripe: int) -> dict[Symbol, _Download]:
+    def _cached(self, ref: SegmentRef, stripe: int) -> _Stripe:
         key = (ref.id, stripe)
         if key not in self._stripes:
-            size_bytes = ref.shape.code.k * ref.shape.strip_bytes
-            self._stripes[key] = _Stripe(size_bytes, size_bytes)
-            self._size_bytes += size_bytes
-            while self._size_bytes > _CACHE_BYTES:
-                self._size_bytes -= self._stripes.popitem(last=False)[1].size_bytes
+            self._stripes[key] = _Stripe(ref.shape.code.k * ref.shape.strip_bytes)
+            self._charge(self._stripes[key], _ENTRY_BYTES)
         self._stripes.move_to_end(key)
-        return self._stripes[key].symbols
+        return self._stripes[key]
+
+    def _charge(self, latest: _Stripe, size_bytes: int) -> None:
+        """Count more bytes for the stripe that was used last, and make room among the others."""
+        latest.size_bytes += size_bytes
+        self._size_bytes += size_bytes
+        while self._size_bytes > _CACHE_BYTES and len(self._stripes) > 1:
+            self._size_bytes -= self._stripes.popitem(last=False)[1].size_bytes
 
     def _count_as_read(self, ref: SegmentRef, start: int, end: int) -> None:
         """Let go of each stripe that has been read through."""
@@ -151,6 +198,10 @@ class SymbolReader:
 
         The hosts that it waits for are added to `asked`.
         """
+        if slices := self._slices(ref, start, end, sources):
+            data = await _read_slices(ref, slices, sources, asked)
+            self._count_as_read(ref, start, end)
+            return data
         downloads: list[_Download] = []
 
         async def download(item: _Download) -> None:
@@ -177,6 +228,34 @@ class SymbolReader:
             step.solve(solved[step.start - base : step.end - base])
         return solved.data[start - base : end - base]
 
+    def _slices(
+        self, ref: SegmentRef, start: int, end: int, sources: Mapping[int, Link]
+    ) -> list[_Slice]:
+        """Plans for a read that is smaller than a symbol. None if whole symbols would pay off."""
+        shape, code = ref.shape, ref.shape.code
+        if end - start > shape.symbol_bytes:
+            return []
+        compute = frozenset(index for index, link in sources.items() if link.can_compute)
+        slices = []
+        for node, stripe, low, high in _strips(shape, start, end):
+            cached = self._cached(ref, stripe)
+            for j in range(low // shape.symbol_bytes, -(-high // shape.symbol_bytes)):
+                symbol, base = strip_symbols(code, node)[j], j * shape.symbol_bytes
+                # A second read of a symbol is a sign of more to come.
+                if (
+                    symbol in cached.sliced
+                    or symbol in cached.symbols
+                    or len(cached.symbols) >= code.r
+                ):
+                    return []
+                cached.sliced.add(symbol)
+                chosen = plan(code, (symbol,), frozenset(), frozenset(sources), compute)
+                if any(each.stored is None for each in chosen.fetch):
+                    return []  # The helper combines whole symbols only.
+                within = max(low - base, 0), min(high - base, shape.symbol_bytes)
+                slices.append(_Slice(stripe, *within, chosen))
+        return slices
+
     def _plan(
         self,
         ref: SegmentRef,
@@ -191,17 +270,20 @@ class SymbolReader:
         latest: dict[tuple[Symbol, ...], _Download] = {}
         steps: list[_Step] = []
         for node, stripe, low, high in _strips(shape, start, end):
-            cached = self._cached(ref, stripe)
+            entry = self._cached(ref, stripe)
+            cached = entry.symbols
             have = frozenset(
                 symbol
                 for symbol, item in cached.items()
                 if item.arrays or (not item.done.is_set() and sources.get(symbol.node) is item.link)
             )
             first, last = low // shape.symbol_bytes, -(-high // shape.symbol_bytes)
-            if node not in live and (have or end - start > 2 * shape.symbol_bytes):
-                # The rest is likely to follow, and a strip costs less whole than symbol by symbol.
+            more_to_come = have or end - start > 2 * shape.symbol_bytes
+            if node not in live and more_to_come and code.name != "clay":
+                # Except with Clay, a strip costs less whole than symbol by symbol.
                 first, last = 0, code.r
             chosen = plan(code, strip_symbols(code, node)[first:last], have, live, compute)
+            self._charge(entry, len(chosen.fetch) * shape.symbol_bytes)
             by_node: dict[int, list[Symbol]] = {}
             for symbol in chosen.fetch:
                 by_node.setdefault(symbol.node, []).append(symbol)

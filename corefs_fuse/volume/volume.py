@@ -8,6 +8,7 @@ import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Fenced, Malformed, NoSpace, Unavailable
+from corefs_fuse.formats import format_for
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.election import check_vacancy
 from corefs_fuse.log.history import Diverged, History
@@ -103,6 +104,8 @@ class Volume:
 
     def change_membership(self, membership: Membership) -> None:
         """It holds at once, so that a replacement counts towards the quorum that commits it."""
+        if format_for(membership.code) > self.meta.format:
+            self.meta.raise_format()
         self.meta.values.set_setting(MEMBERSHIP, membership.to_plain())
         self.committer.cut()
         # Earlier cuts may now get blocks on a new member, which a log without this one would lose.

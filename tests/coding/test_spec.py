@@ -4,7 +4,7 @@ from itertools import product
 
 import pytest
 
-from corefs_fuse.coding.spec import CodeError, CodeSpec, choose
+from corefs_fuse.coding.spec import NAMES, CodeError, CodeSpec, choose
 
 
 @pytest.mark.parametrize(
@@ -20,6 +20,12 @@ from corefs_fuse.coding.spec import CodeError, CodeSpec, choose
         (5, "ia", None, None, "IA (4,2)"),
         (6, "pm", None, None, "PM (6,3)"),
         (6, "rs", None, None, "RS (6,4)"),
+        (4, "clay", None, None, "Clay (4,2)"),
+        (8, "clay", None, None, "Clay (6,4)"),
+        (9, "clay", None, None, "Clay (9,6)"),
+        (40, "clay", None, None, "Clay (12,8)"),
+        (8, "clay", 8, None, "Clay (8,6)"),
+        (10, "clay", None, 8, "Clay (10,8)"),
         (20, None, 20, None, "IA (20,10)"),
         (20, None, None, 10, "IA (20,10)"),
         (7, None, 7, None, "PM (7,4)"),
@@ -36,13 +42,13 @@ def test_choice(hosts, name, n, k, chosen):
 
 def test_a_choice_keeps_what_was_asked_and_fits_the_hosts():
     numbers = [None, *range(-1, 24), 33]
-    for hosts, name, n, k in product((3, 4, 7, 21, 40), (None, "ia", "pm", "rs"), numbers, numbers):
+    for hosts, name, n, k in product((3, 4, 7, 21, 40), (None, *NAMES), numbers, numbers):
         try:
             spec = choose(hosts, name, n, k)
         except CodeError:
             # RS takes any sane numbers, so with it allowed an error means that they were not.
             width = min(hosts, 32) if n is None else n
-            assert name in ("ia", "pm") or not 1 <= (1 if k is None else k) < width <= min(
+            assert name in ("ia", "pm", "clay") or not 1 <= (1 if k is None else k) < width <= min(
                 hosts, 32
             )
             continue
@@ -61,9 +67,12 @@ def test_a_choice_keeps_what_was_asked_and_fits_the_hosts():
         ((6, "pm", 6, 4), "n >= 2k-1"),
         ((22, "ia", 22, 11), "from 2 to 10"),
         ((3, "pm", 3, 2), "from 2 to 10"),
+        ((3, "clay", None, None), "needs 4 hosts"),
+        ((14, "clay", 14, 10), "at most 12"),
+        ((12, "clay", 12, 6), "from 2 to 4"),
         ((40, "rs", 33, 20), "at most 32"),
         ((6, "rs", 6, 0), "k of at least 1"),
-        ((6, "lrc", None, None), "choose ia, pm or rs"),
+        ((6, "lrc", None, None), "choose ia, pm, clay or rs"),
         ((6, "ia", 6.0, 3), "whole numbers"),
     ],
 )

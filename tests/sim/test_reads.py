@@ -32,7 +32,7 @@ async def check_read(stage, process, name, start, length, step=2**20):
 @scripted
 async def test_any_stretch_is_solved_from_symbols_with_any_code(stage):
     draw = random.Random(0)
-    for code in (("ia", 6, 3), ("pm", 5, 3), ("rs", 5, 3), ("ia", 7, 3)):
+    for code in (("ia", 6, 3), ("pm", 5, 3), ("rs", 5, 3), ("ia", 7, 3), ("clay", 7, 4)):
         process = await stored(stage, code, file=200_000)
         hosts = stage.hosts[-code[1] :]
         for lost in range(1, code[1] - code[2] + 1):
