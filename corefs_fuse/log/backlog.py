@@ -11,8 +11,8 @@ _MAX_STOPS = 8
 
 
 @dataclass
-class Waiting:
-    ticket: int
+class PendingCut:
+    number: int  # counts this process's cuts
     cut: Cut | None  # None only asks for a record
     # The spooled segments that the tree used at this cut. If None, a record cannot stop here.
     needs: list[int] | None
@@ -24,61 +24,66 @@ class Waiting:
 
 
 class Backlog:
-    def __init__(self) -> None:
-        self.last_ticket = 0
-        self.size_bytes = 0
-        self._waiting: list[Waiting] = []
-        self._stops: list[Waiting] = []
+    """The cuts that no record carries yet, oldest first.
 
-    @property
-    def needs(self) -> list[int]:
-        """What the last cut needs."""
-        return list(self._stops[-1].needs or ()) if self._stops else []
+    A record carries the cuts from the oldest up to a *stop*: a cut that knows its needs.
+    """
+
+    def __init__(self) -> None:
+        self.last_number = 0
+        self.size_bytes = 0
+        self._cuts: list[PendingCut] = []
+        self._stops: list[PendingCut] = []
 
     @property
     def cut_ids(self) -> list[bytes]:
-        return [waiting.cut.id for waiting in self._waiting if waiting.cut]
+        return [pending.cut.id for pending in self._cuts if pending.cut]
 
     def add(self, cut: Cut | None, needs: list[int] | None, dead: list[int] | None = None) -> None:
-        self.last_ticket += 1
-        waiting = Waiting(self.last_ticket, cut, needs, dead or [])
-        self._waiting.append(waiting)
-        self.size_bytes += waiting.size_bytes
+        self.last_number += 1
+        pending = PendingCut(self.last_number, cut, needs, dead or [])
+        self._cuts.append(pending)
+        self.size_bytes += pending.size_bytes
         if needs is not None:
             if len(self._stops) >= _MAX_STOPS:
                 self._stops.pop().needs = None
-            self._stops.append(waiting)
+            self._stops.append(pending)
+
+    def end_with_empty_record(self) -> None:
+        """Ask for a record that follows all cuts so far, even if nothing changes."""
+        self.add(None, list(self._stops[-1].needs or ()) if self._stops else [])
 
     def open_with_empty_record(self) -> None:
-        if self._waiting:
-            self._waiting.insert(0, Waiting(0, None, []))
-            self._stops.insert(0, self._waiting[0])
+        """Ask for a record at once, however long the cuts must wait for their segments."""
+        if self._cuts:
+            self._cuts.insert(0, PendingCut(0, None, []))
+            self._stops.insert(0, self._cuts[0])
         else:
             self.add(None, [])
 
-    def bind(self) -> None:
+    def make_indivisible(self) -> None:
         """Let no record stop short of the last cut."""
         for stop in self._stops[:-1]:
             stop.needs = None
         del self._stops[:-1]
 
-    def needs_from(self, ticket: int) -> Iterator[list[int]]:
-        """What each record would need that could carry the cut with this ticket."""
-        return (stop.needs or [] for stop in self._stops if stop.ticket >= ticket)
+    def needs_from(self, number: int) -> Iterator[list[int]]:
+        """What each record would need that could carry the cut with this number."""
+        return (stop.needs or [] for stop in self._stops if stop.number >= number)
 
-    def take(self, ready: Callable[[list[int]], bool]) -> list[Waiting]:
+    def take(self, ready: Callable[[list[int]], bool]) -> list[PendingCut]:
         """Up to the latest cut that is ready, so that data deleted since is never waited for."""
         last = next((stop for stop in reversed(self._stops) if ready(stop.needs or [])), None)
         if last is None:
             return []
-        return self._take_through(last.ticket)
+        return self._take_through(last.number)
 
     def clear(self) -> None:
-        self._take_through(self.last_ticket)
+        self._take_through(self.last_number)
 
-    def _take_through(self, ticket: int) -> list[Waiting]:
-        taken = [waiting for waiting in self._waiting if waiting.ticket <= ticket]
-        self._waiting = self._waiting[len(taken) :]
-        self._stops = [stop for stop in self._stops if stop.ticket > ticket]
-        self.size_bytes -= sum(waiting.size_bytes for waiting in taken)
+    def _take_through(self, number: int) -> list[PendingCut]:
+        taken = [pending for pending in self._cuts if pending.number <= number]
+        self._cuts = self._cuts[len(taken) :]
+        self._stops = [stop for stop in self._stops if stop.number > number]
+        self.size_bytes -= sum(pending.size_bytes for pending in taken)
         return taken

@@ -2,40 +2,46 @@
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
 
 import msgpack
+import msgspec
 import zstandard
 
 from corefs_fuse import runtime
-from corefs_fuse.meta.database import Row, Step
+from corefs_fuse.meta.catalog import SegmentRow
 from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.steps import Step, parse_step
+from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.members import StoredMembership
 from corefs_fuse.store.reader import Reader
 
 
-class Checkpoint(NamedTuple):
+class Checkpoint(msgspec.Struct, array_like=True):
     """What a log record says of a checkpoint. It is enough to load it with no database."""
 
     resume_seq: int  # the first record that the stream does not reflect
     included_cuts: list[bytes]  # cuts in that record or later ones that it does reflect
-    runs: list[Any]
-    segments: list[Row]
-    membership: dict[str, Any]
+    runs: list[Run]
+    segments: list[SegmentRow]
+    membership: StoredMembership
 
     @property
     def size_bytes(self) -> int:
-        return sum(Run(*run).plain_bytes for run in self.runs)
+        return sum(run.plain_bytes for run in self.runs)
+
+
+CHECKPOINT = SharedValue[Checkpoint | None]("checkpoint", Checkpoint, None)
 
 
 def pieces(dump: Iterator[Step]) -> Iterator[bytes]:
     """The stream, in pieces that each fit a run."""
     chunker = zstandard.ZstdCompressor(level=3).chunker(chunk_size=MAX_RUN_BYTES)
     for step in dump:
-        yield from chunker.compress(msgpack.packb(step))
+        yield from chunker.compress(msgspec.msgpack.encode(step))
     yield from chunker.finish()  # type: ignore[no-untyped-call]
 
 
@@ -44,15 +50,15 @@ async def load(checkpoint: Checkpoint, meta: Metadata, hosts: Hosts, keys: Keys)
     meta.catalog.add(checkpoint.segments)
     reader = Reader(hosts, Inventory(meta.catalog, hosts), keys, None)
     decompressor = zstandard.ZstdDecompressor().decompressobj()
-    unpacker = msgpack.Unpacker(max_buffer_size=2**30)
+    unpacker = msgpack.Unpacker(max_buffer_size=2**30)  # msgspec cannot decode a stream
 
     def take(chunks: memoryview) -> None:
         for at in range(0, len(chunks), CHUNK_BYTES):
             unpacker.feed(decompressor.decompress(chunks[at : at + CHUNK_BYTES]))
             for step in unpacker:
-                meta.db.replay(step)
-            meta.db.commit()
+                meta.replay(parse_step(step))
+            meta.save()
 
-    for run in (Run(*plain) for plain in checkpoint.runs):
+    for run in checkpoint.runs:
         chunks = await reader.read_chunks(run, 0, run.chunk_count)
         await runtime.compute(partial(take, chunks), run.plain_bytes)

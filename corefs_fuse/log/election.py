@@ -38,7 +38,7 @@ async def acquire_lease(hosts: Hosts, keys: Keys, history: History, takeover: bo
             lease.raise_version(history.head.version)
 
         async def promise(link: Link, lease: Lease = lease) -> LogCopy:
-            await lease.stake(link)
+            await lease.place_claim(link)
             return await read_copy(keys, link)
 
         view = LogView(keys, await hosts.ask(promise, membership.quorum))
@@ -62,4 +62,4 @@ async def acquire_lease(hosts: Hosts, keys: Keys, history: History, takeover: bo
                 raise
         if hosts.membership == membership:
             return lease
-        await hosts.settle(hosts.membership.quorum)
+        await hosts.wait_for_logins(hosts.membership.quorum)

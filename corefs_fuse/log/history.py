@@ -1,31 +1,30 @@
 """Bringing the local database up to the best log that the hosts have."""
 
 import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Any
 
 import trio
 
 from corefs_fuse.errors import Fenced, NoSpace
 from corefs_fuse.log import checkpoint
-from corefs_fuse.log.checkpoint import Checkpoint
+from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
 from corefs_fuse.log.reader import LogCopy, LogView, read_copy
 from corefs_fuse.log.records import NO_PARENT, Record, body_of, parse_record
-from corefs_fuse.meta.database import database_files
-from corefs_fuse.meta.journal import Body, unpack_steps
-from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.values import CHECKPOINT, MEMBERSHIP, settings_in
+from corefs_fuse.meta.journal import Body
+from corefs_fuse.meta.metadata import Metadata, scratch_metadata
+from corefs_fuse.meta.steps import unpack_steps
+from corefs_fuse.meta.values import LocalValue, SharedValue
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.members import Membership
+from corefs_fuse.store.members import Membership, StoredMembership
 
 log = logging.getLogger(__name__)
 
-OWED_SEQ = "owed_seq"  # a note: the last record of this client's that may not be committed
+MEMBERSHIP = SharedValue[StoredMembership | None]("membership", StoredMembership, None)
+# The last record of this client's that may not be committed, or 0.
+OWED_SEQ = LocalValue("owed_seq", int, 0)
 
 
 class Diverged(Fenced):
@@ -51,20 +50,18 @@ async def read_stretch(keys: Keys, view: LogView, head: Record, known: Record | 
     record = head
     while True:
         stretch.records.append(record)
-        settings: dict[str, Any] = {}
-        for _, packed in Body.unpack(body_of(keys, record)).cuts:
-            settings |= settings_in(unpack_steps(packed))
-        if CHECKPOINT in settings and not stretch.checkpoint:
-            stretch.checkpoint = Checkpoint(*settings[CHECKPOINT])
-        if MEMBERSHIP in settings and not stretch.membership:
-            stretch.membership = Membership.from_plain(settings[MEMBERSHIP])
+        cuts = Body.unpack(body_of(keys, record)).cuts
+        steps = [step for cut in cuts for step in unpack_steps(cut.packed_steps)]
+        stretch.checkpoint = stretch.checkpoint or CHECKPOINT.left_by(steps)
+        if not stretch.membership and (stored := MEMBERSHIP.left_by(steps)):
+            stretch.membership = Membership.from_stored(stored)
         stretch.connects = known is not None and record.parent == known.id
         resume_seq = stretch.checkpoint.resume_seq if stretch.checkpoint else 1
         if stretch.connects or record.seq <= resume_seq or record.parent == NO_PARENT:
             break
         record = await view.parent_of(record)
     if stretch.checkpoint and not stretch.membership and not stretch.connects:
-        stretch.membership = Membership.from_plain(stretch.checkpoint.membership)
+        stretch.membership = Membership.from_stored(stretch.checkpoint.membership)
     stretch.records.reverse()
     return stretch
 
@@ -74,26 +71,17 @@ def _apply(keys: Keys, meta: Metadata, record: Record, known_cuts: set[bytes]) -
     meta.catalog.add(body.segments)
     for cut_id, packed in body.cuts:
         for step in unpack_steps(packed) if cut_id not in known_cuts else ():
-            meta.db.replay(step)
+            meta.replay(step)
     meta.journal.add_record(record.seq, record.id, record.frame)
 
 
-@contextmanager
-def scratch_database(path: Path) -> Iterator[Metadata]:
-    def remove() -> None:
-        for file in database_files(path):
-            file.unlink(missing_ok=True)
-
-    remove()
-    meta = Metadata(path)
-    try:
-        yield meta
-    finally:
-        meta.db.close()
-        remove()
-
-
 class History:
+    """This client's copy of the log, and how it follows the hosts' copies.
+
+    The shared tables always equal the last checkpoint, plus the records up to `head`, plus this
+    client's cuts that no record carries yet. `head` only ever moves to a record of higher rank.
+    """
+
     def __init__(self, meta: Metadata, hosts: Hosts, keys: Keys) -> None:
         frame = meta.journal.last_frame()
         self.head = parse_record(keys, frame) if frame else None
@@ -135,7 +123,7 @@ class History:
             await self.adopt(view)
             if self._hosts.membership == members:
                 return view
-            await self._hosts.settle(self._hosts.membership.code.k)
+            await self._hosts.wait_for_logins(self._hosts.membership.code.k)
 
     async def adopt(self, view: LogView) -> None:
         """Take over the best log in `view` if it outranks ours. May raise `Diverged`."""
@@ -154,7 +142,7 @@ class History:
 
     def _has_changes(self) -> bool:
         meta = self._meta
-        return bool(meta.change_count or meta.journal.cuts() or meta.values.note(OWED_SEQ))
+        return bool(meta.change_count or meta.journal.cuts() or meta.values.get(OWED_SEQ))
 
     def _extend(self, stretch: Stretch) -> None:
         """Records that carry our own cuts were delivered by a process that then died."""
@@ -170,13 +158,13 @@ class History:
             _apply(self._keys, meta, record, set(ours))
         meta.journal.drop_first_cuts(len(ours))
         if ours:
-            meta.values.set_note(OWED_SEQ, stretch.records[-1].seq)
+            meta.values.set(OWED_SEQ, stretch.records[-1].seq)
         if stretch.checkpoint:
             meta.journal.drop_records_before(stretch.checkpoint.resume_seq)
         if foreign:
             meta.tree.reload()
         if not meta.change_count:
-            meta.db.commit()
+            meta.save()
 
     async def restore(self, stretch: Stretch, into: Metadata) -> None:
         """Build the state at the end of a stretch in an empty database."""
@@ -185,20 +173,19 @@ class History:
         included = set(stretch.checkpoint.included_cuts if stretch.checkpoint else ())
         for record in stretch.records:
             _apply(self._keys, into, record, included)
-            into.db.commit()
+            into.save()
             await trio.lowlevel.checkpoint()
-        if not into.db.commit(durable=True):
-            raise NoSpace(f"The disk that holds {into.db.path.parent} is full. Free some space.")
+        if not into.save(durable=True):
+            raise NoSpace(f"The disk that holds {into.path.parent} is full. Free some space.")
 
     async def _rebuild(self, stretch: Stretch) -> None:
         if self._has_changes():
             raise Diverged
         if stretch.membership and stretch.membership != self._hosts.membership:
             self._hosts.set_membership(stretch.membership)
-            await self._hosts.settle(stretch.membership.code.k)
-        with scratch_database(self._meta.db.path.with_name("rebuilt.db")) as rebuilt:
+            await self._hosts.wait_for_logins(stretch.membership.code.k)
+        with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as rebuilt:
             await self.restore(stretch, rebuilt)
             if self._has_changes():
                 raise Diverged
-            rebuilt.db.close()
-            self._meta.replace_with(rebuilt.db.path)
+            self._meta.replace_with(rebuilt)

@@ -13,12 +13,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import msgpack
+import msgspec
 
 from backends.contract import Host, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced, Malformed, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
+from corefs_fuse.meta.steps import decode
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
@@ -69,6 +70,12 @@ class Claim(NamedTuple):
         return _claim_path(self.ballot)
 
 
+class _Versioned(msgspec.Struct, array_like=True):
+    """All that a claim of any format is sure to have."""
+
+    version: int
+
+
 def _claim_path(ballot: int) -> str:
     return f"{CLAIMS_DIRECTORY}/{ballot:032x}"
 
@@ -91,12 +98,11 @@ async def _highest(keys: Keys, host: Host, ballots: dict[int, int], above: int) 
         if ballot > above and 0 < ballots[ballot] <= _MAX_CLAIM_BYTES:
             with suppress(Malformed, NotFound):
                 sealed = await host.read(_claim_path(ballot), [(0, ballots[ballot])])
-                version, *fields = msgpack.unpackb(
-                    keys.unseal(b"claim", sealed, ballot.to_bytes(16))
-                )
-                if version > NEWEST_FORMAT:
+                packed = keys.unseal(b"claim", sealed, ballot.to_bytes(16))
+                if (version := decode(packed, _Versioned).version) > NEWEST_FORMAT:
                     raise NewerFormat("The writer's claim", version)
-                return Claim(ballot, Holder(*fields[0]), fields[1], version)
+                _, holder, released = decode(packed, tuple[int, Holder, bool])
+                return Claim(ballot, holder, released, version)
     return None
 
 
@@ -111,15 +117,17 @@ def taken_over(by: str = "another writer") -> Fenced:
 
 
 class Lease:
+    """One ballot's claim, and the connections on which it has been placed."""
+
     def __init__(self, keys: Keys, claim: Claim, superseded: Iterable[int]) -> None:
         """`superseded` are ballots to delete by name, in case a listing leaves them out."""
         self.claim = claim
         self._keys = keys
         self._superseded = set(superseded)
-        self._staked: dict[Link, Host] = {}
+        self._placed: dict[Link, Host] = {}
 
     async def _put(self, host: Host, claim: Claim) -> None:
-        plaintext = msgpack.packb([claim.version, claim.holder, claim.released])
+        plaintext = msgspec.msgpack.encode((claim.version, claim.holder, claim.released))
         sealed = self._keys.seal(b"claim", plaintext, claim.ballot.to_bytes(16))
         try:
             await host.put(claim.path, [sealed])
@@ -127,10 +135,10 @@ class Lease:
             await host.remove(RESERVE_FILE)
             await host.put(claim.path, [sealed])
 
-    async def stake(self, link: Link) -> None:
+    async def place_claim(self, link: Link) -> None:
         """Fence every lower writer on one host, once for each connection. May raise `Fenced`."""
         with link.use() as host:
-            if self._staked.get(link) is host:
+            if self._placed.get(link) is host:
                 return
             claim = self.claim
             await self._put(host, claim)
@@ -140,17 +148,17 @@ class Lease:
             lower = [each for each in ballots.keys() | self._superseded if each < self.claim.ballot]
             await runtime.run_all(host.remove, map(_claim_path, sorted(lower)))
             if claim is self.claim:
-                self._staked[link] = host
+                self._placed[link] = host
 
     def raise_version(self, version: int) -> None:
         """Keep up with the log, so that a corefs too old to read it does not fence its writer."""
         if version > self.claim.version:
             self.claim = self.claim._replace(version=version)
-            self._staked.clear()
+            self._placed.clear()
 
     def doubt(self, link: Link) -> None:
-        """Make the next `stake` on this host start afresh."""
-        self._staked.pop(link, None)
+        """Make the next `place_claim` on this host start afresh."""
+        self._placed.pop(link, None)
 
     async def release(self, link: Link) -> None:
         """Let the next writer in without a takeover. Write nothing after this."""

@@ -14,6 +14,8 @@ from corefs_fuse.store.identity import LOG_DIRECTORY
 from corefs_fuse.store.keys import SEAL_OVERHEAD_BYTES, Keys
 
 MAX_FILE_BYTES = 2**30
+# The whole log must fit in one file on a host, with the record that takes it over this limit.
+MAX_LOG_BYTES = MAX_FILE_BYTES * 3 // 4
 NO_PARENT = bytes(16)
 
 _MAGIC = b"corefsLG"

@@ -15,7 +15,7 @@ import trio
 
 from backends.contract import TEMPORARY_SUFFIX, Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, Fenced, NewerFormat, NoSpace, Unavailable
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.lease import Lease, taken_over
 from corefs_fuse.log.reader import LogCopy, read_copy
 from corefs_fuse.log.records import LogFile, parse_file_name
@@ -61,12 +61,17 @@ class _Replica:
 
 
 class LogWriter:
+    """Steps 4 and 5 of the order of writes, with a task for each member.
+
+    A host counts towards a record only after it has synced the whole chain up to that record, and
+    this writer's claim was seen on it afterwards.
+    """
+
     def __init__(
         self, hosts: Hosts, keys: Keys, lease: Lease, chain: Chain, progress: Signal
     ) -> None:
         self.committed_seq = 0
         self.committed = Signal()
-        self.fenced: CorefsError | None = None
         self._hosts = hosts
         self._keys = keys
         self._lease = lease
@@ -121,17 +126,17 @@ class LogWriter:
         return kind(f"Too few hosts take the log ({causes}). See `corefs host check`.")
 
     async def run(self) -> None:
-        """Return when fenced."""
+        """Feed every member. It ends only by raising why this writer must stop."""
         async with trio.open_nursery() as nursery:
             while True:
                 for link in self._hosts.links.values():
                     if link not in self._replicas:
                         self._replicas[link] = _Replica(link)
-                        nursery.start_soon(self._replicate, self._replicas[link], nursery)
+                        nursery.start_soon(self._replicate, self._replicas[link])
                 self._count()  # the quorum may have changed
                 await self._hosts.changed.wait()
 
-    async def _replicate(self, replica: _Replica, nursery: trio.Nursery) -> None:
+    async def _replicate(self, replica: _Replica) -> None:
         link = replica.link
         failures = 0
         while link in self._hosts.links.values():
@@ -142,10 +147,6 @@ class LogWriter:
             try:
                 with link.use() as host:
                     await self._feed(replica, host)
-            except (Fenced, NewerFormat) as error:
-                self.fenced = error
-                nursery.cancel_scope.cancel()
-                return
             except HostError as error:
                 self._lease.doubt(link)
                 failures = failures + 1 if replica.acked_seq == acked_before else 1
@@ -163,8 +164,8 @@ class LogWriter:
 
     async def _feed(self, replica: _Replica, host: Host) -> None:
         """Serve one connection until it is lost, or the copy or the claim is to be rewritten."""
-        link, claim, witness = replica.link, self._lease.claim, self._lease.claim.path
-        await self._lease.stake(link)
+        link, claim = replica.link, self._lease.claim
+        await self._lease.place_claim(link)
         copy = await read_copy(self._keys, link)
         if copy.head and copy.head.ballot > self._lease.claim.ballot:
             raise taken_over()
@@ -173,8 +174,8 @@ class LogWriter:
         if next_seq is None or trim:
             next_seq = self._chain.first_seq()
         elif last := copy.last_file:
-            # Whoever wrote the end of the copy may have died before syncing it.
-            await host.append(last.path, copy.files[last], b"", witness)
+            # Invariant 2: whoever wrote the end of the copy may have died before syncing it.
+            await host.append(last.path, copy.files[last], b"", claim.path)
         # The first file is never empty, so that this writer's ballot ends every copy it counts.
         next_seq = min(next_seq, self._head_seq)
         rewrites = replica.rewrites_wanted
@@ -193,11 +194,12 @@ class LogWriter:
                 continue
             data = self._frames(next_seq, last_seq)
             if file is None or file_bytes > _FILE_BYTES:
+                # Invariant 3: a writer adds only to files that it began, under its own ballot.
                 file = LogFile(self._lease.claim.ballot, next(self._file_numbers), next_seq)
                 file_bytes = 0
                 await host.put(file.path, [data])
                 await self._check_claim(host)
-            elif not await host.append(file.path, file_bytes, data, witness):
+            elif not await host.append(file.path, file_bytes, data, claim.path):
                 raise _ClaimGone("the writer's claim is gone")
             file_bytes += len(data)
             next_seq = last_seq + 1
@@ -241,8 +243,10 @@ class LogWriter:
         self._count()
 
     def _count(self) -> None:
+        """The commit point: a log quorum has acknowledged the record."""
         acks = sorted(map(self._acked, self._hosts.links.values()), reverse=True)
-        if self.committed_seq < (seq := acks[self._hosts.membership.quorum - 1]):
+        seq = acks[self._hosts.membership.quorum - 1]
+        if seq > self.committed_seq:
             self.committed_seq = seq
             self.committed.fire()
 

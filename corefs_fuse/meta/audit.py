@@ -3,7 +3,7 @@
 import hashlib
 import stat
 
-import msgpack
+import msgspec
 
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.schema import CHECKPOINT_INO, ROOT_INO, SNAPSHOTS_INO
@@ -71,8 +71,7 @@ def unlisted_segments(state: Frozen) -> list[int]:
 def fingerprint(state: Frozen) -> bytes:
     """A digest of the shared tables, leaving out layouts, which each client learns for itself."""
     digest = hashlib.sha256()
-    for _, table, rows in state.dump():
-        digest.update(
-            msgpack.packb([table, [row[:2] for row in rows] if table == "segment" else rows])
-        )
+    for step in state.dump():
+        rows = [row[:2] for row in step.rows] if step.table == "segment" else step.rows
+        digest.update(msgspec.msgpack.encode([step.table, rows]))
     return digest.digest()

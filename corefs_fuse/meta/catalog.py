@@ -3,7 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from corefs_fuse.meta.database import Database, Row
+from corefs_fuse.meta.database import Database
+from corefs_fuse.meta.steps import Put
+
+
+class SegmentRow(NamedTuple):
+    id: int
+    ref: bytes
+    layout: bytes
+    length: int
 
 
 class Group(NamedTuple):
@@ -15,6 +23,8 @@ class Group(NamedTuple):
 
 
 class Catalog:
+    """Only additions and removals are shared. Each client keeps its own layouts and dead marks."""
+
     def __init__(self, db: Database) -> None:
         self._db = db
 
@@ -22,16 +32,14 @@ class Catalog:
         rows = self._db.query("SELECT ref, layout FROM segment WHERE id = ?", segment)
         return rows[0] if rows else None
 
-    def row(self, segment: int) -> Row:
-        row: Row = self._db.query(
-            "SELECT id, ref, layout, length FROM segment WHERE id = ?", segment
-        )[0]
-        return row
+    def row(self, segment: int) -> SegmentRow:
+        sql = "SELECT id, ref, layout, length FROM segment WHERE id = ?"
+        return SegmentRow(*self._db.query(sql, segment)[0])
 
-    def add(self, rows: Sequence[Row]) -> None:
-        """Take in (id, ref, layout, length) rows that a log record carries."""
+    def add(self, rows: Sequence[SegmentRow]) -> None:
+        """Take in rows that a log record carries."""
         if rows:
-            self._db.replay(("put", "segment", rows))
+            self._db.replay(Put("segment", rows))
 
     def remove(self, segment: int) -> None:
         self._db.delete("segment", segment)

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-import msgpack
+import msgspec
 
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.formats import NEWEST_FORMAT
@@ -18,10 +18,7 @@ from corefs_fuse.meta.schema import (
     SNAPSHOTS_INO,
     TREE_SPAN,
 )
-
-Row = Sequence[Any]
-# ("put", table, rows), ("delete", table, keys), ("copy_tree", number) or ("drop_tree", number)
-Step = Sequence[Any]
+from corefs_fuse.meta.steps import CopyTree, Delete, DropTree, Put, Row, Step
 
 _PUT = {
     name: f"INSERT OR REPLACE INTO {name} ({', '.join(table.columns)}) "
@@ -60,23 +57,27 @@ def database_files(path: Path) -> list[Path]:
 
 
 class Frozen:
+    """A saved state that later changes do not reach. It may be read from any one thread."""
+
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
     def column(self, sql: str) -> list[Any]:
         return [row[0] for row in self._connection.execute(sql)]
 
-    def dump(self) -> Iterator[Step]:
+    def dump(self) -> Iterator[Put]:
         """Steps that build the shared tables."""
         for name, table in SHARED.items():
             key = ", ".join(table.columns[: table.key_length])
             sql = f"SELECT {', '.join(table.columns)} FROM {name} ORDER BY {key}"
             cursor = self._connection.execute(sql)
             while rows := cursor.fetchmany(500):
-                yield "put", name, rows
+                yield Put(name, rows)
 
 
 class Database:
+    """Only `meta` may touch it. `put`, `delete` and `do` are for changes that the log repeats."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.damage: DamagedDatabase | None = None
@@ -115,7 +116,7 @@ class Database:
             raise
         return connection
 
-    def _damaged(self, error: Exception) -> DamagedDatabase:
+    def damaged(self, error: Exception) -> DamagedDatabase:
         """Half an operation may have taken effect, so nothing is committed from now on."""
         self.damage = self.damage or DamagedDatabase(error)
         return self.damage
@@ -124,7 +125,7 @@ class Database:
         try:
             return self._connection.execute(sql, values).fetchall()
         except sqlite3.Error as error:
-            raise self._damaged(error) from error
+            raise self.damaged(error) from error
 
     def value(self, sql: str, *values: Any) -> Any:
         rows = self.query(sql, *values)
@@ -138,7 +139,7 @@ class Database:
         try:
             self._connection.executemany(sql, rows)
         except sqlite3.Error as error:
-            raise self._damaged(error) from error
+            raise self.damaged(error) from error
         self._redo.append((sql, rows))
 
     def put(self, table: str, row: Row) -> None:
@@ -157,34 +158,30 @@ class Database:
 
     def replay(self, step: Step) -> None:
         match step:
-            case ["put", table, rows]:
+            case Put(table, rows):
                 self._write_rows(_PUT[table], rows)
-                if table == "setting" and (packed := dict(rows).get(FORMAT)):
+                if table == "setting" and (packed := {row[0]: row[1] for row in rows}.get(FORMAT)):
                     # In the same transaction, so that no older corefs takes up cuts that wait.
-                    self.write(f"PRAGMA user_version = {msgpack.unpackb(packed):d}")
-            case ["delete", table, keys]:
+                    self.write(f"PRAGMA user_version = {msgspec.msgpack.decode(packed):d}")
+            case Delete(table, keys):
                 self._write_rows(_DELETE[table], keys)
-            case ["copy_tree", number]:
+            case CopyTree(number):
                 for name in _TREE_TABLES:
                     self.write(_copy_tree_sql(name), number * TREE_SPAN)
-            case ["drop_tree", number]:
+            case DropTree(number):
                 for name in _TREE_TABLES:
                     sql = f"DELETE FROM {name} WHERE {SHARED[name].columns[0]} BETWEEN ? AND ?"
                     self.write(sql, number * TREE_SPAN, (number + 1) * TREE_SPAN - 1)
-            case _:
-                raise CorefsError(
-                    f"The log has a step of unknown kind {step[0]!r}. Upgrade corefs."
-                )
 
     @property
     def change_count(self) -> int:
         return len(self._changes) + len(self._steps)
 
     def _gather(self) -> None:
-        groups: dict[tuple[str, str], list[Row]] = {}
+        groups: dict[tuple[type[Put | Delete], str], list[Row]] = {}
         for (table, key), row in self._changes.items():
-            groups.setdefault(("put" if row else "delete", table), []).append(row or key)
-        self._steps += [(*group, rows) for group, rows in groups.items()]
+            groups.setdefault((Put if row else Delete, table), []).append(row or key)
+        self._steps += [kind(table, rows) for (kind, table), rows in groups.items()]
         self._changes = {}
 
     def take_steps(self) -> list[Step]:
@@ -218,13 +215,13 @@ class Database:
             finally:
                 self._connection.execute("BEGIN")
         except sqlite3.Error as error:
-            raise self._damaged(error) from error
+            raise self.damaged(error) from error
         return True
 
     def check(self) -> None:
         """Raise `DamagedDatabase` unless the file's structure is sound."""
         if (verdict := self.value("PRAGMA quick_check(1)")) != "ok":
-            raise self._damaged(ValueError(str(verdict).splitlines()[-1]))
+            raise self.damaged(ValueError(str(verdict).splitlines()[-1]))
 
     @contextmanager
     def frozen(self) -> Iterator[Frozen]:
@@ -236,7 +233,7 @@ class Database:
                 connection.execute("SELECT count(*) FROM setting").fetchall()  # pins the state
                 yield Frozen(connection)
             except sqlite3.Error as error:
-                raise self._damaged(error) from error
+                raise self.damaged(error) from error
 
     def replace_with(self, path: Path) -> None:
         """Become the closed database at `path`, dropping everything held so far."""

@@ -4,8 +4,11 @@ from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.schema import INLINE
+from corefs_fuse.meta.values import LocalValue
 
 END_OF_FILE = 2**63 - 1
+# Segments have shrunk that `Extents.shrunk_segments` does not list, so look at them all.
+FULL_SWEEP_DUE = LocalValue("full_sweep_due", bool, False)
 
 
 class Extent(NamedTuple):
@@ -37,9 +40,17 @@ class Extent(NamedTuple):
         return self._replace(start=self.start + cut, length=length, skip=self.skip + cut)
 
 
+def extent_in(
+    run: tuple[int, int, int, bytes], ino: int, start: int, length: int, skip: int = 0
+) -> Extent:
+    """An extent on a run, given as its segment, position, plaintext bytes and chunk sizes."""
+    return Extent(ino, start, length, *run, skip)
+
+
 class Extents:
     def __init__(self, db: Database) -> None:
-        self.thinned: set[int] = set()  # segments that have lost data, for the collector
+        # Segments that have lost live data since the collector last looked.
+        self.shrunk_segments: set[int] = set()
         self._db = db
 
     def overlapping(self, ino: int, start: int, end: int, limit: int = -1) -> list[Extent]:
@@ -60,7 +71,7 @@ class Extents:
         removed = 0
         for extent in self.overlapping(ino, start, end):
             removed += min(end, extent.end) - max(start, extent.start)
-            self.thinned.add(extent.segment)
+            self.shrunk_segments.add(extent.segment)
             if extent.start < start:
                 self.put(extent.clip(0, start))
             else:

@@ -2,9 +2,11 @@
 
 from typing import NamedTuple
 
-import msgpack
+import msgspec
 
-from corefs_fuse.meta.database import Database, Row, Step
+from corefs_fuse.meta.catalog import SegmentRow
+from corefs_fuse.meta.database import Database
+from corefs_fuse.meta.steps import decode
 
 
 class Cut(NamedTuple):
@@ -17,27 +19,20 @@ class Cut(NamedTuple):
 class Body(NamedTuple):
     """What a log record says."""
 
-    segments: list[Row]
+    segments: list[SegmentRow]
     cuts: list[Cut]
 
     def pack(self) -> bytes:
-        return bytes(msgpack.packb(self))
+        return msgspec.msgpack.encode(self)
 
     @classmethod
     def unpack(cls, packed: bytes) -> "Body":
-        segments, cuts = msgpack.unpackb(packed)
-        return cls(segments, [Cut(*cut) for cut in cuts])
-
-
-def pack_steps(steps: list[Step]) -> bytes:
-    return bytes(msgpack.packb(steps))
-
-
-def unpack_steps(packed: bytes) -> list[Step]:
-    return list(msgpack.unpackb(packed))
+        return decode(packed, cls)
 
 
 class Journal:
+    """The cuts that no record carries yet, and the records since the last checkpoint."""
+
     def __init__(self, db: Database) -> None:
         self._db = db
         self.reload()

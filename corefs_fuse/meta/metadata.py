@@ -1,46 +1,57 @@
 """The one door to a volume's metadata."""
 
 import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
-
-import msgpack
 
 from corefs_fuse.formats import FIRST_FORMAT, FORMAT_RAISED, NEWEST_FORMAT
 from corefs_fuse.meta.catalog import Catalog
-from corefs_fuse.meta.database import Database, Step
+from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen, database_files
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.schema import FORMAT
+from corefs_fuse.meta.steps import Step
 from corefs_fuse.meta.tree import Tree
-from corefs_fuse.meta.values import Values
+from corefs_fuse.meta.values import SharedValue, Values
 
 log = logging.getLogger(__name__)
 
+_FORMAT = SharedValue(FORMAT, int, FIRST_FORMAT)
+
 
 class Metadata:
+    """The tables of one client, and the transaction that is always open on them.
+
+    The parts read and change rows at once, and never wait. Code that only needs rows is handed
+    the part that holds them. This class is for whoever decides what becomes of the changes: they
+    must be taken with `take_steps`, and put in the journal, before `save` writes them to disk.
+    Any call may raise `DamagedDatabase`, and from then on nothing is saved.
+    """
+
     def __init__(self, path: Path, check: bool = False) -> None:
-        self.db = Database(path)
+        """With `check`, read the whole file to see that its structure is sound."""
+        self.path = path
+        self._db = Database(path)
         try:
             if check:
-                self.db.check()
-            self.values = Values(self.db)
-            self.tree = Tree(self.db, self.values)
-            self.journal = Journal(self.db)
+                self._db.check()
+            self.values = Values(self._db)
+            self.tree = Tree(self._db, self.values)
+            self.journal = Journal(self._db)
         except BaseException:
-            self.db.close()
+            self._db.close()
             raise
-        self.extents = Extents(self.db)
-        self.catalog = Catalog(self.db)
+        self.extents = Extents(self._db)
+        self.catalog = Catalog(self._db)
 
-    def replace_with(self, path: Path) -> None:
-        """Become the closed database at `path`."""
-        self.db.replace_with(path)
-        self.tree.reload()
-        self.journal.reload()
+    @property
+    def damage(self) -> DamagedDatabase | None:
+        return self._db.damage
 
     @property
     def format(self) -> int:
-        return int(self.values.setting(FORMAT, FIRST_FORMAT))
+        return self.values.get(_FORMAT)
 
     def raise_format(self) -> bool:
         """Call this before a change that format 1 cannot say. It does not wait.
@@ -49,15 +60,56 @@ class Metadata:
         """
         if self.format >= NEWEST_FORMAT:
             return False
-        self.db.do(("put", "setting", [(FORMAT, msgpack.packb(NEWEST_FORMAT))]))
+        self._db.do(_FORMAT.put(NEWEST_FORMAT))
         log.warning("%s", FORMAT_RAISED)
         return True
 
     @property
     def change_count(self) -> int:
         """How many rows have changed since `take_steps`."""
-        return len(self.tree.changed) + self.db.change_count
+        return len(self.tree.changed) + self._db.change_count
 
     def take_steps(self) -> list[Step]:
+        """The steps that repeat every change since the last call."""
         self.tree.flush()
-        return self.db.take_steps()
+        return self._db.take_steps()
+
+    def replay(self, step: Step) -> None:
+        """Make a change that the log already holds. Call `Tree.reload` after the last."""
+        self._db.replay(step)
+
+    def save(self, durable: bool = False) -> bool:
+        """Write to disk. Return False if it is full; the changes then stay for the next call."""
+        return self._db.commit(durable)
+
+    def frozen(self) -> AbstractContextManager[Frozen]:
+        """The state as last saved, for long reads in another thread."""
+        return self._db.frozen()
+
+    def replace_with(self, other: "Metadata") -> None:
+        """Close `other`, and take over its file in place of all that is held so far."""
+        other.close()
+        self._db.replace_with(other.path)
+        self.tree.reload()
+        self.journal.reload()
+
+    def close(self) -> None:
+        """Drop what is not saved."""
+        self._db.close()
+
+
+@contextmanager
+def scratch_metadata(path: Path) -> Iterator[Metadata]:
+    """Empty tables, in files that are gone afterwards."""
+
+    def remove() -> None:
+        for file in database_files(path):
+            file.unlink(missing_ok=True)
+
+    remove()
+    meta = Metadata(path)
+    try:
+        yield meta
+    finally:
+        meta.close()
+        remove()

@@ -6,10 +6,13 @@ from operator import attrgetter
 
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.schema import FIRST_FREE_INO, ROOT_INO, SHARED, SNAPSHOTS_INO, TREE_SPAN
-from corefs_fuse.meta.values import Values
+from corefs_fuse.meta.steps import CopyTree, DropTree
+from corefs_fuse.meta.values import SharedValue, Values
 
 SNAPSHOTS_NAME = b".snapshots"
 
+_NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
+_LAST_SNAPSHOT = SharedValue("last_snapshot", int, 0)
 _CACHED_INODES = 20_000
 _MAX_DEPTH = 4096
 
@@ -46,7 +49,7 @@ class Tree:
     def reload(self) -> None:
         self.changed: dict[int, Inode] = {}
         self._cache: OrderedDict[int, Inode] = OrderedDict()
-        self._next_number: int = self._values.setting("next_number", FIRST_FREE_INO)
+        self._next_number = self._values.get(_NEXT_NUMBER)
         self._saved_number = self._next_number
 
     def flush(self) -> None:
@@ -55,7 +58,7 @@ class Tree:
             self._cache.pop(inode.ino, None)
         self.changed = {}
         if self._saved_number != self._next_number:
-            self._values.set_setting("next_number", self._next_number)
+            self._values.set(_NEXT_NUMBER, self._next_number)
             self._saved_number = self._next_number
 
     def new_number(self) -> int:
@@ -140,13 +143,13 @@ class Tree:
 
     def copy(self) -> int:
         """Copy the live tree, sharing its data. Return the root of the copy."""
-        number: int = self._values.setting("last_snapshot", 0) + 1
-        self._values.set_setting("last_snapshot", number)
+        number = self._values.get(_LAST_SNAPSHOT) + 1
+        self._values.set(_LAST_SNAPSHOT, number)
         self.flush()
-        self._db.do(("copy_tree", number))
+        self._db.do(CopyTree(number))
         return number * TREE_SPAN + ROOT_INO
 
     def drop_copy(self, root: int) -> None:
         self.flush()
-        self._db.do(("drop_tree", root // TREE_SPAN))
+        self._db.do(DropTree(root // TREE_SPAN))
         self._cache.clear()

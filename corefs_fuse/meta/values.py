@@ -1,37 +1,61 @@
-"""Small named values."""
+"""Small named values, each of a declared type."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
 
-import msgpack
+import msgspec
 
-from corefs_fuse.meta.database import Database, Step
+from corefs_fuse.meta.database import Database
+from corefs_fuse.meta.steps import Put, Step, decode
 
-MEMBERSHIP = "membership"
-CHECKPOINT = "checkpoint"
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class LocalValue(Generic[T]):
+    """A value that stays on this client."""
+
+    name: str
+    type: Any
+    default: T
+
+
+@dataclass(frozen=True)
+class SharedValue(Generic[T]):
+    """A value that the log carries to every client. It is part of the stored format."""
+
+    name: str
+    type: Any
+    default: T
+
+    def put(self, value: T) -> Put:
+        return Put("setting", [(self.name, msgspec.msgpack.encode(value))])
+
+    def left_by(self, steps: list[Step]) -> T | None:
+        """What these steps set the value to, if they set it."""
+        puts = [step for step in steps if isinstance(step, Put) and step.table == "setting"]
+        packed = {name: value for put in puts for name, value in put.rows}.get(self.name)
+        return None if packed is None else decode(packed, self.type)
 
 
 class Values:
-    """Settings are shared through the log; notes stay on this client."""
-
     def __init__(self, db: Database) -> None:
         self._db = db
 
-    def setting(self, key: str, default: Any = None) -> Any:
-        packed = self._db.value("SELECT value FROM setting WHERE key = ?", key)
-        return default if packed is None else msgpack.unpackb(packed)
+    def get(self, key: LocalValue[T] | SharedValue[T]) -> T:
+        table = "note" if isinstance(key, LocalValue) else "setting"
+        packed = self._db.value(f"SELECT value FROM {table} WHERE key = ?", key.name)
+        if packed is None:
+            return key.default
+        try:
+            value: T = msgspec.msgpack.decode(packed, type=key.type)
+        except (msgspec.DecodeError, TypeError) as error:
+            raise self._db.damaged(error) from error
+        return value
 
-    def set_setting(self, key: str, value: Any) -> None:
-        self._db.put("setting", (key, msgpack.packb(value)))
-
-    def note(self, key: str, default: Any = None) -> Any:
-        packed = self._db.value("SELECT value FROM note WHERE key = ?", key)
-        return default if packed is None else msgpack.unpackb(packed)
-
-    def set_note(self, key: str, value: Any) -> None:
-        self._db.write("INSERT OR REPLACE INTO note VALUES (?, ?)", key, msgpack.packb(value))
-
-
-def settings_in(steps: list[Step]) -> dict[str, Any]:
-    """The settings that these steps leave changed."""
-    puts = [step[2] for step in steps if tuple(step[:2]) == ("put", "setting")]
-    return {key: msgpack.unpackb(value) for rows in puts for key, value in rows}
+    def set(self, key: LocalValue[T] | SharedValue[T], value: T) -> None:
+        packed = msgspec.msgpack.encode(value)
+        if isinstance(key, LocalValue):
+            self._db.write("INSERT OR REPLACE INTO note VALUES (?, ?)", key.name, packed)
+        else:
+            self._db.put("setting", (key.name, packed))

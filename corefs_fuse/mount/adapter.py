@@ -82,7 +82,6 @@ class Adapter(pyfuse3.Operations):
     def __init__(self, filesystem: Filesystem) -> None:
         super().__init__()
         self._fs = filesystem
-        self._volume = filesystem.volume
         self._open: dict[int, OpenFile] = {}
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
@@ -90,16 +89,12 @@ class Adapter(pyfuse3.Operations):
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
 
-    @property
-    def _sole_writer(self) -> bool:
-        return self._volume.committer.log is not None
-
     def _attributes(self, inode: Inode) -> EntryAttributes:
         entry = EntryAttributes()
         entry.st_ino = InodeT(inode.ino)
         entry.generation = inode.born_ns & 0xFFFFFFFF
-        cache_s = _WRITER_CACHE_S if self._sole_writer else _FOLLOWER_CACHE_S
-        entry.entry_timeout = entry.attr_timeout = cache_s if self._fs.settled(inode) else 0
+        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else _FOLLOWER_CACHE_S
+        entry.entry_timeout = entry.attr_timeout = cache_s if self._fs.cacheable(inode) else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
         entry.st_nlink = inode.nlink
         entry.st_uid = inode.uid
@@ -107,7 +102,7 @@ class Adapter(pyfuse3.Operations):
         entry.st_rdev = inode.rdev
         entry.st_size = inode.size
         entry.st_blksize = _PREFERRED_IO_BYTES if inode.size > _PREFERRED_IO_BYTES else 128 * 1024
-        entry.st_blocks = -(-self._volume.files.allocated_bytes(inode) // 512)
+        entry.st_blocks = -(-self._fs.allocated_bytes(inode) // 512)
         entry.st_atime_ns = inode.atime_ns
         entry.st_mtime_ns = inode.mtime_ns
         entry.st_ctime_ns = inode.ctime_ns
@@ -123,10 +118,10 @@ class Adapter(pyfuse3.Operations):
         self._open[handle] = self._fs.open(ino, flags & os.O_ACCMODE != os.O_RDONLY)
         if flags & os.O_ACCMODE == os.O_RDWR:
             self.mappable.handles.add(handle)
-        keep_cache = self._sole_writer and ino not in self._opened_before_lease
-        if self._sole_writer:
+        keep_cache = self._fs.sole_writer and ino not in self._opened_before_lease
+        if self._fs.sole_writer:
             self._opened_before_lease.discard(ino)
-        elif self._volume.committer.started:  # taking the lease may bring another client's changes
+        elif self._fs.awaits_lease:
             self._opened_before_lease.add(ino)
         return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache)
 
@@ -294,7 +289,7 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        used_bytes, free_bytes = self._volume.room.usage()
+        used_bytes, free_bytes = self._fs.usage()
         data = pyfuse3.StatvfsData()
         data.f_bsize = data.f_frsize = _BLOCK_BYTES
         data.f_bfree = (_UNKNOWN_FREE_BYTES if free_bytes is None else free_bytes) // _BLOCK_BYTES

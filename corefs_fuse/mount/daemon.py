@@ -20,7 +20,6 @@ from corefs_fuse.mount.mountpoints import MountOptions
 from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.service import Service
 from corefs_fuse.mount.session import open_service
-from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import UNCERTAIN
 
@@ -70,7 +69,7 @@ class _Mount:
     def __init__(self, service: Service, mountpoint: Path) -> None:
         self._service = service
         self._mountpoint = mountpoint
-        self._adapter = Adapter(Filesystem(service.volume))
+        self._adapter = Adapter(service.volume.filesystem())
         self._pages = Pages(self._adapter, intake.install(), self._place)
         self._stop = trio.Event()
         self._closed = trio.Event()
@@ -184,7 +183,7 @@ def run_mount(
                 opened.warn(UNCERTAIN)
             with _stop_signals() as signals:  # from here on there is a lease to give back
                 if not options.read_only:
-                    await opened.start_writing(options.takeover)
+                    await opened.committer.start(options.takeover)
                     if obstacle := opened.committer.obstacle():
                         opened.warn(f"Changes wait on this client for now. {obstacle}")
                 await trio.to_thread.run_sync(warm_up)

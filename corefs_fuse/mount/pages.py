@@ -83,7 +83,10 @@ class Pages:
         adoptions = volume.adoptions
         while True:
             await trio.sleep(1)
-            if adoptions != (adoptions := volume.adoptions) and (place := self._place()):
+            if adoptions == volume.adoptions:
+                continue
+            adoptions = volume.adoptions
+            if place := self._place():
                 with self._adapter.naming_changed_files() as names:
                     if names:
                         lines = b"".join(name + b"\n" for name in names)

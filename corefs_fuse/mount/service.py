@@ -11,7 +11,6 @@ from corefs_fuse.upkeep import membership
 from corefs_fuse.upkeep.keeper import Keeper
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.scrub import LAST_SCRUB
-from corefs_fuse.vfs import snapshots
 from corefs_fuse.volume import config
 from corefs_fuse.volume.volume import Volume
 
@@ -58,8 +57,8 @@ class Service:
             "mountpoint": self.mountpoint,
             "device": self.device,
             "activities": self.keeper.activities.to_plain(),
-            "repair": {} if self.volume.meta.db.damage else values.note(REPAIR_TOTALS, {}),
-            "last_scrub": None if self.volume.meta.db.damage else values.note(LAST_SCRUB),
+            "repair": {} if self.volume.meta.damage else values.get(REPAIR_TOTALS),
+            "last_scrub": None if self.volume.meta.damage else values.get(LAST_SCRUB),
         }
 
     async def status(self, without: list[str] | None = None, look: bool = True) -> Plain:
@@ -74,7 +73,7 @@ class Service:
 
     async def sync(self) -> None:
         if self.volume.committer.pending_bytes:
-            await self.volume.start_writing()
+            await self.volume.committer.start()
             await self.volume.committer.sync()
 
     async def members(self) -> list[Plain]:
@@ -109,10 +108,10 @@ class Service:
         return _change(member, warnings) | {"repair": report}
 
     async def create_snapshot(self, name: str | None = None) -> str:
-        return await snapshots.create_snapshot(self.volume, name)
+        return await self.volume.snapshots.create(name)
 
     async def list_snapshots(self) -> list[Plain]:
-        return snapshots.list_snapshots(self.volume)
+        return self.volume.snapshots.listing()
 
     async def delete_snapshot(self, name: str) -> None:
-        await snapshots.delete_snapshot(self.volume, name)
+        await self.volume.snapshots.delete(name)

@@ -82,7 +82,7 @@ class Hosts:
             + ". Bring hosts back, or see `corefs status`."
         )
 
-    async def settle(self, enough: int, limit_s: float = DEAD_S) -> None:
+    async def wait_for_logins(self, enough: int, limit_s: float = DEAD_S) -> None:
         """Wait for first attempts to connect, but not for long once `enough` hosts are up."""
         started = trio.current_time()
         with trio.move_on_after(limit_s) as scope:

@@ -1,7 +1,8 @@
 """Who belongs to a volume."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from dataclasses import dataclass, replace
+
+import msgspec
 
 from backends.address import Address, AddressError, parse_address
 from corefs_fuse import runtime
@@ -17,6 +18,13 @@ class Member:
     url: str
     zone: str = ""
     draining: bool = False
+
+
+class StoredMembership(msgspec.Struct, frozen=True):
+    """A `Membership` as the log and the volume directory hold it."""
+
+    code: tuple[str, int, int]
+    members: tuple[Member, ...]
 
 
 @dataclass(frozen=True)
@@ -70,10 +78,9 @@ class Membership:
     def without(self, member: Member) -> "Membership":
         return replace(self, members=tuple(each for each in self.members if each.id != member.id))
 
-    def to_plain(self) -> dict[str, Any]:
-        code = [self.code.name, self.code.n, self.code.k]
-        return {"code": code, "members": [asdict(member) for member in self.members]}
+    def to_stored(self) -> StoredMembership:
+        return StoredMembership((self.code.name, self.code.n, self.code.k), self.members)
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Membership":
-        return cls(CodeSpec(*plain["code"]), tuple(Member(**each) for each in plain["members"]))
+    def from_stored(cls, stored: StoredMembership) -> "Membership":
+        return cls(CodeSpec(*stored.code), stored.members)

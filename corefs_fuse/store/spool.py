@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 from zlib_ng.zlib_ng import crc32
 
@@ -18,6 +18,16 @@ from corefs_fuse.store.keys import SALT_BYTES, Keys
 from corefs_fuse.store.segment import next_segment_id, target_bytes
 
 
+class SpoolEntry(NamedTuple):
+    """A `Spooled` as the local database holds it."""
+
+    id: int
+    salt: bytes
+    code: tuple[str, int, int]
+    length: int
+    crc: int
+
+
 @dataclass
 class Spooled:
     """One segment's ciphertext, in a file of its own."""
@@ -28,13 +38,13 @@ class Spooled:
     length: int = 0
     crc: int = 0
 
-    def to_plain(self) -> list[Any]:
-        code = self.code
-        return [self.id, self.salt, [code.name, code.n, code.k], self.length, self.crc]
+    def entry(self) -> SpoolEntry:
+        code = (self.code.name, self.code.n, self.code.k)
+        return SpoolEntry(self.id, self.salt, code, self.length, self.crc)
 
     @classmethod
-    def from_plain(cls, plain: list[Any]) -> "Spooled":
-        return cls(plain[0], plain[1], CodeSpec(*plain[2]), plain[3], plain[4])
+    def from_entry(cls, entry: SpoolEntry) -> "Spooled":
+        return cls(entry.id, entry.salt, CodeSpec(*entry.code), entry.length, entry.crc)
 
 
 class Spool:

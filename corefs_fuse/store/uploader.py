@@ -1,6 +1,7 @@
 """Sealed segments, on their way from the spool to the hosts."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import trio
@@ -54,6 +55,12 @@ class Upload:
 
 
 class Uploader:
+    """Step 3 of the order of writes. An upload is tried until it is stored or given up.
+
+    It is *stored* once a data quorum has synced its blocks, and *in flight* until the hosts beyond
+    the quorum have finished too.
+    """
+
     def __init__(
         self, spool: Spool, hosts: Hosts, inventory: Inventory, volume_id: bytes, progress: Signal
     ) -> None:
@@ -73,6 +80,28 @@ class Uploader:
     def _add(self, spooled: Spooled) -> None:
         self.uploads[spooled.id] = Upload(spooled)
         self._queue.send_nowait(self.uploads[spooled.id])
+
+    @property
+    def sending(self) -> bool:
+        """Whether blocks are on their way that a commit may wait for."""
+        return any(upload.sending for upload in self.uploads.values())
+
+    @property
+    def idle(self) -> bool:
+        return not self.in_flight and all(upload.stored for upload in self.uploads.values())
+
+    @property
+    def unstored_bytes(self) -> int:
+        return sum(upload.spooled.length for upload in self.uploads.values() if not upload.stored)
+
+    def layouts(self) -> list[Layout]:
+        """Where the blocks are of segments that the log does not name yet."""
+        return [upload.layout for upload in self.uploads.values() if upload.layout]
+
+    def error_in(self, segments: Iterable[int]) -> CorefsError | None:
+        """Why one of these segments could not be stored, if one could not."""
+        errors = (self.uploads[each].error for each in segments if each in self.uploads)
+        return next(filter(None, errors), None)
 
     def give_up(self, segment: int) -> None:
         self.uploads.pop(segment).scope.cancel()

@@ -15,7 +15,9 @@ import trio
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.schema import CHECKPOINT_INO
+from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.identity import keep_reserve
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import capacity_bytes
@@ -30,11 +32,11 @@ from corefs_fuse.store.segment import (
 from corefs_fuse.upkeep.compact import batches, live_runs, move
 from corefs_fuse.upkeep.pacing import Activities, Courtesy
 from corefs_fuse.upkeep.policy import all_segments
-from corefs_fuse.volume.volume import FULL_SWEEP_DUE, Volume
+from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
-_LAST_SWEEP = "last_sweep"  # a note
+_LAST_SWEEP = LocalValue("last_sweep", float, 0.0)
 _SWEEP_INTERVAL_S = 86400
 # A segment is compacted when less than this share of it lives.
 _LIVE_SHARE, _THOROUGH_LIVE_SHARE = 0.5, 0.85
@@ -64,8 +66,8 @@ class Collector:
 
     def sweep_due(self) -> bool:
         values = self._volume.meta.values
-        overdue = runtime.now_s() - values.note(_LAST_SWEEP, 0) > _SWEEP_INTERVAL_S
-        return bool(overdue or values.note(FULL_SWEEP_DUE))
+        overdue = runtime.now_s() - values.get(_LAST_SWEEP) > _SWEEP_INTERVAL_S
+        return bool(overdue or values.get(FULL_SWEEP_DUE))
 
     def _require_everyone(self) -> None:
         if down := [link.member.name for link in self._volume.hosts.links.values() if not link.up]:
@@ -80,10 +82,10 @@ class Collector:
         await volume.committer.wait_for_lease()
         await volume.hosts.retry(len(volume.hosts.links))
         self._require_everyone()
-        if volume.room.hosts_full():
+        if volume.admission.hosts_full():
             at_once = thorough = True
         if sweep:
-            volume.meta.values.set_note(FULL_SWEEP_DUE, False)
+            volume.meta.values.set(FULL_SWEEP_DUE, False)
             await runtime.run_all(self._find_shards, volume.hosts.up())
         try:
             victims = await self._examine(sweep, _THOROUGH_LIVE_SHARE if thorough else _LIVE_SHARE)
@@ -91,11 +93,11 @@ class Collector:
             if victims:
                 await self._compact(victims, harvest, at_once)
         except BaseException:
-            if not volume.meta.db.damage:
-                volume.meta.values.set_note(FULL_SWEEP_DUE, True)
+            if not volume.meta.damage:
+                volume.meta.values.set(FULL_SWEEP_DUE, True)
             raise
         if sweep:
-            volume.meta.values.set_note(_LAST_SWEEP, runtime.now_s())
+            volume.meta.values.set(_LAST_SWEEP, runtime.now_s())
         return harvest
 
     async def _find_shards(self, link: Link) -> None:
@@ -109,11 +111,11 @@ class Collector:
     async def _examine(self, sweep: bool, live_share: float) -> dict[int, int]:
         """Mark dead segments. Return those worth compacting, with their live bytes."""
         meta = self._volume.meta
-        thinned, meta.extents.thinned = sorted(meta.extents.thinned - {0}), set()
-        self._shards.update(shard_of(s) for s in thinned if not meta.catalog.get(s))
+        shrunk, meta.extents.shrunk_segments = sorted(meta.extents.shrunk_segments - {0}), set()
+        self._shards.update(shard_of(s) for s in shrunk if not meta.catalog.get(s))
         victims: dict[int, int] = {}
         small: dict[int, int] = {}
-        for segment in all_segments(meta.catalog) if sweep else thinned:
+        for segment in all_segments(meta.catalog) if sweep else shrunk:
             await trio.lowlevel.checkpoint()
             if not (stored := self._volume.inventory.get(segment)):
                 continue
@@ -176,7 +178,7 @@ class Collector:
         if not self._shards:
             return
         await volume.committer.sync()
-        await volume.committer.settle()
+        await volume.committer.wait_for_stragglers()
         volume.committer.cut()  # lets go of spool files
         for shard in sorted(self._shards):
             await self._sweep_shard(shard, harvest)
@@ -196,7 +198,7 @@ class Collector:
         if block is None:
             return False
         segment = block[0]
-        if segment in volume.spool.segments or segment in volume.committer.uploader.in_flight:
+        if segment in volume.spool.segments or segment in volume.uploader.in_flight:
             return False
         if not volume.meta.catalog.get(segment):
             return not volume.meta.extents.uses(segment)

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
-from corefs_fuse.vfs.files import extent_in, run_of
+from corefs_fuse.vfs.files import run_of
 from corefs_fuse.volume.volume import Volume
 
 
@@ -74,8 +74,8 @@ async def move(volume: Volume, batch: list[Live]) -> None:
     plaintexts = await runtime.run_all(read, batch, at_once)
     if not any(plaintexts):
         return
-    await volume.room.wait(sum(map(len, plaintexts)), use_reserve=True)
-    copies = await volume.committer.stage(list(filter(None, plaintexts)))
+    await volume.admission.admit(sum(map(len, plaintexts)), use_reserve=True)
+    copies = await volume.stager.stage(list(filter(None, plaintexts)))
     extents = volume.meta.extents
     for (run, spans), copy in zip(compress(batch, plaintexts), copies, strict=True):
         new_starts = [0, *accumulate(map(len, spans))]

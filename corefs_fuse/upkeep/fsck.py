@@ -4,11 +4,12 @@ from typing import Any
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.log.history import read_stretch, scratch_database
+from corefs_fuse.log.history import read_stretch
 from corefs_fuse.log.records import Record
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.metadata import scratch_metadata
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.upkeep.paths import path_of
 from corefs_fuse.upkeep.policy import assess_all, segments_in
@@ -27,7 +28,7 @@ class Check:
 
     async def metadata(self) -> None:
         volume, committer = self._volume, self._volume.committer
-        if committer.log:
+        if committer.writer:
             try:
                 await committer.sync()
             except (Unavailable, NoSpace) as error:
@@ -35,7 +36,7 @@ class Check:
         async with volume.history.lock:
             level = committer.cut() and not committer.pending_bytes
             head, spooled = volume.history.head, set(volume.spool.segments)
-            with volume.meta.db.frozen() as state:
+            with volume.meta.frozen() as state:
                 if not await runtime.compute(lambda: audit.sound_structure(state)):
                     self.bad_database = True
                     return
@@ -57,9 +58,9 @@ class Check:
         try:
             view = await volume.history.survey()
             stretch = await read_stretch(volume.keys, view, head, None)
-            with scratch_database(volume.workspace.path / "checked.db") as theirs:
+            with scratch_metadata(volume.workspace.path / "checked.db") as theirs:
                 await volume.history.restore(stretch, theirs)
-                with theirs.db.frozen() as their_state:
+                with theirs.frozen() as their_state:
                     digests = await runtime.compute(
                         lambda: {audit.fingerprint(state), audit.fingerprint(their_state)}
                     )

@@ -20,7 +20,6 @@ from corefs_fuse.upkeep.rebalance import Rebalancer
 from corefs_fuse.upkeep.repair import Repairer, Report
 from corefs_fuse.upkeep.scrub import Scrubber
 from corefs_fuse.upkeep.status import describe, repair_outlook
-from corefs_fuse.upkeep.trim import trim_when_due
 from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -66,14 +65,14 @@ class Keeper:
     async def _call_the_roll(self) -> None:
         """A command must not take a host for lost because its login is slow."""
         hosts = self.volume.hosts
-        await hosts.settle(len(hosts.links))
+        await hosts.wait_for_logins(len(hosts.links))
         await hosts.probe(2.0)
         await hosts.retry(len(hosts.links))
 
     async def _try_for_lease(self) -> str | None:
         """Return why this process cannot write, if it cannot."""
         try:
-            await self.volume.start_writing()
+            await self.volume.committer.start()
             await self.volume.committer.sync()
         except (Fenced, Unavailable, NoSpace) as error:
             return str(error)
@@ -90,7 +89,7 @@ class Keeper:
                 self._repairer.forget_failures()
                 await volume.inventory.refresh_all()
                 obstacle = None
-                if self._rebalancer.has_work() or volume.lacking_log():
+                if self._rebalancer.has_work() or volume.committer.lacking_log():
                     obstacle = await self._try_for_lease()
                 report, moved_bytes = await self._mend()
                 if self._rebalancer.has_work() and not volume.committer.started:
@@ -114,7 +113,11 @@ class Keeper:
         return report, moved_bytes
 
     async def _rebalance(self, report: Report) -> int:
-        if self.volume.writable and self.volume.committer.log and self._rebalancer.has_work():
+        if (
+            self.volume.committer.writable
+            and self.volume.committer.writer
+            and self._rebalancer.has_work()
+        ):
             try:
                 return await self._rebalancer.run()
             except (Fenced, Unavailable, NoSpace) as error:
@@ -132,11 +135,11 @@ class Keeper:
 
     async def gc(self, at_once: bool = False) -> dict[str, Any]:
         await self._call_the_roll()
-        await self.volume.start_writing()
+        await self.volume.committer.start()
         await self.volume.committer.sync()
         async with self._trimming:
             with suppress(NoSpace):  # deleting comes first, then
-                await trim_when_due(self.volume, thorough=True)
+                await self.volume.trimmer.trim_when_due(thorough=True)
         async with self._collecting:
             return asdict(await self._collector.run(sweep=True, at_once=at_once, thorough=True))
 
@@ -148,7 +151,7 @@ class Keeper:
     async def run(self) -> None:
         """Do in the background all that this process may do."""
         self.running = True
-        await self.volume.hosts.settle(len(self.volume.hosts.links), CONNECT_S)
+        await self.volume.hosts.wait_for_logins(len(self.volume.hosts.links), CONNECT_S)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._repeat, "listing", self._list_hosts)
             nursery.start_soon(self._repeat, "repair", self._repair_when_due)
@@ -207,7 +210,7 @@ class Keeper:
         groups = assess_all(volume)
         cost_s = trio.current_time() - started
         due = any(choose_targets(0, found, hosts.links) for _, found in groups)
-        if due or (volume.writable and self._rebalancer.has_work()):
+        if due or (volume.committer.writable and self._rebalancer.has_work()):
             if self._awaited != (up := hosts.up()):  # after an outage, hosts come back one by one
                 self._awaited = up
                 await hosts.retry(len(hosts.links))
@@ -228,18 +231,22 @@ class Keeper:
     async def _checkpoint_when_due(self) -> None:
         volume = self.volume
         head = volume.history.head
-        while volume.history.head is head or not volume.writable or not volume.committer.log:
+        while (
+            volume.history.head is head
+            or not volume.committer.writable
+            or not volume.committer.writer
+        ):
             await trio.sleep(_TIDY_INTERVAL_S)
         async with self._trimming:
-            await trim_when_due(volume)
+            await volume.trimmer.trim_when_due()
 
     async def _collect_when_due(self) -> None:
         volume = self.volume
         due_at = trio.current_time() + _COLLECT_INTERVAL_S
         while trio.current_time() < due_at:
             await trio.sleep(_TIDY_INTERVAL_S)
-            if volume.meta.extents.thinned and volume.room.hosts_full():
+            if volume.meta.extents.shrunk_segments and volume.admission.hosts_full():
                 break
-        if volume.writable and len(volume.hosts.up()) == len(volume.hosts.links):
+        if volume.committer.writable and len(volume.hosts.up()) == len(volume.hosts.links):
             async with self._collecting:
                 await self._collector.run(sweep=self._collector.sweep_due())

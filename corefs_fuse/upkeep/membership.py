@@ -28,7 +28,7 @@ def find_member(volume: Volume, text: str) -> Member:
 
 
 async def _begin(volume: Volume) -> None:
-    await volume.start_writing()
+    await volume.committer.start()
     await volume.hosts.probe(2.0)
 
 
@@ -54,7 +54,7 @@ async def _require_authority(volume: Volume) -> None:
 async def _commit(volume: Volume, membership: Membership) -> list[str]:
     """Return warnings."""
     volume.change_membership(membership)
-    await volume.hosts.settle(len(membership.members))
+    await volume.hosts.wait_for_logins(len(membership.members))
     warnings = zone_warnings(membership)
     try:
         await volume.committer.sync()
@@ -119,7 +119,7 @@ async def add_host(volume: Volume, text: str, zone: str = "") -> tuple[Member, l
     await _begin(volume)
     _require_new_address(volume.hosts.membership, address)
     member = await _enlist(volume, volume.hosts.membership.recruit(address, zone))
-    volume.meta.values.set_setting(SPREAD_DUE, True)
+    volume.meta.values.set(SPREAD_DUE, True)
     return member, await _commit(volume, volume.hosts.membership.including(member))
 
 

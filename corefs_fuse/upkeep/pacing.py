@@ -33,8 +33,7 @@ class Courtesy:
         self._rest_until = 0.0
 
     def _user_busy(self) -> bool:
-        uploads = self._volume.committer.uploader.uploads.values()
-        return self._volume.reading.idle_s < _QUIET_S or any(each.sending for each in uploads)
+        return self._volume.reading.idle_s < _QUIET_S or self._volume.uploader.sending
 
     async def wait_turn(self) -> None:
         while self._user_busy() and (self._active or trio.current_time() < self._rest_until):

@@ -14,6 +14,7 @@ from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.catalog import Group
+from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.store import placement
 from corefs_fuse.store.identity import clear, read_identity
 from corefs_fuse.store.inventory import Layout
@@ -28,7 +29,7 @@ from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
-SPREAD_DUE = "spread_due"  # a setting: a host was added, and has not yet got its share
+SPREAD_DUE = SharedValue("spread_due", bool, False)  # a new host has not yet got its share
 _BATCH = 16
 _AT_ONCE = 3
 
@@ -71,7 +72,7 @@ class Rebalancer:
         """The one most needed move for a segment."""
         links, code = self._volume.hosts.links, layout.code
         holders = layout.holders(self._volume.hosts.up())
-        spread = len(holders) == code.n and self._volume.meta.values.setting(SPREAD_DUE)
+        spread = len(holders) == code.n and self._volume.meta.values.get(SPREAD_DUE)
         order = sorted(holders.items(), key=lambda h: (not h[1].member.draining, -self._fill(h[1])))
         for index, source in order:
             others = [link for link in holders.values() if link is not source]
@@ -115,7 +116,7 @@ class Rebalancer:
 
     def has_work(self) -> bool:
         members = self._volume.hosts.membership.members
-        spread = bool(self._volume.meta.values.setting(SPREAD_DUE))
+        spread = bool(self._volume.meta.values.get(SPREAD_DUE))
         return spread or any(member.draining for member in members) or bool(self._survey())
 
     async def run(self) -> int:
@@ -132,10 +133,8 @@ class Rebalancer:
             total_bytes += progress.done_bytes
             if not progress.done_bytes:
                 break
-        if volume.meta.values.setting(SPREAD_DUE) and len(volume.hosts.up()) == len(
-            volume.hosts.links
-        ):
-            volume.meta.values.set_setting(SPREAD_DUE, False)
+        if volume.meta.values.get(SPREAD_DUE) and len(volume.hosts.up()) == len(volume.hosts.links):
+            volume.meta.values.set(SPREAD_DUE, False)
         await self._dismiss_drained()
         return total_bytes
 
@@ -143,7 +142,7 @@ class Rebalancer:
         volume = self._volume
         await self._repairer.courtesy.wait_turn()
         stored = volume.inventory.get(segment)
-        if not stored or segment in volume.committer.uploader.in_flight:
+        if not stored or segment in volume.uploader.in_flight:
             return
         ref, layout = stored
         with self._repairer.courtesy.working(), suppress(HostError):
@@ -187,11 +186,10 @@ class Rebalancer:
     def _needed(self, link: Link) -> bool:
         """Whether a host has a block, sound or not, that no other host that is up has."""
         others = [other for other in self._volume.hosts.up() if not other.member.draining]
-        uploads = self._volume.committer.uploader.uploads.values()
         layouts = [found.layout for _, found in assess_all(self._volume)]
         return any(
             member == link.member.id and index not in layout.holders(others)
-            for layout in layouts + [upload.layout for upload in uploads if upload.layout]
+            for layout in layouts + self._volume.uploader.layouts()
             for index, member in layout.held | layout.damaged
         )
 

@@ -12,6 +12,7 @@ import trio
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.blocks import Block
 from corefs_fuse.store.inventory import Layout
 from corefs_fuse.store.link import Link
@@ -26,7 +27,7 @@ from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
-REPAIR_TOTALS = "repair_totals"  # a note
+REPAIR_TOTALS = LocalValue[dict[str, int]]("repair_totals", dict[str, int], {})
 _WORKERS = 6
 _PATHS_NAMED = 100
 _FORGET_FAILURES_S = 600.0
@@ -122,12 +123,10 @@ class Repairer:
         return report
 
     def _add_to_totals(self, counts: dict[str, int]) -> None:
-        if counts["rebuilt_bytes"] and not self._volume.meta.db.damage:
+        if counts["rebuilt_bytes"] and not self._volume.meta.damage:
             values = self._volume.meta.values
-            totals = values.note(REPAIR_TOTALS, {})
-            values.set_note(
-                REPAIR_TOTALS, {key: totals.get(key, 0) + counts[key] for key in counts}
-            )
+            totals = values.get(REPAIR_TOTALS)
+            values.set(REPAIR_TOTALS, {key: totals.get(key, 0) + counts[key] for key in counts})
             sizes = [
                 format_size(counts[f"{each}_bytes"])
                 for each in ("rebuilt", "downloaded", "conventional")
@@ -137,7 +136,7 @@ class Repairer:
     def _targets(self, segment: int) -> tuple[SegmentRef, dict[int, Link]] | None:
         volume = self._volume
         stored = volume.inventory.get(segment)
-        if not stored or segment in volume.committer.uploader.in_flight:
+        if not stored or segment in volume.uploader.in_flight:
             return None
         ref, layout = stored
         if not volume.meta.extents.uses(segment):

@@ -10,6 +10,7 @@ from typing import Any
 from backends.contract import HostDown, HostError
 from corefs_fuse import runtime
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.pacing import Activities, Courtesy, Throttle
@@ -18,8 +19,8 @@ from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
-LAST_SCRUB = "last_scrub"  # notes
-_UNFINISHED_SCRUB = "unfinished_scrub"
+LAST_SCRUB = LocalValue[dict[str, Any] | None]("last_scrub", dict[str, Any], None)
+_UNFINISHED_SCRUB = LocalValue[dict[str, Any] | None]("unfinished_scrub", dict | None, None)
 _BATCH = 16
 _AT_ONCE = 2
 
@@ -43,24 +44,22 @@ class Scrubber:
 
     def due(self) -> bool:
         meta, interval_s = self._volume.meta, self._volume.settings.scrub_interval_s
-        root, last = meta.tree.get(ROOT_INO), meta.values.note(LAST_SCRUB)
+        root, last = meta.tree.get(ROOT_INO), meta.values.get(LAST_SCRUB)
         last_s = last["finished"] if last else root.born_ns / 1e9 if root else 0
         overdue = runtime.now_s() - last_s >= interval_s
-        return bool(interval_s and (overdue or meta.values.note(_UNFINISHED_SCRUB)))
+        return bool(interval_s and (overdue or meta.values.get(_UNFINISHED_SCRUB)))
 
     async def run(self) -> dict[str, Any]:
         """Go on from where the last scrub was stopped, if it was."""
         values = self._volume.meta.values
-        findings = Findings(**values.note(_UNFINISHED_SCRUB) or {})
+        findings = Findings(**values.get(_UNFINISHED_SCRUB) or {})
         await self._volume.inventory.refresh_all()
-        await self.check_blocks(
-            findings, lambda: values.set_note(_UNFINISHED_SCRUB, asdict(findings))
-        )
+        await self.check_blocks(findings, lambda: values.set(_UNFINISHED_SCRUB, asdict(findings)))
         await self._check_logs(findings)
         result = asdict(findings) | {"finished": runtime.now_s()}
         del result["last_segment"]
-        values.set_note(_UNFINISHED_SCRUB, None)
-        values.set_note(LAST_SCRUB, result)
+        values.set(_UNFINISHED_SCRUB, None)
+        values.set(LAST_SCRUB, result)
         log.info(
             "scrub found %d damaged blocks in %d", findings.damaged_blocks, findings.checked_blocks
         )
@@ -107,7 +106,7 @@ class Scrubber:
     async def _check_logs(self, findings: Findings) -> None:
         """Only the writer can mend a copy of the log."""
         committer = self._volume.committer
-        if not (writer := committer.log) or committer.stopped:
+        if not (writer := committer.writer) or committer.stopped:
             return
 
         async def check(link: Link) -> None:
@@ -115,7 +114,7 @@ class Scrubber:
                 sound = await writer.verify(link)
                 findings.damaged_logs += not sound
 
-        await committer.settle()
+        await committer.wait_for_stragglers()
         async with self._volume.history.lock:
             await runtime.run_all(check, self._volume.hosts.up())
-        await committer.settle()
+        await committer.wait_for_stragglers()

@@ -34,7 +34,7 @@ def _margins(groups: Groups, links: Collection[Link]) -> list[int]:
 
 def _can_lose(volume: Volume, margins: list[int], links: Collection[Link]) -> int:
     code = volume.hosts.membership.code
-    logs = len(set(links) - set(volume.lacking_log()))
+    logs = len(set(links) - set(volume.committer.lacking_log()))
     return min(min(code.n, len(links)) - code.k, logs - 1, *margins)
 
 
@@ -118,7 +118,7 @@ def _advice(
         advice.append(("Find out which files are damaged.", f"corefs fsck {where}"))
     if report["pending_bytes"] and not volume.committer.started:
         advice.append(("Changes wait on this client.", f"corefs mount {where} MOUNTPOINT"))
-    if volume.room.hosts_full() and report["free_bytes"] is not None:
+    if volume.admission.hosts_full() and report["free_bytes"] is not None:
         advice.append(
             ("The hosts are full. Delete files, or add a host.", f"corefs host add {where} HOST")
         )
@@ -148,7 +148,7 @@ def describe(volume: Volume, running: bool, without: Collection[int] = ()) -> di
     at_risk = (segment for group in endangered for segment in segments_in(meta.catalog, group))
     files_at_risk = paths_in(meta, at_risk, _FILES_NAMED + 1)
     ready, waiting = repair_outlook(volume, groups)
-    usage = volume.room.usage()
+    usage = volume.admission.usage()
     report: dict[str, Any] = {
         "state": "unavailable" if can_lose < 0 else "degraded" if troubled else "healthy",
         "can_lose": max(can_lose, 0),
@@ -167,10 +167,8 @@ def describe(volume: Volume, running: bool, without: Collection[int] = ()) -> di
         ),
         "files_at_risk": files_at_risk[:_FILES_NAMED],
         "more_files_at_risk": len(files_at_risk) > _FILES_NAMED,
-        "repair": dict.fromkeys(_TOTALS, 0)
-        | meta.values.note(REPAIR_TOTALS, {})
-        | {"waiting": waiting},
-        "last_scrub": meta.values.note(LAST_SCRUB),
+        "repair": dict.fromkeys(_TOTALS, 0) | meta.values.get(REPAIR_TOTALS) | {"waiting": waiting},
+        "last_scrub": meta.values.get(LAST_SCRUB),
     }
     report["advice"] = _advice(volume, report, ready, running)
     if without:

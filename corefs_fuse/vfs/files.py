@@ -1,12 +1,9 @@
 """Writing file data: buffers, and their way into extents."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
-from backends.contract import Buffer
-from corefs_fuse.meta.extents import END_OF_FILE, Extent
-from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.tree import Inode
+from corefs_fuse.meta.extents import END_OF_FILE, Extent, Extents, extent_in
+from corefs_fuse.meta.tree import Inode, Tree
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
@@ -21,10 +18,6 @@ def run_of(extent: Extent) -> Run:
     return Run(extent.segment, extent.position, extent.run_bytes, extent.packed_sizes)
 
 
-def extent_in(run: Run, ino: int, start: int, length: int, skip: int = 0) -> Extent:
-    return Extent(ino, start, length, *run, skip)
-
-
 @dataclass(slots=True)
 class _Unwritten:
     start: int
@@ -34,19 +27,17 @@ class _Unwritten:
 class Files:
     """Nothing here waits, so a cut always finds every write whole."""
 
-    def __init__(self, meta: Metadata, spool: Spool, hosts: Hosts, settings: Settings) -> None:
+    def __init__(
+        self, tree: Tree, extents: Extents, spool: Spool, hosts: Hosts, settings: Settings
+    ) -> None:
         self.buffered_bytes = 0
-        self._meta = meta
+        self._tree = tree
+        self._extents = extents
         self._spool = spool
         self._hosts = hosts
         self._settings = settings
         self._buffers: dict[int, _Unwritten] = {}
         self._inline_left = _INLINE_BYTES
-
-    def append_segment(self, plaintexts: Sequence[Buffer]) -> list[Run]:
-        """Spool runs that belong to no file yet, in a segment of their own."""
-        code = self._hosts.membership.code
-        return self._spool.append_segment(plaintexts, code, self._settings.compression)
 
     def write(self, inode: Inode, start: int, data: bytes) -> None:
         """Take up to `MAX_RUN_BYTES`. After an `OSError` the file is as it was."""
@@ -65,7 +56,7 @@ class Files:
         buffer.data[at : at + len(data)] = data
         self.buffered_bytes += len(buffer.data) - before
         inode.size = max(inode.size, start + len(data))
-        self._meta.tree.save(inode)
+        self._tree.save(inode)
 
     def truncate(self, inode: Inode, size: int) -> None:
         if buffer := self._buffers.get(inode.ino):
@@ -75,9 +66,9 @@ class Files:
             if not buffer.data:
                 del self._buffers[inode.ino]
         if size < inode.size and inode.allocated:
-            inode.allocated -= self._meta.extents.punch(inode.ino, size, END_OF_FILE)
+            inode.allocated -= self._extents.punch(inode.ino, size, END_OF_FILE)
         inode.size = size
-        self._meta.tree.save(inode)
+        self._tree.save(inode)
 
     def allocated_bytes(self, inode: Inode) -> int:
         buffer = self._buffers.get(inode.ino)
@@ -85,7 +76,7 @@ class Files:
 
     def extents(self, ino: int, start: int, end: int) -> list[Extent]:
         """What lies between two offsets now. Later extents cover earlier ones."""
-        found = [each.clip(start, end) for each in self._meta.extents.overlapping(ino, start, end)]
+        found = [each.clip(start, end) for each in self._extents.overlapping(ino, start, end)]
         if buffer := self._buffers.get(ino):
             low, high = max(start, buffer.start), min(end, buffer.start + len(buffer.data))
             if low < high:
@@ -95,7 +86,7 @@ class Files:
         return found
 
     def _flush(self, ino: int, may_inline: bool) -> None:
-        buffer, inode = self._buffers[ino], self._meta.tree.get(ino)
+        buffer, inode = self._buffers[ino], self._tree.get(ino)
         assert inode
         length = len(buffer.data)
         if may_inline and length <= self._inline_left and not self._spool.open:
@@ -106,10 +97,10 @@ class Files:
             run = self._spool.append(buffer.data, code, self._settings.compression)
             extent = extent_in(run, ino, buffer.start, length)
         if inode.allocated:
-            inode.allocated -= self._meta.extents.punch(ino, extent.start, extent.end)
-        self._meta.extents.put(extent)
+            inode.allocated -= self._extents.punch(ino, extent.start, extent.end)
+        self._extents.put(extent)
         inode.allocated += length
-        self._meta.tree.save(inode)
+        self._tree.save(inode)
         self.buffered_bytes -= length
         del self._buffers[ino]
 

@@ -11,12 +11,15 @@ from dataclasses import dataclass, field
 
 from backends.contract import Buffer
 from corefs_fuse import runtime
+from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.extents import END_OF_FILE
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.store.chunks import MAX_RUN_BYTES
-from corefs_fuse.vfs.reading import Stream
-from corefs_fuse.volume.volume import Volume
+from corefs_fuse.vfs.files import Files
+from corefs_fuse.vfs.reading import Reading, Stream
+from corefs_fuse.vfs.space import Admission, Usage
 
 NAME_MAX = 255
 RENAME_NOREPLACE = 1
@@ -53,14 +56,42 @@ def _time_ns(value: int) -> int:
 
 
 class Filesystem:
-    def __init__(self, volume: Volume) -> None:
-        self.volume = volume
-        self._tree = volume.meta.tree
-        self._files = volume.files
+    """One caller at a time uses an inode that it is given, and only until it next waits."""
+
+    def __init__(
+        self,
+        meta: Metadata,
+        files: Files,
+        reading: Reading,
+        admission: Admission,
+        committer: Committer,
+    ) -> None:
+        self._meta = meta
+        self._tree = meta.tree
+        self._files = files
+        self._reading = reading
+        self._admission = admission
+        self._committer = committer
         self._holds: dict[int, int] = {}
-        if volume.writable:
+        if committer.writable:
             for ino in self._tree.orphans():
                 self._reap(ino)
+
+    @property
+    def sole_writer(self) -> bool:
+        """Whether the tree changes only through this process from now on."""
+        return self._committer.writer is not None
+
+    @property
+    def awaits_lease(self) -> bool:
+        """Taking the lease may yet bring another client's changes."""
+        return self._committer.started and not self.sole_writer
+
+    def usage(self) -> Usage:
+        return self._admission.usage()
+
+    def allocated_bytes(self, inode: Inode) -> int:
+        return self._files.allocated_bytes(inode)
 
     def hold(self, ino: int) -> None:
         """Keep an inode, even with no name left, until `let_go`."""
@@ -70,7 +101,7 @@ class Filesystem:
         left = self._holds.pop(ino, 0) - count
         if left > 0:
             self._holds[ino] = left
-        elif self.volume.writable:
+        elif self._committer.writable:
             self._reap(ino)
 
     def _reap(self, ino: int) -> None:
@@ -85,21 +116,21 @@ class Filesystem:
         raise Refusal(errno.ESTALE)
 
     @staticmethod
-    def settled(inode: Inode) -> bool:
+    def cacheable(inode: Inode) -> bool:
         """Whether an inode changes only through calls on this object. Snapshots come and go."""
         return inode.ino != SNAPSHOTS_INO and inode.parent != SNAPSHOTS_INO
 
     def _changeable(self, ino: int) -> Inode:
-        if self.volume.meta.db.damage:
-            raise self.volume.meta.db.damage
-        if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self.volume.writable:
+        if self._meta.damage:
+            raise self._meta.damage
+        if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.writable:
             raise Refusal(errno.EROFS)
         return self.getattr(ino)
 
     async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:
-        if not self.volume.room.take(size_bytes):
+        if not self._admission.try_admit(size_bytes):
             self._changeable(ino)
-            await self.volume.room.wait(size_bytes)
+            await self._admission.admit(size_bytes)
         return self._changeable(ino)
 
     def _touch(self, inode: Inode, modified: bool = False) -> None:
@@ -325,7 +356,7 @@ class Filesystem:
         end = min(start + length, inode.size)
         if start >= end:
             return b""
-        return await self.volume.reading.read(file.ino, start, end, file.stream)
+        return await self._reading.read(file.ino, start, end, file.stream)
 
     async def write(self, file: OpenFile, start: int, data: bytes) -> int:
         """Return how many bytes were taken: all, up to `MAX_RUN_BYTES`."""
@@ -340,5 +371,5 @@ class Filesystem:
 
     async def fsync(self) -> None:
         """Commit everything: there is one log, and it never skips a change."""
-        if self.volume.committer.started:
-            await self.volume.committer.sync()
+        if self._committer.started:
+            await self._committer.sync()

@@ -9,9 +9,9 @@ import trio
 
 from backends.contract import Buffer
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.meta.extents import Extent
-from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.extents import Extent, Extents
 from corefs_fuse.meta.schema import INLINE
+from corefs_fuse.meta.tree import Tree
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.segment import BLOCK_BYTES
@@ -61,9 +61,12 @@ def _chunk_range(extent: Extent) -> range:
 class Reading:
     """Chunks never change, so nothing in the cache is ever out of date."""
 
-    def __init__(self, meta: Metadata, files: Files, reader: Reader, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, tree: Tree, extents: Extents, files: Files, reader: Reader, nursery: trio.Nursery
+    ) -> None:
         self._last_load_at = -math.inf
-        self._meta = meta
+        self._tree = tree
+        self._extents = extents
         self._files = files
         self._reader = reader
         self._nursery = nursery
@@ -92,7 +95,7 @@ class Reading:
                 earlier, extents = extents, self._files.extents(ino, start, end)
                 if extents == earlier:
                     raise
-                if not (inode := self._meta.tree.get(ino)) or inode.size < end:
+                if not (inode := self._tree.get(ino)) or inode.size < end:
                     raise
         if stream and stream.end - stream.start >= _PROVEN_BYTES:
             for each in zip(extents, loads, strict=True):
@@ -204,7 +207,7 @@ class Reading:
 
     def _ahead(self, ino: int, start: int, end: int) -> Iterator[Extent]:
         if start < end:
-            for extent in self._meta.extents.overlapping(ino, start, end, _MAX_LOADS_AHEAD):
+            for extent in self._extents.overlapping(ino, start, end, _MAX_LOADS_AHEAD):
                 yield extent.clip(start, end)
 
     def _block_end(self, ino: int, start: int, limit: int) -> int:

@@ -8,17 +8,17 @@ from typing import NamedTuple
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.backlog import CHANGE_BYTES
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.records import MAX_FILE_BYTES
+from corefs_fuse.log.cutter import Cutter
+from corefs_fuse.log.records import MAX_FILE_BYTES, MAX_LOG_BYTES
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.placement import capacity_bytes, room_bytes
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.store.spool import Spool
+from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.vfs.files import Files
 
-# The whole log must fit in one file on a host, with the record that takes it over this limit.
-MAX_LOG_BYTES = MAX_FILE_BYTES * 3 // 4
 _MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
 # Left on the client's disk for the database, so that deleting files still works.
 _LOCAL_RESERVE_BYTES = 8 * 2**20
@@ -33,28 +33,35 @@ class Usage(NamedTuple):
     free_bytes: int | None
 
 
-class Room:
+class Admission:
+    """Decides whether a write goes ahead, waits or fails. Ask before a change, not within it."""
+
     def __init__(
         self,
         meta: Metadata,
         hosts: Hosts,
         spool: Spool,
+        uploader: Uploader,
         files: Files,
+        cutter: Cutter,
         committer: Committer,
         settings: Settings,
     ) -> None:
         self._meta = meta
         self._hosts = hosts
         self._spool = spool
+        self._uploader = uploader
         self._files = files
+        self._cutter = cutter
         self._committer = committer
         self._settings = settings
         self._allowance_bytes = 0
 
     def _unsent_bytes(self) -> int:
-        uploads = self._committer.uploader.uploads.values()
-        unsent = [upload.spooled for upload in uploads if not upload.stored] + [self._spool.open]
-        return self._files.buffered_bytes + sum(segment.length for segment in unsent if segment)
+        return self._unsealed_bytes() + self._uploader.unstored_bytes
+
+    def _unsealed_bytes(self) -> int:
+        return self._files.buffered_bytes + (self._spool.open.length if self._spool.open else 0)
 
     def _free_on_hosts(self, unknown_room: float) -> float:
         links = [link for link in self._hosts.links.values() if not link.member.draining]
@@ -72,9 +79,9 @@ class Room:
 
     async def _measure_hosts(self) -> None:
         """Blocks on their way may be counted twice, so the figure is exact only once they land."""
-        uploader, wait = self._committer.uploader, self._committer.waiter()
+        wait = self._committer.waiter()
         with suppress(Unavailable, NoSpace):
-            while uploader.in_flight or not all(each.stored for each in uploader.uploads.values()):
+            while not self._uploader.idle:
                 await wait()
         await self._hosts.probe(1.0)
 
@@ -84,21 +91,19 @@ class Room:
 
     def _cut_due(self) -> bool:
         """Cutting just as the buffers would fill a segment leaves no short one behind."""
-        spool, limit_bytes = self._spool, self._settings.spool_limit_bytes
-        uncut_bytes = spool.appended_bytes - self._committer.spooled_at_cut
-        unsealed_bytes = self._files.buffered_bytes + (spool.open.length if spool.open else 0)
-        fills = unsealed_bytes >= target_bytes(self._hosts.membership.code)
+        limit_bytes = self._settings.spool_limit_bytes
+        fills = self._unsealed_bytes() >= target_bytes(self._hosts.membership.code)
         return (
-            uncut_bytes > limit_bytes // (4 if fills else 2)
+            self._cutter.uncut_bytes > limit_bytes // (4 if fills else 2)
             or self._meta.change_count > _CHANGES_PER_CUT
         )
 
-    def take(self, size_bytes: int) -> bool:
-        """Tell at no cost whether a write may go ahead. If not, `wait` decides."""
+    def try_admit(self, size_bytes: int) -> bool:
+        """Tell at no cost whether a write may go ahead. If not, `admit` decides."""
         self._allowance_bytes -= size_bytes + CHANGE_BYTES
         return self._allowance_bytes >= 0
 
-    async def wait(self, size_bytes: int, use_reserve: bool = False) -> None:
+    async def admit(self, size_bytes: int, use_reserve: bool = False) -> None:
         """Wait while the hosts lag. Raise if they are full, or the backlog cannot shrink."""
         committer, spool = self._committer, self._spool
         self._allowance_bytes = 0
@@ -115,7 +120,7 @@ class Room:
             committer.cut()
 
         def full() -> bool:
-            cut_bytes = committer.backlog.size_bytes
+            cut_bytes = self._cutter.backlog.size_bytes
             return (
                 spool.size_bytes + cut_bytes >= limit
                 or cut_bytes >= _MAX_RECORD_BYTES

@@ -8,10 +8,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+import msgspec
+
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.database import database_files
-from corefs_fuse.store.members import Membership
+from corefs_fuse.store.members import Membership, StoredMembership
 from corefs_fuse.volume import keyfile
 
 _MAX_FOLLOWERS = 64
@@ -30,6 +32,11 @@ def write_atomically(path: Path, text: str) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+class _MembersFile(StoredMembership, frozen=True):
+    volume: str
+    local_urls: dict[str, str]
 
 
 class Workspace:
@@ -140,13 +147,13 @@ class VolumeDirectory:
         The log is the authority; this file is how to reach it when the database is gone.
         """
         try:
-            plain = json.loads(self._members.read_bytes())
-            if plain["volume"] != volume_id.hex():
+            stored = msgspec.convert(json.loads(self._members.read_bytes()), _MembersFile)
+            if stored.volume != volume_id.hex():
                 raise CorefsError(
                     f"{self.key_file} holds another volume's key. Put back the right one."
                 )
-            return Membership.from_plain(plain), dict(plain["local_urls"])
-        except (OSError, ValueError, KeyError, TypeError) as error:
+            return Membership.from_stored(stored), stored.local_urls
+        except (OSError, ValueError, msgspec.ValidationError) as error:
             raise CorefsError(
                 f"{self._members} cannot be read ({error}). Make a new volume directory with "
                 f"`corefs attach`, giving {self.key_file} as the key."
@@ -155,5 +162,6 @@ class VolumeDirectory:
     def write_members(
         self, volume_id: bytes, membership: Membership, local_urls: dict[str, str]
     ) -> None:
-        plain = membership.to_plain() | {"volume": volume_id.hex(), "local_urls": local_urls}
-        write_atomically(self._members, json.dumps(plain, indent=1) + "\n")
+        stored = membership.to_stored()
+        content = _MembersFile(stored.code, stored.members, volume_id.hex(), local_urls)
+        write_atomically(self._members, json.dumps(msgspec.to_builtins(content), indent=1) + "\n")

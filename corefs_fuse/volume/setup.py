@@ -171,7 +171,7 @@ async def _write_first_record(
     members: Membership,
 ) -> None:
     async with open_volume(directory, directory.main, key, settings, connect, new=True) as volume:
-        await volume.hosts.settle(len(members.members), CONNECT_S)
+        await volume.hosts.wait_for_logins(len(members.members), CONNECT_S)
         for link in volume.hosts.links.values():
             if link.wrong_directory:
                 raise CorefsError(
@@ -182,7 +182,7 @@ async def _write_first_record(
             inode.parent = ROOT_INO
             volume.meta.tree.save(inode)
         volume.change_membership(members)
-        await volume.start_writing()
+        await volume.committer.start()
         await volume.committer.sync()
         await volume.close()
 
@@ -195,7 +195,7 @@ async def _members_known_to(connect: Connect, url: str, keys: Keys, member_id: i
     membership = None
     async with trio.open_nursery() as nursery:
         hosts = Hosts(alone, keys.volume_id, connect, nursery, {})
-        await hosts.settle(1, CONNECT_S)
+        await hosts.wait_for_logins(1, CONNECT_S)
         view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), 1))
         with suppress(CorefsError):
             if view.head:

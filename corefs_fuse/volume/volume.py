@@ -7,27 +7,34 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, Fenced, Malformed, NoSpace, Unavailable
+from corefs_fuse.errors import CorefsError, Malformed, Unavailable
 from corefs_fuse.formats import format_for
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.election import check_vacancy
-from corefs_fuse.log.history import Diverged, History
+from corefs_fuse.log.cutter import Cutter
+from corefs_fuse.log.history import MEMBERSHIP, Diverged, History
+from corefs_fuse.log.staging import Stager
+from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.database import DamagedDatabase
+from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.meta.values import MEMBERSHIP
+from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.link import DEAD_S, Connect, Link
+from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.spool import Spool
+from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.units import format_size
 from corefs_fuse.vfs.files import Files
+from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.reading import Reading
-from corefs_fuse.vfs.space import Room
+from corefs_fuse.vfs.snapshots import Snapshots
+from corefs_fuse.vfs.space import Admission
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 
 log = logging.getLogger(__name__)
@@ -38,8 +45,7 @@ UNCERTAIN = (
 )
 
 _FOLLOW_INTERVAL_S = 2.0
-FULL_SWEEP_DUE = "full_sweep_due"  # a note for the collector
-_DOWN_SINCE = "down_since"
+_DOWN_SINCE = LocalValue[dict[str, float]]("down_since", dict[str, float], {})  # by member id
 _CONDEMNED = "condemned"
 
 
@@ -48,6 +54,12 @@ class _StartAfresh(Exception):
 
 
 class Volume:
+    """Builds the parts, and hands each the others that it needs.
+
+    Only code that does the same for a higher layer, or that opens and closes a volume, takes a
+    `Volume`. It opens for reading; `committer.start` makes it a writer, and `close` ends that.
+    """
+
     def __init__(
         self,
         directory: VolumeDirectory,
@@ -72,26 +84,65 @@ class Volume:
         self.inventory = Inventory(meta.catalog, self.hosts)
         self.spool = Spool(workspace.spool, keys, meta.catalog.last_id)
         self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
-        self.files = Files(meta, self.spool, self.hosts, settings)
-        self.reading = Reading(meta, self.files, self.reader, nursery)
+        self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings)
+        self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, nursery)
         self.history = History(meta, self.hosts, keys)
+        progress = Signal(self.hosts.changed)
+        self.uploader = Uploader(self.spool, self.hosts, self.inventory, keys.volume_id, progress)
+        self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)
         self.committer = Committer(
-            meta, self.hosts, self.inventory, keys, self.spool, self.files, self.history
+            meta,
+            self.hosts,
+            keys,
+            self.history,
+            self.cutter,
+            self.uploader,
+            progress,
+            nursery,
+            read_only=workspace.follower,
         )
-        self.room = Room(meta, self.hosts, self.spool, self.files, self.committer, settings)
+        self.admission = Admission(
+            meta,
+            self.hosts,
+            self.spool,
+            self.uploader,
+            self.files,
+            self.cutter,
+            self.committer,
+            settings,
+        )
+        self.stager = Stager(
+            meta.extents,
+            self.hosts,
+            self.spool,
+            self.uploader,
+            self.cutter,
+            self.committer,
+            settings,
+        )
+        self.trimmer = Trimmer(
+            meta,
+            self.hosts,
+            self.history,
+            self.cutter.backlog,
+            self.committer,
+            self.stager,
+            self.admission,
+        )
+        self.snapshots = Snapshots(meta.tree, meta.values, self.files, self.committer)
         self.history.on_change = self._reload
-        self.committer.reload()
-        down_since = meta.values.note(_DOWN_SINCE, {})
+        self.cutter.reload()
+        down_since = meta.values.get(_DOWN_SINCE)
         for link in self.hosts.links.values():
             link.since_s = down_since.get(str(link.member.id), link.since_s)
 
     def _membership(self) -> Membership:
-        plain = self.meta.values.setting(MEMBERSHIP)
-        return Membership.from_plain(plain) if plain else self._listed
+        stored = self.meta.values.get(MEMBERSHIP)
+        return Membership.from_stored(stored) if stored else self._listed
 
     def _reload(self) -> None:
         self.adoptions += 1
-        self.committer.reload()
+        self.cutter.reload()
         self._use_membership()
 
     def _use_membership(self) -> None:
@@ -106,21 +157,15 @@ class Volume:
         """It holds at once, so that a replacement counts towards the quorum that commits it."""
         if format_for(membership.code) > self.meta.format:
             self.meta.raise_format()
-        self.meta.values.set_setting(MEMBERSHIP, membership.to_plain())
+        self.meta.values.set(MEMBERSHIP, membership.to_stored())
         self.committer.cut()
         # Earlier cuts may now get blocks on a new member, which a log without this one would lose.
-        self.committer.backlog.bind()
+        self.cutter.backlog.make_indivisible()
         self._use_membership()
 
-    @property
-    def writable(self) -> bool:
-        return self.committer.started and not self.committer.stopped
-
-    def lacking_log(self) -> list[Link]:
-        """Hosts that are up, and as far as is known lack committed records."""
-        writer = self.committer.log
-        lacking = writer.lacking(writer.committed_seq) if writer else self.history.lacking()
-        return [link for link in lacking if link.up]
+    def filesystem(self) -> Filesystem:
+        """Call this once, and after `Committer.start` if the files are to be changed."""
+        return Filesystem(self.meta, self.files, self.reading, self.admission, self.committer)
 
     def warn(self, message: str) -> None:
         log.warning("%s", message)
@@ -128,7 +173,7 @@ class Volume:
 
     async def _recover(self, patience_s: float, new: bool) -> None:
         membership = self.hosts.membership
-        await self.hosts.settle(max(membership.code.k, membership.read_quorum), patience_s)
+        await self.hosts.wait_for_logins(max(membership.code.k, membership.read_quorum), patience_s)
         try:
             view = await self.history.catch_up()
         except Diverged:
@@ -139,34 +184,20 @@ class Volume:
             if not view.copies:
                 raise self.hosts.shortage(membership.code.k, "Fetching the volume's metadata")
             raise Unavailable("The hosts that answer hold no log. Bring the others back.")
-        if not self.committer.resume_spool():
+        if not self.cutter.resume_spool():
             if not self.certain:
                 raise self.hosts.shortage(membership.read_quorum, "Recovering from a power cut")
             raise _StartAfresh("The spool has lost data that was not yet synced")
 
-    async def _note_outages(self) -> None:
+    async def _record_outages(self) -> None:
         """The grace period and `max_delay` must not start over with each process."""
         while True:
             await self.hosts.changed.wait()
             down = [link for link in self.hosts.links.values() if not link.up]
             outages = {str(link.member.id): link.since_s for link in down}
             with suppress(DamagedDatabase):
-                if outages != self.meta.values.note(_DOWN_SINCE, {}):
-                    self.meta.values.set_note(_DOWN_SINCE, outages)
-
-    async def start_writing(self, takeover: bool = False) -> None:
-        """Raise `Fenced` if another writer is at work. Below a quorum, the lease comes later."""
-        if self.workspace.follower:
-            raise Fenced("This process only reads the volume.")
-        if not self.committer.started:
-            if len(self.hosts.up()) < self.hosts.membership.quorum:
-                await check_vacancy(self.hosts, self.keys, takeover)
-            self.committer.started = True
-            self.nursery.start_soon(self.committer.run, takeover)
-        with suppress(Unavailable, NoSpace):
-            await self.committer.wait_for_lease()
-        if self.committer.stopped:
-            raise self.committer.stopped
+                if outages != self.meta.values.get(_DOWN_SINCE):
+                    self.meta.values.set(_DOWN_SINCE, outages)
 
     async def follow(self) -> None:
         """Keep up with the writer, wherever it runs."""
@@ -175,7 +206,7 @@ class Volume:
             await trio.sleep(_FOLLOW_INTERVAL_S)
             try:
                 await self.history.catch_up()
-                self.meta.db.commit()
+                self.meta.save()
                 complaint = ""
             except CorefsError as error:
                 if str(error) != complaint:
@@ -186,17 +217,17 @@ class Volume:
         """Deliver what is pending. If some of it must wait for the next mount, say so."""
         committer = self.committer
         cause: CorefsError | None = None
-        if self.meta.extents.thinned and not self.meta.db.damage:
-            self.meta.values.set_note(FULL_SWEEP_DUE, True)
+        if self.meta.extents.shrunk_segments and not self.meta.damage:
+            self.meta.values.set(FULL_SWEEP_DUE, True)
         if committer.started:
             try:
-                if committer.pending_bytes or committer.log:
+                if committer.pending_bytes or committer.writer:
                     await committer.sync()
-                await committer.settle()
+                await committer.wait_for_stragglers()
             except CorefsError as error:
                 cause = error
-            if self.meta.db.damage:
-                return str(self.meta.db.damage)
+            if self.meta.damage:
+                return str(self.meta.damage)
             fenced = committer.stopped
             await committer.resign()
             if fenced and committer.pending_bytes:
@@ -206,7 +237,7 @@ class Volume:
             committer.cut()
             if pending:
                 self.spool.make_durable()
-            saved = self.meta.db.commit(durable=True)
+            saved = self.meta.save(durable=True)
         except (CorefsError, OSError) as error:
             return f"Changes that the hosts did not get are lost: {error}"
         if pending and not saved:
@@ -253,7 +284,7 @@ async def open_volume(
                     volume = Volume(
                         directory, workspace, Keys(key), settings, connect, meta, nursery
                     )
-                    nursery.start_soon(volume._note_outages)
+                    nursery.start_soon(volume._record_outages)
                     await volume._recover(patience_s, new)
                     for warning in warnings:
                         volume.warn(warning)
@@ -263,8 +294,8 @@ async def open_volume(
             except BaseExceptionGroup as group:
                 raise runtime.sole_error(group) from None
             finally:
-                meta.db.close()
-                if meta.db.damage:
+                meta.close()
+                if meta.damage:
                     (workspace.path / _CONDEMNED).touch()
                 elif opened:
                     workspace.seal()

@@ -7,7 +7,6 @@ import trio
 
 from corefs_fuse.log import lease
 from corefs_fuse.mount.session import open_service
-from corefs_fuse.upkeep.trim import write_checkpoint
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import assert_clean, blocks_on
 from tools.rig.released import REFUSAL, released
@@ -25,7 +24,7 @@ def in_volume(client, work):
 
 
 async def take_the_step(volume):
-    await volume.start_writing()
+    await volume.committer.start()
     assert volume.meta.raise_format()
     assert not volume.meta.raise_format()
 
@@ -62,11 +61,11 @@ def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it
         async def raise_and_trim(volume):
             await take_the_step(volume)
             await volume.committer.sync()
-            await volume.committer.settle()
+            await volume.committer.wait_for_stragglers()
             claims = [await lease.read_claim(volume.keys, link) for link in volume.hosts.up()]
             assert [claim.version for claim in claims] == [2] * 4
-            await write_checkpoint(volume)
-            await write_checkpoint(volume)
+            await volume.trimmer.write_checkpoint()
+            await volume.trimmer.write_checkpoint()
 
         in_volume(client, raise_and_trim)
         eventually(lambda: REFUSAL in daemon_log.read_text())

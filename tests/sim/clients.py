@@ -107,12 +107,12 @@ class Clients(Scenario):
         self.follow_adoptions()
         await process.stop()
         self.old_image = None
-        if left == [None] and process.volume.committer.log and not fenced:
+        if left == [None] and process.volume.committer.writer and not fenced:
             self.possible = [self.state]
         before = self.state
         self.take_up(await self.launch(process.hostname, process.directory, takeover=bool(fenced)))
         kept = not left[0] or "wait" in left[0]
-        if self.tolerable and kept and not fenced and process.volume.committer.log:
+        if self.tolerable and kept and not fenced and process.volume.committer.writer:
             model.recognise(self.process.fs, [before])
 
     async def begin_takeover(self):
@@ -127,10 +127,10 @@ class Clients(Scenario):
             hostname = f"client{self.world.next_number()}"
             with suppress(CorefsError):
                 process = await self.launch(hostname, None, takeover=True)
-                if not process.volume.committer.log:
+                if not process.volume.committer.writer:
                     self.faults.calm()
                 with trio.move_on_after(60):
-                    while not (process.volume.committer.log or process.volume.committer.stopped):
+                    while not (process.volume.committer.writer or process.volume.committer.stopped):
                         await trio.sleep(0.5)
                 arrived.append(process)
             arrived.append(None)
@@ -142,7 +142,7 @@ class Clients(Scenario):
         while len(self.successor) < 2:
             await trio.sleep(0.5)
         old, new = self.process, self.successor[1]
-        if not new or not new.volume.committer.log:
+        if not new or not new.volume.committer.writer:
             raise CorefsError("the takeover failed")
         self.world.trace(f"process {new.pid} has taken over from {old.pid}")
         with trio.move_on_after(HANG_S), suppress(CorefsError, Refusal):

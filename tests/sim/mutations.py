@@ -5,7 +5,7 @@ from unittest import mock
 
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log import writer as log_writer
-from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
@@ -25,10 +25,10 @@ def no_sync_on_the_host():
 @contextmanager
 def record_before_its_data():
     def stored(self, segments):
-        uploads = self.uploader.uploads
+        uploads = self._uploader.uploads
         return all(uploads[each].layout for each in segments if each in uploads)
 
-    with mock.patch.object(Committer, "_stored", stored):
+    with mock.patch.object(Delivery, "_stored", stored):
         yield
 
 

@@ -82,7 +82,7 @@ class Scenario:
                 yield
             except (CorefsError, Refusal) as error:
                 self.world.trace(f"  {what} failed: {error}")
-                if isinstance(error, Refusal) and volume.writable:
+                if isinstance(error, Refusal) and volume.committer.writable:
                     raise
                 excused = self.successor or volume.committer.stopped or not self.tolerable
                 if len(self.faults.troubled(started)) <= spare and not excused:

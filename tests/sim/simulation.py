@@ -37,12 +37,12 @@ class Simulation(Workload):
                     if not link.up and not link.member.draining:
                         await membership.replace_host(volume, link.member.name, self.new_machine())
             await self.process.fs.fsync()
-            await volume.committer.settle()
+            await volume.committer.wait_for_stragglers()
             await keeper.scrub()
             await keeper.gc(at_once=True)
             await keeper.repair()
             await keeper.gc(at_once=True)
-            await volume.committer.settle()
+            await volume.committer.wait_for_stragglers()
             status, check = await keeper.status(), await keeper.fsck(quick=True)
             if (status["state"], status["can_lose"]) != ("healthy", self.code.n - self.code.k):
                 raise Violation(f"not healthy after healing: {status}")

@@ -9,10 +9,10 @@ import trio
 
 from backends.contract import HostDown
 from corefs_fuse.errors import CorefsError, Unavailable
-from corefs_fuse.meta.values import CHECKPOINT
+from corefs_fuse.log import trim
+from corefs_fuse.log.checkpoint import CHECKPOINT
 from corefs_fuse.runtime import sole_error
 from corefs_fuse.store.segment import target_bytes
-from corefs_fuse.upkeep import trim
 from corefs_fuse.upkeep.policy import all_segments
 from tests.sim import truth
 from tests.sim.memory import Machine
@@ -85,7 +85,7 @@ async def test_a_log_that_grows_too_long_is_replaced_even_with_hosts_away(stage)
                 await stage.put(first, b"%d" % number, 400)
                 await first.fs.fsync()
                 await trio.sleep(1)
-    assert first.volume.meta.values.setting(CHECKPOINT)
+    assert first.volume.meta.values.get(CHECKPOINT)
     assert first.volume.meta.journal.size_bytes < 15_000
 
 
@@ -126,7 +126,7 @@ async def test_a_long_outage_costs_memory_in_proportion_and_is_then_delivered(st
     for number in range(60):
         await stage.put(first, b"%d" % number, 700)
         committer.cut()
-    assert sum(map(len, committer.backlog.needs_from(0))) < 2 * 60
+    assert sum(map(len, first.volume.cutter.backlog.needs_from(0))) < 2 * 60
     await stage.only(stage.hosts, *stage.hosts)
     assert await stage.unmount(first) is None
     assert len(await stage.readable(await stage.attach(stage.hosts[5]))) == 60

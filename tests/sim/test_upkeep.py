@@ -4,10 +4,11 @@ import pytest
 import trio
 
 from corefs_fuse.errors import CorefsError, Fenced
+from corefs_fuse.log.history import MEMBERSHIP
 from corefs_fuse.log.records import body_of
-from corefs_fuse.meta.journal import Body, unpack_steps
+from corefs_fuse.meta.journal import Body
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.meta.values import MEMBERSHIP, settings_in
+from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.upkeep.membership import add_host, replace_host
 from tests.sim.memory import CAPACITY_BYTES
 from tests.sim.stage import scripted
@@ -174,4 +175,4 @@ async def test_no_record_counts_on_a_new_host_before_the_log_names_it(stage):
     while process.volume.history.head is head:
         await process.volume.committer.progress.wait(0.001)
     cuts = Body.unpack(body_of(process.volume.keys, process.volume.history.head)).cuts
-    assert any(MEMBERSHIP in settings_in(unpack_steps(cut.packed_steps)) for cut in cuts)
+    assert any(MEMBERSHIP.left_by(unpack_steps(cut.packed_steps)) for cut in cuts)

@@ -16,7 +16,7 @@ def check_stored(volume, machines, excused, members):
     """Just after an fsync: the log and every segment in use are durable on a quorum."""
     code = volume.hosts.membership.code
     journal = volume.meta.journal
-    frames = journal.frames(journal.first_seq(), volume.committer.log.committed_seq)
+    frames = journal.frames(journal.first_seq(), volume.committer.writer.committed_seq)
 
     def has_log(machine):
         log = b"".join(machine.durable(name) or b"" for name in machine.files if name[:4] == "log/")

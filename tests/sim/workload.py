@@ -7,8 +7,6 @@ import trio.testing
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.upkeep import membership
-from corefs_fuse.upkeep.trim import write_checkpoint
-from corefs_fuse.vfs import snapshots
 from corefs_fuse.vfs.filesystem import Refusal
 from tests.sim import model, truth
 from tests.sim.clients import Clients
@@ -56,8 +54,8 @@ class Workload(Clients):
         self.possible.append(after)
         self.ever.append(after)
         with self.attempt("snapshot", self.write_spare()):
-            work = snapshots.delete_snapshot if exists else snapshots.create_snapshot
-            await work(self.process.volume, name)
+            snapshots = self.process.volume.snapshots
+            await (snapshots.delete if exists else snapshots.create)(name)
         self.become(model.recognise(self.process.fs, [self.state, after]))
 
     async def administer(self):
@@ -98,7 +96,7 @@ class Workload(Clients):
         volume, keeper = self.process.volume, self.process.keeper
         self.command(
             "gc or checkpoint",
-            self.random.choice([partial(keeper.gc, True), partial(write_checkpoint, volume)]),
+            self.random.choice([partial(keeper.gc, True), volume.trimmer.write_checkpoint]),
         )
         for number in range(16):
             if number == 6:

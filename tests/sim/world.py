@@ -19,7 +19,6 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log import lease
 from corefs_fuse.upkeep.keeper import Keeper
-from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import open_volume
 
@@ -225,8 +224,8 @@ class Process:
                     if follower:
                         v.nursery.start_soon(v.follow)
                     else:
-                        await v.start_writing(takeover)
-                    self.fs, self.keeper = Filesystem(v), Keeper(v)
+                        await v.committer.start(takeover)
+                    self.fs, self.keeper = v.filesystem(), Keeper(v)
                     v.nursery.start_soon(self.keeper.run)
                     started = True
                     task_status.started()

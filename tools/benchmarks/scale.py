@@ -13,8 +13,6 @@ import trio
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import control
 from corefs_fuse.mount.session import open_service
-from corefs_fuse.upkeep.trim import trim_when_due
-from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks.files import MIB, noise, verify, write_file
 from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
@@ -35,8 +33,8 @@ async def _populate(path: Path, count: int) -> None:
     """Make files of 100 bytes through the engine, which is quicker than through a mount."""
     directory = VolumeDirectory(path)
     async with open_service(directory, directory.main, directory.read_key(str), "bench") as service:
-        await service.volume.start_writing()
-        fs, parents = Filesystem(service.volume), {}
+        await service.volume.committer.start()
+        fs, parents = service.volume.filesystem(), {}
         for number in range(count):
             parent, name = _path(number).encode().split(b"/")
             if parent not in parents:
@@ -48,7 +46,7 @@ async def _populate(path: Path, count: int) -> None:
             if number % 500 == 0:
                 await trio.lowlevel.checkpoint()
         await fs.fsync()
-        await trim_when_due(service.volume)
+        await service.volume.trimmer.trim_when_due()
         await service.volume.close()
 
 

@@ -1,0 +1,69 @@
+"""New copies of data that is stored already: for compaction, checkpoints and inline data."""
+
+from collections.abc import Sequence
+
+from backends.contract import Buffer
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.cutter import Cutter, spool_failed
+from corefs_fuse.meta.extents import Extents
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.chunks import Run
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.spool import Spool
+from corefs_fuse.store.uploader import Uploader
+
+
+class Stager:
+    """No cut depends on a copy until it is stored, so one that does not fit holds nothing up."""
+
+    def __init__(
+        self,
+        extents: Extents,
+        hosts: Hosts,
+        spool: Spool,
+        uploader: Uploader,
+        cutter: Cutter,
+        committer: Committer,
+        settings: Settings,
+    ) -> None:
+        self._extents = extents
+        self._hosts = hosts
+        self._spool = spool
+        self._uploader = uploader
+        self._cutter = cutter
+        self._committer = committer
+        self._settings = settings
+
+    async def stage(self, plaintexts: Sequence[Buffer], whole: bool = True) -> list[Run]:
+        """Store runs in a segment of their own. Put extents on them before waiting again.
+
+        With `whole` the copy must reach all n hosts, so that it is as safe as what it replaces.
+        """
+        code, compress = self._hosts.membership.code, self._settings.compression
+        try:
+            runs = self._spool.append_segment(plaintexts, code, compress)
+        except OSError as error:
+            raise spool_failed(error) from error
+        segment, wait = runs[0].segment, self._committer.waiter()
+        upload = self._uploader.uploads[segment]
+        self._cutter.staged.add(segment)
+        try:
+            while not upload.stored or segment in self._uploader.in_flight:
+                if upload.error:
+                    raise upload.error
+                await wait()
+            assert upload.layout
+            # Invariant 6: data is replaced only with a copy that is on all n hosts.
+            if whole and len(upload.layout.holders(self._hosts.up())) < upload.layout.code.n:
+                raise Unavailable(
+                    "Not every host took a new copy of stored data, so it was dropped."
+                )
+        except BaseException:
+            self._uploader.give_up(segment)
+            self._extents.shrunk_segments.add(segment)
+            raise
+        finally:
+            self._cutter.staged.discard(segment)
+        self._cutter.cut_due = True
+        return runs

@@ -1,0 +1,118 @@
+"""Keeping the log short: inline data moves to segments, and a checkpoint replaces old records."""
+
+from typing import Protocol
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import NoSpace
+from corefs_fuse.log import checkpoint
+from corefs_fuse.log.backlog import Backlog
+from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.history import History
+from corefs_fuse.log.records import MAX_LOG_BYTES
+from corefs_fuse.log.staging import Stager
+from corefs_fuse.meta.extents import END_OF_FILE, extent_in
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.segment import target_bytes
+
+_MIN_LOG_BYTES = 4 * 2**20
+_MAX_INLINE_BYTES = 2 * 2**20
+_THOROUGH_BYTES = 128 * 1024
+
+
+class Space(Protocol):
+    """Whoever decides if there is room for more data."""
+
+    def hosts_full(self, size_bytes: int) -> bool: ...
+    async def admit(self, size_bytes: int, use_reserve: bool) -> None: ...
+
+
+class Trimmer:
+    """Both of its jobs put a new copy in place of one that every host may have.
+
+    So they wait until all n blocks can be stored (invariant 6). Only a log that has grown too
+    long settles for a quorum. Run one call at a time, as the writer.
+    """
+
+    def __init__(
+        self,
+        meta: Metadata,
+        hosts: Hosts,
+        history: History,
+        backlog: Backlog,
+        committer: Committer,
+        stager: Stager,
+        space: Space,
+    ) -> None:
+        self._meta = meta
+        self._hosts = hosts
+        self._history = history
+        self._backlog = backlog
+        self._committer = committer
+        self._stager = stager
+        self._space = space
+
+    async def trim_when_due(self, thorough: bool = False) -> None:
+        """A checkpoint is due when the log is half as large as the last one."""
+        meta, hosts = self._meta, self._hosts
+        overlong = meta.journal.size_bytes > MAX_LOG_BYTES // 3
+        takers = [link for link in hosts.up() if not link.member.draining]
+        enough = len(takers) >= hosts.membership.code.n
+        fits = enough and not self._space.hosts_full(_MAX_INLINE_BYTES)
+        if self._committer.obstacle() or not (fits or overlong):
+            return
+        if meta.extents.inline_bytes() > (_THOROUGH_BYTES if thorough else _MAX_INLINE_BYTES):
+            await self._move_inline_data(whole=not overlong)
+        last = meta.values.get(CHECKPOINT)
+        limit_bytes = max(last.size_bytes // 2 if last else 0, _MIN_LOG_BYTES)
+        if overlong or meta.journal.size_bytes > (_THOROUGH_BYTES if thorough else limit_bytes):
+            await self.write_checkpoint(whole=not overlong)
+
+    async def _move_inline_data(self, whole: bool) -> None:
+        extents = self._meta.extents
+        waiting = extents.in_segment(INLINE)
+        while waiting:
+            batch, size_bytes = [], 0
+            while waiting and size_bytes < target_bytes(self._hosts.membership.code):
+                batch.append(waiting.pop())
+                size_bytes += batch[-1].length
+            await self._space.admit(size_bytes, use_reserve=True)
+            runs = await self._stager.stage([extent.inline for extent in batch], whole)
+            for extent, run in zip(batch, runs, strict=True):
+                if extents.overlapping(extent.ino, extent.start, extent.end) == [extent]:
+                    extents.put(extent_in(run, extent.ino, extent.start, extent.length))
+
+    async def write_checkpoint(self, whole: bool = True) -> None:
+        """Store the whole state, so that the log before it can go."""
+        meta, committer = self._meta, self._committer
+        writer = await committer.wait_for_lease()
+        async with self._history.lock:
+            if not committer.cut():
+                raise NoSpace(f"The disk that holds {meta.path.parent} is full. Free some space.")
+            assert self._history.head
+            resume_seq, included = self._history.head.seq + 1, self._backlog.cut_ids
+            older = meta.extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
+            start = end = older[-1].end if older else 0
+            runs = []
+            try:
+                with meta.frozen() as frozen:
+                    pieces = checkpoint.pieces(frozen.dump())
+                    while piece := await runtime.compute(lambda: next(pieces, b"")):
+                        await self._space.admit(len(piece), use_reserve=True)
+                        runs += await self._stager.stage([piece], whole)
+                        meta.extents.put(extent_in(runs[-1], CHECKPOINT_INO, end, len(piece)))
+                        end += len(piece)
+                await committer.sync()
+            except BaseException:
+                meta.extents.punch(CHECKPOINT_INO, start, END_OF_FILE)
+                raise
+            segments = [meta.catalog.row(run.segment) for run in runs]
+            members = self._hosts.membership.to_stored()
+            meta.values.set(CHECKPOINT, Checkpoint(resume_seq, included, runs, segments, members))
+            meta.extents.punch(CHECKPOINT_INO, 0, start)
+            await committer.sync()
+            # Invariant 2: records go only once a committed checkpoint stands in for them.
+            meta.journal.drop_records_before(resume_seq)
+            writer.rewrite_all()

@@ -1,0 +1,81 @@
+"""Steps: the changes to the shared tables that the log and checkpoints carry."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import msgspec
+
+from corefs_fuse.errors import Malformed
+from corefs_fuse.meta.schema import SHARED
+
+T = TypeVar("T")
+
+Row = Sequence[Any]
+
+
+class _Step(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
+    """Stored as an array that begins with the step's tag."""
+
+
+class Put(_Step, tag="put"):
+    """Rows as they were at the cut."""
+
+    table: str
+    rows: Sequence[Row]
+
+
+class Delete(_Step, tag="delete"):
+    table: str
+    keys: Sequence[Row]
+
+
+class CopyTree(_Step, tag="copy_tree"):
+    snapshot: int
+
+
+class DropTree(_Step, tag="drop_tree"):
+    snapshot: int
+
+
+Step = Put | Delete | CopyTree | DropTree
+
+
+def _unreadable(cause: object) -> Malformed:
+    return Malformed(f"The log holds something unknown to this corefs ({cause}). Upgrade corefs.")
+
+
+def decode(packed: bytes, kind: type[T]) -> T:
+    """Decode a part of the log, or raise `Malformed`."""
+    try:
+        return msgspec.msgpack.decode(packed, type=kind)
+    except msgspec.DecodeError as error:
+        raise _unreadable(error) from None
+
+
+def _checked(step: Step) -> Step:
+    if isinstance(step, Put | Delete):
+        if not (table := SHARED.get(step.table)):
+            raise _unreadable(f"the table {step.table!r}")
+        if isinstance(step, Put):
+            rows, width = step.rows, len(table.columns)
+        else:
+            rows, width = step.keys, table.key_length
+        if set(map(len, rows)) - {width}:
+            raise _unreadable(f"a row of {step.table!r}")
+    return step
+
+
+def pack_steps(steps: list[Step]) -> bytes:
+    return msgspec.msgpack.encode(steps)
+
+
+def unpack_steps(packed: bytes) -> list[Step]:
+    return [_checked(step) for step in decode(packed, list[Step])]
+
+
+def parse_step(unpacked: object) -> Step:
+    """Check one step that a streaming decoder has taken from a checkpoint."""
+    try:
+        return _checked(msgspec.convert(unpacked, Step))
+    except msgspec.ValidationError as error:
+        raise _unreadable(error) from None
