@@ -153,7 +153,7 @@ class LoopbackHosts:
     ) -> None:
         """Start a host, with `settings` laid over the usual ones of its sshd_config."""
         host.directory.mkdir(parents=True, exist_ok=True)
-        public_key = make_key(host.home / "host_key")
+        make_key(host.home / "host_key")
         usual = {
             "HostKey": quoted(host.home / "host_key"),
             "AuthorizedKeysFile": quoted(f"{self.client_key}.pub").replace("%", "%%"),
@@ -174,6 +174,11 @@ class LoopbackHosts:
                 raise LoopbackError(f"sshd does not start: {check.stderr.strip()}")
         # Not -E: some versions expand % in its path, and others do not.
         command = ["/bin/sh", "-c", 'exec "$@" -ie 2>>"$0"', str(host.home / "sshd.log"), *command]
+        self.listen(host, command, ip)
+
+    def listen(self, host: LoopbackHost, command: list[str], ip: str) -> None:
+        """Run `command` for each connection to a host that has its key, and make the host known."""
+        public_key = (host.home / "host_key.pub").read_text().strip()
         host.port = ask(self.directory, "add", name=host.name, command=command, ip=ip)
         with self.known_hosts.open("a") as file:
             file.write(f"[{ip}]:{host.port} {public_key}\n")

@@ -116,7 +116,7 @@ async def test_calls_in_flight_fail_when_the_host_stops(rig, transport):
             nursery.start_soon(fails, host.put, "other", [bytes(MIB)])
             nursery.start_soon(fails, host.read, "file", [(0, MIB)])
             nursery.start_soon(fails, host.digest, "file")
-            nursery.start_soon(fails, host.append, "file", 0, b"x", "claim")
+            nursery.start_soon(fails, host.append, "file", MIB, b"", "claim")
             await trio.sleep(0.1)
             server.stop()
     with pytest.raises(HostDown, match="refused") as caught:

@@ -36,7 +36,13 @@ Kinds, as keywords of `Rig` (for the first `count` hosts) or of `add_host`
     ipv6=True                      listens on ::1
     sshd={"RekeyLimit": "1M"}      any other lines of sshd_config
 
-`chrooted` and `disk_bytes` need root or user namespaces. The hosts run in a process of their own,
+Other servers, which take none of the keywords above
+    server="dropbear", flags=["-I", "5"]
+    server="proftpd", settings={"AllowOverwrite": "on"}
+    server="rclone", flags=["--vfs-cache-mode", "writes"]    it needs the relay, and does not see
+                                   changes made in `.directory` unless its --dir-cache-time is 0
+
+Dropbear, `chrooted` and `disk_bytes` need root or user namespaces. The hosts run in a process of their own,
 so a test may block, and they end with the test's process even if it is killed.
 """
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from corefs_fuse.cli.loopback import LoopbackHost, LoopbackHosts, quoted
+from corefs_fuse.cli.loopback import LoopbackHost, LoopbackHosts, make_key, quoted
 from corefs_fuse.cli.loopback_inetd import ask
+from tools.rig import servers
 
 SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 
@@ -67,7 +68,14 @@ class Rig(LoopbackHosts):
         host = RigHost(self.directory, f"host{len(self.hosts) + 1}")
         host.directory.mkdir(parents=True, exist_ok=True)
         ip = "::1" if kind.pop("ipv6", False) else "127.0.0.1"
-        self.launch(host, _settings(host, **kind), ip)
+        server = kind.pop("server", "openssh")
+        if server == "openssh":
+            self.launch(host, _settings(host, **kind), ip)
+            return host
+        make_key(host.home / "host_key")
+        self.listen(host, getattr(servers, server)(host.home, self.client_key, **kind), ip)
+        if server == "rclone":
+            host.address = f"{host.name}:data"
         return host
 
 

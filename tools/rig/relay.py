@@ -41,6 +41,14 @@ class Rate:
             time.sleep(max(0, done - time.monotonic()))
 
 
+def _tcp_pair() -> tuple[socket.socket, socket.socket]:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        pair = socket.create_connection(listener.getsockname()), listener.accept()[0]
+    for end in pair:
+        end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return pair
+
+
 class RelayedPort(Port):
     def __init__(self, command: list[str], ip: str, shared_rate: Rate) -> None:
         super().__init__(command, ip)
@@ -48,11 +56,13 @@ class RelayedPort(Port):
         self.rate = Rate()
         self.flowing = threading.Event()
         self.flowing.set()
+        # The other servers insist on addresses, which a cheaper kind of socket does not have.
+        self._is_sshd = any(word.endswith("/sshd") for word in command)
         self._rates = (self.rate, shared_rate)
         self._relays: dict[socket.socket, tuple[socket.socket, list[threading.Thread]]] = {}
 
     def launch(self, sock: socket.socket) -> subprocess.Popen[bytes]:
-        near, far = socket.socketpair()
+        near, far = socket.socketpair() if self._is_sshd else _tcp_pair()
         with far:
             process = super().launch(far)
         threads = []
@@ -107,6 +117,7 @@ class Relay(Inetd):
     def __init__(self) -> None:
         super().__init__()
         self._shared_rate = Rate()
+        self._daemons: list[subprocess.Popen[bytes]] = []
 
     def make_port(self, command: list[str], ip: str) -> RelayedPort:
         return RelayedPort(command, ip, self._shared_rate)
@@ -118,6 +129,10 @@ class Relay(Inetd):
         port.rate.bits_per_second = changes.get("bits_per_second", port.rate.bits_per_second)
         if "frozen" in changes:
             (port.flowing.clear if changes["frozen"] else port.flowing.set)()
+
+    def do_run_daemon(self, command: list[str]) -> None:
+        """Start a server that listens for itself. It ends with this process."""
+        self._daemons.append(subprocess.Popen(["setpriv", "--pdeathsig", "KILL", *command]))
 
     def do_limit_shared(self, bits_per_second: float | None) -> None:
         self._shared_rate.bits_per_second = bits_per_second
