@@ -104,7 +104,7 @@ class Host(Protocol):
         """Delete a file. A file that is already gone is no error."""
 
     async def rmdir(self, directory: str) -> None:
-        """Delete an empty directory."""
+        """Delete an empty directory. "" takes along the parents that this connection made."""
 
     async def space(self) -> Space | None:
         """Return the size and the room left, or None if the host cannot tell."""

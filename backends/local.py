@@ -36,6 +36,7 @@ class LocalHost:
         self.can_sync = True
         self._probe = AppendProbe(self, self._append)
         self._directory = directory
+        self._made_parents: list[bytes] = []
         self._quick = trio.CapacityLimiter(8)
         self._bulk = trio.CapacityLimiter(4)
         # One at a time, so that a cancelled append cannot land on top of a later one.
@@ -108,7 +109,13 @@ class LocalHost:
             await self._run(self._quick, name, lambda path, _: os.unlink(path))
 
     async def rmdir(self, directory: str) -> None:
-        await self._run(self._quick, directory, lambda path, _: os.rmdir(path))
+        def work(path: bytes, _: Tick) -> None:
+            os.rmdir(path)
+            while self._made_parents and not directory:
+                with contextlib.suppress(OSError):
+                    os.rmdir(self._made_parents.pop())
+
+        await self._run(self._quick, directory, work)
 
     async def space(self) -> Space | None:
         found = await self._run(self._quick, "", lambda path, _: os.statvfs(path))
@@ -137,6 +144,7 @@ class LocalHost:
     def _mkdir(self, path: bytes, with_parents: bool) -> None:
         if with_parents and not os.path.exists(os.path.dirname(path)):
             self._mkdir(os.path.dirname(path), True)
+            self._made_parents.append(os.path.dirname(path))
         try:
             os.mkdir(path)
         except OSError:

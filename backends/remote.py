@@ -13,7 +13,7 @@ from backends.common import in_thread
 from backends.contract import HostDown, HostRefused
 from backends.helper import string
 from backends.sftp import packets
-from backends.sftp.compute import HelperClient, find_directory, start_helper
+from backends.sftp.compute import HelperClient, find_directory, send_source, start_helper
 from backends.sftp.host import OTHER_TREE, Limits, Sessions, SftpHost
 from backends.sftp.session import Session
 from backends.ssh.config import HostConfig, resolve_config
@@ -97,15 +97,33 @@ class Connection:
         self._scope.cancel()
 
     async def _open_host(self) -> SftpHost:
+        run_helper = self._address.scheme == "ssh"
         began = trio.current_time()
         link, quick = await self._connect(for_helper=False)
+        is_openssh = quick.in_order
         patience_seconds = EXTRA_SESSION_SECONDS + min(4, 2 * (trio.current_time() - began))
+        try:
+            return await self._add_sessions(link, quick, run_helper, patience_seconds)
+        except HostDown:
+            if is_openssh or not run_helper:
+                raise
+        # Some servers answer a request to run a command by hanging up.
+        while self._links:
+            self._links.pop().close()
+        link, quick = await self._connect(for_helper=False)
+        return await self._add_sessions(link, quick, False, patience_seconds)
+
+    async def _add_sessions(
+        self, link: Link, quick: Session, run_helper: bool, patience_seconds: float
+    ) -> SftpHost:
+        is_openssh = quick.in_order
         limits_reply = None
         if packets.LIMITS in quick.extensions:
             limits_reply = quick.extended(packets.LIMITS, b"")
         home_reply = quick.send(packets.REALPATH, string(b"."))
-        remote = start_helper(link) if self._address.scheme == "ssh" else None
-        bulk = _start_sftp(link)
+        remote = start_helper(link, with_source=is_openssh) if run_helper else None
+        # ProFTPD mixes up the packets of two sessions, and each `rclone --stdio` has its own cache.
+        bulk = _start_sftp(link) if is_openssh else quick
 
         limits, home = Limits(), ""
         if limits_reply and (await limits_reply.wait()).kind == packets.EXTENDED_REPLY:
@@ -117,12 +135,18 @@ class Connection:
         deadline = trio.current_time() + patience_seconds
         client, why_not = None, "an sftp:// address runs no commands"
         if remote:
+            if not is_openssh:
+                await send_source(remote, patience_seconds / 3)
             client, why_not = await self._await_helper(
                 remote, quick, home.replace("\0", ""), deadline
             )
+            if not client and not is_openssh:  # Is it still there?
+                await quick.send(packets.REALPATH, string(b".")).wait()
+        elif self._address.scheme == "ssh":
+            why_not = "it hangs up when asked to run a command"
         with trio.move_on_at(deadline), contextlib.suppress(HostDown):
             await bulk.greeting.wait()
-        if bulk.failure or not bulk.greeting.done:
+        if bulk is not quick and (bulk.failure or not bulk.greeting.done):
             bulk.lost(HostDown("it did not start"))
             bulk = quick
         if quick.failure:

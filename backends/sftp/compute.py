@@ -1,11 +1,15 @@
 """The client of the helper."""
 
+import contextlib
 import functools
 import posixpath
 from collections.abc import Sequence
 from importlib import resources
 
+import trio
+
 from backends import helper
+from backends.contract import HostDown
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.packets import Attributes, ProtocolError
@@ -22,12 +26,26 @@ def _source() -> bytes:
     return resources.files("backends").joinpath("helper.py").read_bytes()
 
 
-def start_helper(link: Link) -> Session:
-    """Send the helper to the host's Python. The command suits every common shell."""
+def start_helper(link: Link, with_source: bool = True) -> Session:
+    """Run the host's Python, which prints a line and waits for the helper's source.
+
+    The command suits every common shell.
+    """
     session = Session()
-    command = f"python3 -I -S -c 'import sys;exec(sys.stdin.buffer.read({len(_source())}))'"
-    session.attach(link.start(command, session), _source())
+    program = f"import sys;print(flush=True);exec(sys.stdin.buffer.read({len(_source())}))"
+    channel = link.start(f"python3 -I -S -c '{program}'", session)
+    session.attach(channel, _source() if with_source else b"")
     return session
+
+
+async def send_source(session: Session, wait_seconds: float) -> None:
+    """Wait to see that the command was accepted: ProFTPD hangs up on input for one that was not.
+
+    A forced command may print nothing, and only the source will make it give up.
+    """
+    with trio.move_on_after(wait_seconds), contextlib.suppress(HostDown):
+        await session.first_output.wait()
+    session.write(_source())
 
 
 async def look_up(reply: Reply) -> Attributes | None:

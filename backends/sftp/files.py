@@ -2,7 +2,6 @@
 
 import contextlib
 import posixpath
-import stat
 from collections.abc import Callable, Sequence
 
 import trio
@@ -19,6 +18,8 @@ from backends.sftp.transfer import NEAR_UPLOAD_WINDOW_BYTES, Window, upload
 
 # Other failed writes may have given their space back by the time we ask.
 _NEARLY_FULL_BYTES = 32 << 20
+_NO_FSYNC = (packets.UNSUPPORTED, packets.BAD_MESSAGE)  # ENOSYS and EINVAL
+_FSYNC_REMEDY = "check the disk, or if its filesystem has no fsync, start sftp-server with -P fsync"
 _APPEND_HANDLES = 8
 _APPEND_HANDLE_SECONDS = 30
 
@@ -41,6 +42,7 @@ class Writer:
         flags = packets.FOR_WRITING | (packets.AT_END if self._writes_at_end else 0)
         self.handles = HandleCache(session, flags, _APPEND_HANDLES, _APPEND_HANDLE_SECONDS)
         self._last_append_end: tuple[bytes, int] | None = None
+        self.replaces_atomically = packets.POSIX_RENAME in session.extensions
         self._has_synced_a_name = False
         self._window = Window(longest_write_bytes, NEAR_UPLOAD_WINDOW_BYTES)
         self._on_change = on_change
@@ -51,16 +53,14 @@ class Writer:
         temporary = temporary_path(path)
         await trio.lowlevel.checkpoint_if_cancelled()
         opening = request_open(session, temporary, packets.FOR_WRITING | packets.CREATE_NEW)
+        # rclone lets a file be renamed over a directory, and then hides all that was in it.
+        in_the_way = None if session.in_order else session.request(packets.STAT, string(path))
         parent = self._open_parent(path)
         try:
             await self._fill(opening, parts, path)
-            if packets.POSIX_RENAME in session.extensions:
-                renaming = session.extended(packets.POSIX_RENAME, string(temporary) + string(path))
-                renaming.then(lambda _: self._on_change(path))
-                await self._sync_name(parent, path, after=[renaming])
-            else:
-                await self._rename_plainly(temporary, path)
-                await self._sync_name(parent, path)
+            if in_the_way and (found := await look_up(in_the_way)) and found.is_directory:
+                raise HostError(f"{printable(path)} is a directory, where a file should be")
+            await self._rename(temporary, path, parent)
         except BaseException as error:
             # A cancelled put cannot wait, so the removal goes out whenever the file exists.
             removals: list[Reply] = []
@@ -126,28 +126,46 @@ class Writer:
             cutting = handle + packets.size_attribute(size_bytes)
             await self.session.send(packets.FSETSTAT, cutting).wait()
 
-    async def mkdir(self, path: bytes, with_parents: bool) -> None:
+    async def mkdir(self, path: bytes) -> None:
+        await self._make_directory(path)
+        parent = self._open_parent(path)
+        try:
+            await self._sync_name(parent, path)
+        finally:
+            if parent:
+                self.session.close_handle(parent)
+
+    async def make_top(self, path: bytes) -> list[bytes]:
+        """Make the host's own directory, and return the parents that had to be made, top first."""
+        made = []
+        try:
+            await self._make_directory(path)
+        except NotFound:
+            if _parent(path) == path:
+                raise
+            made = [*await self.make_top(_parent(path)), _parent(path)]
+            await self._make_directory(path)
+        # The parent may be unreadable or on another filesystem, so it says nothing of this host.
+        if parent := self._open_parent(path):
+            try:
+                await self._sync_directory(parent, path)
+            finally:
+                self.session.close_handle(parent)
+        return made
+
+    async def _make_directory(self, path: bytes) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
         session = self.session
-        making = session.request(packets.MKDIR, string(path) + packets.NO_ATTRIBUTES)
-        session.flush()
-        if (await making.wait()).status != packets.OK:
-            found = await look_up(session.send(packets.STAT, string(path)))
-            if found is None and with_parents and _parent(path) != path:
-                await self.mkdir(_parent(path), with_parents=True)
-                return await self.mkdir(path, with_parents=False)
-            if found is None:
-                raise await self._explain(making, path, 0)
-            if found.mode is not None and not stat.S_ISDIR(found.mode):
-                raise HostError(f"{printable(path)} is a file, where a directory should be")
-        parent = self._open_parent(path)
-        if parent:
-            try:
-                # A parent that we may not read is not ours, nor is the duty to sync it.
-                if (await parent.wait()).status != packets.PERMISSION_DENIED:
-                    await self._sync_name(parent, path)
-            finally:
-                session.close_handle(parent)
+        making = session.send(packets.MKDIR, string(path) + packets.NO_ATTRIBUTES)
+        if (await making.wait()).status == packets.OK:
+            return
+        found = await look_up(session.send(packets.STAT, string(path)))
+        if found is None:
+            # Servers differ in what they answer when it is the parent that is missing.
+            await session.send(packets.STAT, string(_parent(path))).expect(packets.ATTRS, path)
+            raise await self._explain(making, path, 0)
+        if found.mode is not None and not found.is_directory:
+            raise HostError(f"{printable(path)} is a file, where a directory should be")
 
     async def remove(self, path: bytes) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -207,15 +225,13 @@ class Writer:
         for write in writes:
             if (await write.wait()).status != packets.OK:
                 raise await self._explain(write, path, size_bytes, full_unless_known=True)
-        if syncing and not await self._synced(syncing, path):
+        if syncing and (status := (await syncing.wait()).status) != packets.OK:
+            if status not in _NO_FSYNC:
+                error = await self._explain(syncing, path, 0)
+                if isinstance(error, HostFull | HostDown):
+                    raise error
+                raise HostError(f"{error}, from fsync; {_FSYNC_REMEDY}")
             self.syncs_files = self.syncs_names = False
-
-    async def _synced(self, syncing: Reply, path: bytes) -> bool:
-        """Return False if the filesystem has no fsync for this file, and raise if it failed."""
-        status = (await syncing.wait()).status
-        if status not in (packets.OK, packets.UNSUPPORTED, packets.BAD_MESSAGE):  # EINVAL
-            raise await self._explain(syncing, path, 0)
-        return status == packets.OK
 
     def _open_parent(self, path: bytes) -> Reply | None:
         parent = None
@@ -227,20 +243,51 @@ class Writer:
     async def _sync_name(
         self, parent: Reply | None, path: bytes, after: Sequence[Reply] = ()
     ) -> None:
-        """Sync the directory that holds `path`, once the requests in `after` have succeeded."""
-        syncing = None
-        if parent and (await parent.wait()).kind == packets.HANDLE:
-            syncing = await self._queue_sync(await handle_of(parent, path), after)
-        self.session.flush()
-        for reply in after:
-            if (await reply.wait()).status != packets.OK:
-                raise await self._explain(reply, path, 0)
-        if syncing and await self._synced(syncing, path):
+        """Sync the directory that holds `path`, and learn whether the server is able to."""
+        if parent is None:
+            return
+        refusal = await self._sync_directory(parent, path, after)
+        if refusal is None:
             self._has_synced_a_name = True
-        elif parent and not syncing and self._has_synced_a_name:
-            raise parent.error(_parent(path))  # A fault, then, and not a lack of the server.
+        elif self._has_synced_a_name:  # A fault, then, and not a lack of the server.
+            raise await self._explain(refusal, path, 0)
         else:
             self.syncs_names = False
+
+    async def _sync_directory(
+        self, opening: Reply, path: bytes, after: Sequence[Reply] = ()
+    ) -> Reply | None:
+        """Return the reply that refused it, if the server may just be unable to."""
+        if (await opening.wait()).kind != packets.HANDLE:
+            return opening
+        handle = await handle_of(opening, path)
+        syncing = await self._queue_sync(handle, after)
+        self.session.flush()
+        if syncing is None or (await syncing.wait()).status == packets.OK:
+            return None
+        # ENOTSUP and EIO are both "Failure". A disk's error is reported once, and a lack each time.
+        again = self.session.extended(packets.FSYNC, handle)
+        self.session.flush()
+        if (await again.wait()).status == packets.OK:
+            raise await self._explain(syncing, path, 0)
+        return syncing
+
+    async def _rename(self, source: bytes, path: bytes, parent: Reply | None) -> None:
+        """Give a file its name, in the place of any other, and sync the name."""
+        session = self.session
+        if self.replaces_atomically:
+            renaming = session.extended(packets.POSIX_RENAME, string(source) + string(path))
+            renaming.then(lambda _: self._on_change(path))
+            session.flush()
+            await self._sync_name(parent, path, after=[renaming])
+            if (await renaming.wait()).status == packets.OK:
+                return
+            # A server that forbids overwriting may still let the old file be moved aside.
+            if renaming.status not in (packets.PERMISSION_DENIED, packets.UNSUPPORTED):
+                raise await self._explain(renaming, path, 0)
+        await self._rename_plainly(source, path)
+        self.replaces_atomically = False
+        await self._sync_name(parent, path)
 
     async def _rename_plainly(self, source: bytes, path: bytes) -> None:
         """Replace a file with the plain RENAME, which refuses a name that is in use."""
@@ -249,7 +296,7 @@ class Writer:
         if (await renaming.wait()).status == packets.OK:
             return
         found = await look_up(self.session.send(packets.STAT, string(path)))
-        if found is None or stat.S_ISDIR(found.mode or 0):
+        if found is None or found.is_directory:
             raise await self._explain(renaming, path, 0)
         # In a task of its own: a cancellation half way would leave the name with no file.
         error: HostError | None = HostDown("the connection was closed")

@@ -27,6 +27,7 @@ from backends.sftp.session import Session
 from backends.sftp.transfer import SAFE_PIECE_BYTES, Window, download
 
 READ_HANDLE_SECONDS = 3.0
+KEEPALIVE_SECONDS = 5.0
 OTHER_TREE = "commands there see other files than SFTP does"
 
 _MAX_READ_HANDLES = 64
@@ -82,7 +83,10 @@ class SftpHost:
             self._session, packets.FOR_READING, capacity, READ_HANDLE_SECONDS
         )
         self._quick = Writer(self._session, limits.write_bytes, self._forget, nursery)
-        self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
+        self._bulk = self._quick
+        if bulk is not self._session:
+            self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
+        self._made_parents: list[bytes] = []
         self._probe = AppendProbe(self, self._append)
         nursery.start_soon(self._sweep)
 
@@ -104,12 +108,12 @@ class SftpHost:
             notes.append(
                 f"It cannot compute ({self._why_no_helper}), so repair and scrub download more."
             )
-        if packets.POSIX_RENAME not in self._session.extensions:
+        if not self._bulk.replaces_atomically:
             notes.append("It has no atomic rename, so a file is missing while it is replaced.")
         if packets.STATVFS not in self._session.extensions:
             notes.append("It cannot tell its free space, so a failed write counts as a full disk.")
-        if self._quick.session is self._bulk.session:
-            notes.append("It allows few sessions, so reads and commits wait behind uploads.")
+        if self._quick is self._bulk:
+            notes.append("It has one SFTP session, so reads and commits wait behind uploads.")
         return notes
 
     def silence(self) -> float:
@@ -172,7 +176,10 @@ class SftpHost:
             session.close_handle(opening)
 
     async def mkdir(self, directory: str) -> None:
-        await self._quick.mkdir(self._path(directory), with_parents=not directory)
+        if directory:
+            await self._quick.mkdir(self._path(directory))
+        else:
+            self._made_parents += await self._quick.make_top(self._path(""))
 
     async def remove(self, name: str) -> None:
         await self._quick.remove(self._path(name))
@@ -181,6 +188,8 @@ class SftpHost:
         path = self._path(directory)
         await trio.lowlevel.checkpoint_if_cancelled()
         await self._session.send(packets.RMDIR, string(path)).expect(packets.STATUS, path)
+        while self._made_parents and not directory:
+            await self._session.send(packets.RMDIR, string(self._made_parents.pop())).wait()
 
     async def space(self) -> Space | None:
         if self._session.failure:
@@ -227,8 +236,16 @@ class SftpHost:
                 await trio.sleep(_SWEEP_SECONDS)
                 self._handles.sweep()
                 self._quick.handles.sweep()
+                self._keep_sessions_alive()
         finally:
             await self.aclose()
+
+    def _keep_sessions_alive(self) -> None:
+        """Servers may close a session that is idle, however busy the others are."""
+        for session in self._sessions:
+            if session.idle_seconds() >= KEEPALIVE_SECONDS:
+                is_helper = helper.NAME in session.extensions
+                session.send(helper.STAT if is_helper else packets.REALPATH, string(b"/"))
 
     def _drop_helper(self, why: str) -> None:
         if client := self._helper:

@@ -1,6 +1,7 @@
 """SFTP version 3 on the wire. Every parser gives a value or a `ProtocolError`."""
 
 import re
+import stat
 import struct
 from typing import NamedTuple
 
@@ -46,6 +47,10 @@ class Attributes(NamedTuple):
     owner: tuple[int, int] | None
     mode: int | None
     modified: int | None
+
+    @property
+    def is_directory(self) -> bool:
+        return stat.S_ISDIR(self.mode or 0)
 
 
 class _Fields:

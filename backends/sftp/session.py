@@ -93,6 +93,7 @@ class Session:
     """
 
     def __init__(self) -> None:
+        self.first_output = Reply(None)
         self.greeting = Reply(None)
         self.extensions: dict[bytes, bytes] = {}
         self.in_order = False
@@ -110,7 +111,16 @@ class Session:
     def attach(self, channel: Channel, opening: bytes) -> None:
         """Begin with the bytes that make the other side send its greeting."""
         self._channel = channel
-        channel.write([opening])
+        self.write(opening)
+
+    def write(self, data: bytes) -> None:
+        """Send bytes that are not a request."""
+        if data and not self.failure:
+            self._unsent.append(data)
+            self.flush()
+
+    def idle_seconds(self) -> float:
+        return 0.0 if self._pending else time.monotonic() - self.heard_at
 
     def quiet_since(self) -> float | None:
         """When the requests that are waiting last saw progress; None if there are none."""
@@ -163,6 +173,7 @@ class Session:
         self.heard_at = time.monotonic()
         try:
             if not self.greeting.done:
+                self.first_output.finish()
                 data = self._take_greeting(data)
             while data and not self.failure:
                 data = self._fill(data) if self._filling else self._take_packet(data)
@@ -174,7 +185,7 @@ class Session:
         if self.failure:
             return
         self.failure = error
-        waiting = [self.greeting, *self._pending.values()]
+        waiting = [self.first_output, self.greeting, *self._pending.values()]
         self._pending.clear()
         self._unsent.clear()
         self._filling = None

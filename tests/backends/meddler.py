@@ -11,6 +11,7 @@ import sys
 import threading
 
 SFTP_SERVER = "/usr/lib/openssh/sftp-server"
+REALPATH = 16
 NAMES = {3: "open", 4: "close", 5: "read", 6: "write", 8: "fstat", 12: "readdir", 13: "remove"}
 NAMES |= {11: "open", 14: "mkdir", 17: "stat", 18: "rename"}
 
@@ -66,9 +67,16 @@ def main(quirk, log_path):
     server = subprocess.Popen([SFTP_SERVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     log = os.open(log_path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
     failing = set()
+    directory_opens, directory_handles = set(), set()
+
+    def syncs_a_directory(request):
+        return request.partition(b"@openssh.com")[2] in directory_handles
 
     def answer():
         for reply in packets(server.stdout.fileno()):
+            if reply[0] == 102:
+                is_directory = reply[1:5] in directory_opens
+                (directory_handles.add if is_directory else directory_handles.discard)(reply[5:])
             if reply[0] == 2 and quirk == "reorder":
                 names = [b"hardlink", b"posix-rename", b"statvfs", b"fsync"]
                 reply = reply[:5] + b"".join(
@@ -83,7 +91,8 @@ def main(quirk, log_path):
             sys.stdout.buffer.flush()
 
     def pass_on(request):
-        os.write(log, f"{name_of(request)}\n".encode())
+        if request[0] != REALPATH:  # It keeps idle sessions alive, at any moment.
+            os.write(log, f"{name_of(request)}\n".encode())
         server.stdin.write(string(request))
         server.stdin.flush()
 
@@ -96,14 +105,18 @@ def main(quirk, log_path):
         # One failure only, and not the last of its kind: the one a careless client misses.
         if quirk == f"fail-{name}" and not failing:
             failing.add(request[1:5])
+        if quirk == "fsync-only-files" and name == "fsync" and syncs_a_directory(request):
+            failing.add(request[1:5])
+        if quirk == "fsync-nothing" and name == "fsync":
+            failing.add(request[1:5])
         if os.path.exists(order := f"{log_path}.fail-{name}"):
             os.unlink(order)
             failing.add(request[1:5])
         if quirk == "truncate" and request[0] == 3 and request[-5] & 2:
             request = request[:-5] + bytes([request[-5] | 0x10]) + request[-4:]
-        if quirk == "no-directories" and name == "open" and request[-8:-4] == b"\0\0\0\1":
-            path = request[9:-8]
-            if os.path.isdir(path):
+        if request[0] == 3 and os.path.isdir(request[9:-8]):
+            directory_opens.add(request[1:5])
+            if quirk == "no-directories":
                 request = request[:5] + string(b"/proc/0/nothing") + request[-8:]
                 failing.add(request[1:5])
         held.append(request)

@@ -22,6 +22,12 @@ KINDS = {
     "paramiko-reordering": {"quirk": "reorder"},
     "openssh-banner-one-session": {"banner": True, "max_sessions": 1},
     "openssh-sftp-only-no-extensions": {"sftp_only": True, "without": NO_EXTENSIONS},
+    "openssh-dropbear": {"server": "dropbear"},
+    "paramiko-proftpd": {"server": "proftpd"},
+    "paramiko-proftpd-no-overwriting": {"server": "proftpd", "settings": {"AllowOverwrite": "off"}},
+    "openssh-proftpd-overwriting": {"server": "proftpd", "settings": {"AllowOverwrite": "on"}},
+    "paramiko-rclone": {"server": "rclone"},
+    "openssh-rclone-caching": {"server": "rclone", "flags": ["--vfs-cache-mode", "writes"]},
 }
 
 

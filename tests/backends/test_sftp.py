@@ -113,7 +113,8 @@ async def test_data_is_synced_before_it_is_named_and_written_before_the_witness(
         await host.mkdir("inner")
         assert steps() == ["mkdir", "fsync"]
         await host.put("log", [b"a", b"b"])
-        assert steps() == ["write", "fsync", "posix-rename", "fsync"]
+        looks_first = ["stat"] if quirk == "reorder" else []
+        assert steps() == [*looks_first, "write", "fsync", "posix-rename", "fsync"]
         assert await host.can_append()
         steps()
         await host.append("log", 2, b"c", "claim")
@@ -293,9 +294,19 @@ async def test_one_failed_step_fails_the_append(rig, step):
             await host.append("log", 0, noise(100_000), "claim")
 
 
-async def test_a_server_that_cannot_open_directories_says_so(rig):
-    notes = await works(meddled_host(rig, "no-directories").sftp_address, rig.ssh_config)
+@pytest.mark.parametrize("quirk", ["no-directories", "fsync-only-files"])
+async def test_a_server_that_cannot_sync_directories_says_so(rig, quirk):
+    notes = await works(meddled_host(rig, quirk).sftp_address + "/new", rig.ssh_config)
     assert "cannot sync directories" in notes
+
+
+async def test_one_failed_sync_of_a_directory_is_not_taken_for_a_lack(rig):
+    server = meddled_host(rig, "fail-fsync")
+    async with connected(server.sftp_address, rig.ssh_config) as host:
+        with pytest.raises(HostError, match="Failure"):
+            await host.mkdir("inner")
+        await host.mkdir("inner")
+        assert host.can_sync
 
 
 async def test_short_reads_are_completed(rig):

@@ -42,8 +42,8 @@ Other servers, which take none of the keywords above
     server="rclone", flags=["--vfs-cache-mode", "writes"]    it needs the relay, and does not see
                                    changes made in `.directory` unless its --dir-cache-time is 0
 
-Dropbear, `chrooted` and `disk_bytes` need root or user namespaces. The hosts run in a process of their own,
-so a test may block, and they end with the test's process even if it is killed.
+Dropbear, `chrooted` and `disk_bytes` need root or user namespaces. The hosts run in a process of
+their own, so a test may block, and they end with the test's process even if it is killed.
 """
 
 from tools.rig.hosts import Rig, RigHost
