@@ -13,7 +13,7 @@ import trio
 
 from corefs_fuse.coding.codes import warm_up
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control, intake, mountpoints, tuning
+from corefs_fuse.mount import commands, control, intake, mountpoints, tuning
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
@@ -39,11 +39,11 @@ def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
     while not directory.main.try_lock():
         holder = "another corefs command"
         with suppress(control.NobodyThere):
-            about = control.request(directory.path, "about")
-            holder = f"`corefs {about['role']}` (process {about['pid']})"
-            if about["mountpoint"] and mountpoints.volume_mounted_at(Path(about["mountpoint"])):
+            about = control.ask(directory.path, commands.About())
+            holder = f"`corefs {about.role}` (process {about.pid})"
+            if about.mountpoint and mountpoints.volume_mounted_at(Path(about.mountpoint)):
                 raise CorefsError(
-                    f"The volume is already mounted for writing at {about['mountpoint']}. "
+                    f"The volume is already mounted for writing at {about.mountpoint}. "
                     "Unmount it there, or mount with `-o ro`."
                 )
         if time.monotonic() > deadline:
@@ -136,12 +136,12 @@ class _Mount:
         mounted = mountpoints.mounted_at(self._mountpoint)
         service.device = mounted.device if mounted else None
         service.mountpoint, service.serves_all = str(self._mountpoint), True
-        service.commands["unmount"] = self._unmount
+        service.handlers[commands.Unmount.NAME] = self._unmount
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._stop_on_signal, signals)
                 nursery.start_soon(self._stop_when_told)
-                nursery.start_soon(volume.follow if options.read_only else service.keeper.run)
+                nursery.start_soon(volume.follow if options.read_only else service.upkeep.run)
                 nursery.start_soon(self._pages.drop_stale, volume)
                 nursery.start_soon(monitor, service)
                 nursery.start_soon(tuning.release_memory)
@@ -209,7 +209,7 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
                 tuning.after_start()
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(service.volume.follow)
-                    nursery.start_soon(service.keeper.run)
+                    nursery.start_soon(service.upkeep.run)
                     nursery.start_soon(monitor, service)
                     nursery.start_soon(tuning.release_memory)
                     log.info("repair daemon %d is running", os.getpid())

@@ -8,7 +8,6 @@ from collections.abc import Awaitable, Callable
 from pathlib import Path
 
 import trio
-from msgspec import convert
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
@@ -36,7 +35,7 @@ class _Sampler:
     async def report(self) -> StatusReport:
         started = trio.current_time()
         if self._report is None or started >= self._stale_at:
-            self._report = convert(await self._service.status(look=False), StatusReport)
+            self._report = await self._service.status(look=False)
             cost_s = trio.current_time() - started
             self._stale_at = started + max(_TICK_S, cost_s / _STATUS_TIME_SHARE)
         return self._report

@@ -5,16 +5,13 @@ import logging
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import Any
 
 import trio
-from msgspec import convert, to_builtins
-from msgspec.structs import asdict
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import commands
-from corefs_fuse.mount.commands import Command
+from corefs_fuse.mount.commands import Command, R
 from corefs_fuse.mount.control import SOCKET_NAME, Reply, Request, encode, socket_address
 from corefs_fuse.mount.service import Service
 from corefs_fuse.reports import Activity
@@ -26,24 +23,22 @@ _PROGRESS_INTERVAL_S = 0.25
 _ALWAYS_SERVED = ("about", "status", "reload", "snapshot list")
 
 
-async def carry_out(
-    service: Service, command: Command[Any], report: Callable[[list[Activity]], Awaitable[None]]
-) -> Any:
-    """Return the result as plain JSON, and report progress until then."""
-
+async def with_progress(
+    service: Service, command: Command[R], report: Callable[[list[Activity]], Awaitable[None]]
+) -> R:
     async def keep_reporting() -> None:
         while True:
             await trio.sleep(_PROGRESS_INTERVAL_S)
-            await report(convert(service.keeper.activities.to_plain(), list[Activity]))
+            await report(service.upkeep.activities.report())
 
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(keep_reporting)
-            result = await service.commands[command.NAME](**asdict(command))
+            result = await service.carry_out(command)
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         raise runtime.sole_error(group) from None
-    return to_builtins(result)
+    return result
 
 
 async def _answer(service: Service, stream: trio.SocketStream) -> None:
@@ -60,11 +55,11 @@ async def _answer(service: Service, stream: trio.SocketStream) -> None:
     try:
         request = commands.checked(json.loads(line), Request, "request")
         name = request.command
-        if name not in service.commands or not (service.serves_all or name in _ALWAYS_SERVED):
+        if name not in service.handlers or not (service.serves_all or name in _ALWAYS_SERVED):
             return await send(Reply(busy=f"`corefs {service.role}` (process {os.getpid()})"))
         command = commands.decode(name, request.args)
         await send(Reply(progress=[]))
-        result = await carry_out(
+        result = await with_progress(
             service, command, lambda activities: send(Reply(progress=activities))
         )
     except trio.BrokenResourceError:

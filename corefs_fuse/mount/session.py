@@ -11,7 +11,7 @@ from backends.connect import SshOptions, open_host
 from backends.contract import Host
 from corefs_fuse.mount.commands import Command, R, Status
 from corefs_fuse.mount.control import OnProgress
-from corefs_fuse.mount.server import carry_out, serve
+from corefs_fuse.mount.server import serve, with_progress
 from corefs_fuse.mount.service import Service
 from corefs_fuse.reports import Activity
 from corefs_fuse.settings import Settings
@@ -69,7 +69,7 @@ def run_here(
             for warning in service.volume.warnings:
                 on_warning(warning)
             try:
-                return command.decode_result(await carry_out(service, command, report))
+                return await with_progress(service, command, report)
             finally:
                 if left := await service.volume.close():
                     on_warning(left)

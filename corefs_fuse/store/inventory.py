@@ -48,7 +48,10 @@ class Layout(NamedTuple):
         return self._replace(held=self.held - {copy}, damaged=self.damaged - {copy})
 
     def holders(self, links: Iterable[Link]) -> dict[int, Link]:
-        """As many distinct blocks as can be had from `links`, each on a host of its own."""
+        """As many distinct blocks as can be had from `links`, each on a host of its own.
+
+        This is a maximum bipartite matching of blocks to hosts, found by augmenting paths.
+        """
         by_id = {link.member.id: link for link in links}
         options: dict[int, list[Link]] = {}
         for index, member in sorted(self.held):
@@ -56,20 +59,20 @@ class Layout(NamedTuple):
                 options.setdefault(index, []).append(by_id[member])
         taken: dict[Link, int] = {}
 
-        def seat(index: int, tried: set[Link]) -> bool:
+        def augment(index: int, tried: set[Link]) -> bool:
             def rank(link: Link) -> tuple[bool, bool]:
                 return link.member.draining, link.member.slot != self.homes[index]
 
             for link in sorted(options[index], key=rank):
                 if link not in tried:
                     tried.add(link)
-                    if link not in taken or seat(taken[link], tried):
+                    if link not in taken or augment(taken[link], tried):
                         taken[link] = index
                         return True
             return False
 
         for index in options:
-            seat(index, set())
+            augment(index, set())
         return {index: link for link, index in taken.items()}
 
 
@@ -95,6 +98,11 @@ class Catalog(Protocol):
 
 
 class Inventory:
+    """The layouts in the catalog, corrected by whatever a listing, read or write shows.
+
+    They are hints, and are not logged. Nothing may be deleted on their word alone.
+    """
+
     def __init__(self, catalog: Catalog, hosts: Hosts) -> None:
         self.changed = Signal()
         self._catalog = catalog
@@ -104,8 +112,17 @@ class Inventory:
         row = self._catalog.get(segment)
         return (unpack_ref(row[0]), unpack_layout(row[1])) if row else None
 
-    def note(self, segment: int, change: Callable[[Layout, Copy], Layout], copy: Copy) -> None:
-        """Apply `Layout.sound`, `Layout.unsound` or `Layout.absent`, if the segment is stored."""
+    def mark_sound(self, segment: int, copy: Copy) -> None:
+        self._update(segment, Layout.sound, copy)
+
+    def mark_damaged(self, segment: int, copy: Copy) -> None:
+        self._update(segment, Layout.unsound, copy)
+
+    def mark_absent(self, segment: int, copy: Copy) -> None:
+        self._update(segment, Layout.absent, copy)
+
+    def _update(self, segment: int, change: Callable[[Layout, Copy], Layout], copy: Copy) -> None:
+        """A segment that is not in the catalog is passed over."""
         if row := self._catalog.get(segment):
             old = unpack_layout(row[1])
             new = change(old, copy)
@@ -164,7 +181,7 @@ class Inventory:
             with link.use() as host:
                 size = await host.size(block_path(ref.id, index))
         except NotFound:
-            self.note(ref.id, Layout.absent, copy)
+            self.mark_absent(ref.id, copy)
             return
         except HostError:
             if not link.up:
@@ -172,9 +189,9 @@ class Inventory:
             size = -1
         found = self.get(ref.id)
         if size != ref.shape.block_bytes:
-            self.note(ref.id, Layout.unsound, copy)
+            self.mark_damaged(ref.id, copy)
         elif found and copy not in found[1].damaged:
-            self.note(ref.id, Layout.sound, copy)
+            self.mark_sound(ref.id, copy)
 
     async def look_on(self, link: Link, ref: SegmentRef) -> None:
         """Learn which blocks of one segment a host has right now."""

@@ -8,7 +8,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.store.blocks import Bytes, digest_of, salvage
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory, Layout
+from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.segment import SegmentRef, block_path
 
@@ -22,13 +22,13 @@ def blame(inventory: Inventory, segment: int, index: int, link: Link, cause: obj
     if isinstance(cause, HostDown) or not link.up or not found:
         return
     if isinstance(cause, NotFound):
-        inventory.note(segment, Layout.absent, copy)
+        inventory.mark_absent(segment, copy)
         return
     if copy in found[1].held:
         log.warning(
             "host %s: %s is damaged: %s", link.member.name, block_path(segment, index), cause
         )
-    inventory.note(segment, Layout.unsound, copy)
+    inventory.mark_damaged(segment, copy)
 
 
 async def download_block(
@@ -47,7 +47,7 @@ async def download_block(
         raise
     sound = ref.accepts(index, await runtime.compute(lambda: digest_of([content]), size))
     if sound and size == len(content):
-        inventory.note(ref.id, Layout.sound, (index, link.member.id))
+        inventory.mark_sound(ref.id, (index, link.member.id))
     else:
         blame(inventory, ref.id, index, link, "its digest is wrong")
     return content, sound
@@ -64,7 +64,7 @@ async def verify_block(inventory: Inventory, ref: SegmentRef, index: int, link: 
         blame(inventory, ref.id, index, link, error)
         return False
     if sound:
-        inventory.note(ref.id, Layout.sound, (index, link.member.id))
+        inventory.mark_sound(ref.id, (index, link.member.id))
     else:
         blame(inventory, ref.id, index, link, "its digest is wrong")
     return sound

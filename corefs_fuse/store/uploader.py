@@ -242,7 +242,7 @@ class Uploader:
         else:
             assert upload.layout
             upload.layout = upload.layout.sound((index, link.member.id))
-            self._inventory.note(upload.spooled.id, Layout.sound, (index, link.member.id))
+            self._inventory.mark_sound(upload.spooled.id, (index, link.member.id))
         del upload.sending[index]
         upload.moved.fire()
 

@@ -15,10 +15,16 @@ import trio
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.reports import GcReport
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import keep_reserve
+from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import capacity_bytes
 from corefs_fuse.store.segment import (
@@ -29,10 +35,12 @@ from corefs_fuse.store.segment import (
     shard_of,
     target_bytes,
 )
-from corefs_fuse.upkeep.compact import batches, live_runs, move
-from corefs_fuse.upkeep.pacing import Activities, Courtesy
+from corefs_fuse.store.spool import Spool
+from corefs_fuse.store.uploader import Uploader
+from corefs_fuse.upkeep.compact import Compactor, live_runs
+from corefs_fuse.upkeep.pacing import Activities, LowPriority
 from corefs_fuse.upkeep.policy import all_segments
-from corefs_fuse.volume.volume import Volume
+from corefs_fuse.vfs.space import Admission
 
 log = logging.getLogger(__name__)
 
@@ -45,60 +53,73 @@ _SMALL_SEGMENTS_MERGED = 16
 _RELEASE_EVERY_BYTES = 256 * 2**20
 
 
-@dataclass
-class Harvest:
-    deleted_blocks: int = 0
-    freed_bytes: int = 0  # on all hosts together
-    compacted_bytes: int = 0
-    waiting_bytes: int = 0  # dead, but for less than `gc.delay`
-
-
 def _stop(doubt: str) -> Unavailable:
     return Unavailable(f"Garbage collection stopped, as {doubt}")
 
 
+@dataclass
 class Collector:
-    def __init__(self, volume: Volume, activities: Activities) -> None:
-        self._volume = volume
-        self._activities = activities
-        self._courtesy = Courtesy(volume)
+    """Frees dead data. Run one call at a time, as the writer.
+
+    A segment is *marked* dead once no extent uses it, which is final (invariant 5). After
+    `gc.delay` it is *released*: its row leaves the catalog. Its blocks are then *swept*, with any
+    others that no row names (invariant 7).
+    """
+
+    _meta: Metadata
+    _hosts: Hosts
+    _inventory: Inventory
+    _spool: Spool
+    _uploader: Uploader
+    _committer: Committer
+    _admission: Admission
+    _compactor: Compactor
+    _settings: Settings
+    _priority: LowPriority
+    _activities: Activities
+
+    def __post_init__(self) -> None:
         self._shards: set[int] = set()  # directories that may hold garbage
 
+    def urgent(self) -> bool:
+        """Whether data has died while writes wait for room."""
+        return bool(self._meta.extents.shrunk_segments) and self._admission.hosts_full()
+
     def sweep_due(self) -> bool:
-        values = self._volume.meta.values
+        values = self._meta.values
         overdue = runtime.now_s() - values.get(_LAST_SWEEP) > _SWEEP_INTERVAL_S
         return bool(overdue or values.get(FULL_SWEEP_DUE))
 
     def _require_everyone(self) -> None:
-        if down := [link.member.name for link in self._volume.hosts.links.values() if not link.up]:
+        if down := [link.member.name for link in self._hosts.links.values() if not link.up]:
             raise _stop(
                 f"not every host answers ({', '.join(down)}). Bring them back, or remove them with "
                 "`corefs host replace` or `corefs host drain`."
             )
 
-    async def run(self, sweep: bool, at_once: bool = False, thorough: bool = False) -> Harvest:
+    async def run(self, sweep: bool, at_once: bool = False, thorough: bool = False) -> GcReport:
         """`sweep` looks at every segment and directory, not only at those known to have changed."""
-        volume, harvest = self._volume, Harvest()
-        await volume.committer.wait_for_lease()
-        await volume.hosts.retry(len(volume.hosts.links))
+        report = GcReport()
+        await self._committer.wait_for_lease()
+        await self._hosts.retry(len(self._hosts.links))
         self._require_everyone()
-        if volume.admission.hosts_full():
+        if self._admission.hosts_full():
             at_once = thorough = True
         if sweep:
-            volume.meta.values.set(FULL_SWEEP_DUE, False)
-            await runtime.run_all(self._find_shards, volume.hosts.up())
+            self._meta.values.set(FULL_SWEEP_DUE, False)
+            await runtime.run_all(self._find_shards, self._hosts.up())
         try:
             victims = await self._examine(sweep, _THOROUGH_LIVE_SHARE if thorough else _LIVE_SHARE)
-            await self._release(harvest, at_once)
+            await self._release(report, at_once)
             if victims:
-                await self._compact(victims, harvest, at_once)
+                await self._compact(victims, report, at_once)
         except BaseException:
-            if not volume.meta.damage:
-                volume.meta.values.set(FULL_SWEEP_DUE, True)
+            if not self._meta.damage:
+                self._meta.values.set(FULL_SWEEP_DUE, True)
             raise
         if sweep:
-            volume.meta.values.set(_LAST_SWEEP, runtime.now_s())
-        return harvest
+            self._meta.values.set(_LAST_SWEEP, runtime.now_s())
+        return report
 
     async def _find_shards(self, link: Link) -> None:
         try:
@@ -110,14 +131,14 @@ class Collector:
 
     async def _examine(self, sweep: bool, live_share: float) -> dict[int, int]:
         """Mark dead segments. Return those worth compacting, with their live bytes."""
-        meta = self._volume.meta
+        meta = self._meta
         shrunk, meta.extents.shrunk_segments = sorted(meta.extents.shrunk_segments - {0}), set()
         self._shards.update(shard_of(s) for s in shrunk if not meta.catalog.get(s))
         victims: dict[int, int] = {}
         small: dict[int, int] = {}
         for segment in all_segments(meta.catalog) if sweep else shrunk:
             await trio.lowlevel.checkpoint()
-            if not (stored := self._volume.inventory.get(segment)):
+            if not (stored := self._inventory.get(segment)):
                 continue
             extents = meta.extents.in_segment(segment)
             if not extents:
@@ -133,84 +154,80 @@ class Collector:
 
     def _room_bytes(self) -> float:
         """What a new segment could take, with half left over. Compaction may use the reserve."""
-        hosts = self._volume.hosts
+        hosts = self._hosts
         links = [link for link in hosts.up() if not link.member.draining]
         free = [link.space.free_bytes if link.space else math.inf for link in links]
-        return (
-            capacity_bytes(hosts.membership.code, free) - self._volume.committer.pending_bytes
-        ) / 2
+        return (capacity_bytes(hosts.membership.code, free) - self._committer.pending_bytes) / 2
 
-    async def _compact(self, victims: dict[int, int], harvest: Harvest, at_once: bool) -> None:
-        volume, unreleased_bytes = self._volume, 0
-        limit_bytes = int(min(target_bytes(volume.hosts.membership.code), self._room_bytes() / 2))
+    async def _compact(self, victims: dict[int, int], report: GcReport, at_once: bool) -> None:
+        unreleased_bytes = 0
+        limit_bytes = int(min(target_bytes(self._hosts.membership.code), self._room_bytes() / 2))
         with self._activities.track("compact", sum(victims.values())) as progress:
-            for batch in batches(volume, sorted(victims, key=victims.__getitem__), limit_bytes):
+            emptiest_first = sorted(victims, key=victims.__getitem__)
+            for batch in self._compactor.batches(emptiest_first, limit_bytes):
                 size_bytes = sum(live.stored_bytes for live in batch)
                 if unreleased_bytes > _RELEASE_EVERY_BYTES or size_bytes > self._room_bytes():
-                    await self._release(harvest, at_once)
+                    await self._release(report, at_once)
                     unreleased_bytes = 0
                 if size_bytes > self._room_bytes():
                     break
-                await self._courtesy.wait_turn()
+                await self._priority.wait_turn()
                 self._require_everyone()
-                with self._courtesy.working():
-                    await move(volume, batch)
+                with self._priority.working():
+                    await self._compactor.move(batch)
                 for segment in {live.run.segment for live in batch}:
-                    if not volume.meta.extents.uses(segment):
-                        volume.meta.catalog.mark_dead(segment, runtime.now_s())
+                    if not self._meta.extents.uses(segment):
+                        self._meta.catalog.mark_dead(segment, runtime.now_s())
                 unreleased_bytes += size_bytes
-                harvest.compacted_bytes += size_bytes
+                report.compacted_bytes += size_bytes
                 progress.done_bytes += size_bytes
-        await volume.committer.sync()
-        await self._release(harvest, at_once)
+        await self._committer.sync()
+        await self._release(report, at_once)
 
-    async def _release(self, harvest: Harvest, at_once: bool) -> None:
+    async def _release(self, report: GcReport, at_once: bool) -> None:
         """Forget dead segments that readers elsewhere have had time to leave, and delete them."""
-        volume = self._volume
-        harvest.waiting_bytes = 0
-        for segment, length, since_s in volume.meta.catalog.dead():
-            if at_once or runtime.now_s() - since_s >= volume.settings.gc_delay_s:
-                assert not volume.meta.extents.uses(segment)
-                volume.meta.catalog.remove(segment)
+        report.waiting_bytes = 0
+        for segment, length, since_s in self._meta.catalog.dead():
+            if at_once or runtime.now_s() - since_s >= self._settings.gc_delay_s:
+                assert not self._meta.extents.uses(segment)
+                self._meta.catalog.remove(segment)
                 self._shards.add(shard_of(segment))
             else:
-                harvest.waiting_bytes += length
+                report.waiting_bytes += length
         if not self._shards:
             return
-        await volume.committer.sync()
-        await volume.committer.wait_for_stragglers()
-        volume.committer.cut()  # lets go of spool files
+        await self._committer.sync()
+        await self._committer.wait_for_stragglers()
+        self._committer.cut()  # lets go of spool files
         for shard in sorted(self._shards):
-            await self._sweep_shard(shard, harvest)
+            await self._sweep_shard(shard, report)
             self._shards.discard(shard)
-        await volume.hosts.probe(2.0)
+        await self._hosts.probe(2.0)
 
         async def restore_reserve(link: Link) -> None:
             with suppress(HostError), link.use() as host:
                 await keep_reserve(host)
 
-        await runtime.run_all(restore_reserve, volume.hosts.up())
+        await runtime.run_all(restore_reserve, self._hosts.up())
 
     def _is_garbage(self, name: str) -> bool:
-        volume = self._volume
         temporary = name.endswith(TEMPORARY_SUFFIX)
         block = parse_block_name(name.partition(".")[0] if temporary else name)
         if block is None:
             return False
         segment = block[0]
-        if segment in volume.spool.segments or segment in volume.uploader.in_flight:
+        if segment in self._spool.segments or segment in self._uploader.in_flight:
             return False
-        if not volume.meta.catalog.get(segment):
-            return not volume.meta.extents.uses(segment)
+        if not self._meta.catalog.get(segment):
+            return not self._meta.extents.uses(segment)
         return temporary
 
-    async def _sweep_shard(self, shard: int, harvest: Harvest) -> None:
-        volume = self._volume
+    async def _sweep_shard(self, shard: int, report: GcReport) -> None:
         garbage: list[tuple[Link, str, int]] = []
 
         async def survey(link: Link) -> None:
             try:
-                listing = await volume.inventory.list_shard(link, shard)
+                listing = await self._inventory.list_shard(link, shard)
             except HostError as error:
                 raise _stop(f"{link.member.name} could not be listed: {error}") from None
             for name, size in sorted(listing.items()):
@@ -226,17 +243,17 @@ class Collector:
                     await host.remove(f"{shard_directory(shard)}/{name}")
             except HostError as error:
                 raise _stop(f"{link.member.name} could not delete a block: {error}") from None
-            harvest.deleted_blocks += 1
-            harvest.freed_bytes += size
+            report.deleted_blocks += 1
+            report.freed_bytes += size
 
         self._require_everyone()
-        await runtime.run_all(survey, list(volume.hosts.links.values()))
+        await runtime.run_all(survey, list(self._hosts.links.values()))
         if garbage:
-            await self._commit_everywhere()
+            await self._commit_everywhere()  # invariant 7
             await runtime.run_all(delete, garbage)
 
     async def _commit_everywhere(self) -> None:
-        committer = self._volume.committer
+        committer = self._committer
         writer = await committer.wait_for_lease()
         await committer.sync(afresh=True)
         seq = writer.committed_seq

@@ -2,15 +2,18 @@
 
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from itertools import accumulate, compress, groupby
 from typing import NamedTuple
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.meta.extents import Extent, extent_in
+from corefs_fuse.log.staging import Stager
+from corefs_fuse.meta.extents import Extent, Extents, extent_in
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
+from corefs_fuse.store.reader import Reader
 from corefs_fuse.vfs.files import run_of
-from corefs_fuse.volume.volume import Volume
+from corefs_fuse.vfs.space import Admission
 
 
 class Live(NamedTuple):
@@ -43,44 +46,52 @@ def live_runs(extents: list[Extent]) -> list[Live]:
     return result
 
 
-def batches(volume: Volume, segments: Iterable[int], limit_bytes: int) -> Iterator[list[Live]]:
-    """The live runs of some segments, in groups with about `limit_bytes` of plaintext."""
-    batch: list[Live] = []
-    size_bytes = 0
-    for segment in segments:
-        for live in live_runs(volume.meta.extents.in_segment(segment)):
-            batch.append(live)
-            size_bytes += live.plain_bytes
-            if size_bytes >= limit_bytes:
-                yield batch
-                batch, size_bytes = [], 0
-    if batch:
-        yield batch
+@dataclass
+class Compactor:
+    """Files move only to a copy that is on all n hosts (invariant 6), which `Stager` sees to."""
 
+    _extents: Extents
+    _reader: Reader
+    _admission: Admission
+    _stager: Stager
 
-async def move(volume: Volume, batch: list[Live]) -> None:
-    """Copy live bytes into one new segment, and point their files at it as they are then."""
+    def batches(self, segments: Iterable[int], limit_bytes: int) -> Iterator[list[Live]]:
+        """The live runs of some segments, in groups with about `limit_bytes` of plaintext."""
+        batch: list[Live] = []
+        size_bytes = 0
+        for segment in segments:
+            for live in live_runs(self._extents.in_segment(segment)):
+                batch.append(live)
+                size_bytes += live.plain_bytes
+                if size_bytes >= limit_bytes:
+                    yield batch
+                    batch, size_bytes = [], 0
+        if batch:
+            yield batch
 
-    async def read(live: Live) -> bytes:
-        first, end = live.spans[0].start // CHUNK_BYTES, -(-live.spans[-1].stop // CHUNK_BYTES)
-        try:
-            chunks = await volume.reader.read_chunks(live.run, first, end)
-        except Unavailable:
-            return b""  # a damaged run stays, and is repair's to report
-        base = first * CHUNK_BYTES
-        return b"".join(chunks[span.start - base : span.stop - base] for span in live.spans)
+    async def move(self, batch: list[Live]) -> None:
+        """Copy live bytes into one new segment, and point their files at it as they are then."""
 
-    at_once = min(32, 4 * MAX_RUN_BYTES // max(live.run.plain_bytes for live in batch))
-    plaintexts = await runtime.run_all(read, batch, at_once)
-    if not any(plaintexts):
-        return
-    await volume.admission.admit(sum(map(len, plaintexts)), use_reserve=True)
-    copies = await volume.stager.stage(list(filter(None, plaintexts)))
-    extents = volume.meta.extents
-    for (run, spans), copy in zip(compress(batch, plaintexts), copies, strict=True):
-        new_starts = [0, *accumulate(map(len, spans))]
-        # Extents only ever shrink or are copied, so each still lies within one of the spans.
-        for extent in extents.in_run(run.segment, run.position):
-            number = bisect_right(spans, extent.skip, key=lambda span: span.start) - 1
-            skip = new_starts[number] + extent.skip - spans[number].start
-            extents.put(extent_in(copy, extent.ino, extent.start, extent.length, skip))
+        async def read(live: Live) -> bytes:
+            first, end = live.spans[0].start // CHUNK_BYTES, -(-live.spans[-1].stop // CHUNK_BYTES)
+            try:
+                chunks = await self._reader.read_chunks(live.run, first, end)
+            except Unavailable:
+                return b""  # a damaged run stays, and is repair's to report
+            base = first * CHUNK_BYTES
+            return b"".join(chunks[span.start - base : span.stop - base] for span in live.spans)
+
+        at_once = min(32, 4 * MAX_RUN_BYTES // max(live.run.plain_bytes for live in batch))
+        plaintexts = await runtime.run_all(read, batch, at_once)
+        if not any(plaintexts):
+            return
+        await self._admission.admit(sum(map(len, plaintexts)), use_reserve=True)
+        copies = await self._stager.stage(list(filter(None, plaintexts)))
+        extents = self._extents
+        for (run, spans), copy in zip(compress(batch, plaintexts), copies, strict=True):
+            new_starts = [0, *accumulate(map(len, spans))]
+            # Extents only ever shrink or are copied, so each still lies within one of the spans.
+            for extent in extents.in_run(run.segment, run.position):
+                number = bisect_right(spans, extent.skip, key=lambda span: span.start) - 1
+                skip = new_starts[number] + extent.skip - spans[number].start
+                extents.put(extent_in(copy, extent.ino, extent.start, extent.length, skip))

@@ -1,122 +1,144 @@
 """Checking the namespace against itself, against the hosts' log, and against the segments."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.log.history import read_stretch
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.history import History, read_stretch
 from corefs_fuse.log.records import Record
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
-from corefs_fuse.meta.metadata import scratch_metadata
+from corefs_fuse.meta.metadata import Metadata, scratch_metadata
+from corefs_fuse.reports import FsckReport
 from corefs_fuse.store.chunks import CHUNK_BYTES
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.reader import Reader
+from corefs_fuse.store.spool import Spool
 from corefs_fuse.upkeep.paths import path_of
-from corefs_fuse.upkeep.policy import assess_all, segments_in
-from corefs_fuse.upkeep.scrub import Findings, Scrubber
+from corefs_fuse.upkeep.policy import Policy, segments_in
+from corefs_fuse.upkeep.scrub import Scrubber, ScrubProgress
 from corefs_fuse.vfs.files import run_of
-from corefs_fuse.volume.volume import Volume
 
 
-class Check:
-    def __init__(self, volume: Volume) -> None:
-        self.problems: list[str] = []
-        self.notes: list[str] = []
-        self.damaged: set[int] = set()
-        self.bad_database = False
-        self._volume = volume
+@dataclass
+class _Faults:
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    damaged_inodes: set[int] = field(default_factory=set)
+    degraded_segments: int = 0
+    bad_database: bool = False
 
-    async def metadata(self) -> None:
-        volume, committer = self._volume, self._volume.committer
+
+@dataclass
+class Checker:
+    """It mends nothing. No garbage may be collected while it runs, as it reads an older state."""
+
+    _meta: Metadata
+    _hosts: Hosts
+    _inventory: Inventory
+    _spool: Spool
+    _reader: Reader
+    _keys: Keys
+    _history: History
+    _committer: Committer
+    _policy: Policy
+    _scrubber: Scrubber
+    _condemn_database: Callable[[], None]
+
+    async def run(self, quick: bool) -> FsckReport:
+        """Unless `quick`, blocks are held to their digests and not only to their sizes."""
+        hosts, faults = self._hosts, _Faults()
+        k = hosts.membership.code.k
+        if not await hosts.retry(k):
+            raise hosts.shortage(k, "A check")
+        await self._check_metadata(faults)
+        if faults.bad_database:
+            self._condemn_database()
+            faults.problems = [
+                "The local database is damaged. It is rebuilt from the hosts when the volume is "
+                "next opened: unmount it and mount it again."
+            ]
+        else:
+            await self._inventory.refresh_all()
+            if not quick:
+                await self._scrubber.check_blocks(ScrubProgress())
+            await self._check_data(faults)
+        if down := [link.member.name for link in hosts.links.values() if not link.up]:
+            names = ", ".join(down)
+            faults.notes.append(f"These hosts did not answer, and may have more: {names}.")
+        return FsckReport(
+            clean=not (faults.problems or faults.damaged_inodes),
+            problems=faults.problems,
+            damaged_files=sorted(path_of(self._meta, ino) for ino in faults.damaged_inodes),
+            degraded_segments=faults.degraded_segments,
+            database_damaged=faults.bad_database,
+            notes=faults.notes,
+        )
+
+    async def _check_metadata(self, faults: _Faults) -> None:
+        meta, committer = self._meta, self._committer
         if committer.writer:
             try:
                 await committer.sync()
             except (Unavailable, NoSpace) as error:
-                self.notes.append(str(error))
-        async with volume.history.lock:
-            level = committer.cut() and not committer.pending_bytes
-            head, spooled = volume.history.head, set(volume.spool.segments)
-            with volume.meta.frozen() as state:
+                faults.notes.append(str(error))
+        async with self._history.lock:
+            all_committed = committer.cut() and not committer.pending_bytes
+            head, spooled = self._history.head, set(self._spool.segments)
+            with meta.frozen() as state:
                 if not await runtime.compute(lambda: audit.sound_structure(state)):
-                    self.bad_database = True
+                    faults.bad_database = True
                     return
                 for ino, fault in await runtime.compute(lambda: audit.faults(state)):
-                    self.problems.append(f"{path_of(volume.meta, ino)}: {fault}")
+                    faults.problems.append(f"{path_of(meta, ino)}: {fault}")
                 for segment in await runtime.compute(lambda: audit.unlisted_segments(state)):
                     if segment not in spooled:
-                        self.damaged.update(e.ino for e in volume.meta.extents.in_segment(segment))
-                if level and head:
-                    await self._compare_with_hosts(state, head)
+                        extents = meta.extents.in_segment(segment)
+                        faults.damaged_inodes.update(extent.ino for extent in extents)
+                if all_committed and head:
+                    await self._compare_with_hosts(state, head, faults)
                 else:
-                    self.notes.append(
+                    faults.notes.append(
                         "Changes are pending, so the hosts' metadata was not compared."
                     )
 
-    async def _compare_with_hosts(self, state: Frozen, head: Record) -> None:
+    async def _compare_with_hosts(self, state: Frozen, head: Record, faults: _Faults) -> None:
         """Rebuild the database as a new client would, and see that it comes out the same."""
-        volume = self._volume
         try:
-            view = await volume.history.survey()
-            stretch = await read_stretch(volume.keys, view, head, None)
-            with scratch_metadata(volume.workspace.path / "checked.db") as theirs:
-                await volume.history.restore(stretch, theirs)
+            view = await self._history.survey()
+            stretch = await read_stretch(self._keys, view, head, None)
+            with scratch_metadata(self._meta.path.with_name("checked.db")) as theirs:
+                await self._history.restore(stretch, theirs)
                 with theirs.frozen() as their_state:
                     digests = await runtime.compute(
                         lambda: {audit.fingerprint(state), audit.fingerprint(their_state)}
                     )
-            self.bad_database = len(digests) > 1
+            faults.bad_database = len(digests) > 1
         except CorefsError as error:
-            self.problems.append(f"The metadata cannot be rebuilt from the hosts. {error}")
+            faults.problems.append(f"The metadata cannot be rebuilt from the hosts. {error}")
 
     async def _readable(self, extent: Extent) -> bool:
         first, end = extent.skip // CHUNK_BYTES, -(-(extent.skip + extent.length) // CHUNK_BYTES)
         try:
-            await self._volume.reader.read_chunks(run_of(extent), first, end)
+            await self._reader.read_chunks(run_of(extent), first, end)
         except Unavailable:
             return False
         return True
 
-    async def data(self) -> int:
-        """Name the files that cannot be read. Return how many segments lack blocks."""
-        volume, degraded = self._volume, 0
+    async def _check_data(self, faults: _Faults) -> None:
+        """Find the files that cannot be read, and count the segments that lack blocks."""
+        meta = self._meta
 
         async def try_out(extent: Extent) -> None:
-            if extent.ino not in self.damaged and not await self._readable(extent):
-                self.damaged.add(extent.ino)
+            if extent.ino not in faults.damaged_inodes and not await self._readable(extent):
+                faults.damaged_inodes.add(extent.ino)
 
-        for group, found in assess_all(volume):
-            degraded += 0 if found.whole else group.segments
-            for segment in segments_in(volume.meta.catalog, group) if found.margin < 0 else ():
-                await runtime.run_all(try_out, volume.meta.extents.in_segment(segment), 4)
-        return degraded
-
-
-async def fsck(volume: Volume, scrubber: Scrubber | None) -> dict[str, Any]:
-    """With a scrubber, blocks are held to their digests and not only to their sizes."""
-    code = volume.hosts.membership.code
-    if not await volume.hosts.retry(code.k):
-        raise volume.hosts.shortage(code.k, "A check")
-    check = Check(volume)
-    await check.metadata()
-    degraded = 0
-    if check.bad_database:
-        volume.condemn_database()
-        check.problems = [
-            "The local database is damaged. It is rebuilt from the hosts when the volume is next "
-            "opened: unmount it and mount it again."
-        ]
-    else:
-        await volume.inventory.refresh_all()
-        if scrubber:
-            await scrubber.check_blocks(Findings())
-        degraded = await check.data()
-    if down := [link.member.name for link in volume.hosts.links.values() if not link.up]:
-        check.notes.append(f"These hosts did not answer, and may have more: {', '.join(down)}.")
-    return {
-        "clean": not (check.problems or check.damaged),
-        "problems": check.problems,
-        "damaged_files": sorted(path_of(volume.meta, ino) for ino in check.damaged),
-        "degraded_segments": degraded,
-        "database_damaged": check.bad_database,
-        "notes": check.notes,
-    }
+        for group, found in self._policy.assess_all():
+            faults.degraded_segments += 0 if found.whole else group.segments
+            for segment in segments_in(meta.catalog, group) if found.margin < 0 else ():
+                await runtime.run_all(try_out, meta.extents.in_segment(segment), 4)

@@ -1,66 +1,44 @@
 """Adding, draining and replacing hosts. These change the membership; repair moves the blocks."""
 
 from collections import Counter
-from dataclasses import replace
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, field, replace
+
+import trio
 
 from backends.address import Address, AddressError, parse_address
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
+from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.election import check_vacancy
+from corefs_fuse.log.history import History
+from corefs_fuse.meta.values import Values
+from corefs_fuse.reports import HostChange
 from corefs_fuse.store import identity
+from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
+from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.members import Member, Membership
-from corefs_fuse.upkeep.policy import assess_all
+from corefs_fuse.upkeep.policy import Policy
 from corefs_fuse.upkeep.rebalance import SPREAD_DUE
+from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
-from corefs_fuse.volume.volume import Volume
 
 
-def address_of(text: str) -> Address:
+def _address_of(text: str) -> Address:
     try:
         return parse_address(text)
     except AddressError as error:
         raise CorefsError(str(error)) from None
 
 
-def find_member(volume: Volume, text: str) -> Member:
-    recorded = {local: url for url, local in volume.local_urls.items()}
-    return volume.hosts.membership.find(recorded.get(text, text))
-
-
-async def _begin(volume: Volume) -> None:
-    await volume.committer.start()
-    await volume.hosts.probe(2.0)
-
-
-async def _require_authority(volume: Volume) -> None:
-    """New members count towards the quorum at once, so the old ones must vouch for this client.
-
-    They do if enough of them to have seen any commit know of no later record and no other writer.
-    """
-    view = await volume.history.survey()
-    await check_vacancy(volume.hosts, volume.keys, takeover=False)
-    witnesses = sum(copy.sound and copy.head is not None for copy in view.copies)
-    needed = volume.hosts.membership.read_quorum
-    if witnesses < needed:
-        raise CorefsError(
-            f"Only {witnesses} hosts answer, and it takes {needed} to be sure that no other client "
-            "has written since. Bring more back. If they are gone for good, use "
-            "`corefs host replace` with --force."
-        )
-    if volume.history.behind(view.head):
-        raise CorefsError("Another client has changed the volume. Unmount it here, and try again.")
-
-
-async def _commit(volume: Volume, membership: Membership) -> list[str]:
-    """Return warnings."""
-    volume.change_membership(membership)
-    await volume.hosts.wait_for_logins(len(membership.members))
-    warnings = zone_warnings(membership)
-    try:
-        await volume.committer.sync()
-    except (Unavailable, NoSpace) as error:
-        warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
-    return warnings
+def _require_new_address(membership: Membership, address: Address) -> None:
+    for member in membership.members:
+        if member.url == address.url:
+            raise CorefsError(
+                f"{address.url} is already the member {member.name}. To start afresh with that "
+                f"directory, run `corefs host replace` with {member.name} and the same address."
+            )
 
 
 def zone_warnings(membership: Membership) -> list[str]:
@@ -75,105 +53,154 @@ def zone_warnings(membership: Membership) -> list[str]:
     ]
 
 
-async def _enlist(
-    volume: Volume, member: Member, successor_of: Member | None = None, force: bool = False
-) -> Member:
-    """Set up a directory for `member`, or recognise one that this volume has used before."""
-    volume_id, url = volume.keys.volume_id, member.url
-    require_apart(volume.directory, parse_address(url))
-    async with visit_host(volume.hosts.connect, url) as host:
+@dataclass
+class Members:
+    """Changes the membership, one change at a time and only as the writer.
+
+    A change holds on this client as soon as it is made. If the hosts cannot commit it yet, it
+    waits like any other, and the result has a warning.
+    """
+
+    _values: Values
+    _hosts: Hosts
+    _keys: Keys
+    _history: History
+    _committer: Committer
+    _policy: Policy
+    _directory: VolumeDirectory
+    _local_urls: Mapping[str, str]
+    _change_membership: Callable[[Membership], None]
+    _lock: trio.Lock = field(default_factory=trio.Lock)
+
+    def find(self, text: str) -> Member:
+        recorded = {local: url for url, local in self._local_urls.items()}
+        return self._hosts.membership.find(recorded.get(text, text))
+
+    @asynccontextmanager
+    async def _changing(self) -> AsyncIterator[None]:
+        async with self._lock:
+            await self._committer.start()
+            await self._hosts.probe(2.0)
+            yield
+
+    async def _require_authority(self) -> None:
+        """New members count towards the quorum at once, so the old ones must vouch for this client.
+
+        They do if enough of them to have seen any commit know of no later record or other writer.
+        """
+        view = await self._history.survey()
+        await check_vacancy(self._hosts, self._keys, takeover=False)
+        vouching = sum(copy.sound and copy.head is not None for copy in view.copies)
+        needed = self._hosts.membership.read_quorum
+        if vouching < needed:
+            raise CorefsError(
+                f"Only {vouching} hosts answer, and it takes {needed} to be sure that no other "
+                "client has written since. Bring more back. If they are gone for good, use "
+                "`corefs host replace` with --force."
+            )
+        if self._history.behind(view.head):
+            raise CorefsError(
+                "Another client has changed the volume. Unmount it here, and try again."
+            )
+
+    async def _commit(self, membership: Membership, member: Member) -> HostChange:
+        """Commit `membership` with `member` added to it, or changed in it."""
+        membership = membership.including(member)
+        self._change_membership(membership)
+        await self._hosts.wait_for_logins(len(membership.members))
+        warnings = zone_warnings(membership)
         try:
-            found = await read_identity(host)
-        except Malformed:
-            if not successor_of or successor_of.url != url:
-                raise
-            found = Identity(volume_id, successor_of.id)
-        if found is None:
-            await require_unused(host, url)
-        elif found.volume_id != volume_id:
-            raise other_volume(url)
-        else:
-            owner = volume.hosts.links.get(found.member_id)
-            if owner and owner.member != successor_of:
+            await self._committer.sync()
+        except (Unavailable, NoSpace) as error:
+            warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
+        return HostChange(member.name, member.url, warnings)
+
+    async def _set_up(
+        self, member: Member, successor_of: Member | None = None, force: bool = False
+    ) -> Member:
+        """Set up a directory for `member`, or recognise one that this volume has used before."""
+        volume_id, url = self._keys.volume_id, member.url
+        require_apart(self._directory, parse_address(url))
+        async with visit_host(self._hosts.connect, url) as host:
+            try:
+                found = await read_identity(host)
+            except Malformed:
+                if not successor_of or successor_of.url != url:
+                    raise
+                found = Identity(volume_id, successor_of.id)
+            if found is None:
+                await require_unused(host, url)
+            elif found.volume_id != volume_id:
+                raise other_volume(url)
+            else:
+                owner = self._hosts.links.get(found.member_id)
+                if owner and owner.member != successor_of:
+                    raise CorefsError(
+                        f"{url} is already the member {owner.member.name}. Choose another."
+                    )
+                member = replace(member, id=found.member_id)
+            if not force and not (successor_of and successor_of.id == member.id):
+                await self._require_authority()
+            wrapped_key = self._directory.wrapped_key()
+            await identity.set_up(host, Identity(volume_id, member.id), wrapped_key)
+        return member
+
+    async def add(self, host: str, zone: str = "") -> HostChange:
+        address = _address_of(host)
+        async with self._changing():
+            _require_new_address(self._hosts.membership, address)
+            member = await self._set_up(self._hosts.membership.recruit(address, zone))
+            self._values.set(SPREAD_DUE, True)
+            return await self._commit(self._hosts.membership, member)
+
+    async def drain(self, host: str) -> HostChange:
+        """The member gets no new blocks, and leaves once repair has moved those it has."""
+        async with self._changing():
+            await self._require_authority()
+            member, membership = self.find(host), self._hosts.membership
+            staying = [each for each in membership.without(member).members if not each.draining]
+            if len(staying) < membership.code.n:
                 raise CorefsError(
-                    f"{url} is already the member {owner.member.name}. Choose another."
+                    f"{membership.code} needs {membership.code.n} hosts, and {len(staying)} "
+                    "would be left. Add a host first, or use `corefs host replace`."
                 )
-            member = replace(member, id=found.member_id)
-        if not force and not (successor_of and successor_of.id == member.id):
-            await _require_authority(volume)
-        await identity.set_up(host, Identity(volume_id, member.id), volume.directory.wrapped_key())
-    return member
+            return await self._commit(membership, replace(member, draining=True))
 
+    async def set_zone(self, host: str, zone: str) -> HostChange:
+        async with self._changing():
+            return await self._commit(self._hosts.membership, replace(self.find(host), zone=zone))
 
-def _require_new_address(membership: Membership, address: Address) -> None:
-    for member in membership.members:
-        if member.url == address.url:
-            raise CorefsError(
-                f"{address.url} is already the member {member.name}. To start afresh with that "
-                f"directory, run `corefs host replace` with {member.name} and the same address."
-            )
+    def _require_dispensable(self, old: Member) -> None:
+        links = self._hosts.links.values()
+        others = [link for link in links if link.member.id != old.id]
+        for _, found in self._policy.assess_all():
+            layout = found.layout
+            if len(layout.holders(others)) < layout.code.k <= len(layout.holders(links)):
+                raise CorefsError(
+                    f"Some data cannot be rebuilt without {old.name}. Bring it back if you can. "
+                    "If it is gone for good, add --force."
+                )
 
+    async def replace(self, old: str, new: str, force: bool = False) -> HostChange:
+        """If the new address leads to the old member's directory, only the address changes."""
+        address = _address_of(new)
+        async with self._changing():
+            return await self._replace(self.find(old), address, force)
 
-async def add_host(volume: Volume, text: str, zone: str = "") -> tuple[Member, list[str]]:
-    address = address_of(text)
-    await _begin(volume)
-    _require_new_address(volume.hosts.membership, address)
-    member = await _enlist(volume, volume.hosts.membership.recruit(address, zone))
-    volume.meta.values.set(SPREAD_DUE, True)
-    return member, await _commit(volume, volume.hosts.membership.including(member))
-
-
-async def drain_host(volume: Volume, text: str) -> tuple[Member, list[str]]:
-    await _begin(volume)
-    await _require_authority(volume)
-    member, membership = find_member(volume, text), volume.hosts.membership
-    staying = [each for each in membership.without(member).members if not each.draining]
-    if len(staying) < membership.code.n:
-        raise CorefsError(
-            f"{membership.code} needs {membership.code.n} hosts, and {len(staying)} would be left. "
-            "Add a host first, or use `corefs host replace`."
-        )
-    return member, await _commit(volume, membership.including(replace(member, draining=True)))
-
-
-async def set_zone(volume: Volume, text: str, zone: str) -> tuple[Member, list[str]]:
-    await _begin(volume)
-    member = replace(find_member(volume, text), zone=zone)
-    return member, await _commit(volume, volume.hosts.membership.including(member))
-
-
-def _require_dispensable(volume: Volume, old: Member) -> None:
-    others = [link for link in volume.hosts.links.values() if link.member.id != old.id]
-    for _, found in assess_all(volume):
-        everywhere = len(found.layout.holders(volume.hosts.links.values()))
-        if len(found.layout.holders(others)) < found.layout.code.k <= everywhere:
-            raise CorefsError(
-                f"Some data cannot be rebuilt without {old.name}. Bring it back if you can. "
-                "If it is gone for good, add --force."
-            )
-
-
-async def replace_host(
-    volume: Volume, old_text: str, new_text: str, force: bool = False
-) -> tuple[Member, list[str]]:
-    """If the new address leads to the old member's directory, only the address changes."""
-    address = address_of(new_text)
-    await _begin(volume)
-    old = find_member(volume, old_text)
-    _require_new_address(volume.hosts.membership.without(old), address)
-    # A host that still answers stays until its blocks are copied, so that no margin is lost.
-    stays = volume.hosts.links[old.id].up and old.url != address.url
-    recruit = (volume.hosts.membership if stays else volume.hosts.membership.without(old)).recruit(
-        address, old.zone
-    )
-    member = await _enlist(volume, replace(recruit, slot=old.slot), old, force)
-    membership = volume.hosts.membership
-    if member.id == old.id:
-        member = replace(old, url=address.url)
-    elif stays:
-        membership = membership.including(replace(old, slot=recruit.slot, draining=True))
-    else:
-        if not force:
-            _require_dispensable(volume, old)
-        membership = membership.without(old)
-    return member, await _commit(volume, membership.including(member))
+    async def _replace(self, old: Member, address: Address, force: bool) -> HostChange:
+        membership = self._hosts.membership
+        _require_new_address(membership.without(old), address)
+        # A host that still answers stays until its blocks are copied, so that no margin is lost.
+        stays = self._hosts.links[old.id].up and old.url != address.url
+        recruit = (membership if stays else membership.without(old)).recruit(address, old.zone)
+        member = await self._set_up(replace(recruit, slot=old.slot), old, force)
+        membership = self._hosts.membership
+        if member.id == old.id:
+            member = replace(old, url=address.url)
+        elif stays:
+            membership = membership.including(replace(old, slot=recruit.slot, draining=True))
+        else:
+            if not force:
+                self._require_dispensable(old)
+            membership = membership.without(old)
+        return await self._commit(membership, member)

@@ -3,17 +3,20 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
 import trio
 
-from corefs_fuse.volume.volume import Volume
+from corefs_fuse.reports import Activity
+from corefs_fuse.store.uploader import Uploader
+from corefs_fuse.vfs.reading import Reading
 
 _QUIET_S = 0.25
 _MAX_YIELD_S = 5.0
 
 
 class Throttle:
+    """Holds its callers together to a rate. A rate of zero is no limit."""
+
     def __init__(self, bytes_per_s: Callable[[], int]) -> None:
         self._bytes_per_s = bytes_per_s
         self._free_at = 0.0
@@ -24,16 +27,17 @@ class Throttle:
             await trio.sleep_until(self._free_at)
 
 
-class Courtesy:
+class LowPriority:
     """While the user reads or writes, work goes piece by piece, and rests half the time."""
 
-    def __init__(self, volume: Volume) -> None:
-        self._volume = volume
+    def __init__(self, reading: Reading, uploader: Uploader) -> None:
+        self._reading = reading
+        self._uploader = uploader
         self._active = 0
         self._rest_until = 0.0
 
     def _user_busy(self) -> bool:
-        return self._volume.reading.idle_s < _QUIET_S or self._volume.uploader.sending
+        return self._reading.idle_s < _QUIET_S or self._uploader.sending
 
     async def wait_turn(self) -> None:
         while self._user_busy() and (self._active or trio.current_time() < self._rest_until):
@@ -58,16 +62,11 @@ class Progress:
     done_bytes: int = 0
     started: float = field(default_factory=trio.current_time)
 
-    def to_plain(self) -> dict[str, Any]:
+    def report(self) -> Activity:
         rate = self.done_bytes / max(trio.current_time() - self.started, 1e-3)
         total_bytes = max(self.total_bytes, self.done_bytes)
-        return {
-            "task": self.task,
-            "done_bytes": self.done_bytes,
-            "total_bytes": total_bytes,
-            "bytes_per_second": round(rate),
-            "seconds_left": round((total_bytes - self.done_bytes) / rate) if rate else None,
-        }
+        seconds_left = round((total_bytes - self.done_bytes) / rate) if rate else None
+        return Activity(self.task, self.done_bytes, total_bytes, round(rate), seconds_left)
 
 
 class Activities:
@@ -85,5 +84,5 @@ class Activities:
         finally:
             self._running = [each for each in self._running if each is not progress]
 
-    def to_plain(self) -> list[dict[str, Any]]:
-        return [progress.to_plain() for progress in self._running if progress.total_bytes]
+    def report(self) -> list[Activity]:
+        return [progress.report() for progress in self._running if progress.total_bytes]

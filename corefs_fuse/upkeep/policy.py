@@ -1,16 +1,19 @@
 """When a segment is repaired, and to which hosts."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from corefs_fuse import runtime
 from corefs_fuse.meta.catalog import Catalog, Group
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import placement
+from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link
-from corefs_fuse.volume.volume import Volume
+from corefs_fuse.units import format_duration
 
 _PAGE = 512
 
@@ -47,14 +50,14 @@ def assess(
     awaited = [link for link in links.values() if not link.up and not link.member.draining]
     down_s: list[float] = []
     for index in sorted(set(range(layout.code.n)) - found.holders.keys()):
-        keepers = [
+        expected = [
             link for link in awaited if (index, link.member.id) in layout.held | layout.damaged
         ]
-        keepers = keepers or [link for link in awaited if link.member.slot == layout.homes[index]]
-        if not keepers:
+        expected = expected or [link for link in awaited if link.member.slot == layout.homes[index]]
+        if not expected:
             found.lacking.append(index)
             continue
-        down_s.append(now_s - max(link.since_s for link in keepers))
+        down_s.append(now_s - max(link.since_s for link in expected))
         (found.failed if down_s[-1] >= settings.repair_grace_s else found.away).append(index)
     overdue_s = max(settings.repair_grace_s, settings.repair_max_delay_s)
     if at_once or found.margin <= 0:
@@ -102,14 +105,62 @@ def choose_targets(segment: int, found: Assessment, links: Mapping[int, Link]) -
     return targets
 
 
-def assess_all(volume: Volume, at_once: bool = False) -> list[tuple[Group, Assessment]]:
-    """Every layout in use, the most endangered first."""
-    now_s, links = runtime.now_s(), volume.hosts.links
-    groups = [
-        (group, assess(unpack_layout(group.layout), links, volume.settings, now_s, at_once))
-        for group in volume.meta.catalog.groups()
-    ]
-    return sorted(groups, key=lambda each: each[1].margin)
+Groups = list[tuple[Group, Assessment]]
+
+
+def stored_bytes(groups: Groups) -> Counter[int]:
+    """About how much each member holds."""
+    stored: Counter[int] = Counter()
+    for group, found in groups:
+        for _, member in found.layout.held:
+            stored[member] += group.length // found.layout.code.k
+    return stored
+
+
+class Outlook(NamedTuple):
+    ready: bool  # whether repair has work that it can do now
+    waiting: str | None  # why other work waits
+
+
+@dataclass
+class Policy:
+    """Applies the rules above to the volume as it is now. It changes nothing."""
+
+    _catalog: Catalog
+    _hosts: Hosts
+    _settings: Settings
+
+    def assess(self, layout: Layout, at_once: bool = False) -> Assessment:
+        return assess(layout, self._hosts.links, self._settings, runtime.now_s(), at_once)
+
+    def assess_all(self, at_once: bool = False) -> Groups:
+        """Every layout in use, the most endangered first."""
+        groups = [
+            (group, self.assess(unpack_layout(group.layout), at_once))
+            for group in self._catalog.groups()
+        ]
+        return sorted(groups, key=lambda each: each[1].margin)
+
+    def outlook(self, groups: Groups) -> Outlook:
+        short = [found for _, found in groups if not found.whole and found.margin >= 0]
+        ready = any(choose_targets(0, found, self._hosts.links) for found in short)
+        return Outlook(ready, self._why_waiting(short, ready))
+
+    def _why_waiting(self, short: list[Assessment], ready: bool) -> str | None:
+        hurried = (self.assess(found.layout, at_once=True) for found in short)
+        if any(not choose_targets(0, found, self._hosts.links) for found in hurried):
+            return "There is no spare host for the missing blocks."
+        waits = [found for found in short if found.due_in_s < math.inf]
+        if not waits:
+            return "Hosts are away, within the grace period." if short and not ready else None
+        first = min(waits, key=lambda found: found.due_in_s)
+        threshold = self._settings.threshold_for(first.layout.code)
+        reason = (
+            f"Fewer than {threshold} blocks of a segment have failed"
+            if first.failed
+            else "Hosts are away, within the grace period"
+        )
+        return f"{reason}. Repair starts in {format_duration(first.due_in_s)} at the latest."
 
 
 def segments_in(catalog: Catalog, group: Group) -> Iterator[int]:

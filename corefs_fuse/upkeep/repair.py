@@ -3,67 +3,64 @@
 import logging
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass, field
+from copy import copy
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import trio
 
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.reports import LostSegment, RepairReport, RepairTotals
 from corefs_fuse.store.blocks import Block
-from corefs_fuse.store.inventory import Layout
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rebuild import Gate, Rebuilder
 from corefs_fuse.store.segment import SegmentRef
-from corefs_fuse.store.uploader import put_block
+from corefs_fuse.store.uploader import Uploader, put_block
 from corefs_fuse.units import format_size
-from corefs_fuse.upkeep.pacing import Activities, Courtesy, Progress, Throttle
+from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
 from corefs_fuse.upkeep.paths import paths_in
-from corefs_fuse.upkeep.policy import assess, assess_all, choose_targets, segments_in
-from corefs_fuse.volume.volume import Volume
+from corefs_fuse.upkeep.policy import Policy, choose_targets, segments_in
 
 log = logging.getLogger(__name__)
 
-REPAIR_TOTALS = LocalValue[dict[str, int]]("repair_totals", dict[str, int], {})
+REPAIR_TOTALS = LocalValue("repair_totals", RepairTotals, RepairTotals())
 _WORKERS = 6
 _PATHS_NAMED = 100
 _FORGET_FAILURES_S = 600.0
 
 
 @dataclass
-class Report:
-    segments: int = 0
-    rebuilt_bytes: int = 0
-    downloaded_bytes: int = 0
-    conventional_bytes: int = 0  # what Reed-Solomon would have downloaded
-    lower_bound_bytes: int = 0
-    unrecoverable: list[dict[str, Any]] = field(default_factory=list)
-    problems: list[str] = field(default_factory=list)
-
-
-def _byte_counts(report: Report) -> dict[str, int]:
-    return {key: value for key, value in asdict(report).items() if key.endswith("_bytes")}
-
-
 class Repairer:
-    """It only ever adds verified blocks, so any number may work on one volume at once."""
+    """It only adds blocks that match their digests (invariant 4).
 
-    def __init__(self, volume: Volume, activities: Activities) -> None:
-        self.throttle = Throttle(lambda: volume.settings.repair_bandwidth)
-        self.courtesy = Courtesy(volume)
-        self.at_once = False
+    So it needs no lease, and any number may work on one volume at once.
+    """
+
+    _meta: Metadata
+    _hosts: Hosts
+    _inventory: Inventory
+    _uploader: Uploader
+    _policy: Policy
+    _volume_id: bytes
+    _throttle: Throttle
+    _priority: LowPriority
+    _activities: Activities
+
+    def __post_init__(self) -> None:
+        self.at_once = False  # whether to wait for neither the grace period nor the threshold
         self._gate = Gate()
-        self._volume = volume
-        self._activities = activities
         self._refusing: set[int] = set()  # members that did not take a block
         self._hopeless: dict[int, Layout] = {}  # segments that failed, as they were then
         self._failures_from: tuple[object, float] = (None, 0.0)
 
     def _connections(self) -> object:
-        return [(link.member, link.connections) for link in self._volume.hosts.up()]
+        return [(link.member, link.connections) for link in self._hosts.up()]
 
     def forget_failures(self, only_if_old: bool = False) -> None:
         """Trying again costs downloads, so in the background it waits until something changes."""
@@ -78,7 +75,7 @@ class Repairer:
     def _willing(self, block_bytes: int = 0) -> dict[int, Link]:
         return {
             member: link
-            for member, link in self._volume.hosts.links.items()
+            for member, link in self._hosts.links.items()
             if member not in self._refusing
             and (not link.space or link.space.free_bytes > block_bytes)
         }
@@ -86,26 +83,26 @@ class Repairer:
     def _queue(self, progress: Progress) -> Iterator[int]:
         """Segments to repair. It ends when a host comes or goes, as the order is then stale."""
         work = []
-        for group, found in assess_all(self._volume, self.at_once):
+        for group, found in self._policy.assess_all(self.at_once):
             targets = choose_targets(0, found, self._willing())
             if targets and found.margin + len(found.layout.damaged) >= 0:
                 work.append((group, group.length * len(targets) // found.layout.code.k))
         progress.total_bytes = progress.done_bytes + sum(size for _, size in work)
         state = self._connections(), self.at_once
         for group, _ in work:
-            for segment in segments_in(self._volume.meta.catalog, group):
+            for segment in segments_in(self._meta.catalog, group):
                 if (self._connections(), self.at_once) != state:
                     return
                 yield segment
 
-    async def run(self, report: Report) -> Report:
+    async def run(self, report: RepairReport) -> None:
         """Repair until nothing more is due, or can be done."""
-        earlier = _byte_counts(report)
+        earlier = copy(report)
 
         async def work(queue: Iterator[int]) -> None:
             for segment in queue:
-                await self.courtesy.wait_turn()
-                with self.courtesy.working():
+                await self._priority.wait_turn()
+                with self._priority.working():
                     await self._repair(segment, report, progress)
                 await trio.lowlevel.checkpoint()
 
@@ -119,37 +116,37 @@ class Repairer:
                     before = state()
                     await runtime.run_all(work, [self._queue(progress)] * _WORKERS)
         finally:
-            self._add_to_totals({key: n - earlier[key] for key, n in _byte_counts(report).items()})
-        return report
+            self._add_to_totals(report, earlier)
 
-    def _add_to_totals(self, counts: dict[str, int]) -> None:
-        if counts["rebuilt_bytes"] and not self._volume.meta.damage:
-            values = self._volume.meta.values
-            totals = values.get(REPAIR_TOTALS)
-            values.set(REPAIR_TOTALS, {key: totals.get(key, 0) + counts[key] for key in counts})
-            sizes = [
-                format_size(counts[f"{each}_bytes"])
-                for each in ("rebuilt", "downloaded", "conventional")
-            ]
-            log.info("repair rebuilt %s and downloaded %s, where Reed-Solomon needs %s", *sizes)
+    def _add_to_totals(self, report: RepairReport, earlier: RepairReport) -> None:
+        names = RepairTotals.__struct_fields__
+        added = RepairTotals(*(getattr(report, name) - getattr(earlier, name) for name in names))
+        if added.rebuilt_bytes and not self._meta.damage:
+            totals = copy(self._meta.values.get(REPAIR_TOTALS))
+            totals.add(added)
+            self._meta.values.set(REPAIR_TOTALS, totals)
+            log.info(
+                "repair rebuilt %s and downloaded %s, where Reed-Solomon needs %s",
+                format_size(added.rebuilt_bytes),
+                format_size(added.downloaded_bytes),
+                format_size(added.conventional_bytes),
+            )
 
     def _targets(self, segment: int) -> tuple[SegmentRef, dict[int, Link]] | None:
-        volume = self._volume
-        stored = volume.inventory.get(segment)
-        if not stored or segment in volume.uploader.in_flight:
+        stored = self._inventory.get(segment)
+        if not stored or segment in self._uploader.in_flight:
             return None
         ref, layout = stored
-        if not volume.meta.extents.uses(segment):
-            volume.meta.catalog.mark_dead(segment, runtime.now_s())
+        if not self._meta.extents.uses(segment):
+            self._meta.catalog.mark_dead(segment, runtime.now_s())
             return None
         if self._hopeless.get(segment) == layout:
             return None
-        found = assess(layout, volume.hosts.links, volume.settings, runtime.now_s(), self.at_once)
+        found = self._policy.assess(layout, self.at_once)
         targets = choose_targets(segment, found, self._willing(ref.shape.block_bytes))
         return (ref, targets) if targets else None
 
-    async def _repair(self, segment: int, report: Report, progress: Progress) -> None:
-        volume = self._volume
+    async def _repair(self, segment: int, report: RepairReport, progress: Progress) -> None:
         looked: list[Link] = []
         # Another repairer may have been here first.
         while (task := self._targets(segment)) and (
@@ -157,7 +154,7 @@ class Repairer:
         ):
             looked += unseen
             with suppress(HostError):
-                await runtime.run_all(partial(volume.inventory.look_on, ref=task[0]), unseen)
+                await runtime.run_all(partial(self._inventory.look_on, ref=task[0]), unseen)
         if not task:
             return
         ref, targets = task
@@ -169,7 +166,7 @@ class Repairer:
         async def store(item: tuple[int, Block]) -> bool:
             index, block = item
             link = targets[index]
-            await self.throttle.spend(shape.block_bytes)
+            await self._throttle.spend(shape.block_bytes)
             try:
                 await put_block(link, segment, index, block)
             except HostError as error:
@@ -178,13 +175,13 @@ class Repairer:
                     report.problems.append(f"{link.member.name} did not take a block: {error}")
                     log.warning("repair: %s", report.problems[-1])
                 return False
-            volume.inventory.note(segment, Layout.sound, (index, link.member.id))
+            self._inventory.mark_sound(segment, (index, link.member.id))
             report.rebuilt_bytes += shape.body_bytes
             progress.done_bytes += shape.body_bytes
             return True
 
-        hosts, volume_id, pace = volume.hosts, volume.keys.volume_id, self.throttle.spend
-        rebuilder = Rebuilder(hosts, volume.inventory, volume_id, self._gate, pace, count)
+        hosts, volume_id, pace = self._hosts, self._volume_id, self._throttle.spend
+        rebuilder = Rebuilder(hosts, self._inventory, volume_id, self._gate, pace, count)
         try:
             blocks = await rebuilder.rebuild(ref, indexes)
         except Unavailable as error:
@@ -195,25 +192,23 @@ class Repairer:
             report.conventional_bytes += shape.code.k * shape.body_bytes
             report.lower_bound_bytes += symbols * shape.stripes * shape.symbol_bytes
 
-    def _give_up(self, segment: int, error: Unavailable, report: Report) -> None:
-        if stored := self._volume.inventory.get(segment):
+    def _give_up(self, segment: int, error: Unavailable, report: RepairReport) -> None:
+        if stored := self._inventory.get(segment):
             self._hopeless[segment] = stored[1]
-            paths = paths_in(self._volume.meta, [segment], _PATHS_NAMED)
-            if paths and not any(
-                each["segment"] == f"{segment:x}" for each in report.unrecoverable
-            ):
-                report.unrecoverable.append({"segment": f"{segment:x}", "paths": paths})
+            paths = paths_in(self._meta, [segment], _PATHS_NAMED)
+            if paths and not any(each.segment == f"{segment:x}" for each in report.unrecoverable):
+                report.unrecoverable.append(LostSegment(f"{segment:x}", paths))
                 log.error("cannot repair %r: %s", paths, error)
 
-    def add_unreachable(self, report: Report) -> None:
+    def add_unreachable(self, report: RepairReport) -> None:
         """Report also the segments with too few blocks to try."""
-        meta = self._volume.meta
-        named = {each["segment"] for each in report.unrecoverable}
-        for group, found in assess_all(self._volume):
+        meta = self._meta
+        named = {each.segment for each in report.unrecoverable}
+        for group, found in self._policy.assess_all():
             for segment in segments_in(meta.catalog, group) if found.margin < 0 else ():
                 if len(report.unrecoverable) >= 1000:
                     return
                 if f"{segment:x}" not in named and (
                     paths := paths_in(meta, [segment], _PATHS_NAMED)
                 ):
-                    report.unrecoverable.append({"segment": f"{segment:x}", "paths": paths})
+                    report.unrecoverable.append(LostSegment(f"{segment:x}", paths))

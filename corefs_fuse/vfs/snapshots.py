@@ -2,7 +2,6 @@
 
 import os
 from datetime import UTC, datetime
-from typing import Any
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
@@ -11,6 +10,7 @@ from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.schema import SNAPSHOTS_INO
 from corefs_fuse.meta.tree import Tree
 from corefs_fuse.meta.values import Values
+from corefs_fuse.reports import Snapshot
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.filesystem import NAME_MAX
 
@@ -22,9 +22,9 @@ class Snapshots:
         self._files = files
         self._committer = committer
 
-    def listing(self) -> list[dict[str, Any]]:
+    def listing(self) -> list[Snapshot]:
         return [
-            {"name": os.fsdecode(name), "created": root.born_ns / 1e9}
+            Snapshot(os.fsdecode(name), root.born_ns / 1e9)
             for name, ino, _ in self._tree.entries(SNAPSHOTS_INO, 0, -1)
             if (root := self._tree.get(ino))
         ]

@@ -68,7 +68,7 @@ def no_fencing_check():
 def collection_during_upload():
     def is_garbage(self, name):
         block = parse_block_name(name.partition(".")[0])
-        return block is not None and not self._volume.meta.catalog.get(block[0])
+        return block is not None and not self._meta.catalog.get(block[0])
 
     return mock.patch.object(Collector, "_is_garbage", is_garbage)
 

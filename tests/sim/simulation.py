@@ -7,7 +7,6 @@ import trio.testing
 
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.upkeep import membership
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import model, truth
 from tests.sim.workload import Workload
@@ -25,30 +24,29 @@ class Simulation(Workload):
         await self.process.volume.hosts.retry(len(self.process.volume.hosts.links))
         await self.catch_up(finish=True)
         self.faults.calm()
-        volume, keeper = self.process.volume, self.process.keeper
+        volume, upkeep = self.process.volume, self.process.upkeep
         done = trio.Event()
 
         async def commands():
             await volume.hosts.probe(5)
             while not all(link.up or link.wrong_directory for link in volume.hosts.links.values()):
                 await trio.sleep(1)
-            async with keeper.changing_hosts:
-                for link in list(volume.hosts.links.values()):
-                    if not link.up and not link.member.draining:
-                        await membership.replace_host(volume, link.member.name, self.new_machine())
+            for link in list(volume.hosts.links.values()):
+                if not link.up and not link.member.draining:
+                    await upkeep.members.replace(link.member.name, self.new_machine())
             await self.process.fs.fsync()
             await volume.committer.wait_for_stragglers()
-            await keeper.scrub()
-            await keeper.gc(at_once=True)
-            await keeper.repair()
-            await keeper.gc(at_once=True)
+            await upkeep.scrub()
+            await upkeep.gc(at_once=True)
+            await upkeep.repair()
+            await upkeep.gc(at_once=True)
             await volume.committer.wait_for_stragglers()
-            status, check = await keeper.status(), await keeper.fsck(quick=True)
-            if (status["state"], status["can_lose"]) != ("healthy", self.code.n - self.code.k):
+            status, check = await upkeep.status(), await upkeep.fsck(quick=True)
+            if (status.state, status.can_lose) != ("healthy", self.code.n - self.code.k):
                 raise Violation(f"not healthy after healing: {status}")
-            if not check["clean"] or check["degraded_segments"]:
+            if not check.clean or check.degraded_segments:
                 raise Violation(f"fsck: {check}")
-            async with keeper._collecting, keeper._trimming:  # their uploads are no leaks
+            async with upkeep._collecting, upkeep._trimming:  # their uploads are no leaks
                 await self.process.fs.fsync()
                 truth.check_whole(volume, self.world.machines)
             done.set()

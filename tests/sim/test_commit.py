@@ -80,7 +80,7 @@ async def test_a_log_that_grows_too_long_is_replaced_even_with_hosts_away(stage)
     first = await stage.init()
     await stage.only(stage.hosts, *stage.hosts[:4])
     with mock.patch.object(trim, "MAX_LOG_BYTES", 30_000):
-        async with first.keeper._collecting:  # as during a long fsck
+        async with first.upkeep._collecting:  # as during a long fsck
             for number in range(60):
                 await stage.put(first, b"%d" % number, 400)
                 await first.fs.fsync()

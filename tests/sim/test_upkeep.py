@@ -9,7 +9,6 @@ from corefs_fuse.log.records import body_of
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.steps import unpack_steps
-from corefs_fuse.upkeep.membership import add_host, replace_host
 from tests.sim.memory import CAPACITY_BYTES
 from tests.sim.stage import scripted
 
@@ -44,7 +43,7 @@ async def test_compaction_that_does_not_fit_holds_up_nothing(stage):
     delete()
     await trio.sleep(30)
     await process.fs.fsync()
-    await process.keeper.gc(at_once=True)
+    await process.upkeep.gc(at_once=True)
     assert min(host.free_bytes() for host in stage.hosts) > 100_000 / 3
     assert len(await stage.readable(process)) == 10
 
@@ -74,7 +73,7 @@ async def test_a_client_that_may_be_out_of_date_cannot_build_a_quorum_of_replace
     await stage.only(hosts, *hosts[:2])
     again = await stage.mount(first.directory)
     with pytest.raises(CorefsError, match="--force"):
-        await replace_host(again.volume, "h5", stage.new_host().name)
+        await again.upkeep.members.replace("h5", stage.new_host().name)
     await stage.only(hosts, *hosts)
     assert await stage.readable(again) == [b"from the second"]
 
@@ -90,7 +89,7 @@ async def test_a_writer_cut_off_by_a_takeover_cannot_replace_its_way_back(stage)
         host.cut_off.add("second")
     await stage.attach(stage.hosts[3], takeover=True)
     with pytest.raises(Fenced):
-        await replace_host(first.volume, "h6", stage.new_host().name)
+        await first.upkeep.members.replace("h6", stage.new_host().name)
 
 
 @scripted
@@ -101,8 +100,8 @@ async def test_hosts_beyond_a_majority_can_be_replaced_with_force(stage):
     survivors = stage.hosts[:3]
     await stage.only(stage.hosts, *survivors)
     for name in ("h4", "h5", "h6", "h7"):
-        await replace_host(process.volume, name, stage.new_host().name, force=True)
-    await process.keeper.repair()
+        await process.upkeep.members.replace(name, stage.new_host().name, force=True)
+    await process.upkeep.repair()
     await stage.unmount(process)
     await stage.only(stage.hosts, *stage.hosts[-3:])
     assert await stage.readable(await stage.attach(stage.hosts[-1], follower=True)) == [b"a"]
@@ -118,7 +117,7 @@ async def test_repair_waits_for_a_host_whose_login_is_slow(stage):
     del slow.files[block]
     slow.delay_s = 1.5
     process = await stage.mount(process.directory, follower=True)
-    await process.keeper.repair()
+    await process.upkeep.repair()
     assert block in slow.files
 
 
@@ -144,7 +143,7 @@ async def seconds_to_repair(stage, process, reading):
     async with trio.open_nursery() as nursery:
         nursery.start_soon(read)
         started = trio.current_time()
-        await process.keeper.repair()
+        await process.upkeep.repair()
         nursery.cancel_scope.cancel()
     assert len(stage.blocks()[0]) == len(stage.blocks()[1])
     return trio.current_time() - started
@@ -155,7 +154,7 @@ async def test_repair_works_on_several_segments_at_once_unless_the_user_reads(st
     process = await stage.init(("ia", 4, 2), 4)
     await stage.put(process, b"a", 100_000)
     await process.fs.fsync()
-    await process.keeper.gc(at_once=True)  # a dead segment would not be repaired
+    await process.upkeep.gc(at_once=True)  # a dead segment would not be repaired
     for host in stage.hosts:
         host.delay_s = 0.05
     alone_s = await seconds_to_repair(stage, process, reading=False)
@@ -171,7 +170,7 @@ async def test_no_record_counts_on_a_new_host_before_the_log_names_it(stage):
     process.volume.committer.cut()
     await stage.put(process, b"b", 60_000)
     head = process.volume.history.head
-    process.spawn(lambda: add_host(process.volume, stage.new_host().name))
+    process.spawn(lambda: process.upkeep.members.add(stage.new_host().name))
     while process.volume.history.head is head:
         await process.volume.committer.progress.wait(0.001)
     cuts = Body.unpack(body_of(process.volume.keys, process.volume.history.head)).cuts

@@ -6,7 +6,6 @@ import trio
 import trio.testing
 
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.upkeep import membership
 from corefs_fuse.vfs.filesystem import Refusal
 from tests.sim import model, truth
 from tests.sim.clients import Clients
@@ -60,32 +59,29 @@ class Workload(Clients):
 
     async def administer(self):
         """Start a command, which runs on beside the workload."""
-        volume, keeper = self.process.volume, self.process.keeper
+        volume, upkeep = self.process.volume, self.process.upkeep
         member = self.random.choice(volume.hosts.membership.members)
         kind = self.random.choice(
             ["repair", "scrub", "gc", "gc", "gc", "add", "drain", "replace", "status"]
         )
-        work = {"repair": partial(keeper.repair, True), "gc": partial(keeper.gc, True)}.get(kind)
+        work = {"repair": partial(upkeep.repair, True), "gc": partial(upkeep.gc, True)}.get(kind)
         if kind == "add":
-            work = partial(membership.add_host, volume, self.new_machine())
+            work = partial(upkeep.members.add, self.new_machine())
         elif kind == "drain":
             self.fewest_members = self.code.n
-            work = partial(membership.drain_host, volume, member.name)
+            work = partial(upkeep.members.drain, member.name)
         elif kind == "replace":
             if not self.faults.may_harm(member.url):
                 return
-            work = partial(membership.replace_host, volume, member.name, self.new_machine())
-        self.command(f"{kind} ({member.name})", work or getattr(keeper, kind))
+            work = partial(upkeep.members.replace, member.name, self.new_machine())
+        self.command(f"{kind} ({member.name})", work or getattr(upkeep, kind))
 
     def command(self, name, work):
         self.world.trace(f"command: {name}")
-        changes_hosts = name.startswith(("add", "drain", "replace"))
-        lock = self.process.keeper.changing_hosts if changes_hosts else trio.Lock()
 
         async def run():
             try:
-                async with lock:
-                    await work()
+                await work()
             except CorefsError as error:
                 self.world.trace(f"  {name} failed: {error}")
 
@@ -93,10 +89,10 @@ class Workload(Clients):
 
     async def burst(self):
         """Keep changing files while a command runs, or the log is tidied."""
-        volume, keeper = self.process.volume, self.process.keeper
+        volume, upkeep = self.process.volume, self.process.upkeep
         self.command(
             "gc or checkpoint",
-            self.random.choice([partial(keeper.gc, True), volume.trimmer.write_checkpoint]),
+            self.random.choice([partial(upkeep.gc, True), volume.trimmer.write_checkpoint]),
         )
         for number in range(16):
             if number == 6:

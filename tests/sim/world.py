@@ -18,7 +18,7 @@ from trio._core import _run
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log import lease
-from corefs_fuse.upkeep.keeper import Keeper
+from corefs_fuse.mount.service import Service
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import open_volume
 
@@ -195,7 +195,7 @@ class Process:
         self.hostname = hostname
         self.directory = directory
         self.pid = world.next_number()
-        self.volume = self.fs = self.keeper = None
+        self.volume = self.fs = self.service = self.upkeep = None
         self.adoptions = 0
         self._scope = trio.CancelScope()
         self._ended = trio.Event()
@@ -225,8 +225,9 @@ class Process:
                         v.nursery.start_soon(v.follow)
                     else:
                         await v.committer.start(takeover)
-                    self.fs, self.keeper = v.filesystem(), Keeper(v)
-                    v.nursery.start_soon(self.keeper.run)
+                    self.fs, self.service = v.filesystem(), Service(v, "mount")
+                    self.upkeep = self.service.upkeep
+                    v.nursery.start_soon(self.upkeep.run)
                     started = True
                     task_status.started()
                     await trio.sleep_forever()

@@ -1,0 +1,295 @@
+"""The upkeep of one open volume: on request, and in the background."""
+
+import logging
+import math
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+
+import trio
+from msgspec.structs import asdict
+
+from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
+from corefs_fuse.reports import FsckReport, GcReport, RepairReport, ScrubReport, StatusReport
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.link import CONNECT_S, Link
+from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.upkeep.compact import Compactor
+from corefs_fuse.upkeep.findings import Inspector
+from corefs_fuse.upkeep.fsck import Checker
+from corefs_fuse.upkeep.listing import Lister
+from corefs_fuse.upkeep.membership import Members
+from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
+from corefs_fuse.upkeep.policy import Policy, choose_targets
+from corefs_fuse.upkeep.rebalance import Rebalancer
+from corefs_fuse.upkeep.repair import Repairer
+from corefs_fuse.upkeep.scrub import Scrubber
+from corefs_fuse.upkeep.status import describe
+from corefs_fuse.volume.volume import Volume
+
+log = logging.getLogger(__name__)
+
+_TIDY_INTERVAL_S = 3.0
+_COLLECT_INTERVAL_S = 30.0
+_LOOK_INTERVAL_S = 60.0
+_DEBOUNCE_S = 1.0
+
+
+class Upkeep:
+    """Builds the parts of upkeep, hands each what it needs, and decides when each runs.
+
+    Each kind of work has a lock, so a command waits for a background pass of its own kind. Any
+    call may be cancelled: the work done so far stays, and the next pass goes on from there.
+    """
+
+    def __init__(self, volume: Volume) -> None:
+        meta, hosts, inventory = volume.meta, volume.hosts, volume.inventory
+        committer, uploader, settings = volume.committer, volume.uploader, volume.settings
+        volume_id = volume.keys.volume_id
+        self.activities = activities = Activities()
+        self.running = False  # whether the background work is
+        self.reconfigured = Signal()
+        self._hosts = hosts
+        self._inventory = inventory
+        self._committer = committer
+        self._history = volume.history
+        self._trimmer = volume.trimmer
+        self._settings = settings
+        self._follower = volume.workspace.follower
+
+        def low_priority() -> LowPriority:
+            return LowPriority(volume.reading, uploader)
+
+        # Rebuilding and moving blocks count as one kind of traffic.
+        throttle, priority = Throttle(lambda: settings.repair_bandwidth), low_priority()
+        self._policy = policy = Policy(meta.catalog, hosts, settings)
+        self._lister = Lister(hosts, inventory)
+        self._repairer = Repairer(
+            meta, hosts, inventory, uploader, policy, volume_id, throttle, priority, activities
+        )
+        self._rebalancer = Rebalancer(
+            meta,
+            hosts,
+            inventory,
+            uploader,
+            committer,
+            policy,
+            volume_id,
+            volume.change_membership,
+            throttle,
+            priority,
+            activities,
+        )
+        self._scrubber = Scrubber(
+            meta, hosts, inventory, committer, volume.history, settings, low_priority(), activities
+        )
+        self._collector = Collector(
+            meta,
+            hosts,
+            inventory,
+            volume.spool,
+            uploader,
+            committer,
+            volume.admission,
+            Compactor(meta.extents, volume.reader, volume.admission, volume.stager),
+            settings,
+            low_priority(),
+            activities,
+        )
+        self._checker = Checker(
+            meta,
+            hosts,
+            inventory,
+            volume.spool,
+            volume.reader,
+            volume.keys,
+            volume.history,
+            committer,
+            policy,
+            self._scrubber,
+            volume.condemn_database,
+        )
+        self._inspector = Inspector(
+            volume.directory.path, meta, hosts, committer, volume.admission, policy, settings
+        )
+        self.members = Members(
+            meta.values,
+            hosts,
+            volume.keys,
+            volume.history,
+            committer,
+            policy,
+            volume.directory,
+            volume.local_urls,
+            volume.change_membership,
+        )
+        self._repair_wake = Signal(hosts.changed, inventory.changed, self.reconfigured)
+        self._hosts_at_last_repair: list[Link] = []
+        self._repairing = trio.Lock()
+        self._scrubbing = trio.Lock()
+        self._trimming = trio.Lock()
+        self._collecting = trio.Lock()
+
+    async def status(self, without: Collection[int] = (), look: bool = True) -> StatusReport:
+        """With `look`, ask the hosts first, for less than two seconds."""
+        if look:
+            await self._hosts.probe(1.5)
+            if not self.running:
+                with trio.move_on_after(1.0):
+                    await self._inventory.refresh_all()
+        report = describe(self._inspector.inspect(self.running), without)
+        report.activities = self.activities.report()
+        return report
+
+    async def _wait_for_hosts(self) -> None:
+        """A command must not take a host for lost because its login is slow."""
+        hosts = self._hosts
+        await hosts.wait_for_logins(len(hosts.links))
+        await hosts.probe(2.0)
+        await hosts.retry(len(hosts.links))
+
+    @property
+    def _has_lease(self) -> bool:
+        return self._committer.writable and self._committer.writer is not None
+
+    async def _try_for_lease(self) -> str | None:
+        """Return why this process cannot write, if it cannot."""
+        try:
+            await self._committer.start()
+            await self._committer.sync()
+        except (Fenced, Unavailable, NoSpace) as error:
+            return str(error)
+        return None
+
+    async def repair(self, at_once: bool = False) -> RepairReport:
+        await self._wait_for_hosts()
+        report, obstacle = RepairReport(), None
+        # A background pass that is under way drops the waiting too.
+        self._repairer.at_once |= at_once
+        try:
+            async with self._repairing:
+                self._repairer.at_once = at_once
+                self._repairer.forget_failures()
+                await self._inventory.refresh_all()
+                if self._rebalancer.has_work() or self._committer.lacking_log():
+                    obstacle = await self._try_for_lease()
+                await self._repair_and_rebalance(report)
+                if self._rebalancer.has_work() and not self._committer.started:
+                    obstacle = await self._try_for_lease()
+                    await self._rebalance(report)
+        finally:
+            self._repairer.at_once = False
+        if obstacle:
+            report.problems.append(f"Only a writer can move blocks or mend a log. {obstacle}")
+        self._repairer.add_unreachable(report)
+        report.waiting = self._policy.outlook(self._policy.assess_all()).waiting
+        return report
+
+    async def _repair_and_rebalance(self, report: RepairReport) -> None:
+        """Missing blocks first. Then the tidying, which may free hosts to take more of them."""
+        await self._repairer.run(report)
+        await self._rebalance(report)
+        if report.moved_bytes:
+            await self._repairer.run(report)
+            await self._rebalance(report)
+
+    async def _rebalance(self, report: RepairReport) -> None:
+        if self._has_lease and self._rebalancer.has_work():
+            try:
+                report.moved_bytes += await self._rebalancer.run()
+            except (Fenced, Unavailable, NoSpace) as error:
+                report.problems.append(f"Blocks cannot be moved now. {error}")
+
+    async def scrub(self) -> ScrubReport:
+        """Check everything, then mend what was found."""
+        await self._wait_for_hosts()
+        if not self._follower:
+            await self._try_for_lease()
+        async with self._scrubbing:
+            summary = await self._scrubber.run()
+        return ScrubReport(**asdict(summary), repair=await self.repair())
+
+    async def gc(self, at_once: bool = False) -> GcReport:
+        await self._wait_for_hosts()
+        await self._committer.start()
+        await self._committer.sync()
+        async with self._trimming:
+            with suppress(NoSpace):  # deleting comes first, then
+                await self._trimmer.trim_when_due(thorough=True)
+        async with self._collecting:
+            return await self._collector.run(sweep=True, at_once=at_once, thorough=True)
+
+    async def fsck(self, quick: bool = False) -> FsckReport:
+        await self._wait_for_hosts()
+        async with self._collecting:
+            return await self._checker.run(quick)
+
+    async def run(self) -> None:
+        """Do in the background all that this process may do."""
+        self.running = True
+        await self._hosts.wait_for_logins(len(self._hosts.links), CONNECT_S)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._repeat, "listing", self._lister.list_when_due)
+            nursery.start_soon(self._repeat, "repair", self._repair_when_due)
+            nursery.start_soon(self._repeat, "scrub", self._scrub_when_due)
+            if self._committer.started:
+                nursery.start_soon(self._repeat, "checkpoint", self._checkpoint_when_due)
+                nursery.start_soon(self._repeat, "gc", self._collect_when_due)
+
+    async def _repeat(self, name: str, step: Callable[[], Awaitable[None]]) -> None:
+        """A fault in upkeep must not take the mount with it."""
+        complaint = ""
+        while True:
+            try:
+                await step()
+                continue
+            except (CorefsError, OSError) as error:
+                if str(error) != complaint:
+                    log.warning("%s: %s", name, error)
+                complaint = str(error)
+            except Exception:
+                log.exception("%s failed unexpectedly", name)
+            await trio.sleep(_COLLECT_INTERVAL_S)
+
+    async def _repair_when_due(self) -> None:
+        hosts = self._hosts
+        await self._lister.wait_briefly()
+        fired = self._repair_wake.count
+        started = trio.current_time()
+        groups = self._policy.assess_all()
+        cost_s = trio.current_time() - started
+        due = any(choose_targets(0, found, hosts.links) for _, found in groups)
+        if due or (self._committer.writable and self._rebalancer.has_work()):
+            if self._hosts_at_last_repair != hosts.up():
+                self._hosts_at_last_repair = hosts.up()
+                await hosts.retry(len(hosts.links))  # after an outage, they come back one by one
+            async with self._repairing:
+                self._repairer.forget_failures(only_if_old=True)
+                await self._repair_and_rebalance(RepairReport())
+        if self._repair_wake.count == fired:
+            waits_s = [found.due_in_s for _, found in groups]
+            await self._repair_wake.wait(min([_LOOK_INTERVAL_S, *waits_s]))
+        await trio.sleep(max(_DEBOUNCE_S, 20 * cost_s))
+
+    async def _scrub_when_due(self) -> None:
+        interval_s = self._settings.scrub_interval_s or math.inf
+        await self.reconfigured.wait(min(_LOOK_INTERVAL_S, interval_s))
+        async with self._scrubbing:
+            if self._scrubber.due():
+                await self._scrubber.run()
+
+    async def _checkpoint_when_due(self) -> None:
+        head = self._history.head
+        while self._history.head is head or not self._has_lease:
+            await trio.sleep(_TIDY_INTERVAL_S)
+        async with self._trimming:
+            await self._trimmer.trim_when_due()
+
+    async def _collect_when_due(self) -> None:
+        due_at = trio.current_time() + _COLLECT_INTERVAL_S
+        while trio.current_time() < due_at:
+            await trio.sleep(_TIDY_INTERVAL_S)
+            if self._collector.urgent():
+                break
+        if self._committer.writable and len(self._hosts.up()) == len(self._hosts.links):
+            async with self._collecting:
+                await self._collector.run(sweep=self._collector.sweep_due())
