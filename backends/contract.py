@@ -26,6 +26,10 @@ class HostRefused(HostDown):
     """A login or host key problem that retrying will not mend. Tell the user."""
 
 
+class HostBusy(HostDown):
+    """The server turned the connection away before the login. It may take one in a moment."""
+
+
 class NotFound(HostError):
     """There is no such file or directory."""
 

@@ -19,23 +19,13 @@ from backends.sftp.session import Session
 from backends.ssh.config import HostConfig, resolve_config
 from backends.ssh.known_hosts import KnownKeys, known_name, load_known_keys
 from backends.ssh.link import Link, NeedsSystemSsh, SessionRefused
+from backends.ssh.policy import require_supported
 from backends.ssh.system import SystemLink, UnknownKey, has_user_master
 
 # For the sessions that a host can do without, on top of the time that the first one took.
 EXTRA_SESSION_SECONDS = 4.0
 
 _MAX_NEW_KEYS = 8  # One for the host and one for each jump host.
-_SYSTEM_SSH_SETTINGS = (
-    "BindAddress",
-    "BindInterface",
-    "HostbasedAuthentication",
-    "KnownHostsCommand",
-    "PKCS11Provider",
-    "ProxyJump",
-    "ProxyUseFdpass",
-    "RevokedHostKeys",
-    "SetEnv",
-)
 
 _one_question = threading.Lock()
 
@@ -211,13 +201,9 @@ class Connection:
 
     async def _connect_paramiko(self, start: Callable[[Link], Session]) -> tuple[Link, Session]:
         config = self._config
-        for setting in _SYSTEM_SSH_SETTINGS:
-            if config.enabled(setting.lower()):
-                raise NeedsSystemSsh(f"ssh_config sets {setting}")
+        require_supported(config)
         if has_user_master(config):
             raise NeedsSystemSsh("a shared connection to the host is open")
-        if not config.enabled("pubkeyauthentication"):
-            raise NeedsSystemSsh("ssh_config turns PubkeyAuthentication off")
         known = await self._known_keys()
         if not known.types:
             raise _NotListed("its host key is signed by an authority or is not in known_hosts")

@@ -113,9 +113,9 @@ def test_paramiko_offers_an_agents_certificate_and_not_only_its_key(tmp_path_fac
         try:
             agent.stdout.readline()
             subprocess.run(script, shell=True, cwd=tmp_path, check=True)
-            config = HostConfig("box", [], {"identityagent": [str(tmp_path / "socket")]})
+            config = HostConfig("box", [], {"identityagent": [str(tmp_path / "socket")]}, {})
             with closing(Identities(config)) as identities:
-                offered = {base64.b64encode(key.asbytes()) for key in identities}
+                offered = {base64.b64encode(each.blob) for each in identities}
         finally:
             agent.terminate()
     assert offered == {path.read_bytes().split()[1] for path in tmp_path.glob("key*.pub")}

@@ -1,14 +1,13 @@
 """The default transport: an SSH connection made in this process, by paramiko."""
 
 import contextlib
-import functools
 import os
 import socket
 import threading
 from collections.abc import Iterable, Sequence
 
 import trio
-from paramiko.ssh_exception import IncompatiblePeer, PartialAuthentication
+from paramiko.ssh_exception import IncompatiblePeer
 
 from backends.common import in_thread, printable
 from backends.contract import HostDown
@@ -19,6 +18,7 @@ from backends.ssh.engine import Engine, as_host_down
 from backends.ssh.identities import Identities
 from backends.ssh.known_hosts import KnownKeys, changed_key, revoked_key
 from backends.ssh.link import NeedsSystemSsh, Receiver, login_refused
+from backends.ssh.login import Login
 from backends.ssh.system import quiet_environment
 from backends.ssh.wire import Wire
 
@@ -117,11 +117,16 @@ class ParamikoLink:
         offer.ciphers = allowed(_CIPHERS, "ciphers")
         offer.digests = allowed(_MACS, "macs")
         offer.kex = allowed(offer.kex, "kexalgorithms")
+        if not self._config.is_default("kexalgorithms"):
+            offer.kex = self._in_the_users_order(offer.kex)
         offer.key_types = allowed(filter(types.__contains__, offer.key_types), "hostkeyalgorithms")
-        accepted = self._config.names("pubkeyacceptedalgorithms")
-        transport.disabled_algorithms = {
-            "pubkeys": [name for name in transport.preferred_pubkeys if name not in accepted]
-        }
+
+    def _in_the_users_order(self, ours: Sequence[str]) -> list[str]:
+        """The first choice may be there to withstand quantum computers, so it must be on offer."""
+        wanted = self._config.names("kexalgorithms")
+        if not {wanted[0], f"{wanted[0]}@libssh.org"} & set(ours):
+            raise NeedsSystemSsh(f"ssh_config prefers the key exchange {wanted[0]}")
+        return sorted(ours, key=wanted.index)
 
     def _check_host_key(self, known: KnownKeys) -> None:
         key = self._engine.transport.get_remote_server_key().asbytes()
@@ -131,29 +136,23 @@ class ParamikoLink:
             if known.has_authority:
                 raise NeedsSystemSsh("its host key may be signed by an authority")
             raise changed_key(self._config)
+        if not self._config.is_long_enough(key):
+            raise NeedsSystemSsh("its host key is shorter than RequiredRSASize")
 
     async def _log_in(self) -> None:
-        config, transport = self._config, self._engine.transport
+        config = self._config
         identities = Identities(config)
         self._resources.callback(identities.close)
-        keys = iter(identities)
-        while (key := await in_thread(functools.partial(next, keys, None))) is not None:
-            answered = threading.Event()
-            transport.auth_publickey(config.get("user"), key, answered)
-            try:
-                await self._engine.wait_for(answered)
-            except Exception as error:
-                # An agent that would not sign, or a server that has seen too many keys.
-                raise NeedsSystemSsh("paramiko could not finish the login") from error
-            if transport.is_authenticated():
+        login = Login(self._engine, config, identities)
+        try:
+            if await login.run():
                 identities.close()
                 return
-            if isinstance(transport.get_exception(), PartialAuthentication):
-                identities.skipped_some = True
+        except Exception as error:  # Most likely a server that has seen too many keys.
+            raise NeedsSystemSsh("paramiko could not finish the login") from error
         # A second failed login counts towards a ban, so ssh only tries if it has more to offer.
         ticket = "KRB5CCNAME" in os.environ or os.path.exists(f"/tmp/krb5cc_{os.getuid()}")
-        untried = identities.skipped_some or transport.auth_handler is None
-        if untried or (ticket and config.enabled("gssapiauthentication")):
+        if login.untried or (ticket and config.enabled("gssapiauthentication")):
             raise NeedsSystemSsh("its login needs a key or a method that paramiko lacks")
         raise login_refused(config.get("user"), config.alias)
 

@@ -14,6 +14,10 @@ from backends.contract import HostRefused
 from backends.ssh.child import output_of
 from backends.ssh.link import NeedsSystemSsh
 
+Settings = Mapping[str, list[str]]
+
+_defaults: dict[str, list[str]] = {}
+
 
 @dataclass(frozen=True)
 class HostConfig:
@@ -21,7 +25,8 @@ class HostConfig:
 
     alias: str
     arguments: list[str]
-    settings: Mapping[str, list[str]]
+    settings: Settings
+    defaults: Settings
 
     def get(self, key: str) -> str:
         """Return a setting by its lower-case name, or "" if it is unset or "none"."""
@@ -30,6 +35,17 @@ class HostConfig:
 
     def enabled(self, key: str) -> bool:
         return self.get(key) not in ("", "no", "false")
+
+    def is_default(self, key: str) -> bool:
+        return self.settings.get(key) == self.defaults.get(key)
+
+    def is_long_enough(self, key: bytes) -> bool:
+        """Judge a public key or a certificate, in its wire encoding, by RequiredRSASize."""
+        key_type, *fields = _strings(key, 4)
+        if not key_type.startswith(b"ssh-rsa"):
+            return True
+        modulus = fields[1] if key_type == b"ssh-rsa" else fields[2]  # behind a nonce
+        return int.from_bytes(modulus).bit_length() >= int(self.get("requiredrsasize") or 0)
 
     def names(self, key: str) -> list[str]:
         """Return a comma-separated setting, such as the ciphers."""
@@ -67,6 +83,15 @@ class HostConfig:
         return re.sub("%(.)", lambda token: tokens[token[1]], text)
 
 
+def _strings(data: bytes, count: int) -> list[bytes]:
+    strings = []
+    for _ in range(count):
+        end = 4 + int.from_bytes(data[:4])
+        strings.append(data[4:end])
+        data = data[end:]
+    return strings
+
+
 def _home() -> str:
     # ssh goes by the password database and not by $HOME.
     return pwd.getpwuid(os.getuid()).pw_dir
@@ -82,11 +107,18 @@ async def resolve_config(
         arguments += ["-l", address.user]
     if address.port is not None:
         arguments += ["-p", str(address.port)]
-    output, errors = await output_of(["ssh", "-G", "-T", *arguments, "--", address.host], nursery)
+    settings = await _ask_ssh([*arguments, "--", address.host], nursery)
+    if not _defaults:
+        _defaults.update(await _ask_ssh(["-F", "/dev/null", "host"], nursery))
+    return HostConfig(address.host, arguments, settings, _defaults)
+
+
+async def _ask_ssh(arguments: list[str], nursery: trio.Nursery) -> Settings:
+    output, errors = await output_of(["ssh", "-G", "-T", *arguments], nursery)
     settings: dict[str, list[str]] = {}
-    for line in output.split("\n"):
+    for line in filter(None, output.split("\n")):
         key, _, value = line.partition(" ")
         settings.setdefault(key.lower(), []).append(value)
     if not {"hostname", "port", "user"} <= settings.keys():
         raise HostRefused(f"ssh cannot use its configuration: {printable(errors)}")
-    return HostConfig(address.host, arguments, settings)
+    return settings

@@ -1,8 +1,8 @@
 """paramiko's Transport, fed from trio.
 
-paramiko does the key exchanges, the login and the ciphers. Its thread never touches the socket:
-packets are read and decrypted on the trio thread, and only those that do not belong to a channel
-are passed to it, one at a time. So data takes no trip through another thread, nothing blocks on
+paramiko does the key exchanges and the ciphers. Its thread never touches the socket: packets are
+read and decrypted on the trio thread, and only those that belong neither to the login nor to a
+channel are passed to it. So data takes no trip through another thread, nothing blocks on
 a silent peer, and nothing is sent at a moment when a rekey forbids it.
 
 This module and the packetizer rely on paramiko's internals.
@@ -20,15 +20,19 @@ import trio
 from paramiko.packet import NeedRekeyException
 
 from backends.common import printable
-from backends.contract import Buffer, HostDown
+from backends.contract import Buffer, HostBusy, HostDown
+from backends.ssh.link import TURNED_AWAY
 from backends.ssh.packetizer import FedPacketizer
 from backends.ssh.wire import Wire
 
 MAX_PACKET_BYTES = 1 << 17
+LOGIN_SUCCESS, LOGIN_BANNER = 52, 53
 
 _BUFFER_BYTES = 1 << 19
 _LONGEST_PACKET_BYTES = 1 << 18
 _LONGEST_LINE_BYTES = 8192
+_MAX_LOGIN_MESSAGES = 100
+_LOGIN_MESSAGES = (6, 51, LOGIN_SUCCESS, LOGIN_BANNER, 60)
 _CHANNEL_MESSAGES = range(91, 101)
 
 # paramiko logs a traceback for every lost connection; we report the cause ourselves.
@@ -70,6 +74,8 @@ class Engine:
         self._buffer = memoryview(bytearray(_BUFFER_BYTES))
         self._unread = self._buffer[:0]
         self._held: deque[Sequence[Buffer]] = deque()
+        self._login_messages: deque[bytes] | None = None  # from when the first is awaited
+        self._logged_in = False
         self._thread_idle = trio.Semaphore(0)
         self._changed = trio.Event()
         token = trio.lowlevel.current_trio_token()
@@ -79,6 +85,16 @@ class Engine:
                 token.run_sync_soon(self._thread_idle.release)
 
         self._packetizer.on_idle = on_idle
+
+    @property
+    def session_id(self) -> bytes:
+        return cast(bytes, self.transport.session_id)
+
+    @property
+    def signature_algorithms(self) -> list[str]:
+        """Those that the server has said it takes from users' keys, if it has."""
+        listed = cast(Any, self.transport).server_extensions.get("server-sig-algs", b"")
+        return [name for name in listed.decode(errors="replace").split(",") if name]
 
     async def run(self, keys_exchanged: threading.Event) -> None:
         """Serve the connection until it ends, and leave the cause in `failure`."""
@@ -104,6 +120,17 @@ class Engine:
         if self.failure is not None:
             raise self.failure
 
+    async def next_login_message(self) -> bytes:
+        """Send what is queued, and wait for the server's next word on the login."""
+        if self._login_messages is None:
+            self._login_messages = deque()
+        self.flush()
+        while not self._login_messages:
+            if self.failure is not None:
+                raise self.failure
+            await self._changed.wait()
+        return self._login_messages.popleft()
+
     def send(self, *message: Buffer) -> None:
         """Queue a message until the next `flush` outside a key exchange."""
         self._held.append(message)
@@ -122,6 +149,8 @@ class Engine:
         kept = len(self._unread)
         self._buffer[:kept] = self._unread
         count = await self._wire.read_into(self._buffer[kept:])
+        if not count and not self.transport.remote_version:
+            raise HostBusy(TURNED_AWAY)
         if not count:
             raise HostDown("the connection ended")
         self._unread = self._buffer[: kept + count]
@@ -149,8 +178,14 @@ class Engine:
                 break
             payload = packetizer.decode(self._unread[:end])
             self._unread = self._unread[end:]
-            if payload[0] in _CHANNEL_MESSAGES and transport.authenticated:
+            if payload[0] in _CHANNEL_MESSAGES and self._logged_in:
                 self._on_message(payload)
+            elif payload[0] in _LOGIN_MESSAGES and self._login_messages is not None:
+                if self._logged_in or len(self._login_messages) > _MAX_LOGIN_MESSAGES:
+                    raise HostDown("the server answers logins that were not asked for")
+                self._logged_in = payload[0] == LOGIN_SUCCESS
+                self._login_messages.append(bytes(payload))
+                self._announce_change()
             else:
                 message = paramiko.Message(bytes(payload[1:]))
                 cast(Any, message).seqno = packetizer.sequence_number
@@ -168,6 +203,9 @@ class Engine:
         if not self.transport.is_active():
             raise self.transport.get_exception() or HostDown("the server ended the connection")
         self.flush()
+        self._announce_change()
+
+    def _announce_change(self) -> None:
         self._changed.set()
         self._changed = trio.Event()
 

@@ -6,15 +6,30 @@ import functools
 import os
 import socket
 from collections.abc import Iterator
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import paramiko
 from paramiko.agent import AgentSSH
-from paramiko.pkey import PublicBlob
 
 from backends.ssh.config import HostConfig
 
 _CERTIFICATE = "-cert-v01@openssh.com"
+
+
+class Identity(NamedTuple):
+    """`blob` is what the server is shown: the public half of `key`, or a certificate for it."""
+
+    blob: bytes
+    key: paramiko.PKey
+
+    @property
+    def in_agent(self) -> bool:
+        return isinstance(self.key, paramiko.AgentKey)
+
+    def sign(self, data: bytes, algorithm: str) -> bytes:
+        """This may block for as long as an agent's user takes to answer."""
+        signature = self.key.sign_ssh_data(data, algorithm)
+        return signature if isinstance(signature, bytes) else signature.asbytes()
 
 
 class Identities:
@@ -34,17 +49,18 @@ class Identities:
             self._agent_path = "" if agent == "none" else config.expand_path(agent)
         self._agent_socket = socket.socket(socket.AF_UNIX)
 
-    def __iter__(self) -> Iterator[paramiko.PKey]:
+    def __iter__(self) -> Iterator[Identity]:
         offered = set()
         certificates = [blob for path in self._certificate_files if (blob := _public_blob(path))]
         for key in self._keys():
-            if key.asbytes() in offered:
+            blob = key.asbytes()
+            if blob in offered:
                 continue
-            offered.add(key.asbytes())
+            offered.add(blob)
             for certificate in certificates:
-                if _certifies(certificate.key_blob, key.asbytes()):
-                    yield _with_certificate(key, certificate)
-            yield _with_certificate(key, None)
+                if _certifies(certificate, blob):
+                    yield Identity(certificate, key)
+            yield Identity(blob, key)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):
@@ -53,7 +69,7 @@ class Identities:
 
     def _keys(self) -> Iterator[paramiko.PKey]:
         named = [
-            blob.key_blob
+            blob
             for path in self._files
             if (blob := _public_blob(f"{path}.pub") or _public_blob(path))
         ]
@@ -97,11 +113,11 @@ def _load_key(path: str, modified_ns: int) -> paramiko.PKey:
     return paramiko.PKey.from_path(path)
 
 
-def _public_blob(path: str) -> PublicBlob | None:
+def _public_blob(path: str) -> bytes | None:
     try:
         with open(path) as file:
-            key_type, encoded = file.readline().split()[:2]
-        return PublicBlob(key_type, base64.b64decode(encoded, validate=True))
+            _, encoded = file.readline().split()[:2]
+        return base64.b64decode(encoded, validate=True)
     except (OSError, ValueError):
         return None
 
@@ -113,9 +129,3 @@ def _certifies(certificate: bytes, key: bytes) -> bool:
         return False
     signed.get_binary()
     return signed.get_remainder().startswith(bare.get_remainder())
-
-
-def _with_certificate(key: paramiko.PKey, certificate: PublicBlob | None) -> paramiko.PKey:
-    twin = object.__new__(type(key))  # copy.copy trips over AgentKey.__getattr__.
-    vars(twin).update(vars(key), public_blob=certificate)
-    return twin

@@ -6,6 +6,10 @@ from typing import Protocol
 from backends.contract import Buffer, HostDown, HostRefused
 
 NO_SFTP = "the server offers no SFTP; its sshd_config needs the line: Subsystem sftp internal-sftp"
+TURNED_AWAY = (
+    "the server closed the connection before the login; it may limit logins at once "
+    "(MaxStartups), or have banned this client for a while (PerSourcePenalties)"
+)
 
 
 def login_refused(user: str, host: str) -> HostRefused:

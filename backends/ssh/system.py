@@ -10,11 +10,11 @@ from pathlib import Path
 import trio
 
 from backends.common import printable
-from backends.contract import Buffer, HostDown, HostRefused
+from backends.contract import Buffer, HostBusy, HostDown, HostRefused
 from backends.ssh.child import Child
 from backends.ssh.config import HostConfig
 from backends.ssh.known_hosts import changed_key, revoked_key
-from backends.ssh.link import NO_SFTP, Receiver, SessionRefused, login_refused
+from backends.ssh.link import NO_SFTP, TURNED_AWAY, Receiver, SessionRefused, login_refused
 
 _READ_BYTES = 1 << 19
 
@@ -134,9 +134,10 @@ class SystemLink:
         settings["Ciphers"] = ",".join(
             sorted(config.names("ciphers"), key=lambda c: "gcm" not in c)
         )
-        # sntrup761 takes most of a login's time, to hide data that is encrypted already.
-        exchanges = sorted(config.names("kexalgorithms"), key=lambda name: "sntrup" in name)
-        settings["KexAlgorithms"] = ",".join(exchanges)
+        if config.is_default("kexalgorithms"):
+            # sntrup761 takes most of a login's time, to hide data that is encrypted already.
+            exchanges = sorted(config.names("kexalgorithms"), key=lambda name: "sntrup" in name)
+            settings["KexAlgorithms"] = ",".join(exchanges)
         if self._borrowed:
             settings["ControlMaster"] = "no"
             return settings
@@ -180,6 +181,12 @@ class SystemLink:
             return HostRefused(f"{printable(words)}; allow one of those in ssh_config")
         if "subsystem request failed" in words:
             return HostRefused(NO_SFTP)
+        if "Bad server host key: Invalid key length" in words:
+            return HostRefused(f"the host key of {config.alias} is shorter than RequiredRSASize")
+        if "_exchange_identification" in words and not (
+            config.get("proxycommand") or config.get("proxyjump")
+        ):
+            return HostBusy(TURNED_AWAY)
         if "Session open refused" in words:
             return SessionRefused("the server allows no more sessions")
         return None

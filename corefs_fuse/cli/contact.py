@@ -1,11 +1,13 @@
 """First contact with hosts, made in the command's own process, where questions can be asked."""
 
+import random
 import sys
 from collections.abc import Mapping
+from contextlib import suppress
 
 import trio
 
-from backends.contract import Host, HostDown
+from backends.contract import Host, HostBusy, HostDown
 from corefs_fuse import runtime
 from corefs_fuse.cli.output import warn
 from corefs_fuse.cli.terminal import at_terminal
@@ -20,6 +22,7 @@ from corefs_fuse.volume.setup import visit_host
 UNREACHABLE_S = 20.0
 TYPING_S = 3600.0
 _TICK_S = 0.25
+_BUSY_PAUSES_S = (0.3, 0.5, 0.5, 1.0, 1.0, 2.0, 2.0)
 
 
 def _ask(question: str) -> bool:
@@ -57,10 +60,18 @@ class Contact:
         nursery.start_soon(give_up_in_time)
         try:
             with attempt:
-                return await self._connect(url, nursery)
+                return await self._connect_in_turn(url, nursery)
         finally:
             waiting.cancel()
         raise HostDown(f"no answer within {UNREACHABLE_S:.0f} s; check the address and the network")
+
+    async def _connect_in_turn(self, url: str, nursery: trio.Nursery) -> Host:
+        """Several hosts may be one server, which takes only so many logins at once."""
+        for pause_s in _BUSY_PAUSES_S:
+            with suppress(HostBusy):
+                return await self._connect(url, nursery)
+            await trio.sleep(pause_s * random.uniform(0.5, 1.5))
+        return await self._connect(url, nursery)
 
     async def greet(self, urls: list[str]) -> dict[str, str]:
         """Log in to each host, which settles its key. Return the failures by address."""

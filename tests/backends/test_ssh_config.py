@@ -10,6 +10,9 @@ import pytest
 import trio
 
 from backends.contract import HostDown, HostRefused
+from backends.ssh.config import HostConfig
+from backends.ssh.link import NeedsSystemSsh
+from backends.ssh.policy import require_supported
 from corefs_fuse.cli.loopback import make_key
 from tests.backends.support import eventually, works
 
@@ -85,14 +88,21 @@ def account(rig, tmp_path, transport):
 @pytest.fixture
 def agent(tmp_path_factory):
     path = tmp_path_factory.mktemp("a") / "s"
-    with subprocess.Popen(["ssh-agent", "-D", "-a", path], stdout=subprocess.PIPE) as process:
+    askpass = path.with_name("askpass")
+    askpass.write_text('#!/bin/sh\necho "$1" >>"$0.asked"\n')
+    askpass.chmod(0o700)
+    asking = {**os.environ, "SSH_ASKPASS": str(askpass), "SSH_ASKPASS_REQUIRE": "force"}
+    command = ["ssh-agent", "-D", "-a", path]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, env=asking) as process:
         process.stdout.readline()
 
-        def add(key):
+        def add(*arguments):
             environment = {**os.environ, "SSH_AUTH_SOCK": str(path)}
-            subprocess.run(["ssh-add", "-q", key], env=environment, check=True, capture_output=True)
+            command = ["ssh-add", "-q", *arguments]
+            subprocess.run(command, env=environment, check=True, capture_output=True)
             return f"IdentityAgent {path}"
 
+        add.asked = path.with_name("askpass.asked")
         yield add
         process.terminate()
 
@@ -176,6 +186,68 @@ async def test_identities_only_keeps_the_agents_other_keys_out(account, agent, t
     make_key(tmp_path / "wrong")
     await account.works(lines, identity=tmp_path / "wrong")
     await account.refused("login", lines + "\nIdentitiesOnly yes", identity=tmp_path / "wrong")
+
+
+@pytest.mark.parametrize("key_type", ["ed25519", "rsa"])
+async def test_only_the_key_that_the_server_wants_is_asked_to_sign(
+    account, agent, tmp_path, key_type
+):
+    keygen("-t", key_type, "-b", 1024, "-N", "", "-C", "the-right-one", "-f", tmp_path / "right")
+    account.authorized.write_text((tmp_path / "right.pub").read_text())
+    account.start()
+    agent("-c", account.key)
+    await account.works(agent("-c", tmp_path / "right"), identity=tmp_path / "none")
+    assert agent.asked.read_text().count("Allow use") == 1
+    assert "the-right-one" in agent.asked.read_text()
+
+
+async def test_a_login_that_takes_two_keys(account, tmp_path):
+    with account.authorized.open("a") as file:
+        file.write(make_key(tmp_path / "second"))
+    account.start(AuthenticationMethods="publickey,publickey")
+    await account.works(f"IdentityFile {tmp_path}/second")
+
+
+async def test_settings_that_forbid_a_key_or_a_method(account, tmp_path):
+    for name in ("user", "host"):
+        keygen("-t", "rsa", "-b", 1024, "-N", "", "-f", tmp_path / name)
+    account.start()
+    await account.refused("login", "PubkeyAcceptedAlgorithms -ssh-ed25519")
+    await account.refused("login", "PreferredAuthentications password")
+    await account.refused("login", "PubkeyAuthentication no")
+    account.authorized.write_text((tmp_path / "user.pub").read_text())
+    await account.works(identity=tmp_path / "user")
+    await account.refused("login", "RequiredRSASize 2048", identity=tmp_path / "user")
+
+    account.start(known=False, HostKey=tmp_path / "host")
+    account.known_hosts.write_text(f"{account.name} {(tmp_path / 'host.pub').read_text()}")
+    await account.refused("RequiredRSASize", "RequiredRSASize 2048")
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "CheckHostIP yes",
+        "RekeyLimit 1G 1h",
+        "PubkeyAuthentication host-bound",
+        "VerifyHostKeyDNS ask",
+        "RevokedHostKeys /dev/null",
+        "KexAlgorithms sntrup761x25519-sha512@openssh.com,curve25519-sha256@libssh.org",
+    ],
+)
+async def test_ssh_takes_over_for_a_setting_that_only_it_honours(rig, tmp_path, line):
+    account = Account(rig, tmp_path, "paramiko")
+    server = account.start(LogLevel="DEBUG1")
+    await account.works(line, takeover=True)
+    chosen = "kex: algorithm: sntrup" in (server.home / "sshd.log").read_text()
+    assert chosen == line.startswith("Kex")
+
+
+def test_a_setting_from_a_later_ssh_is_left_to_ssh_unless_it_has_its_default():
+    defaults = {"novelty": ["no"]}
+    require_supported(HostConfig("box", [], defaults, defaults))
+    with pytest.raises(NeedsSystemSsh, match="novelty"):
+        require_supported(HostConfig("box", [], {"novelty": ["yes"]}, defaults))
 
 
 async def test_user_certificates(account, agent, tmp_path):
