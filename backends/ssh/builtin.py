@@ -117,7 +117,7 @@ class ParamikoLink:
         offer.ciphers = allowed(_CIPHERS, "ciphers")
         offer.digests = allowed(_MACS, "macs")
         offer.kex = allowed(offer.kex, "kexalgorithms")
-        if not self._config.is_default("kexalgorithms"):
+        if self._config.has_own_first_choice("kexalgorithms"):
             offer.kex = self._in_the_users_order(offer.kex)
         offer.key_types = allowed(filter(types.__contains__, offer.key_types), "hostkeyalgorithms")
 

@@ -39,6 +39,10 @@ class HostConfig:
     def is_default(self, key: str) -> bool:
         return self.settings.get(key) == self.defaults.get(key)
 
+    def has_own_first_choice(self, key: str) -> bool:
+        """Tell a list that states a preference from one that only adds or removes algorithms."""
+        return self.names(key)[0] != self.defaults.get(key, [""])[0].partition(",")[0]
+
     def is_long_enough(self, key: bytes) -> bool:
         """Judge a public key or a certificate, in its wire encoding, by RequiredRSASize."""
         key_type, *fields = _strings(key, 4)

@@ -134,7 +134,7 @@ class SystemLink:
         settings["Ciphers"] = ",".join(
             sorted(config.names("ciphers"), key=lambda c: "gcm" not in c)
         )
-        if config.is_default("kexalgorithms"):
+        if not config.has_own_first_choice("kexalgorithms"):
             # sntrup761 takes most of a login's time, to hide data that is encrypted already.
             exchanges = sorted(config.names("kexalgorithms"), key=lambda name: "sntrup" in name)
             settings["KexAlgorithms"] = ",".join(exchanges)

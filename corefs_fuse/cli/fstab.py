@@ -3,12 +3,16 @@
 import os
 import pwd
 import sys
+from pathlib import Path
 
 import click
 
 from corefs_fuse.cli import main as corefs
-from corefs_fuse.cli.output import complain
+from corefs_fuse.cli.output import complain, warn
 from corefs_fuse.cli.terminal import PASSPHRASE_VARIABLE
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount import symlinks
+from corefs_fuse.mount.mountpoints import MountOptions
 
 _PASSPHRASE_OPTION = "passphrase_file="
 _MOUNT_FAILURE = 32  # as mount(8) has it
@@ -29,14 +33,34 @@ def _become_owner(volume: str) -> None:
         os.setuid(owner)
 
 
+def _is_known(word: str) -> bool:
+    try:
+        MountOptions.parse([word])
+    except CorefsError:
+        return False
+    return True
+
+
+def _wait_and_forbid_symlinks(child: int, mountpoint: str) -> int:
+    if os.waitpid(child, 0)[1]:
+        return _MOUNT_FAILURE
+    try:
+        symlinks.forbid_following(Path(mountpoint))
+    except (CorefsError, OSError) as error:
+        complain(str(error))
+        return _MOUNT_FAILURE
+    return 0
+
+
 @click.command(context_settings={"help_option_names": ["-h", "--help"]})
 @click.argument("volume")
 @click.argument("mountpoint")
 @click.option("-o", "options", multiple=True, help="As for `corefs mount`, and passphrase_file=.")
 @click.option("-f", "fake", is_flag=True, help="Mount nothing.")
-@click.option("-n", "-s", "-v", is_flag=True, expose_value=False, help="Ignored.")
+@click.option("-s", "sloppy", is_flag=True, help="Leave out unknown options.")
+@click.option("-n", "-v", is_flag=True, expose_value=False, help="Ignored.")
 @click.option("-t", expose_value=False, help="Ignored.")
-def main(volume: str, mountpoint: str, options: tuple[str, ...], fake: bool) -> None:
+def main(volume: str, mountpoint: str, options: tuple[str, ...], fake: bool, sloppy: bool) -> None:
     """Mount a corefs volume as the user who owns its directory.
 
     \b
@@ -47,9 +71,17 @@ def main(volume: str, mountpoint: str, options: tuple[str, ...], fake: bool) -> 
     for word in ",".join(options).split(","):
         if word.startswith(_PASSPHRASE_OPTION):
             os.environ[PASSPHRASE_VARIABLE] = word.removeprefix(_PASSPHRASE_OPTION)
+        elif sloppy and not _is_known(word):
+            warn(f"Ignoring the mount option {word!r}.")
         else:
             words.append(word)
     os.environ.setdefault("PATH", _PATH)
+    follows_symlinks = MountOptions.parse(filter(_is_known, words)).follows_symlinks
+    if not follows_symlinks and os.geteuid() == 0 and not fake:
+        # The volume's owner may not be able to set it, so this process stays behind as root.
+        if child := os.fork():
+            sys.exit(_wait_and_forbid_symlinks(child, mountpoint))
+        words.append("symfollow")
     # Checked once, so that a link cannot lead elsewhere by the time of the mount.
     volume = os.path.realpath(volume)
     try:

@@ -77,11 +77,17 @@ def mount(
     key = read_key(volume)
 
     def serve(on_ready: Callable[[list[str]], None]) -> str | None:
+        from corefs_fuse.mount import symlinks
         from corefs_fuse.mount.daemon import run_mount
+
+        def mounted(warnings: list[str]) -> None:
+            if not options.follows_symlinks:
+                symlinks.forbid_following(mountpoint)
+            on_ready(warnings)
 
         log_to_stderr(logging.INFO, None if foreground else directory.log_file)
         try:
-            return run_mount(volume, mountpoint, options, key, on_ready)
+            return run_mount(volume, mountpoint, options, key, mounted)
         except BaseExceptionGroup as group:
             raise runtime.sole_error(group) from None
 

@@ -18,14 +18,19 @@ FUSE_DEVICE = "/dev/fuse"
 # Not dirsync: the kernel accepts it for FUSE and then syncs nothing.
 _KERNEL_OPTIONS = frozenset(
     {"ro", "rw", "allow_other", "allow_root", "noatime", "sync", "async"}
-    | {"suid", "nosuid", "dev", "nodev", "exec", "noexec"}
+    | {"suid", "nosuid", "dev", "nodev", "exec", "noexec", "symfollow", "nosymfollow"}
 )
 _OPPOSITES = {"ro": "rw", "rw": "ro", "sync": "async", "async": "sync"}
-# These are for mount(8) and systemd, or describe what holds anyway.
+_NOT_FOR_LIBFUSE = frozenset({"symfollow", "nosymfollow"})
+# These are for mount(8) and systemd, or tune what a FUSE mount does not have.
 _IGNORED_OPTIONS = frozenset(
-    {"defaults", "auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group"}
-    | {"atime", "relatime", "nodiratime", "default_permissions"}
+    {"defaults", "auto", "noauto", "nofail", "_netdev", "default_permissions", "silent", "loud"}
+    | {no + word for no in ("", "no") for word in ("user", "users", "owner", "group")}
+    | {no + word for no in ("", "no") for word in ("relatime", "strictatime", "diratime")}
+    | {no + word for no in ("", "no") for word in ("lazytime", "iversion", "mand")}
+    | {"atime"}
 )
+_IGNORED_PREFIXES = ("x-", "X-", "user=", "comment=", "helper=", "uhelper=")
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,10 @@ class MountOptions:
     def read_only(self) -> bool:
         return "ro" in self.kernel
 
+    @property
+    def follows_symlinks(self) -> bool:
+        return "nosymfollow" not in self.kernel
+
     @classmethod
     def parse(cls, texts: Iterable[str]) -> "MountOptions":
         kernel: set[str] = set()
@@ -47,18 +56,15 @@ class MountOptions:
             elif word in _KERNEL_OPTIONS:
                 opposite = _OPPOSITES.get(word, f"no{word}".removeprefix("nono"))
                 kernel = kernel - {opposite} | {word}
-            elif (
-                word
-                and word not in _IGNORED_OPTIONS
-                and not word.startswith(("x-", "user=", "comment="))
-            ):
+            elif word and word not in _IGNORED_OPTIONS and not word.startswith(_IGNORED_PREFIXES):
                 known = ", ".join(sorted(_KERNEL_OPTIONS | {"takeover"}))
                 raise CorefsError(f"{word!r} is not a mount option. The options are {known}.")
         return cls(frozenset(kernel), takeover)
 
     def for_fuse(self, volume: Path) -> set[str]:
         source = re.sub(r"([\\,])", r"\\\1", str(volume)).encode(errors="replace").decode()
-        return {"default_permissions", "subtype=corefs", f"fsname={source}", *self.kernel}
+        flags = self.kernel - _NOT_FOR_LIBFUSE
+        return {"default_permissions", "subtype=corefs", f"fsname={source}", *flags}
 
 
 def resolve(mountpoint: Path) -> Path:
@@ -143,6 +149,8 @@ def prepare(mountpoint: Path, volume: Path, options: MountOptions) -> None:
         raise CorefsError("The mount point and the volume directory overlap. Keep them apart.")
     if os.geteuid() and not os.access(mountpoint, os.W_OK):
         raise CorefsError(f"You may not write to {mountpoint}. Choose a mount point that you own.")
+    if os.geteuid() and not options.follows_symlinks:
+        raise CorefsError("Only root can set nosymfollow. Have root mount the volume from fstab.")
     if os.geteuid() and options.kernel & {"allow_other", "allow_root"}:
         config = Path("/etc/fuse.conf")
         if not config.exists() or not re.search(r"(?m)^\s*user_allow_other", config.read_text()):

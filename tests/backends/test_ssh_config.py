@@ -134,7 +134,8 @@ async def test_settings_for_interactive_use_do_no_harm(account, tmp_path):
     await account.works(
         "RequestTTY force\nRemoteCommand tmux attach\nForwardAgent yes\nControlMaster auto\n"
         f"ControlPath {tmp_path}/%p\nControlPersist 1h\nPermitLocalCommand yes\n"
-        f"LocalCommand touch {tmp_path}/ran\nLogLevel QUIET\nCompression yes"
+        f"LocalCommand touch {tmp_path}/ran\nLogLevel QUIET\nCompression yes\n"
+        "KexAlgorithms -diffie-hellman-*\nServerAliveInterval 30\nSendEnv LANG"
     )
     assert not (tmp_path / "ran").exists()
     await eventually(lambda: not account.server.counter("open"))

@@ -20,13 +20,15 @@ HELPER = Path(sys.executable).with_name("mount.corefs")
 def test_mount_runs_the_helper_for_a_line_in_fstab(local, tmp_path):
     """In a mount namespace of its own, where /sbin can have the link."""
     table = tmp_path / "fstab"
-    table.write_text(f"{local.volume} {local.mountpoint} corefs _netdev,nofail,noexec,x-a=b 0 0\n")
+    options = "_netdev,nofail,noexec,x-a=b,lazytime,strictatime,noiversion,nosymfollow"
+    table.write_text(f"{local.volume} {local.mountpoint} corefs {options} 0 0\n")
     script = """
         set -e; mkdir sbin; cp -s "$1" sbin/; mount --bind sbin /sbin
         env -i "$(command -v mount)" --fstab fstab "$2"
         trap '"$3" -m corefs_fuse unmount "$2"' EXIT
         mount --fstab fstab -a
         findmnt -no FSTYPE,OPTIONS "$2"; echo kept >"$2/file"
+        ln -s file "$2/link"; test ! -e "$2/link"
     """
     unshare = ["unshare", "-rm" if os.geteuid() else "-m"]
     command = [*unshare, "sh", "-c", script, "sh", HELPER, local.mountpoint, sys.executable]
@@ -34,9 +36,29 @@ def test_mount_runs_the_helper_for_a_line_in_fstab(local, tmp_path):
     assert (done.returncode, done.stderr) == (0, "")
     [line] = done.stdout.splitlines()
     assert line.startswith("fuse.corefs ")
-    assert "noexec" in line
+    assert {"noexec", "nosymfollow"} <= set(line.split()[1].split(","))
     local.mount()
-    assert (local.mountpoint / "file").read_text() == "kept\n"
+    assert (local.mountpoint / "link").read_text() == "kept\n"
+
+
+def test_nosymfollow_without_the_helper(local):
+    script = """
+        set -e; "$1" -m corefs_fuse mount "$2" "$3" -o nosymfollow
+        trap '"$1" -m corefs_fuse unmount "$3"' EXIT
+        ln -s / "$3/link"; readlink "$3/link"; test ! -e "$3/link"
+    """
+    unshare = ["unshare", "-rm" if os.geteuid() else "-m"]
+    command = [*unshare, "sh", "-c", script, "sh", sys.executable, local.volume, local.mountpoint]
+    assert subprocess.check_output(command, text=True) == "/\n"
+
+
+def test_a_sloppy_mount_leaves_out_unknown_options(local):
+    command = [HELPER, local.volume, local.mountpoint, "-o", "ro,bogus=1"]
+    assert subprocess.run(command, capture_output=True).returncode == 32
+    done = subprocess.run([*command, "-s"], capture_output=True, text=True)
+    assert done.returncode == 0
+    assert "Ignoring the mount option 'bogus=1'" in done.stderr
+    assert os.statvfs(local.mountpoint).f_flag & os.ST_RDONLY
 
 
 def test_the_helper_fails_as_mount_expects(tmp_path):
