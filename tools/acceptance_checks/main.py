@@ -19,7 +19,8 @@ Check = Callable[[Site], Figures]
 
 _ALL: list[Check] = [
     *(spine.spine, spine.interrupted, spine.degraded_reads),
-    *(repair.lazy_repair, repair.dropouts, repair.traffic_ia, repair.traffic_pm, repair.scrub),
+    *(repair.lazy_repair, repair.dropouts, repair.traffic_ia, repair.traffic_pm),
+    *(repair.traffic_clay, repair.scrub),
     *(hosts.frozen_host, hosts.late_host, hosts.outage, hosts.cold_mount),
     *(hosts.sftp_only, hosts.long_link),
     *(wear.overwrites, wear.rekeys, wear.quick_commands),

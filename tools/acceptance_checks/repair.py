@@ -101,6 +101,37 @@ def traffic_pm(site: Site) -> Figures:
     return _traffic(site, "pm", 7, 4)
 
 
+def traffic_clay(site: Site) -> Figures:
+    """Space and repair traffic of Clay on SFTP-only hosts, for one and two lost hosts."""
+    rig, size_bytes = site.start_hosts(12, sftp_only=True), 256 * MIB
+    # In strips: one lost, two in one row of the code, and two in different rows.
+    for n, k, one, one_row, two_rows in (
+        (6, 4, 2.5, 4, 4),
+        (9, 6, 2.67, 4.67, 5.11),
+        (12, 8, 2.75, 5, 5.75),
+    ):
+        hosts, what = rig.hosts[:n], f"({n},{k})"
+        addresses = [host.address for host in hosts]
+        client, _ = filled(site, 256, "--code", "clay", "-n", n, "-k", k, addresses=addresses)
+        client.unmount()
+        yield near(f"{what} stores", faults.stored_bytes(hosts) / size_bytes, n / k)
+        before = dict(block_digests(hosts))
+        for lost in (hosts[:1], hosts[1:3]):
+            expected_bytes = 0.0
+            for blocks in faults.segments_on(hosts).values():
+                rows = [index // (n - k) for index, host, _ in blocks if host in lost]
+                strips = one if len(rows) == 1 else one_row if rows[0] == rows[1] else two_rows
+                expected_bytes += strips * blocks[0][2].stat().st_size
+            faults.wipe_and_replace(client, lost)
+            with measured(rig) as cost:
+                client.run("repair")
+            share, expected = cost.down_bytes / size_bytes, expected_bytes / size_bytes
+            yield near(f"{what}: repair of {len(lost)} downloads", share, expected)
+            yield differing("blocks on the hosts", dict(block_digests(hosts)), before)
+        for host in hosts:
+            host.wipe()
+
+
 def scrub(site: Site) -> Figures:
     """Scrub of 1 GiB with a flipped bit in data, in parity and in a header."""
     client, _ = filled(site, 1024)

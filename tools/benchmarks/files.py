@@ -31,8 +31,12 @@ _CALLS = 1000
 _steady_medians = partial(medians, runs=9)
 
 
-@cache
 def noise(size_bytes: int = LARGE_BYTES) -> bytes:
+    return _noise(size_bytes)
+
+
+@cache  # by the size, whether or not the caller gave it
+def _noise(size_bytes: int) -> bytes:
     source = random.Random(1)
     return b"".join(source.randbytes(MIB) for _ in range(size_bytes // MIB))
 
@@ -50,18 +54,18 @@ def write_file(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def write_speed(contender: Contender) -> float:
+def write_speed(contender: Contender, size_bytes: int = LARGE_BYTES) -> float:
     contender.chill()
-    path, content = contender.path / "large", noise()
+    path, content = contender.path / "large", noise(size_bytes)
     if path.exists():
         path.unlink()
         contender.tidy()
-    return LARGE_BYTES / 1e6 / seconds(lambda: write_file(path, content))
+    return size_bytes / 1e6 / seconds(lambda: write_file(path, content))
 
 
-def read_speed(contender: Contender) -> float:
+def read_speed(contender: Contender, size_bytes: int = LARGE_BYTES) -> float:
     contender.chill()
-    found = bytearray(b"\1") * LARGE_BYTES
+    found = bytearray(b"\1") * size_bytes
 
     def read() -> None:
         with open(contender.path / "large", "rb", buffering=0) as file:
@@ -69,8 +73,8 @@ def read_speed(contender: Contender) -> float:
             while count := file.readinto(memoryview(found)[done : done + MIB]):
                 done += count
 
-    speed = LARGE_BYTES / 1e6 / seconds(read)
-    verify(found, noise())
+    speed = size_bytes / 1e6 / seconds(read)
+    verify(found, noise(size_bytes))
     return speed
 
 

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.benchmarks import coding, files, recovery, scale
+from tools.benchmarks import clay, coding, files, recovery, scale
 from tools.benchmarks.lab import Row, run
 from tools.benchmarks.plots import draw
 from tools.rig.site import Site
@@ -14,6 +14,7 @@ from tools.rig.site import Site
 ON_HOSTS = {
     files: ("sequential", "small"),
     recovery: ("recovery", "gigabit", "steps", "wordcount"),
+    clay: ("clay",),
     scale: ("many", "large"),
 }
 PARTS = ("coding", "symbols", *(part for parts in ON_HOSTS.values() for part in parts))
