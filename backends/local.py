@@ -36,6 +36,7 @@ class LocalHost:
         self.can_sync = True
         self._probe = AppendProbe(self, self._append)
         self._directory = directory
+        self._tells_space = True
         self._made_parents: list[bytes] = []
         self._quick = trio.CapacityLimiter(8)
         self._bulk = trio.CapacityLimiter(4)
@@ -51,6 +52,8 @@ class LocalHost:
         notes = self._probe.notes
         if not self.can_sync:
             notes.append("Its filesystem cannot sync directories, so a power cut may lose files.")
+        if not self._tells_space:
+            notes.append("It cannot tell its free space, so a full disk shows when a write fails.")
         return notes
 
     def silence(self) -> float:
@@ -119,7 +122,8 @@ class LocalHost:
 
     async def space(self) -> Space | None:
         found = await self._run(self._quick, "", lambda path, _: os.statvfs(path))
-        if not found.f_blocks:
+        self._tells_space = found.f_blocks > 0
+        if not self._tells_space:
             return None
         return Space(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize)
 

@@ -86,6 +86,7 @@ class SftpHost:
         self._bulk = self._quick
         if bulk is not self._session:
             self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
+        self._tells_space = packets.STATVFS in self._session.extensions
         self._made_parents: list[bytes] = []
         self._probe = AppendProbe(self, self._append)
         nursery.start_soon(self._sweep)
@@ -110,7 +111,7 @@ class SftpHost:
             )
         if not self._bulk.replaces_atomically:
             notes.append("It has no atomic rename, so a file is missing while it is replaced.")
-        if packets.STATVFS not in self._session.extensions:
+        if not self._tells_space:
             notes.append("It cannot tell its free space, so a failed write counts as a full disk.")
         if self._quick is self._bulk:
             notes.append("It has one SFTP session, so reads and commits wait behind uploads.")
@@ -195,6 +196,7 @@ class SftpHost:
         if self._session.failure:
             raise HostDown(str(self._session.failure))
         found = await self._quick.statvfs(self._path(""))
+        self._tells_space = found is not None
         return found and found[0]
 
     async def digest(self, name: str) -> bytes:

@@ -194,9 +194,9 @@ def _print_check(result: HostCheck) -> None:
 def check(volume: Path, member: str | None, as_json: bool) -> None:
     """Try out every member, or one host.
 
-    Reports login, round trip, speed, free space and what each host lacks. A host that is not a
-    member is not written to. At a terminal, unknown host keys can be confirmed here. Exits with
-    1 if a host fails.
+    Tries all that corefs asks of a host, on files that it deletes again. Reports login, round
+    trip, speed, free space and what each host lacks. At a terminal, unknown host keys can be
+    confirmed here. Exits with 1 if a host fails.
 
     \b
     Examples:

@@ -9,6 +9,7 @@ from backends.contract import Host, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Malformed, NewerFormat
 from corefs_fuse.store.segment import BLOCKS_DIRECTORY, parse_shard_name
+from corefs_fuse.store.trial import try_out
 
 DIRECTORY_VERSION = 1
 IDENTITY_FILE = "corefs-identity"
@@ -16,6 +17,7 @@ WRAPPED_KEY_FILE = "corefs-wrapped-key"
 LOG_DIRECTORY = "log"
 CLAIMS_DIRECTORY = "claims"
 DIRECTORIES = (BLOCKS_DIRECTORY, LOG_DIRECTORY, CLAIMS_DIRECTORY)
+_PLACEHOLDER_FILE = f"{BLOCKS_DIRECTORY}/placeholder"
 
 # Deleted when a host is full to the last byte, to make room for the record that frees more.
 RESERVE_FILE = "corefs-reserve"
@@ -61,13 +63,15 @@ async def read_identity(host: Host) -> Identity | None:
 
 
 async def set_up(host: Host, identity: Identity, wrapped_key: str | None) -> None:
-    """Make a directory a member's.
+    """Make a directory a member's, if its host passes the trial.
 
     Nothing else creates these directories, so a disk that is not mounted is never written to.
     """
-    await host.mkdir("")
+    await try_out(host)
     await host.put(IDENTITY_FILE, [identity.encode()])
     await runtime.run_all(host.mkdir, DIRECTORIES)
+    if not await host.can_append():  # It may be a bucket, where no directory is ever empty.
+        await host.put(_PLACEHOLDER_FILE, [b"corefs\n"])
     if wrapped_key:
         await host.put(WRAPPED_KEY_FILE, [wrapped_key.encode()])
     await keep_reserve(host)

@@ -1,34 +1,21 @@
 """Trying a host out: login, round trip, speed, room, and what it lacks."""
 
 from collections.abc import Awaitable
+from contextlib import suppress
 
 import trio
 
-from backends.contract import TEMPORARY_SUFFIX, Host, HostError
+from backends.contract import TEMPORARY_SUFFIX, Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import HostCheck
 from corefs_fuse.store.identity import IDENTITY_FILE, read_identity
 from corefs_fuse.store.link import DEAD_S, Connect, visit
+from corefs_fuse.store.trial import try_out
 
 _SAMPLE_BYTES = (256 * 1024, 4 * 2**20, 32 * 2**20)
 _SAMPLE_S = 0.25
-
-
-def shortcomings(host: Host, tells_space: bool) -> list[str]:
-    """What a host lacks, and what that costs."""
-    costs = list(host.notes)
-    if not host.can_sync:
-        costs.append("It cannot sync, so a power cut there may lose its copy of recent writes.")
-    if not host.can_compute:
-        costs.append(
-            "It cannot compute, so repair downloads more and scrub downloads all it holds."
-        )
-    if not tells_space:
-        costs.append(
-            "It does not tell its free space, so a full disk shows only when a write fails."
-        )
-    return costs
+_CLEANING_S = 5.0
 
 
 async def _seconds(work: Awaitable[object]) -> float:
@@ -49,34 +36,56 @@ async def _measure_speeds(host: Host, result: HostCheck) -> None:
             if up_s > _SAMPLE_S:
                 break
     finally:
-        with trio.move_on_after(5, shield=True):
+        with trio.move_on_after(_CLEANING_S, shield=True):
             await host.remove(name)
+
+
+async def _time_round_trip(host: Host, result: HostCheck) -> None:
+    async def look() -> None:
+        with suppress(NotFound):
+            await host.size(IDENTITY_FILE)
+
+    result.round_trip_ms = round(1000 * min([await _seconds(look()) for _ in range(3)]), 2)
+
+
+async def _try(host: Host, result: HostCheck) -> None:
+    """Leave the directory as it was found, or missing if it was."""
+    was_missing = False
+    try:
+        await host.size("")
+    except NotFound:
+        was_missing = True
+    try:
+        try:
+            result.warnings = await try_out(host)
+        except HostFull:
+            if was_missing or await host.space() is None:  # Without it, "full" is only a guess.
+                raise
+            result.warnings = ["It is too full to be tried out. Free some space there."]
+        space = await host.space()
+    finally:
+        if was_missing:
+            with trio.move_on_after(_CLEANING_S, shield=True), suppress(HostError):
+                await host.rmdir("")
+    result.free_bytes = space.free_bytes if space else None
+    result.can_sync, result.can_compute = host.can_sync, host.can_compute
+    result.warnings += host.notes
 
 
 async def check_host(
     connect: Connect, name: str, url: str, own: tuple[bytes, int] | None, speed: trio.Lock | None
 ) -> HostCheck:
-    """`own` is the identity it should have. Speed is measured under the lock, if one is given.
-
-    Only a member's own directory is written to.
-    """
+    """`own` is the identity it should have. Speed is measured under the lock, if one is given."""
     result = HostCheck(name, url)
     try:
         async with visit(connect, url, 2 * DEAD_S) as host:
             result.login = True
             result.can_sync, result.can_compute = host.can_sync, host.can_compute
             found = await read_identity(host)
-            if found is None and own is None:
-                trips = [await _seconds(read_identity(host)) for _ in range(3)]
-                result.warnings = shortcomings(host, tells_space=True)
-            else:
-                if own and found != own:
-                    raise CorefsError("its directory is empty, or is not this member's")
-                trips = [await _seconds(host.size(IDENTITY_FILE)) for _ in range(3)]
-                space = await host.space()
-                result.free_bytes = space.free_bytes if space else None
-                result.warnings = shortcomings(host, space is not None)
-            result.round_trip_ms = round(1000 * min(trips), 2)
+            if own and found != own:
+                raise CorefsError("its directory is empty, or is not this member's")
+            await _time_round_trip(host, result)
+            await _try(host, result)
             if speed and own:
                 async with speed:
                     await _measure_speeds(host, result)

@@ -66,7 +66,7 @@ def name_of(packet):
 def main(quirk, log_path):
     server = subprocess.Popen([SFTP_SERVER], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
     log = os.open(log_path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
-    failing = set()
+    failing, denied = set(), set()
     directory_opens, directory_handles = set(), set()
 
     def syncs_a_directory(request):
@@ -82,9 +82,13 @@ def main(quirk, log_path):
                 reply = reply[:5] + b"".join(
                     string(n + b"@openssh.com") + string(b"1") for n in names
                 )
+            elif reply[1:5] in denied:
+                reply = b"\x65" + reply[1:5] + (3).to_bytes(4) + string(b"Denied") + string(b"")
             elif reply[1:5] in failing:
                 text = b"Fail\x1b[2J\nure" if quirk == "fail-read" else b"Failure"
                 reply = b"\x65" + reply[1:5] + (4).to_bytes(4) + string(text) + string(b"")
+            elif reply[0] == 103 and quirk == "garble":
+                reply = reply[:9] + reply[9:].replace(b"\r", b"\n")
             elif reply[0] == 103 and quirk == "long-data":
                 reply = reply[:5] + string(reply[9:] + b"!")
             sys.stdout.buffer.write(string(reply))
@@ -107,6 +111,11 @@ def main(quirk, log_path):
             failing.add(request[1:5])
         if quirk == "fsync-only-files" and name == "fsync" and syncs_a_directory(request):
             failing.add(request[1:5])
+        if quirk == "no-overwriting" and name == "posix-rename":
+            source, _, target = request.partition(b".tmp")
+            if os.path.exists(target[4:]):
+                request = source + b".off" + target
+                denied.add(request[1:5])
         if quirk == "fsync-nothing" and name == "fsync":
             failing.add(request[1:5])
         if os.path.exists(order := f"{log_path}.fail-{name}"):

@@ -24,7 +24,6 @@ KINDS = {
     "openssh-sftp-only-no-extensions": {"sftp_only": True, "without": NO_EXTENSIONS},
     "openssh-dropbear": {"server": "dropbear"},
     "paramiko-proftpd": {"server": "proftpd"},
-    "paramiko-proftpd-no-overwriting": {"server": "proftpd", "settings": {"AllowOverwrite": "off"}},
     "openssh-proftpd-overwriting": {"server": "proftpd", "settings": {"AllowOverwrite": "on"}},
     "paramiko-rclone": {"server": "rclone"},
     "openssh-rclone-caching": {"server": "rclone", "flags": ["--vfs-cache-mode", "writes"]},

@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from backends.sftp import host as sftp_host
+from tests.backends.meddler import meddled_host
 from tests.backends.support import MIB, noise, works
 from tools.rig.connect import connected
 
@@ -34,6 +35,15 @@ async def test_proftpd_takes_small_requests_during_uploads_on_a_slow_link(rig, t
 async def test_a_server_that_hangs_up_on_commands_is_used_without_them(rig, transport):
     server = rig.add_host(without=["fsync"], python="kill -9 $PPID")
     assert "hangs up" in await works(server.address, rig.ssh_config, transport)
+
+
+async def test_a_file_is_moved_aside_where_it_may_not_be_overwritten(rig):
+    server = meddled_host(rig, "no-overwriting")
+    async with connected(server.sftp_address, rig.ssh_config) as host:
+        for content in (b"old", b"newer"):
+            await host.put("claim", [content])
+        assert "no atomic rename" in " ".join(host.notes)
+    assert [path.read_bytes() for path in server.directory.iterdir()] == [b"newer"]
 
 
 async def test_idle_sessions_outlast_the_servers_timeouts(rig, monkeypatch):
