@@ -133,7 +133,8 @@ def test_lost_data_is_named_and_fails_the_command(local, tmp_path):
     assert "damaged: /precious\n" in local.run("fsck", "--quick", expect=1).stdout
 
 
-def test_an_unmount_that_leaves_changes_waiting_fails(local, tmp_path):
+def test_an_unmount_that_leaves_changes_waiting_fails(site, local, tmp_path):
+    site.expect_outage("h1", "h2")
     local.mount()
     for name in ("h1", "h2"):
         (tmp_path / name).rename(tmp_path / f"{name}.away")

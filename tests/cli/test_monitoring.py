@@ -143,7 +143,8 @@ def test_the_log_stays_bounded_and_on_its_lines(tmp_path):
     assert file.read_text().endswith("x\\n\\x1b3499\n")
 
 
-def test_a_mount_and_a_repair_daemon_report_once_between_them(local, tmp_path):
+def test_a_mount_and_a_repair_daemon_report_once_between_them(site, local, tmp_path):
+    site.expect_outage("h1")
     port, told = free_port(), local.volume / "told"
     hook = 'alerts.command=echo "$COREFS_STATE $COREFS_HOSTS_DOWN" >>told'
     local.run("config", f"metrics.listen={port}", hook)
@@ -171,7 +172,8 @@ def test_a_mount_and_a_repair_daemon_report_once_between_them(local, tmp_path):
     assert daemon.returncode == 0
 
 
-def test_a_mount_follows_the_file_and_outlives_mistakes_in_it(local):
+def test_a_mount_follows_the_file_and_outlives_mistakes_in_it(site, local):
+    site.expect("The settings stay as they were", "metrics: cannot listen")
     local.mount()
     file = local.volume / "corefs.toml"
     file.write_text("[metrics]\nlissen = 1\n")

@@ -114,7 +114,8 @@ def test_errors_exit_with_3(local, tmp_path):
     assert "line 1" in refusal("status", local.volume, expect=3)
 
 
-def test_exit_codes_follow_the_state(local, tmp_path):
+def test_exit_codes_follow_the_state(site, local, tmp_path):
+    site.expect_outage("h1", "h2", "h3")
     local.mount()
     write_random(local.mountpoint / HOSTILE, 2**20)
     report = eventually(lambda: (r := local.status())["state"] == "healthy" and r)

@@ -1,16 +1,6 @@
-import shutil
-
 import pytest
 
 from tests.mounted.shared import assert_clean, module_site
-from tools.rig.site import Site
-
-
-@pytest.fixture
-def site(tmp_path):
-    with Site(tmp_path) as site:
-        yield site
-    shutil.rmtree(tmp_path)
 
 
 @pytest.fixture(scope="module")

@@ -39,6 +39,7 @@ def assert_refused(client, *command):
 
 
 def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it(site):
+    site.expect(REFUSAL)
     hosts = [site.directory / f"host{number}" for number in range(4)]
     client = site.init(addresses=hosts)
     released(client).mount()

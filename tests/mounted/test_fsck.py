@@ -7,6 +7,7 @@ from contextlib import closing
 import pytest
 
 from tests.mounted.shared import all_blocks, assert_clean, flip, module_site
+from tools.rig.logs import DAMAGE
 from tools.rig.site import MIB, digest_of, eventually, write_random
 
 PATHS = ["sound", "directory/flipped", "directory/lost \x1b[31m", "weakened"]
@@ -15,6 +16,7 @@ PATHS = ["sound", "directory/flipped", "directory/lost \x1b[31m", "weakened"]
 @pytest.fixture(scope="module")
 def client(tmp_path_factory):
     with module_site(tmp_path_factory) as site:
+        site.expect(DAMAGE, "The local database was damaged")
         client = site.init()
         client.mount()
         (client.mountpoint / "directory").mkdir()

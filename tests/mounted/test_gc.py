@@ -97,7 +97,8 @@ def test_a_host_that_is_away_stops_it(client, rig):
 
 
 @pytest.mark.parametrize("directory", ["blocks", "log"])
-def test_a_directory_that_fails_on_one_host_stops_it(client, rig, directory):
+def test_a_directory_that_fails_on_one_host_stops_it(shared_site, client, rig, directory):
+    shared_site.expect_outage("host3")
     garbage = make_garbage(client, rig)
     path = rig.hosts[2].directory / directory
     aside = path.rename(path.with_name("aside"))

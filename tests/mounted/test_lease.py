@@ -21,6 +21,9 @@ from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
 @pytest.fixture(scope="module")
 def two_clients(tmp_path_factory):
     with module_site(tmp_path_factory) as site:
+        site.expect("already mounted for writing", "open for writing by process")
+        site.expect("taken over", "claim is gone", "Another client has written")
+        site.expect("cannot follow the writer")  # for a moment, when the log is cut off
         yield site.init(), site.attach(site.rig.addresses[1])
 
 

@@ -118,6 +118,7 @@ def test_old_and_new_data_outlive_a_whole_zone(site):
 
 
 def test_empty_and_foreign_directories_are_reported_and_never_written_to(site):
+    site.expect_outage("host1", "host2")
     client, expected = filled(site, 2, settings=["repair.grace=1s", "repair.max_delay=1s"])
     emptied, mistaken, owner, *_ = hosts = site.rig.hosts
     eventually(lambda: whole(hosts))
@@ -151,6 +152,7 @@ def test_empty_and_foreign_directories_are_reported_and_never_written_to(site):
 
 
 def test_a_disk_that_goes_away_under_a_busy_mount_is_not_written_to(site):
+    site.expect_outage("host1")
     client = site.init()
     host = site.rig.hosts[0]
     client.mount()

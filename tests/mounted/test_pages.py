@@ -167,6 +167,7 @@ with open(sys.argv[1], "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
 
 
 def test_pages_that_keep_changing_during_the_stop_are_reported(site, tmp_path):
+    site.expect("Programs were still writing")
     client = site.init(addresses=[tmp_path / f"host{number}" for number in range(6)])
     client.mount()
     write_random(path := client.mountpoint / "restless", 16 * MIB)

@@ -23,6 +23,7 @@ from tests.mounted.shared import (
     put_back,
     sync,
 )
+from tools.rig.logs import DAMAGE
 from tools.rig.site import MIB, digest_of, write_random
 
 SIZES = {"tiny": 100, "small": 100_000, "large": 3 * MIB, "twin": 3 * MIB}
@@ -141,6 +142,7 @@ def swap(hosts):
 
 @pytest.mark.parametrize("spoil", [return_old, flip_bits, cut_short, swap])
 def test_bad_hosts_never_change_what_is_read(volume, spoil):
+    volume.expect(DAMAGE)
     hosts = volume.rig.hosts
     spoil(hosts[:3])
     client = volume.attach(hosts[0].address) if spoil is return_old else without_database(volume)
@@ -152,6 +154,7 @@ def test_bad_hosts_never_change_what_is_read(volume, spoil):
 
 
 def test_beyond_tolerance_there_are_errors_and_no_wrong_bytes(volume):
+    volume.expect(DAMAGE)
     client = volume.clients[0]
     for host in volume.rig.hosts[:4]:
         for path in blocks_on(host.directory):
@@ -171,6 +174,7 @@ def state_of(hosts):
 
 
 def test_newer_directories_are_refused(volume):
+    volume.expect("Upgrade corefs")
     hosts, client = volume.rig.hosts, volume.clients[0]
     for host in hosts:
         path = host.directory / identity.IDENTITY_FILE
@@ -185,6 +189,7 @@ def test_newer_directories_are_refused(volume):
 
 
 def test_a_newer_record_is_refused_and_not_taken_for_a_torn_one(volume):
+    volume.expect("Upgrade corefs")
     hosts, client = volume.rig.hosts, volume.clients[0]
     keys = Keys(VolumeDirectory(client.volume).read_key(pytest.fail))
     plaintext = b"what a later corefs might write"

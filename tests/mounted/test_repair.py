@@ -8,6 +8,7 @@ import pytest
 
 from tools.rig import faults
 from tools.rig.faults import block_digests, blocks_on, contents, filled, measured, whole
+from tools.rig.logs import DAMAGE
 from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
@@ -146,6 +147,7 @@ def test_repair_plans_again_when_one_host_dies_and_another_lies(site):
 
 
 def test_an_unrecoverable_segment_is_named_by_path_and_the_rest_is_repaired(site):
+    site.expect(DAMAGE)
     client, expected = faults.with_segments(site, 4)
     hosts = site.rig.hosts
     segments = list(faults.segments_on(hosts).values())

@@ -2,6 +2,7 @@
 
 from tools.rig import faults
 from tools.rig.faults import block_digests, contents, filled, measured
+from tools.rig.logs import DAMAGE
 from tools.rig.site import MIB, eventually
 
 
@@ -45,6 +46,7 @@ def test_a_scrub_that_was_killed_goes_on_where_it_was(site):
 
 
 def test_a_mount_heals_what_a_read_finds_and_what_a_scheduled_scrub_finds(site):
+    site.expect(DAMAGE)
     client, expected = filled(site, 6)
     client.unmount()
     hosts = site.rig.hosts

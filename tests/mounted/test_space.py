@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.mounted.shared import assert_clean, fails_with, small_disk, sync
+from tools.rig.logs import NO_SPACE
 from tools.rig.site import MIB, Site, digest_of, eventually, write_random
 
 DISK_BYTES = 16 * MIB
@@ -21,6 +22,7 @@ def disks():
 @pytest.fixture
 def small_hosts(tmp_path, disks):
     with Site(tmp_path) as site:
+        site.expect(NO_SPACE)
         for host in site.start_hosts().hosts:
             disks(host.directory, DISK_BYTES)
         client = site.init()
@@ -90,6 +92,7 @@ def test_hosts_that_others_fill_to_the_last_byte(small_hosts):
 
 def test_a_full_disk_on_the_client(tmp_path, disks):
     with Site(tmp_path) as site:
+        site.expect(NO_SPACE)
         disk = disks(tmp_path / "client1", 32 * MIB)
         client = site.init()
         client.mount()

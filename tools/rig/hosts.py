@@ -15,12 +15,23 @@ SFTP_SERVER = "/usr/lib/openssh/sftp-server"
 
 
 class RigHost(LoopbackHost):
+    was_broken = False  # if so, a mount may warn of it
+
     @property
     def sftp_address(self) -> str:
         path = quote(self.address.partition(":")[2])
         return f"sftp://{self.name}{path if path.startswith('/') else '/~/' + path}"
 
+    def stop(self) -> None:
+        self.was_broken = True
+        super().stop()
+
+    def wipe(self) -> None:
+        self.was_broken = True
+        super().wipe()
+
     def freeze(self) -> None:
+        self.was_broken = True
         self._shape(frozen=True)
 
     def thaw(self) -> None:

@@ -12,10 +12,10 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, ClassVar, Self, TypeVar
 
 from corefs_fuse.mount import control, mountpoints
-from tools.rig import Rig
+from tools.rig import Rig, logs
 
 MIB = 2**20
 PROGRAM: tuple[str, ...] = (sys.executable, "-m", "corefs_fuse")
@@ -121,10 +121,15 @@ class Client:
 class Site:
     """Leaves no mount or process behind, and fails if a daemon logged an unexpected error."""
 
+    in_use: ClassVar[list["Site"]] = []
+    fails_on_warnings: ClassVar[bool] = False  # the tests turn it on; the long trials do not
+
     def __init__(self, directory: Path | str) -> None:
         self.directory = Path(directory)
         self.clients: list[Client] = []
         self._rig: Rig | None = None
+        self._expected: list[str] = []
+        self._reported: set[str] = set()
 
     @property
     def rig(self) -> Rig:
@@ -154,13 +159,32 @@ class Site:
         client.run("attach", address, "--key-file", self.key_file, *self._ssh_config())
         return client
 
+    def expect(self, *patterns: str) -> None:
+        """Allow the warnings that match, for as long as this site lasts. `logs` has some."""
+        self._expected += patterns
+
+    def expect_outage(self, *names: str) -> None:
+        """For hosts broken by hand. Those that the rig stops, freezes or wipes need no telling."""
+        self.expect(*logs.outage_of(names))
+
+    def check_logs(self) -> None:
+        """Each warning fails one check only, so that it does not fail later tests as well."""
+        broken = [host.name for host in self._rig.hosts if host.was_broken] if self._rig else []
+        patterns = [*self._expected, *logs.outage_of(broken)]
+        found = [line for client in self.clients for line in logs.unexpected(client.log, patterns)]
+        new = [line for line in found if line not in self._reported]
+        self._reported.update(new)
+        assert not new, "\n".join(["A mount logged what no `site.expect` allows:", *new])
+
     def _ssh_config(self) -> list[object]:
         return ["--ssh-config", self.rig.ssh_config] if self._rig else []
 
     def __enter__(self) -> Self:
+        self.in_use.append(self)
         return self
 
     def __exit__(self, *error: object) -> None:
+        self.in_use.remove(self)
         with ExitStack() as stack:
             if self._rig:
                 stack.callback(self.rig.__exit__, *error)
@@ -168,3 +192,5 @@ class Site:
                 stack.callback(client.close)
         for client in self.clients:
             assert "Traceback" not in client.log, client.log
+        if self.fails_on_warnings and error[0] is None:
+            self.check_logs()

@@ -1,0 +1,23 @@
+import shutil
+
+import pytest
+
+from tools.rig.site import Site
+
+Site.fails_on_warnings = True
+
+
+@pytest.fixture
+def site(tmp_path):
+    with Site(tmp_path) as site:
+        yield site
+    shutil.rmtree(tmp_path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    """An unexpected warning fails the test that caused it, even on a site that many share."""
+    result = yield
+    for site in Site.in_use:
+        site.check_logs()
+    return result
