@@ -6,13 +6,12 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from backends.appending import WrongLength, check_length
 from backends.common import printable, temporary_path
 from backends.contract import Buffer, HostDown, HostError, HostFull, NotFound, Space
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import look_up
-from backends.sftp.handles import HandleCache, handle_of, request_open
+from backends.sftp.handles import handle_of, request_open
 from backends.sftp.session import Reply, Session
 from backends.sftp.transfer import NEAR_UPLOAD_WINDOW_BYTES, Window, upload
 
@@ -20,8 +19,10 @@ from backends.sftp.transfer import NEAR_UPLOAD_WINDOW_BYTES, Window, upload
 _NEARLY_FULL_BYTES = 32 << 20
 _NO_FSYNC = (packets.UNSUPPORTED, packets.BAD_MESSAGE)  # ENOSYS and EINVAL
 _FSYNC_REMEDY = "check the disk, or if its filesystem has no fsync, start sftp-server with -P fsync"
-_APPEND_HANDLES = 8
-_APPEND_HANDLE_SECONDS = 30
+
+
+class _OutOfSequence(HostError):
+    """rclone's own workers reorder writes, and it gives up if the next in line takes a second."""
 
 
 class Writer:
@@ -36,19 +37,22 @@ class Writer:
     ) -> None:
         self.session = session
         self.syncs_files = self.syncs_names = packets.FSYNC in session.extensions
-        # With AT_END a write cannot leave a hole, so it need not wait for a look at the length.
-        # But its pieces land in the order in which the server takes them.
-        self._writes_at_end = session.in_order
-        flags = packets.FOR_WRITING | (packets.AT_END if self._writes_at_end else 0)
-        self.handles = HandleCache(session, flags, _APPEND_HANDLES, _APPEND_HANDLE_SECONDS)
-        self._last_append_end: tuple[bytes, int] | None = None
         self.replaces_atomically = packets.POSIX_RENAME in session.extensions
+        self.writes_singly = False
         self._has_synced_a_name = False
-        self._window = Window(longest_write_bytes, NEAR_UPLOAD_WINDOW_BYTES)
+        self.window = Window(longest_write_bytes, NEAR_UPLOAD_WINDOW_BYTES)
         self._on_change = on_change
         self._nursery = nursery
 
     async def put(self, path: bytes, parts: Sequence[Buffer]) -> None:
+        if not self.writes_singly:
+            try:
+                return await self._put(path, parts)
+            except _OutOfSequence:
+                self.writes_singly = True
+        await self._put(path, parts)
+
+    async def _put(self, path: bytes, parts: Sequence[Buffer]) -> None:
         session = self.session
         temporary = temporary_path(path)
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -71,60 +75,6 @@ class Writer:
         finally:
             if parent:
                 session.close_handle(parent)
-
-    async def append(self, path: bytes, offset: int, data: bytes, witness: bytes) -> bool:
-        await trio.lowlevel.checkpoint_if_cancelled()
-        follows_on = self._last_append_end == (path, offset) and path in self.handles
-        self._last_append_end = None
-        if follows_on and data:
-            # The name may have passed to another file, which may be just as good.
-            with contextlib.suppress(WrongLength):
-                return await self._append(path, offset, data, witness, self._writes_at_end)
-        self.handles.forget(path)
-        return await self._append(path, offset, data, witness, at_once=False)
-
-    async def _append(
-        self, path: bytes, offset: int, data: bytes, witness: bytes, at_once: bool
-    ) -> bool:
-        """`at_once` sends the data behind the look at the length, in the same round trip."""
-        session = self.session
-        with self.handles.borrow(path) as opening:
-            if not session.in_order:
-                await opening.wait()  # Opening may be what empties the file.
-            before = session.request(packets.STAT, string(path))
-            if not at_once:
-                session.flush()
-                await handle_of(opening, path)
-                check_length(path, await size_of(before, path), offset)
-            handle = await handle_of(opening, path)
-            writes = await upload(session, self._window, handle, offset, [data])
-            syncing = await self._queue_sync(handle, writes)
-            if not session.in_order:
-                await self._check_written(writes, syncing, len(data), path)
-            # By name, because a handle outlives its name, and a deleted file stores nothing.
-            looking = session.request(packets.STAT, string(witness))
-            after = session.request(packets.STAT, string(path))
-            await self._check_written(writes, syncing, len(data), path)
-            if (found_bytes := await size_of(before, path)) != offset:
-                await self._take_back(handle, found_bytes, len(data))
-            check_length(path, found_bytes, offset)
-            check_length(path, await size_of(after, path), offset + len(data))
-            if self._writes_at_end and not session.in_order:
-                raise HostDown("the server passes for OpenSSH, but reorders requests")
-        self.handles.renew(path)
-        self._last_append_end = (path, offset + len(data))
-        try:
-            await looking.expect(packets.ATTRS, witness)
-        except NotFound:
-            return False
-        return True
-
-    async def _take_back(self, handle: bytes, size_bytes: int, added_bytes: int) -> None:
-        """Cut off what was added to a file that turned out to have been changed on the host."""
-        found = await look_up(self.session.send(packets.FSTAT, handle))
-        if found and found.size == size_bytes + added_bytes:
-            cutting = handle + packets.size_attribute(size_bytes)
-            await self.session.send(packets.FSETSTAT, cutting).wait()
 
     async def mkdir(self, path: bytes) -> None:
         await self._make_directory(path)
@@ -195,20 +145,20 @@ class Writer:
             if (await opening.wait()).kind != packets.HANDLE:
                 raise await self._explain(opening, path, 0)
             handle = await handle_of(opening, path)
-            writes = await upload(session, self._window, handle, 0, parts)
-            syncing = await self._queue_sync(handle, writes)
+            writes = await upload(session, self.window, handle, 0, parts, self.writes_singly)
+            syncing = await self.queue_sync(handle, writes)
             if not session.in_order:
-                await self._check_written(writes, syncing, size_bytes, path)
+                await self.check_written(writes, syncing, size_bytes, path)
             closing = session.send(packets.CLOSE, handle)
             await closing.wait()
-            await self._check_written(writes, syncing, size_bytes, path)
+            await self.check_written(writes, syncing, size_bytes, path)
             if closing.status != packets.OK:  # NFS reports a full disk here.
                 raise await self._explain(closing, path, size_bytes)
         finally:
             if closing is None:
                 session.close_handle(opening)
 
-    async def _queue_sync(self, handle: bytes, after: Sequence[Reply]) -> Reply | None:
+    async def queue_sync(self, handle: bytes, after: Sequence[Reply]) -> Reply | None:
         """Ask for an fsync that the server runs only once it has done the earlier requests."""
         if not self.syncs_files:
             return None
@@ -218,7 +168,7 @@ class Writer:
                 await reply.wait()
         return self.session.extended(packets.FSYNC, handle)
 
-    async def _check_written(
+    async def check_written(
         self, writes: Sequence[Reply], syncing: Reply | None, size_bytes: int, path: bytes
     ) -> None:
         self.session.flush()
@@ -261,7 +211,7 @@ class Writer:
         if (await opening.wait()).kind != packets.HANDLE:
             return opening
         handle = await handle_of(opening, path)
-        syncing = await self._queue_sync(handle, after)
+        syncing = await self.queue_sync(handle, after)
         self.session.flush()
         if syncing is None or (await syncing.wait()).status == packets.OK:
             return None
@@ -339,9 +289,15 @@ class Writer:
         error = reply.error(path)
         if reply.status != packets.FAILURE:
             return error
+        # OpenSSH only ever says "Failure". Other servers name the cause.
+        cause = packets.parse_status(reply.body)[1].lower()
+        if "illegal seek" in cause:
+            return _OutOfSequence(str(error))
+        if "no space" in cause or "quota" in cause:
+            return HostFull(f"{error}; free some space there")
         found = await self.statvfs(_parent(path))
         if found is None:
-            if full_unless_known:
+            if full_unless_known and cause in ("", "failure"):
                 return HostFull(f"{error}; the disk or the quota is probably full")
             return error
         space, out_of_inodes = found

@@ -20,6 +20,7 @@ from backends.common import (
 from backends.contract import Buffer, HostDown, HostError, Space
 from backends.helper import string
 from backends.sftp import packets
+from backends.sftp.append import Appender
 from backends.sftp.compute import HelperClient, look_up
 from backends.sftp.files import Writer, size_of
 from backends.sftp.handles import HandleCache, handle_of, request_open
@@ -83,6 +84,7 @@ class SftpHost:
             self._session, packets.FOR_READING, capacity, READ_HANDLE_SECONDS
         )
         self._quick = Writer(self._session, limits.write_bytes, self._forget, nursery)
+        self._appender = Appender(self._quick)
         self._bulk = self._quick
         if bulk is not self._session:
             self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
@@ -113,6 +115,8 @@ class SftpHost:
             notes.append("It has no atomic rename, so a file is missing while it is replaced.")
         if not self._tells_space:
             notes.append("It cannot tell its free space, so a failed write counts as a full disk.")
+        if self._bulk.writes_singly:
+            notes.append("It takes writes singly, which is slow; give rclone --vfs-write-wait 1m.")
         if self._quick is self._bulk:
             notes.append("It has one SFTP session, so reads and commits wait behind uploads.")
         return notes
@@ -147,7 +151,7 @@ class SftpHost:
         return await self._append(name, offset, bytes(data), witness)
 
     async def _append(self, name: str, offset: int, content: bytes, witness: str) -> bool:
-        return await self._quick.append(self._path(name), offset, content, self._path(witness))
+        return await self._appender.append(self._path(name), offset, content, self._path(witness))
 
     async def list(self, directory: str) -> dict[str, int]:
         session, path = self._session, self._path(directory)
@@ -223,7 +227,7 @@ class SftpHost:
 
     def _forget(self, path: bytes) -> None:
         self._handles.forget(path)
-        self._quick.handles.forget(path)
+        self._appender.handles.forget(path)
 
     def _fail(self, error: HostDown) -> None:
         for session in self._sessions:
@@ -237,7 +241,7 @@ class SftpHost:
             while True:
                 await trio.sleep(_SWEEP_SECONDS)
                 self._handles.sweep()
-                self._quick.handles.sweep()
+                self._appender.handles.sweep()
                 self._keep_sessions_alive()
         finally:
             await self.aclose()

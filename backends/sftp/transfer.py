@@ -157,11 +157,16 @@ async def download(
 
 
 async def upload(
-    session: Session, window: Window, handle: bytes, offset: int, parts: Sequence[Buffer]
+    session: Session,
+    window: Window,
+    handle: bytes,
+    offset: int,
+    parts: Sequence[Buffer],
+    singly: bool = False,
 ) -> list[Reply]:
     """Queue the writes and return their replies, each of which the caller must check.
 
-    It stops early only after a write that has failed.
+    It stops early only after a write that has failed. `singly` waits for each before the next.
     """
     unsent: deque[Buffer] = deque(memoryview(part).cast("B") for part in parts if len(part))
     replies = []
@@ -172,5 +177,8 @@ async def upload(
                 session.request(packets.WRITE, handle + _RANGE.pack(offset, length), piece)
             )
             transfer.add(replies[-1], length)
+            if singly:
+                session.flush()
+                await replies[-1].wait()
             offset += length
     return replies

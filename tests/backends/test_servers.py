@@ -46,6 +46,15 @@ async def test_a_file_is_moved_aside_where_it_may_not_be_overwritten(rig):
     assert [path.read_bytes() for path in server.directory.iterdir()] == [b"newer"]
 
 
+async def test_writes_go_singly_once_rclone_has_tripped_over_their_order(rig):
+    server = rig.add_host(server="rclone", flags=["--vfs-write-wait", "1ns"])
+    async with connected(server.sftp_address, rig.ssh_config) as host:
+        with trio.fail_after(120):
+            while "singly" not in " ".join(host.notes):
+                await host.put("file", [noise(2 * MIB)])
+    assert [path.read_bytes() for path in server.directory.iterdir()] == [noise(2 * MIB)]
+
+
 async def test_idle_sessions_outlast_the_servers_timeouts(rig, monkeypatch):
     monkeypatch.setattr(sftp_host, "KEEPALIVE_SECONDS", 0.5)
 
