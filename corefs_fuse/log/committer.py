@@ -9,9 +9,9 @@ import trio
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.delivery import Delivery
-from corefs_fuse.log.election import check_vacancy
+from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
-from corefs_fuse.log.lease import Lease
+from corefs_fuse.log.stretch import disk_full
 from corefs_fuse.log.tenure import Tenure
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.metadata import Metadata
@@ -44,6 +44,7 @@ class Committer:
         hosts: Hosts,
         keys: Keys,
         history: History,
+        election: Election,
         cutter: Cutter,
         uploader: Uploader,
         progress: Signal,
@@ -53,15 +54,15 @@ class Committer:
         self.progress = progress  # fired at each step forward, and at each failure
         self._meta = meta
         self._hosts = hosts
-        self._keys = keys
+        self._election = election
         self._history = history
         self._cutter = cutter
         self._backlog = cutter.backlog
         self._uploader = uploader
         self._nursery = nursery
         self._read_only = read_only
-        self._tenure = Tenure(hosts, keys, history, meta.journal, progress)
-        self._delivery = Delivery(meta, keys, history, cutter.backlog, uploader, progress)
+        self._tenure = Tenure(hosts, election, history.copies, progress)
+        self._delivery = Delivery(meta, keys, history, cutter, uploader, progress)
 
     @property
     def started(self) -> bool:
@@ -85,7 +86,7 @@ class Committer:
     @property
     def pending_bytes(self) -> int:
         """What the hosts do not yet hold on a quorum. Zero only when all is committed."""
-        return self._cutter.unrecorded_bytes + self._delivery.owed_bytes
+        return self._cutter.unrecorded_bytes + self._history.owed_bytes
 
     async def start(self, takeover: bool = False) -> None:
         """Raise `Fenced` if another writer is at work. Below a quorum, the lease comes later."""
@@ -93,38 +94,45 @@ class Committer:
             raise Fenced("This process only reads the volume.")
         if not self.started:
             if len(self._hosts.up()) < self._hosts.membership.quorum:
-                await check_vacancy(self._hosts, self._keys, takeover)
+                await self._election.check_vacancy(takeover)
             self._tenure.started = True
-            self._nursery.start_soon(self._tenure.run, takeover, self._cut_regularly, self._lead)
+            self._nursery.start_soon(self._run, takeover)
         with suppress(Unavailable, NoSpace):
             await self.wait_for_lease()
         if self.stopped:
             raise self.stopped
 
-    def _lead(self, nursery: trio.Nursery, writer: LogWriter, lease: Lease) -> None:
+    async def _run(self, takeover: bool) -> None:
+        await self._tenure.run(takeover, self._cut_regularly, self._lead)
+        if self._tenure.fenced and not self._meta.damage and self.pending_bytes:
+            with suppress(OSError):
+                self._cutter.tell("failed")
+
+    def _lead(self, nursery: trio.Nursery, writer: LogWriter) -> None:
         # Committing a record with this ballot also commits the log that was adopted.
         self._backlog.open_with_empty_record()
-        nursery.start_soon(self._uploader.run)
-        nursery.start_soon(self._delivery.run, writer, lease)
+        nursery.start_soon(self._uploader.run, writer.guard.admit)
+        nursery.start_soon(self._delivery.run, writer)
 
     def cut(self) -> bool:
         """Freeze the changes so far. Tell whether the local disk took them."""
         return self._cutter.cut()
 
     async def _cut_regularly(self) -> None:
-        failing = False
+        saved = True
         while True:
+            self._cutter.stalled = not self.writer or bool(self._obstacle(0))
             await trio.sleep(_CUT_INTERVAL_S)
-            try:
-                self.cut()
-                failing = False
-            except NoSpace as error:
-                if not failing:
-                    log.warning("%s", error)
-                failing = True
+            saved_before, saved = saved, self.cut()
+            if saved_before and not saved:
+                log.warning("%s", disk_full(self._meta))
 
-    def obstacle(self, number: int = 0) -> CorefsError | None:
-        """Why the cut with this number (by default the first) cannot be committed now."""
+    def obstacle(self) -> CorefsError | None:
+        """Why changes cannot be stored now."""
+        return self._obstacle(0) or (disk_full(self._meta) if self._cutter.disk_full else None)
+
+    def _obstacle(self, number: int) -> CorefsError | None:
+        """Why the cut with this number, or with 0 the first, cannot be committed now."""
         if self.stopped or self._meta.damage:
             return self.stopped or self._meta.damage
         if len(self._hosts.up()) < self._hosts.membership.quorum:
@@ -149,7 +157,7 @@ class Committer:
             quorum = hosts.membership.quorum
             if not self.stopped and len(hosts.up()) < quorum and await hosts.retry(quorum):
                 return
-            if error := self.obstacle(number):
+            if error := self._obstacle(number):
                 raise error.with_traceback(None)  # it is raised many times over
             await self.progress.wait()
 
@@ -199,11 +207,59 @@ class Committer:
         while self._delivery.committed_number < number:
             await wait()
 
+    def whole_logs(self) -> list[Link]:
+        """Hosts that are up, and when last seen had all of the log that is committed."""
+        if not self.writer:
+            return self._history.whole_logs()
+        lacking = self.writer.lacking(self.writer.committed_seq)
+        return [link for link in self._hosts.up() if link not in lacking]
+
     def lacking_log(self) -> list[Link]:
-        """Hosts that are up, and as far as is known lack committed records."""
+        whole = self.whole_logs()
+        return [link for link in self._hosts.up() if link not in whole]
+
+    async def check_logs(self, deep: bool = False) -> list[Link]:
+        """Look at each host's log, and return the hosts where it fell short. A writer mends them.
+
+        With `deep` the files are downloaded and authenticated, and not only listed.
+        """
         writer = self.writer
-        lacking = writer.lacking(writer.committed_seq) if writer else self._history.lacking()
-        return [link for link in lacking if link.up]
+        if not writer:
+            with suppress(Unavailable, NoSpace):
+                await self._history.catch_up(deep)
+            return self.lacking_log()
+        if self.stopped:
+            return []
+        damaged = []
+
+        async def audit(link: Link) -> None:
+            if not await writer.audit(link, deep):
+                damaged.append(link)
+
+        await self._wait_for_logs(writer)
+        await self._hosts.ask(audit, 1)
+        await self._wait_for_logs(writer)
+        return damaged
+
+    async def _wait_for_logs(self, writer: LogWriter) -> None:
+        """Give hosts that are prompt a moment to get what is committed."""
+        seq = max(writer.committed_seq, 1)
+        with trio.move_on_after(_STRAGGLER_PATIENCE_S):
+            while not self.stopped and any(
+                link in writer.behind() and not link.lagging for link in writer.lacking(seq)
+            ):
+                await self.progress.wait(0.25)
+
+    async def confirm_lease(self, link: Link) -> None:
+        """Call this right before a deletion on a host that only the present writer may make.
+
+        It raises `HostError` if the claim is not there. A process can be paused at any moment.
+        """
+        if self.stopped or not self.writer:
+            raise self.stopped or Fenced("This process is not the writer.")
+        await self.writer.guard.admit(link)
+        with link.use() as host:
+            await self.writer.lease.confirm(host)
 
     async def wait_for_stragglers(self) -> None:
         """Wait until the hosts beyond the quorum have everything too, if they keep answering."""

@@ -1,9 +1,9 @@
 """Cuts: freezing the changes so far, on the client. Steps 1 and 2 of the order of writes."""
 
-from typing import Protocol
+from contextlib import suppress
+from typing import Literal, Protocol
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import NoSpace
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
 from corefs_fuse.meta.journal import Cut
 from corefs_fuse.meta.metadata import Metadata
@@ -13,12 +13,13 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store.spool import Spool, Spooled, SpoolEntry
 from corefs_fuse.store.uploader import Uploader
 
-# The spooled segments that the last cut needs.
+Told = Literal["", "kept", "failed"]
+
+# The spooled segments that the last cut needs, and those whose record may not be committed.
 _SPOOLED = LocalValue[list[SpoolEntry]]("spooled", list[SpoolEntry], [])
-
-
-def spool_failed(error: OSError) -> NoSpace:
-    return NoSpace(f"The spool cannot be written: {error}. Check its disk for space.")
+# What the user knows of the cuts that wait. "kept": that they are safe on this client, so a crash
+# does not excuse their loss. "failed": that they were not stored, as the writer was fenced.
+_TOLD = LocalValue[Told]("told", Told, "")
 
 
 class Buffers(Protocol):
@@ -27,7 +28,7 @@ class Buffers(Protocol):
     buffered_bytes: int
 
     def flush_all(self) -> None:
-        """Give all of it extents, without waiting. May raise `OSError`."""
+        """Give all of it extents, without waiting or failing."""
 
 
 class Cutter:
@@ -43,37 +44,73 @@ class Cutter:
         self.backlog = Backlog()
         # New copies of stored data, which no extent uses yet. A cut must not take them for dead.
         self.staged: set[int] = set()
+        # Segments whose record may not be committed. If it never is, only the spool has them.
+        self.recorded: set[int] = set()
         self.cut_due = False  # though no row changed, uploads need a cut to keep or to drop them
+        self.stalled = False  # nothing is being delivered, so cuts must outlast a power cut
         self._meta = meta
         self._spool = spool
         self._uploader = uploader
         self._buffers = buffers
         self._progress = progress
         self._spooled_at_cut = 0
+        self._saved = True
 
-    def _left_in_spool(self) -> list[Spooled]:
-        needed = map(Spooled.from_entry, self._meta.values.get(_SPOOLED))
-        return [segment for segment in needed if not self._meta.catalog.get(segment.id)]
+    def spooled(self) -> list[Spooled]:
+        """The spool files that the database counts on, whole or not."""
+        return [Spooled.from_entry(entry) for entry in self._meta.values.get(_SPOOLED)]
+
+    def _needs(self) -> list[int]:
+        """The segments that the journal's last cut needs and no record names."""
+        return [each.id for each in self.spooled() if not self._meta.catalog.get(each.id)]
+
+    def has_unrecorded_data(self) -> bool:
+        return bool(self.backlog.size_bytes and self._needs())
+
+    def lost_segments(self) -> list[int]:
+        """Those that the cuts need, and that the spool does not have whole."""
+        needs = self._needs() if self.backlog.size_bytes else []
+        return [segment for segment in needs if segment not in self._spool.segments]
+
+    @property
+    def told(self) -> Told:
+        return self._meta.values.get(_TOLD)
+
+    def resume(self, records_owed: bool) -> None:
+        """Take up the cuts and the spool files that an earlier process left."""
+        waiting = bool(self._meta.journal.cuts())
+        for segment in self.spooled():
+            recorded = bool(self._meta.catalog.get(segment.id))
+            if (records_owed if recorded else waiting) and self._spool.resume(segment):
+                self._spool.on_seal(segment)
+        self._spool.delete_all_but(each.id for each in self.spooled() if waiting or records_owed)
+        self.reload()
 
     def reload(self) -> None:
-        """Take up the cuts in the journal, after a start or after adopting records."""
+        """Take up the cuts in the journal, after adopting records."""
         self.backlog.clear()
         cuts = self._meta.journal.cuts()
         for cut in cuts:
-            needs = [each.id for each in self._left_in_spool()] if cut is cuts[-1] else None
-            self.backlog.add(cut, needs)
+            self.backlog.add(cut, self._needs() if cut is cuts[-1] else None)
         for segment in list(self._uploader.uploads):
             if self._meta.catalog.get(segment):
                 self._uploader.give_up(segment)
+                self.recorded.add(segment)
         self.cut_due = bool(self._uploader.uploads)
 
-    def resume_spool(self) -> bool:
-        """Take up what an earlier process left in the spool. Tell whether all of it is there."""
-        unstored = self._left_in_spool() if self.backlog.size_bytes else []
-        if not all(map(self._spool.intact, unstored)):
-            return False
-        self._spool.resume(unstored)
-        return True
+    def confirm(self) -> None:
+        """Call this when every record that carries cuts of this client's is committed."""
+        self.recorded.clear()
+        if not self.backlog.size_bytes and self.told:
+            self._meta.values.set(_TOLD, "")
+
+    def drop_needless_files(self) -> None:
+        """Call this when another database has taken the place of the one that had them."""
+        for segment in self._uploader.uploads.keys() - self._needs():
+            self._uploader.give_up(segment)
+        self.recorded.clear()
+        self._discard_files()
+        self._spool.delete_all_but(self._spool.segments)
 
     @property
     def uncut_bytes(self) -> int:
@@ -92,39 +129,64 @@ class Cutter:
             + self.backlog.size_bytes
         )
 
+    @property
+    def disk_full(self) -> bool:
+        return not self._saved or self._spool.free_bytes() < 0
+
+    def _discard_files(self) -> None:
+        """Step 6. If the process dies before the database is saved, the log stands in for them."""
+        for segment in list(self._spool.segments):
+            needed = segment in self._uploader.uploads or segment in self.recorded
+            if not needed and self._spool.segments[segment] is not self._spool.open:
+                self._spool.discard(segment)
+                self._progress.fire()
+
     def cut(self) -> bool:
-        """Freeze the changes so far. Tell whether the local disk took them."""
+        """Freeze the changes so far. Tell whether the local disk took them.
+
+        If it did not, they are still delivered, from memory.
+        """
         meta = self._meta
         if meta.damage:
             raise meta.damage
+        self._discard_files()  # first, since the rest may need their room
         if meta.change_count or self._spool.open or self.cut_due:
-            self._add_cut()
-        saved = meta.save()
-        # The database no longer counts on these files. If it could not be saved and the process
-        # dies, the log stands in for them.
-        for segment in [
-            each for each in self._spool.segments if each not in self._uploader.uploads
-        ]:
-            self._spool.discard(segment)
-            self._progress.fire()
-        self._spooled_at_cut = self._spool.appended_bytes
-        return saved
-
-    def _add_cut(self) -> None:
-        meta, uploads = self._meta, self._uploader.uploads
-        try:
             self._buffers.flush_all()
-        except OSError as error:
-            raise spool_failed(error) from error
-        self._spool.seal()
+            self._spool.seal()
+            self.backlog.add(*self._journal_cut(meta))
+            self.cut_due = False
+            self._progress.fire()
+        if self.stalled:
+            with suppress(OSError):
+                self._spool.make_durable()
+        self._saved = meta.save()
+        self._spooled_at_cut = self._spool.appended_bytes
+        return self._saved
+
+    def _journal_cut(self, meta: Metadata) -> tuple[Cut, list[int], list[int]]:
+        """Return the cut, the uploads that it needs, and those that it does not."""
         needs: list[int] = []
         dead: list[int] = []
-        for segment in uploads:
+        for segment in self._uploader.uploads:
             if segment not in self.staged:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
         cut = Cut(runtime.random_bytes(16), pack_steps(meta.take_steps()))
-        meta.journal.add_cut(cut)
-        meta.values.set(_SPOOLED, [uploads[each].spooled.entry() for each in needs])
-        self.backlog.add(cut, needs, dead)
-        self.cut_due = False
-        self._progress.fire()
+        meta.journal.add_cut(cut, meta.tree.take_before_images())
+        kept = needs + sorted(self.recorded if meta is self._meta else ())
+        meta.values.set(_SPOOLED, [self._spool.segments[each].entry() for each in kept])
+        return cut, needs, dead
+
+    def cut_into(self, successor: Metadata) -> None:
+        """Make a cut of the changes in a database that is about to take this one's place."""
+        if successor.change_count:
+            self._spool.seal()
+            self._journal_cut(successor)
+            successor.values.set(_TOLD, "kept")
+            self._spool.make_durable()
+
+    def tell(self, told: Told) -> bool:
+        """Make all that waits outlast a power cut. Return whether the disk took it."""
+        self.cut()
+        self._spool.make_durable()
+        self._meta.values.set(_TOLD, told)
+        return self._meta.save(durable=True)

@@ -1,23 +1,29 @@
 """Becoming the writer."""
 
+from pathlib import Path
+
 from corefs_fuse.errors import Fenced, Unavailable
-from corefs_fuse.log import lease as leases
-from corefs_fuse.log.history import Diverged, History
-from corefs_fuse.log.lease import Claim, Lease, next_ballot, read_claim
-from corefs_fuse.log.reader import LogCopy, LogView, read_copy
+from corefs_fuse.log import holder as holders
+from corefs_fuse.log.history import History
+from corefs_fuse.log.holder import Holder
+from corefs_fuse.log.lease import Claim, Lease, next_ballot, read_claim, taken_over
+from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
 
-async def check_vacancy(hosts: Hosts, keys: Keys, takeover: bool) -> list[Claim]:
+async def check_vacancy(
+    hosts: Hosts, keys: Keys, takeover: bool, me: Holder | None = None
+) -> list[Claim]:
     """Return each host's highest claim. Raise `Fenced` if another writer may be at work."""
+    me = me or holders.this_process(Path("/nonexistent"))
     found = await hosts.ask(lambda link: read_claim(keys, link), hosts.membership.quorum)
     claims = [claim for claim in found if claim]
     top = max(claims, key=lambda claim: (claim.ballot, claim.released), default=None)
     if top and not (takeover or top.released):
         holder = top.holder
-        if holder != leases.this_process() and not leases.known_dead(holder):
+        if holder[2:] != me[2:] and not holders.known_dead(holder, me):
             raise Fenced(
                 f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
                 "Unmount it there, or mount with `-o ro`. If that client is gone for good, "
@@ -26,40 +32,62 @@ async def check_vacancy(hosts: Hosts, keys: Keys, takeover: bool) -> list[Claim]
     return claims
 
 
-async def acquire_lease(hosts: Hosts, keys: Keys, history: History, takeover: bool) -> Lease:
-    """Fence earlier writers on a quorum, then adopt the best log that the quorum holds."""
-    while True:
-        membership = hosts.membership
-        seen = [claim.ballot for claim in await check_vacancy(hosts, keys, takeover)]
-        seen += [history.head.ballot] if history.head else []
-        claim = Claim(next_ballot(max(seen, default=0)), leases.this_process())
-        lease = Lease(keys, claim, seen)
-        if history.head:
-            lease.raise_version(history.head.version)
+class Election:
+    """The steps are those of "The lease" in the format's page."""
 
-        async def promise(link: Link, lease: Lease = lease) -> LogCopy:
-            await lease.place_claim(link)
-            return await read_copy(keys, link)
+    def __init__(self, hosts: Hosts, keys: Keys, history: History, candidate: Holder) -> None:
+        self._hosts = hosts
+        self._keys = keys
+        self._history = history
+        self._candidate = candidate
 
-        view = LogView(keys, await hosts.ask(promise, membership.quorum))
-        if view.head and view.head.ballot > claim.ballot:
-            raise leases.taken_over()
-        if len(view.copies) < membership.quorum or view.sound_copies < membership.read_quorum:
-            if len(hosts.up()) < membership.quorum:
-                raise hosts.shortage(membership.quorum, "Writing")
-            sound = {copy.link for copy in view.copies if copy.sound}
-            names = ", ".join(link.member.name for link in hosts.up() if link not in sound)
-            raise Unavailable(
-                f"Too few hosts have a sound log and room for the writer's claim. "
-                f"These fall short: {names}. See `corefs host check`."
-            )
-        try:
+    async def check_vacancy(self, takeover: bool = False) -> list[Claim]:
+        return await check_vacancy(self._hosts, self._keys, takeover, self._candidate)
+
+    async def win(self, takeover: bool) -> Lease:
+        """Fence earlier writers on a quorum, then adopt the best log that the quorum holds."""
+        hosts, history = self._hosts, self._history
+        while True:
+            membership = hosts.membership
+            seen = [claim.ballot for claim in await self.check_vacancy(takeover)]
+            seen += [history.head.ballot] if history.head else []
+            seen += history.copies.ballots()  # the claims may be lost
+            claim = Claim(next_ballot(max(seen, default=0)), self._candidate)
+            lease = Lease(self._keys, claim, seen)
+            if history.head:
+                lease.raise_version(history.head.version)
+
+            async def promise(link: Link, lease: Lease = lease) -> LogCopy:
+                await lease.place_claim(link)
+                return await history.copies.read(link)
+
+            view = LogView(self._keys, await hosts.ask(promise, membership.quorum))
+            if view.head and view.head.ballot > claim.ballot:
+                raise taken_over()
+            self._require_quorum(view)
             await history.adopt(view)
-        except Diverged:
-            # What a whole quorum lacks was never committed, and may be dropped.
-            level = [copy for copy in view.copies if copy.sound and not history.behind(copy.head)]
-            if len(level) < membership.quorum:
-                raise
-        if hosts.membership == membership:
-            return lease
-        await hosts.wait_for_logins(hosts.membership.quorum)
+            await history.verify()
+            async with history.lock:
+                if history.head and history.head.ballot > claim.ballot:
+                    raise taken_over()
+                if hosts.membership == membership:
+                    history.leading = True
+                    return lease
+            await hosts.wait_for_logins(hosts.membership.quorum)
+
+    def _require_quorum(self, view: LogView) -> None:
+        hosts, membership = self._hosts, self._hosts.membership
+        # Once every member has shown what it has, there is no better log to wait for.
+        complete = len(view.copies) == len(membership.members)
+        if len(view.copies) >= membership.quorum and (
+            complete or view.sound_copies >= membership.read_quorum
+        ):
+            return
+        if len(hosts.up()) < membership.quorum:
+            raise hosts.shortage(membership.quorum, "Writing")
+        sound = {copy.link for copy in view.copies if copy.sound}
+        names = ", ".join(link.member.name for link in hosts.up() if link not in sound)
+        raise Unavailable(
+            f"Too few hosts have a sound log and room for the writer's claim. "
+            f"These fall short: {names}. See `corefs host check`."
+        )

@@ -1,191 +1,266 @@
 """Bringing the local database up to the best log that the hosts have."""
 
-import logging
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import suppress
+from functools import partial
+from itertools import pairwise
 
 import trio
 
-from corefs_fuse.errors import Fenced, NoSpace
-from corefs_fuse.log import checkpoint
-from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
-from corefs_fuse.log.reader import LogCopy, LogView, read_copy
-from corefs_fuse.log.records import NO_PARENT, Record, body_of, parse_record
-from corefs_fuse.meta.journal import Body
+from backends.contract import HostError
+from corefs_fuse import runtime
+from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.log.copies import Copies
+from corefs_fuse.log.cutter import Cutter
+from corefs_fuse.log.reader import LogCopy, LogView
+from corefs_fuse.log.rebase import COMMITTED, OWED_SEQ, rebase
+from corefs_fuse.log.records import Record, parse_record
+from corefs_fuse.log.stretch import Stretch, apply_record, disk_full, restore, unpack_body
+from corefs_fuse.log.stretch import read_stretch as read_stretch
+from corefs_fuse.meta import audit
+from corefs_fuse.meta.database import Frozen
+from corefs_fuse.meta.journal import Cut
 from corefs_fuse.meta.metadata import Metadata, scratch_metadata
 from corefs_fuse.meta.steps import unpack_steps
-from corefs_fuse.meta.values import LocalValue, SharedValue
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.members import Membership, StoredMembership
-
-log = logging.getLogger(__name__)
-
-MEMBERSHIP = SharedValue[StoredMembership | None]("membership", StoredMembership, None)
-# The last record of this client's that may not be committed, or 0.
-OWED_SEQ = LocalValue("owed_seq", int, 0)
-
-
-class Diverged(Fenced):
-    def __init__(self) -> None:
-        super().__init__(
-            "Another client has changed the volume, so the changes that wait here cannot be "
-            "stored. Copy out what you need and mount again."
-        )
-
-
-@dataclass
-class Stretch:
-    """The end of a log: back to a known record, or as far as is needed to start afresh."""
-
-    records: list[Record] = field(default_factory=list)
-    connects: bool = False
-    checkpoint: Checkpoint | None = None
-    membership: Membership | None = None
-
-
-async def read_stretch(keys: Keys, view: LogView, head: Record, known: Record | None) -> Stretch:
-    stretch = Stretch()
-    record = head
-    while True:
-        stretch.records.append(record)
-        cuts = Body.unpack(body_of(keys, record)).cuts
-        steps = [step for cut in cuts for step in unpack_steps(cut.packed_steps)]
-        stretch.checkpoint = stretch.checkpoint or CHECKPOINT.left_by(steps)
-        if not stretch.membership and (stored := MEMBERSHIP.left_by(steps)):
-            stretch.membership = Membership.from_stored(stored)
-        stretch.connects = known is not None and record.parent == known.id
-        resume_seq = stretch.checkpoint.resume_seq if stretch.checkpoint else 1
-        if stretch.connects or record.seq <= resume_seq or record.parent == NO_PARENT:
-            break
-        record = await view.parent_of(record)
-    if stretch.checkpoint and not stretch.membership and not stretch.connects:
-        stretch.membership = Membership.from_stored(stretch.checkpoint.membership)
-    stretch.records.reverse()
-    return stretch
-
-
-def _apply(keys: Keys, meta: Metadata, record: Record, known_cuts: set[bytes]) -> None:
-    body = Body.unpack(body_of(keys, record))
-    meta.catalog.add(body.segments)
-    for cut_id, packed in body.cuts:
-        for step in unpack_steps(packed) if cut_id not in known_cuts else ():
-            meta.replay(step)
-    meta.journal.add_record(record.seq, record.id, record.frame)
+from corefs_fuse.store.spool import Spool
 
 
 class History:
     """This client's copy of the log, and how it follows the hosts' copies.
 
     The shared tables always equal the last checkpoint, plus the records up to `head`, plus this
-    client's cuts that no record carries yet. `head` only ever moves to a record of higher rank.
+    client's cuts that no record carries yet. Adopting another log never drops such cuts.
     """
 
-    def __init__(self, meta: Metadata, hosts: Hosts, keys: Keys) -> None:
+    def __init__(
+        self, meta: Metadata, hosts: Hosts, keys: Keys, spool: Spool, cutter: Cutter, trusted: bool
+    ) -> None:
+        """Unless the database is `trusted`, it must pass `verify`."""
         frame = meta.journal.last_frame()
         self.head = parse_record(keys, frame) if frame else None
+        self.trusted = trusted or not self.head
+        self.certain = False  # whether enough hosts answered to know that this is the latest state
+        self.leading = False  # the writer follows nobody
+        self.copies = Copies(keys, meta.journal)
         self.lock = trio.Lock()  # held while the database may be replaced, or must not be
         self.on_change: Callable[[], None] = lambda: None
+        self.on_warning: Callable[[str], None] = lambda message: None
         self._meta = meta
         self._hosts = hosts
         self._keys = keys
-        self._copies: dict[Link, LogCopy] = {}
+        self._spool = spool
+        self._cutter = cutter
+        self._whole: list[Link] = []
 
-    def append(self, record: Record) -> None:
+    def append(self, record: Record, has_cuts: bool) -> None:
         self._meta.journal.add_record(record.seq, record.id, record.frame)
         self.head = record
+        if has_cuts and not self._meta.values.get(OWED_SEQ):
+            self._meta.values.set(OWED_SEQ, record.seq)
 
-    async def survey(self) -> LogView:
-        async def read(link: Link) -> LogCopy:
-            return await read_copy(self._keys, link, self._copies.get(link))
+    def confirm(self, record: Record) -> None:
+        """This record is committed, and no later one carries cuts of this client's."""
+        self._meta.values.set(COMMITTED, (record.seq, record.id))
+        if self._meta.values.get(OWED_SEQ):
+            self._meta.values.set(OWED_SEQ, 0)
+            self._meta.journal.drop_before_images()
+        self._cutter.confirm()
 
+    @property
+    def owed_bytes(self) -> int:
+        """The size of the records from this client's first that is not known to be committed."""
+        owed_seq = self._meta.values.get(OWED_SEQ)
+        return self._meta.journal.bytes_from(owed_seq) if owed_seq else 0
+
+    def record(self, seq: int) -> Record:
+        for frame in self._meta.journal.frames(seq, seq):
+            return parse_record(self._keys, frame)
+        raise self._meta.condemn(f"it lacks record {seq} of the log")
+
+    def last_cuts(self) -> list[bytes]:
+        """The id of the last cut that each writer in this client's log delivered."""
+        last: dict[int, bytes] = {}
+        for seq in range(self.head.seq if self.head else 0, self._meta.journal.first_seq() - 1, -1):
+            record = self.record(seq)
+            if record.ballot not in last and (cuts := unpack_body(self._keys, record).cuts):
+                last[record.ballot] = cuts[-1].id
+        return list(last.values())
+
+    async def survey(self, afresh: bool = False) -> LogView:
         membership = self._hosts.membership
-        copies = await self._hosts.ask(read, max(membership.read_quorum, membership.code.k))
-        self._copies = {copy.link: copy for copy in copies}
+        enough = max(membership.read_quorum, membership.code.k)
+        copies = await self._hosts.ask(lambda link: self.copies.read(link, afresh), enough)
         return LogView(self._keys, copies)
-
-    def lacking(self) -> list[Link]:
-        """The hosts whose log, when last surveyed, ended before that of another host."""
-        ranks = {
-            link: copy.head.rank if copy.head else (0, 0) for link, copy in self._copies.items()
-        }
-        return [link for link, rank in ranks.items() if rank < max(ranks.values())]
 
     def behind(self, head: Record | None) -> bool:
         return head is not None and (self.head is None or head.rank > self.head.rank)
 
-    async def catch_up(self) -> LogView:
+    async def catch_up(self, deep: bool = False) -> LogView:
         """Follow the log, through changes of membership, as far as the hosts that answer go."""
         while True:
             members = self._hosts.membership
-            view = await self.survey()
+            view = await self.survey(afresh=deep)
             await self.adopt(view)
             if self._hosts.membership == members:
+                await self._measure(view.copies, deep)
                 return view
             await self._hosts.wait_for_logins(self._hosts.membership.code.k)
 
+    def whole_logs(self) -> list[Link]:
+        """The hosts that had all that is committed, and the log before it, at `catch_up`."""
+        return [link for link in self._hosts.up() if link in self._whole]
+
+    async def _measure(self, copies: list[LogCopy], deep: bool) -> None:
+        held: dict[Link, int] = {}
+
+        async def measure(copy: LogCopy) -> None:
+            with suppress(HostError):
+                held[copy.link] = (await self.copies.coverage(copy, deep)).last_seq
+
+        await runtime.run_all(measure, copies)
+        # The last records may be this client's own, and never have arrived.
+        owed_seq, first_seq = self._meta.values.get(OWED_SEQ), self._meta.journal.first_seq()
+        needed_seq = owed_seq - 1 if owed_seq else self.head.seq if self.head else 0
+        best_seq = max([first_seq, *held.values()])
+        while needed_seq > best_seq and not unpack_body(self._keys, self.record(needed_seq)).cuts:
+            needed_seq -= 1
+        self._whole = [link for link, seq in held.items() if seq >= max(needed_seq, best_seq)]
+
     async def adopt(self, view: LogView) -> None:
-        """Take over the best log in `view` if it outranks ours. May raise `Diverged`."""
+        """Take over the best log in `view` if it outranks ours."""
+        membership = self._hosts.membership
         async with self.lock:
-            if not view.head or not self.behind(view.head):
+            self.certain = view.sound_copies >= membership.read_quorum
+            # After hosts were restored, a writer whose clock is late can get a lower ballot.
+            outvoted = sum(map(self.copies.is_fork, view.copies)) >= membership.quorum
+            if self.leading or not view.head or self.copies.on_chain(view.head):
+                return
+            if not (self.behind(view.head) or outvoted):
                 return
             stretch = await read_stretch(self._keys, view, view.head, self.head)
             try:
+                if stretch.connects and self._extend(stretch):
+                    return
                 if stretch.connects:
-                    self._extend(stretch)
-                else:
-                    await self._rebuild(stretch)
-                self.head = view.head
+                    stretch = await read_stretch(self._keys, view, view.head, None)
+                await self._rebuild(stretch)
             finally:
                 self.on_change()
 
-    def _has_changes(self) -> bool:
-        meta = self._meta
-        return bool(meta.change_count or meta.journal.cuts() or meta.values.get(OWED_SEQ))
+    def _extend(self, stretch: Stretch) -> bool:
+        """Replay records that follow `head`, unless they overtake changes made here.
 
-    def _extend(self, stretch: Stretch) -> None:
-        """Records that carry our own cuts were delivered by a process that then died."""
-        meta = self._meta
-        waiting = [cut.id for cut in meta.journal.cuts()]
-        bodies = (Body.unpack(body_of(self._keys, record)) for record in stretch.records)
-        arrived = [cut_id for body in bodies for cut_id, _ in body.cuts]
+        Records that carry our own cuts were delivered by a process that then died.
+        """
+        meta, records = self._meta, stretch.records
+        assert self.head
+        waiting, arrived = [cut.id for cut in meta.journal.cuts()], stretch.cuts_in_order()
         ours = arrived[: len(waiting)]
         foreign = len(arrived) > len(ours)
         if ours != waiting[: len(ours)] or (foreign and meta.change_count):
-            raise Diverged
-        for record in stretch.records:
-            _apply(self._keys, meta, record, set(ours))
+            return False
+        with_ours = [each for each in records if set(ours).intersection(stretch.cut_ids[each.seq])]
+        own_ballots = {each.ballot for each in [self.head, *with_ours]}
+        other_writer = any(each.ballot not in own_ballots for each in records)
+        if other_writer and len(ours) < len(waiting) and self._cutter.has_unrecorded_data():
+            return False  # invariant 9
+        for record in records:
+            apply_record(self._keys, meta, record, set(ours))
         meta.journal.drop_first_cuts(len(ours))
-        if ours:
-            meta.values.set(OWED_SEQ, stretch.records[-1].seq)
+        if with_ours and not meta.values.get(OWED_SEQ):
+            meta.values.set(OWED_SEQ, with_ours[0].seq)
+        # A writer makes a record only once its last one is committed.
+        since = [self.head, *records]
+        since = since[since.index(with_ours[-1]) :] if with_ours else since
+        for record, following in pairwise(since):
+            if record.ballot == following.ballot and meta.values.get(OWED_SEQ):
+                self.confirm(record)
         if stretch.checkpoint:
             meta.journal.drop_records_before(stretch.checkpoint.resume_seq)
+        self.head = records[-1]
         if foreign:
             meta.tree.reload()
         if not meta.change_count:
             meta.save()
-
-    async def restore(self, stretch: Stretch, into: Metadata) -> None:
-        """Build the state at the end of a stretch in an empty database."""
-        if stretch.checkpoint:
-            await checkpoint.load(stretch.checkpoint, into, self._hosts, self._keys)
-        included = set(stretch.checkpoint.included_cuts if stretch.checkpoint else ())
-        for record in stretch.records:
-            _apply(self._keys, into, record, included)
-            into.save()
-            await trio.lowlevel.checkpoint()
-        if not into.save(durable=True):
-            raise NoSpace(f"The disk that holds {into.path.parent} is full. Free some space.")
+        return True
 
     async def _rebuild(self, stretch: Stretch) -> None:
-        if self._has_changes():
-            raise Diverged
         if stretch.membership and stretch.membership != self._hosts.membership:
             self._hosts.set_membership(stretch.membership)
             await self._hosts.wait_for_logins(stretch.membership.code.k)
         with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as rebuilt:
             await self.restore(stretch, rebuilt)
-            if self._has_changes():
-                raise Diverged
+            if self.leading:
+                return
+            # From here on nothing waits, so no change can slip in between.
+            code = self._hosts.membership.code
+            try:
+                copy_run = partial(self._spool.copy_run, code=code)
+                warnings = rebase(self._meta, rebuilt, stretch, self._keys, self._cutter, copy_run)
+            except OSError as error:
+                raise disk_full(rebuilt) from error
+            if not rebuilt.save(durable=True):
+                raise disk_full(rebuilt)
+            self.trusted = True
             self._meta.replace_with(rebuilt)
+        self.head = stretch.records[-1]
+        self._cutter.drop_needless_files()
+        for warning in warnings:
+            self.on_warning(warning)
+
+    async def parent_of(self, record: Record) -> Record:
+        parent = self.record(record.seq - 1)
+        if parent.id != record.parent:
+            raise self._meta.condemn(f"its log is broken at record {record.seq}")
+        return parent
+
+    async def _own_stretch(self, head: Record) -> Stretch:
+        return await read_stretch(self._keys, self, head, None)
+
+    async def restore(self, stretch: Stretch, into: Metadata) -> None:
+        await restore(stretch, into, self._hosts, self._keys)
+
+    async def salvage(self) -> None:
+        """Keep what can be kept of changes whose data the spool has lost."""
+        async with self.lock:
+            assert self.head
+            try:
+                await self._rebuild(await self._own_stretch(self.head))
+            finally:
+                self.on_change()
+
+    async def verify(self) -> None:
+        """Raise `DamagedDatabase` unless the tables are what the log and the cuts make them.
+
+        Files of different ages can make a database that SQLite finds nothing wrong with. If the
+        checkpoint cannot be read now, the tables are only held to each other, and stay untrusted.
+        """
+        meta = self._meta
+        async with self.lock:
+            if self.trusted or not self.head or not self._cutter.cut():
+                return
+            cuts = meta.journal.cuts()
+            with meta.frozen() as state:
+                try:
+                    sound = await self._matches(state, await self._own_stretch(self.head), cuts)
+                    self.trusted = sound
+                except (Unavailable, NoSpace):
+                    sound = not await runtime.compute(lambda: audit.faults(state))
+                if not (sound and await runtime.compute(lambda: audit.sound_structure(state))):
+                    raise meta.condemn("its files are of different ages")
+
+    async def _matches(self, state: Frozen, stretch: Stretch, cuts: list[Cut]) -> bool:
+        if {cut.id for cut in cuts}.intersection(stretch.cuts_in_order()):
+            return False
+        with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as expected:
+            await self.restore(stretch, expected)
+            for cut in cuts:
+                for step in unpack_steps(cut.packed_steps):
+                    expected.replay(step)
+            if not expected.save():
+                raise disk_full(expected)
+            with expected.frozen() as other:
+                return await runtime.compute(lambda: audit.same_tables(state, other))

@@ -5,58 +5,25 @@ checks that its own claim is still there. A successor reads a host's log only af
 the old claim, so it sees every write that passed that check.
 """
 
-import os
 import re
-import socket
 from collections.abc import Iterable
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
-from backends.contract import Host, HostFull, NotFound
+from backends.contract import Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced, Malformed, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
+from corefs_fuse.log.holder import Holder
 from corefs_fuse.meta.steps import decode
-from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE
+from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE, make_directory
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
 _MAX_CLAIM_BYTES = 4096
 _CLAIMS_READ = 8
-
-
-class Holder(NamedTuple):
-    hostname: str
-    machine: str
-    pid: int
-    started: str  # tells this process from a later one with the same pid
-
-
-def _text_of(path: str) -> str:
-    try:
-        return Path(path).read_text(errors="replace").strip()
-    except OSError:
-        return ""
-
-
-def _start_mark(pid: int) -> str:
-    fields = _text_of(f"/proc/{pid}/stat").rpartition(")")[2].split()
-    if not fields or fields[0] == "Z":
-        return ""
-    return f"{_text_of('/proc/sys/kernel/random/boot_id')} {fields[19]}"
-
-
-def this_process() -> Holder:
-    pid = os.getpid()
-    return Holder(socket.gethostname(), _text_of("/etc/machine-id"), pid, _start_mark(pid))
-
-
-def known_dead(holder: Holder) -> bool:
-    """Only a process of this machine can be known to have ended."""
-    return holder[:2] == this_process()[:2] and _start_mark(holder.pid) != holder.started
 
 
 class Claim(NamedTuple):
@@ -86,7 +53,10 @@ def next_ballot(highest_seen: int) -> int:
 
 
 async def _list_ballots(host: Host) -> dict[int, int]:
-    listing = await host.list(CLAIMS_DIRECTORY)
+    try:
+        listing = await host.list(CLAIMS_DIRECTORY)
+    except NotFound:
+        return {}
     return {
         int(name, 16): size for name, size in listing.items() if re.fullmatch("[0-9a-f]{32}", name)
     }
@@ -116,6 +86,13 @@ def taken_over(by: str = "another writer") -> Fenced:
     return Fenced(f"The volume was taken over by {by}. Unmount it here; nothing more is stored.")
 
 
+class ClaimGone(HostError):
+    """The host was taken over, or has lost files."""
+
+    def __init__(self) -> None:
+        super().__init__("the writer's claim is gone")
+
+
 class Lease:
     """One ballot's claim, and the connections on which it has been placed."""
 
@@ -134,6 +111,9 @@ class Lease:
         except HostFull:
             await host.remove(RESERVE_FILE)
             await host.put(claim.path, [sealed])
+        except NotFound:
+            await make_directory(host, CLAIMS_DIRECTORY)
+            await host.put(claim.path, [sealed])
 
     async def place_claim(self, link: Link) -> None:
         """Fence every lower writer on one host, once for each connection. May raise `Fenced`."""
@@ -149,6 +129,16 @@ class Lease:
             await runtime.run_all(host.remove, map(_claim_path, sorted(lower)))
             if claim is self.claim:
                 self._placed[link] = host
+
+    def connections(self) -> dict[Link, Host]:
+        return dict(self._placed)
+
+    async def confirm(self, host: Host) -> None:
+        """Raise `ClaimGone` unless the claim is on the host now."""
+        try:
+            await host.size(self.claim.path)
+        except NotFound:
+            raise ClaimGone from None
 
     def raise_version(self, version: int) -> None:
         """Keep up with the log, so that a corefs too old to read it does not fence its writer."""

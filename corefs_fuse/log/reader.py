@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from backends.contract import HostError, NotFound
+from backends.contract import Host, HostError, NotFound
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.records import MAX_FILE_BYTES, LogFile, Record, Scan, parse_file_name, scan
 from corefs_fuse.store.identity import LOG_DIRECTORY
@@ -23,6 +23,7 @@ class LogCopy:
     files: dict[LogFile, int]  # with their sizes
     last_file: LogFile | None = None
     tail: Scan = field(default_factory=lambda: Scan([], []))
+    directory_gone: bool = False
 
     @property
     def head(self) -> Record | None:
@@ -31,10 +32,20 @@ class LogCopy:
     @property
     def sound(self) -> bool:
         """False if the copy may once have reached further than `head`."""
-        return self.last_file == max(self.files, default=None) and not self.tail.strays
+        ends_well = self.last_file == max(self.files, default=None) and not self.tail.strays
+        return ends_well and not self.directory_gone
 
 
-async def _scan_file(keys: Keys, link: Link, file: LogFile, start: int, size: int) -> Scan:
+async def list_files(host: Host) -> dict[LogFile, int] | None:
+    """The log's files and their sizes, or None if its directory is gone."""
+    try:
+        listing = await host.list(LOG_DIRECTORY)
+    except NotFound:
+        return None
+    return {file: size for name, size in listing.items() if (file := parse_file_name(name))}
+
+
+async def scan_file(keys: Keys, link: Link, file: LogFile, start: int, size: int) -> Scan:
     if not start < size <= MAX_FILE_BYTES:
         return Scan([], [])
     with link.use() as host:
@@ -51,17 +62,20 @@ async def read_copy(keys: Keys, link: Link, earlier: LogCopy | None = None) -> L
 
 async def _read_copy(keys: Keys, link: Link, earlier: LogCopy | None) -> LogCopy:
     with link.use() as host:
-        listing = await host.list(LOG_DIRECTORY)
-    files = {file: size for name, size in listing.items() if (file := parse_file_name(name))}
+        files = await list_files(host)
+    if files is None:
+        link.poke()  # more may be gone
+        return LogCopy(link, {}, directory_gone=True)
     for file in sorted(files, reverse=True)[:_FILES_TRIED]:
-        if earlier and earlier.last_file == file and earlier.head:
-            known = earlier.tail.chain
-            added = await _scan_file(
-                keys, link, file, sum(len(r.frame) for r in known), files[file]
-            )
-            if not added.chain or added.chain[0].parent == earlier.head.id:
+        known = earlier.tail.chain if earlier and earlier.last_file == file else []
+        known_bytes = sum(len(record.frame) for record in known)
+        if 0 < known_bytes <= files[file]:  # a restored file is shorter
+            added = await scan_file(keys, link, file, known_bytes, files[file])
+            if known_bytes == files[file] or (
+                added.chain and added.chain[0].parent == known[-1].id
+            ):
                 return LogCopy(link, files, file, Scan(known + added.chain, added.strays))
-        tail = await _scan_file(keys, link, file, 0, files[file])
+        tail = await scan_file(keys, link, file, 0, files[file])
         if tail.chain:
             return LogCopy(link, files, file, tail)
     return LogCopy(link, files)
@@ -91,7 +105,7 @@ class LogView:
                 if file.first_seq < record.seq and (copy.link, file) not in self._read:
                     self._read.add((copy.link, file))
                     with suppress(HostError):
-                        found = await _scan_file(self._keys, copy.link, file, 0, copy.files[file])
+                        found = await scan_file(self._keys, copy.link, file, 0, copy.files[file])
                         self._records.update((r.id, r) for r in found.chain + found.strays)
                     if record.parent in self._records:
                         return self._records[record.parent]

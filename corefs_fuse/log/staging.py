@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 
 from backends.contract import Buffer
-from corefs_fuse.errors import Unavailable
+from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.cutter import Cutter, spool_failed
+from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.chunks import Run
@@ -44,7 +44,7 @@ class Stager:
         try:
             runs = self._spool.append_segment(plaintexts, code, compress)
         except OSError as error:
-            raise spool_failed(error) from error
+            raise NoSpace(f"The spool cannot be written: {error}. Check its disk.") from error
         segment, wait = runs[0].segment, self._committer.waiter()
         upload = self._uploader.uploads[segment]
         self._cutter.staged.add(segment)

@@ -7,13 +7,12 @@ import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
-from corefs_fuse.log.election import acquire_lease
-from corefs_fuse.log.history import History
+from corefs_fuse.log.copies import Copies
+from corefs_fuse.log.election import Election
 from corefs_fuse.log.lease import Lease
-from corefs_fuse.log.writer import Chain, LogWriter
+from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.keys import Keys
 
 log = logging.getLogger(__name__)
 
@@ -29,19 +28,16 @@ class Tenure:
     stopped    `stopped` says why nothing will be committed any more.
     """
 
-    def __init__(
-        self, hosts: Hosts, keys: Keys, history: History, chain: Chain, progress: Signal
-    ) -> None:
+    def __init__(self, hosts: Hosts, election: Election, copies: Copies, progress: Signal) -> None:
         self.started = False
         self.writer: LogWriter | None = None
         self.stopped: CorefsError | None = None
+        self.fenced = False  # whether it stopped because of another writer, after leading
         self.election_error: CorefsError | None = None  # why the last attempt failed
         self._hosts = hosts
-        self._keys = keys
-        self._history = history
-        self._chain = chain
+        self._election = election
+        self._copies = copies
         self._progress = progress
-        self._lease: Lease | None = None
         self._elect_again = Signal(hosts.changed)
         self._scope = trio.CancelScope()
 
@@ -55,7 +51,7 @@ class Tenure:
         self,
         takeover: bool,
         throughout: Callable[[], Awaitable[None]],
-        on_elected: Callable[[trio.Nursery, LogWriter, Lease], None],
+        on_elected: Callable[[trio.Nursery, LogWriter], None],
     ) -> None:
         """Take the lease as soon as a quorum answers, and copy the log until stopped.
 
@@ -66,11 +62,9 @@ class Tenure:
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(throughout)
-                    self._lease = lease = await self._elect(takeover)
-                    self.writer = LogWriter(
-                        self._hosts, self._keys, lease, self._chain, self._progress
-                    )
-                    on_elected(nursery, self.writer, lease)
+                    lease = await self._elect(takeover)
+                    self.writer = LogWriter(self._hosts, self._copies, lease, self._progress)
+                    on_elected(nursery, self.writer)
                     self._progress.fire()
                     await self.writer.run()
             except BaseExceptionGroup as group:
@@ -81,6 +75,7 @@ class Tenure:
                     raise
                 log.error("%s", error)
                 self.stopped = error
+                self.fenced = bool(self.writer) and isinstance(error, Fenced)
                 self._progress.fire()
 
     async def _elect(self, takeover: bool) -> Lease:
@@ -90,7 +85,7 @@ class Tenure:
                 await hosts.changed.wait()
             self.election_error = None
             try:
-                return await acquire_lease(hosts, self._keys, self._history, takeover)
+                return await self._election.win(takeover)
             except (Unavailable, NoSpace) as error:
                 if len(hosts.up()) >= hosts.membership.quorum:
                     self.election_error = error
@@ -100,7 +95,7 @@ class Tenure:
     async def resign(self, release: bool) -> None:
         """Stop writing. With `release`, the next writer needs no takeover."""
         self._scope.cancel()
-        lease = None if self.stopped else self._lease
+        lease = self.writer.lease if self.writer and not self.stopped else None
         self.stopped = Fenced("The volume is closed.")
         self._progress.fire()
         if lease and release:

@@ -3,7 +3,6 @@
 from typing import Protocol
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import NoSpace
 from corefs_fuse.log import checkpoint
 from corefs_fuse.log.backlog import Backlog
 from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
@@ -11,12 +10,15 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.history import History
 from corefs_fuse.log.records import MAX_LOG_BYTES
 from corefs_fuse.log.staging import Stager
+from corefs_fuse.log.stretch import disk_full
 from corefs_fuse.meta.extents import END_OF_FILE, extent_in
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
 from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import unpack_layout
 from corefs_fuse.store.segment import target_bytes
 
+_WRITERS_REMEMBERED = 256
 _MIN_LOG_BYTES = 4 * 2**20
 _MAX_INLINE_BYTES = 2 * 2**20
 _THOROUGH_BYTES = 128 * 1024
@@ -33,7 +35,7 @@ class Trimmer:
     """Both of its jobs put a new copy in place of one that every host may have.
 
     So they wait until all n blocks can be stored (invariant 6). Only a log that has grown too
-    long settles for a quorum. Run one call at a time, as the writer.
+    long, or whose checkpoint is lost, settles for a quorum. Run one call at a time, as the writer.
     """
 
     def __init__(
@@ -54,6 +56,22 @@ class Trimmer:
         self._stager = stager
         self._space = space
 
+    def checkpoint_lost(self) -> bool:
+        """Whether the hosts that are up lack the checkpoint, so that no new client could attach."""
+        last = self._meta.values.get(CHECKPOINT)
+        rows = [self._meta.catalog.get(run.segment) for run in last.runs] if last else []
+        layouts = [unpack_layout(row[1]) for row in rows if row]
+        return any(len(each.holders(self._hosts.up())) < each.code.k for each in layouts)
+
+    def _included_cuts(self) -> list[bytes]:
+        """The cuts that a replay must skip, and the last that each recent writer delivered.
+
+        By the latter, a client that died before it saw its commit learns of it, however late.
+        """
+        last = self._meta.values.get(CHECKPOINT)
+        earlier = self._history.last_cuts() + (last.included_cuts if last else [])
+        return list(dict.fromkeys(earlier))[:_WRITERS_REMEMBERED] + self._backlog.cut_ids
+
     async def trim_when_due(self, thorough: bool = False) -> None:
         """A checkpoint is due when the log is half as large as the last one."""
         meta, hosts = self._meta, self._hosts
@@ -61,7 +79,11 @@ class Trimmer:
         takers = [link for link in hosts.up() if not link.member.draining]
         enough = len(takers) >= hosts.membership.code.n
         fits = enough and not self._space.hosts_full(_MAX_INLINE_BYTES)
-        if self._committer.obstacle() or not (fits or overlong):
+        if self._committer.obstacle():
+            return
+        if self.checkpoint_lost():
+            return await self.write_checkpoint(whole=False)
+        if not (fits or overlong):
             return
         if meta.extents.inline_bytes() > (_THOROUGH_BYTES if thorough else _MAX_INLINE_BYTES):
             await self._move_inline_data(whole=not overlong)
@@ -90,9 +112,9 @@ class Trimmer:
         writer = await committer.wait_for_lease()
         async with self._history.lock:
             if not committer.cut():
-                raise NoSpace(f"The disk that holds {meta.path.parent} is full. Free some space.")
+                raise disk_full(meta)
             assert self._history.head
-            resume_seq, included = self._history.head.seq + 1, self._backlog.cut_ids
+            resume_seq, included = self._history.head.seq + 1, self._included_cuts()
             older = meta.extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
             start = end = older[-1].end if older else 0
             runs = []
@@ -115,4 +137,5 @@ class Trimmer:
             await committer.sync()
             # Invariant 2: records go only once a committed checkpoint stands in for them.
             meta.journal.drop_records_before(resume_seq)
+            committer.cut()
             writer.rewrite_all()

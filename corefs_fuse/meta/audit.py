@@ -68,6 +68,10 @@ def unlisted_segments(state: Frozen) -> list[int]:
     )
 
 
+def same_tables(one: Frozen, other: Frozen) -> bool:
+    return fingerprint(one) == fingerprint(other)
+
+
 def fingerprint(state: Frozen) -> bytes:
     """A digest of the shared tables, leaving out layouts, which each client learns for itself."""
     digest = hashlib.sha256()

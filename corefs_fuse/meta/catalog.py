@@ -41,6 +41,10 @@ class Catalog:
         if rows:
             self._db.replay(Put("segment", rows))
 
+    def revive(self, row: SegmentRow) -> None:
+        """Use a segment again that had no extent left. Every client then drops its dead mark."""
+        self._db.put("segment", row)
+
     def remove(self, segment: int) -> None:
         self._db.delete("segment", segment)
 

@@ -11,6 +11,7 @@ import msgspec
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.formats import NEWEST_FORMAT
 from corefs_fuse.meta.schema import (
+    ADDITIONS,
     CHECKPOINT_INO,
     FORMAT,
     SCHEMA,
@@ -104,6 +105,7 @@ class Database:
             )
             if not version:
                 connection.executescript(SCHEMA)
+            connection.execute(ADDITIONS)
             connection.execute("BEGIN")
         except BaseException as error:
             connection.close()

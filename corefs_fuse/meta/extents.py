@@ -28,6 +28,10 @@ class Extent(NamedTuple):
     def end(self) -> int:
         return self.start + self.length
 
+    @property
+    def run(self) -> tuple[int, int, int, bytes]:
+        return self.segment, self.position, self.run_bytes, self.packed_sizes
+
     def clip(self, start: int, end: int) -> "Extent":
         """The part that lies between two offsets of the file."""
         if start <= self.start and self.end <= end:

@@ -7,6 +7,7 @@ import msgspec
 from corefs_fuse.meta.catalog import SegmentRow
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.steps import decode
+from corefs_fuse.meta.tree import BeforeImages
 
 
 class Cut(NamedTuple):
@@ -40,8 +41,18 @@ class Journal:
     def reload(self) -> None:
         self.size_bytes = self.bytes_from(0)
 
-    def add_cut(self, cut: Cut) -> None:
+    def add_cut(self, cut: Cut, before: BeforeImages) -> None:
         self._db.write("INSERT INTO cut (id, steps) VALUES (?, ?)", *cut)
+        self._db.write("INSERT INTO before VALUES (?, ?)", cut.id, msgspec.msgpack.encode(before))
+
+    def before_images(self, cut_id: bytes) -> BeforeImages | None:
+        """A cut that corefs 0.1 made has none, and nor has one that is known to be committed."""
+        packed = self._db.value("SELECT images FROM before WHERE cut = ?", cut_id)
+        return None if packed is None else decode(packed, BeforeImages)
+
+    def drop_before_images(self) -> None:
+        """Call this when every cut that a record carries is committed."""
+        self._db.write("DELETE FROM before WHERE cut NOT IN (SELECT id FROM cut)")
 
     def cuts(self) -> list[Cut]:
         return [Cut(*row) for row in self._db.query("SELECT id, steps FROM cut ORDER BY number")]
@@ -72,6 +83,10 @@ class Journal:
     def frames(self, first_seq: int, last_seq: int) -> list[bytes]:
         sql = "SELECT frame FROM record WHERE seq BETWEEN ? AND ? ORDER BY seq"
         return [frame for (frame,) in self._db.query(sql, first_seq, last_seq)]
+
+    def bytes_between(self, first_seq: int, last_seq: int) -> int:
+        sql = "SELECT total(size) FROM record WHERE seq BETWEEN ? AND ?"
+        return int(self._db.value(sql, first_seq, last_seq))
 
     def bytes_from(self, first_seq: int) -> int:
         return int(self._db.value("SELECT total(size) FROM record WHERE seq >= ?", first_seq))

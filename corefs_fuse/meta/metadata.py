@@ -1,7 +1,7 @@
 """The one door to a volume's metadata."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
@@ -32,6 +32,7 @@ class Metadata:
     def __init__(self, path: Path, check: bool = False) -> None:
         """With `check`, read the whole file to see that its structure is sound."""
         self.path = path
+        self.on_write: Callable[[], None] = lambda: None  # the files may have changed
         self._db = Database(path)
         try:
             if check:
@@ -48,6 +49,10 @@ class Metadata:
     @property
     def damage(self) -> DamagedDatabase | None:
         return self._db.damage
+
+    def condemn(self, cause: str) -> DamagedDatabase:
+        """Declare the database damaged, and return the error to raise."""
+        return self._db.damaged(ValueError(cause))
 
     @property
     def format(self) -> int:
@@ -80,7 +85,9 @@ class Metadata:
 
     def save(self, durable: bool = False) -> bool:
         """Write to disk. Return False if it is full; the changes then stay for the next call."""
-        return self._db.commit(durable)
+        saved = self._db.commit(durable)
+        self.on_write()
+        return saved
 
     def frozen(self) -> AbstractContextManager[Frozen]:
         """The state as last saved, for long reads in another thread."""
@@ -92,6 +99,7 @@ class Metadata:
         self._db.replace_with(other.path)
         self.tree.reload()
         self.journal.reload()
+        self.on_write()
 
     def close(self) -> None:
         """Drop what is not saved."""

@@ -50,6 +50,9 @@ WHERE layout = old.layout AND old.dead_since_s IS NULL;
 DELETE FROM layout_total WHERE layout = old.layout AND segments = 0;
 """
 
+# What a database of corefs 0.1 lacks. That version passes over it.
+ADDITIONS = "CREATE TABLE IF NOT EXISTS before (cut PRIMARY KEY, images) WITHOUT ROWID"
+
 SCHEMA = f"""
 BEGIN;
 CREATE TABLE inode ({", ".join(["ino INTEGER PRIMARY KEY", *SHARED["inode"].columns[1:]])});

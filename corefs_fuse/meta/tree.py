@@ -3,10 +3,11 @@
 from collections import OrderedDict
 from dataclasses import dataclass
 from operator import attrgetter
+from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.schema import FIRST_FREE_INO, ROOT_INO, SHARED, SNAPSHOTS_INO, TREE_SPAN
-from corefs_fuse.meta.steps import CopyTree, DropTree
+from corefs_fuse.meta.steps import CopyTree, DropTree, Row
 from corefs_fuse.meta.values import SharedValue, Values
 
 SNAPSHOTS_NAME = b".snapshots"
@@ -38,6 +39,13 @@ class Inode:
 _row_of = attrgetter(*SHARED["inode"].columns)
 
 
+class BeforeImages(NamedTuple):
+    """The inodes and entries that a cut changed, as they were before it. None stands for absent."""
+
+    inodes: dict[int, Row | None]
+    entries: list[tuple[int, bytes, int | None]]
+
+
 class Tree:
     """Changed inodes reach the database at `flush`, once however often they changed."""
 
@@ -50,16 +58,40 @@ class Tree:
         self.changed: dict[int, Inode] = {}
         self._cache: OrderedDict[int, Inode] = OrderedDict()
         self._next_number = self._values.get(_NEXT_NUMBER)
-        self._saved_number = self._next_number
+        self._saved_number = self._first_new = self._next_number
+        self._inodes_before: dict[int, Row | None] = {}
+        self._entries_before: dict[tuple[int, bytes], int | None] = {}
+
+    def take_before_images(self) -> BeforeImages:
+        """Call this at each cut, after `flush`."""
+        entries = [(*name, ino) for name, ino in self._entries_before.items()]
+        images = BeforeImages(self._inodes_before, entries)
+        self._inodes_before, self._entries_before = {}, {}
+        self._first_new = self._next_number
+        return images
+
+    def _keep_before_image(self, ino: int) -> None:
+        if ino not in self._inodes_before:
+            sql = "SELECT * FROM inode WHERE ino = ?"
+            rows = self._db.query(sql, ino) if ino < self._first_new else []
+            self._inodes_before[ino] = rows[0] if rows else None
 
     def flush(self) -> None:
         for inode in self.changed.values():
+            self._keep_before_image(inode.ino)
             self._db.put("inode", _row_of(inode))
             self._cache.pop(inode.ino, None)
         self.changed = {}
         if self._saved_number != self._next_number:
             self._values.set(_NEXT_NUMBER, self._next_number)
             self._saved_number = self._next_number
+
+    @property
+    def next_number(self) -> int:
+        return self._next_number
+
+    def skip_numbers(self, count: int) -> None:
+        self._next_number += max(count, 0)
 
     def new_number(self) -> int:
         """A number never used before, for an inode or a directory entry."""
@@ -87,6 +119,7 @@ class Tree:
             self.remove_xattr(ino, name)
         self.changed.pop(ino, None)
         self._cache.pop(ino, None)
+        self._keep_before_image(ino)
         self._db.delete("inode", ino)
 
     def orphans(self) -> list[int]:
@@ -101,17 +134,23 @@ class Tree:
 
     def set_entry(self, parent: int, name: bytes, ino: int) -> None:
         """A name that is replaced keeps its place in listings."""
-        sql = "SELECT cookie FROM entry WHERE parent = ? AND name = ?"
-        cookie = self._db.value(sql, parent, name) or self.new_number()
+        sql = "SELECT ino, cookie FROM entry WHERE parent = ? AND name = ?"
+        [(before, cookie)] = self._db.query(sql, parent, name) or [(None, self.new_number())]
+        self._entries_before.setdefault((parent, name), before)
         self._db.put("entry", (parent, name, ino, cookie))
 
     def remove_entry(self, parent: int, name: bytes) -> None:
+        self._entries_before.setdefault((parent, name), self.find(parent, name))
         self._db.delete("entry", parent, name)
 
     def entries(self, parent: int, after: int, limit: int) -> list[tuple[bytes, int, int]]:
         """(name, inode, cookie) for the entries that follow the cookie `after`."""
         sql = "SELECT name, ino, cookie FROM entry WHERE parent = ? AND cookie > ? ORDER BY cookie"
         return self._db.query(sql + " LIMIT ?", parent, after, limit)
+
+    def names_of(self, ino: int) -> list[tuple[int, bytes]]:
+        """(directory, name) for each link to an inode."""
+        return self._db.query("SELECT parent, name FROM entry WHERE ino = ?", ino)
 
     def path_of(self, ino: int) -> bytes | None:
         """One path to an inode, or None if it has no name."""

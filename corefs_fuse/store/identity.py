@@ -63,10 +63,7 @@ async def read_identity(host: Host) -> Identity | None:
 
 
 async def set_up(host: Host, identity: Identity, wrapped_key: str | None) -> None:
-    """Make a directory a member's, if its host passes the trial.
-
-    Nothing else creates these directories, so a disk that is not mounted is never written to.
-    """
+    """Make a directory a member's, if its host passes the trial."""
     await try_out(host)
     await host.put(IDENTITY_FILE, [identity.encode()])
     await runtime.run_all(host.mkdir, DIRECTORIES)
@@ -75,6 +72,20 @@ async def set_up(host: Host, identity: Identity, wrapped_key: str | None) -> Non
     if wrapped_key:
         await host.put(WRAPPED_KEY_FILE, [wrapped_key.encode()])
     await keep_reserve(host)
+
+
+async def make_directory(host: Host, path: str) -> None:
+    """Make one of `DIRECTORIES` again, or a directory in one.
+
+    Raise `NotFound` if the identity is gone too, so a disk that is not mounted is never written to.
+    """
+    try:
+        if "/" in path:
+            return await host.mkdir(path)
+    except NotFound:
+        await make_directory(host, path.partition("/")[0])
+    await host.size(IDENTITY_FILE)
+    await host.mkdir(path)
 
 
 async def keep_reserve(host: Host) -> None:

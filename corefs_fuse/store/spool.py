@@ -13,9 +13,12 @@ from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import Malformed
-from corefs_fuse.store.chunks import Run, encrypt_run
+from corefs_fuse.store.chunks import Run, decrypt_chunks, encrypt_run
 from corefs_fuse.store.keys import SALT_BYTES, Keys
 from corefs_fuse.store.segment import next_segment_id, target_bytes
+
+# Left on the client's disk for the database, so that deleting files still works.
+_LOCAL_RESERVE_BYTES = 8 * 2**20
 
 
 class SpoolEntry(NamedTuple):
@@ -48,7 +51,7 @@ class Spooled:
 
 
 class Spool:
-    """Its files are not synced while the volume runs: only the hosts make data durable."""
+    """Its files are synced only while they cannot be delivered: the hosts make data durable."""
 
     def __init__(self, directory: Path, keys: Keys, last_stored_id: Callable[[], int]) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
@@ -61,6 +64,7 @@ class Spool:
         self._keys = keys
         self._last_stored_id = last_stored_id
         self._last_id = 0
+        self._unsynced: set[int] = set()
 
     def _path(self, segment: int) -> str:
         return f"{self.directory}/{segment:016x}"
@@ -91,6 +95,7 @@ class Spool:
         finally:
             os.close(descriptor)
         self.segments[segment.id] = segment
+        self._unsynced.add(segment.id)
         self.size_bytes += length - segment.length
         self.appended_bytes += length - segment.length
         segment.length, segment.crc = length, crc
@@ -129,34 +134,56 @@ class Spool:
 
     def discard(self, segment: int) -> None:
         self.size_bytes -= self.segments.pop(segment).length
+        self._unsynced.discard(segment)
         with suppress(OSError):  # the next process clears it away
             os.unlink(self._path(segment))
 
-    def intact(self, segment: Spooled) -> bool:
-        """Whether a file left by an earlier process is whole."""
-        content = bytearray(segment.length)
+    def read_whole(self, segment: Spooled, buffer: memoryview | bytearray) -> None:
+        """Raise `OSError` or `Malformed` unless the file holds what was written to it."""
+        self.read_into(segment.id, 0, buffer)
+        if crc32(buffer) != segment.crc:
+            raise Malformed(f"the spool file {self._path(segment.id)} is damaged")
+
+    def resume(self, segment: Spooled) -> bool:
+        """Take up a file of an earlier process. Tell whether it is whole."""
         try:
-            self.read_into(segment.id, 0, content)
+            self.read_whole(segment, bytearray(segment.length))
         except (OSError, Malformed):
             return False
-        return crc32(content) == segment.crc
+        self.segments[segment.id] = segment
+        self._unsynced.add(segment.id)
+        self.size_bytes += segment.length
+        self._last_id = max(self._last_id, segment.id)
+        return True
 
-    def resume(self, segments: Iterable[Spooled]) -> None:
-        """Take up these files of an earlier process, and delete its others."""
-        for segment in segments:
-            self.segments[segment.id] = segment
-            self.size_bytes += segment.length
-            self._last_id = max(self._last_id, segment.id)
-            self.on_seal(segment)
-        keep = {self._path(segment) for segment in self.segments}
+    def delete_all_but(self, segments: Iterable[int]) -> None:
+        keep = set(map(self._path, segments))
         for path in self.directory.iterdir():
             if str(path) not in keep:
                 path.unlink()
 
+    def copy_run(self, source: Spooled, run: Run, code: CodeSpec) -> Run | None:
+        """Append a run of an older file anew, under another id and key. None if it is damaged."""
+        try:
+            self.read_into(source.id, run.position, stored := bytearray(run.stored_bytes))
+            cipher = self._keys.segment_cipher(source.salt)
+            plaintext = decrypt_chunks(cipher, run, 0, run.chunk_count, stored)
+        except (OSError, Malformed):
+            return None
+        return self.append(plaintext, code, compress=bool(run.packed_sizes))
+
+    def free_bytes(self) -> int:
+        """The room on the client's disk, less a reserve. It may be negative."""
+        status = os.statvfs(self.directory)
+        return status.f_bavail * status.f_frsize - _LOCAL_RESERVE_BYTES
+
     def make_durable(self) -> None:
-        for path in [*map(self._path, self.segments), str(self.directory)]:
+        if not self._unsynced:
+            return
+        for path in [*map(self._path, sorted(self._unsynced)), str(self.directory)]:
             descriptor = os.open(path, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
+        self._unsynced.clear()

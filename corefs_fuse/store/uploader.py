@@ -1,7 +1,7 @@
 """Sealed segments, on their way from the spool to the hosts."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from dataclasses import dataclass, field
 
 import trio
@@ -13,6 +13,7 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store import placement
 from corefs_fuse.store.blocks import Block, encode_segment, padded
 from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import make_directory
 from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.link import LATE_S, Link
 from corefs_fuse.store.segment import SegmentRef, Shape, block_path, shard_directory, shard_of
@@ -33,7 +34,7 @@ async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
             try:
                 await host.put(block_path(segment, index), block)
             except NotFound:
-                await host.mkdir(shard_directory(shard_of(segment)))
+                await make_directory(host, shard_directory(shard_of(segment)))
                 await host.put(block_path(segment, index), block)
     finally:
         link.uploading_bytes -= size_bytes
@@ -72,6 +73,7 @@ class Uploader:
         self._inventory = inventory
         self._volume_id = volume_id
         self._progress = progress
+        self._admit: Callable[[Link], Awaitable[None]]
         self._slots = trio.Semaphore(_CODED_AT_ONCE)
         self._again = Signal(hosts.changed)
         self._queue, self._sealed = trio.open_memory_channel[Upload](float("inf"))
@@ -111,8 +113,12 @@ class Uploader:
             upload.error = None
         self._again.fire()
 
-    async def run(self) -> None:
-        """Upload in the order of sealing. Run this only under the lease."""
+    async def run(self, admit: Callable[[Link], Awaitable[None]]) -> None:
+        """Upload in the order of sealing. Run this only under the lease.
+
+        `admit` is awaited before each block, and may refuse the host with a `HostError`.
+        """
+        self._admit = admit
         async with trio.open_nursery() as nursery:
             async for upload in self._sealed:
                 await self._slots.acquire()
@@ -150,7 +156,7 @@ class Uploader:
     def _encode(self, spooled: Spooled) -> tuple[SegmentRef, list[Block]]:
         shape = Shape.fitting(spooled.code, spooled.length)
         data = padded(shape, spooled.length)
-        self._spool.read_into(spooled.id, 0, data.data[: spooled.length])
+        self._spool.read_whole(spooled, data.data[: spooled.length])
         return encode_segment(
             self._volume_id, spooled.id, spooled.salt, spooled.length, shape, data
         )
@@ -171,7 +177,7 @@ class Uploader:
                 lambda: self._encode(spooled), spooled.length
             )
         except (OSError, Malformed) as error:
-            return self._fail(upload, Unavailable(f"The spool cannot be read: {error}."))
+            return self._fail(upload, _unreadable(error))
         if upload.layout is None:
             homes = placement.place(spooled.id, code, self._hosts.links.values())
             slots = [link.member.slot for link in homes] + [-1] * (code.n - len(homes))
@@ -236,6 +242,7 @@ class Uploader:
     ) -> None:
         link = upload.sending[index]
         try:
+            await self._admit(link)
             await put_block(link, upload.spooled.id, index, block)
         except HostError as error:
             failures[link] = error
@@ -245,6 +252,13 @@ class Uploader:
             self._inventory.mark_sound(upload.spooled.id, (index, link.member.id))
         del upload.sending[index]
         upload.moved.fire()
+
+
+def _unreadable(error: Exception) -> CorefsError:
+    return Unavailable(
+        f"Data that waits on this client cannot be read: {error}. Check its disk, then unmount "
+        "and mount again, which delivers the rest."
+    )
 
 
 def _explain(refusals: dict[Link, HostError]) -> CorefsError:

@@ -86,16 +86,24 @@ class Files:
         return found
 
     def _flush(self, ino: int, may_inline: bool) -> None:
-        buffer, inode = self._buffers[ino], self._tree.get(ino)
-        assert inode
+        buffer = self._buffers[ino]
         length = len(buffer.data)
         if may_inline and length <= self._inline_left and not self._spool.open:
             self._inline_left -= length
-            extent = Extent(ino, buffer.start, length, inline=bytes(buffer.data))
+            self._flush_inline(ino)
         else:
             code = self._hosts.membership.code
             run = self._spool.append(buffer.data, code, self._settings.compression)
-            extent = extent_in(run, ino, buffer.start, length)
+            self._replace_buffer(extent_in(run, ino, buffer.start, length))
+
+    def _flush_inline(self, ino: int) -> None:
+        buffer = self._buffers[ino]
+        self._replace_buffer(Extent(ino, buffer.start, len(buffer.data), inline=bytes(buffer.data)))
+
+    def _replace_buffer(self, extent: Extent) -> None:
+        ino, length = extent.ino, extent.length
+        inode = self._tree.get(ino)
+        assert inode
         if inode.allocated:
             inode.allocated -= self._extents.punch(ino, extent.start, extent.end)
         self._extents.put(extent)
@@ -105,7 +113,11 @@ class Files:
         del self._buffers[ino]
 
     def flush_all(self) -> None:
+        """What the spool's disk does not take goes inline, so a full disk stops no commit."""
         may_inline = self.buffered_bytes <= self._inline_left
         for ino in list(self._buffers):
-            self._flush(ino, may_inline)
+            try:
+                self._flush(ino, may_inline)
+            except OSError:
+                self._flush_inline(ino)
         self._inline_left = _INLINE_BYTES

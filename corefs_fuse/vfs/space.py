@@ -1,7 +1,6 @@
 """Room for writes: on the hosts, in the spool and on the client's disk."""
 
 import math
-import os
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -20,8 +19,6 @@ from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.vfs.files import Files
 
 _MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
-# Left on the client's disk for the database, so that deleting files still works.
-_LOCAL_RESERVE_BYTES = 8 * 2**20
 _CHECK_EVERY_BYTES = 512 * 1024
 _CHANGES_PER_CUT = 50_000
 
@@ -86,8 +83,7 @@ class Admission:
         await self._hosts.probe(1.0)
 
     def _local_free_bytes(self) -> int:
-        status = os.statvfs(self._spool.directory)
-        return status.f_bavail * status.f_frsize - self._files.buffered_bytes - _LOCAL_RESERVE_BYTES
+        return self._spool.free_bytes() - self._files.buffered_bytes
 
     def _cut_due(self) -> bool:
         """Cutting just as the buffers would fill a segment leaves no short one behind."""

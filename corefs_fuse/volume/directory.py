@@ -1,5 +1,6 @@
 """The volume directory on the client, and who may use which part of it."""
 
+import enum
 import fcntl
 import json
 import os
@@ -17,6 +18,7 @@ from corefs_fuse.store.members import Membership, StoredMembership
 from corefs_fuse.volume import keyfile
 
 _MAX_FOLLOWERS = 64
+_STAMP_BYTES = 48
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -32,6 +34,14 @@ def write_atomically(path: Path, text: str) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+class Condition(enum.Enum):
+    """How a workspace's database was left."""
+
+    CLOSED = enum.auto()
+    CRASHED = enum.auto()  # nothing has touched its files since
+    DISTURBED = enum.auto()  # restored or copied, perhaps in part, or there is no telling
 
 
 class _MembersFile(StoredMembership, frozen=True):
@@ -51,12 +61,15 @@ class Workspace:
         self.follower = follower
         self.database = path / "meta.db"
         self.spool = path / "spool"
+        self.lock_file = path / "lock"
         self._seal = path / "closed"
+        self._voucher = path / "in-use"
+        self._vouched = b""
         self._lock: int | None = None
 
     def try_lock(self) -> bool:
         self.path.mkdir(mode=0o700, exist_ok=True)
-        descriptor = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o600)
+        descriptor = os.open(self.lock_file, os.O_RDWR | os.O_CREAT, 0o600)
         try:
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -70,23 +83,39 @@ class Workspace:
             os.close(self._lock)
             self._lock = None
 
-    def _stamp(self) -> str:
+    def _stamp(self) -> bytes:
+        """No copy or restore can give a file its old ctime."""
         status = self.database.stat()
-        return f"{status.st_size} {status.st_ctime_ns}"
+        return f"{status.st_size} {status.st_ctime_ns}".encode()
 
     def seal(self) -> None:
         """Note that the database was closed in good order."""
         with suppress(OSError):
-            self._seal.write_text(self._stamp())
+            self._seal.write_bytes(self._stamp())
 
-    def unseal(self) -> bool:
-        """Tell whether the database is untouched since `seal`."""
-        try:
-            return self._seal.read_bytes() == self._stamp().encode()
-        except OSError:
-            return False
-        finally:
-            self._seal.unlink(missing_ok=True)
+    def vouch(self) -> None:
+        """Note that the database's main file is as this process left it, in case of a crash."""
+        with suppress(OSError):
+            if (stamp := self._stamp()) != self._vouched:
+                # In place, so that it needs no room on a full disk.
+                descriptor = os.open(self._voucher, os.O_WRONLY | os.O_CREAT, 0o600)
+                with open(descriptor, "wb", buffering=0) as file:
+                    file.write(stamp.ljust(_STAMP_BYTES))
+                self._vouched = stamp
+
+    def unseal(self) -> Condition:
+        def matches(path: Path) -> bool:
+            try:
+                return path.read_bytes().strip() == self._stamp()
+            except OSError:
+                return False
+
+        closed = matches(self._seal) and not database_files(self.database)[0].exists()
+        self._seal.unlink(missing_ok=True)
+        self._vouched = b""
+        if closed:
+            return Condition.CLOSED
+        return Condition.CRASHED if matches(self._voucher) else Condition.DISTURBED
 
     def set_aside(self) -> Path:
         """Move the database and the spool out of the way, and return where they went."""

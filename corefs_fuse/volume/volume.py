@@ -9,10 +9,14 @@ import trio
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Malformed, Unavailable
 from corefs_fuse.formats import format_for
+from corefs_fuse.log import holder
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.history import MEMBERSHIP, Diverged, History
+from corefs_fuse.log.election import Election
+from corefs_fuse.log.history import History
+from corefs_fuse.log.reader import LogView
 from corefs_fuse.log.staging import Stager
+from corefs_fuse.log.stretch import MEMBERSHIP
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
@@ -35,7 +39,7 @@ from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
-from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +73,7 @@ class Volume:
         connect: Connect,
         meta: Metadata,
         nursery: trio.Nursery,
+        trusted: bool,
     ) -> None:
         self.directory = directory
         self.workspace = workspace
@@ -77,7 +82,6 @@ class Volume:
         self.meta = meta
         self.nursery = nursery
         self.warnings: list[str] = []  # for the user who opened it
-        self.certain = False  # whether enough hosts answered to know that this is the latest state
         self.adoptions = 0  # how often the tree has taken in records from the hosts
         self._listed, self.local_urls = directory.read_members(keys.volume_id)
         self.hosts = Hosts(self._membership(), keys.volume_id, connect, nursery, self.local_urls)
@@ -86,15 +90,18 @@ class Volume:
         self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
         self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings)
         self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, nursery)
-        self.history = History(meta, self.hosts, keys)
         progress = Signal(self.hosts.changed)
         self.uploader = Uploader(self.spool, self.hosts, self.inventory, keys.volume_id, progress)
         self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)
+        self.history = History(meta, self.hosts, keys, self.spool, self.cutter, trusted)
+        candidate = holder.this_process(workspace.lock_file)
+        self.election = Election(self.hosts, keys, self.history, candidate)
         self.committer = Committer(
             meta,
             self.hosts,
             keys,
             self.history,
+            self.election,
             self.cutter,
             self.uploader,
             progress,
@@ -130,11 +137,22 @@ class Volume:
             self.admission,
         )
         self.snapshots = Snapshots(meta.tree, meta.values, self.files, self.committer)
-        self.history.on_change = self._reload
-        self.cutter.reload()
+        self.history.on_change, self.history.on_warning = self._reload, self.warn
+        meta.on_write = self._vouch
+        self._vouch()
+        self.cutter.resume(records_owed=bool(self.history.owed_bytes))
         down_since = meta.values.get(_DOWN_SINCE)
         for link in self.hosts.links.values():
             link.since_s = down_since.get(str(link.member.id), link.since_s)
+
+    @property
+    def certain(self) -> bool:
+        """Whether enough hosts answered to know that this is the latest state."""
+        return self.history.certain
+
+    def _vouch(self) -> None:
+        if self.history.trusted:
+            self.workspace.vouch()
 
     def _membership(self) -> Membership:
         stored = self.meta.values.get(MEMBERSHIP)
@@ -145,13 +163,15 @@ class Volume:
         self.cutter.reload()
         self._use_membership()
 
-    def _use_membership(self) -> None:
+    def _use_membership(self, changed_here: bool = False) -> None:
         membership = self._membership()
         if membership != self.hosts.membership:
             self.hosts.set_membership(membership)
-        if membership != self._listed and not self.workspace.follower:
-            self.directory.write_members(self.keys.volume_id, membership, self.local_urls)
-            self._listed = membership
+        # The file may be newer than a stale database, and then it is the only way to the hosts.
+        if membership != self._listed and (self.certain or changed_here):
+            with suppress(OSError):  # the log has it, and the next change or start tries again
+                self.directory.write_members(self.keys.volume_id, membership, self.local_urls)
+                self._listed = membership
 
     def change_membership(self, membership: Membership) -> None:
         """It holds at once, so that a replacement counts towards the quorum that commits it."""
@@ -161,7 +181,7 @@ class Volume:
         self.committer.cut()
         # Earlier cuts may now get blocks on a new member, which a log without this one would lose.
         self.cutter.backlog.make_indivisible()
-        self._use_membership()
+        self._use_membership(changed_here=True)
 
     def filesystem(self) -> Filesystem:
         """Call this once, and after `Committer.start` if the files are to be changed."""
@@ -171,23 +191,32 @@ class Volume:
         log.warning("%s", message)
         self.warnings.append(message)
 
-    async def _recover(self, patience_s: float, new: bool) -> None:
+    async def _catch_up(self, patience_s: float) -> LogView:
         membership = self.hosts.membership
         await self.hosts.wait_for_logins(max(membership.code.k, membership.read_quorum), patience_s)
-        try:
-            view = await self.history.catch_up()
-        except Diverged:
-            raise _StartAfresh("Another client has written since this one last did") from None
+        return await self.history.catch_up()
+
+    async def _recover(self, patience_s: float, new: bool) -> None:
+        view = await self._catch_up(patience_s)
+        if not self.certain and self._listed != self.hosts.membership:
+            # Another process here has followed the log further, to hosts that this one never met.
+            self.hosts.set_membership(self._listed)
+            await self._catch_up(patience_s)
+            self._use_membership()
+            view = await self._catch_up(patience_s)
         self._use_membership()
-        self.certain = view.sound_copies >= self.hosts.membership.read_quorum
+        membership = self.hosts.membership
         if not new and not self.meta.tree.get(ROOT_INO):
             if not view.copies:
                 raise self.hosts.shortage(membership.code.k, "Fetching the volume's metadata")
             raise Unavailable("The hosts that answer hold no log. Bring the others back.")
-        if not self.cutter.resume_spool():
+        await self.history.verify()
+        if self.cutter.lost_segments():
             if not self.certain:
                 raise self.hosts.shortage(membership.read_quorum, "Recovering from a power cut")
-            raise _StartAfresh("The spool has lost data that was not yet synced")
+            if self.cutter.told != "kept":
+                raise _StartAfresh("The spool has lost data that was not yet synced")
+            await self.history.salvage()
 
     async def _record_outages(self) -> None:
         """The grace period and `max_delay` must not start over with each process."""
@@ -228,36 +257,35 @@ class Volume:
                 cause = error
             if self.meta.damage:
                 return str(self.meta.damage)
-            fenced = committer.stopped
             await committer.resign()
-            if fenced and committer.pending_bytes:
-                return f"Changes made here were not stored. {fenced}"
         try:
-            pending = format_size(committer.pending_bytes) if committer.pending_bytes else None
-            committer.cut()
-            if pending:
-                self.spool.make_durable()
-            saved = self.meta.save(durable=True)
+            pending_bytes = committer.pending_bytes
+            if not (pending_bytes and committer.started):
+                committer.cut()
+                self.meta.save(durable=True)
+                return None
+            saved = self.cutter.tell("kept")
         except (CorefsError, OSError) as error:
             return f"Changes that the hosts did not get are lost: {error}"
-        if pending and not saved:
+        if not saved:
             return f"Changes that the hosts did not get are lost: {self.workspace.path} is full."
-        if pending and committer.started:
-            return (
-                f"{pending} of changes are not on the hosts yet. They wait in "
-                f"{self.workspace.path} for the next mount. {cause or ''}"
-            ).rstrip()
-        return None
+        return (
+            f"{format_size(pending_bytes)} of changes are not on the hosts yet. They wait in "
+            f"{self.workspace.path} for the next mount. {cause or ''}"
+        ).rstrip()
 
     def condemn_database(self) -> None:
         """Have the database rebuilt from the hosts when the volume is next opened."""
         (self.workspace.path / _CONDEMNED).touch()
 
 
-def _open_metadata(workspace: Workspace) -> Metadata:
+def _open_metadata(workspace: Workspace) -> tuple[Metadata, bool]:
+    """Return the database, and whether it can be trusted to be what its log makes it."""
     if (workspace.path / _CONDEMNED).exists():
         raise _StartAfresh("The local database was found damaged")
-    return Metadata(workspace.database, check=not workspace.unseal())
+    condition = workspace.unseal()
+    meta = Metadata(workspace.database, check=condition != Condition.CLOSED)
+    return meta, condition != Condition.DISTURBED
 
 
 @asynccontextmanager
@@ -278,11 +306,11 @@ async def open_volume(
     opened = False
     while not opened:
         try:
-            meta = _open_metadata(workspace)
+            meta, trusted = _open_metadata(workspace)
             try:
                 async with trio.open_nursery() as nursery:
                     volume = Volume(
-                        directory, workspace, Keys(key), settings, connect, meta, nursery
+                        directory, workspace, Keys(key), settings, connect, meta, nursery, trusted
                     )
                     nursery.start_soon(volume._record_outages)
                     await volume._recover(patience_s, new)
@@ -297,7 +325,7 @@ async def open_volume(
                 meta.close()
                 if meta.damage:
                     (workspace.path / _CONDEMNED).touch()
-                elif opened:
+                elif opened and volume.history.trusted:
                     workspace.seal()
         except (_StartAfresh, DamagedDatabase, Malformed) as error:
             if opened or warnings:

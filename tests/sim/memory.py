@@ -41,6 +41,7 @@ class Machine:
         self.running = True
         self.cut_off = set()  # the clients that cannot reach it
         self.frozen = False
+        self.can_append = True
         self.stalling = False  # logins and reads work, but no block is ever taken
         self.delay_s = 0.0
         self.lost_replies = 0.0  # the chance that the connection breaks before an answer
@@ -200,6 +201,10 @@ class MemoryHost:
         if self._machine.limit_bytes and size_bytes > self._machine.free_bytes():
             raise HostFull("no space left")
 
+    def _require_length(self, name, size_bytes):
+        if len(self._content(name)) != size_bytes:
+            raise HostError(f"{name} is not {size_bytes} bytes long")
+
     def _slice(self, name, offset, length):
         content = self._content(name)
         if not 0 <= offset <= len(content) - length:
@@ -238,18 +243,20 @@ class MemoryHost:
         await self._request(write, rename, lambda: machine.sync_directory(_parent(name)))
 
     async def can_append(self):
-        return True
+        return self._machine.can_append
 
     async def append(self, name, offset, data, witness):
         machine = self._machine
 
         def write():
+            assert machine.can_append
             old = self._content(name)
-            if len(old) != offset:
-                raise HostError(f"{name} is {len(old)} bytes long and not {offset}")
+            self._require_length(name, offset)
             self._require_room(len(data))
             if data:
-                machine.store(name, old + data)
+                machine.store(
+                    name, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :]
+                )
 
         return await self._request(
             write, lambda: machine.sync_file(name), lambda: witness in machine.files

@@ -12,6 +12,7 @@ from corefs_fuse.vfs.filesystem import RENAME_EXCHANGE
 from tests.sim.world import Violation
 
 SNAPSHOTS = (b".snapshots",)
+KINDS = ["write"] * 9 + ["create"] * 2 + ["truncate", "remove", "rename", "link", "tag"]
 NAMES = [b"a", b"b", b"c", b"d", b"\xff e"]
 
 
@@ -101,15 +102,13 @@ def without_snapshot(state, name):
     return {path: node for path, node in state.items() if not _within(path, (*SNAPSHOTS, name))}
 
 
-async def change(fs, state, random, trace):
+async def change(fs, state, random, trace, kinds=KINDS):
     """Make one random change. Return the new state, or raise with nothing changed."""
     live = {path: node for path, node in state.items() if path[:1] != SNAPSHOTS}
     files = files_in(live)
     directories = [(), *(path for path in live if path not in files)]
     fresh = (*random.choice(directories), random.choice(NAMES))
-    kind = random.choice(
-        ["write"] * 9 + ["create"] * 2 + ["truncate", "remove", "rename", "link", "tag"]
-    )
+    kind = random.choice(kinds)
     if not files or kind == "create":
         if fresh in state:
             return state

@@ -4,7 +4,6 @@ from contextlib import contextmanager
 from unittest import mock
 
 from corefs_fuse.coding.spec import CodeSpec
-from corefs_fuse.log import writer as log_writer
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.store.members import Membership
@@ -59,7 +58,7 @@ def no_fencing_check():
 
     with (
         mock.patch.object(MemoryHost, "append", unchecked_append),
-        mock.patch.object(log_writer.LogWriter, "_check_claim", no_check),
+        mock.patch.object(Lease, "confirm", no_check),
         mock.patch.object(Lease, "doubt", lambda *_: None),
     ):
         yield

@@ -4,6 +4,7 @@ import trio
 
 from backends.address import parse_address
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.log.merge import CONFLICTS_NAME
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.volume.setup import attach_volume, create_volume
@@ -85,10 +86,20 @@ class Stage:
             done += await process.fs.write(file, done, data[done:])
         process.fs.release(file)
 
-    async def readable(self, process):
+    @staticmethod
+    async def conflicts(process):
+        """The files that one merge put aside."""
+        fs = process.fs
+        [(_, merged, _)] = fs.listing(fs.lookup(ROOT_INO, CONFLICTS_NAME).ino, 2)
+        return {
+            name: bytes(await fs.read(fs.open(inode.ino, False), 0, 2**30))
+            for name, inode, _ in list(fs.listing(merged.ino, 2))
+        }
+
+    async def readable(self, process, but=None):
         """The names in the root, having checked the bytes of each."""
         names = []
-        for name, inode, _ in list(process.fs.listing(ROOT_INO, 2)):
+        for name, inode, _ in [each for each in process.fs.listing(ROOT_INO, 2) if each[0] != but]:
             file = process.fs.open(inode.ino, False)
             assert await process.fs.read(file, 0, 2**30) == self.contents[name]
             process.fs.release(file)

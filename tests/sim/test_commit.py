@@ -102,7 +102,7 @@ async def test_fsync_gives_up_on_hosts_that_take_a_login_and_never_a_block(stage
 
 
 @scripted
-async def test_a_record_that_never_arrived_is_set_aside_and_not_dropped_in_silence(stage):
+async def test_a_record_that_never_arrived_is_delivered_after_another_client(stage):
     first = await stage.init()
     await first.fs.fsync()
     await trio.sleep(1)
@@ -114,8 +114,8 @@ async def test_a_record_that_never_arrived_is_set_aside_and_not_dropped_in_silen
         host.frozen = False
     await stage.unmount(await stage.attach(stage.hosts[0], takeover=True))
     again = await stage.mount(first.directory)
-    assert await stage.readable(again) == []
-    assert "set-aside" in again.volume.warnings[0]
+    assert await stage.readable(again) == [b"mine"]
+    assert "Another client has written" in again.volume.warnings[0]
 
 
 @scripted

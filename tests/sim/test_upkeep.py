@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from corefs_fuse.errors import CorefsError, Fenced
-from corefs_fuse.log.history import MEMBERSHIP
 from corefs_fuse.log.records import body_of
+from corefs_fuse.log.stretch import MEMBERSHIP
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.steps import unpack_steps

@@ -17,7 +17,7 @@ from trio._core import _run
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.log import lease
+from corefs_fuse.log import holder as holders
 from corefs_fuse.mount.service import Service
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import open_volume
@@ -53,7 +53,7 @@ SMALL_SIZES = {
     "_COLLECT_INTERVAL_S": 6.0,
 }
 
-_NO_PROCESS = lease.Holder("setup", "", 0, "0")
+_NO_PROCESS = holders.Holder("setup", "", 0, "0")
 _holder = contextvars.ContextVar("holder", default=_NO_PROCESS)
 
 
@@ -138,15 +138,15 @@ class World:
             await trio.lowlevel.checkpoint()
             return work()
 
-        def known_dead(holder):
+        def known_dead(holder, _):
             return holder.hostname == _holder.get().hostname and holder.pid not in self.alive
 
         replacements = [
             (runtime, "now_ns", self._now_ns),
             (runtime, "random_bytes", self.random("engine").randbytes),
             (runtime, "compute", compute),
-            (lease, "this_process", _holder.get),
-            (lease, "known_dead", known_dead),
+            (holders, "this_process", lambda _: _holder.get()),
+            (holders, "known_dead", known_dead),
             (_run, "_ALLOW_DETERMINISTIC_SCHEDULING", True),
             (_run, "_r", self.random("scheduler")),
         ]
@@ -199,15 +199,15 @@ class Process:
         self.adoptions = 0
         self._scope = trio.CancelScope()
         self._ended = trio.Event()
-        self._holder = lease.Holder(hostname, "", self.pid, "0")
+        self._holder = holders.Holder(hostname, "", self.pid, "0")
 
-    async def start(self, key, settings, takeover=False, follower=False):
-        """May raise `CorefsError`."""
-        error = await self.world.nursery.start(self._run, key, settings, takeover, follower)
+    async def start(self, key, settings, takeover=False, follower=False, start=True):
+        """Without `start` it only opens the volume, as a command does. May raise `CorefsError`."""
+        error = await self.world.nursery.start(self._run, key, settings, takeover, follower, start)
         if error:
             raise error
 
-    async def _run(self, key, settings, takeover, follower, task_status):
+    async def _run(self, key, settings, takeover, follower, start, task_status):
         _holder.set(self._holder)
         self.world.alive.add(self.pid)
         path = self.directory.path
@@ -223,11 +223,12 @@ class Process:
                     self._count_adoptions()
                     if follower:
                         v.nursery.start_soon(v.follow)
-                    else:
+                    elif start:
                         await v.committer.start(takeover)
                     self.fs, self.service = v.filesystem(), Service(v, "mount")
                     self.upkeep = self.service.upkeep
-                    v.nursery.start_soon(self.upkeep.run)
+                    if start:
+                        v.nursery.start_soon(self.upkeep.run)
                     started = True
                     task_status.started()
                     await trio.sleep_forever()
@@ -265,6 +266,7 @@ class Process:
         shutil.copytree(
             self.directory.path, copy.path, ignore=ignored, copy_function=shutil.copyfile
         )
+        copy.main.vouch()  # it stands for the very files, and not for a copy of them
         return copy
 
     def kill(self):

@@ -1,0 +1,105 @@
+"""How much of this client's log each host holds."""
+
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple, Protocol
+
+from backends.contract import Host, NotFound
+from corefs_fuse.log.reader import LogCopy, read_copy, scan_file
+from corefs_fuse.log.records import LogFile, Record, parse_record
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import Link
+
+
+class Chain(Protocol):
+    """The client's copy of the log, from the first record that the last checkpoint needs."""
+
+    def first_seq(self) -> int: ...
+    def record_id(self, seq: int) -> bytes | None: ...
+    def frames(self, first_seq: int, last_seq: int) -> list[bytes]: ...
+    def bytes_between(self, first_seq: int, last_seq: int) -> int: ...
+
+
+class Coverage(NamedTuple):
+    """A copy holds the chain unbroken from its start up to `last_seq`, in these files."""
+
+    last_seq: int
+    files: dict[LogFile, int]  # with their sizes
+
+
+class Copies:
+    """Remembers what it has read of each host's log, for as long as the connection lasts."""
+
+    def __init__(self, keys: Keys, chain: Chain) -> None:
+        self.chain = chain
+        self._keys = keys
+        self._read: dict[Link, tuple[Host | None, LogCopy]] = {}
+        # The ids of the records in each file that was downloaded, by the file and its size then.
+        self._contents: dict[Link, dict[tuple[LogFile, int], list[bytes]]] = {}
+
+    async def read(self, link: Link, afresh: bool = False) -> LogCopy:
+        host = link.host
+        read_on, earlier = self._read.get(link, (None, None))
+        copy = await read_copy(
+            self._keys, link, earlier if read_on is host and not afresh else None
+        )
+        self._read[link] = (host, copy)
+        return copy
+
+    def ballots(self) -> list[int]:
+        """Those of the last records that were read."""
+        return [copy.head.ballot for _, copy in self._read.values() if copy.head]
+
+    def forget(self, link: Link) -> None:
+        self._read.pop(link, None)
+
+    def on_chain(self, record: Record) -> bool:
+        return self.chain.record_id(record.seq) == record.id
+
+    def is_fork(self, copy: LogCopy) -> bool:
+        """Whether a copy has a committed record that the chain lacks.
+
+        A record was committed if its writer made another. Only a restore can lose one.
+        """
+        records = [each for each in copy.tail.chain if each.seq >= self.chain.first_seq()]
+        return any(
+            record.ballot == following.ballot and not self.on_chain(record)
+            for record, following in pairwise(records)
+        )
+
+    async def coverage(self, copy: LogCopy, deep: bool = False) -> Coverage:
+        """Invariant 2. Without `deep`, a file of the expected size is taken to be sound."""
+        last = next(filter(self.on_chain, reversed(copy.tail.chain)), None)
+        if not (copy.sound and last and copy.last_file):
+            return Coverage(0, {})
+        known = self._contents.get(copy.link, {})
+        self._contents[copy.link] = {key: known[key] for key in known.keys() & copy.files.items()}
+        files, held_from = {copy.last_file: copy.files[copy.last_file]}, copy.tail.chain[0].seq
+        for file in sorted(copy.files, reverse=True):
+            wanted = self.chain.first_seq() < held_from and file.first_seq < held_from
+            if wanted and await self._holds(copy, file, held_from - 1, deep):
+                files[file], held_from = copy.files[file], file.first_seq
+        return Coverage(last.seq, files) if held_from <= self.chain.first_seq() else Coverage(0, {})
+
+    async def _holds(self, copy: LogCopy, file: LogFile, seq: int, deep: bool) -> bool:
+        """Whether a file has the chain from its own first record up to `seq`."""
+        size_bytes, contents = copy.files[file], self._contents[copy.link]
+        if deep or (file, size_bytes) not in contents:
+            if not deep and self._fits(file, size_bytes, seq):
+                return True
+            records = []
+            with suppress(NotFound):
+                records = (await scan_file(self._keys, copy.link, file, 0, size_bytes)).chain
+            contents[file, size_bytes] = [record.id for record in records]
+        place = seq - file.first_seq
+        return contents[file, size_bytes][place : place + 1] == [self.chain.record_id(seq)]
+
+    def _fits(self, file: LogFile, size_bytes: int, seq: int) -> bool:
+        chain = self.chain
+        if (
+            file.first_seq < chain.first_seq()
+            or chain.bytes_between(file.first_seq, seq) != size_bytes
+        ):
+            return False
+        # A later writer's record can have the size of the one that it took the place of.
+        return parse_record(self._keys, chain.frames(seq, seq)[0]).ballot <= file.ballot

@@ -1,0 +1,132 @@
+"""Finding what this client did that another log lacks, and carrying it over to that log's state."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache
+
+from corefs_fuse.log.cutter import Cutter
+from corefs_fuse.log.merge import CONFLICTS_NAME, Changes, Merge
+from corefs_fuse.log.records import Record, parse_record
+from corefs_fuse.log.stretch import MEMBERSHIP, Stretch, unpack_body
+from corefs_fuse.meta.extents import Extent, extent_in
+from corefs_fuse.meta.journal import Cut
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.schema import SNAPSHOTS_INO
+from corefs_fuse.meta.steps import unpack_steps
+from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.store.chunks import Run
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.spool import Spooled
+
+# The first record of this client's that may not be committed, or 0.
+OWED_SEQ = LocalValue("owed_seq", int, 0)
+# The number and id of the last record that this client saw committed.
+COMMITTED = LocalValue("committed", tuple[int, bytes], (0, b""))
+
+
+@dataclass
+class _Undelivered:
+    cuts: list[Cut] = field(default_factory=list)
+    segments: set[int] = field(default_factory=set)  # those that only our records name
+    once_committed: bool = False
+
+
+def _records_from(meta: Metadata, keys: Keys, seq: int) -> list[Record]:
+    return [parse_record(keys, frame) for frame in meta.journal.frames(seq, 2**63 - 1)]
+
+
+def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch) -> _Undelivered:
+    ids = {record.seq: record.id for record in stretch.records}
+    owed_seq, (committed_seq, committed_id) = ours.values.get(OWED_SEQ), ours.values.get(COMMITTED)
+    found = _Undelivered()
+    found.once_committed = committed_seq >= min(ids) and ids.get(committed_seq) != committed_id
+    from_seq = min(ids) if found.once_committed else owed_seq
+    for record in _records_from(ours, keys, from_seq) if from_seq else ():
+        if ids.get(record.seq) != record.id:
+            body = unpack_body(keys, record)
+            all_ours = found.once_committed or record.seq == owed_seq
+            found.cuts += [c for c in body.cuts if all_ours or ours.journal.before_images(c.id)]
+            found.segments.update(row.id for row in body.segments)
+    found.cuts += ours.journal.cuts()
+    # Cuts arrive in order, so one that has arrived vouches for those before it.
+    arrived = stretch.included_cuts.union(stretch.cuts_in_order())
+    count = max((at for at, cut in enumerate(found.cuts, 1) if cut.id in arrived), default=0)
+    del found.cuts[:count]
+    return found
+
+
+def rebase(
+    ours: Metadata,
+    theirs: Metadata,
+    stretch: Stretch,
+    keys: Keys,
+    cutter: Cutter,
+    copy_run: Callable[[Spooled, Run], Run | None],
+) -> list[str]:
+    """Make our undelivered changes a cut in `theirs`, which is the state at the end of `stretch`.
+
+    It does not wait, and leaves `ours` as it is. Return what the user should be told.
+    """
+    cutter.cut()
+    undelivered = _undelivered(ours, keys, stretch)
+    data_lost = not all(map(theirs.catalog.get, cutter.lost_segments()))
+    if not undelivered.cuts:
+        return []
+    changes, changed_members = Changes(), False
+    for cut in undelivered.cuts:
+        steps = unpack_steps(cut.packed_steps)
+        changes.add(steps, ours.journal.before_images(cut.id))
+        changed_members |= bool(MEMBERSHIP.left_by(steps))
+    if data_lost or undelivered.once_committed or cutter.told == "failed":
+        changes.forget_past()  # what we would overwrite or delete may be the only good copy
+    spooled = {each.id: each for each in cutter.spooled()}
+
+    def unsent(segment: int) -> bool:
+        return segment in undelivered.segments or not ours.catalog.get(segment)
+
+    @cache
+    def carry_run(run: Run) -> Run | None:
+        mine, other = ours.catalog.get(run.segment), theirs.catalog.get(run.segment)
+        # A reverted machine's other life may have stored other bytes under the same id.
+        same = bool(mine and other and mine[0] == other[0])
+        if not same and run.segment in spooled:
+            # Invariant 9: the other writer may have listed this id as garbage, and delete it yet.
+            if copy := copy_run(spooled[run.segment], run):
+                return copy
+            same = (
+                bool(other)
+                and theirs.catalog.row(run.segment).length == spooled[run.segment].length
+            )
+        if same:
+            if not theirs.extents.uses(run.segment):
+                theirs.catalog.revive(theirs.catalog.row(run.segment))
+            return run
+        if mine and not other and undelivered.once_committed:
+            theirs.catalog.revive(ours.catalog.row(run.segment))  # hosts may have it still
+            return run
+        return None
+
+    def carry(extent: Extent) -> Extent | None:
+        run = carry_run(Run(*extent.run))
+        return run and extent_in(run, extent.ino, extent.start, extent.length, extent.skip)
+
+    if ours.format > theirs.format:
+        theirs.raise_format()
+    merge = Merge(ours, theirs, changes, unsent, carry)
+    merge.run()
+    cutter.cut_into(theirs)
+    if undelivered.once_committed:
+        told = ["The hosts have lost changes that were stored, as after a restore."]
+    elif data_lost:
+        told = ["Some data that waited on this client was damaged on its disk."]
+    else:
+        told = ["Another client has written since this one last did."]
+    told.append("The changes that only this client has are kept, and go out when it next writes.")
+    if merge.conflicts:
+        told.append(f"Files that could not take their place are in /{os.fsdecode(CONFLICTS_NAME)}.")
+    if changed_members and ours.values.get(MEMBERSHIP) != theirs.values.get(MEMBERSHIP):
+        told.append("A change of hosts made here is undone: see `corefs status`.")
+    if any(parent == SNAPSHOTS_INO for parent, _ in changes.names):
+        told.append("A change of snapshots made here is undone, and so nothing was deleted.")
+    return [" ".join(told)]
