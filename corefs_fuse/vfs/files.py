@@ -41,6 +41,19 @@ class Files:
 
     def write(self, inode: Inode, start: int, data: bytes) -> None:
         """Take up to `MAX_RUN_BYTES`. After an `OSError` the file is as it was."""
+        if data != b"\0" or not self._in_hole(inode, start):
+            self._buffer(inode, start, data)
+        inode.size = max(inode.size, start + len(data))
+        self._tree.save(inode)
+
+    def _in_hole(self, inode: Inode, offset: int) -> bool:
+        """`posix_fallocate` writes one zero to every page. In a hole, that needs no extent."""
+        buffer = self._buffers.get(inode.ino)
+        if buffer and 0 <= offset - buffer.start <= len(buffer.data):
+            return False
+        return offset >= inode.size or not self._extents.overlapping(inode.ino, offset, offset + 1)
+
+    def _buffer(self, inode: Inode, start: int, data: bytes) -> None:
         buffer = self._buffers.get(inode.ino)
         if buffer and not (
             0 <= start - buffer.start <= min(len(buffer.data), MAX_RUN_BYTES - len(data))
@@ -55,8 +68,6 @@ class Files:
         before, at = len(buffer.data), start - buffer.start
         buffer.data[at : at + len(data)] = data
         self.buffered_bytes += len(buffer.data) - before
-        inode.size = max(inode.size, start + len(data))
-        self._tree.save(inode)
 
     def truncate(self, inode: Inode, size: int) -> None:
         if buffer := self._buffers.get(inode.ino):
