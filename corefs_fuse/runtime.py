@@ -4,6 +4,7 @@ The first three are reached only through this module, as `runtime.name(...)`, so
 can replace them and replay exactly.
 """
 
+import functools
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterable
@@ -28,6 +29,22 @@ def now_ns() -> int:
 def now_s() -> float:
     """The wall clock, for times that outlive the process."""
     return now_ns() / 1e9
+
+
+@functools.cache
+def _clock_file() -> int:
+    return os.memfd_create("corefs-clock")
+
+
+def file_time_ns() -> int:
+    """The time that the kernel gives a file now. It lags the wall clock by up to a tick.
+
+    No clock_gettime shows it: from Linux 6.13 on, it also moves on whenever a file whose times were
+    read is changed. So stamp a file and look.
+    """
+    file = _clock_file()
+    os.utime(file)
+    return os.fstat(file).st_mtime_ns
 
 
 def random_bytes(count: int) -> bytes:

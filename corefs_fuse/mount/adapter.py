@@ -17,7 +17,8 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenFile, Refusal
+from corefs_fuse.vfs.calls import Caller, Refusal
+from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenFile
 
 log = logging.getLogger(__name__)
 
@@ -59,6 +60,16 @@ def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, A
     return guarded
 
 
+def _caller(ctx: RequestContext) -> Caller:
+    def other_groups() -> set[int]:
+        try:
+            return pyfuse3.get_sup_groups(ctx.pid)
+        except (OSError, RuntimeError, ValueError):  # /proc does not show us the process
+            return set()
+
+    return Caller(ctx.uid, ctx.gid, other_groups)
+
+
 @dataclass
 class Mappable:
     """The handles through which mapped pages can be written. Such a write looks like any other."""
@@ -77,7 +88,7 @@ class Adapter(pyfuse3.Operations):
 
     supports_dot_lookup = True
     enable_writeback_cache = False
-    enable_acl = False
+    enable_acl = True
 
     def __init__(self, filesystem: Filesystem) -> None:
         super().__init__()
@@ -163,6 +174,7 @@ class Adapter(pyfuse3.Operations):
     ) -> EntryAttributes:
         changed = self._fs.setattr(
             inode,
+            _caller(ctx),
             mode=attr.st_mode if fields.update_mode else None,
             uid=attr.st_uid if fields.update_uid else None,
             gid=attr.st_gid if fields.update_gid else None,
@@ -176,18 +188,22 @@ class Adapter(pyfuse3.Operations):
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
         return self._fs.getattr(inode).target
 
+    async def _create(
+        self, parent: int, name: bytes, mode: int, ctx: RequestContext, rdev: int = 0
+    ) -> Inode:
+        return await self._fs.create(parent, name, mode, ctx.uid, ctx.gid, rdev, umask=ctx.umask)
+
     @_guarded
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
-        return self._entry(await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, rdev))
+        return self._entry(await self._create(parent_inode, name, mode, ctx, rdev))
 
     @_guarded
     async def mkdir(
         self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
-        mode |= stat.S_IFDIR
-        return self._entry(await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid))
+        return self._entry(await self._create(parent_inode, name, mode | stat.S_IFDIR, ctx))
 
     @_guarded
     async def symlink(
@@ -201,7 +217,7 @@ class Adapter(pyfuse3.Operations):
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        inode = await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid)
+        inode = await self._create(parent_inode, name, mode, ctx)
         return self._file_info(inode.ino, flags), self._entry(inode)
 
     @_guarded
@@ -228,12 +244,14 @@ class Adapter(pyfuse3.Operations):
         flags: int,
         ctx: RequestContext,
     ) -> None:
-        await self._fs.rename(parent_inode_old, name_old, parent_inode_new, name_new, flags)
+        await self._fs.rename(
+            parent_inode_old, name_old, parent_inode_new, name_new, flags, _caller(ctx)
+        )
 
     @_guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if flags & os.O_TRUNC:  # no setattr follows
-            self._fs.empty(inode, ctx.uid)
+            self._fs.empty(inode, _caller(ctx))
         return self._file_info(inode, flags)
 
     @_guarded
@@ -309,7 +327,7 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self._fs.setxattr(inode, name, value)
+        await self._fs.setxattr(inode, name, value, _caller(ctx))
 
     @_guarded
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:

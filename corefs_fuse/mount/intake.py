@@ -15,6 +15,8 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
+from corefs_fuse.mount.handshake import Handshake
+
 _TURN_S = 0.001  # after this long, the other tasks run
 _LINGER_S = 0.0001  # a program that is busy with files sends its next request within this
 _ALARM_S = 0.25
@@ -72,7 +74,8 @@ def interrupting_reads() -> Iterator[None]:
 def install() -> Intake:
     """Call this before `pyfuse3.init`."""
     intake = Intake()
-    waiting = {"wait_readable": intake.wait_readable, "notify_closing": intake.notify_closing}
+    handshake = Handshake(intake.wait_readable)
+    waiting = {"wait_readable": handshake.wait_readable, "notify_closing": intake.notify_closing}
     lowlevel = SimpleNamespace(**vars(trio.lowlevel) | waiting)
     vars(pyfuse3)["trio"] = SimpleNamespace(
         **vars(trio) | {"lowlevel": lowlevel, "Lock": nullcontext}

@@ -17,25 +17,19 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.store.chunks import MAX_RUN_BYTES
+from corefs_fuse.vfs.attributes import Attributes, drop_setgid
+from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.reading import Reading, Stream
 from corefs_fuse.vfs.space import Admission, Usage
+from corefs_fuse.vfs.times import Clock, storable_ns
 
 NAME_MAX = 255
 RENAME_NOREPLACE = 1
 RENAME_EXCHANGE = 2
+RENAME_WHITEOUT = 4
 
-_XATTR_NAMES_BYTES = 65536  # the most that listxattr can return
-_XATTR_NAMESPACES = (b"user.", b"trusted.", b"security.")
 _PAGE = 128
-
-
-class Refusal(Exception):
-    """The operation is not allowed, as a local disk would say. Nothing has changed."""
-
-    def __init__(self, number: int) -> None:
-        super().__init__(errno.errorcode[number])
-        self.errno = number
 
 
 @dataclass(eq=False, slots=True)
@@ -49,10 +43,6 @@ class OpenFile:
 def new_inode(ino: int, mode: int, uid: int, gid: int) -> Inode:
     now = runtime.now_ns()
     return Inode(ino, mode, uid, gid, 2 if stat.S_ISDIR(mode) else 1, 0, 0, now, now, now, now)
-
-
-def _time_ns(value: int) -> int:
-    return max(-(2**63), min(value, 2**63 - 1))
 
 
 class Filesystem:
@@ -72,6 +62,8 @@ class Filesystem:
         self._reading = reading
         self._admission = admission
         self._committer = committer
+        self._attributes = Attributes(meta)
+        self._clock = Clock()
         self._holds: dict[int, int] = {}
         if committer.writable:
             for ino in self._tree.orphans():
@@ -134,9 +126,7 @@ class Filesystem:
         return self._changeable(ino)
 
     def _touch(self, inode: Inode, modified: bool = False) -> None:
-        inode.ctime_ns = runtime.now_ns()
-        if modified:
-            inode.mtime_ns = inode.ctime_ns
+        self._clock.stamp(inode, modified)
         self._tree.save(inode)
 
     def _find(self, parent: Inode, name: bytes) -> Inode | None:
@@ -184,17 +174,21 @@ class Filesystem:
         gid: int,
         rdev: int = 0,
         target: bytes = b"",
+        umask: int = 0,
     ) -> Inode:
         """Make a file of any type."""
         directory = await self._room_for(parent)
         self._require_vacant(directory, name)
         inode = new_inode(self._tree.new_number(), mode, uid, gid)
         inode.rdev, inode.target, inode.size = rdev, target, len(target)
-        if directory.mode & stat.S_ISGID:
-            inode.gid = directory.gid
-            inode.mode |= stat.S_ISGID if stat.S_ISDIR(mode) else 0
-        self._attach(directory, name, inode)
+        self._attach_new(directory, name, inode, umask)
         return inode
+
+    def _attach_new(self, directory: Inode, name: bytes, inode: Inode, umask: int = 0) -> None:
+        self._attributes.inherit(directory, inode, umask)
+        self._attach(directory, name, inode)
+        self._touch(inode, modified=True)
+        inode.atime_ns = inode.mtime_ns
 
     def _attach(self, directory: Inode, name: bytes, inode: Inode) -> None:
         self._tree.set_entry(directory.ino, name, inode.ino)
@@ -248,9 +242,15 @@ class Filesystem:
             directory = self.getattr(directory.parent)
 
     async def rename(
-        self, parent: int, name: bytes, new_parent: int, new_name: bytes, flags: int = 0
+        self,
+        parent: int,
+        name: bytes,
+        new_parent: int,
+        new_name: bytes,
+        flags: int = 0,
+        caller: Caller = SUPERUSER,
     ) -> None:
-        if flags not in (0, RENAME_NOREPLACE, RENAME_EXCHANGE):
+        if flags != RENAME_EXCHANGE and flags & ~(RENAME_NOREPLACE | RENAME_WHITEOUT):
             raise Refusal(errno.EINVAL)
         source = await self._room_for(parent)
         destination = self._changeable(new_parent)
@@ -258,7 +258,7 @@ class Filesystem:
         other = self._find(destination, new_name)
         if not destination.nlink or (flags == RENAME_EXCHANGE and not other):
             raise Refusal(errno.ENOENT)
-        if other and flags == RENAME_NOREPLACE:
+        if other and flags & RENAME_NOREPLACE:
             raise Refusal(errno.EEXIST)
         if other and other.ino == moved.ino:
             return
@@ -275,10 +275,14 @@ class Filesystem:
             self._touch(source, modified=True)
         source.nlink -= stat.S_ISDIR(moved.mode)
         self._attach(destination, new_name, moved)
+        if flags & RENAME_WHITEOUT:  # overlayfs takes the device 0:0 for a deleted file
+            whiteout = new_inode(self._tree.new_number(), stat.S_IFCHR, caller.uid, caller.gid)
+            self._attach_new(source, name, whiteout)
 
     def setattr(
         self,
         ino: int,
+        caller: Caller = SUPERUSER,
         *,
         mode: int | None = None,
         uid: int | None = None,
@@ -294,45 +298,40 @@ class Filesystem:
             self._files.truncate(inode, size)
         self._touch(inode, modified=size is not None)
         if mode is not None:
-            inode.mode = stat.S_IFMT(inode.mode) | stat.S_IMODE(mode)
+            self._attributes.chmod(inode, mode)
+        # Before a write the kernel has us drop set-id bits, but it overlooks set-group-id on a file
+        # that the group cannot run. Its call then names nothing to change.
+        only_times = size is None and (atime_ns, mtime_ns) != (None, None)
+        if not (only_times or stat.S_ISDIR(inode.mode) or inode.mode & stat.S_IXGRP):
+            drop_setgid(inode, caller)
         inode.uid = inode.uid if uid is None else uid
         inode.gid = inode.gid if gid is None else gid
-        inode.atime_ns = inode.atime_ns if atime_ns is None else _time_ns(atime_ns)
-        inode.mtime_ns = inode.mtime_ns if mtime_ns is None else _time_ns(mtime_ns)
+        inode.atime_ns = inode.atime_ns if atime_ns is None else storable_ns(atime_ns)
+        inode.mtime_ns = inode.mtime_ns if mtime_ns is None else storable_ns(mtime_ns)
         return inode
 
-    def empty(self, ino: int, uid: int) -> None:
+    def empty(self, ino: int, caller: Caller) -> None:
         """Truncate on opening. Unless root does it, the file loses its set-id bits."""
-        mode = self.getattr(ino).mode
-        if uid:
-            mode &= ~(stat.S_ISUID | (stat.S_ISGID if mode & stat.S_IXGRP else 0))
-        self.setattr(ino, size=0, mode=mode)
+        inode = self.setattr(ino, caller, size=0)
+        if caller.uid:
+            inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
 
     def getxattr(self, ino: int, name: bytes) -> bytes:
-        value = self._tree.xattr(ino, name)
-        if value is None:
-            raise Refusal(errno.ENODATA if name.startswith(_XATTR_NAMESPACES) else errno.ENOTSUP)
-        return value
+        return self._attributes.get(ino, name)
 
     def listxattr(self, ino: int, uid: int = 0) -> list[bytes]:
-        """The kernel guards the values of trusted attributes, but not their names."""
-        names = self._tree.xattr_names(ino)
-        return [name for name in names if uid == 0 or not name.startswith(b"trusted.")]
+        return self._attributes.names(ino, uid)
 
-    async def setxattr(self, ino: int, name: bytes, value: bytes) -> None:
-        """Access control lists are refused, since nothing would enforce them."""
-        if not name.startswith(_XATTR_NAMESPACES):
-            raise Refusal(errno.ENOTSUP)
+    async def setxattr(
+        self, ino: int, name: bytes, value: bytes, caller: Caller = SUPERUSER
+    ) -> None:
         inode = await self._room_for(ino, len(value))
-        if sum(len(each) + 1 for each in {name, *self.listxattr(ino)}) > _XATTR_NAMES_BYTES:
-            raise Refusal(errno.ENOSPC)
-        self._tree.set_xattr(ino, name, value)
+        self._attributes.set(inode, name, value, caller)
         self._touch(inode)
 
     def removexattr(self, ino: int, name: bytes) -> None:
         inode = self._changeable(ino)
-        self.getxattr(ino, name)
-        self._tree.remove_xattr(ino, name)
+        self._attributes.remove(inode, name)
         self._touch(inode)
 
     def open(self, ino: int, for_writing: bool) -> OpenFile:

@@ -51,6 +51,25 @@ def run(*command, **options):
     return done.stdout
 
 
+def as_nobody(directory, script, groups=()):
+    """Return what the shell complained of. It needs no access to the directory's parents."""
+    return subprocess.run(
+        ["sh", "-c", script],
+        cwd=directory,
+        user=NOBODY,
+        group=NOBODY,
+        extra_groups=groups,
+        env={"PATH": "/usr/bin:/bin"},
+        capture_output=True,
+        text=True,
+    ).stderr
+
+
+def fresh(path, field):
+    """An attribute as corefs has it now, and not as the kernel remembers it."""
+    return run("stat", "--cached=never", f"--printf=%{field}", path)
+
+
 def assert_clean(client):
     report = client.json("fsck", expect=None)
     assert report["clean"] and not report["degraded_segments"], report

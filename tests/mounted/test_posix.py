@@ -5,7 +5,6 @@ import fcntl
 import mmap
 import os
 import stat
-import subprocess
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,8 +16,10 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount.mountpoints import MountOptions
 from tests.mounted.shared import (
     NOBODY,
+    as_nobody,
     assert_clean,
     fails_with,
+    fresh,
     module_site,
     rename_with,
     run,
@@ -44,25 +45,6 @@ def here(client):
     directory = Path(tempfile.mkdtemp(dir=client.mountpoint))
     directory.chmod(0o777)
     return directory
-
-
-def as_nobody(directory, script):
-    """Return what the shell complained of. It needs no access to the directory's parents."""
-    return subprocess.run(
-        ["sh", "-c", script],
-        cwd=directory,
-        user=NOBODY,
-        group=NOBODY,
-        extra_groups=[],
-        env={"PATH": "/usr/bin:/bin"},
-        capture_output=True,
-        text=True,
-    ).stderr
-
-
-def fresh(path, field):
-    """An attribute as corefs has it now, and not as the kernel remembers it."""
-    return run("stat", "--cached=never", f"--printf=%{field}", path)
 
 
 @pytest.mark.parametrize("pair", ["ro,rw", "sync,async", "async,sync", "nosuid,suid", "dev,nodev"])
@@ -140,7 +122,7 @@ def test_rename_flags(here):
     with fails_with(errno.ENOENT):
         rename_with(EXCHANGE, here / "file", here / "absent")
     with fails_with(errno.EINVAL):
-        rename_with(WHITEOUT, here / "file", here / "absent")
+        rename_with(WHITEOUT | EXCHANGE, here / "file", here / "parent")
     rename_with(EXCHANGE, here / "file", here / "parent/child")
     assert (here / "parent/child").read_text() == "text"
     assert (fresh(here, "h"), fresh(here / "parent", "h")) == ("4", "2")
@@ -233,13 +215,6 @@ def test_trusted_xattrs_are_hidden_from_other_users(here):
     finally:
         os.seteuid(0)
         os.close(descriptor)
-
-
-def test_access_control_lists_are_refused(here):
-    owner_group_other = "0100060000000000 0400040000000000 2000040000000000"
-    with fails_with(errno.ENOTSUP):
-        os.setxattr(here, "system.posix_acl_access", bytes.fromhex(f"02000000 {owner_group_other}"))
-    os.setxattr(here, "user.still", b"works")
 
 
 def test_locks_exclude_each_other(here):

@@ -143,6 +143,7 @@ class World:
 
         replacements = [
             (runtime, "now_ns", self._now_ns),
+            (runtime, "file_time_ns", self._now_ns),
             (runtime, "random_bytes", self.random("engine").randbytes),
             (runtime, "compute", compute),
             (holders, "this_process", lambda _: _holder.get()),

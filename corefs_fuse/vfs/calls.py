@@ -1,0 +1,26 @@
+"""Who makes a call on the filesystem, and how it is refused."""
+
+import errno
+from collections.abc import Callable
+from typing import NamedTuple
+
+
+class Refusal(Exception):
+    """The operation is not allowed, as a local disk would say. Nothing has changed."""
+
+    def __init__(self, number: int) -> None:
+        super().__init__(errno.errorcode[number])
+        self.errno = number
+
+
+class Caller(NamedTuple):
+    uid: int
+    gid: int
+    other_groups: Callable[[], set[int]] = set  # costly to learn, and seldom needed
+
+    def may_keep_setgid(self, gid: int) -> bool:
+        """Whether a file of this group stays set-group-id when the caller changes it."""
+        return self.uid == 0 or gid == self.gid or gid in self.other_groups()
+
+
+SUPERUSER = Caller(0, 0)
