@@ -1,186 +1,156 @@
-"""Random system calls must turn out the same on a mount as on a local directory."""
+"""Random system calls, by several users, must turn out the same on a mount as on the local disk.
+
+COREFS_MODEL_SEEDS sets how many runs there are.
+"""
 
 import errno
-import mmap
 import os
 import random
 import shutil
 import stat
-import tempfile
+import time
+from bisect import bisect_right
+from collections import Counter
+from contextlib import chdir
 from pathlib import Path
 
-from hypothesis import HealthCheck, Phase, settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
-
-from tests.mounted.shared import assert_clean, rename_with, sync
+from tests.mounted.random_calls import Calls, xattrs_of
+from tests.mounted.shared import assert_clean
 from tools.rig.workload import read_cold
 
-# Links point only at siblings, so nothing leads out of the directory under test.
-NAMES = st.sampled_from(["a", "b", "d", "\udcff\n"])
-FILES = st.sampled_from(["a", "b", "d/a"])
-PATHS = FILES | st.lists(NAMES, min_size=1, max_size=3).map("/".join)
-OFFSETS = st.sampled_from([0, 1, 4095, 4096, 65_535, 65_536, 131_073]) | st.integers(0, 1_200_000)
-DATA = st.builds(lambda seed, size: random.Random(seed).randbytes(size), st.integers(0, 9), OFFSETS)
-XATTRS = st.sampled_from(["user.one", "user.two"])
-REMOUNT_EVERY = 12  # examples, since a remount takes longer than many of them
+SEEDS = int(os.environ.get("COREFS_MODEL_SEEDS", 12))
+CALLS = 300
+REMOUNT_EVERY = 6  # seeds, since a remount takes longer than many calls
+OPTIONS = ("-o", "allow_other")
 
 
-def describe(root):
-    """The tree, with each inode known by the first of its names."""
-    found, first_names = {}, {}
-    for path in sorted([root, *root.rglob("*")]):
-        name, status = path.relative_to(root), path.lstat()
-        found[name] = [status.st_mode, status.st_uid, status.st_gid]
-        found[name].append(first_names.setdefault(status.st_ino, name))
-        if stat.S_ISLNK(status.st_mode):
-            found[name].append(os.readlink(path))
-        else:
-            found[name].append({key: os.getxattr(path, key) for key in os.listxattr(path)})
-        if stat.S_ISREG(status.st_mode):
-            found[name] += [status.st_nlink, status.st_size, hash(read_cold(path))]
-    return found
+def paths_in(root):
+    found = ["."]
+    for parent, directories, files in os.walk(root):
+        found += [os.path.relpath(f"{parent}/{name}", root) for name in directories + files]
+    return sorted(found)
 
 
-def outcome(call, *args):
-    try:
-        return call(*args)
-    except OSError as error:
-        return errno.errorcode[error.errno]
+class Moments:
+    """Tells during which call a time was taken, by the clock of the local disk."""
+
+    def __init__(self, path):
+        path.touch()
+        self._path = path
+        self._starts_ns = []
+
+    def _now_ns(self):
+        os.utime(self._path)
+        return self._path.stat().st_mtime_ns
+
+    def begin(self):
+        ended_ns = self._now_ns()
+        while (now_ns := self._now_ns()) == ended_ns:
+            time.sleep(0.001)
+        self._starts_ns.append(now_ns)
+
+    def of(self, time_ns):
+        """A time from before the test was set by a call, and stands for itself."""
+        number = bisect_right(self._starts_ns, time_ns)
+        return f"call {number}" if number else time_ns
 
 
-class Twins(RuleBasedStateMachine):
-    def __init__(self, client, local, history):
-        super().__init__()
-        self.client, self.history = client, history
-        self.roots = [Path(tempfile.mkdtemp(dir=top)) for top in (client.mountpoint, local)]
-        self.handles = {root: [] for root in self.roots}
-        self.may_remount = len(history) % REMOUNT_EVERY == REMOUNT_EVERY - 1
-        for root in self.roots:
-            (root / "d").mkdir()
+class Twins:
+    """A directory in the mount and one on the local disk."""
+
+    def __init__(self, roots, moments):
+        self.roots = roots
+        self.moments = moments
+        self.handles = {root: [] for root in roots}
+        moments.begin()
+        for root in roots:
+            (root / "d").mkdir(parents=True)
             (root / "a").write_bytes(b"a" * 70_000)
+            for path in (root, root / "d", root / "a"):
+                path.chmod(0o777)
 
-    def both(self, call):
-        ours, theirs = (outcome(call, root) for root in self.roots)
-        assert ours == theirs
+    def attributes(self, root, paths):
+        """As the kernel has them. An inode is known by the first of its names."""
+        found, first_names = {}, {}
+        for path in paths:
+            status = os.lstat(f"{root}/{path}")
+            found[path] = {
+                "mode": oct(status.st_mode),
+                "owner": (status.st_uid, status.st_gid),
+                "inode": first_names.setdefault(status.st_ino, path),
+                "device": status.st_rdev,
+                "modified": self.moments.of(status.st_mtime_ns),
+                "changed": self.moments.of(status.st_ctime_ns),
+            }
+            if not stat.S_ISDIR(status.st_mode):  # local disks differ there
+                found[path] |= {"links": status.st_nlink, "size": status.st_size}
+        return found
 
-    def on_handle(self, number, call):
-        if count := len(self.handles[self.roots[0]]):
-            self.both(lambda root: call(self.handles[root][number % count]))
+    def describe(self, root):
+        found = self.attributes(root, paths_in(root))
+        for name, facts in found.items():
+            path = root / name
+            facts["xattrs"] = xattrs_of(path)
+            if path.is_symlink():
+                facts["target"] = os.readlink(path)
+            elif path.is_file():
+                facts["content"] = hash(read_cold(path))
+        return found
 
-    def close_all(self):
-        for handles in self.handles.values():
-            while handles:
-                os.close(handles.pop())
-
-    @rule(path=FILES, offset=OFFSETS, data=DATA)
-    def write(self, path, offset, data):
-        def call(root):
-            with open(os.open(root / path, os.O_WRONLY | os.O_CREAT), "wb") as file:
-                return os.pwrite(file.fileno(), data, offset)
-
-        self.both(call)
-
-    @rule(path=FILES, offset=OFFSETS, data=DATA)
-    def write_through_mmap(self, path, offset, data):
-        def call(root):
-            with open(root / path, "r+b") as file:
-                if size := os.fstat(file.fileno()).st_size:
-                    with mmap.mmap(file.fileno(), 0) as memory:
-                        memory.seek(offset % size)
-                        memory.write(data[: size - offset % size])
-
-        self.both(call)
-
-    @rule(path=PATHS, flags=st.sampled_from([0, os.O_APPEND, os.O_TRUNC, os.O_EXCL]))
-    def open(self, path, flags):
-        flags |= os.O_RDWR | os.O_CREAT
-        self.both(lambda root: self.handles[root].append(os.open(root / path, flags)))
-
-    @rule(number=st.integers(0, 3), data=DATA)
-    def write_to_handle(self, number, data):
-        self.on_handle(number, lambda handle: os.write(handle, data))
-
-    @rule(number=st.integers(0, 3))
-    def read_handle(self, number):
-        self.on_handle(number, lambda handle: hash(read_cold(Path(f"/proc/self/fd/{handle}"))))
-
-    @rule(path=FILES, size=OFFSETS)
-    def truncate(self, path, size):
-        self.both(lambda root: os.truncate(root / path, size))
-
-    @rule(path=PATHS, call=st.sampled_from([os.mkdir, os.rmdir, os.unlink]))
-    def make_or_remove(self, path, call):
-        self.both(lambda root: call(root / path))
-
-    @rule(old=PATHS, new=PATHS, flags=st.sampled_from([0, 1, 2]))
-    def rename(self, old, new, flags):
-        self.both(lambda root: rename_with(flags, root / old, root / new))
-
-    @rule(old=FILES, new=PATHS)
-    def link(self, old, new):
-        self.both(lambda root: os.link(root / old, root / new))
-
-    @rule(path=PATHS, sibling=NAMES)
-    def symlink(self, path, sibling):
-        self.both(lambda root: os.symlink(sibling, root / path))
-
-    @rule(path=PATHS, mode=st.integers(0, 0o7777))
-    def chmod(self, path, mode):
-        self.both(lambda root: os.chmod(root / path, mode))
-
-    @rule(path=PATHS, uid=st.integers(-1, 2), gid=st.integers(-1, 2))
-    def chown(self, path, uid, gid):
-        self.both(lambda root: os.lchown(root / path, uid, gid))
-
-    @rule(path=PATHS, name=XATTRS, value=st.none() | st.binary(max_size=50))
-    def change_xattr(self, path, name, value):
-        if value is None:
-            self.both(lambda root: os.removexattr(root / path, name))
-        else:
-            self.both(lambda root: os.setxattr(root / path, name, value))
-
-    @rule()
-    def fsync(self):
-        sync(self.roots[0])
-
-    @rule()
     def compare(self):
-        assert describe(self.roots[0]) == describe(self.roots[1])
+        ours, theirs = map(self.describe, self.roots)
+        assert ours == theirs, self.roots[0].name
 
-    @rule()
-    def remount(self):
-        if self.may_remount:
-            self.may_remount = False
-            self.close_all()
-            self.client.remount()
-            self.compare()
+    def outcome(self, root, user, call):
+        with chdir(root), user.acting():
+            try:
+                return "done", call()
+            except OSError as error:
+                return errno.errorcode[error.errno], None
 
-    def teardown(self):
-        self.close_all()
-        self.history.append(self.roots)
-        self.compare()
+    def play(self, seed, outcomes):
+        calls = Calls(random.Random(seed), lambda: self.handles[Path.cwd()])
+        local = self.roots[1]
+        paths = paths_in(local)
+        try:
+            for number in range(CALLS):
+                calls.tree = {path: os.lstat(f"{local}/{path}").st_mode for path in paths}
+                user, call = calls.user(), calls.draw()
+                self.moments.begin()
+                ours, theirs = (self.outcome(root, user, call) for root in self.roots)
+                assert ours == theirs, f"seed {seed}, call {number}: {user} {call!s:.300}"
+                outcomes[ours[0]] += 1
+                paths = paths_in(local)
+                ours, theirs = (self.attributes(root, paths) for root in self.roots)
+                assert ours == theirs, f"seed {seed}, call {number}: {user} {call!s:.300}"
+                if number % 50 == 49:
+                    self.compare()
+        finally:
+            for handles in self.handles.values():
+                while handles:
+                    os.close(handles.pop())
 
 
 def test_random_calls_match_a_local_directory(site):
-    client, local, history = site.init(), site.directory / "local", []
-    local.mkdir()
-    client.mount()
-    run_state_machine_as_test(
-        lambda: Twins(client, local, history),
-        settings=settings(
-            max_examples=int(os.environ.get("COREFS_MODEL_EXAMPLES", 30)),
-            stateful_step_count=40,
-            derandomize=True,
-            deadline=None,
-            phases=[Phase.generate],
-            suppress_health_check=list(HealthCheck),
-        ),
-    )
+    client, moments = site.init(), Moments(site.directory / "clock")
+    client.mount(*OPTIONS)
+    played, outcomes = [], Counter()
+    for seed in range(SEEDS):
+        tops = client.mountpoint, site.directory / "local"
+        twins = Twins([top.resolve() / f"seed{seed}" for top in tops], moments)
+        twins.play(seed, outcomes)
+        played.append(twins)
+        if seed % REMOUNT_EVERY == REMOUNT_EVERY // 2:
+            client.unmount()
+            client.mount(*OPTIONS)
+        twins.compare()
+    assert outcomes["done"] > outcomes.total() // 2, outcomes
+    assert outcomes.keys() >= {"EACCES", "EPERM", "EEXIST", "ENOTEMPTY", "ENODATA"}, outcomes
+
     client.run("gc", "--now")
     client.unmount()
     shutil.rmtree(client.volume)
-    site.attach(site.rig.addresses[0], client).mount()
-    for ours, theirs in history:
-        assert describe(ours) == describe(theirs)
+    site.attach(site.rig.addresses[0], client).mount(*OPTIONS)
+    for twins in played:
+        twins.compare()
     assert_clean(client)
