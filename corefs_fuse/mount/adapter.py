@@ -18,7 +18,7 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.calls import Caller, Refusal
-from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenFile
+from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory, OpenFile
 
 log = logging.getLogger(__name__)
 
@@ -94,6 +94,7 @@ class Adapter(pyfuse3.Operations):
         super().__init__()
         self._fs = filesystem
         self._open: dict[int, OpenFile] = {}
+        self._directories: dict[int, OpenDirectory] = {}
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
@@ -292,18 +293,21 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
-        return FileHandleT(inode)
+        handle = next(self._handles)
+        self._directories[handle] = self._fs.open_directory(inode)
+        return FileHandleT(handle)
 
     @_guarded
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        for name, inode, cookie in self._fs.listing(fh, start_id):
+        for name, inode, cookie in self._fs.read_directory(self._directories[fh], start_id):
             if not pyfuse3.readdir_reply(token, name, self._attributes(inode), cookie):
                 return
             if name not in (b".", b".."):
                 self._fs.hold(inode.ino)
 
+    @_guarded
     async def releasedir(self, fh: int) -> None:
-        """A directory's handle is its inode number, so there is nothing to free."""
+        del self._directories[fh]
 
     @_guarded
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:

@@ -8,6 +8,7 @@ import errno
 import stat
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 from backends.contract import Buffer
 from corefs_fuse import runtime
@@ -38,6 +39,14 @@ class OpenFile:
     born_ns: int
     ctime_ns: int
     stream: Stream = field(default_factory=Stream)
+
+
+@dataclass(eq=False, slots=True)
+class OpenDirectory:
+    """A listing leaves out names made after it began, or renaming each would never let it end."""
+
+    ino: int
+    end_cookie: int
 
 
 def new_inode(ino: int, mode: int, uid: int, gid: int) -> Inode:
@@ -164,6 +173,17 @@ class Filesystem:
         while page := self._tree.entries(ino, after, _PAGE):
             for name, child, after in page:
                 yield name, self.getattr(child), after
+
+    def open_directory(self, ino: int) -> OpenDirectory:
+        return OpenDirectory(ino, self._tree.next_number)
+
+    def read_directory(
+        self, directory: OpenDirectory, after: int
+    ) -> Iterator[tuple[bytes, Inode, int]]:
+        if not after:  # the first call, or a rewind
+            directory.end_cookie = self._tree.next_number
+        entries = self.listing(directory.ino, after)
+        return takewhile(lambda entry: entry[2] < directory.end_cookie, entries)
 
     async def create(
         self,

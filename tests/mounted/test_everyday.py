@@ -31,9 +31,54 @@ def here(client):
     return Path(tempfile.mkdtemp(dir=client.mountpoint))
 
 
+def rename_away(path):
+    path.rename(path.with_name(f"moved{os.urandom(8).hex()}"))
+
+
 def recreate(path):
     path.unlink()
     path.touch()
+
+
+def add_a_link(path):
+    os.link(path, path.with_name(f"link{os.urandom(8).hex()}"))
+
+
+@pytest.mark.parametrize("count", [3, 300])
+@pytest.mark.parametrize("change", [rename_away, recreate, add_a_link])
+def test_a_listing_ends_though_each_entry_begets_another(here, change, count):
+    names = [f"{number:03}".ljust(200, "x") for number in range(count)]
+    for name in names:
+        (here / name).touch()
+    seen = []
+    with os.scandir(here) as entries:
+        for entry in itertools.islice(entries, 2 * count):
+            seen.append(entry.name)
+            change(Path(entry.path))
+    assert sorted(seen) == names
+
+
+def test_a_listing_has_every_name_that_stayed_or_was_replaced(here):
+    names = [f"{number:03}".ljust(200, "x") for number in range(300)]
+    for name in names:
+        (here / name).touch()
+    seen = []
+    for entry, other in zip(os.scandir(here), reversed(names), strict=True):
+        seen.append(entry.name)
+        (here / "new").touch()
+        (here / "new").rename(here / other)
+    assert sorted(seen) == names
+
+
+def test_a_rewound_listing_shows_new_names(here):
+    descriptor = os.open(here, os.O_RDONLY)
+    try:
+        (here / "first").touch()
+        assert os.listdir(descriptor) == ["first"]
+        (here / "second").touch()
+        assert sorted(os.listdir(descriptor)) == ["first", "second"]
+    finally:
+        os.close(descriptor)
 
 
 def test_time_never_runs_backwards_here_or_towards_the_local_disk(here, tmp_path):
