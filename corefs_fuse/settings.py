@@ -13,6 +13,8 @@ class Settings:
     ssh_transport: str = "paramiko"
     compression: bool = False
     spool_limit_bytes: int = 128 * 2**20
+    cache_size_bytes: int = 10 * 2**30  # 0 turns it off
+    cache_directory: str = ""  # empty for the one in the volume directory
     repair_grace_s: float = 15 * 60
     repair_threshold: int = 0  # 0 picks by the code
     repair_max_delay_s: float = 24 * 3600

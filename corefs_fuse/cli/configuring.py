@@ -30,6 +30,10 @@ def _changes(assignments: tuple[str, ...]) -> dict[str, str]:
         changes["ssh.config"] = path = os.path.abspath(os.path.expanduser(path))
         if not os.path.exists(path) or os.path.isdir(path):
             raise CorefsError(f"ssh.config: there is no file {path}. Nothing was changed.")
+    if path := changes.get("cache.directory", "").strip():
+        changes["cache.directory"] = path = os.path.abspath(os.path.expanduser(path))
+        if os.path.lexists(path) and not os.path.isdir(path):
+            raise CorefsError(f"cache.directory: {path} is not a directory. Nothing was changed.")
     return changes
 
 

@@ -117,11 +117,16 @@ class _Demo:
         else:
             shutil.rmtree(self.addresses[number])
 
+    def mount_cold(self) -> None:
+        """With the cache, reading back would prove nothing about the hosts."""
+        shutil.rmtree(self.volume / "cache", ignore_errors=True)
+        self.corefs("mount", self.volume, self.mountpoint)
+
     def lose_hosts(self) -> None:
         _step(f"Cut off {_LOST} hosts and wipe them, then mount with nothing cached")
         for number in range(_LOST):
             self.destroy(number)
-        self.corefs("mount", self.volume, self.mountpoint)
+        self.mount_cold()
         self.corefs("status", self.volume, expect=1)
         self.verify()
         self.corefs("unmount", self.mountpoint)
@@ -153,7 +158,7 @@ class _Demo:
             "Reed-Solomon would download": report["conventional_bytes"],
         }
         say(*(f"  {label:<36}{format_size(size):>10}" for label, size in rows.items() if size))
-        self.corefs("mount", self.volume, self.mountpoint)
+        self.mount_cold()
         self.corefs("status", self.volume)
         self.verify()
 

@@ -71,9 +71,13 @@ def mount(
 
     directory = VolumeDirectory(volume)
     directory.require()
-    config.load(directory.config)
+    settings = config.load(directory.config)
     mountpoint = mountpoints.resolve(mountpoint)
     mountpoints.prepare(mountpoint, volume, options)
+    if settings.cache_directory and Path(settings.cache_directory).resolve().is_relative_to(
+        mountpoint
+    ):
+        raise CorefsError("The cache would lie inside the mount. Choose another cache.directory.")
     key = read_key(volume)
 
     def serve(on_ready: Callable[[list[str]], None]) -> str | None:

@@ -46,6 +46,23 @@ class Run(NamedTuple):
         return self.chunk_position(self.chunk_count) - self.position
 
 
+class Piece(NamedTuple):
+    """The chunks of a run from `first` up to `end`, and where in the segment they lie."""
+
+    run: Run
+    first: int
+    end: int
+    start: int
+    stop: int
+
+    @classmethod
+    def of(cls, run: Run, first: int, end: int) -> "Piece":
+        return cls(run, first, end, run.chunk_position(first), run.chunk_position(end))
+
+    def decrypt(self, cipher: AESGCM, stored: Buffer) -> memoryview:
+        return decrypt_chunks(cipher, self.run, self.first, self.end, stored)
+
+
 @lru_cache(maxsize=256)
 def _running_totals(packed_sizes: bytes) -> tuple[int, ...]:
     return (0, *accumulate(struct.unpack(f">{len(packed_sizes) // 2}H", packed_sizes)))

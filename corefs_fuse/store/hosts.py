@@ -17,6 +17,7 @@ R = TypeVar("R")
 
 _STRAGGLER_S = 2.0
 _FIRST_LOGIN_S = 5.0
+_FAR_S = 0.015
 
 
 class Hosts:
@@ -61,6 +62,11 @@ class Hosts:
     @property
     def typical_latency_s(self) -> float:
         return median_low([link.latency_s for link in self.up()] or [0.0])
+
+    @property
+    def are_far(self) -> bool:
+        """Whether round trips are long by nature, and not just for the moment."""
+        return median_low([link.least_latency_s for link in self.up()] or [0.0]) >= _FAR_S
 
     def typical_transfer_s(self, size_bytes: int) -> float:
         """What a download takes. When the client's own link is slow, no one host is to blame."""

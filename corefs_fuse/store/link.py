@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+import math
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
@@ -123,6 +124,7 @@ class Link:
         self.refused = False  # whether the last attempt failed on a key, a login or a setting
         self.since_s = runtime.now_s()  # when it last came up or went down
         self.latency_s = 0.0
+        self.least_latency_s = math.inf  # on this connection
         self.slow = False
         self.space: Space | None = None
         self.checks_asked = 0  # for probes that rely on nothing cached
@@ -221,6 +223,7 @@ class Link:
         """Connect and watch until the connection is lost."""
         self.attempt_started = trio.current_time()
         self._changed.fire()
+        self.least_latency_s = math.inf
         self._session = trio.CancelScope()
         with self._session:
             try:
@@ -263,6 +266,7 @@ class Link:
         if patience.cancelled_caught:
             raise HostDown("it answers too slowly to be of use")
         self.latency_s, self._probe_started = latency_s, None
+        self.least_latency_s = min(self.least_latency_s, latency_s)
         self.checks_done = check
         self.on_probe(self)
 

@@ -1,6 +1,6 @@
 """Reading chunks: from the spool, from the host that has them, or around hosts that fail."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -12,7 +12,7 @@ from corefs_fuse.coding.planner import Unrecoverable
 from corefs_fuse.errors import Malformed, Unavailable
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.blocks import Bytes
-from corefs_fuse.store.chunks import Run, decrypt_chunks
+from corefs_fuse.store.chunks import Piece, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.keys import Keys
@@ -31,6 +31,28 @@ _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is hear
 _CRAWL_FACTOR = 8  # hosts that share the client's link differ by less
 _MAX_ATTEMPTS = 4
 _RESCUE_KEPT_S = 5.0
+_GAP_BYTES = 4096  # to download this much costs less than to ask for another range
+
+Span = tuple[int, int]  # a start and a stop in a segment
+Keep = Callable[[SegmentRef, Sequence[tuple[int, Buffer]]], None]
+
+
+def _spans(pieces: Sequence[Piece]) -> list[Span]:
+    spans: list[Span] = []
+    for piece in pieces:
+        if spans and piece.start - spans[-1][1] <= _GAP_BYTES:
+            spans[-1] = (spans[-1][0], piece.stop)
+        else:
+            spans.append((piece.start, piece.stop))
+    return spans
+
+
+def _size_bytes(spans: Sequence[Span]) -> int:
+    return sum(stop - start for start, stop in spans)
+
+
+def _joined(parts: Sequence[Buffer]) -> Buffer:
+    return parts[0] if len(parts) == 1 else b"".join(parts)
 
 
 @dataclass(eq=False)
@@ -40,6 +62,8 @@ class _Attempt:
 
 
 class Reader:
+    """What it returns comes from the spool or the hosts, so it is proof of what they hold."""
+
     def __init__(self, hosts: Hosts, inventory: Inventory, keys: Keys, spool: Spool | None) -> None:
         self._hosts = hosts
         self._inventory = inventory
@@ -49,6 +73,10 @@ class Reader:
         self._rescue_lock = trio.Lock()
         self._rescued: tuple[tuple[int, int], float, Bytes] | None = None
 
+    @property
+    def hosts_are_far(self) -> bool:
+        return self._hosts.are_far
+
     def block_end(self, segment: int, position: int) -> int:
         """Where in a segment the data block that holds `position` ends."""
         found = self._inventory.get(segment)
@@ -57,33 +85,70 @@ class Reader:
 
     async def read_chunks(self, run: Run, first: int, end: int) -> memoryview:
         """Return authenticated plaintext, or raise `Unavailable`."""
-        start, stop = run.chunk_position(first), run.chunk_position(end)
+        return (await self.read_pieces([Piece.of(run, first, end)]))[0]
 
-        def decrypt(salt: bytes, stored: Buffer) -> memoryview:
-            return decrypt_chunks(self._keys.segment_cipher(salt), run, first, end, stored)
+    async def read_pieces(
+        self, pieces: Sequence[Piece], keep: Keep | None = None
+    ) -> list[memoryview]:
+        """Read pieces of one segment, in order of position, with one request to each host.
 
-        if self._spool and (spooled := self._spool.segments.get(run.segment)):
+        Return the authenticated plaintext of each, or raise `Unavailable`. `keep` is given the
+        ciphertext that was downloaded.
+        """
+        segment = pieces[0].run.segment
+        if self._spool and segment in self._spool.segments:
             try:
-                self._spool.read_into(run.segment, start, buffer := bytearray(stop - start))
-                return decrypt(spooled.salt, buffer)
+                return [self._read_spooled(self._spool, piece) for piece in pieces]
             except (OSError, Malformed) as error:
-                if not self._inventory.get(run.segment):
+                if not self._inventory.get(segment):
                     raise Unavailable(f"The spool is damaged: {error}.") from error
-        found = self._inventory.get(run.segment)
+        found = self._inventory.get(segment)
         if not found:
-            raise Unavailable(f"Segment {run.segment:x} is not stored.")
+            raise Unavailable(f"Segment {segment:x} is not stored.")
         ref, layout = found
+        spans = _spans(pieces)
         try:
-            stored = await self._read_nearby(ref, layout, start, stop)
-            return decrypt(ref.salt, stored or await self._race(ref, start, stop))
+            stored = await self._read_nearby(ref, layout, spans) or await self._race(ref, spans)
+            return self._decrypt(ref, pieces, spans, stored, keep)
         except Unrecoverable:
             pass
         except Malformed:
             self._symbols.forget(ref)
         try:
-            return decrypt(ref.salt, (await self._rescue(ref)).data[start:stop])
+            whole = (await self._rescue(ref)).data
+            stored = _joined([whole[start:stop] for start, stop in spans])
+            return self._decrypt(ref, pieces, spans, stored, keep)
         except Malformed:
             raise Unavailable(f"Segment {ref.id:x} has too few sound blocks.") from None
+
+    def _read_spooled(self, spool: Spool, piece: Piece) -> memoryview:
+        segment = spool.segments[piece.run.segment]
+        spool.read_into(segment.id, piece.start, stored := bytearray(piece.stop - piece.start))
+        return piece.decrypt(self._keys.segment_cipher(segment.salt), stored)
+
+    def _decrypt(
+        self,
+        ref: SegmentRef,
+        pieces: Sequence[Piece],
+        spans: Sequence[Span],
+        stored: Buffer,
+        keep: Keep | None,
+    ) -> list[memoryview]:
+        """`stored` holds the spans, one after the other."""
+        parts, rest = [], memoryview(stored)
+        for start, stop in spans:
+            parts.append((start, rest[: stop - start]))
+            rest = rest[stop - start :]
+        cipher = self._keys.segment_cipher(ref.salt)
+        plaintexts, number = [], 0
+        for piece in pieces:
+            while piece.stop > spans[number][1]:
+                number += 1
+            start, data = parts[number]
+            plaintexts.append(piece.decrypt(cipher, data[piece.start - start : piece.stop - start]))
+        if keep:
+            keep(ref, parts)
+        return plaintexts
 
     async def _rescue(self, ref: SegmentRef) -> Bytes:
         """Readers of one damaged segment come in crowds, and share one download."""
@@ -127,9 +192,12 @@ class Reader:
         return chosen
 
     async def _read_nearby(
-        self, ref: SegmentRef, layout: Layout, start: int, end: int
+        self, ref: SegmentRef, layout: Layout, spans: Sequence[Span]
     ) -> Buffer | None:
         """One brief try at a few bytes from a near, idle host, where a race would cost the most."""
+        if len(spans) > 1:
+            return None
+        start, end = spans[0]
         index, low = divmod(start, ref.shape.body_bytes)
         if end - start > _NEARBY_BYTES or low + end - start > ref.shape.body_bytes:
             return None
@@ -143,19 +211,19 @@ class Reader:
             return await read_ranges(link, ref, index, ranges)
         return None
 
-    async def _race(self, ref: SegmentRef, start: int, end: int) -> Buffer:
+    async def _race(self, ref: SegmentRef, spans: Sequence[Span]) -> Buffer:
         """Read by the best plan. If its hosts fail or lag, start the next best beside it."""
         running: list[_Attempt] = []
         failed: set[Link] = set()
         results: list[Buffer] = []
         hopeless: list[dict[int, Link]] = []
         ended = Signal()
-        patience_s = _MIN_HEDGE_S * max(1, (end - start) / _SMALL_READ_BYTES)
+        patience_s = _MIN_HEDGE_S * max(1, _size_bytes(spans) / _SMALL_READ_BYTES)
         patience_s = min(LATE_S, patience_s + 4 * self._hosts.typical_latency_s)
 
         async def run(attempt: _Attempt) -> None:
             try:
-                data = await self._read(ref, start, end, attempt.sources, attempt.asked)
+                data = await self._read(ref, spans, attempt.sources, attempt.asked)
                 if data is not None:
                     results.append(data)
             except BlockFailed as failure:
@@ -184,19 +252,25 @@ class Reader:
         return results[0]
 
     async def _read(
-        self, ref: SegmentRef, start: int, end: int, sources: Mapping[int, Link], asked: set[Link]
+        self, ref: SegmentRef, spans: Sequence[Span], sources: Mapping[int, Link], asked: set[Link]
     ) -> Buffer | None:
         shape = ref.shape
         if any(index not in sources for index in range(shape.code.k)):
-            return await self._symbols.read(ref, start, end, sources, asked)
+
+            async def solve(span: Span) -> Buffer | None:
+                return await self._symbols.read(ref, *span, sources, asked)
+
+            solved = [part for part in await runtime.run_all(solve, spans) if part is not None]
+            return _joined(solved) if len(solved) == len(spans) else None
+        ranges: dict[int, list[tuple[int, int]]] = {}
+        for start, stop in spans:
+            for index in range(start // shape.body_bytes, -(-stop // shape.body_bytes)):
+                low = max(start - index * shape.body_bytes, 0)
+                high = min(stop - index * shape.body_bytes, shape.body_bytes)
+                ranges.setdefault(index, []).append((shape.header_bytes + low, high - low))
 
         async def read_block(index: int) -> Buffer:
-            low = max(start - index * shape.body_bytes, 0)
-            high = min(end - index * shape.body_bytes, shape.body_bytes)
             asked.add(sources[index])
-            ranges = [(shape.header_bytes + low, high - low)]
-            return await read_ranges(sources[index], ref, index, ranges)
+            return await read_ranges(sources[index], ref, index, ranges[index])
 
-        indexes = range(start // shape.body_bytes, -(-end // shape.body_bytes))
-        parts = await runtime.run_all(read_block, indexes)
-        return parts[0] if len(parts) == 1 else b"".join(parts)
+        return _joined(await runtime.run_all(read_block, ranges))

@@ -15,7 +15,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import Malformed
 from corefs_fuse.store.chunks import Run, decrypt_chunks, encrypt_run
 from corefs_fuse.store.keys import SALT_BYTES, Keys
-from corefs_fuse.store.segment import next_segment_id, target_bytes
+from corefs_fuse.store.segment import SegmentRef, next_segment_id, target_bytes
 
 # Left on the client's disk for the database, so that deleting files still works.
 _LOCAL_RESERVE_BYTES = 8 * 2**20
@@ -40,6 +40,7 @@ class Spooled:
     code: CodeSpec
     length: int = 0
     crc: int = 0
+    ref: SegmentRef | None = None  # once it has been coded
 
     def entry(self) -> SpoolEntry:
         code = (self.code.name, self.code.n, self.code.k)
@@ -61,6 +62,8 @@ class Spool:
         self.appended_bytes = 0
         self.open: Spooled | None = None
         self.on_seal: Callable[[Spooled], None] = lambda segment: None
+        # It is given the path of a file that is about to be deleted, and may move it away.
+        self.on_discard: Callable[[Spooled, str], None] = lambda segment, path: None
         self._keys = keys
         self._last_stored_id = last_stored_id
         self._last_id = 0
@@ -133,6 +136,7 @@ class Spool:
             os.close(descriptor)
 
     def discard(self, segment: int) -> None:
+        self.on_discard(self.segments[segment], self._path(segment))
         self.size_bytes -= self.segments.pop(segment).length
         self._unsynced.discard(segment)
         with suppress(OSError):  # the next process clears it away

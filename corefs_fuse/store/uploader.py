@@ -45,7 +45,6 @@ async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
 @dataclass
 class Upload:
     spooled: Spooled
-    ref: SegmentRef | None = None
     layout: Layout | None = None
     stored: bool = False  # on a write quorum
     error: CorefsError | None = None  # why the last attempt fell short, with enough hosts up
@@ -53,6 +52,10 @@ class Upload:
     sending: dict[int, Link] = field(default_factory=dict)
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
     moved: Signal = field(default_factory=Signal)
+
+    @property
+    def ref(self) -> SegmentRef | None:
+        return self.spooled.ref
 
 
 class Uploader:
@@ -173,7 +176,7 @@ class Uploader:
         if len(self._hosts.up()) < code.write_quorum:
             return None
         try:
-            upload.ref, blocks = await runtime.compute(
+            spooled.ref, blocks = await runtime.compute(
                 lambda: self._encode(spooled), spooled.length
             )
         except (OSError, Malformed) as error:

@@ -113,9 +113,14 @@ def _interpret(path: Path, lines: list[str], values: dict[str, Any]) -> Settings
             setattr(settings, key.field, key.read(value))
         except ValueError as error:
             raise CorefsError(f"{path}, line {_line_of(name, lines)}: {error}") from None
-    if settings.ssh_config:
-        settings.ssh_config = str(path.absolute().parent / os.path.expanduser(settings.ssh_config))
+    settings.ssh_config = _beside(path, settings.ssh_config)
+    settings.cache_directory = _beside(path, settings.cache_directory)
     return settings
+
+
+def _beside(path: Path, other: str) -> str:
+    """A relative path starts at the volume directory."""
+    return other and str(path.absolute().parent / os.path.expanduser(other))
 
 
 def load(path: Path) -> Settings:
@@ -150,7 +155,9 @@ def create(path: Path, settings: Settings) -> None:
         if table != open_table:
             text, open_table = f"{text}\n[{table}]\n", table
         value = key.read(key.show(settings))
-        text += f"# {key.meaning}\n{word} = {tomlkit.item(key.write(value)).as_string()}\n"
+        line = f"{word} = {tomlkit.item(key.write(value)).as_string()}"
+        unset = key.recent and value == getattr(Settings(), key.field)
+        text += f"# {key.meaning}\n{'# ' * unset}{line}\n"
     _write(path, text)
 
 

@@ -11,7 +11,7 @@ from corefs_fuse.settings import Settings
 
 TRANSPORTS = ("paramiko", "openssh")
 
-_MIN_SPOOL_BYTES = 2**20
+_MIN_SPOOL_BYTES = _MIN_CACHE_BYTES = 2**20
 _MIN_BYTES_PER_S = 1024
 _ON = ("true", "on", "yes", "zstd", "1")
 _OFF = ("false", "off", "no", "none", "0")
@@ -24,6 +24,8 @@ class Key:
     parse: Callable[[str], Any]
     write: Callable[[Any], str | int | bool]
     meaning: str
+    # Corefs 0.1 refuses a file with such a key, so a new file has it only as a comment.
+    recent: bool = False
 
     def read(self, value: object) -> Any:
         """Take a TOML value or typed text. A ValueError names the key and the remedy."""
@@ -78,6 +80,13 @@ def _spool_limit(text: str) -> int:
     return size_bytes
 
 
+def _cache_size(text: str) -> int:
+    size_bytes = 0 if text.lower() in _OFF else units.parse_size(text)
+    if 0 < size_bytes < _MIN_CACHE_BYTES:
+        raise ValueError(f"{text!r} is too small; give at least 1 MiB, or 0 to turn the cache off")
+    return size_bytes
+
+
 def _threshold(text: str) -> int:
     if text.lower() == "auto":
         return 0
@@ -128,6 +137,22 @@ _KEYS = (
         _spool_limit,
         units.exact_size,
         "How much data may wait on this client for the hosts.",
+    ),
+    Key(
+        "cache.size",
+        "cache_size_bytes",
+        _cache_size,
+        units.exact_size,
+        "How much of what was read or written is kept on this client's disk. 0 is off.",
+        recent=True,
+    ),
+    Key(
+        "cache.directory",
+        "cache_directory",
+        _text,
+        str,
+        'Where the cache is kept, from the next mount on. Empty is "cache" beside this file.',
+        recent=True,
     ),
     _duration(
         "repair.grace",

@@ -25,6 +25,8 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.cache import Cache
+from corefs_fuse.store.cached_reader import CachedReader
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
@@ -36,9 +38,11 @@ from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.units import format_size
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.filesystem import Filesystem
+from corefs_fuse.vfs.loader import Loader
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
+from corefs_fuse.vfs.walking import Walker
 from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
 
 log = logging.getLogger(__name__)
@@ -89,7 +93,13 @@ class Volume:
         self.spool = Spool(workspace.spool, keys, meta.catalog.last_id)
         self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
         self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings)
-        self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, nursery)
+        self.cache = Cache(directory.path, keys.volume_id, settings)
+        self.cached_reader = CachedReader(self.reader, self.cache, self.inventory, keys, self.spool)
+        self._loader = loader = Loader(self.cached_reader, nursery)
+        walker = Walker(meta.tree, meta.extents, loader)
+        self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, loader, walker)
+        nursery.start_soon(self.cache.run)
+        nursery.start_soon(walker.run)
         progress = Signal(self.hosts.changed)
         self.uploader = Uploader(self.spool, self.hosts, self.inventory, keys.volume_id, progress)
         self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)
@@ -160,6 +170,8 @@ class Volume:
 
     def _reload(self) -> None:
         self.adoptions += 1
+        if not self.workspace.follower:
+            self._loader.clear()  # the log may have other data under the id of an unsent segment
         self.cutter.reload()
         self._use_membership()
 
@@ -263,6 +275,7 @@ class Volume:
             if not (pending_bytes and committer.started):
                 committer.cut()
                 self.meta.save(durable=True)
+                await self.cache.close()
                 return None
             saved = self.cutter.tell("kept")
         except (CorefsError, OSError) as error:

@@ -7,6 +7,8 @@ from tests.mounted.shared import assert_clean, module_site
 def shared_site(tmp_path_factory):
     """One mounted volume for all tests of a module, which must leave it clean."""
     with module_site(tmp_path_factory) as site:
-        site.init().mount()
+        client = site.init()
+        client.use_defaults()
+        client.mount()
         yield site
         assert_clean(site.clients[0])

@@ -41,6 +41,7 @@ class Scenario:
             repair_max_delay_s=random.choice([10, 900]),
             gc_delay_s=random.choice([0, 0, 5]),
             scrub_interval_s=random.choice([0, 0, 15]),
+            cache_size_bytes=world.random("cache").choice([0, 0, 30_000, 2**20]),
         )
         self.helpers = random.choice([0, 0.5, 1, 1])
         self.state = {}

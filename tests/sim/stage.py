@@ -1,5 +1,7 @@
 """The simulator's world, for tests that script one order of events."""
 
+import shutil
+
 import trio
 
 from backends.address import parse_address
@@ -38,7 +40,8 @@ class Stage:
     async def init(
         self, code=("ia", 6, 3), hosts=6, tells_space=True, on_config=lambda _: None, **settings
     ):
-        self.code, self.settings = CodeSpec(*code), Settings(**settings)
+        # Unless a test asks for the cache, what it reads must come from the hosts.
+        self.code, self.settings = CodeSpec(*code), Settings(**{"cache_size_bytes": 0} | settings)
         self.addresses = [
             parse_address(self.new_host(tells_space=tells_space).name) for _ in range(hosts)
         ]
@@ -68,6 +71,12 @@ class Stage:
         left = await process.volume.close()
         await process.stop()
         return left
+
+    async def remount(self, process, cold=False, **options):
+        await self.unmount(process)
+        if cold:
+            shutil.rmtree(process.volume.cache.directory)
+        return await self.mount(process.directory, process.hostname, **options)
 
     @staticmethod
     async def only(hosts, *running):

@@ -7,7 +7,7 @@ import trio
 
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store import reader
-from corefs_fuse.vfs import reading
+from corefs_fuse.vfs import loader
 from tests.sim.memory import MemoryHost
 from tests.sim.stage import scripted
 
@@ -48,7 +48,7 @@ async def test_any_stretch_is_solved_from_symbols_with_any_code(stage):
 async def test_a_long_sequential_read_leaves_the_cache_to_others(stage):
     process = await stored(stage, ("ia", 6, 3), small=400, large=200_000)
     await check_read(stage, process, b"small", 0, 400)
-    with mock.patch.multiple(reading, _MAX_WINDOW_BYTES=4096, _CACHE_BYTES=60_000):
+    with mock.patch.object(loader, "_CACHE_BYTES", 60_000):
         await check_read(stage, process, b"large", 0, 200_000, step=700)
     await stage.only(stage.hosts)
     await check_read(stage, process, b"small", 0, 400)

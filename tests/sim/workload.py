@@ -7,7 +7,7 @@ import trio.testing
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.vfs.filesystem import Refusal
-from tests.sim import model, truth
+from tests.sim import model, rot, truth
 from tests.sim.clients import Clients
 from tests.sim.world import Violation
 
@@ -101,6 +101,10 @@ class Workload(Clients):
             self.follow_adoptions()
             await self.change()
 
+    async def rot_cache(self):
+        self.world.trace("the cache rots")
+        rot.rot(self.process.volume.cache.directory, self.random)
+
     async def rest(self):
         await trio.sleep(self.random.choice([0.05, 0.5, 3, 3, 7]))
 
@@ -129,6 +133,7 @@ class Workload(Clients):
             self.burst: 2.5,
             self.read: 9,
             self.rest: 8,
+            self.rot_cache: 4,
             self.arm_fault: 9,
             self.administer: 7,
             self.arm_crash: 4,

@@ -37,7 +37,11 @@ SMALL_SIZES = {
     "_BUFFERS_BYTES": 8192,
     "_CHECK_EVERY_BYTES": 1024,
     "_KERNEL_AHEAD_BYTES": 1024,
-    "_LOAD_BYTES": 2048,
+    "REQUEST_BYTES": 2048,
+    "SMALL_FILE_BYTES": 1024,
+    "_GAP_BYTES": 100,
+    "_MAX_WINDOW_BYTES": 4096,
+    "_LOAD_OVERHEAD_BYTES": 64,
     "_PROVEN_BYTES": 3072,
     "_NEARBY_BYTES": 1200,
     "_CACHE_BYTES": 16384,
@@ -264,9 +268,7 @@ class Process:
         """A copy of the volume directory as it is on disk at this moment."""
         copy = self.world.new_directory()
         ignored = shutil.ignore_patterns("*-shm", "set-aside-*")
-        shutil.copytree(
-            self.directory.path, copy.path, ignore=ignored, copy_function=shutil.copyfile
-        )
+        shutil.copytree(self.directory.path, copy.path, ignore=ignored)
         copy.main.vouch()  # it stands for the very files, and not for a copy of them
         return copy
 

@@ -94,6 +94,7 @@ class Corefs:
         self.name = name
         addresses = [f"{host.address}/{name}" for host in self.hosts]
         self.client = site.init(*options, addresses=addresses)
+        self.client.use_defaults()
         self.path: Path = self.client.mountpoint
         self.mounted = False
 

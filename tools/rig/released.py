@@ -33,6 +33,8 @@ def _program() -> tuple[str, ...]:
 
 def released(client: Client) -> Client:
     """A client whose commands the released version runs."""
+    if (client.volume / "corefs.toml").exists():
+        client.use_defaults()
     twin = copy.copy(client)
     twin.program = _program()
     return twin

@@ -5,20 +5,28 @@ import json
 import os
 import random
 import select
+import shutil
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, ClassVar, Self, TypeVar
 
+import tomlkit
+
 from corefs_fuse.mount import control, mountpoints
+from corefs_fuse.volume import config
+from corefs_fuse.volume.config_keys import KEYS
 from tools.rig import Rig, logs
 
 MIB = 2**20
 PROGRAM: tuple[str, ...] = (sys.executable, "-m", "corefs_fuse")
+
+# What a trial reads must come from the hosts, even if it wrote that through the same mount.
+_TRIAL_SETTINGS = {"cache.size": "0"}
 
 T = TypeVar("T")
 Outcome = subprocess.CompletedProcess[str]
@@ -87,16 +95,33 @@ class Client:
     def status(self) -> Any:
         return self.json("status", expect=None)
 
-    def mount(self, *args: object, **options: Any) -> Outcome:
+    def configure(self, settings: Mapping[str, str]) -> None:
+        """Change the file, without the cost of a command."""
+        config.change(self.volume / "corefs.toml", settings)
+
+    def use_defaults(self) -> None:
+        """Undo `_TRIAL_SETTINGS`, and all else that the released version does not know."""
+        path = self.volume / "corefs.toml"
+        document = tomlkit.parse(path.read_text())
+        for key in KEYS.values():
+            table, _, word = key.name.rpartition(".")
+            if key.recent:
+                document.get(table, {}).pop(word, None)
+        path.write_text(tomlkit.dumps(document))
+
+    def mount(self, *args: object, warm: bool = False, **options: Any) -> Outcome:
+        """The disk cache is emptied first, unless the mount is to be `warm`."""
+        if not warm:
+            shutil.rmtree(self.volume / "cache", ignore_errors=True)
         return self.run("mount", self.mountpoint, *args, **options)
 
     def unmount(self, **options: Any) -> Outcome:
         return corefs("unmount", self.mountpoint, program=self.program, **options)
 
-    def remount(self) -> None:
-        """Nothing cached survives this, in the kernel or in corefs."""
+    def remount(self, warm: bool = False) -> None:
+        """Nothing cached survives this, but for the disk cache if `warm`."""
         self.unmount()
-        self.mount()
+        self.mount(warm=warm)
 
     def kill(self, number: int = signal.SIGKILL) -> None:
         """Signal the processes that have this volume directory open, and wait for their end."""
@@ -150,6 +175,7 @@ class Site:
             addresses = (self._rig or self.start_hosts()).addresses
         client = self.client()
         client.run("init", *addresses, *self._ssh_config(), *args)
+        client.configure(_TRIAL_SETTINGS)
         self.key_file = self.directory / "recovery-key"
         self.key_file.write_text(client.run("key").stdout)
         return client
@@ -157,6 +183,8 @@ class Site:
     def attach(self, address: str | Path, client: Client | None = None) -> Client:
         client = client or self.client()
         client.run("attach", address, "--key-file", self.key_file, *self._ssh_config())
+        if client.program == PROGRAM:
+            client.configure(_TRIAL_SETTINGS)
         return client
 
     def expect(self, *patterns: str) -> None:

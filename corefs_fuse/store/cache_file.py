@@ -1,0 +1,107 @@
+"""A file of the cache: some of one segment's ciphertext, each byte at its place in the segment.
+
+An index follows the segment's end: a CRC-32, a count, and that many 32-bit offsets at which the
+stretches that are present begin and end. The index is only a hint, as nothing here is synced and
+several processes may write at once. The reader authenticates what it gets.
+"""
+
+import os
+import struct
+from array import array
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable, Sequence
+from typing import Self
+
+from zlib_ng.zlib_ng import crc32
+
+from backends.contract import Buffer
+from corefs_fuse import runtime
+
+_INDEX_HEADER = struct.Struct("=II")
+_MAX_INDEX_BYTES = 2**20
+
+
+class CacheFile:
+    """Every call may raise `OSError`."""
+
+    def __init__(self, path: str, segment_bytes: int, create: bool = False) -> None:
+        flags = os.O_RDWR | os.O_NOFOLLOW | (os.O_CREAT if create else 0)
+        self._descriptor = os.open(path, flags, 0o600)
+        self._segment_bytes = segment_bytes
+        try:
+            self._bounds = self._read_index()
+        except OSError:
+            os.close(self._descriptor)
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        os.close(self._descriptor)
+
+    def _read_index(self) -> "array[int]":
+        size_bytes = os.fstat(self._descriptor).st_size - self._segment_bytes
+        if _INDEX_HEADER.size <= size_bytes <= _MAX_INDEX_BYTES:
+            index = os.pread(self._descriptor, size_bytes, self._segment_bytes)
+            crc, count = _INDEX_HEADER.unpack_from(index.ljust(_INDEX_HEADER.size))
+            offsets = index[_INDEX_HEADER.size :][: 4 * count]
+            if len(offsets) == 4 * count and count % 2 == 0 and crc32(offsets) == crc:
+                return array("I", offsets)
+        return array("I")
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(self._bounds[1::2]) - sum(self._bounds[::2])
+
+    @property
+    def disk_bytes(self) -> int:
+        return os.fstat(self._descriptor).st_blocks * 512
+
+    def holds(self, start: int, stop: int) -> bool:
+        after = bisect_right(self._bounds, start)
+        return after % 2 == 1 and stop <= self._bounds[after]
+
+    def declare(self, stretches: Iterable[tuple[int, int]]) -> None:
+        """Add stretches, given by start and stop, to the index."""
+        for start, stop in stretches:
+            low, high = bisect_left(self._bounds, start), bisect_right(self._bounds, stop)
+            # At an odd place, a bound lies within a stretch that is present, and the two join.
+            outer = [bound for bound, place in ((start, low), (stop, high)) if place % 2 == 0]
+            self._bounds[low:high] = array("I", outer)
+        offsets = self._bounds.tobytes()
+        header = _INDEX_HEADER.pack(crc32(offsets), len(self._bounds))
+        self._write(header + offsets, self._segment_bytes)
+
+    def write(self, parts: Sequence[tuple[int, Buffer]]) -> None:
+        for start, data in parts:
+            self._write(data, start)
+        self.declare((start, start + len(data)) for start, data in parts)
+
+    def _write(self, data: Buffer, start: int) -> None:
+        done = 0
+        while done < len(data):
+            done += os.pwrite(self._descriptor, memoryview(data)[done:], start + done)
+
+    async def read(self, start: int, stop: int) -> Buffer:
+        """It may come up short. Only a read that has to wait for the disk goes to a thread."""
+        buffer = bytearray(stop - start)
+        try:
+            if os.preadv(self._descriptor, [buffer], start, os.RWF_NOWAIT) == len(buffer):
+                return buffer
+            cold = True
+        except OSError as error:  # some filesystems, such as tmpfs, cannot tell
+            cold = isinstance(error, BlockingIOError)
+
+        def read() -> bytes:
+            return os.pread(self._descriptor, stop - start, start)
+
+        return await (runtime.compute(read) if cold else runtime.compute(read, stop - start))
+
+    def touch(self) -> None:
+        """The time of last use outlasts the process as the file's mtime."""
+        now_ns = runtime.now_ns()
+        os.utime(self._descriptor, ns=(now_ns, now_ns))
+
+    def sync(self) -> None:
+        os.fsync(self._descriptor)

@@ -1,0 +1,80 @@
+"""Reading for users: from the disk cache where it can, and through the cache where it cannot.
+
+Whatever judges or moves what the hosts hold uses `Reader` itself, which knows of no cache.
+"""
+
+from collections.abc import Sequence
+from contextlib import suppress
+
+from corefs_fuse.errors import Malformed
+from corefs_fuse.store.cache import Cache
+from corefs_fuse.store.chunks import Piece
+from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.reader import Reader
+from corefs_fuse.store.segment import SegmentRef
+from corefs_fuse.store.spool import Spool, Spooled
+
+
+class CachedReader:
+    def __init__(
+        self, reader: Reader, cache: Cache, inventory: Inventory, keys: Keys, spool: Spool
+    ) -> None:
+        self.hit_bytes = 0
+        self.miss_bytes = 0
+        self._reader = reader
+        self._cache = cache
+        self._inventory = inventory
+        self._keys = keys
+        self._spool = spool
+        spool.on_discard = self._keep_written
+
+    def _keep_written(self, spooled: Spooled, path: str) -> None:
+        """The log must name these very bytes: it may have another segment under the same id."""
+        found = self._inventory.get(spooled.id)
+        if found and found[0] == spooled.ref:
+            self._cache.adopt(found[0], path)
+
+    def is_local(self, piece: Piece) -> bool:
+        """Whether reading it should need no host."""
+        if piece.run.segment in self._spool.segments:
+            return True
+        found = self._inventory.get(piece.run.segment)
+        for file in self._cache.files_of(found[0]) if found else ():
+            with file:
+                if file.holds(piece.start, piece.stop):
+                    return True
+        return False
+
+    async def read(self, pieces: Sequence[Piece]) -> list[memoryview]:
+        """As `Reader.read_pieces`."""
+        segment = pieces[0].run.segment
+        found = None if segment in self._spool.segments else self._inventory.get(segment)
+        plaintexts = await self._read_cached(found[0], pieces) if found else {}
+        if missing := [piece for piece in pieces if piece not in plaintexts]:
+            fetched = await self._reader.read_pieces(missing, self._cache.put)
+            plaintexts.update(zip(missing, fetched, strict=True))
+            self.miss_bytes += sum(map(len, fetched)) if found else 0
+        return [plaintexts[piece] for piece in pieces]
+
+    async def _read_cached(
+        self, ref: SegmentRef, pieces: Sequence[Piece]
+    ) -> dict[Piece, memoryview]:
+        """Those pieces that are there and authentic. A download overwrites the others."""
+        cipher = self._keys.segment_cipher(ref.salt)
+        plaintexts: dict[Piece, memoryview] = {}
+        for file in self._cache.files_of(ref):
+            with file, suppress(OSError):
+                hit_bytes = 0
+                for piece in pieces:
+                    if piece not in plaintexts and file.holds(piece.start, piece.stop):
+                        with suppress(Malformed):
+                            stored = await file.read(piece.start, piece.stop)
+                            plaintexts[piece] = piece.decrypt(cipher, stored)
+                            hit_bytes += len(plaintexts[piece])
+                if hit_bytes:
+                    self.hit_bytes += hit_bytes
+                    self._cache.note_hit(ref, file, hit_bytes)
+            if len(plaintexts) == len(pieces):
+                break
+        return plaintexts

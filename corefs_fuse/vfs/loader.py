@@ -1,0 +1,192 @@
+"""Chunks in memory, and the requests that bring them there."""
+
+import math
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+import trio
+
+from backends.contract import Buffer
+from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.schema import INLINE
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.cached_reader import CachedReader
+from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
+from corefs_fuse.vfs.files import run_of
+
+REQUEST_BYTES = 2**20
+
+_CACHE_BYTES = 64 * 2**20
+_MAX_LOADING_BYTES = 32 * 2**20
+_MAX_REQUESTS = 256
+_LOAD_OVERHEAD_BYTES = 1024  # the memory that a load takes beside its data
+
+
+@dataclass(eq=False, slots=True)
+class Load:
+    """Consecutive chunks of one run, on their way or in memory."""
+
+    run: Run
+    first: int
+    end: int
+    done: trio.Event = field(init=False)  # shared by the loads of one request
+    plaintext: Buffer = b""
+    error: Exception | None = None
+    alone: bool = True  # in its request
+    chunks_passed: int = 0
+
+    @property
+    def size_bytes(self) -> int:
+        return min(self.end * CHUNK_BYTES, self.run.plain_bytes) - self.first * CHUNK_BYTES
+
+
+def chunk_range(extent: Extent) -> range:
+    return range(extent.skip // CHUNK_BYTES, -(-(extent.skip + extent.length) // CHUNK_BYTES))
+
+
+def piece_of(extent: Extent) -> Piece:
+    chunks = chunk_range(extent)
+    return Piece.of(run_of(extent), chunks.start, chunks.stop)
+
+
+def _requests(loads: list[Load]) -> Iterator[list[Load]]:
+    """Loads that lie in one segment go together, whichever files they are for."""
+    by_segment: dict[int, list[Load]] = {}
+    for load in loads:
+        by_segment.setdefault(load.run.segment, []).append(load)
+    for neighbours in by_segment.values():
+        request: list[Load] = []
+        size_bytes = 0
+        for load in sorted(neighbours, key=lambda each: (each.run.position, each.first)):
+            if request and size_bytes + load.size_bytes > REQUEST_BYTES:
+                yield request
+                request, size_bytes = [], 0
+            request.append(load)
+            size_bytes += load.size_bytes
+        yield request
+
+
+class Loader:
+    """The chunks of a stored segment never change, so they are never out of date."""
+
+    def __init__(self, reader: CachedReader, nursery: trio.Nursery) -> None:
+        self.request_ended = Signal()
+        self._reader = reader
+        self._nursery = nursery
+        self._loads: dict[tuple[int, int, int], Load] = {}  # by segment, run and chunk
+        self._loaded: OrderedDict[Load, None] = OrderedDict()
+        self._cached_bytes = 0
+        self._loading_bytes = 0
+        self._requests = 0
+        self._last_request_at = -math.inf
+
+    @property
+    def idle_s(self) -> float:
+        return 0.0 if self._requests else trio.current_time() - self._last_request_at
+
+    @property
+    def busy(self) -> bool:
+        """Whether reading ahead should hold back."""
+        return self._loading_bytes > _MAX_LOADING_BYTES or self._requests > _MAX_REQUESTS
+
+    def is_local(self, extent: Extent) -> bool:
+        """Whether an extent is in memory, on its way there, or on the client's disk."""
+        if extent.segment == INLINE:
+            return True
+        key = (extent.segment, extent.position, extent.skip // CHUNK_BYTES)
+        return key in self._loads or self._reader.is_local(piece_of(extent))
+
+    def start(self, extents: Iterable[Extent]) -> list[list[Load]]:
+        """Request what is not in memory. Return, for each extent, the load of each chunk."""
+        fresh: list[Load] = []
+        loads = [self._loads_for(extent, fresh) for extent in extents]
+        for request in _requests(fresh) if fresh else ():
+            done, size_bytes = trio.Event(), sum(load.size_bytes for load in request)
+            for load in request:
+                load.done, load.alone = done, len(request) == 1
+            self._requests += 1
+            self._loading_bytes += size_bytes
+            self._nursery.start_soon(self._request, request, size_bytes)
+        return loads
+
+    def _loads_for(self, extent: Extent, fresh: list[Load]) -> list[Load]:
+        if extent.segment == INLINE:
+            return []
+        loads = []
+        growing = None
+        for number in chunk_range(extent):
+            key = (extent.segment, extent.position, number)
+            load = self._loads.get(key)
+            if load is None:
+                if growing and growing.end == number and growing.size_bytes < REQUEST_BYTES:
+                    growing.end += 1
+                else:
+                    growing = Load(run_of(extent), number, number + 1)
+                    fresh.append(growing)
+                load = self._loads[key] = growing
+            loads.append(load)
+        return loads
+
+    async def _request(self, loads: list[Load], size_bytes: int) -> None:
+        pieces = [Piece.of(load.run, load.first, load.end) for load in loads]
+        try:
+            plaintexts = await self._reader.read(pieces)
+        except Exception as error:
+            for load in loads:
+                load.error = error
+                self._evict(load)
+        else:
+            for load, plaintext in zip(loads, plaintexts, strict=True):
+                load.plaintext = plaintext
+                self._loaded[load] = None
+            self._cached_bytes += size_bytes + len(loads) * _LOAD_OVERHEAD_BYTES
+            while self._cached_bytes > _CACHE_BYTES:
+                self._evict(next(iter(self._loaded)))
+        self._requests -= 1
+        self._loading_bytes -= size_bytes
+        self._last_request_at = trio.current_time()
+        loads[0].done.set()
+        self.request_ended.fire()
+
+    async def collect(self, extent: Extent, loads: list[Load]) -> Buffer:
+        """The bytes of an extent, given what `start` returned for it."""
+        if extent.segment == INLINE:
+            return extent.inline
+        parts = []
+        start, end = extent.skip, extent.skip + extent.length
+        while start < end:
+            load = loads[start // CHUNK_BYTES - extent.skip // CHUNK_BYTES]
+            if not load.done.is_set():
+                await load.done.wait()
+            plaintext, first, stop = load.plaintext, load.first, min(end, load.end * CHUNK_BYTES)
+            if load.error:
+                # What failed may be another part of the same request.
+                needed = Piece.of(load.run, start // CHUNK_BYTES, -(-stop // CHUNK_BYTES))
+                if load.alone and (needed.first, needed.end) == (load.first, load.end):
+                    raise load.error
+                (plaintext,), first = await self._reader.read([needed]), needed.first
+            parts.append(plaintext[start - first * CHUNK_BYTES : stop - first * CHUNK_BYTES])
+            start = stop
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    def let_go(self, extent: Extent, loads: list[Load]) -> None:
+        """Note that a reader has passed an extent for good, and drop loads that it has used up."""
+        for number, load in zip(chunk_range(extent), loads, strict=False):
+            if min((number + 1) * CHUNK_BYTES, extent.run_bytes) <= extent.skip + extent.length:
+                load.chunks_passed += 1
+                if load.chunks_passed == load.end - load.first and load in self._loaded:
+                    self._evict(load)
+
+    def clear(self) -> None:
+        """Serve nothing more from what is in memory or on its way."""
+        self._loads.clear()
+        self._loaded.clear()
+        self._cached_bytes = 0
+
+    def _evict(self, load: Load) -> None:
+        if load in self._loaded:
+            del self._loaded[load]
+            self._cached_bytes -= load.size_bytes + _LOAD_OVERHEAD_BYTES
+        for number in range(load.first, load.end):
+            self._loads.pop((load.run.segment, load.run.position, number), None)
