@@ -1,4 +1,4 @@
-"""`corefs init`, `attach` and `key`."""
+"""`corefs init`, `attach`, `key` and `passphrase`."""
 
 import os
 import stat
@@ -14,10 +14,17 @@ import click
 from backends.address import parse_address
 from corefs_fuse.cli.output import count, remark, say, warn, warn_all
 from corefs_fuse.cli.params import typed, volume_argument
-from corefs_fuse.cli.terminal import MAX_SECRET_BYTES, ask_passphrase, read_key
+from corefs_fuse.cli.terminal import (
+    MAX_SECRET_BYTES,
+    ask_new_passphrase,
+    ask_passphrase,
+    call,
+    read_key,
+)
 from corefs_fuse.coding.spec import NAMES, CodeSpec, choose, roomier_clay
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
+from corefs_fuse.mount import commands
 from corefs_fuse.settings import Settings
 from corefs_fuse.volume.config_keys import KEYS, TRANSPORTS
 
@@ -118,7 +125,7 @@ def init(
     addresses = [parse_address(text) for text in hosts]
     code = choose(len(addresses), name, n, k)
     settings = _settings(ssh_config, transport)
-    secret = ask_passphrase(new=True) if passphrase else None
+    secret = ask_new_passphrase(first=True) if passphrase else None
 
     import trio
 
@@ -156,13 +163,13 @@ def init(
 
 @click.command()
 @volume_argument
-@click.argument("host")
+@click.argument("hosts", nargs=-1, required=True, metavar="HOST...")
 @click.option("--key-file", type=click.File("rb"), metavar="FILE", help="The key; - is stdin.")
 @click.option("--passphrase", is_flag=True, help="Use the passphrase in place of the key.")
 @_ssh_options
 def attach(
     volume: Path,
-    host: str,
+    hosts: tuple[str, ...],
     key_file: BinaryIO | None,
     passphrase: bool,
     ssh_config: str | None,
@@ -170,15 +177,19 @@ def attach(
 ) -> None:
     """Open an existing volume on a new client.
 
-    VOLUME is a new directory on this machine. HOST is the address of any one member.
+    VOLUME is a new directory on this machine. Each HOST is a member, or a copy of one, wherever it
+    is now. The rest are looked for where they were, so one is enough if none has moved. Nothing
+    is written to any host.
 
     \b
-    Example:
+    Examples:
       corefs attach ~/vol a:corefs --key-file corefs.key
+      corefs attach ~/vol /media/usb1/corefs /media/usb2/corefs --key-file corefs.key
     """
     if passphrase == (key_file is not None):
         raise click.UsageError("Give either --key-file or --passphrase.")
-    address, settings = parse_address(host), _settings(ssh_config, transport)
+    addresses = [parse_address(text) for text in hosts]
+    settings = _settings(ssh_config, transport)
 
     import trio
 
@@ -208,16 +219,22 @@ def attach(
                 warn_all(problems.values())
                 warn(f"Once those hosts can be reached, run {typed('host', 'check', volume)}")
 
-        await contact.require([address.url])
+        await contact.require([address.url for address in addresses])
         write_config = partial(config.create, directory.config, settings)
+        first, *more = addresses
+        connect = connector(settings)
         membership, warnings = await attach_volume(
-            directory, address, secret, settings, connector(settings), write_config, meet=meet
+            directory, first, secret, settings, connect, write_config, meet=meet, more=more
         )
         warn_all(warnings)
         say(f"Attached {volume}: {membership.code} on {len(membership.members)} hosts.")
 
     trio.run(run)
-    say("Now mount the volume:", f"  {typed('mount', volume, 'MOUNTPOINT')}")
+    say(
+        "Now mount the volume, or copy its files out:",
+        f"  {typed('mount', volume, 'MOUNTPOINT')}",
+        f"  {typed('export', volume, 'DIRECTORY')}",
+    )
 
 
 @click.command()
@@ -238,3 +255,32 @@ def key(volume: Path) -> None:
         if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
             os.fchmod(sys.stdout.fileno(), 0o600)
     say(text)
+
+
+@click.command("passphrase")
+@volume_argument
+@click.option("--remove", is_flag=True, help="Keep the key with no passphrase.")
+def set_passphrase(volume: Path, remove: bool) -> None:
+    """Set, change or remove the passphrase.
+
+    This does not change the key itself: the recovery key stays valid, and so does any copy of
+    the key that was made under the old passphrase. Without a terminal, COREFS_PASSPHRASE_FILE
+    names a file with the present passphrase, and COREFS_NEW_PASSPHRASE_FILE one with the new.
+
+    \b
+    Example:
+      corefs passphrase ~/vol
+    """
+    from corefs_fuse.volume.directory import VolumeDirectory
+    from corefs_fuse.volume.keyfile import wrap_key
+
+    unlocked = read_key(volume)
+    first = not VolumeDirectory(volume).wrapped_key()
+    wrapped = "" if remove else wrap_key(unlocked, ask_new_passphrase(first))
+    warn_all(call(volume, commands.SetPassphrase(wrapped)))
+    say(
+        f"The passphrase is {'removed' if remove else 'set' if first else 'changed'}.",
+        "This does not change the key itself. Whoever has the recovery key, or an old passphrase",
+        "and a copy of the key that it locked, can still read the volume. Other clients keep",
+        "their own copies of the key as they are.",
+    )

@@ -10,7 +10,17 @@ from typing import Any
 import click
 
 from backends.address import AddressError
-from corefs_fuse.cli import configuring, creating, demo, hosts, mounting, snapshots, status, upkeep
+from corefs_fuse.cli import (
+    configuring,
+    creating,
+    demo,
+    export,
+    hosts,
+    mounting,
+    snapshots,
+    status,
+    upkeep,
+)
 from corefs_fuse.cli.output import complain, remark
 from corefs_fuse.cli.plan import plan
 from corefs_fuse.cli.systemd import systemd
@@ -98,7 +108,9 @@ for _command in (
     hosts.host,
     snapshots.snapshot,
     creating.key,
+    creating.set_passphrase,
     creating.attach,
+    export.export,
     configuring.config,
     systemd,
     plan,

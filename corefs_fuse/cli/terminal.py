@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from rich.progress import Progress, TaskID
 
 PASSPHRASE_VARIABLE = "COREFS_PASSPHRASE_FILE"
+NEW_PASSPHRASE_VARIABLE = "COREFS_NEW_PASSPHRASE_FILE"
 MAX_SECRET_BYTES = 65536
 
 
@@ -28,7 +29,7 @@ def at_terminal() -> bool:
     return all(stream is not None and stream.isatty() for stream in (sys.stdin, sys.stderr))
 
 
-def _passphrase_in(path: str) -> str:
+def _passphrase_in(path: str, variable: str) -> str:
     from corefs_fuse.volume.keyfile import decode_text
 
     try:
@@ -36,7 +37,7 @@ def _passphrase_in(path: str) -> str:
             text = decode_text(file.read(MAX_SECRET_BYTES))
     except OSError as error:
         raise CorefsError(
-            f"{PASSPHRASE_VARIABLE} names {path}, which cannot be read: {error.strerror}."
+            f"{variable} names {path}, which cannot be read: {error.strerror}."
         ) from None
     passphrase = text.partition("\n")[0].removesuffix("\r")
     # Bytes that are not text would all count as one character, and weaken the passphrase.
@@ -45,16 +46,27 @@ def _passphrase_in(path: str) -> str:
     return passphrase
 
 
-@functools.cache
-def ask_passphrase(new: bool = False) -> str:
-    if path := os.environ.get(PASSPHRASE_VARIABLE):
-        return _passphrase_in(path)
+def _obtain(variable: str, prompt: str, twice: bool) -> str:
+    if path := os.environ.get(variable):
+        return _passphrase_in(path, variable)
     if not at_terminal():
         raise CorefsError(
             "A passphrase is needed, and there is no terminal to ask at. "
-            f"Set {PASSPHRASE_VARIABLE} to a file that holds it."
+            f"Set {variable} to a file that holds it."
         )
-    return str(click.prompt("Passphrase", hide_input=True, confirmation_prompt=new, err=True))
+    return str(click.prompt(prompt, hide_input=True, confirmation_prompt=twice, err=True))
+
+
+@functools.cache
+def ask_passphrase() -> str:
+    return _obtain(PASSPHRASE_VARIABLE, "Passphrase", twice=False)
+
+
+def ask_new_passphrase(first: bool) -> str:
+    """With `first` there is no present passphrase, so its variable may name the new one."""
+    if first and not os.environ.get(NEW_PASSPHRASE_VARIABLE):
+        return _obtain(PASSPHRASE_VARIABLE, "Passphrase", twice=True)
+    return _obtain(NEW_PASSPHRASE_VARIABLE, "New passphrase", twice=True)
 
 
 def read_key(volume: Path) -> bytes:

@@ -58,7 +58,7 @@ def repair(volume: Path, now: bool, daemon: bool, as_json: bool) -> None:
             raise click.UsageError(
                 "--daemon follows the repair.* settings and logs; it takes no --now or --json."
             )
-        from corefs_fuse.mount.daemon import run_repair_daemon
+        from corefs_fuse.mount.repair_daemon import run_repair_daemon
 
         key = read_key(volume)
         log_to_stderr(logging.INFO)

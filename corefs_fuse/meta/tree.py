@@ -1,6 +1,7 @@
 """Inodes, directory entries and extended attributes. The rules of POSIX are the caller's."""
 
 from collections import OrderedDict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import NamedTuple
@@ -15,6 +16,7 @@ SNAPSHOTS_NAME = b".snapshots"
 _NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
 _LAST_SNAPSHOT = SharedValue("last_snapshot", int, 0)
 _CACHED_INODES = 20_000
+_PAGE = 256
 _MAX_DEPTH = 4096
 
 
@@ -152,6 +154,13 @@ class Tree:
         """(directory, name) for each link to an inode."""
         return self._db.query("SELECT parent, name FROM entry WHERE ino = ?", ino)
 
+    def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
+        """(name, inode), read a page at a time. The directory may change meanwhile."""
+        after = 0
+        while page := self.entries(parent, after, _PAGE):
+            after = page[-1][2]
+            yield from ((name, ino) for name, ino, _ in page)
+
     def path_of(self, ino: int) -> bytes | None:
         """One path to an inode, or None if it has no name."""
         parts: list[bytes] = []
@@ -173,6 +182,9 @@ class Tree:
 
     def xattr_names(self, ino: int) -> list[bytes]:
         return [name for (name,) in self._db.query("SELECT name FROM xattr WHERE ino = ?", ino)]
+
+    def xattrs(self, ino: int) -> dict[bytes, bytes]:
+        return dict(self._db.query("SELECT name, value FROM xattr WHERE ino = ?", ino))
 
     def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
         self._db.put("xattr", (ino, name, value))

@@ -119,3 +119,10 @@ class ListSnapshots(Command[list[reports.Snapshot]]):
 class DeleteSnapshot(Command[None]):
     NAME = "snapshot delete"
     name: str
+
+
+class SetPassphrase(Command[list[str]]):
+    """The result is warnings."""
+
+    NAME = "passphrase"
+    wrapped_key: str  # empty for no passphrase

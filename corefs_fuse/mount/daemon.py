@@ -1,11 +1,10 @@
-"""The life of the two long-running processes: a mount, and the repair daemon."""
+"""The life of a mount."""
 
 import logging
 import os
-import signal
 import time
-from collections.abc import AsyncIterator, Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import AsyncIterator
+from contextlib import suppress
 from pathlib import Path
 
 import pyfuse3
@@ -18,6 +17,7 @@ from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
 from corefs_fuse.mount.pages import Pages
+from corefs_fuse.mount.repair_daemon import OnReady, stop_signals
 from corefs_fuse.mount.service import Service
 from corefs_fuse.mount.session import open_service
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
@@ -25,9 +25,6 @@ from corefs_fuse.volume.volume import UNCERTAIN
 
 log = logging.getLogger(__name__)
 
-OnReady = Callable[[list[str]], None]  # is given warnings for the user
-
-_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
 _LOCK_PATIENCE_S = 60.0
 _OTHER_NAMESPACES_S = 2.0
 _MAX_REQUESTS = 512
@@ -50,15 +47,6 @@ def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
             raise CorefsError(f"The volume is in use by {holder}. Wait for it, or stop it.")
         time.sleep(0.1)
     return directory.main
-
-
-@contextmanager
-def _stop_signals() -> Iterator[AsyncIterator[int]]:
-    """Signals that nobody took are dropped, or they would end the process before its report."""
-    for number in _STOP_SIGNALS:
-        signal.signal(number, lambda *_: None)
-    with trio.open_signal_receiver(*_STOP_SIGNALS) as signals:
-        yield signals
 
 
 def _joined(*messages: str | None) -> str | None:
@@ -181,7 +169,7 @@ def run_mount(
                 raise hosts.shortage(hosts.membership.code.k, "Mounting")
             if not opened.certain:
                 opened.warn(UNCERTAIN)
-            with _stop_signals() as signals:  # from here on there is a lease to give back
+            with stop_signals() as signals:  # from here on there is a lease to give back
                 if not options.read_only:
                     await opened.committer.start(options.takeover)
                     if obstacle := opened.committer.obstacle():
@@ -192,33 +180,5 @@ def run_mount(
 
     try:
         return trio.run(run)
-    finally:
-        workspace.unlock()
-
-
-def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
-    """Follow the log and keep the volume whole, until a signal comes. It takes no lease."""
-    tuning.before_start()
-    directory = VolumeDirectory(volume)
-    workspace = directory.lock_follower()
-
-    async def run() -> None:
-        with _stop_signals() as signals:
-            async with open_service(directory, workspace, key, "repair --daemon") as service:
-                await trio.to_thread.run_sync(warm_up)
-                tuning.after_start()
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(service.volume.follow)
-                    nursery.start_soon(service.upkeep.run)
-                    nursery.start_soon(monitor, service)
-                    nursery.start_soon(tuning.release_memory)
-                    log.info("repair daemon %d is running", os.getpid())
-                    on_ready(service.volume.warnings)
-                    await anext(signals)
-                    nursery.cancel_scope.cancel()
-                await service.volume.close()
-
-    try:
-        trio.run(run)
     finally:
         workspace.unlock()

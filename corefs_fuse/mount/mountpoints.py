@@ -123,6 +123,13 @@ def detach(mountpoint: Path, lazily: bool = False) -> None:
 
 
 def require_fuse() -> None:
+    try:
+        import pyfuse3  # noqa: F401
+    except ImportError as error:
+        raise CorefsError(
+            f"Mounting needs pyfuse3, which cannot be loaded ({error}). Install it, or copy the "
+            "files out with `corefs export`."
+        ) from None
     if not os.path.exists(FUSE_DEVICE):
         raise CorefsError(
             f"{FUSE_DEVICE} is missing. Load the kernel module with `modprobe fuse`, "

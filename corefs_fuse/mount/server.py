@@ -5,13 +5,14 @@ import logging
 import os
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import commands
-from corefs_fuse.mount.commands import Command, R
+from corefs_fuse.mount.commands import R
 from corefs_fuse.mount.control import SOCKET_NAME, Reply, Request, encode, socket_address
 from corefs_fuse.mount.service import Service
 from corefs_fuse.reports import Activity
@@ -24,7 +25,9 @@ _ALWAYS_SERVED = ("about", "status", "reload", "snapshot list")
 
 
 async def with_progress(
-    service: Service, command: Command[R], report: Callable[[list[Activity]], Awaitable[None]]
+    service: Service,
+    work: Callable[[], Awaitable[R]],
+    report: Callable[[list[Activity]], Awaitable[None]],
 ) -> R:
     async def keep_reporting() -> None:
         while True:
@@ -34,7 +37,7 @@ async def with_progress(
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(keep_reporting)
-            result = await service.carry_out(command)
+            result = await work()
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         raise runtime.sole_error(group) from None
@@ -60,7 +63,9 @@ async def _answer(service: Service, stream: trio.SocketStream) -> None:
         command = commands.decode(name, request.args)
         await send(Reply(progress=[]))
         result = await with_progress(
-            service, command, lambda activities: send(Reply(progress=activities))
+            service,
+            partial(service.carry_out, command),
+            lambda activities: send(Reply(progress=activities)),
         )
     except trio.BrokenResourceError:
         raise

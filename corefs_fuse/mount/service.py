@@ -41,6 +41,7 @@ class Service:
             commands.DrainHost.NAME: self.drain_host,
             commands.ReplaceHost.NAME: upkeep.members.replace,
             commands.SetZone.NAME: upkeep.members.set_zone,
+            commands.SetPassphrase.NAME: upkeep.passphrase.change,
             commands.CreateSnapshot.NAME: volume.snapshots.create,
             commands.ListSnapshots.NAME: self.list_snapshots,
             commands.DeleteSnapshot.NAME: volume.snapshots.delete,

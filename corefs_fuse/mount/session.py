@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -69,7 +70,7 @@ def run_here(
             for warning in service.volume.warnings:
                 on_warning(warning)
             try:
-                return await with_progress(service, command, report)
+                return await with_progress(service, partial(service.carry_out, command), report)
             finally:
                 if left := await service.volume.close():
                     on_warning(left)

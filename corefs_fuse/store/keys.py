@@ -21,12 +21,12 @@ _NONCE = bytes(12)
 
 class Keys:
     def __init__(self, master: bytes) -> None:
-        self._master = master
+        self.master = master
         self.volume_id = self._derive(b"volume", b"")[:16]
         self.segment_cipher = lru_cache(maxsize=256)(self._segment_cipher)
 
     def _derive(self, purpose: bytes, salt: bytes) -> bytes:
-        return hmac.digest(self._master, purpose + b"\0" + salt, "sha256")
+        return hmac.digest(self.master, purpose + b"\0" + salt, "sha256")
 
     def _segment_cipher(self, salt: bytes) -> AESGCM:
         return AESGCM(self._derive(b"segment", salt))

@@ -19,6 +19,7 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.members import Member, Membership
+from corefs_fuse.upkeep.passphrase import wrapped_key_for_new_host
 from corefs_fuse.upkeep.policy import Policy
 from corefs_fuse.upkeep.rebalance import SPREAD_DUE
 from corefs_fuse.volume.directory import VolumeDirectory
@@ -141,7 +142,7 @@ class Members:
                 member = replace(member, id=found.member_id)
             if not force and not (successor_of and successor_of.id == member.id):
                 await self._require_authority()
-            wrapped_key = self._directory.wrapped_key()
+            wrapped_key = wrapped_key_for_new_host(self._values, self._directory)
             await identity.set_up(host, Identity(volume_id, member.id), wrapped_key)
         return member
 

@@ -19,6 +19,7 @@ from corefs_fuse.upkeep.fsck import Checker
 from corefs_fuse.upkeep.listing import Lister
 from corefs_fuse.upkeep.membership import Members
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
+from corefs_fuse.upkeep.passphrase import Passphrase
 from corefs_fuse.upkeep.policy import Policy, choose_targets
 from corefs_fuse.upkeep.rebalance import Rebalancer
 from corefs_fuse.upkeep.repair import Repairer
@@ -122,6 +123,7 @@ class Upkeep:
             volume.local_urls,
             volume.change_membership,
         )
+        self.passphrase = Passphrase(meta.values, hosts, committer, volume.keys, volume.directory)
         self._repair_wake = Signal(hosts.changed, inventory.changed, self.reconfigured)
         self._hosts_at_last_repair: list[Link] = []
         self._repairing = trio.Lock()
@@ -162,6 +164,7 @@ class Upkeep:
 
     async def repair(self, at_once: bool = False) -> RepairReport:
         await self._wait_for_hosts()
+        await self.passphrase.spread()
         report, obstacle = RepairReport(), None
         # A background pass that is under way drops the waiting too.
         self._repairer.at_once |= at_once
@@ -231,6 +234,7 @@ class Upkeep:
             nursery.start_soon(self._repeat, "listing", self._lister.list_when_due)
             nursery.start_soon(self._repeat, "repair", self._repair_when_due)
             nursery.start_soon(self._repeat, "scrub", self._scrub_when_due)
+            nursery.start_soon(self._repeat, "passphrase", self.passphrase.spread_when_due)
             if self._committer.started:
                 nursery.start_soon(self._repeat, "checkpoint", self._checkpoint_when_due)
                 nursery.start_soon(self._repeat, "gc", self._collect_when_due)

@@ -9,17 +9,14 @@ from pathlib import Path
 
 import trio
 
-from backends.address import Address, parse_address
+from backends.address import Address
 from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
-from corefs_fuse.log.history import read_stretch
-from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
 from corefs_fuse.store.link import CONNECT_S, Connect, visit
@@ -27,6 +24,7 @@ from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.vfs.filesystem import new_inode
 from corefs_fuse.volume import keyfile
 from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
+from corefs_fuse.volume.locating import Places, latest_at, members_ahead, moved_members
 from corefs_fuse.volume.volume import UNCERTAIN, open_volume
 
 
@@ -187,25 +185,43 @@ async def _write_first_record(
         await volume.close()
 
 
-async def _members_known_to(connect: Connect, url: str, keys: Keys, member_id: int) -> Membership:
-    """Read the membership from one host's log."""
-    alone = Membership(
-        CodeSpec("rs", 3, 2), (Member(member_id, 0, parse_address(url).short_name, url),)
-    )
-    membership = None
-    async with trio.open_nursery() as nursery:
-        hosts = Hosts(alone, keys.volume_id, connect, nursery, {})
-        await hosts.wait_for_logins(1, CONNECT_S)
-        view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), 1))
-        with suppress(CorefsError):
-            if view.head:
-                membership = (await read_stretch(keys, view, view.head, None)).membership
-        nursery.cancel_scope.cancel()
-    if not membership:
-        raise CorefsError(
-            f"{url} has no whole copy of the volume's log. Attach from another member."
-        )
-    return membership
+async def _identify(connect: Connect, url: str, wait_s: float) -> tuple[Identity, str | None]:
+    """Whose directory this is, and the wrapped key in it."""
+    async with visit_host(connect, url, wait_s) as host:
+        found = await read_identity(host)
+        if found is None:
+            raise CorefsError(f"{url} holds no corefs volume. Give the address of a member.")
+        try:
+            wrapped = await identity.read_small_file(host, identity.WRAPPED_KEY_FILE)
+        except NotFound:
+            return found, None
+        return found, keyfile.decode_text(wrapped)
+
+
+def _unlock(secret: bytes | str, wrapped: dict[str, str | None]) -> tuple[bytes, str]:
+    """The key, and the text for the key file. Hosts that were away may have older wrapped keys."""
+    if isinstance(secret, bytes):
+        return secret, keyfile.format_key(secret)
+    failure = CorefsError(f"{next(iter(wrapped))} has no key under a passphrase. Use --key-file.")
+    for text in dict.fromkeys(filter(None, wrapped.values())):
+        try:
+            return keyfile.unwrap_key(text, secret), text
+        except CorefsError as error:
+            failure = error
+    raise failure
+
+
+def _places(identities: dict[str, Identity], keys: Keys) -> Places:
+    places: dict[int, str] = {}
+    for url, found in identities.items():
+        if found.volume_id != keys.volume_id:
+            raise CorefsError(
+                f"The key is not for the volume on {url}. Check the key and the address."
+            )
+        if twin := places.get(found.member_id):
+            raise CorefsError(f"{twin} and {url} hold the same member. Give only one of them.")
+        places[found.member_id] = url
+    return places
 
 
 async def attach_volume(
@@ -217,47 +233,50 @@ async def attach_volume(
     write_config: Callable[[], None],
     wait_s: float = CONNECT_S,
     meet: Callable[[list[str]], Awaitable[object]] | None = None,
+    more: Sequence[Address] = (),
 ) -> tuple[Membership, list[str]]:
-    """`secret` is the key or the passphrase. Return the members and warnings for the user.
+    """Return the members, and warnings for the user. Nothing is written to any host.
 
+    `address` and `more` are members, wherever they are now. `secret` is the key or the passphrase.
     `meet` is given the other members' addresses before they are used, to confirm host keys.
     """
-    url = address.url
+    for each in (address, *more):
+        require_apart(directory, each)
+    urls = list(dict.fromkeys(each.url for each in (address, *more)))
     with _building(directory):
-        async with visit_host(connect, url, wait_s) as host:
-            found = await read_identity(host)
-            if found is None:
-                raise CorefsError(f"{url} holds no corefs volume. Give the address of a member.")
-            if isinstance(secret, bytes):
-                key, key_text = secret, keyfile.format_key(secret)
-            else:
-                try:
-                    wrapped = await identity.read_small_file(host, identity.WRAPPED_KEY_FILE)
-                except NotFound:
-                    raise CorefsError(
-                        f"{url} has no key under a passphrase. Use --key-file."
-                    ) from None
-                key_text = keyfile.decode_text(wrapped)
-                key = keyfile.unwrap_key(key_text, secret)
+        answers = await runtime.run_all(lambda url: _identify(connect, url, wait_s), urls)
+        identities, wrapped = zip(*answers, strict=True)
+        key, key_text = _unlock(secret, dict(zip(urls, wrapped, strict=True)))
         keys = Keys(key)
-        if found.volume_id != keys.volume_id:
+        given = _places(dict(zip(urls, identities, strict=True)), keys)
+        if not (latest := await latest_at(connect, keys, given, CONNECT_S)):
             raise CorefsError(
-                f"The key is not for the volume on {url}. Check the key and the address."
+                f"There is no whole copy of the volume's log on {', '.join(urls)}. "
+                "Attach from another member."
             )
-        try:
-            membership = await _members_known_to(connect, url, keys, found.member_id)
-        except BaseExceptionGroup as group:
-            raise runtime.sole_error(group) from None
-        recorded = [member.url for member in membership.members if member.id == found.member_id]
+        _, membership = latest
+        ids = {member.id for member in membership.members}
+        warnings = [
+            f"{url} is not a member any more, and is not used."
+            for member_id, url in given.items()
+            if member_id not in ids
+        ]
         if meet:
-            await meet([member.url for member in membership.members if member.url not in recorded])
+            await meet([member.url for member in membership.members if member.id not in given])
+        local_urls = moved_members(membership, given)
+        if ahead := await members_ahead(connect, keys, membership, given):
+            nowhere = directory.path / "left-out"  # never made, so they count as missing
+            local_urls |= {each.url: str(nowhere / str(each.slot)) for each in ahead}
+            warnings.append(
+                "The directories given hold an earlier state than the other members, which are "
+                f"therefore left out: {', '.join(each.name for each in ahead)}. "
+                "For the latest state, attach from one of those."
+            )
         write_atomically(directory.key_file, key_text + "\n")
-        directory.write_members(
-            keys.volume_id, membership, {other: url for other in recorded if other != url}
-        )
+        directory.write_members(keys.volume_id, membership, local_urls)
         async with open_volume(directory, directory.main, key, settings, connect) as volume:
             if not volume.certain:
                 volume.warn(UNCERTAIN)
             await volume.close()
         write_config()
-    return volume.hosts.membership, volume.warnings
+    return volume.hosts.membership, warnings + volume.warnings

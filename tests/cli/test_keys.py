@@ -9,7 +9,7 @@ import pytest
 from corefs_fuse.cli import upkeep
 from corefs_fuse.errors import CorefsError
 from tests.cli.support import COMMAND, at_terminal, refusal
-from tools.rig.site import Site, corefs
+from tools.rig.site import Site, corefs, eventually
 
 
 def test_attach_with_the_key_as_people_keep_it(local, tmp_path):
@@ -65,6 +65,53 @@ def test_a_passphrase(tmp_path, monkeypatch):
         second.unmount()
     for path in tmp_path.rglob("*"):
         assert not path.is_file() or key.encode() not in path.read_bytes()
+
+
+def test_setting_changing_and_removing_the_passphrase(local, site, tmp_path, monkeypatch):
+    def use(present, new=None):
+        for variable, text in (("PASSPHRASE", present), ("NEW_PASSPHRASE", new)):
+            monkeypatch.delenv(f"COREFS_{variable}_FILE", raising=False)
+            if text:
+                (tmp_path / variable).write_text(text)
+                monkeypatch.setenv(f"COREFS_{variable}_FILE", str(tmp_path / variable))
+
+    def on_hosts():
+        return [path.read_text() for path in sorted(tmp_path.glob("h?/corefs-wrapped-key*"))]
+
+    def at_home():
+        return (local.volume / "key").read_text().strip()
+
+    key, host, away = at_home(), tmp_path / "h4", tmp_path / "away"
+    site.expect_outage("h4")
+    use("first")
+    assert "does not change the key itself" in local.run("passphrase").stdout
+    first = at_home()
+    assert on_hosts() == [first] * 4
+    assert "COREFS_NEW_PASSPHRASE_FILE" in refusal("passphrase", local.volume)
+    other = site.client()
+    other.run("attach", host, "--passphrase")
+
+    (host / "corefs-wrapped-key.abc.tmp").write_text(first)
+    host.rename(away)
+    use("first", "second")
+    assert "old wrapped key: h4." in local.run("passphrase").stderr
+    second = at_home()
+    assert "passphrase is wrong" in refusal("key", local.volume)
+    other.mount()  # its own copy of the key is still under the first, and must not spread
+    away.rename(host)
+    eventually(lambda: on_hosts() == [second] * 4)
+    other.run("host add", tmp_path / "h5")
+    assert on_hosts() == [second] * 5
+    other.unmount()
+
+    use("second")
+    host.rename(away)
+    local.run("passphrase", "--remove")
+    away.rename(host)
+    assert (on_hosts(), at_home()) == ([second], key)
+    use(None)
+    local.run("repair")
+    assert on_hosts() == []
 
 
 def test_the_volume_directory_is_private_whatever_the_umask(tmp_path):

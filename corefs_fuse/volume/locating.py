@@ -1,0 +1,70 @@
+"""Finding a volume's members from a few directories, which may have been moved or copied."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+
+import trio
+
+from backends.address import parse_address
+from corefs_fuse import runtime
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.log.history import read_stretch
+from corefs_fuse.log.reader import LogView, read_copy
+from corefs_fuse.log.records import Record
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.store.members import Member, Membership
+
+Places = Mapping[int, str]  # addresses, by the id of the member whose directory is there
+
+
+async def latest_at(
+    connect: Connect, keys: Keys, places: Places, wait_s: float
+) -> tuple[Record, Membership] | None:
+    """The last record of the best log at these places, and who the members then were."""
+    members = tuple(
+        Member(member_id, slot, parse_address(url).short_name, url)
+        for slot, (member_id, url) in enumerate(places.items())
+    )
+    stand_in = Membership(CodeSpec("rs", 3, 2), members)  # reading a log takes no code
+    latest = None
+    try:
+        async with trio.open_nursery() as nursery:
+            hosts = Hosts(stand_in, keys.volume_id, connect, nursery, {})
+            await hosts.wait_for_logins(len(members), wait_s)
+            view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), len(members)))
+            with suppress(CorefsError):
+                if view.head:
+                    stretch = await read_stretch(keys, view, view.head, None)
+                    latest = (view.head, stretch.membership) if stretch.membership else None
+            nursery.cancel_scope.cancel()
+    except BaseExceptionGroup as group:
+        raise runtime.sole_error(group) from None
+    return latest
+
+
+def moved_members(membership: Membership, given: Places) -> dict[str, str]:
+    """The new addresses of members, by those that the log has."""
+    return {
+        member.url: given[member.id]
+        for member in membership.members
+        if given.get(member.id, member.url) != member.url
+    }
+
+
+async def members_ahead(
+    connect: Connect, keys: Keys, membership: Membership, given: Places
+) -> list[Member]:
+    """The other members, if the directories given are copies that those have left behind.
+
+    Their log would win, and with it whatever the copies were kept to undo.
+    """
+    others = [member for member in membership.members if member.id not in given]
+    if not others or len(moved_members(membership, given)) < membership.code.k:
+        return []
+    # In this order, a writer that is at work cannot make the members given seem to lag.
+    theirs = await latest_at(connect, keys, {each.id: each.url for each in others}, DEAD_S)
+    ours = theirs and await latest_at(connect, keys, given, DEAD_S)
+    return others if theirs and ours and theirs[0].rank > ours[0].rank else []
