@@ -18,14 +18,17 @@ class WrongLength(HostError):
 
 
 class AppendProbe:
-    """Tries `append` on a file of its own, once for each connection."""
+    """Tries `append` on a file of its own, once for each connection, unless it is `ruled_out`."""
 
     def __init__(
-        self, host: Host, append: Callable[[str, int, bytes, str], Awaitable[bool]]
+        self,
+        host: Host,
+        append: Callable[[str, int, bytes, str], Awaitable[bool]],
+        ruled_out: bool = False,
     ) -> None:
         self._host = host
         self._append = append
-        self._passed: bool | None = None
+        self._passed: bool | None = False if ruled_out else None
         self._lock = trio.Lock()
 
     @property

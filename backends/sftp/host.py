@@ -90,7 +90,8 @@ class SftpHost:
             self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
         self._tells_space = packets.STATVFS in self._session.extensions
         self._made_parents: list[bytes] = []
-        self._probe = AppendProbe(self, self._append)
+        # Without fsync, only closing a file makes a gateway to other storage pass it on.
+        self._probe = AppendProbe(self, self._append, ruled_out=not self._quick.syncs_files)
         nursery.start_soon(self._sweep)
 
     @property

@@ -17,7 +17,6 @@ WRAPPED_KEY_FILE = "corefs-wrapped-key"
 LOG_DIRECTORY = "log"
 CLAIMS_DIRECTORY = "claims"
 DIRECTORIES = (BLOCKS_DIRECTORY, LOG_DIRECTORY, CLAIMS_DIRECTORY)
-_PLACEHOLDER_FILE = f"{BLOCKS_DIRECTORY}/placeholder"
 
 # Deleted when a host is full to the last byte, to make room for the record that frees more.
 RESERVE_FILE = "corefs-reserve"
@@ -67,8 +66,6 @@ async def set_up(host: Host, identity: Identity, wrapped_key: str | None) -> Non
     await try_out(host)
     await host.put(IDENTITY_FILE, [identity.encode()])
     await runtime.run_all(host.mkdir, DIRECTORIES)
-    if not await host.can_append():  # It may be a bucket, where no directory is ever empty.
-        await host.put(_PLACEHOLDER_FILE, [b"corefs\n"])
     if wrapped_key:
         await host.put(WRAPPED_KEY_FILE, [wrapped_key.encode()])
     await keep_reserve(host)

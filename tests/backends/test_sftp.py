@@ -269,8 +269,10 @@ async def test_a_full_disk(rig, transport, without):
         assert await host.list("") == {"file": 4}
         assert await host.read("file", [(0, 4)]) == b"kept"
         assert await host.space() == (None if without else (MIB, MIB - os.sysconf("SC_PAGESIZE")))
-        with pytest.raises(HostFull):
-            await host.append("file", 4, noise(2 * MIB), "claim")
+        assert await host.can_append() == (not without)
+        if not without:
+            with pytest.raises(HostFull):
+                await host.append("file", 4, noise(2 * MIB), "claim")
 
 
 @pytest.mark.parametrize("step", ["write", "fsync", "close"])
