@@ -147,6 +147,7 @@ class SftpHost:
 
     async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
         check_range(offset, len(data))
+        self._require_connection()
         await self._probe.require()
         # The caller may reuse its buffer after a cancellation.
         return await self._append(name, offset, bytes(data), witness)
@@ -198,8 +199,7 @@ class SftpHost:
             await self._session.send(packets.RMDIR, string(self._made_parents.pop())).wait()
 
     async def space(self) -> Space | None:
-        if self._session.failure:
-            raise HostDown(str(self._session.failure))
+        self._require_connection()
         found = await self._quick.statvfs(self._path(""))
         self._tells_space = found is not None
         return found and found[0]
@@ -222,6 +222,10 @@ class SftpHost:
 
     async def aclose(self) -> None:
         self._fail(HostDown("the connection was closed"))
+
+    def _require_connection(self) -> None:
+        if self._session.failure:
+            raise HostDown(str(self._session.failure))
 
     def _path(self, name: str) -> bytes:
         return join_name(self._directory, name)

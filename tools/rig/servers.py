@@ -1,5 +1,6 @@
 """SSH servers other than OpenSSH. Each function returns the command that serves one connection."""
 
+import grp
 import os
 import pwd
 import shlex
@@ -33,6 +34,8 @@ def proftpd(home: Path, client_key: Path, settings: Mapping[str, str] | None = N
     lines = {
         "LoadModule": "mod_sftp.c",
         "ServerType": "inetd",
+        "User": pwd.getpwuid(os.geteuid()).pw_name,
+        "Group": grp.getgrgid(os.getegid()).gr_name,
         "DefaultAddress": "127.0.0.1",
         "DefaultServer": "on",
         "UseIPv6": "off",
