@@ -47,6 +47,7 @@ def test_hosts_restored_under_a_mount_count_only_once_their_log_is_whole(size_by
     async def play(world):
         stage = Stage(world)
         process = await stage.init()
+        await process.volume.committer.wait_for_stragglers()
         for host in stage.hosts:
             host.can_append = can_append
         await save(stage, process, b"a", 10)
@@ -104,6 +105,7 @@ def test_a_directory_that_every_host_has_lost_is_made_again(directory, mounted):
 @scripted
 async def test_a_host_that_cannot_append_keeps_few_files_and_every_record(stage):
     process = await stage.init()
+    await process.volume.committer.wait_for_stragglers()
     for host in stage.hosts:
         host.can_append = False
     with mock.patch("corefs_fuse.log.replica._RESENT_SHARE", 1):
