@@ -52,6 +52,11 @@ class RepairReport(RepairTotals):
     problems: list[str] = []
     moved_bytes: int = 0
     waiting: str | None = None
+    broken_logs: list[str] = []  # the hosts that answer, and still lack a whole copy
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.unrecoverable or self.broken_logs)
 
 
 class ScrubCounts(Struct):
@@ -84,6 +89,8 @@ class GcReport(Struct):
     freed_bytes: int = 0  # on all hosts together
     compacted_bytes: int = 0
     waiting_bytes: int = 0  # dead, but for less than `gc.delay`
+    skipped_hosts: list[str] = []
+    problems: list[str] = []  # why each was skipped
 
 
 class HostStatus(Struct):
@@ -100,6 +107,7 @@ class HostStatus(Struct):
     total_bytes: int | None
     round_trip_ms: float | None
     can_compute: bool | None
+    whole_log: bool | None = None
 
     @property
     def answers(self) -> bool:
@@ -119,6 +127,7 @@ class RepairStatus(RepairTotals):
 class Advice(Struct):
     text: str
     command: str | None = None
+    by_hand: Literal["free_client_disk", "delete_lost_files"] | None = None  # before the command
 
 
 class Without(Struct):
@@ -144,6 +153,10 @@ class StatusReport(Struct, kw_only=True):
     degraded_bytes: int
     files_at_risk: list[str]
     more_files_at_risk: bool
+    lost_files: list[str] = []
+    more_lost_files: bool = False
+    zones_at_risk: list[str] = []
+    listed: float | None = None
     repair: RepairStatus
     last_scrub: ScrubSummary | None
     advice: list[Advice]

@@ -40,6 +40,19 @@ def _enlist(volume: Path, command: commands.Command[HostChange], url: str) -> Ho
     return change
 
 
+def _draining_url(volume: Path, name: str) -> str | None:
+    """The address of the draining member with this short name, if there is one."""
+    if ":" in name or "/" in name:
+        return None
+    from corefs_fuse.store.keys import Keys
+    from corefs_fuse.volume.directory import VolumeDirectory
+
+    volume_id = Keys(read_key(volume)).volume_id
+    membership, local_urls = VolumeDirectory(volume).read_members(volume_id)
+    urls = {member.name: member.url for member in membership.members if member.draining}
+    return local_urls.get(urls[name], urls[name]) if name in urls else None
+
+
 def _zone(_context: click.Context, _parameter: click.Parameter, text: str) -> str:
     if not text.isprintable() or len(text) > 64:
         raise click.BadParameter("a zone is up to 64 printable characters, such as office")
@@ -47,7 +60,7 @@ def _zone(_context: click.Context, _parameter: click.Parameter, text: str) -> st
 
 
 def _repair_hint(volume: Path) -> str:
-    return f"A mount or repair daemon does the rest. With neither, run: {typed('repair', volume)}"
+    return f"A read-write mount does the rest. Without one, run: {typed('repair', volume)}"
 
 
 @click.group()
@@ -65,11 +78,13 @@ def host() -> None:
 def add(volume: Path, address: str, zone: str) -> None:
     """Add a host, to share the load and take over lost blocks.
 
+    If HOST is a member that is draining, it stays after all.
+
     \b
     Example:
       corefs host add ~/vol g:corefs --zone office
     """
-    url = parse_address(address).url
+    url = _draining_url(volume, address) or parse_address(address).url
     change = _enlist(volume, commands.AddHost(url, zone), url)
     say(f"Added {change.name} ({change.url}).", _repair_hint(volume))
 
@@ -132,7 +147,8 @@ def zone(volume: Path, member: str, name: str) -> None:
 
 async def _check_hosts(
     volume: Path, settings: Settings, key: bytes, text: str | None
-) -> list[HostCheck]:
+) -> tuple[list[HostCheck], bool]:
+    """Also tell whether the hosts are members."""
     import trio
 
     from backends.contract import Host
@@ -165,7 +181,23 @@ async def _check_hosts(
             raise CorefsError(failures[url].removeprefix(f"{url}: "))
         return await contact.connect(url, nursery)
 
-    return await runtime.run_all(lambda target: check_host(connect, *target, speed), targets)
+    results = await runtime.run_all(lambda target: check_host(connect, *target, speed), targets)
+    return results, bool(members)
+
+
+def _check_logs(volume: Path, members: list[HostCheck]) -> None:
+    """Only with the volume open can a host's log be held to what it should be."""
+    passed = {result.name: result for result in members if not result.problem}
+    if not passed:
+        return
+    try:
+        hosts = call(volume, commands.Status()).hosts
+        broken = [each.name for each in hosts if each.whole_log is False]
+        problem = f"its log is missing, broken or behind; run: {typed('repair', volume)}"
+    except CorefsError as error:
+        broken, problem = list(passed), f"its log cannot be checked: {error}"
+    for name in passed.keys() & broken:
+        passed[name].problem = problem
 
 
 def _print_check(result: HostCheck) -> None:
@@ -196,7 +228,7 @@ def check(volume: Path, member: str | None, as_json: bool) -> None:
 
     Tries all that corefs asks of a host, on files that it deletes again. Reports login, round
     trip, speed, free space and what each host lacks. At a terminal, unknown host keys can be
-    confirmed here. Exits with 1 if a host fails.
+    confirmed here. Exits with 1 if a host fails, or a member's log is not whole.
 
     \b
     Examples:
@@ -206,7 +238,9 @@ def check(volume: Path, member: str | None, as_json: bool) -> None:
     import trio
 
     text = None if member is None else member_text(member)
-    results = trio.run(_check_hosts, volume, _settings(volume), read_key(volume), text)
+    results, members = trio.run(_check_hosts, volume, _settings(volume), read_key(volume), text)
+    if members:
+        _check_logs(volume, results)
     if as_json:
         print_json({"hosts": results})
     else:

@@ -16,6 +16,8 @@ _STYLES = {
     **dict.fromkeys(("unavailable", "failed"), "red"),
 }
 _LABEL_WIDTH = 8
+_RECENT_S = 10.0
+_FILES_SHOWN = 20
 
 
 class _Console(Console):
@@ -45,9 +47,37 @@ def _state(report: StatusReport) -> list[Text]:
     else:
         meaning = "All data is readable, but losing one more host may lose some."
     lines = [_text(state.upper(), f"bold {_STYLES[state]}") + _text(f"  {meaning}")]
+    if report.zones_at_risk and state != "unavailable":
+        zones = " or ".join(report.zones_at_risk)
+        lines.append(_text(f"Losing the zone {zones} would lose data.", "yellow"))
     if report.write_problem:
         lines.append(_text(report.write_problem, "red"))
     return lines
+
+
+def _ago(then_s: float, now_s: float) -> str:
+    if then_s > now_s + _RECENT_S:
+        return "at a time that this clock has not reached"
+    return f"{format_duration(max(now_s - then_s, 0))} ago"
+
+
+def _listed(report: StatusReport, now_s: float) -> list[Text]:
+    """Said only when the state rests on knowledge that is not fresh."""
+    if report.listed is None:
+        text = "not all blocks have been looked for yet"
+    elif abs(now_s - report.listed) > _RECENT_S:
+        text = f"some blocks were last looked for {_ago(report.listed, now_s)}"
+    else:
+        return []
+    who = "the mount" if report.mountpoint else "the next status"
+    return [_text(f"{text}; {who} goes on with it")]
+
+
+def _files(paths: list[str], more: bool) -> list[Text]:
+    more = more or len(paths) > _FILES_SHOWN
+    return [
+        _text(line, "red") for line in paths[:_FILES_SHOWN] + ["and more"] * bool(paths and more)
+    ]
 
 
 def _volume(report: StatusReport) -> list[Text]:
@@ -109,7 +139,7 @@ def _scrub(report: StatusReport, now_s: float) -> list[Text]:
         return lines or [_text("none yet")]
     damaged = last.damaged_blocks + last.damaged_logs
     text = (
-        f"{format_duration(max(now_s - last.finished, 0))} ago: "
+        f"{_ago(last.finished, now_s)}: "
         f"{format_size(last.checked_bytes)} checked, {damaged or 'nothing'} damaged"
     )
     if last.skipped_hosts:
@@ -167,6 +197,8 @@ def _hosts(report: StatusReport, now_s: float) -> list[Text]:
         lines.append(Text("  ") + Text("  ").join(row))
         if host and host.problem:
             lines.append(_text(f"    {host.problem}", "dim"))
+        elif host and host.whole_log is False:
+            lines.append(_text("    its log is missing, broken or behind", "dim"))
     return lines
 
 
@@ -182,15 +214,16 @@ def render(report: StatusReport, now_s: float) -> Text:
     summary = {
         "volume": _volume(report),
         "state": _state(report),
+        "listed": _listed(report, now_s),
         "code": _code(report),
         "space": _space(report),
         "pending": _pending(report),
         "repair": _repair(report),
         "scrub": _scrub(report, now_s),
     }
-    at_risk = report.files_at_risk + (["and more"] if report.more_files_at_risk else [])
     closing = {
-        "at risk": [_text(line, "red") for line in at_risk],
+        "at risk": _files(report.files_at_risk, report.more_files_at_risk),
+        "lost": _files(report.lost_files, report.more_lost_files),
         "action": _actions(report),
         "without": _without(report),
     }

@@ -12,7 +12,7 @@ from corefs_fuse.cli.params import json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import attending, call, read_key
 from corefs_fuse.mount import client, commands
 from corefs_fuse.mount.logs import log_to_stderr
-from corefs_fuse.reports import RepairReport, ScrubReport
+from corefs_fuse.reports import GcReport, RepairReport, ScrubReport
 from corefs_fuse.units import format_size
 
 
@@ -25,11 +25,13 @@ def print_repair(report: RepairReport) -> None:
     if report.moved_bytes:
         say(f"Moved {format_size(report.moved_bytes)} between hosts.")
     if not (report.rebuilt_bytes or report.moved_bytes):
-        trouble = report.waiting or report.unrecoverable or report.problems
+        trouble = report.waiting or report.failed or report.problems
         say("Nothing was rebuilt." if trouble else "Nothing needs repair.")
     if report.waiting:
         say(f"Some repair waits. {report.waiting}")
     warn_all(report.problems)
+    if report.broken_logs:
+        say(f"The log is still not whole on {', '.join(report.broken_logs)}. See `corefs status`.")
     if lost := report.unrecoverable:
         say(
             f"{count(len(lost), 'segment')} cannot be rebuilt from the hosts that answer. Affected:"
@@ -46,7 +48,7 @@ def print_repair(report: RepairReport) -> None:
 def repair(volume: Path, now: bool, daemon: bool, as_json: bool) -> None:
     """Rebuild missing blocks.
 
-    A mount does this by itself. Exits with 1 if some data cannot be rebuilt.
+    A mount does this by itself. Exits with 1 if some data or a host's log cannot be rebuilt.
 
     \b
     Examples:
@@ -65,7 +67,7 @@ def repair(volume: Path, now: bool, daemon: bool, as_json: bool) -> None:
         return run_repair_daemon(volume, key, announce_ready)
     report = call(volume, commands.Repair(now))
     (print_json if as_json else print_repair)(report)
-    sys.exit(1 if report.unrecoverable else 0)
+    sys.exit(1 if report.failed else 0)
 
 
 def _print_scrub(report: ScrubReport) -> None:
@@ -86,7 +88,8 @@ def _print_scrub(report: ScrubReport) -> None:
 def scrub(volume: Path, as_json: bool) -> None:
     """Verify every block, and repair what is damaged.
 
-    A scrub that was stopped goes on where it was. Exits with 1 if some data cannot be rebuilt.
+    A scrub that was stopped goes on where it was.
+    Exits with 1 if some data or a host's log cannot be rebuilt.
 
     \b
     Example:
@@ -94,7 +97,7 @@ def scrub(volume: Path, as_json: bool) -> None:
     """
     report = call(volume, commands.Scrub())
     (print_json if as_json else _print_scrub)(report)
-    sys.exit(1 if report.repair.unrecoverable else 0)
+    sys.exit(1 if report.repair.failed else 0)
 
 
 @click.command()
@@ -123,6 +126,13 @@ def fsck(volume: Path, quick: bool, as_json: bool) -> None:
     sys.exit(0 if report.clean else 1)
 
 
+def _print_gc(report: GcReport) -> None:
+    freed = f"{format_size(report.freed_bytes)} in {count(report.deleted_blocks, 'block')}"
+    say(f"Freed {freed}, and compacted {format_size(report.compacted_bytes)}.")
+    if report.waiting_bytes:
+        say(f"{format_size(report.waiting_bytes)} waits for gc.delay; --now frees it at once.")
+
+
 @click.command()
 @volume_argument
 @click.option("--now", is_flag=True, help="Do not wait for gc.delay.")
@@ -130,16 +140,14 @@ def fsck(volume: Path, quick: bool, as_json: bool) -> None:
 def gc(volume: Path, now: bool, as_json: bool) -> None:
     """Free the space of deleted and overwritten data.
 
-    A mount does this by itself. Every host must answer.
+    A mount does this by itself. Exits with 1 if a host had to be skipped.
 
     \b
     Example:
       corefs gc ~/vol --now
     """
     report = call(volume, commands.Gc(now))
-    if as_json:
-        return print_json(report)
-    freed = f"{format_size(report.freed_bytes)} in {count(report.deleted_blocks, 'block')}"
-    say(f"Freed {freed}, and compacted {format_size(report.compacted_bytes)}.")
-    if report.waiting_bytes:
-        say(f"{format_size(report.waiting_bytes)} waits for gc.delay; --now frees it at once.")
+    (print_json if as_json else _print_gc)(report)
+    for problem in report.problems:
+        warn(f"{problem} Its garbage stays for now; see `corefs status`.")
+    sys.exit(1 if report.skipped_hosts else 0)

@@ -77,8 +77,8 @@ class Catalog:
         ]
 
     def mark_dead(self, segment: int, now_s: float) -> None:
-        """Note that no extent uses a segment. None ever will again."""
-        sql = "UPDATE segment SET dead_since_s = ? WHERE id = ? AND dead_since_s IS NULL"
+        """Note that no extent uses a segment. None ever will again. The earliest time stays."""
+        sql = "UPDATE segment SET dead_since_s = ?1 WHERE id = ?2 AND ifnull(dead_since_s > ?1, 1)"
         self._db.write(sql, now_s, segment)
 
     def dead(self) -> list[tuple[int, int, float]]:

@@ -129,7 +129,11 @@ class _Mount:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._stop_on_signal, signals)
                 nursery.start_soon(self._stop_when_told)
-                nursery.start_soon(volume.follow if options.read_only else service.upkeep.run)
+                if options.read_only:
+                    nursery.start_soon(volume.follow)
+                    nursery.start_soon(service.upkeep.publish_damage)
+                else:
+                    nursery.start_soon(service.upkeep.run)
                 nursery.start_soon(self._pages.drop_stale, volume)
                 nursery.start_soon(monitor, service)
                 nursery.start_soon(tuning.release_memory)

@@ -65,9 +65,7 @@ class Service:
 
     async def status(self, without: Sequence[str] = (), look: bool = True) -> StatusReport:
         members = [self.upkeep.members.find(text).id for text in without]
-        report = await self.upkeep.status(members, look)
-        report.mountpoint = self.mountpoint
-        return report
+        return await self.upkeep.status(members, look, self.mountpoint)
 
     async def reload(self) -> None:
         """Take up the settings in the file. If it is faulty, the old ones stay."""

@@ -36,6 +36,12 @@ def _fixed_header(volume_id: bytes, segment: int, length: int, shape: Shape, ind
     )
 
 
+def volume_of(header: Buffer) -> bytes | None:
+    """The id of the volume that a block's fixed header names, if it is such a header."""
+    magic, _, volume_id, *_ = _HEADER.unpack(header)
+    return bytes(volume_id) if magic == _MAGIC else None
+
+
 def _checksums(body: Buffer, symbol_bytes: int) -> bytes:
     view = memoryview(body)
     sums = [crc32(view[at : at + symbol_bytes]) for at in range(0, len(view), symbol_bytes)]

@@ -201,9 +201,6 @@ class Inventory:
         for shard in self.shards():
             await self.list_shard(link, shard)
 
-    async def refresh_all(self) -> None:
-        await self._hosts.ask(self.refresh, len(self._hosts.links))
-
     async def locate(self, segment: int) -> None:
         """Look on every host for blocks that someone else has moved or rebuilt."""
         shard = shard_of(segment)

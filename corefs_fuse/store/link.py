@@ -27,6 +27,7 @@ _TRICKLE_S = 900.0  # a host that shows progress and never finishes is dropped t
 _MAX_BACKOFF_S = 10.0
 # Servers ban clients that keep failing to log in.
 _REFUSED_BACKOFF_S = 300.0
+_CLOCK_JUMP_S = 0.5
 _RATE_MEMORY = 0.8  # the weight that earlier downloads keep at each new one
 
 
@@ -122,7 +123,8 @@ class Link:
         self.problem = ""
         self.wrong_directory = False
         self.refused = False  # whether the last attempt failed on a key, a login or a setting
-        self.since_s = runtime.now_s()  # when it last came up or went down
+        self.found_identity: Identity | None = None  # in a directory that is not this member's
+        self._since_s, self._since = runtime.now_s(), trio.current_time()
         self.latency_s = 0.0
         self.least_latency_s = math.inf  # on this connection
         self.slow = False
@@ -134,7 +136,7 @@ class Link:
         self.probe_backlog_bytes = 0  # the downloads that the last probe queued behind
         self.on_probe: Callable[[Link], None] = lambda link: None
         self.scope = trio.CancelScope()
-        self._identity = Identity(volume_id, member.id)
+        self.identity = Identity(volume_id, member.id)
         self._connect = connect
         self._changed = changed
         self._poked = trio.Event()
@@ -144,6 +146,25 @@ class Link:
     @property
     def up(self) -> bool:
         return self.host is not None
+
+    @property
+    def since_s(self) -> float:
+        """When it last came up or went down. This moves with the clock, if the clock is set."""
+        since_s = runtime.now_s() - (trio.current_time() - self._since)
+        if abs(since_s - self._since_s) > _CLOCK_JUMP_S:
+            self._since_s = since_s
+        return self._since_s
+
+    @since_s.setter
+    def since_s(self, since_s: float) -> None:
+        now_s = runtime.now_s()
+        self._since_s = min(since_s, now_s)
+        self._since = trio.current_time() - (now_s - self._since_s)
+
+    @property
+    def answers(self) -> bool:
+        """Whether it is up and not silent. A host that is known to be slow is given more time."""
+        return self.up and self.silence_s < LATE_S + 2 * self.latency_s
 
     @property
     def silence_s(self) -> float:
@@ -245,7 +266,7 @@ class Link:
                 self._lose(error)
 
     async def _probe(self, host: Host) -> None:
-        expected = self._identity.encode()
+        expected = self.identity.encode()
         started = self._probe_started = trio.current_time()
         self.probe_backlog_bytes, check = self.downloads.pending_bytes, self.checks_asked
         with trio.move_on_after(_TRICKLE_S) as patience:
@@ -271,12 +292,13 @@ class Link:
         self.on_probe(self)
 
     async def _describe(self, host: Host) -> str:
+        self.found_identity = None
         try:
-            found = await read_identity(host)
+            found = self.found_identity = await read_identity(host)
         except CorefsError as error:
             return str(error)
         if found is None:
             return "its directory is empty or missing (is the disk mounted?)"
-        if found.volume_id != self._identity.volume_id:
+        if found.volume_id != self.identity.volume_id:
             return "its directory holds another volume"
         return "its directory belongs to another member of this volume"

@@ -1,50 +1,155 @@
-"""What the owner should do next. Each rule looks at the findings, and yields its advice."""
+"""What the owner should do next. Each rule looks at the findings, and yields its advice.
+
+Every state but healthy gets at least one command, and running the commands leads to healthy.
+tests/sim/operator.py does just that. NEW_HOST, HOST and MOUNTPOINT are for the owner to fill in.
+"""
 
 import shlex
 from collections.abc import Iterator
 
+from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
+from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.findings import Findings
-from corefs_fuse.upkeep.membership import zone_warnings
+from corefs_fuse.upkeep.membership import indispensable, zone_warnings
+
+_SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
 
 
-def _command(findings: Findings, verb: str, *arguments: str) -> str:
-    return f"corefs {verb} {shlex.join([str(findings.directory), *arguments])}"
+def _command(findings: Findings, verb: str, *arguments: str, flags: str = "") -> str:
+    words = shlex.join([str(findings.directory), *arguments])
+    # The name of a host or snapshot may look like an option.
+    dashed = any(argument.startswith("-") for argument in arguments)
+    parts = [flags, "--", words] if dashed else [words, flags]
+    return " ".join(filter(None, ["corefs", verb, *parts]))
 
 
-def _on_the_writer(findings: Findings) -> Iterator[Advice]:
+def _vouched_for(findings: Findings) -> bool:
+    """Whether enough hosts show this client to be up to date, as a change of members demands."""
+    return len(findings.whole_logs) >= findings.membership.read_quorum
+
+
+def _replace(findings: Findings, link: Link, text: str, address: str = "NEW_HOST") -> Advice:
+    flags = "--force"
+    if not link.up and indispensable(link, findings.host_states, findings.groups):
+        text += " That gives up data which cannot be rebuilt without it."
+    elif not _vouched_for(findings):
+        text += " That gives up any later changes on the hosts that do not answer."
+    else:
+        flags = ""
+    return Advice(text, _command(findings, "host replace", link.member.name, address, flags=flags))
+
+
+def _add_host(findings: Findings, text: str) -> Advice:
+    if _vouched_for(findings):
+        return Advice(text, _command(findings, "host add", "HOST"))
+    # Only a replacement can be forced.
+    lacking = [link for link in findings.host_states if link not in findings.whole_logs]
+    return _replace(findings, min(lacking, key=lambda link: link.up), text)
+
+
+def _troubled_hosts(findings: Findings) -> list[Link]:
+    """The members that are to stay, and are of no use as they are."""
+    return [
+        link
+        for link in findings.host_states
+        if not link.member.draining and (link not in findings.answering or link in findings.faults)
+    ]
+
+
+def _on_the_client(findings: Findings) -> Iterator[Advice]:
     if findings.stopped:
-        yield Advice(str(findings.stopped))
+        where = shlex.quote(findings.mountpoint or "MOUNTPOINT")
+        yield Advice(str(findings.stopped), f"corefs unmount {where}")
+    if findings.client_disk_full:
+        text = f"Free space on the disk that holds {findings.directory}, then look again."
+        yield Advice(text, _command(findings, "status"), by_hand="free_client_disk")
+    if findings.other_writer and findings.state != "healthy":
+        text = (
+            "Another client is the writer, and only the writer can change hosts or mend a log. "
+            "Work there. If that client is gone for good, take over."
+        )
+        yield Advice(text, _command(findings, "mount", "MOUNTPOINT", flags="-o takeover"))
 
 
-def _on_absent_hosts(findings: Findings) -> Iterator[Advice]:
-    membership = findings.membership
-    spare = sum(not member.draining for member in membership.members) - membership.code.n
-    for link, state in findings.host_states.items():
-        name = link.member.name
-        if link.member.draining or link in findings.answering:
-            continue
-        if link.wrong_directory:
+def _on_garbage(findings: Findings) -> Iterator[Advice]:
+    short_of_room = findings.hosts_full or findings.outlook.stuck or findings.faults
+    if (
+        short_of_room
+        and findings.has_garbage
+        and len(findings.writable) >= findings.membership.quorum
+    ):
+        text = "Deleted data may still take up room on the hosts."
+        yield Advice(text, _command(findings, "gc", flags="--now"))
+
+
+def _on_hosts(findings: Findings) -> Iterator[Advice]:
+    membership, troubled = findings.membership, _troubled_hosts(findings)
+    sound = [link for link in findings.takers if link not in troubled]
+    can_drain = (
+        len(sound) >= membership.code.n
+        and len(findings.writable) >= membership.quorum
+        and findings.can_lose() >= 0
+        and _vouched_for(findings)
+    )
+    for link in troubled:
+        name, failed = link.member.name, findings.host_states[link] == "failed"
+        if link.wrong_directory and link not in findings.not_reusable:
             text = f"Mount the disk of {name}. If its contents are gone, start it afresh."
-            yield Advice(text, _command(findings, "host replace", name, link.url))
-        elif link.refused:
+            yield _replace(findings, link, text, link.url)
+            continue
+        if link.refused:
             text = f"Mend the login to {name}, then check it at a terminal."
             yield Advice(text, _command(findings, "host check", name))
-        elif spare > 0 and state == "failed":
-            spare -= 1
-            text = f"Bring {name} back, or remove it. Until then no garbage is collected."
-            yield Advice(text, _command(findings, "host drain", name))
+            if not failed:
+                continue
+        if link in findings.faults:
+            text = f"Mend {name} or free space on it, and repair. If that cannot be done,"
         else:
-            text = f"Bring {name} back. If it is gone for good, replace it."
-            yield Advice(text, _command(findings, "host replace", name, "NEW_HOST"))
+            text = f"Bring {name} back. If it is gone for good,"
+        if can_drain and (failed or link in findings.faults):
+            yield Advice(f"{text} remove it.", _command(findings, "host drain", name))
+        else:
+            yield _replace(findings, link, f"{text} replace it.")
 
 
-def _on_blocks(findings: Findings) -> Iterator[Advice]:
-    draining = any(member.draining for member in findings.membership.members)
-    if not findings.repairs_by_itself and (findings.outlook.ready or draining):
-        yield Advice("Blocks are ready to be rebuilt or moved.", _command(findings, "repair"))
-    if findings.state == "unavailable" and len(findings.answering) == len(findings.host_states):
-        yield Advice("Find out which files are damaged.", _command(findings, "fsck"))
+def _repair_would(findings: Findings) -> str | None:
+    """What `corefs repair` would get done."""
+    if findings.unexamined_losses:
+        return "Some data cannot be rebuilt. Repair saves what still reads, and names lost files."
+    if findings.outlook.ready:
+        return "Blocks are ready to be rebuilt."
+    if len(findings.writable) < findings.membership.quorum:
+        return None
+    if broken := [
+        link.member.name for link in findings.writable if link not in findings.whole_logs
+    ]:
+        return f"The log is missing, broken or behind on {', '.join(broken)}."
+    if findings.moves_ready:
+        return "Blocks are ready to be moved, or a drained host to leave."
+    return None
+
+
+def _on_repair(findings: Findings) -> Iterator[Advice]:
+    if not (text := _repair_would(findings)):
+        return
+    if not findings.repairs_by_itself:
+        yield Advice(text, _command(findings, "repair"))
+    elif findings.state != "healthy":
+        yield Advice(f"{text} That starts by itself; to wait for it:", _command(findings, "repair"))
+
+
+def _on_lost_files(findings: Findings) -> Iterator[Advice]:
+    in_snapshots = [path for path in findings.lost_files if path.startswith(_SNAPSHOTS)]
+    if len(in_snapshots) < len(findings.lost_files):
+        text = (
+            "Part of each lost file is gone, unless a host that had it comes back. Copy out "
+            "what reads, delete them or put copies from a backup in their place, and repair."
+        )
+        yield Advice(text, _command(findings, "repair"), by_hand="delete_lost_files")
+    for name in sorted({path.split("/")[2] for path in in_snapshots}):
+        text = f"The snapshot {name} holds lost files. Copy out what you need, and delete it."
+        yield Advice(text, _command(findings, "snapshot delete", name))
 
 
 def _on_pending_changes(findings: Findings) -> Iterator[Advice]:
@@ -52,18 +157,57 @@ def _on_pending_changes(findings: Findings) -> Iterator[Advice]:
         yield Advice("Changes wait on this client.", _command(findings, "mount", "MOUNTPOINT"))
 
 
-def _on_space(findings: Findings) -> Iterator[Advice]:
-    if findings.hosts_full and findings.usage.free_bytes is not None:
-        text = "The hosts are full. Delete files, or add a host."
-        yield Advice(text, _command(findings, "host add", "HOST"))
+def _why_add_a_host(findings: Findings) -> str | None:
+    if findings.hosts_full:
+        return "The hosts are full. Delete files, or add a host."
+    for warning in zone_warnings(findings.membership):
+        return warning
+    if _troubled_hosts(findings) or _repair_would(findings):
+        return None
+    if findings.outlook.stuck:
+        return "No host has room for the missing blocks. Free space, or add a host."
+    if findings.zones_at_risk and findings.can_lose() >= 0:
+        return (
+            f"Losing the zone {findings.zones_at_risk[0]} would lose data, and no host outside "
+            "it has room for more. Free space there, or add a host elsewhere."
+        )
+    if findings.write_problem and not (findings.stopped or findings.client_disk_full):
+        return "If `corefs host check` shows nothing that can be mended, add a host."
+    if findings.can_lose() >= 0 and any(link.member.draining for link in findings.host_states):
+        return "No host has room for the blocks of a draining one. Free space, or add a host."
+    return None
 
 
-def _on_zones(findings: Findings) -> Iterator[Advice]:
-    yield from map(Advice, zone_warnings(findings.membership))
+def _on_room(findings: Findings) -> Iterator[Advice]:
+    if text := _why_add_a_host(findings):
+        for link in findings.answering:
+            if link.member.draining and link not in findings.faults:
+                undo = _command(findings, "host add", link.url)
+                text += f" To keep {link.member.name} after all: {undo}"
+        yield _add_host(findings, text)
 
 
-_RULES = (_on_the_writer, _on_absent_hosts, _on_blocks, _on_pending_changes, _on_space, _on_zones)
+_RULES = (
+    _on_the_client,
+    _on_garbage,
+    _on_hosts,
+    _on_repair,
+    _on_lost_files,
+    _on_pending_changes,
+    _on_room,
+)
+
+
+def _last_resort(findings: Findings) -> Advice:
+    if findings.state == "unavailable" and not findings.writing:
+        text = "What is lost may be in deleted files that were still open. A mount drops those."
+        return Advice(text, _command(findings, "mount", "MOUNTPOINT"))
+    text = "Close any deleted files that are still open, and have everything checked and rebuilt."
+    return Advice(text, _command(findings, "repair", flags="--now"))
 
 
 def advise(findings: Findings) -> list[Advice]:
-    return [advice for rule in _RULES for advice in rule(findings)]
+    advice = [each for rule in _RULES for each in rule(findings)]
+    if not advice and findings.state != "healthy":
+        return [_last_resort(findings)]
+    return advice

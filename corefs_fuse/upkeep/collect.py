@@ -1,20 +1,20 @@
 """Garbage collection.
 
 A block is deleted only if its segment was unknown to this writer at a moment after the block was
-listed, and a record made after that moment has reached every member. No later state can name the
-segment, no other writer can have uploaded it, and no host has an older state that needs it.
+listed, and a record made after that moment is committed. So no later state can name the segment,
+and no other writer can have uploaded it. `_commit_everywhere` has the hosts with an older state.
 """
 
 import logging
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import filterfalse
 
 import trio
 
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
-from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.metadata import Metadata
@@ -37,6 +37,7 @@ from corefs_fuse.store.segment import (
 )
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
+from corefs_fuse.upkeep.clock import Waits, age_s
 from corefs_fuse.upkeep.compact import Compactor, live_runs
 from corefs_fuse.upkeep.pacing import Activities, LowPriority
 from corefs_fuse.upkeep.policy import all_segments
@@ -45,16 +46,14 @@ from corefs_fuse.vfs.space import Admission
 log = logging.getLogger(__name__)
 
 _LAST_SWEEP = LocalValue("last_sweep", float, 0.0)
+_UNSWEPT = LocalValue[list[int]]("unswept", list[int], [])  # members that were skipped
 _SWEEP_INTERVAL_S = 86400
+_RETRY_S = 600.0
 # A segment is compacted when less than this share of it lives.
 _LIVE_SHARE, _THOROUGH_LIVE_SHARE = 0.5, 0.85
 _SMALL_SEGMENT_BYTES = 2**20
 _SMALL_SEGMENTS_MERGED = 16
 _RELEASE_EVERY_BYTES = 256 * 2**20
-
-
-def _stop(doubt: str) -> Unavailable:
-    return Unavailable(f"Garbage collection stopped, as {doubt}")
 
 
 @dataclass
@@ -63,7 +62,7 @@ class Collector:
 
     A segment is *marked* dead once no extent uses it, which is final (invariant 5). After
     `gc.delay` it is *released*: its row leaves the catalog. Its blocks are then *swept*, with any
-    others that no row names (invariant 7).
+    others that no row names (invariant 7). A host that fails is skipped, and the report says so.
     """
 
     _meta: Metadata
@@ -80,45 +79,79 @@ class Collector:
 
     def __post_init__(self) -> None:
         self._shards: set[int] = set()  # directories that may hold garbage
+        self._unused: set[int] = set()  # segments to mark dead, once that much is committed
+        self._delays = Waits()
+        self._skipped: dict[Link, str] = {}  # in this run or the last, with the reason
+        self._skipped_at: dict[Link, tuple[int, float]] = {}  # on which connection, and when
 
     def urgent(self) -> bool:
         """Whether data has died while writes wait for room."""
         return bool(self._meta.extents.shrunk_segments) and self._admission.hosts_full()
 
+    def has_garbage(self) -> bool:
+        """Whether a run might free something."""
+        meta = self._meta
+        return bool(
+            meta.extents.shrunk_segments
+            or meta.values.get(FULL_SWEEP_DUE)
+            or meta.catalog.dead()
+            or self._skipped_host_is_back()
+        )
+
     def sweep_due(self) -> bool:
         values = self._meta.values
-        overdue = runtime.now_s() - values.get(_LAST_SWEEP) > _SWEEP_INTERVAL_S
-        return bool(overdue or values.get(FULL_SWEEP_DUE))
+        overdue = age_s(values.get(_LAST_SWEEP)) > _SWEEP_INTERVAL_S
+        return overdue or values.get(FULL_SWEEP_DUE) or self._skipped_host_is_back()
 
-    def _require_everyone(self) -> None:
-        if down := [link.member.name for link in self._hosts.links.values() if not link.up]:
-            raise _stop(
-                f"not every host answers ({', '.join(down)}). Bring them back, or remove them with "
-                "`corefs host replace` or `corefs host drain`."
-            )
+    def _skipped_host_is_back(self) -> bool:
+        unswept = self._meta.values.get(_UNSWEPT)
+        for link in self._hosts.up():
+            connections, at = self._skipped_at.get(link, (0, 0.0))
+            worth_a_try = link.connections != connections or trio.current_time() > at + _RETRY_S
+            if link.member.id in unswept and worth_a_try:
+                return True
+        return False
+
+    def _skip(self, link: Link, reason: str) -> None:
+        """Leave a host out of the rest of this run. A later sweep makes up for it."""
+        self._skipped.setdefault(link, f"{link.member.name} {reason}.")
+        self._skipped_at[link] = (link.connections, trio.current_time())
+        unswept = self._meta.values.get(_UNSWEPT)
+        if link.member.id not in unswept:
+            self._meta.values.set(_UNSWEPT, [*unswept, link.member.id])
+
+    def _remaining_hosts(self) -> list[Link]:
+        links = self._hosts.links.values()
+        for link in links:
+            if not link.up:
+                self._skip(link, "does not answer")
+        return [link for link in links if link not in self._skipped]
 
     async def run(self, sweep: bool, at_once: bool = False, thorough: bool = False) -> GcReport:
         """`sweep` looks at every segment and directory, not only at those known to have changed."""
-        report = GcReport()
+        report, values = GcReport(), self._meta.values
         await self._committer.wait_for_lease()
         await self._hosts.retry(len(self._hosts.links))
-        self._require_everyone()
+        self._skipped = {}
         if self._admission.hosts_full():
             at_once = thorough = True
-        if sweep:
-            self._meta.values.set(FULL_SWEEP_DUE, False)
-            await runtime.run_all(self._find_shards, self._hosts.up())
         try:
+            if sweep:
+                values.set(FULL_SWEEP_DUE, False)
+                values.set(_UNSWEPT, [])
+                await runtime.run_all(self._find_shards, self._remaining_hosts())
             victims = await self._examine(sweep, _THOROUGH_LIVE_SHARE if thorough else _LIVE_SHARE)
             await self._release(report, at_once)
             if victims:
                 await self._compact(victims, report, at_once)
         except BaseException:
             if not self._meta.damage:
-                self._meta.values.set(FULL_SWEEP_DUE, True)
+                values.set(FULL_SWEEP_DUE, True)
             raise
         if sweep:
-            self._meta.values.set(_LAST_SWEEP, runtime.now_s())
+            values.set(_LAST_SWEEP, runtime.now_s())
+        report.skipped_hosts = [link.member.name for link in self._skipped]
+        report.problems = list(self._skipped.values())
         return report
 
     async def _find_shards(self, link: Link) -> None:
@@ -126,11 +159,11 @@ class Collector:
             with link.use() as host:
                 shards = map(parse_shard_name, await host.list(BLOCKS_DIRECTORY))
         except HostError as error:
-            raise _stop(f"{link.member.name} could not be listed: {error}") from None
+            return self._skip(link, f"could not be listed: {error}")
         self._shards.update(shard for shard in shards if shard is not None)
 
     async def _examine(self, sweep: bool, live_share: float) -> dict[int, int]:
-        """Mark dead segments. Return those worth compacting, with their live bytes."""
+        """Find unused segments. Return those worth compacting, with their live bytes."""
         meta = self._meta
         shrunk, meta.extents.shrunk_segments = sorted(meta.extents.shrunk_segments - {0}), set()
         self._shards.update(shard_of(s) for s in shrunk if not meta.catalog.get(s))
@@ -142,7 +175,7 @@ class Collector:
                 continue
             extents = meta.extents.in_segment(segment)
             if not extents:
-                meta.catalog.mark_dead(segment, runtime.now_s())
+                self._unused.add(segment)
             elif all(extent.ino != CHECKPOINT_INO for extent in extents):  # the log points at those
                 runs = live_runs(extents)
                 live = sum(each.stored_bytes for each in runs)
@@ -159,6 +192,11 @@ class Collector:
         free = [link.space.free_bytes if link.space else math.inf for link in links]
         return (capacity_bytes(hosts.membership.code, free) - self._committer.pending_bytes) / 2
 
+    def _enough_takers(self) -> bool:
+        """Whether a new segment is likely to reach n hosts, as invariant 6 demands of a copy."""
+        takers = [link for link in self._remaining_hosts() if not link.member.draining]
+        return len(takers) >= self._hosts.membership.code.n
+
     async def _compact(self, victims: dict[int, int], report: GcReport, at_once: bool) -> None:
         unreleased_bytes = 0
         limit_bytes = int(min(target_bytes(self._hosts.membership.code), self._room_bytes() / 2))
@@ -172,23 +210,35 @@ class Collector:
                 if size_bytes > self._room_bytes():
                     break
                 await self._priority.wait_turn()
-                self._require_everyone()
+                if not self._enough_takers():
+                    break
                 with self._priority.working():
                     await self._compactor.move(batch)
-                for segment in {live.run.segment for live in batch}:
-                    if not self._meta.extents.uses(segment):
-                        self._meta.catalog.mark_dead(segment, runtime.now_s())
+                segments = {live.run.segment for live in batch}
+                self._unused.update(each for each in segments if not self._meta.extents.uses(each))
                 unreleased_bytes += size_bytes
                 report.compacted_bytes += size_bytes
                 progress.done_bytes += size_bytes
         await self._committer.sync()
         await self._release(report, at_once)
 
+    async def _mark_dead(self) -> None:
+        """Status and repair pass over dead segments, so the hosts' state must not need them."""
+        if self._unused:
+            await self._committer.sync()
+        for segment in filterfalse(self._meta.extents.uses, sorted(self._unused)):
+            self._meta.catalog.mark_dead(segment, runtime.now_s())
+        self._unused = set()
+
     async def _release(self, report: GcReport, at_once: bool) -> None:
         """Forget dead segments that readers elsewhere have had time to leave, and delete them."""
+        await self._mark_dead()
         report.waiting_bytes = 0
         for segment, length, since_s in self._meta.catalog.dead():
-            if at_once or runtime.now_s() - since_s >= self._settings.gc_delay_s:
+            if since_s > runtime.now_s():  # the clock was set back
+                self._meta.catalog.mark_dead(segment, runtime.now_s())
+            if at_once or self._delays.waited_s(segment, since_s) >= self._settings.gc_delay_s:
+                self._delays.end(segment)
                 assert not self._meta.extents.uses(segment)
                 self._meta.catalog.remove(segment)
                 self._shards.add(shard_of(segment))
@@ -203,6 +253,8 @@ class Collector:
             await self._sweep_shard(shard, report)
             self._shards.discard(shard)
         await self._hosts.probe(2.0)
+        self._committer.retry_now()  # a host that was full may now have room for the log
+        await self._committer.wait_for_stragglers()
 
         async def restore_reserve(link: Link) -> None:
             with suppress(HostError), link.use() as host:
@@ -225,11 +277,11 @@ class Collector:
     async def _sweep_shard(self, shard: int, report: GcReport) -> None:
         garbage: list[tuple[Link, str, int]] = []
 
-        async def survey(link: Link) -> None:
+        async def find(link: Link) -> None:
             try:
                 listing = await self._inventory.list_shard(link, shard)
             except HostError as error:
-                raise _stop(f"{link.member.name} could not be listed: {error}") from None
+                return self._skip(link, f"could not be listed: {error}")
             for name, size in sorted(listing.items()):
                 # A temporary file may be a block that this process is rebuilding.
                 busy = name.endswith(TEMPORARY_SUFFIX) and link.uploading_bytes
@@ -238,31 +290,37 @@ class Collector:
 
         async def delete(item: tuple[Link, str, int]) -> None:
             link, name, size = item
+            if link in self._skipped:
+                return
             try:
                 with link.use() as host:
                     await host.remove(f"{shard_directory(shard)}/{name}")
             except HostError as error:
-                raise _stop(f"{link.member.name} could not delete a block: {error}") from None
+                return self._skip(link, f"could not delete a block: {error}")
             report.deleted_blocks += 1
             report.freed_bytes += size
 
-        self._require_everyone()
-        await runtime.run_all(survey, list(self._hosts.links.values()))
+        await runtime.run_all(find, self._remaining_hosts())
         if garbage:
-            await self._commit_everywhere()  # invariant 7
+            await self._commit_everywhere()
             await runtime.run_all(delete, garbage)
 
     async def _commit_everywhere(self) -> None:
-        committer = self._committer
+        """Commit a fresh record, and skip the hosts where invariant 7 then forbids deleting.
+
+        Every election finds a committed record. But a client that reaches only hosts without it
+        sees an older state, so those keep their blocks, unless the promise to survive n - k lost
+        hosts is kept by the others. That lets a full host be freed to take the record.
+        """
+        committer, code = self._committer, self._hosts.membership.code
         writer = await committer.wait_for_lease()
         await committer.sync(afresh=True)
         seq = writer.committed_seq
-        while lacking := writer.lacking(seq):
-            self._require_everyone()
+        while any(link in writer.behind() for link in writer.lacking(seq)):
             if committer.stopped:
                 raise committer.stopped
-            if stuck := [link.member.name for link in lacking if link not in writer.behind()]:
-                raise _stop(
-                    f"{', '.join(stuck)} did not take the latest metadata. See `corefs status`."
-                )
             await committer.progress.wait()
+        lacking = writer.lacking(seq)
+        if len(self._hosts.links) - len(lacking) <= code.n - code.k:
+            for link in lacking:
+                self._skip(link, "did not take the latest metadata")

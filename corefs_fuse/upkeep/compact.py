@@ -46,6 +46,19 @@ def live_runs(extents: list[Extent]) -> list[Live]:
     return result
 
 
+def in_batches(runs: Iterable[Live], limit_bytes: int) -> Iterator[list[Live]]:
+    batch: list[Live] = []
+    size_bytes = 0
+    for live in runs:
+        batch.append(live)
+        size_bytes += live.plain_bytes
+        if size_bytes >= limit_bytes:
+            yield batch
+            batch, size_bytes = [], 0
+    if batch:
+        yield batch
+
+
 @dataclass
 class Compactor:
     """Files move only to a copy that is on all n hosts (invariant 6), which `Stager` sees to."""
@@ -57,17 +70,8 @@ class Compactor:
 
     def batches(self, segments: Iterable[int], limit_bytes: int) -> Iterator[list[Live]]:
         """The live runs of some segments, in groups with about `limit_bytes` of plaintext."""
-        batch: list[Live] = []
-        size_bytes = 0
-        for segment in segments:
-            for live in live_runs(self._extents.in_segment(segment)):
-                batch.append(live)
-                size_bytes += live.plain_bytes
-                if size_bytes >= limit_bytes:
-                    yield batch
-                    batch, size_bytes = [], 0
-        if batch:
-            yield batch
+        runs = (live for each in segments for live in live_runs(self._extents.in_segment(each)))
+        return in_batches(runs, limit_bytes)
 
     async def move(self, batch: list[Live]) -> None:
         """Copy live bytes into one new segment, and point their files at it as they are then."""
@@ -90,8 +94,9 @@ class Compactor:
         extents = self._extents
         for (run, spans), copy in zip(compress(batch, plaintexts), copies, strict=True):
             new_starts = [0, *accumulate(map(len, spans))]
-            # Extents only ever shrink or are copied, so each still lies within one of the spans.
             for extent in extents.in_run(run.segment, run.position):
                 number = bisect_right(spans, extent.skip, key=lambda span: span.start) - 1
+                if number < 0 or extent.skip + extent.length > spans[number].stop:
+                    continue  # the batch has only a part of this run
                 skip = new_starts[number] + extent.skip - spans[number].start
                 extents.put(extent_in(copy, extent.ino, extent.start, extent.length, skip))

@@ -2,24 +2,33 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.stretch import disk_full
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.reports import HostState, RepairTotals, ScrubSummary, VolumeState
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.link import LATE_S, Link
+from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Membership
-from corefs_fuse.upkeep.paths import paths_in
+from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.upkeep.listing import Lister
+from corefs_fuse.upkeep.paths import named_files_in, paths_in
 from corefs_fuse.upkeep.policy import Groups, Outlook, Policy, segments_in
+from corefs_fuse.upkeep.rebalance import Rebalancer
+from corefs_fuse.upkeep.refusals import Refusals
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
+from corefs_fuse.upkeep.salvage import Losses, Salvager
 from corefs_fuse.upkeep.scrub import LAST_SCRUB
+from corefs_fuse.upkeep.survey import Surveyor
 from corefs_fuse.vfs.space import Admission, Usage
 
 FILES_NAMED = 20
+LOST_FILES_NAMED = 1000
 
 
 def _margins(groups: Groups, links: Collection[Link]) -> list[int]:
@@ -32,38 +41,73 @@ class Findings:
     """Use them without waiting in between, since the links go on changing."""
 
     directory: Path
+    mountpoint: str | None
     membership: Membership
+
     host_states: dict[Link, HostState]  # of every member
     answering: list[Link]
-    lacking_log: list[Link]
+    readable: list[Link]  # those that answer, but for any whose blocks cannot be listed
+    writable: list[Link]  # those that answer, but for any known to take nothing
+    whole_logs: list[Link]  # of those that answer
+    faults: dict[Link, str]  # what is wrong with a host that answers
+    not_reusable: list[Link]  # members that cannot start afresh at their own address
+    listed_s: float | None
+
     groups: Groups
-    margins: list[int]  # of each group, on the hosts that answer
-    files_at_risk: list[str]  # one more than are named, if there are more
+    margins: list[int]  # of each group, on the readable hosts
+    files_at_risk: list[str]  # as with the lost ones, one more than are named if there are more
+    lost_files: list[str]
+    unexamined_losses: bool
     outlook: Outlook
+    moves_ready: bool
     repairs_by_itself: bool
+
     writing: bool  # whether this process has set out to write
     stopped: CorefsError | None
+    other_writer: CorefsError | None
     write_problem: CorefsError | None
+    client_disk_full: bool
     pending_bytes: int
     usage: Usage
     hosts_full: bool
+    has_garbage: bool
     repair_totals: RepairTotals
     last_scrub: ScrubSummary | None
 
     def can_lose(self, without: Collection[Link] = ()) -> int:
-        """How many more hosts can go, whichever they are. Below zero, some data is unreadable."""
+        """How many more hosts can go, whichever they are. Below zero, some data is unreadable.
+
+        A new client needs k hosts, one whole copy of the log, and k blocks of every segment. The
+        checkpoint's segments are among those.
+        """
         code = self.membership.code
-        links = [link for link in self.answering if link not in without]
+        links = [link for link in self.readable if link not in without]
         margins = _margins(self.groups, links) if without else self.margins
-        logs = sum(link not in self.lacking_log for link in links)
+        logs = sum(link not in without for link in self.whole_logs)
         return min(min(code.n, len(links)) - code.k, logs - 1, *margins)
 
+    @cached_property
+    def zones_at_risk(self) -> list[str]:
+        """The zones whose loss would lose data, going by where the blocks and logs are now."""
+        zones = sorted({link.member.zone for link in self.answering} - {""})
+        return [
+            zone
+            for zone in zones
+            if self.can_lose([link for link in self.answering if link.member.zone == zone]) < 0
+        ]
+
     @property
+    def takers(self) -> list[Link]:
+        """The hosts that new blocks can go to."""
+        return [link for link in self.writable if not link.member.draining]
+
+    @cached_property
     def state(self) -> VolumeState:
         code, can_lose = self.membership.code, self.can_lose()
         if can_lose < 0:
             return "unavailable"
-        if can_lose < code.n - code.k or self.write_problem or "away" in self.host_states.values():
+        exposed = can_lose < code.n - code.k or self.zones_at_risk or len(self.takers) < code.n
+        if exposed or self.write_problem or "away" in self.host_states.values():
             return "degraded"
         return "healthy"
 
@@ -78,49 +122,101 @@ class Inspector:
     _committer: Committer
     _admission: Admission
     _policy: Policy
+    _refusals: Refusals
+    _lister: Lister
+    _surveyor: Surveyor
+    _rebalancer: Rebalancer
+    _salvager: Salvager
+    _collector: Collector
     _settings: Settings
 
-    def _host_state(self, link: Link) -> HostState:
+    def _host_state(self, link: Link, unseen: Collection[Link]) -> HostState:
         if not link.up:
             down_s = runtime.now_s() - link.since_s
             return "failed" if down_s >= self._settings.repair_grace_s else "away"
-        # A host that is known to be slow is given time in proportion.
-        if link.silence_s >= LATE_S + 2 * link.latency_s:
+        if not link.answers or link in unseen:
             return "away"
         return "slow" if link.slow else "up"
 
-    def _write_problem(self, answering: list[Link]) -> CorefsError | None:
-        quorum = self._hosts.membership.quorum
-        obstacle = self._committer.obstacle() if self._committer.started else None
-        if not obstacle and len(answering) < quorum:
-            return self._hosts.shortage(quorum, "Writing")
-        return obstacle
+    def _write_fault(self, link: Link) -> str | None:
+        refused_log = link not in self._committer.whole_logs() and self._refusals.log.cause(link)
+        return self._surveyor.unwritable.get(link) or refused_log or None
 
-    def inspect(self, repairs_by_itself: bool) -> Findings:
-        meta, committer = self._meta, self._committer
-        states = {link: self._host_state(link) for link in self._hosts.links.values()}
+    def _fault(self, link: Link, outlook: Outlook) -> str | None:
+        refused_block = outlook.stuck and self._refusals.blocks.cause(link)
+        return self._lister.failures.get(link) or self._write_fault(link) or refused_block or None
+
+    def _reusable(self, link: Link) -> bool:
+        """Whether `host replace` would take a member's own address, should that hold no member."""
+        found = link.found_identity
+        taken = found and (
+            found.volume_id != link.identity.volume_id or found.member_id in self._hosts.links
+        )
+        return not taken and not self._refusals.set_up.cause(link)
+
+    def _write_problem(self, answering: list[Link], writable: list[Link]) -> CorefsError | None:
+        quorum = self._hosts.membership.quorum
+        if self._committer.started and (obstacle := self._committer.obstacle()):
+            return obstacle
+        if len(answering) < quorum:
+            return self._hosts.shortage(quorum, "Writing")
+        if len(writable) < quorum:
+            return Unavailable(f"Writing needs {quorum} hosts, and {len(writable)} take data.")
+        if self._admission.client_disk_full():
+            return disk_full(self._meta)
+        if self._admission.hosts_full():
+            return NoSpace("Too few hosts have room for new data.")
+        return None
+
+    def _losses(self, groups: Groups, readable: list[Link]) -> Losses:
+        """Nothing is given up while a member that is to stay might still have blocks."""
+        if all(link in readable or link.member.draining for link in self._hosts.links.values()):
+            return self._salvager.losses(groups)
+        return Losses([], unexamined=False)
+
+    def inspect(
+        self, repairs_by_itself: bool, mountpoint: str | None, unseen: Collection[Link]
+    ) -> Findings:
+        """The `unseen` hosts were silent when they were to be looked at, and count as away."""
+        meta, committer, links = self._meta, self._committer, self._hosts.links.values()
+        states = {link: self._host_state(link, unseen) for link in links}
         answering = [link for link, state in states.items() if state in ("up", "slow")]
+        readable = [link for link in answering if link not in self._lister.failures]
+        writable = [link for link in answering if not self._write_fault(link)]
         groups = self._policy.assess_all()
-        margins = _margins(groups, answering)
+        margins = _margins(groups, readable)
         at_risk = [group for (group, _), margin in zip(groups, margins, strict=True) if margin <= 0]
         segments = (segment for group in at_risk for segment in segments_in(meta.catalog, group))
+        outlook, losses = self._policy.outlook(groups), self._losses(groups, readable)
         return Findings(
             directory=self._directory,
+            mountpoint=mountpoint,
             membership=self._hosts.membership,
             host_states=states,
             answering=answering,
-            lacking_log=committer.lacking_log(),
+            readable=readable,
+            writable=writable,
+            whole_logs=[link for link in self._committer.whole_logs() if link in answering],
+            faults={link: fault for link in answering if (fault := self._fault(link, outlook))},
+            not_reusable=[link for link in links if not self._reusable(link)],
+            listed_s=self._lister.listed_s(readable),
             groups=groups,
             margins=margins,
             files_at_risk=paths_in(meta, segments, FILES_NAMED + 1),
-            outlook=self._policy.outlook(groups),
+            lost_files=named_files_in(meta, losses.segments, LOST_FILES_NAMED + 1),
+            unexamined_losses=losses.unexamined,
+            outlook=outlook,
+            moves_ready=self._rebalancer.can_act(groups),
             repairs_by_itself=repairs_by_itself,
             writing=committer.started,
             stopped=committer.stopped,
-            write_problem=self._write_problem(answering),
+            other_writer=self._surveyor.other_writer,
+            write_problem=self._write_problem(answering, writable),
+            client_disk_full=self._admission.client_disk_full(),
             pending_bytes=committer.pending_bytes,
             usage=self._admission.usage(),
             hosts_full=self._admission.hosts_full(),
+            has_garbage=self._collector.has_garbage(),
             repair_totals=meta.values.get(REPAIR_TOTALS),
             last_scrub=meta.values.get(LAST_SCRUB),
         )

@@ -15,13 +15,13 @@ from corefs_fuse.meta.metadata import Metadata, scratch_metadata
 from corefs_fuse.reports import FsckReport
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.upkeep.paths import path_of
 from corefs_fuse.upkeep.policy import Policy, segments_in
 from corefs_fuse.upkeep.scrub import Scrubber, ScrubProgress
+from corefs_fuse.upkeep.survey import Surveyor
 from corefs_fuse.vfs.files import run_of
 
 
@@ -40,7 +40,7 @@ class Checker:
 
     _meta: Metadata
     _hosts: Hosts
-    _inventory: Inventory
+    _surveyor: Surveyor
     _spool: Spool
     _reader: Reader
     _keys: Keys
@@ -64,7 +64,12 @@ class Checker:
                 "next opened: unmount it and mount it again."
             ]
         else:
-            await self._inventory.refresh_all()
+            await self._surveyor.look_at_all(deep=not quick)
+            for link in self._surveyor.broken_logs():
+                faults.problems.append(
+                    f"The log on {link.member.name} is missing, broken or behind. "
+                    "Run `corefs repair`."
+                )
             if not quick:
                 await self._scrubber.check_blocks(ScrubProgress())
             await self._check_data(faults)

@@ -1,60 +1,92 @@
-"""Keeping the inventory current, by listing the hosts now and then."""
+"""Keeping the inventory current by listing the hosts, and knowing how current it is."""
 
 import math
 from typing import NamedTuple
 
 import trio
 
-from corefs_fuse.runtime import Signal
+from backends.contract import HostDown, HostError
+from corefs_fuse import runtime
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
+from corefs_fuse.upkeep.clock import age_s
 
-_LIST_INTERVAL_S = 60.0
-_PATIENCE_S = 10.0
-_DEBOUNCE_S = 0.5
+LIST_INTERVAL_S = 60.0
+
+_Times = dict[int, dict[int, float]]  # by member and shard: when it was last listed
+_LISTED = LocalValue[_Times]("listed", _Times, {})
 
 
-class _Listing(NamedTuple):
+class _Pass(NamedTuple):
     connections: int = 0  # how many the link had made by then
     started: float = -math.inf
     took_s: float = 0.0
 
 
 class Lister:
-    """Lists a host that came back, and all now and then: rarely, if listing is slow."""
+    """Lists the stalest directories first, so a pass that is cut short goes on in the next."""
 
-    def __init__(self, hosts: Hosts, inventory: Inventory) -> None:
+    def __init__(self, meta: Metadata, hosts: Hosts, inventory: Inventory) -> None:
+        self.failures: dict[Link, str] = {}  # the hosts whose last listing failed, and why
+        self._meta = meta
         self._hosts = hosts
         self._inventory = inventory
-        self._wake = Signal(hosts.changed)
-        self._round_done = trio.Event()
-        self._last: dict[Link, _Listing] = {}
+        self._times = dict(meta.values.get(_LISTED))
+        self._passes: dict[Link, _Pass] = {}
 
-    async def _list_if_due(self, link: Link) -> None:
-        last = self._last.get(link, _Listing())
-        age_s = trio.current_time() - last.started
-        returned = last.connections != link.connections and age_s > 10 * last.took_s
-        if returned or age_s > max(_LIST_INTERVAL_S, 200 * last.took_s):
-            started, connections = trio.current_time(), link.connections
-            await self._inventory.refresh(link)
-            self._last[link] = _Listing(connections, started, trio.current_time() - started)
+    def _age_s(self, link: Link, shard: int) -> float:
+        listed_s = self._times.get(link.member.id, {}).get(shard)
+        return math.inf if listed_s is None else age_s(listed_s)
 
-    async def list_when_due(self) -> None:
-        """One round over the hosts, and the wait for the next."""
-        links, fired = self._hosts.links.values(), self._wake.count
-        self._last = {link: self._last[link] for link in links if link in self._last}
-        if self._round_done.is_set():
-            self._round_done = trio.Event()
+    def listed_s(self, links: list[Link]) -> float | None:
+        """Since when every directory of blocks on these hosts has been listed, if it has."""
+        shards = self._inventory.shards()
+        oldest_s = max((self._age_s(link, shard) for link in links for shard in shards), default=0)
+        return runtime.now_s() - oldest_s if oldest_s < math.inf else None
+
+    async def list_host(self, link: Link, deadline: float = math.inf) -> None:
+        """Begin no further directory after `deadline`. May raise `HostDown`."""
+        started, connections = trio.current_time(), link.connections
+        shards = sorted(self._inventory.shards(), key=lambda shard: -self._age_s(link, shard))
         try:
-            await self._hosts.ask(self._list_if_due, len(links))
+            for shard in shards:
+                listed_s = runtime.now_s()
+                await self._inventory.list_shard(link, shard)
+                self._times.setdefault(link.member.id, {})[shard] = listed_s
+                if trio.current_time() > deadline:
+                    break
+            else:
+                self._passes[link] = _Pass(connections, started, trio.current_time() - started)
+            self.failures.pop(link, None)
+        except HostDown:
+            raise
+        except HostError as error:
+            self.failures[link] = f"its blocks cannot be listed: {error}"
         finally:
-            self._round_done.set()
-        if self._wake.count == fired:
-            await self._wake.wait(_LIST_INTERVAL_S)
-        await trio.sleep(_DEBOUNCE_S)
+            self._save()
 
-    async def wait_briefly(self) -> None:
-        """Fresh listings can save work, but on a large volume they take too long to wait for."""
-        with trio.move_on_after(_PATIENCE_S):
-            await self._round_done.wait()
+    def _save(self) -> None:
+        members = self._hosts.links
+        self._times = {member: times for member, times in self._times.items() if member in members}
+        if not self._meta.damage:
+            self._meta.values.set(_LISTED, self._times)
+
+    async def list_all(self) -> None:
+        await self._hosts.ask(self.list_host, len(self._hosts.links))
+
+    async def list_those_due(self) -> None:
+        """List a host that came back, and all now and then: rarely, if listing is slow."""
+
+        async def list_if_due(link: Link) -> None:
+            last = self._passes.get(link, _Pass())
+            since_s = trio.current_time() - last.started
+            returned = last.connections != link.connections and since_s > 10 * last.took_s
+            if returned or since_s > max(LIST_INTERVAL_S, 200 * last.took_s):
+                await self.list_host(link)
+
+        links = self._hosts.links.values()
+        self._passes = {link: self._passes[link] for link in links if link in self._passes}
+        await self._hosts.ask(list_if_due, len(links))

@@ -1,13 +1,14 @@
 """Adding, draining and replacing hosts. These change the membership; repair moves the blocks."""
 
 from collections import Counter
-from collections.abc import AsyncIterator, Callable, Mapping
-from contextlib import asynccontextmanager
-from dataclasses import dataclass, field, replace
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager
+from dataclasses import dataclass, replace
 
 import trio
 
 from backends.address import Address, AddressError, parse_address
+from backends.contract import Host, HostDown, HostError
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.election import check_vacancy
@@ -18,10 +19,13 @@ from corefs_fuse.store import identity
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.upkeep.passphrase import wrapped_key_for_new_host
-from corefs_fuse.upkeep.policy import Policy
+from corefs_fuse.upkeep.policy import Groups, Policy
 from corefs_fuse.upkeep.rebalance import SPREAD_DUE
+from corefs_fuse.upkeep.refusals import Refused
+from corefs_fuse.upkeep.remains import holds_remains
 from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
 
@@ -54,6 +58,16 @@ def zone_warnings(membership: Membership) -> list[str]:
     ]
 
 
+def indispensable(link: Link, links: Collection[Link], groups: Groups) -> bool:
+    """Whether some data could be rebuilt if all hosts were up, but not without this one."""
+    others = [other for other in links if other is not link]
+    layouts = [found.layout for _, found in groups if found.margin <= 0]
+    return any(
+        len(layout.holders(others)) < layout.code.k <= len(layout.holders(links))
+        for layout in layouts
+    )
+
+
 @dataclass
 class Members:
     """Changes the membership, one change at a time and only as the writer.
@@ -71,7 +85,8 @@ class Members:
     _directory: VolumeDirectory
     _local_urls: Mapping[str, str]
     _change_membership: Callable[[Membership], None]
-    _lock: trio.Lock = field(default_factory=trio.Lock)
+    _refused: Refused
+    _lock: trio.Lock
 
     def find(self, text: str) -> Member:
         recorded = {local: url for url, local in self._local_urls.items()}
@@ -116,41 +131,74 @@ class Members:
             warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
         return HostChange(member.name, member.url, warnings)
 
+    async def _member_in(self, host: Host, url: str, old: Link | None) -> int | None:
+        """The id that a directory has in this volume, or None if it is free. Raise if it is taken.
+
+        At the address of the member that is replaced, a lost or damaged identity is its own.
+        """
+        volume_id = self._keys.volume_id
+        own_id = old.member.id if old and url in (old.url, old.member.url) else None
+        try:
+            found = await read_identity(host)
+        except Malformed:
+            if own_id is None:
+                raise
+            return own_id
+        if found is None:
+            if own_id is not None and await holds_remains(host, volume_id):
+                return own_id
+            await require_unused(host, url)
+            return None
+        if found.volume_id != volume_id:
+            raise other_volume(url)
+        owner = self._hosts.links.get(found.member_id)
+        if owner and owner is not old:
+            raise CorefsError(f"{url} is already the member {owner.member.name}. Choose another.")
+        return found.member_id
+
     async def _set_up(
-        self, member: Member, successor_of: Member | None = None, force: bool = False
+        self, member: Member, old: Link | None, check: Callable[[], Awaitable[None]]
     ) -> Member:
-        """Set up a directory for `member`, or recognise one that this volume has used before."""
-        volume_id, url = self._keys.volume_id, member.url
+        """Set up a directory for `member`, or recognise one that this volume has used before.
+
+        Unless it is the directory of `old`, `check` must pass before anything is written.
+        """
+        url = member.url
         require_apart(self._directory, parse_address(url))
         async with visit_host(self._hosts.connect, url) as host:
-            try:
-                found = await read_identity(host)
-            except Malformed:
-                if not successor_of or successor_of.url != url:
-                    raise
-                found = Identity(volume_id, successor_of.id)
-            if found is None:
-                await require_unused(host, url)
-            elif found.volume_id != volume_id:
-                raise other_volume(url)
-            else:
-                owner = self._hosts.links.get(found.member_id)
-                if owner and owner.member != successor_of:
-                    raise CorefsError(
-                        f"{url} is already the member {owner.member.name}. Choose another."
-                    )
-                member = replace(member, id=found.member_id)
-            if not force and not (successor_of and successor_of.id == member.id):
-                await self._require_authority()
+            with self._remembering_refusal(old, url):
+                found_id = await self._member_in(host, url, old)
+            if found_id is not None:
+                member = replace(member, id=found_id)
+            if not old or old.member.id != member.id:
+                await check()
             wrapped_key = wrapped_key_for_new_host(self._values, self._directory)
-            await identity.set_up(host, Identity(volume_id, member.id), wrapped_key)
+            own = Identity(self._keys.volume_id, member.id)
+            with self._remembering_refusal(old, url):
+                await identity.set_up(host, own, wrapped_key)
         return member
 
+    @contextmanager
+    def _remembering_refusal(self, old: Link | None, url: str) -> Iterator[None]:
+        """If a member cannot start afresh where it is, status must advise another host."""
+        try:
+            yield
+        except (CorefsError, HostError) as error:
+            if old and url == old.url and not isinstance(error, HostDown):
+                self._refused.add(old, str(error))
+            raise
+
     async def add(self, host: str, zone: str = "") -> HostChange:
+        """If the host is a member that is draining, it stays after all."""
         address = _address_of(host)
         async with self._changing():
-            _require_new_address(self._hosts.membership, address)
-            member = await self._set_up(self._hosts.membership.recruit(address, zone))
+            draining = [link for link in self._hosts.links.values() if link.member.draining]
+            if same := [link for link in draining if address.url in (link.url, link.member.url)]:
+                member = replace(same[0].member, draining=False, zone=zone or same[0].member.zone)
+            else:
+                _require_new_address(self._hosts.membership, address)
+                recruit = self._hosts.membership.recruit(address, zone)
+                member = await self._set_up(recruit, None, self._require_authority)
             self._values.set(SPREAD_DUE, True)
             return await self._commit(self._hosts.membership, member)
 
@@ -171,17 +219,6 @@ class Members:
         async with self._changing():
             return await self._commit(self._hosts.membership, replace(self.find(host), zone=zone))
 
-    def _require_dispensable(self, old: Member) -> None:
-        links = self._hosts.links.values()
-        others = [link for link in links if link.member.id != old.id]
-        for _, found in self._policy.assess_all():
-            layout = found.layout
-            if len(layout.holders(others)) < layout.code.k <= len(layout.holders(links)):
-                raise CorefsError(
-                    f"Some data cannot be rebuilt without {old.name}. Bring it back if you can. "
-                    "If it is gone for good, add --force."
-                )
-
     async def replace(self, old: str, new: str, force: bool = False) -> HostChange:
         """If the new address leads to the old member's directory, only the address changes."""
         address = _address_of(new)
@@ -189,19 +226,30 @@ class Members:
             return await self._replace(self.find(old), address, force)
 
     async def _replace(self, old: Member, address: Address, force: bool) -> HostChange:
-        membership = self._hosts.membership
+        membership, link = self._hosts.membership, self._hosts.links[old.id]
         _require_new_address(membership.without(old), address)
         # A host that still answers stays until its blocks are copied, so that no margin is lost.
-        stays = self._hosts.links[old.id].up and old.url != address.url
+        stays = link.up and address.url not in (old.url, link.url)
+
+        async def check() -> None:
+            if force:
+                return
+            await self._require_authority()
+            links = self._hosts.links.values()
+            if not stays and indispensable(link, links, self._policy.assess_all()):
+                raise CorefsError(
+                    f"Some data cannot be rebuilt without {old.name}. Bring it back if you can. "
+                    "If it is gone for good, add --force."
+                )
+
         recruit = (membership if stays else membership.without(old)).recruit(address, old.zone)
-        member = await self._set_up(replace(recruit, slot=old.slot), old, force)
+        member = await self._set_up(replace(recruit, slot=old.slot), link, check)
         membership = self._hosts.membership
         if member.id == old.id:
-            member = replace(old, url=address.url)
+            member = old if address.url == link.url else replace(old, url=address.url)
+            await self._hosts.retry(len(self._hosts.links))
         elif stays:
             membership = membership.including(replace(old, slot=recruit.slot, draining=True))
         else:
-            if not force:
-                self._require_dispensable(old)
             membership = membership.without(old)
         return await self._commit(membership, member)

@@ -1,7 +1,8 @@
 """Naming the files that trouble in a segment affects."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
@@ -14,10 +15,21 @@ def path_of(meta: Metadata, ino: int) -> str:
     return os.fsdecode(path) if path else f"(inode {ino}, which has no name)"
 
 
-def paths_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:
-    inodes: dict[int, None] = {}
+def _inodes_in(meta: Metadata, segments: Iterable[int]) -> Iterator[int]:
+    seen = set()
     for segment in segments:
-        inodes |= dict.fromkeys(extent.ino for extent in meta.extents.in_segment(segment))
-        if len(inodes) >= limit:
-            break
-    return sorted(path_of(meta, ino) for ino in list(inodes)[:limit])
+        for extent in meta.extents.in_segment(segment):
+            if extent.ino not in seen:
+                seen.add(extent.ino)
+                yield extent.ino
+
+
+def paths_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:
+    """For a person: what has no path is described."""
+    return sorted(path_of(meta, ino) for ino in islice(_inodes_in(meta, segments), limit))
+
+
+def named_files_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:
+    """For a program: one path to each file that has any, from the volume's root."""
+    paths = filter(None, map(meta.tree.path_of, _inodes_in(meta, segments)))
+    return sorted(map(os.fsdecode, islice(paths, limit)))

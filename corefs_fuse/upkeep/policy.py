@@ -11,9 +11,10 @@ from corefs_fuse.meta.catalog import Catalog, Group
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import placement
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Layout, unpack_layout
+from corefs_fuse.store.inventory import Inventory, Layout, unpack_layout
 from corefs_fuse.store.link import Link
 from corefs_fuse.units import format_duration
+from corefs_fuse.upkeep.refusals import Refusals
 
 _PAGE = 512
 
@@ -29,6 +30,7 @@ class Assessment:
     failed: list[int] = field(default_factory=list)
     due: list[int] = field(default_factory=list)
     due_in_s: float = math.inf  # until more falls due, if no host comes or goes
+    lost: bool = False  # too few blocks are left, even if every host that is to stay comes back
 
     @property
     def margin(self) -> int:
@@ -48,6 +50,9 @@ def assess(
 ) -> Assessment:
     found = Assessment(layout, layout.holders(link for link in links.values() if link.up))
     awaited = [link for link in links.values() if not link.up and not link.member.draining]
+    if found.margin < 0:
+        hoped_for = [link for link in links.values() if link.up] + awaited
+        found.lost = len(layout.holders(hoped_for)) < layout.code.k
     down_s: list[float] = []
     for index in sorted(set(range(layout.code.n)) - found.holders.keys()):
         expected = [
@@ -119,6 +124,7 @@ def stored_bytes(groups: Groups) -> Counter[int]:
 
 class Outlook(NamedTuple):
     ready: bool  # whether repair has work that it can do now
+    stuck: bool  # whether blocks are due that no host can take
     waiting: str | None  # why other work waits
 
 
@@ -128,6 +134,8 @@ class Policy:
 
     _catalog: Catalog
     _hosts: Hosts
+    _inventory: Inventory
+    _refusals: Refusals
     _settings: Settings
 
     def assess(self, layout: Layout, at_once: bool = False) -> Assessment:
@@ -141,10 +149,37 @@ class Policy:
         ]
         return sorted(groups, key=lambda each: each[1].margin)
 
+    def block_bytes(self, group: Group) -> int:
+        """The size of a block of the group's first segment, where any pass over it begins."""
+        stored = self._inventory.get(self._catalog.with_layout(group.layout, 0, 1)[0])
+        assert stored
+        return stored[0].shape.block_bytes
+
+    def willing(self, block_bytes: int = 0) -> dict[int, Link]:
+        """The members that are not known to refuse a block of this size."""
+        return {
+            member: link
+            for member, link in self._hosts.links.items()
+            if not self._refusals.blocks.cause(link)
+            and (not link.space or link.space.free_bytes > block_bytes)
+        }
+
     def outlook(self, groups: Groups) -> Outlook:
-        short = [found for _, found in groups if not found.whole and found.margin >= 0]
-        ready = any(choose_targets(0, found, self._hosts.links) for found in short)
-        return Outlook(ready, self._why_waiting(short, ready))
+        short = [(group, found) for group, found in groups if not found.whole and found.margin >= 0]
+        ready = stuck = no_room = False
+        for group, found in short:
+            if not found.due:
+                continue
+            if choose_targets(0, found, self.willing(self.block_bytes(group))):
+                ready = True
+            else:
+                stuck = True
+                no_room = no_room or bool(choose_targets(0, found, self._hosts.links))
+        if no_room:
+            return Outlook(
+                ready, stuck, "The hosts for the missing blocks are full or refuse them."
+            )
+        return Outlook(ready, stuck, self._why_waiting([found for _, found in short], ready))
 
     def _why_waiting(self, short: list[Assessment], ready: bool) -> str | None:
         hurried = (self.assess(found.layout, at_once=True) for found in short)

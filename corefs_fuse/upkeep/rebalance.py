@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import islice
 
+import trio
+
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
@@ -21,14 +23,15 @@ from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.store import placement
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import clear, read_identity
-from corefs_fuse.store.inventory import Inventory, Layout
+from corefs_fuse.store.inventory import Inventory, Layout, unpack_layout
 from corefs_fuse.store.link import Link, visit
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.rescue import download_block, verify_block
 from corefs_fuse.store.segment import SegmentRef, block_path
 from corefs_fuse.store.uploader import Uploader, put_block
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
-from corefs_fuse.upkeep.policy import Policy, free_hosts, segments_in, stored_bytes
+from corefs_fuse.upkeep.policy import Groups, Policy, free_hosts, segments_in, stored_bytes
+from corefs_fuse.upkeep.refusals import Refused
 
 log = logging.getLogger(__name__)
 
@@ -43,8 +46,8 @@ Move = tuple[int, Link, Link]  # index, from, to
 class Rebalancer:
     """Deletes a copy of a block only right after it has verified or stored another.
 
-    Run one call at a time, as the writer. Each batch begins with a record of its own, which proves
-    that the lease is still held.
+    Run one call at a time, as the writer. Each batch begins with a record of its own, and each
+    deletion with a look at the claim, since the process may have been paused and taken over.
     """
 
     _meta: Metadata
@@ -53,7 +56,8 @@ class Rebalancer:
     _uploader: Uploader
     _committer: Committer
     _policy: Policy
-    _volume_id: bytes
+    _refused: Refused
+    _changing_members: trio.Lock
     _change_membership: Callable[[Membership], None]
     _throttle: Throttle
     _priority: LowPriority
@@ -62,7 +66,7 @@ class Rebalancer:
     def __post_init__(self) -> None:
         self._stored: Counter[int] = Counter()
         self._capacity: dict[int, float] = {}
-        self._refusing: set[Link] = set()
+        self._undeletable: set[Link] = set()  # hosts on which a deletion failed, in the last run
 
     def _surplus(self, layout: Layout) -> list[tuple[int, Link, Link]]:
         """(index, a host with a needless copy, the host with the copy that stays)."""
@@ -72,6 +76,7 @@ class Rebalancer:
             (index, link, holders[index])
             for index, member in sorted(layout.held | layout.damaged)
             if (link := links.get(member)) and link.up and holders.get(index, link) is not link
+            if link not in self._undeletable
         ]
 
     def _fill(self, link: Link, extra_bytes: int = 0) -> float:
@@ -90,7 +95,7 @@ class Rebalancer:
                 link
                 for link in free_hosts(layout, links, index)
                 if link is not source
-                and link not in self._refusing
+                and not self._refused.cause(link)
                 and placement.room_bytes(link) > block_bytes
             ]
             target = placement.pick(code, sorted(free, key=self._fill), others)
@@ -105,8 +110,7 @@ class Rebalancer:
                 return index, source, target
         return None
 
-    def _groups_with_work(self) -> list[Group]:
-        groups = self._policy.assess_all()
+    def _groups_with_work(self, groups: Groups) -> list[Group]:
         self._stored = stored_bytes(groups)
         links = self._hosts.links.values()
         sized = all(link.space for link in links)
@@ -124,17 +128,28 @@ class Rebalancer:
         ]
 
     def has_work(self) -> bool:
-        members = self._hosts.membership.members
-        spread = bool(self._meta.values.get(SPREAD_DUE))
-        return (
-            spread or any(member.draining for member in members) or bool(self._groups_with_work())
-        )
+        """Whether a run is worth its while. It may find that the work cannot be done."""
+        if self._meta.values.get(SPREAD_DUE) or self._draining():
+            return True
+        return bool(self._groups_with_work(self._policy.assess_all()))
+
+    def can_act(self, groups: Groups) -> bool:
+        """Whether a run would get something done, as far as can be known."""
+        for group in self._groups_with_work(groups):
+            layout = unpack_layout(group.layout)
+            if self._surplus(layout) or self._next_move(layout, self._policy.block_bytes(group)):
+                return True
+        return any(self._may_leave(link, groups) for link in self._draining())
+
+    def _draining(self) -> list[Link]:
+        return [link for link in self._hosts.links.values() if link.member.draining]
 
     async def run(self) -> int:
         """Return how many bytes were moved or deleted."""
         total_bytes = 0
-        self._refusing = set()
-        while groups := self._groups_with_work():
+        self._undeletable = set()
+        while groups := self._groups_with_work(self._policy.assess_all()):
+            failures = len(self._undeletable), len(self._refused)
             queue: Iterator[int] = (s for g in groups for s in segments_in(self._meta.catalog, g))
             size_bytes = sum(group.length for group in groups) // self._hosts.membership.code.k
             with self._activities.track("rebalance", size_bytes) as progress:
@@ -144,7 +159,7 @@ class Rebalancer:
                         partial(self._rebalance_segment, progress=progress), batch, _AT_ONCE
                     )
             total_bytes += progress.done_bytes
-            if not progress.done_bytes:
+            if not progress.done_bytes and failures == (len(self._undeletable), len(self._refused)):
                 break
         if self._meta.values.get(SPREAD_DUE) and len(self._hosts.up()) == len(self._hosts.links):
             self._meta.values.set(SPREAD_DUE, False)
@@ -181,46 +196,56 @@ class Rebalancer:
         if sound:
             try:
                 await put_block(target, ref.id, index, [content])
-            except HostError:
-                self._refusing.add(target)
+            except HostError as error:
+                if target.up:
+                    self._refused.add(target, f"it did not take a block: {error}")
                 raise
             inventory.mark_sound(ref.id, (index, target.member.id))
             await self._delete(ref, index, source)
         return sound
 
     async def _delete(self, ref: SegmentRef, index: int, link: Link) -> None:
-        if self._committer.stopped:
-            raise self._committer.stopped
-        with link.use() as host:
-            await host.remove(block_path(ref.id, index))
+        try:
+            await self._committer.confirm_lease(link)
+            with link.use() as host:
+                await host.remove(block_path(ref.id, index))
+        except HostError:
+            self._undeletable.add(link)
+            raise
         self._inventory.mark_absent(ref.id, (index, link.member.id))
 
-    def _needed(self, link: Link) -> bool:
-        """Whether a host has a block, sound or not, that no other host that is up has."""
-        others = [other for other in self._hosts.up() if not other.member.draining]
-        layouts = [found.layout for _, found in self._policy.assess_all()]
-        return any(
-            member == link.member.id and index not in layout.holders(others)
-            for layout in layouts + self._uploader.layouts()
+    def _may_leave(self, link: Link, groups: Groups) -> bool:
+        """Whether a quorum stays, and hosts that are up have every block that this one has."""
+        quorum = self._hosts.membership.without(link.member).quorum
+        if sum(other is not link for other in self._hosts.up()) < quorum:
+            return False
+        staying = [other for other in self._hosts.up() if not other.member.draining]
+        return not any(
+            member == link.member.id and index not in layout.holders(staying)
+            for layout in [found.layout for _, found in groups] + self._uploader.layouts()
             for index, member in layout.held | layout.damaged
         )
 
     async def _remove_drained(self) -> None:
-        for link in [link for link in self._hosts.links.values() if link.member.draining]:
+        for link in self._draining():
             if link.up:
                 with suppress(HostError):
                     await self._inventory.refresh(link)
-            await self._committer.sync(afresh=True)
-            membership = self._hosts.membership.without(link.member)
-            others_up = [other for other in self._hosts.up() if other is not link]
-            if link.uploading_bytes or len(others_up) < membership.quorum or self._needed(link):
-                continue
-            was_up = link.up
-            self._change_membership(membership)
-            await self._committer.sync()
-            log.info("host %s is drained, and no longer a member", link.member.name)
+            # Under the lock, the drain cannot be cancelled while the directory is being cleared.
+            async with self._changing_members:
+                await self._committer.sync(afresh=True)
+                still_draining = link in self._draining() and not link.uploading_bytes
+                if still_draining and self._may_leave(link, self._policy.assess_all()):
+                    await self._remove(link)
+
+    async def _remove(self, link: Link) -> None:
+        was_up, writer = link.up, await self._committer.wait_for_lease()
+        self._change_membership(self._hosts.membership.without(link.member))
+        await self._committer.sync()
+        log.info("host %s is drained, and no longer a member", link.member.name)
+        if was_up:
             with suppress(HostError, CorefsError):
-                if was_up:
-                    async with visit(self._hosts.connect, link.url) as host:
-                        if await read_identity(host) == (self._volume_id, link.member.id):
-                            await clear(host)
+                async with visit(self._hosts.connect, link.url) as host:
+                    if await read_identity(host) == link.identity:
+                        await writer.lease.confirm(host)  # a successor may have taken it back
+                        await clear(host)

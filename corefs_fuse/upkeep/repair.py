@@ -12,6 +12,7 @@ import trio
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import LostSegment, RepairReport, RepairTotals
@@ -26,6 +27,7 @@ from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
 from corefs_fuse.upkeep.paths import paths_in
 from corefs_fuse.upkeep.policy import Policy, choose_targets, segments_in
+from corefs_fuse.upkeep.refusals import Refused
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +48,9 @@ class Repairer:
     _hosts: Hosts
     _inventory: Inventory
     _uploader: Uploader
+    _committer: Committer
     _policy: Policy
+    _refused: Refused
     _volume_id: bytes
     _throttle: Throttle
     _priority: LowPriority
@@ -55,7 +59,6 @@ class Repairer:
     def __post_init__(self) -> None:
         self.at_once = False  # whether to wait for neither the grace period nor the threshold
         self._gate = Gate()
-        self._refusing: set[int] = set()  # members that did not take a block
         self._hopeless: dict[int, Layout] = {}  # segments that failed, as they were then
         self._failures_from: tuple[object, float] = (None, 0.0)
 
@@ -69,22 +72,15 @@ class Repairer:
             connections == self._connections() and trio.current_time() - since < _FORGET_FAILURES_S
         )
         if not (only_if_old and fresh):
-            self._refusing, self._hopeless = set(), {}
+            self._refused.clear()
+            self._hopeless = {}
             self._failures_from = (self._connections(), trio.current_time())
-
-    def _willing(self, block_bytes: int = 0) -> dict[int, Link]:
-        return {
-            member: link
-            for member, link in self._hosts.links.items()
-            if member not in self._refusing
-            and (not link.space or link.space.free_bytes > block_bytes)
-        }
 
     def _queue(self, progress: Progress) -> Iterator[int]:
         """Segments to repair. It ends when a host comes or goes, as the order is then stale."""
         work = []
         for group, found in self._policy.assess_all(self.at_once):
-            targets = choose_targets(0, found, self._willing())
+            targets = choose_targets(0, found, self._policy.willing())
             if targets and found.margin + len(found.layout.damaged) >= 0:
                 work.append((group, group.length * len(targets) // found.layout.code.k))
         progress.total_bytes = progress.done_bytes + sum(size for _, size in work)
@@ -107,7 +103,7 @@ class Repairer:
                 await trio.lowlevel.checkpoint()
 
         def state() -> object:
-            return report.rebuilt_bytes, len(self._refusing), self._connections(), self.at_once
+            return report.rebuilt_bytes, len(self._refused), self._connections(), self.at_once
 
         try:
             with self._activities.track("repair", 0) as progress:
@@ -137,13 +133,14 @@ class Repairer:
         if not stored or segment in self._uploader.in_flight:
             return None
         ref, layout = stored
-        if not self._meta.extents.uses(segment):
+        # Until its deletion is committed, a new client would still need the segment.
+        if not self._meta.extents.uses(segment) and not self._committer.pending_bytes:
             self._meta.catalog.mark_dead(segment, runtime.now_s())
             return None
         if self._hopeless.get(segment) == layout:
             return None
         found = self._policy.assess(layout, self.at_once)
-        targets = choose_targets(segment, found, self._willing(ref.shape.block_bytes))
+        targets = choose_targets(segment, found, self._policy.willing(ref.shape.block_bytes))
         return (ref, targets) if targets else None
 
     async def _repair(self, segment: int, report: RepairReport, progress: Progress) -> None:
@@ -170,8 +167,8 @@ class Repairer:
             try:
                 await put_block(link, segment, index, block)
             except HostError as error:
-                if link.up and link.member.id not in self._refusing:
-                    self._refusing.add(link.member.id)
+                if link.up and not self._refused.cause(link):
+                    self._refused.add(link, f"it did not take a block: {error}")
                     report.problems.append(f"{link.member.name} did not take a block: {error}")
                     log.warning("repair: %s", report.problems[-1])
                 return False

@@ -1,18 +1,17 @@
 """Scrub: every block held to its digest, so that damage is found while it can still be mended."""
 
 import logging
+import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 
+import trio
 from msgspec import convert
 from msgspec.structs import asdict
 
-from backends.contract import HostDown, HostError
+from backends.contract import HostDown
 from corefs_fuse import runtime
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.history import History
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
@@ -22,21 +21,41 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rescue import verify_block
+from corefs_fuse.upkeep.clock import age_s
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
 from corefs_fuse.upkeep.policy import all_segments
+from corefs_fuse.upkeep.survey import Surveyor
 
 log = logging.getLogger(__name__)
 
 _BATCH = 16
 _AT_ONCE = 2
+_MAKE_UP_INTERVAL_S = 3600.0  # so that a host that comes and goes is not scrubbed without end
 
 
 class ScrubProgress(ScrubCounts):
     last_segment: int = 0
+    only_hosts: tuple[str, ...] = ()  # when it makes up for hosts that the last scrub skipped
+
+    def skip(self, links: list[Link]) -> None:
+        self.skipped_hosts = sorted({*self.skipped_hosts, *(link.member.name for link in links)})
 
 
 LAST_SCRUB = LocalValue[ScrubSummary | None]("last_scrub", ScrubSummary, None)
 _UNFINISHED_SCRUB = LocalValue[ScrubProgress | None]("unfinished_scrub", ScrubProgress | None, None)
+
+
+def _made_up(last: ScrubSummary, counts: ScrubProgress) -> ScrubSummary:
+    """The last scrub, with what was found later on hosts that it skipped."""
+    done = set(counts.only_hosts) - set(counts.skipped_hosts)
+    return ScrubSummary(
+        checked_bytes=last.checked_bytes + counts.checked_bytes,
+        checked_blocks=last.checked_blocks + counts.checked_blocks,
+        damaged_blocks=last.damaged_blocks + counts.damaged_blocks,
+        damaged_logs=last.damaged_logs + counts.damaged_logs,
+        skipped_hosts=[name for name in last.skipped_hosts if name not in done],
+        finished=last.finished,
+    )
 
 
 @dataclass
@@ -46,36 +65,53 @@ class Scrubber:
     _meta: Metadata
     _hosts: Hosts
     _inventory: Inventory
-    _committer: Committer
-    _history: History
+    _surveyor: Surveyor
     _settings: Settings
     _priority: LowPriority
     _activities: Activities
 
     def __post_init__(self) -> None:
         self._throttle = Throttle(lambda: self._settings.scrub_bandwidth)
+        self._make_up_at = -math.inf
 
-    def due(self) -> bool:
-        meta, interval_s = self._meta, self._settings.scrub_interval_s
-        root, last = meta.tree.get(ROOT_INO), meta.values.get(LAST_SCRUB)
+    async def run_if_due(self) -> None:
+        """A host that a scrub skipped is scrubbed when it is back, not an interval later."""
+        values, interval_s = self._meta.values, self._settings.scrub_interval_s
+        root, last = self._meta.tree.get(ROOT_INO), values.get(LAST_SCRUB)
+        if not interval_s or not self._hosts.up():
+            return
         last_s = last.finished if last else root.born_ns / 1e9 if root else 0
-        overdue = runtime.now_s() - last_s >= interval_s
-        return bool(interval_s and (overdue or meta.values.get(_UNFINISHED_SCRUB)))
+        if unfinished := values.get(_UNFINISHED_SCRUB):
+            await self._run(unfinished)
+        elif age_s(last_s) >= interval_s:
+            await self._run(ScrubProgress())
+        elif last and trio.current_time() >= self._make_up_at:
+            up = {link.member.name for link in self._hosts.up()}
+            if back := [name for name in last.skipped_hosts if name in up]:
+                self._make_up_at = trio.current_time() + _MAKE_UP_INTERVAL_S
+                await self._run(ScrubProgress(only_hosts=tuple(back)))
 
     async def run(self) -> ScrubSummary:
-        """Go on from where the last scrub was stopped, if it was."""
+        """Go on from where the last scrub of all hosts was stopped, if it was."""
+        unfinished = self._meta.values.get(_UNFINISHED_SCRUB)
+        resume = unfinished if unfinished and not unfinished.only_hosts else None
+        return await self._run(resume or ScrubProgress())
+
+    async def _run(self, counts: ScrubProgress) -> ScrubSummary:
         values = self._meta.values
-        counts = values.get(_UNFINISHED_SCRUB) or ScrubProgress()
-        await self._inventory.refresh_all()
+        counts.damaged_logs += len(await self._surveyor.look_at_all(deep=True))
         await self.check_blocks(counts, lambda: values.set(_UNFINISHED_SCRUB, counts))
-        await self._check_logs(counts)
-        result = convert(asdict(counts) | {"finished": runtime.now_s()}, ScrubSummary)
+        counts.skip([link for link in self._hosts.links.values() if not link.up])
+        summary = convert(asdict(counts) | {"finished": runtime.now_s()}, ScrubSummary)
         values.set(_UNFINISHED_SCRUB, None)
-        values.set(LAST_SCRUB, result)
+        if counts.only_hosts and (last := values.get(LAST_SCRUB)):
+            values.set(LAST_SCRUB, _made_up(last, counts))
+        elif counts.checked_blocks or len(counts.skipped_hosts) < len(self._hosts.links):
+            values.set(LAST_SCRUB, summary)
         log.info(
             "scrub found %d damaged blocks in %d", counts.damaged_blocks, counts.checked_blocks
         )
-        return result
+        return summary
 
     async def check_blocks(
         self, counts: ScrubProgress, save: Callable[[], None] = lambda: None
@@ -91,13 +127,14 @@ class Scrubber:
             ref, layout = stored
 
             async def check(copy: tuple[int, int]) -> None:
-                if not (link := self._hosts.links.get(copy[1])):
+                link = self._hosts.links.get(copy[1])
+                if not link or (counts.only_hosts and link.member.name not in counts.only_hosts):
                     return
                 await self._throttle.spend(ref.shape.block_bytes)
                 try:
                     sound = await verify_block(self._inventory, ref, copy[0], link)
                 except HostDown:
-                    counts.skipped_hosts = sorted({*counts.skipped_hosts, link.member.name})
+                    counts.skip([link])
                     return
                 counts.damaged_blocks += not sound and self._meta.extents.uses(segment)
                 counts.checked_blocks += 1
@@ -113,19 +150,3 @@ class Scrubber:
                 await runtime.run_all(check_segment, batch, _AT_ONCE)
                 counts.last_segment = batch[-1]
                 save()
-
-    async def _check_logs(self, counts: ScrubProgress) -> None:
-        """Only the writer can mend a copy of the log."""
-        committer = self._committer
-        if not (writer := committer.writer) or committer.stopped:
-            return
-
-        async def check(link: Link) -> None:
-            with suppress(HostError):
-                sound = await writer.verify(link)
-                counts.damaged_logs += not sound
-
-        await committer.wait_for_stragglers()
-        async with self._history.lock:
-            await runtime.run_all(check, self._hosts.up())
-        await committer.wait_for_stragglers()

@@ -8,7 +8,7 @@ from corefs_fuse import runtime
 from corefs_fuse.reports import Code, HostStatus, RepairStatus, StatusReport, Without
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.advice import advise
-from corefs_fuse.upkeep.findings import FILES_NAMED, Findings
+from corefs_fuse.upkeep.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
 from corefs_fuse.upkeep.policy import stored_bytes
 
 
@@ -20,7 +20,7 @@ def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
         url=link.url,
         state=findings.host_states[link],
         since=runtime.now_s() - link.silence_s if silent else link.since_s,
-        problem=None if answers else link.problem or "no answer",
+        problem=findings.faults.get(link) if answers else link.problem or "no answer",
         wrong_directory=link.wrong_directory,
         draining=link.member.draining,
         zone=link.member.zone or None,
@@ -29,6 +29,7 @@ def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
         total_bytes=link.space.total_bytes if link.space else None,
         round_trip_ms=round(1000 * link.latency_s, 2) if answers else None,
         can_compute=link.can_compute if link.up else None,
+        whole_log=link in findings.whole_logs if answers else None,
     )
 
 
@@ -43,7 +44,7 @@ def _degraded_bytes(findings: Findings) -> int:
 def _without(findings: Findings, members: Collection[int]) -> Without:
     links = {link.member.id: link for link in findings.host_states}
     gone = [links[member] for member in members]
-    left = [link for link in findings.answering if link not in gone]
+    left = [link for link in findings.writable if link not in gone]
     can_lose = findings.can_lose(gone)
     return Without(
         hosts=[link.member.name for link in gone],
@@ -70,6 +71,11 @@ def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
         degraded_bytes=_degraded_bytes(findings),
         files_at_risk=findings.files_at_risk[:FILES_NAMED],
         more_files_at_risk=len(findings.files_at_risk) > FILES_NAMED,
+        lost_files=findings.lost_files[:LOST_FILES_NAMED],
+        more_lost_files=len(findings.lost_files) > LOST_FILES_NAMED or findings.unexamined_losses,
+        zones_at_risk=findings.zones_at_risk,
+        listed=findings.listed_s,
+        mountpoint=findings.mountpoint,
         repair=RepairStatus(**asdict(findings.repair_totals), waiting=findings.outlook.waiting),
         last_scrub=findings.last_scrub,
         advice=advise(findings),

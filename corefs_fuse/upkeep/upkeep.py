@@ -22,9 +22,13 @@ from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
 from corefs_fuse.upkeep.passphrase import Passphrase
 from corefs_fuse.upkeep.policy import Policy, choose_targets
 from corefs_fuse.upkeep.rebalance import Rebalancer
+from corefs_fuse.upkeep.refusals import Refusals
 from corefs_fuse.upkeep.repair import Repairer
+from corefs_fuse.upkeep.salvage import Salvager
 from corefs_fuse.upkeep.scrub import Scrubber
 from corefs_fuse.upkeep.status import describe
+from corefs_fuse.upkeep.survey import Surveyor
+from corefs_fuse.upkeep.suspects import Suspects
 from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -45,12 +49,10 @@ class Upkeep:
     def __init__(self, volume: Volume) -> None:
         meta, hosts, inventory = volume.meta, volume.hosts, volume.inventory
         committer, uploader, settings = volume.committer, volume.uploader, volume.settings
-        volume_id = volume.keys.volume_id
         self.activities = activities = Activities()
         self.running = False  # whether the background work is
         self.reconfigured = Signal()
         self._hosts = hosts
-        self._inventory = inventory
         self._committer = committer
         self._history = volume.history
         self._trimmer = volume.trimmer
@@ -62,10 +64,36 @@ class Upkeep:
 
         # Rebuilding and moving blocks count as one kind of traffic.
         throttle, priority = Throttle(lambda: settings.repair_bandwidth), low_priority()
-        self._policy = policy = Policy(meta.catalog, hosts, settings)
-        self._lister = Lister(hosts, inventory)
+        changing_members = trio.Lock()
+        compactor = Compactor(meta.extents, volume.reader, volume.admission, volume.stager)
+        self._refusals = refusals = Refusals(meta.values)
+        self._policy = policy = Policy(meta.catalog, hosts, inventory, refusals, settings)
+        lister = Lister(meta, hosts, inventory)
+        self._suspects = Suspects(
+            volume.directory.path, volume.workspace.path, meta.catalog, hosts, inventory
+        )
+        self._surveyor = Surveyor(
+            meta.catalog,
+            hosts,
+            volume.election,
+            committer,
+            lister,
+            self._suspects,
+            refusals,
+            self._follower,
+        )
         self._repairer = Repairer(
-            meta, hosts, inventory, uploader, policy, volume_id, throttle, priority, activities
+            meta,
+            hosts,
+            inventory,
+            uploader,
+            committer,
+            policy,
+            refusals.blocks,
+            volume.keys.volume_id,
+            throttle,
+            priority,
+            activities,
         )
         self._rebalancer = Rebalancer(
             meta,
@@ -74,14 +102,22 @@ class Upkeep:
             uploader,
             committer,
             policy,
-            volume_id,
+            refusals.blocks,
+            changing_members,
             volume.change_membership,
             throttle,
             priority,
             activities,
         )
+        self._salvager = Salvager(meta, hosts, inventory, committer, compactor, policy)
         self._scrubber = Scrubber(
-            meta, hosts, inventory, committer, volume.history, settings, low_priority(), activities
+            meta,
+            hosts,
+            inventory,
+            self._surveyor,
+            settings,
+            low_priority(),
+            activities,
         )
         self._collector = Collector(
             meta,
@@ -91,7 +127,7 @@ class Upkeep:
             uploader,
             committer,
             volume.admission,
-            Compactor(meta.extents, volume.reader, volume.admission, volume.stager),
+            compactor,
             settings,
             low_priority(),
             activities,
@@ -99,7 +135,7 @@ class Upkeep:
         self._checker = Checker(
             meta,
             hosts,
-            inventory,
+            self._surveyor,
             volume.spool,
             volume.reader,
             volume.keys,
@@ -110,7 +146,19 @@ class Upkeep:
             volume.condemn_database,
         )
         self._inspector = Inspector(
-            volume.directory.path, meta, hosts, committer, volume.admission, policy, settings
+            volume.directory.path,
+            meta,
+            hosts,
+            committer,
+            volume.admission,
+            policy,
+            refusals,
+            lister,
+            self._surveyor,
+            self._rebalancer,
+            self._salvager,
+            self._collector,
+            settings,
         )
         self.members = Members(
             meta.values,
@@ -122,8 +170,11 @@ class Upkeep:
             volume.directory,
             volume.local_urls,
             volume.change_membership,
+            refusals.set_up,
+            changing_members,
         )
         self.passphrase = Passphrase(meta.values, hosts, committer, volume.keys, volume.directory)
+        self._gc_problems: list[str] = []
         self._repair_wake = Signal(hosts.changed, inventory.changed, self.reconfigured)
         self._hosts_at_last_repair: list[Link] = []
         self._repairing = trio.Lock()
@@ -131,14 +182,15 @@ class Upkeep:
         self._trimming = trio.Lock()
         self._collecting = trio.Lock()
 
-    async def status(self, without: Collection[int] = (), look: bool = True) -> StatusReport:
-        """With `look`, ask the hosts first, for less than two seconds."""
+    async def status(
+        self, without: Collection[int] = (), look: bool = True, mountpoint: str | None = None
+    ) -> StatusReport:
+        """Without `look`, report what is known already."""
+        unseen = []
         if look:
-            await self._hosts.probe(1.5)
-            if not self.running:
-                with trio.move_on_after(1.0):
-                    await self._inventory.refresh_all()
-        report = describe(self._inspector.inspect(self.running), without)
+            unseen = await self._surveyor.look(in_background_too=self.running)
+            self._salvager.drop_unused()
+        report = describe(self._inspector.inspect(self.running, mountpoint, unseen), without)
         report.activities = self.activities.report()
         return report
 
@@ -153,14 +205,21 @@ class Upkeep:
     def _has_lease(self) -> bool:
         return self._committer.writable and self._committer.writer is not None
 
-    async def _try_for_lease(self) -> str | None:
+    async def _try_for_lease(self) -> CorefsError | None:
         """Return why this process cannot write, if it cannot."""
         try:
             await self._committer.start()
             await self._committer.sync()
         except (Fenced, Unavailable, NoSpace) as error:
-            return str(error)
+            return error
         return None
+
+    def _has_work_for_writer(self) -> bool:
+        return (
+            self._rebalancer.has_work()
+            or self._salvager.has_work()
+            or self._trimmer.checkpoint_lost()
+        )
 
     async def repair(self, at_once: bool = False) -> RepairReport:
         await self._wait_for_hosts()
@@ -172,28 +231,54 @@ class Upkeep:
             async with self._repairing:
                 self._repairer.at_once = at_once
                 self._repairer.forget_failures()
-                await self._inventory.refresh_all()
-                if self._rebalancer.has_work() or self._committer.lacking_log():
+                await self._surveyor.look_at_all()
+                if self._has_work_for_writer() or self._surveyor.broken_logs():
                     obstacle = await self._try_for_lease()
-                await self._repair_and_rebalance(report)
-                if self._rebalancer.has_work() and not self._committer.started:
+                    await self._mend_logs()
+                await self._mend_blocks(report)
+                if self._has_work_for_writer() and not self._committer.started:
                     obstacle = await self._try_for_lease()
-                    await self._rebalance(report)
+                    await self._mend_blocks(report)
         finally:
             self._repairer.at_once = False
         if obstacle:
             report.problems.append(f"Only a writer can move blocks or mend a log. {obstacle}")
         self._repairer.add_unreachable(report)
         report.waiting = self._policy.outlook(self._policy.assess_all()).waiting
+        if self._surveyor.broken_logs():
+            await self._mend_logs()
+        report.broken_logs = [link.member.name for link in self._surveyor.broken_logs()]
         return report
 
-    async def _repair_and_rebalance(self, report: RepairReport) -> None:
+    async def _mend_logs(self) -> None:
+        if self._has_lease:
+            await self._committer.wait_for_stragglers()
+            await self._surveyor.check_logs()
+            for link in self._surveyor.broken_logs():
+                if not link.lagging:
+                    self._refusals.log.add(link, "it does not take the log")
+
+    async def _mend_blocks(self, report: RepairReport) -> None:
         """Missing blocks first. Then the tidying, which may free hosts to take more of them."""
         await self._repairer.run(report)
+        await self._salvage(report)
+        moved_bytes = report.moved_bytes
         await self._rebalance(report)
-        if report.moved_bytes:
+        if report.moved_bytes > moved_bytes:
             await self._repairer.run(report)
             await self._rebalance(report)
+
+    async def _salvage(self, report: RepairReport) -> None:
+        if not self._has_lease:
+            return
+        try:
+            if self._trimmer.checkpoint_lost():
+                async with self._trimming:
+                    await self._trimmer.trim_when_due()
+            if self._salvager.has_work():
+                await self._salvager.run()
+        except (Fenced, Unavailable, NoSpace) as error:
+            report.problems.append(f"What is left of lost data cannot be saved now. {error}")
 
     async def _rebalance(self, report: RepairReport) -> None:
         if self._has_lease and self._rebalancer.has_work():
@@ -216,7 +301,7 @@ class Upkeep:
         await self._committer.start()
         await self._committer.sync()
         async with self._trimming:
-            with suppress(NoSpace):  # deleting comes first, then
+            with suppress(NoSpace, Unavailable):  # deleting comes first, then
                 await self._trimmer.trim_when_due(thorough=True)
         async with self._collecting:
             return await self._collector.run(sweep=True, at_once=at_once, thorough=True)
@@ -231,13 +316,19 @@ class Upkeep:
         self.running = True
         await self._hosts.wait_for_logins(len(self._hosts.links), CONNECT_S)
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._repeat, "listing", self._lister.list_when_due)
+            nursery.start_soon(self._repeat, "listing", self._surveyor.look_when_due)
             nursery.start_soon(self._repeat, "repair", self._repair_when_due)
             nursery.start_soon(self._repeat, "scrub", self._scrub_when_due)
             nursery.start_soon(self._repeat, "passphrase", self.passphrase.spread_when_due)
+            if self._follower:
+                nursery.start_soon(self.publish_damage)
             if self._committer.started:
                 nursery.start_soon(self._repeat, "checkpoint", self._checkpoint_when_due)
                 nursery.start_soon(self._repeat, "gc", self._collect_when_due)
+
+    async def publish_damage(self) -> None:
+        """Let status know what this follower finds, until cancelled."""
+        await self._repeat("reporting damage", self._suspects.publish)
 
     async def _repeat(self, name: str, step: Callable[[], Awaitable[None]]) -> None:
         """A fault in upkeep must not take the mount with it."""
@@ -256,19 +347,19 @@ class Upkeep:
 
     async def _repair_when_due(self) -> None:
         hosts = self._hosts
-        await self._lister.wait_briefly()
+        await self._surveyor.wait_briefly()
         fired = self._repair_wake.count
         started = trio.current_time()
         groups = self._policy.assess_all()
         cost_s = trio.current_time() - started
         due = any(choose_targets(0, found, hosts.links) for _, found in groups)
-        if due or (self._committer.writable and self._rebalancer.has_work()):
+        if due or (self._committer.writable and self._has_work_for_writer()):
             if self._hosts_at_last_repair != hosts.up():
                 self._hosts_at_last_repair = hosts.up()
                 await hosts.retry(len(hosts.links))  # after an outage, they come back one by one
             async with self._repairing:
                 self._repairer.forget_failures(only_if_old=True)
-                await self._repair_and_rebalance(RepairReport())
+                await self._mend_blocks(RepairReport())
         if self._repair_wake.count == fired:
             waits_s = [found.due_in_s for _, found in groups]
             await self._repair_wake.wait(min([_LOOK_INTERVAL_S, *waits_s]))
@@ -278,8 +369,7 @@ class Upkeep:
         interval_s = self._settings.scrub_interval_s or math.inf
         await self.reconfigured.wait(min(_LOOK_INTERVAL_S, interval_s))
         async with self._scrubbing:
-            if self._scrubber.due():
-                await self._scrubber.run()
+            await self._scrubber.run_if_due()
 
     async def _checkpoint_when_due(self) -> None:
         head = self._history.head
@@ -294,6 +384,9 @@ class Upkeep:
             await trio.sleep(_TIDY_INTERVAL_S)
             if self._collector.urgent():
                 break
-        if self._committer.writable and len(self._hosts.up()) == len(self._hosts.links):
+        if self._committer.writable and len(self._hosts.up()) >= self._hosts.membership.quorum:
             async with self._collecting:
-                await self._collector.run(sweep=self._collector.sweep_due())
+                report = await self._collector.run(sweep=self._collector.sweep_due())
+            if report.problems and report.problems != self._gc_problems:
+                log.info("gc skipped hosts: %s", " ".join(report.problems))
+                self._gc_problems = report.problems

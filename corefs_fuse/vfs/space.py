@@ -85,6 +85,10 @@ class Admission:
     def _local_free_bytes(self) -> int:
         return self._spool.free_bytes() - self._files.buffered_bytes
 
+    def client_disk_full(self) -> bool:
+        """Whether cuts fail, or writes would even with the spool empty."""
+        return self._cutter.disk_full or self._spool.free_bytes() + self._spool.size_bytes <= 0
+
     def _cut_due(self) -> bool:
         """Cutting just as the buffers would fill a segment leaves no short one behind."""
         limit_bytes = self._settings.spool_limit_bytes

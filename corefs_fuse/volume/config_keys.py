@@ -191,7 +191,8 @@ _KEYS = (
     _duration(
         "gc.delay",
         "gc_delay_s",
-        "How long deleted data stays on the hosts, for read-only mounts that still use it.",
+        "How long deleted data stays on the hosts, for read-only mounts that still use it. "
+        "It does not apply when the hosts are full.",
     ),
     Key(
         "metrics.listen",

@@ -73,6 +73,7 @@ def host_row(name, state="up", **changes):
         "total_bytes": 2**41 if up else None,
         "round_trip_ms": 12.5 if up else None,
         "can_compute": True if up else None,
+        "whole_log": True if up else None,
     } | changes
 
 
@@ -92,6 +93,10 @@ def report_of(**changes):
         "degraded_bytes": 0,
         "files_at_risk": [],
         "more_files_at_risk": False,
+        "lost_files": [],
+        "more_lost_files": False,
+        "zones_at_risk": [],
+        "listed": 4599.0,
         "repair": {
             "rebuilt_bytes": 0,
             "downloaded_bytes": 0,

@@ -1,4 +1,4 @@
-"""Garbage collection frees what is dead, and stops at any doubt."""
+"""Garbage collection frees what is dead, and leaves out a host that is in doubt."""
 
 import os
 import random
@@ -84,29 +84,32 @@ def test_an_open_file_with_no_name_is_kept(client, rig):
     eventually(lambda: client.json("gc", "--now")["deleted_blocks"] == 6)
 
 
-def test_a_host_that_is_away_stops_it(client, rig):
+def test_a_host_that_is_away_is_skipped_and_named(client, rig):
     garbage = make_garbage(client, rig)
     rig.hosts[2].stop()
     try:
         assert "host3" in client.run("gc", "--now", expect=1).stderr
-        assert garbage <= all_blocks(rig)
+        [left] = garbage & all_blocks(rig)
+        assert left.is_relative_to(rig.hosts[2].directory)
     finally:
         rig.hosts[2].start()
     client.run("gc", "--now")
     assert not garbage & all_blocks(rig)
 
 
-@pytest.mark.parametrize("directory", ["blocks", "log"])
-def test_a_directory_that_fails_on_one_host_stops_it(shared_site, client, rig, directory):
+def test_a_host_that_cannot_be_listed_is_skipped_and_named(shared_site, client, rig):
     shared_site.expect_outage("host3")
     garbage = make_garbage(client, rig)
-    path = rig.hosts[2].directory / directory
+    path = rig.hosts[2].directory / "blocks"
     aside = path.rename(path.with_name("aside"))
+    path.touch()  # or the directory would be made again
     try:
-        assert "host3" in client.run("gc", "--now", expect=1).stderr
+        assert client.json("gc", "--now", expect=1)["skipped_hosts"] == ["host3"]
     finally:
+        path.unlink()
         aside.rename(path)
-    assert garbage <= all_blocks(rig)
+    [left] = garbage & all_blocks(rig)
+    assert left.is_relative_to(path)
     client.run("gc", "--now")
     assert not garbage & all_blocks(rig)
 

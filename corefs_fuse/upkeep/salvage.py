@@ -1,0 +1,158 @@
+"""Segments that cannot be rebuilt: saving the files that still read, and naming the others.
+
+Small files share a segment, and one that lies in a surviving data block is unharmed. Once those
+have moved, deleting the lost files is enough to be rid of the segment.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import filterfalse, islice
+
+from backends.contract import HostDown
+from corefs_fuse import runtime
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.schema import CHECKPOINT_INO
+from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.store.chunks import CHUNK_BYTES
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.rescue import verify_block
+from corefs_fuse.store.segment import SegmentRef
+from corefs_fuse.upkeep.compact import Compactor, Live, in_batches
+from corefs_fuse.upkeep.policy import Assessment, Groups, Policy, segments_in
+from corefs_fuse.vfs.files import run_of
+
+_MAX_SEGMENTS = 1000  # that are remembered, and that status looks into
+
+# Segments from which nothing more can be saved, with the indexes of the blocks that they had then.
+_EXHAUSTED = LocalValue[dict[int, list[int]]]("exhausted", dict[int, list[int]], {})
+
+
+@dataclass
+class Losses:
+    segments: list[int]  # every file that still uses one of these is lost
+    unexamined: bool  # whether other segments are beyond repair too
+
+
+def _may_be_readable(extent: Extent, ref: SegmentRef, found: Assessment) -> bool:
+    """Reads that are sure to fail are not tried, as each has every host searched for blocks."""
+    if found.margin + len(found.layout.damaged) >= 0:
+        return True
+    run, body_bytes = run_of(extent), ref.shape.body_bytes
+    start = run.chunk_position(extent.skip // CHUNK_BYTES)
+    end = run.chunk_position(-(-(extent.skip + extent.length) // CHUNK_BYTES))
+    return found.holders.keys() >= set(range(start // body_bytes, -(-end // body_bytes)))
+
+
+@dataclass
+class Salvager:
+    """It deletes nothing. A file counts as lost only while its segment has the same blocks."""
+
+    _meta: Metadata
+    _hosts: Hosts
+    _inventory: Inventory
+    _committer: Committer
+    _compactor: Compactor
+    _policy: Policy
+
+    def _segments(self, groups: Groups) -> Iterator[tuple[int, Assessment]]:
+        for group, found in groups:
+            for segment in segments_in(self._meta.catalog, group):
+                yield segment, found
+
+    def _in_the_way(self, found: Assessment) -> bool:
+        """Whether waiting for hosts cannot help a segment, or it holds up a drain."""
+        members = {member for _, member in found.layout.held | found.layout.damaged}
+        links = [link for member, link in self._hosts.links.items() if member in members]
+        leaving = any(link.member.draining and not link.up for link in links)
+        return found.lost or (found.margin < 0 and leaving)
+
+    def losses(self, groups: Groups) -> Losses:
+        lost = [(group, found) for group, found in groups if found.lost]
+        layouts = {group.layout: sorted(found.holders) for group, found in lost}
+        segments = [
+            segment
+            for segment, indexes in (self._meta.values.get(_EXHAUSTED) if lost else {}).items()
+            if (row := self._meta.catalog.get(segment))
+            and layouts.get(row[1]) == indexes
+            and self._meta.extents.uses(segment)
+        ]
+        return Losses(segments, len(segments) < sum(group.segments for group, _ in lost))
+
+    def _unused(self, limit: int | None) -> list[int]:
+        short = [(group, found) for group, found in self._policy.assess_all() if found.margin < 0]
+        segments = (segment for segment, _ in islice(self._segments(short), limit))
+        return [segment for segment in segments if not self._meta.extents.uses(segment)]
+
+    def drop_unused(self) -> None:
+        """Stop counting segments whose files are deleted, if the hosts know of that too."""
+        if not self._committer.pending_bytes:
+            for segment in self._unused(_MAX_SEGMENTS):
+                self._meta.catalog.mark_dead(segment, runtime.now_s())
+
+    def _candidates(self) -> Iterator[int]:
+        exhausted = self._meta.values.get(_EXHAUSTED)
+        groups = [each for each in self._policy.assess_all() if self._in_the_way(each[1])]
+        for segment, found in self._segments(groups):
+            if exhausted.get(segment) != sorted(found.holders):
+                yield segment
+
+    def has_work(self) -> bool:
+        return next(self._candidates(), None) is not None or bool(self._unused(_MAX_SEGMENTS))
+
+    async def run(self) -> None:
+        """Run this as the writer. It raises if no new copy can be stored on n hosts."""
+        await self._commit_unused()
+        extents, values = self._meta.extents, self._meta.values
+        exhausted = {s: indexes for s, indexes in values.get(_EXHAUSTED).items() if extents.uses(s)}
+        for segment in self._candidates():
+            indexes = await self._salvage(segment)
+            remembered = segment in exhausted or len(exhausted) < _MAX_SEGMENTS
+            if indexes is not None and remembered and extents.uses(segment):
+                exhausted[segment] = indexes
+                values.set(_EXHAUSTED, exhausted)
+        await self._commit_unused()
+
+    async def _commit_unused(self) -> None:
+        unused = self._unused(None)
+        await self._committer.sync()
+        for segment in filterfalse(self._meta.extents.uses, unused):
+            self._meta.catalog.mark_dead(segment, runtime.now_s())
+
+    async def _salvage(self, segment: int) -> list[int] | None:
+        """Return the blocks that were to be had, unless that changed on the way."""
+
+        def circumstances() -> object:
+            return self._inventory.get(segment), [(h, h.connections) for h in self._hosts.up()]
+
+        await self._verify_copies(segment)
+        if not (stored := self._inventory.get(segment)):
+            return None
+        ref, found = stored[0], self._policy.assess(stored[1])
+        extents = self._meta.extents.in_segment(segment)
+        # A checkpoint is written anew instead.
+        if not self._in_the_way(found) or any(each.ino == CHECKPOINT_INO for each in extents):
+            return None
+        before = circumstances()
+        # Each extent is tried alone, since a snapshot may use a lost part of the same run.
+        stretches = {
+            (run_of(extent), range(extent.skip, extent.skip + extent.length)): None
+            for extent in extents
+            if _may_be_readable(extent, ref, found)
+        }
+        pieces = (Live(run, [span]) for run, span in stretches)
+        for batch in in_batches(pieces, ref.length):
+            await self._compactor.move(batch)
+        return sorted(found.holders) if circumstances() == before else None
+
+    async def _verify_copies(self, segment: int) -> None:
+        """One failed read marks a block as damaged, and that must not condemn a file."""
+        if stored := self._inventory.get(segment):
+            ref, layout = stored
+            for index, member in sorted(layout.held | layout.damaged):
+                if link := self._hosts.links.get(member):
+                    with suppress(HostDown):
+                        await verify_block(self._inventory, ref, index, link)

@@ -1,0 +1,157 @@
+"""Looking at the hosts, so that status claims only what was checked."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+
+import trio
+
+from backends.contract import TEMPORARY_SUFFIX, HostDown, HostError, NotFound
+from corefs_fuse import runtime
+from corefs_fuse.errors import Fenced
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.election import Election
+from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import CLAIMS_DIRECTORY
+from corefs_fuse.store.link import Link
+from corefs_fuse.upkeep.listing import LIST_INTERVAL_S, Lister
+from corefs_fuse.upkeep.refusals import Refusals
+from corefs_fuse.upkeep.suspects import Suspects
+
+_LOOK_PATIENCE_S = 60.0
+# A mount lists by itself. Status asks it for a fresh listing only while that is cheap.
+_MAX_SEGMENTS_RELISTED = 1024
+_ROUNDS = 3
+_REPAIR_PATIENCE_S = 10.0
+_DEBOUNCE_S = 0.5
+# The top of the directory would also be there if the host's disk had just been unmounted.
+_TRIAL_FILE = f"{CLAIMS_DIRECTORY}/trial{TEMPORARY_SUFFIX}"
+_TRIAL_BYTES = 512
+
+
+@dataclass
+class Surveyor:
+    """Has blocks listed, logs checked and writing tried: on request, and in the background."""
+
+    _catalog: Catalog
+    _hosts: Hosts
+    _election: Election
+    _committer: Committer
+    _lister: Lister
+    _suspects: Suspects
+    _refusals: Refusals
+    _follower: bool
+
+    def __post_init__(self) -> None:
+        self.unwritable: dict[Link, str] = {}  # the hosts that failed their last trial, and why
+        self.other_writer: Fenced | None = None  # why this process could not take the lease
+        self._wake = Signal(self._hosts.changed)
+        self._round_done = trio.Event()
+
+    async def look(self, in_background_too: bool) -> list[Link]:
+        """Look at every host that answers. Return those that were not seen, being silent."""
+        await self._hosts.probe(1.5)
+        deadline = trio.current_time() + _LOOK_PATIENCE_S
+        segments = sum(group.segments for group in self._catalog.groups())
+        relist = not in_background_too or segments <= _MAX_SEGMENTS_RELISTED
+        seen: dict[Link, int] = {}
+
+        async def look_at(link: Link) -> None:
+            connections = link.connections
+            with suppress(HostDown):
+                # A host that has just answered may be silent for a while over a long listing.
+                if await self._answers_probe(link):
+                    if relist:
+                        await self._lister.list_host(link, deadline)
+                    await self._try_writing(link)
+                    seen[link] = connections
+
+        def unseen() -> list[Link]:
+            return [link for link in self._hosts.up() if seen.get(link) != link.connections]
+
+        for _ in range(_ROUNDS):  # hosts may come back meanwhile
+            if not (links := [link for link in unseen() if link.answers]):
+                break
+            await self.check_logs()  # first, as it may bring news of more segments
+            await runtime.run_all(look_at, links)
+            await self._suspects.verify(deadline)
+            await self._look_for_writer()
+        return unseen()
+
+    async def _answers_probe(self, link: Link) -> bool:
+        asked = link.checks_asked
+        while link.answers and link.checks_done < asked:
+            await self._hosts.probed.wait(0.1)
+        return link.answers
+
+    async def _try_writing(self, link: Link) -> None:
+        """A host that has turned read-only looks well until something is written to it."""
+        committer = self._committer
+        in_use = committer.writer and committer.pending_bytes and not committer.obstacle()
+        if (in_use or link.slow) and link in self._committer.whole_logs():
+            self.unwritable.pop(link, None)
+            return
+        try:
+            # A missing directory is for the check of the logs to find.
+            with suppress(NotFound), link.use() as host:
+                await host.put(_TRIAL_FILE, [bytes(_TRIAL_BYTES)])
+                await host.remove(_TRIAL_FILE)
+        except HostDown:
+            raise
+        except HostError as error:
+            self.unwritable[link] = f"it cannot be written to: {error}"
+        else:
+            self.unwritable.pop(link, None)
+
+    async def _look_for_writer(self) -> None:
+        self.other_writer = None
+        if not self._committer.started and not self._follower:
+            try:
+                await self._election.check_vacancy()
+            except Fenced as error:
+                self.other_writer = error
+
+    def broken_logs(self) -> list[Link]:
+        """The hosts that answer, and whose copy of the log was not seen whole and current."""
+        whole = self._committer.whole_logs()
+        return [link for link in self._hosts.up() if link.answers and link not in whole]
+
+    async def check_logs(self, deep: bool = False) -> list[Link]:
+        """Return the hosts whose log fell short. A writer has mended those that it could."""
+        short = await self._committer.check_logs(deep)
+        for link in self._committer.whole_logs():
+            self._refusals.log.discard(link)
+            self._refusals.set_up.discard(link)
+        return short
+
+    async def look_at_all(self, deep: bool = False) -> list[Link]:
+        """For a command that acts on what it finds, however long it takes. See `check_logs`."""
+        short = await self.check_logs(deep)
+        await self._lister.list_all()
+        await self._suspects.verify()
+        return short
+
+    async def look_when_due(self) -> None:
+        """One round in the background, and the wait for the next."""
+        fired = self._wake.count
+        if self._round_done.is_set():
+            self._round_done = trio.Event()
+        try:
+            await self._lister.list_those_due()
+        finally:
+            self._round_done.set()
+        await self.check_logs()
+        await self._suspects.verify()
+        for link in self._hosts.up():
+            if link in self.unwritable or link in self.broken_logs():
+                with suppress(HostDown):
+                    await self._try_writing(link)
+        if self._wake.count == fired:
+            await self._wake.wait(LIST_INTERVAL_S)
+        await trio.sleep(_DEBOUNCE_S)
+
+    async def wait_briefly(self) -> None:
+        """Fresh listings can save repair work, but a large volume's take too long to wait for."""
+        with trio.move_on_after(_REPAIR_PATIENCE_S):
+            await self._round_done.wait()

@@ -1,0 +1,102 @@
+"""Passing damage on from the repair daemon and read-only mounts to the process that reports.
+
+Each has an inventory of its own, and a listing does not show that a block has wrong bytes. So a
+follower names the segments in trouble in a file, which stays when the follower has ended. The
+reader believes none of it, but verifies the blocks in question.
+"""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import msgspec
+import trio
+
+from backends.contract import HostDown
+from corefs_fuse import runtime
+from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Copy, Inventory, unpack_layout
+from corefs_fuse.store.rescue import verify_block
+from corefs_fuse.upkeep.policy import segments_in
+from corefs_fuse.volume.directory import write_atomically
+
+_FILE_NAME = "suspects.json"
+_MAX_SUSPECTS = 1000
+_REST_S = 0.25
+_AT_ONCE = 4
+
+
+class _Suspect(msgspec.Struct):
+    segment: int
+    sound: list[Copy]  # the only copies that the follower has no doubt of
+
+
+@dataclass
+class Suspects:
+    _directory: Path
+    _workspace: Path
+    _catalog: Catalog
+    _hosts: Hosts
+    _inventory: Inventory
+
+    def _worst(self) -> list[_Suspect]:
+        groups = [(unpack_layout(group.layout), group) for group in self._catalog.groups()]
+        groups.sort(key=lambda each: len(each[0].held))
+        suspects = (
+            _Suspect(segment, sorted(layout.held))
+            for layout, group in groups
+            if layout.damaged or len(layout.held) < layout.code.k
+            for segment in segments_in(self._catalog, group)
+        )
+        return list(islice(suspects, _MAX_SUSPECTS))
+
+    async def publish(self) -> None:
+        """Keep this follower's file current, until cancelled."""
+        path, published = self._workspace / _FILE_NAME, None
+        while True:
+            changes, started = self._inventory.changed.count, trio.current_time()
+            suspects = self._worst()
+            if suspects != published:
+                if suspects:
+                    write_atomically(path, msgspec.json.encode(suspects).decode())
+                else:
+                    path.unlink(missing_ok=True)
+                published = suspects
+            await trio.sleep(max(_REST_S, 20 * (trio.current_time() - started)))
+            if self._inventory.changed.count == changes:
+                await self._inventory.changed.wait()
+
+    async def verify(self, deadline: float = math.inf) -> None:
+        """Bring what followers have found into this inventory. A file that is dealt with goes."""
+        if self._workspace != self._directory:
+            return  # the files are meant for the main workspace
+        for path in sorted(self._directory.glob(f"follower-*/{_FILE_NAME}")):
+            with suppress(OSError, msgspec.DecodeError):
+                content = path.read_bytes()
+                suspects = msgspec.json.decode(content, type=list[_Suspect])
+                done = await runtime.run_all(
+                    lambda s: self._verify(s, deadline), suspects, _AT_ONCE
+                )
+                if all(done) and path.read_bytes() == content:
+                    path.unlink()
+
+    async def _verify(self, suspect: _Suspect, deadline: float) -> bool:
+        """Tell whether every copy in doubt could be checked."""
+        if not (stored := self._inventory.get(suspect.segment)):
+            return True
+        ref, layout = stored
+        done = True
+        for index, member in sorted(layout.held.difference(suspect.sound)):
+            if not (link := self._hosts.links.get(member)):
+                continue
+            if not link.answers or trio.current_time() > deadline:
+                done = False
+                continue
+            try:
+                await verify_block(self._inventory, ref, index, link)
+            except HostDown:
+                done = False
+        return done

@@ -1,0 +1,181 @@
+"""Status claims only what was checked."""
+
+from unittest import mock
+
+import trio
+
+from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.mount import commands
+from corefs_fuse.store import segment
+from corefs_fuse.upkeep import survey
+from tests.sim.owner import (
+    delete,
+    failing,
+    fill,
+    heal,
+    mounted_or_not,
+    owner_of,
+    read_only,
+    status_of,
+)
+from tests.sim.stage import scripted
+
+
+async def with_a_file(stage, mounted=True, size_bytes=3000, **options):
+    process = await stage.init(**options)
+    await stage.put(process, b"a", size_bytes)
+    owner = await owner_of(stage, process, mounted)
+    await trio.sleep(5)
+    return owner
+
+
+@mounted_or_not
+async def test_lost_blocks_are_found_however_slow_the_listing(stage, mounted):
+    owner = await with_a_file(stage, mounted)
+    for host in stage.hosts:
+        host.delay_s = 0.6
+    for host in stage.hosts[:4]:
+        delete(host, "blocks/")
+    status = await status_of(owner)
+    assert (status.state, status.files_at_risk) == ("unavailable", ["/a"])
+
+
+@scripted
+async def test_a_listing_that_takes_too_long_goes_on_next_time_and_tells_its_age(stage):
+    with mock.patch.object(segment, "_SHARD_BITS", 28):  # a directory for each segment
+        owner = await with_a_file(stage, mounted=False, size_bytes=30_000)
+        await owner.call(commands.Gc(at_once=True))
+        shards = sorted({name.rpartition("/")[0] for name in stage.blocks()[0]})
+        for host in stage.hosts:
+            host.delay_s = 0.1
+        with mock.patch.object(survey, "_LOOK_PATIENCE_S", 0):
+            assert (await status_of(owner)).listed is None
+            for _ in shards:
+                await trio.sleep(100)
+                status = await status_of(owner)
+            assert status.state == "healthy"
+            assert 100 * (len(shards) - 1) < status.hosts[0].since - status.listed
+            for host in stage.hosts[:4]:
+                delete(host, shards[-1])
+            states = [(await status_of(owner)).state for _ in shards]
+    assert len(shards) > 3
+    assert states[-1] == "unavailable"
+
+
+@mounted_or_not
+async def test_a_missing_log_is_mended_or_counted(stage, mounted):
+    owner = await with_a_file(stage, mounted)
+    for host in stage.hosts[:4]:
+        delete(host, "log")
+    with failing(stage.hosts[:4], "mkdir"):
+        status = await status_of(owner)
+        assert (status.state, status.can_lose) == ("degraded", 1)
+        assert [host.whole_log for host in status.hosts] == [False] * 4 + [True] * 2
+        assert not (await owner.call(commands.Fsck(quick=True))).clean
+        assert (await owner.call(commands.Repair())).broken_logs == ["h1", "h2", "h3", "h4"]
+        assert (await owner.call(commands.Scrub())).repair.failed
+    assert not (await owner.call(commands.Repair())).failed
+    assert await heal(stage, owner) == [b"a"]
+    assert owner.commands == []
+
+
+@mounted_or_not
+async def test_blocks_that_cannot_be_listed_do_not_count(stage, mounted):
+    owner = await with_a_file(stage, mounted)
+    with failing(stage.hosts[:1], "list", "read", "size", "digest", "put", prefix="blocks"):
+        status = await status_of(owner)
+        assert (status.state, status.can_lose) == ("degraded", 2)
+        assert "cannot be listed" in status.hosts[0].problem
+        assert await heal(stage, owner) == [b"a"]
+
+
+@scripted
+async def test_damage_that_only_the_repair_daemon_has_seen_counts(stage):
+    owner = await with_a_file(stage, mounted=False, scrub_interval_s=10)
+    for host, (name,) in zip(stage.hosts[:4], stage.blocks(), strict=False):
+        host.files[name] = bytes(len(host.files[name]))
+    assert (await status_of(owner)).state == "healthy"  # nobody has read them yet
+    daemon = await stage.mount(owner.directory, follower=True)
+    await trio.sleep(30)
+    await daemon.stop()
+    for _ in range(2):
+        status = await status_of(owner)
+        assert (status.state, status.files_at_risk) == ("unavailable", ["/a"])
+
+
+@scripted
+async def test_damage_that_the_daemon_saw_and_that_is_gone_does_not_count(stage):
+    owner = await with_a_file(stage, mounted=False, scrub_interval_s=10)
+    images = [host.image() for host in stage.hosts]
+    for host, (name,) in zip(stage.hosts[:4], stage.blocks(), strict=False):
+        host.files[name] = bytes(len(host.files[name]))
+    daemon = await stage.mount(owner.directory, follower=True)
+    await trio.sleep(30)
+    await daemon.stop()
+    for host, image in zip(stage.hosts, images, strict=True):
+        host.restore(image)
+    assert (await status_of(owner)).state == "healthy"
+
+
+@mounted_or_not
+async def test_a_zone_that_has_more_than_its_share_is_named(stage, mounted):
+    process = await stage.init(("ia", 4, 2), 6)
+    for number, host in enumerate(stage.hosts):
+        await process.upkeep.members.set_zone(host.name, "small" if number < 2 else "large")
+    fill(stage.hosts[0], 3000)
+    await stage.put(process, b"a", 30_000)
+    owner = await owner_of(stage, process, mounted)
+    status = await status_of(owner)
+    assert (status.state, status.can_lose, status.zones_at_risk) == ("degraded", 2, ["large"])
+    await owner.heal()
+    await stage.only(stage.hosts, *stage.hosts[:2], *stage.hosts[6:])
+    assert await stage.readable(await stage.attach(stage.hosts[1], follower=True)) == [b"a"]
+
+
+@mounted_or_not
+async def test_hosts_that_take_nothing_are_not_healthy(stage, mounted):
+    owner = await with_a_file(stage, mounted)
+    with read_only(*stage.hosts[:3]):
+        status = await status_of(owner)
+        assert (status.state, status.can_lose) == ("degraded", 3)
+        assert status.write_problem
+        assert [bool(host.problem) for host in status.hosts] == [True] * 3 + [False] * 3
+    assert (await status_of(owner)).state == "healthy"
+
+
+@scripted
+async def test_data_counts_until_its_deletion_is_committed(stage):
+    owner = await with_a_file(stage)
+    with read_only(*stage.hosts[:3]):
+        owner.process.fs.remove(ROOT_INO, b"a", False)
+        await trio.sleep(30)  # the collector and repair have their turns
+        for host in stage.hosts[:2]:
+            delete(host, "blocks/")
+        await owner.call(commands.Repair())
+        assert (await status_of(owner)).can_lose == 1
+
+
+@scripted
+async def test_a_scrub_that_reached_no_host_does_not_count(stage):
+    owner = await with_a_file(stage, scrub_interval_s=600)
+    await stage.only(stage.hosts)
+    await owner.call(commands.Scrub())
+    await trio.sleep(700)
+    assert (await status_of(owner)).last_scrub is None
+    await stage.only(stage.hosts, *stage.hosts)
+    await trio.sleep(70)
+    assert (await status_of(owner)).last_scrub.checked_blocks == 6
+
+
+@scripted
+async def test_a_host_that_a_scrub_skipped_is_scrubbed_when_it_is_back(stage):
+    owner = await with_a_file(stage)
+    away, (name,) = stage.hosts[0], stage.blocks()[0]
+    sound, away.files[name] = away.files[name], bytes(len(away.files[name]))
+    await stage.only(stage.hosts, *stage.hosts[1:])
+    assert (await owner.call(commands.Scrub())).skipped_hosts == ["h1"]
+    await stage.only(stage.hosts, *stage.hosts)
+    await trio.sleep(70)
+    last = (await status_of(owner)).last_scrub
+    assert (last.checked_blocks, last.damaged_blocks, last.skipped_hosts) == (6, 1, [])
+    assert away.files[name] == sound
