@@ -3,17 +3,19 @@
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import accumulate, compress, groupby
+from itertools import accumulate, chain, compress, groupby
 from typing import NamedTuple
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.staging import Stager
 from corefs_fuse.meta.extents import Extent, Extents, extent_in
-from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
+from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.vfs.files import run_of
 from corefs_fuse.vfs.space import Admission
+
+_MAX_REQUESTS = 32  # at once
 
 
 class Live(NamedTuple):
@@ -29,6 +31,46 @@ class Live(NamedTuple):
     @property
     def stored_bytes(self) -> int:
         return self.plain_bytes * self.run.stored_bytes // self.run.plain_bytes
+
+    @property
+    def covered(self) -> range:
+        """The plaintext of the chunks from its first span to its last."""
+        start, stop = self.spans[0].start, self.spans[-1].stop
+        stop += -stop % CHUNK_BYTES
+        return range(start - start % CHUNK_BYTES, min(stop, self.run.plain_bytes))
+
+    @property
+    def piece(self) -> Piece:
+        covered = self.covered
+        return Piece.of(self.run, covered.start // CHUNK_BYTES, -(-covered.stop // CHUNK_BYTES))
+
+    def cut_from(self, chunks: memoryview) -> bytes:
+        """Its spans, one after the other, given the plaintext of `piece`."""
+        base = self.covered.start
+        return b"".join(chunks[span.start - base : span.stop - base] for span in self.spans)
+
+
+class Place(NamedTuple):
+    """Where a stretch of some run's plaintext has been copied to."""
+
+    span: range
+    copy: Run
+    skip: int
+
+
+def places_in(live: Live, copy: Run) -> list[Place]:
+    """For a copy that holds the spans one after the other."""
+    skips = accumulate(map(len, live.spans), initial=0)
+    return [Place(span, copy, skip) for span, skip in zip(live.spans, skips, strict=False)]
+
+
+def moved(extent: Extent, places: list[Place]) -> Extent | None:
+    """The extent on its copy, if one of the places, which are in order, has all of it."""
+    number = bisect_right(places, extent.skip, key=lambda place: place.span.start) - 1
+    if number < 0 or extent.skip + extent.length > places[number].span.stop:
+        return None
+    span, copy, skip = places[number]
+    return extent_in(copy, extent.ino, extent.start, extent.length, skip + extent.skip - span.start)
 
 
 def live_runs(extents: list[Extent]) -> list[Live]:
@@ -59,6 +101,24 @@ def in_batches(runs: Iterable[Live], limit_bytes: int) -> Iterator[list[Live]]:
         yield batch
 
 
+def _follows(one: Live, other: Live) -> bool:
+    return one.run.segment == other.run.segment and one.run.position < other.run.position
+
+
+def _requests(batch: list[Live]) -> Iterator[list[Live]]:
+    """Runs that follow each other in one segment are fetched together, a few MiB at a time."""
+    request: list[Live] = []
+    size_bytes = 0
+    for live in batch:
+        size_bytes += len(live.covered)
+        if request and (size_bytes > MAX_RUN_BYTES or not _follows(request[-1], live)):
+            yield request
+            request, size_bytes = [], len(live.covered)
+        request.append(live)
+    if request:
+        yield request
+
+
 @dataclass
 class Compactor:
     """Files move only to a copy that is on all n hosts (invariant 6), which `Stager` sees to."""
@@ -75,28 +135,37 @@ class Compactor:
 
     async def move(self, batch: list[Live]) -> None:
         """Copy live bytes into one new segment, and point their files at it as they are then."""
+        plaintexts = await self.read(batch)
+        if any(plaintexts):
+            copies = await self.store(list(filter(None, plaintexts)))
+            for live, copy in zip(compress(batch, plaintexts), copies, strict=True):
+                self.repoint(live.run, places_in(live, copy))
 
-        async def read(live: Live) -> bytes:
-            first, end = live.spans[0].start // CHUNK_BYTES, -(-live.spans[-1].stop // CHUNK_BYTES)
-            try:
-                chunks = await self._reader.read_chunks(live.run, first, end)
-            except Unavailable:
-                return b""  # a damaged run stays, and is repair's to report
-            base = first * CHUNK_BYTES
-            return b"".join(chunks[span.start - base : span.stop - base] for span in live.spans)
+    async def read(self, batch: list[Live]) -> list[bytes]:
+        """The live bytes of each run. A damaged one gives none, and is repair's to report."""
+        return await self._fetch_all(list(_requests(batch)))
 
-        at_once = min(32, 4 * MAX_RUN_BYTES // max(live.run.plain_bytes for live in batch))
-        plaintexts = await runtime.run_all(read, batch, at_once)
-        if not any(plaintexts):
-            return
+    async def _fetch_all(self, requests: list[list[Live]]) -> list[bytes]:
+        sizes = [sum(len(live.covered) for live in request) for request in requests]
+        at_once = min(_MAX_REQUESTS, 4 * MAX_RUN_BYTES // max(sizes, default=1))
+        return list(chain.from_iterable(await runtime.run_all(self._fetch, requests, at_once)))
+
+    async def _fetch(self, request: list[Live]) -> list[bytes]:
+        try:
+            fetched = await self._reader.read_pieces([live.piece for live in request])
+        except Unavailable:
+            if len(request) == 1:
+                return [b""]
+            return await self._fetch_all([[live] for live in request])
+        return [live.cut_from(chunks) for live, chunks in zip(request, fetched, strict=True)]
+
+    async def store(self, plaintexts: list[bytes]) -> list[Run]:
+        """Make a new segment with a run for each. Put extents on them before waiting again."""
         await self._admission.admit(sum(map(len, plaintexts)), use_reserve=True)
-        copies = await self._stager.stage(list(filter(None, plaintexts)))
-        extents = self._extents
-        for (run, spans), copy in zip(compress(batch, plaintexts), copies, strict=True):
-            new_starts = [0, *accumulate(map(len, spans))]
-            for extent in extents.in_run(run.segment, run.position):
-                number = bisect_right(spans, extent.skip, key=lambda span: span.start) - 1
-                if number < 0 or extent.skip + extent.length > spans[number].stop:
-                    continue  # the batch has only a part of this run
-                skip = new_starts[number] + extent.skip - spans[number].start
-                extents.put(extent_in(copy, extent.ino, extent.start, extent.length, skip))
+        return await self._stager.stage(plaintexts)
+
+    def repoint(self, run: Run, places: list[Place]) -> None:
+        """Move each extent of a run that lies within one of the places, whatever its file."""
+        for extent in self._extents.in_run(run.segment, run.position):
+            if copy := moved(extent, places):
+                self._extents.put(copy)
