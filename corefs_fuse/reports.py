@@ -156,6 +156,7 @@ class StatusReport(Struct, kw_only=True):
     lost_files: list[str] = []
     more_lost_files: bool = False
     zones_at_risk: list[str] = []
+    conflicts: str | None = None
     listed: float | None = None
     repair: RepairStatus
     last_scrub: ScrubSummary | None

@@ -214,6 +214,10 @@ class Committer:
         lacking = self.writer.lacking(self.writer.committed_seq)
         return [link for link in self._hosts.up() if link not in lacking]
 
+    def losses(self, link: Link) -> int:
+        """How often a host was found to have lost log files. Its blocks are then in doubt too."""
+        return self.writer.losses(link) if self.writer else 0
+
     def lacking_log(self) -> list[Link]:
         whole = self.whole_logs()
         return [link for link in self._hosts.up() if link not in whole]

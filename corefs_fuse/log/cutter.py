@@ -5,7 +5,7 @@ from typing import Literal, Protocol
 
 from corefs_fuse import runtime
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
-from corefs_fuse.meta.journal import Cut
+from corefs_fuse.meta.journal import ORIGIN_BYTES, Cut, cut_id
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import pack_steps
 from corefs_fuse.meta.values import LocalValue
@@ -55,6 +55,7 @@ class Cutter:
         self._progress = progress
         self._spooled_at_cut = 0
         self._saved = True
+        self._origin = runtime.random_bytes(ORIGIN_BYTES)
 
     def spooled(self) -> list[Spooled]:
         """The spool files that the database counts on, whole or not."""
@@ -170,7 +171,7 @@ class Cutter:
         for segment in self._uploader.uploads:
             if segment not in self.staged:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
-        cut = Cut(runtime.random_bytes(16), pack_steps(meta.take_steps()))
+        cut = Cut(cut_id(self._origin, self.backlog.last_number), pack_steps(meta.take_steps()))
         meta.journal.add_cut(cut, meta.tree.take_before_images())
         kept = needs + sorted(self.recorded if meta is self._meta else ())
         meta.values.set(_SPOOLED, [self._spool.segments[each].entry() for each in kept])

@@ -1,7 +1,5 @@
 """Becoming the writer."""
 
-from pathlib import Path
-
 from corefs_fuse.errors import Fenced, Unavailable
 from corefs_fuse.log import holder as holders
 from corefs_fuse.log.history import History
@@ -11,25 +9,6 @@ from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-
-
-async def check_vacancy(
-    hosts: Hosts, keys: Keys, takeover: bool, me: Holder | None = None
-) -> list[Claim]:
-    """Return each host's highest claim. Raise `Fenced` if another writer may be at work."""
-    me = me or holders.this_process(Path("/nonexistent"))
-    found = await hosts.ask(lambda link: read_claim(keys, link), hosts.membership.quorum)
-    claims = [claim for claim in found if claim]
-    top = max(claims, key=lambda claim: (claim.ballot, claim.released), default=None)
-    if top and not (takeover or top.released):
-        holder = top.holder
-        if holder[2:] != me[2:] and not holders.known_dead(holder, me):
-            raise Fenced(
-                f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
-                "Unmount it there, or mount with `-o ro`. If that client is gone for good, "
-                "mount with `-o takeover`."
-            )
-    return claims
 
 
 class Election:
@@ -42,7 +21,20 @@ class Election:
         self._candidate = candidate
 
     async def check_vacancy(self, takeover: bool = False) -> list[Claim]:
-        return await check_vacancy(self._hosts, self._keys, takeover, self._candidate)
+        """Return each host's highest claim. Raise `Fenced` if another writer may be at work."""
+        hosts, me = self._hosts, self._candidate
+        found = await hosts.ask(lambda link: read_claim(self._keys, link), hosts.membership.quorum)
+        claims = [claim for claim in found if claim]
+        top = max(claims, key=lambda claim: (claim.ballot, claim.released), default=None)
+        if top and not (takeover or top.released):
+            holder = top.holder
+            if holder != me and not holders.known_dead(holder, me):
+                raise Fenced(
+                    f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
+                    "Unmount it there, or mount with `-o ro`. If that client is gone for good, "
+                    "mount with `-o takeover`."
+                )
+        return claims
 
     async def win(self, takeover: bool) -> Lease:
         """Fence earlier writers on a quorum, then adopt the best log that the quorum holds."""

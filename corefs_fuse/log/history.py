@@ -15,8 +15,14 @@ from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.rebase import COMMITTED, OWED_SEQ, rebase
 from corefs_fuse.log.records import Record, parse_record
-from corefs_fuse.log.stretch import Stretch, apply_record, disk_full, restore, unpack_body
-from corefs_fuse.log.stretch import read_stretch as read_stretch
+from corefs_fuse.log.stretch import (
+    Stretch,
+    apply_record,
+    disk_full,
+    read_stretch,
+    restore,
+    unpack_body,
+)
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.journal import Cut
@@ -80,14 +86,10 @@ class History:
             return parse_record(self._keys, frame)
         raise self._meta.condemn(f"it lacks record {seq} of the log")
 
-    def last_cuts(self) -> list[bytes]:
-        """The id of the last cut that each writer in this client's log delivered."""
-        last: dict[int, bytes] = {}
-        for seq in range(self.head.seq if self.head else 0, self._meta.journal.first_seq() - 1, -1):
-            record = self.record(seq)
-            if record.ballot not in last and (cuts := unpack_body(self._keys, record).cuts):
-                last[record.ballot] = cuts[-1].id
-        return list(last.values())
+    def cut_ids(self) -> list[bytes]:
+        """Those of all cuts in this client's log, oldest first."""
+        seqs = range(self._meta.journal.first_seq(), self.head.seq + 1 if self.head else 0)
+        return [cut.id for seq in seqs for cut in unpack_body(self._keys, self.record(seq)).cuts]
 
     async def survey(self, afresh: bool = False) -> LogView:
         membership = self._hosts.membership
@@ -96,7 +98,10 @@ class History:
         return LogView(self._keys, copies)
 
     def behind(self, head: Record | None) -> bool:
-        return head is not None and (self.head is None or head.rank > self.head.rank)
+        """Ranks tie only after a machine was reverted, and then the hosts have the real record."""
+        if head is None or self.head is None:
+            return head is not None
+        return head.rank >= self.head.rank and head.id != self.head.id
 
     async def catch_up(self, deep: bool = False) -> LogView:
         """Follow the log, through changes of membership, as far as the hosts that answer go."""
@@ -199,7 +204,15 @@ class History:
             code = self._hosts.membership.code
             try:
                 copy_run = partial(self._spool.copy_run, code=code)
-                warnings = rebase(self._meta, rebuilt, stretch, self._keys, self._cutter, copy_run)
+                warnings = rebase(
+                    self._meta,
+                    rebuilt,
+                    stretch,
+                    self._keys,
+                    self._cutter,
+                    copy_run,
+                    restored=not self.trusted,
+                )
             except OSError as error:
                 raise disk_full(rebuilt) from error
             if not rebuilt.save(durable=True):

@@ -6,6 +6,7 @@ cannot take its place goes into `CONFLICTS_NAME`.
 """
 
 import itertools
+import os
 import stat
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -16,7 +17,7 @@ from corefs_fuse.meta.extents import END_OF_FILE, Extent
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.steps import Delete, Put, Step
-from corefs_fuse.meta.tree import BeforeImages, Inode
+from corefs_fuse.meta.tree import BeforeImages, Inode, Tree
 
 CONFLICTS_NAME = b"corefs-conflicts"  # a directory in the root
 _INCOMPLETE = b".incomplete"  # ends the name of a file that has holes where data was lost
@@ -71,6 +72,27 @@ def _xattrs(meta: Metadata, ino: int) -> dict[bytes, bytes | None]:
 
 def _depth(meta: Metadata, ino: int) -> int:
     return (meta.tree.path_of(ino) or b"").rstrip(b"/").count(b"/")
+
+
+def _variants(name: bytes, suffix: bytes = b"") -> Iterator[bytes]:
+    for number in itertools.count(1):
+        ending = (b"-%d" % number if number > 1 else b"") + suffix
+        yield name[: _NAME_BYTES - len(ending)] + ending
+
+
+def _conflicts_name(tree: Tree) -> bytes:
+    """The usual name, unless something other than a directory has it."""
+
+    def usable(name: bytes) -> bool:
+        inode = tree.get(tree.find(ROOT_INO, name) or 0)
+        return not inode or _is_directory(inode)
+
+    return next(filter(usable, _variants(CONFLICTS_NAME)))
+
+
+def conflicts_path(tree: Tree) -> str | None:
+    name = _conflicts_name(tree)
+    return f"/{os.fsdecode(name)}" if tree.find(ROOT_INO, name) else None
 
 
 class Merge:
@@ -317,13 +339,8 @@ class Merge:
         self._link(parent, next(self._free_names(parent, name, suffix)), inode)
         self.conflicts += 1
 
-    def _variants(self, name: bytes, suffix: bytes = b"") -> Iterator[bytes]:
-        for number in itertools.count(1):
-            ending = (b"-%d" % number if number > 1 else b"") + suffix
-            yield name[: _NAME_BYTES - len(ending)] + ending
-
     def _free_names(self, parent: int, name: bytes, suffix: bytes = b"") -> Iterator[bytes]:
-        return (each for each in self._variants(name, suffix) if not self._tree.find(parent, each))
+        return (each for each in _variants(name, suffix) if not self._tree.find(parent, each))
 
     def _double_of(self, our_directory: int) -> int:
         """The path to a conflict repeats ours, with the same owners and permissions."""
@@ -341,11 +358,8 @@ class Merge:
         return self._aside[our_directory]
 
     def _conflicts_directory(self, model: Inode) -> int:
-        names = self._variants(CONFLICTS_NAME)
-        while found := self._tree.find(ROOT_INO, name := next(names)):
-            if _is_directory(self._get(found)):
-                return found
-        return self._make_directory(ROOT_INO, name, model)
+        name = _conflicts_name(self._tree)
+        return self._tree.find(ROOT_INO, name) or self._make_directory(ROOT_INO, name, model)
 
     def _make_directory(self, parent: int, name: bytes, model: Inode) -> int:
         now_ns = runtime.now_ns()

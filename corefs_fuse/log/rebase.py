@@ -1,16 +1,15 @@
 """Finding what this client did that another log lacks, and carrying it over to that log's state."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
 
 from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.merge import CONFLICTS_NAME, Changes, Merge
+from corefs_fuse.log.merge import Changes, Merge, conflicts_path
 from corefs_fuse.log.records import Record, parse_record
 from corefs_fuse.log.stretch import MEMBERSHIP, Stretch, unpack_body
 from corefs_fuse.meta.extents import Extent, extent_in
-from corefs_fuse.meta.journal import Cut
+from corefs_fuse.meta.journal import Cut, origin_of
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import SNAPSHOTS_INO
 from corefs_fuse.meta.steps import unpack_steps
@@ -36,7 +35,7 @@ def _records_from(meta: Metadata, keys: Keys, seq: int) -> list[Record]:
     return [parse_record(keys, frame) for frame in meta.journal.frames(seq, 2**63 - 1)]
 
 
-def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch) -> _Undelivered:
+def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch, restored: bool) -> _Undelivered:
     ids = {record.seq: record.id for record in stretch.records}
     owed_seq, (committed_seq, committed_id) = ours.values.get(OWED_SEQ), ours.values.get(COMMITTED)
     found = _Undelivered()
@@ -51,6 +50,9 @@ def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch) -> _Undelivered:
     found.cuts += ours.journal.cuts()
     # Cuts arrive in order, so one that has arrived vouches for those before it.
     arrived = stretch.included_cuts.union(stretch.cuts_in_order())
+    if restored:  # The process that made these cuts went on after the backup was taken.
+        last = {origin_of(cut): cut for cut in sorted(arrived)}
+        arrived |= {cut.id for cut in found.cuts if cut.id < last.get(origin_of(cut.id), b"")}
     count = max((at for at, cut in enumerate(found.cuts, 1) if cut.id in arrived), default=0)
     del found.cuts[:count]
     return found
@@ -63,13 +65,15 @@ def rebase(
     keys: Keys,
     cutter: Cutter,
     copy_run: Callable[[Spooled, Run], Run | None],
+    restored: bool,
 ) -> list[str]:
     """Make our undelivered changes a cut in `theirs`, which is the state at the end of `stretch`.
 
-    It does not wait, and leaves `ours` as it is. Return what the user should be told.
+    It does not wait, and leaves `ours` as it is. `restored` says that `ours` may come from a
+    backup. Return what the user should be told.
     """
     cutter.cut()
-    undelivered = _undelivered(ours, keys, stretch)
+    undelivered = _undelivered(ours, keys, stretch, restored)
     data_lost = not all(map(theirs.catalog.get, cutter.lost_segments()))
     if not undelivered.cuts:
         return []
@@ -124,7 +128,7 @@ def rebase(
         told = ["Another client has written since this one last did."]
     told.append("The changes that only this client has are kept, and go out when it next writes.")
     if merge.conflicts:
-        told.append(f"Files that could not take their place are in /{os.fsdecode(CONFLICTS_NAME)}.")
+        told.append(f"Files that could not take their place are in {conflicts_path(theirs.tree)}.")
     if changed_members and ours.values.get(MEMBERSHIP) != theirs.values.get(MEMBERSHIP):
         told.append("A change of hosts made here is undone: see `corefs status`.")
     if any(parent == SNAPSHOTS_INO for parent, _ in changes.names):

@@ -33,11 +33,6 @@ _IDLE_CHECK_S = 10.0
 _RETRY_S = 1.0
 
 
-class Forked(HostError):
-    def __init__(self) -> None:
-        super().__init__("it has committed changes that the other hosts have lost")
-
-
 @dataclass
 class Feed:
     """What a writer's replicas share."""
@@ -48,6 +43,7 @@ class Feed:
     work: Signal  # there may be more to send
     retry: Signal  # someone waits, so hosts that failed are tried at once
     on_change: Callable[[], None]  # a replica has got further, fallen back or failed
+    on_loss: Callable[[], None]  # a host has lost files
     head_seq: int = 0
     _joined: tuple[int, int, bytes] = field(default=(0, 0, b""), repr=False)
 
@@ -71,7 +67,7 @@ class Replica:
         self.acked_seq = 0
         self.error: HostError | None = None  # why the host takes nothing, though it is up
         self.losses = 0  # how often it was found to have less than it had acknowledged
-        self.overwrite_fork = False
+        self.forked = False  # it has commits that the chain lacks, and is left as it is
         self._feed = feed
         self._chain = feed.copies.chain
         self._acked_on: Host | None = None  # the connection on which the copy was last seen
@@ -100,7 +96,7 @@ class Replica:
         )
         self.acked_seq = 0
         self.losses += 1
-        self._feed.on_change()
+        self._feed.on_loss()
 
     async def audit(self, deep: bool) -> bool:
         """Tell whether the host still has what it acknowledged. If not, it is sent again."""
@@ -157,8 +153,12 @@ class Replica:
         await feed.lease.place_claim(self.link)
         copy = await feed.copies.read(self.link)
         feed.guard.inspect(copy)
-        if feed.copies.is_fork(copy) and not self.overwrite_fork:
-            raise Forked
+        self.forked = feed.copies.is_fork(copy)
+        if self.forked:
+            raise HostError(
+                "it has committed changes that the other hosts have lost, as after their restore; "
+                f"to give those up, delete its directory {LOG_DIRECTORY}"
+            )
         if copy.directory_gone:
             await make_directory(host, LOG_DIRECTORY)
         own = [file.number for file in copy.files if file.ballot == feed.lease.claim.ballot]

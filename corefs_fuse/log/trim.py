@@ -12,6 +12,7 @@ from corefs_fuse.log.records import MAX_LOG_BYTES
 from corefs_fuse.log.staging import Stager
 from corefs_fuse.log.stretch import disk_full
 from corefs_fuse.meta.extents import END_OF_FILE, extent_in
+from corefs_fuse.meta.journal import origin_of
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
 from corefs_fuse.store.hosts import Hosts
@@ -64,13 +65,15 @@ class Trimmer:
         return any(len(each.holders(self._hosts.up())) < each.code.k for each in layouts)
 
     def _included_cuts(self) -> list[bytes]:
-        """The cuts that a replay must skip, and the last that each recent writer delivered.
+        """The cuts that a replay must skip, and the last delivered cut of each recent process.
 
-        By the latter, a client that died before it saw its commit learns of it, however late.
+        By the latter, a client that never saw its commit learns of it, however late it returns.
         """
         last = self._meta.values.get(CHECKPOINT)
-        earlier = self._history.last_cuts() + (last.included_cuts if last else [])
-        return list(dict.fromkeys(earlier))[:_WRITERS_REMEMBERED] + self._backlog.cut_ids
+        newest_first: dict[bytes, bytes] = {}
+        for cut in reversed((last.included_cuts if last else []) + self._history.cut_ids()):
+            newest_first.setdefault(origin_of(cut), cut)
+        return list(newest_first.values())[_WRITERS_REMEMBERED::-1] + self._backlog.cut_ids
 
     async def trim_when_due(self, thorough: bool = False) -> None:
         """A checkpoint is due when the log is half as large as the last one."""

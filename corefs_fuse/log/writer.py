@@ -7,7 +7,7 @@ from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.copies import Copies
 from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
-from corefs_fuse.log.replica import Feed, Forked, Replica
+from corefs_fuse.log.replica import Feed, Replica
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
@@ -24,7 +24,7 @@ class LogWriter:
         self._progress = progress
         self._replicas: dict[Link, Replica] = {}
         work, retry = Signal(hosts.changed), Signal(hosts.changed)
-        self._feed = Feed(lease, self.guard, copies, work, retry, self._count)
+        self._feed = Feed(lease, self.guard, copies, work, retry, self._count, hosts.changed.fire)
 
     @property
     def committed_seq(self) -> int:
@@ -45,20 +45,11 @@ class LogWriter:
         self._feed.retry.fire()
 
     def losses(self, link: Link) -> int:
-        """How often a host has lost some of its log. Each time, its blocks are in doubt too."""
         return self._replicas[link].losses if link in self._replicas else 0
-
-    async def verify(self, link: Link) -> bool:
-        return await self.audit(link, deep=True)
 
     def forked(self) -> list[Link]:
         """Hosts whose log is left alone, as it has commits that this one lacks."""
-        return [link for link, each in self._replicas.items() if isinstance(each.error, Forked)]
-
-    def overwrite_fork(self, link: Link) -> None:
-        if link in self._replicas:
-            self._replicas[link].overwrite_fork = True
-            self.retry_now()
+        return [link for link, each in self._replicas.items() if each.forked]
 
     def behind(self) -> list[Link]:
         """Hosts that are up and willing, and still lack records."""

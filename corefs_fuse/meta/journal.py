@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import msgspec
 
+from corefs_fuse import runtime
 from corefs_fuse.meta.catalog import SegmentRow
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.steps import decode
 from corefs_fuse.meta.tree import BeforeImages
+
+ORIGIN_BYTES = 6
 
 
 class Cut(NamedTuple):
@@ -15,6 +18,15 @@ class Cut(NamedTuple):
 
     id: bytes
     packed_steps: bytes
+
+
+def cut_id(origin: bytes, number: int) -> bytes:
+    """The cuts of one process share their origin, and sort in the order in which it made them."""
+    return origin + (number % 2**32).to_bytes(4) + runtime.random_bytes(6)
+
+
+def origin_of(cut: bytes) -> bytes:
+    return cut[:ORIGIN_BYTES]
 
 
 class Body(NamedTuple):
@@ -45,9 +57,9 @@ class Journal:
         self._db.write("INSERT INTO cut (id, steps) VALUES (?, ?)", *cut)
         self._db.write("INSERT INTO before VALUES (?, ?)", cut.id, msgspec.msgpack.encode(before))
 
-    def before_images(self, cut_id: bytes) -> BeforeImages | None:
+    def before_images(self, cut: bytes) -> BeforeImages | None:
         """A cut that corefs 0.1 made has none, and nor has one that is known to be committed."""
-        packed = self._db.value("SELECT images FROM before WHERE cut = ?", cut_id)
+        packed = self._db.value("SELECT images FROM before WHERE cut = ?", cut)
         return None if packed is None else decode(packed, BeforeImages)
 
     def drop_before_images(self) -> None:

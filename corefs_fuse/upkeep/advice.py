@@ -209,5 +209,11 @@ def _last_resort(findings: Findings) -> Advice:
 def advise(findings: Findings) -> list[Advice]:
     advice = [each for rule in _RULES for each in rule(findings)]
     if not advice and findings.state != "healthy":
-        return [_last_resort(findings)]
+        advice.append(_last_resort(findings))
+    if findings.conflicts:
+        text = (
+            f"Changes that could not take their place are in {findings.conflicts} in the volume. "
+            "Move out what you want, then delete that directory."
+        )
+        advice.append(Advice(text, None))
     return advice

@@ -321,6 +321,8 @@ class Collector:
                 raise committer.stopped
             await committer.progress.wait()
         lacking = writer.lacking(seq)
+        for link in writer.forked():
+            self._skip(link, "has committed changes that the other hosts have lost")
         if len(self._hosts.links) - len(lacking) <= code.n - code.k:
             for link in lacking:
                 self._skip(link, "did not take the latest metadata")

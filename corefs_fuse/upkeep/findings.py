@@ -8,6 +8,7 @@ from pathlib import Path
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.merge import conflicts_path
 from corefs_fuse.log.stretch import disk_full
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.reports import HostState, RepairTotals, ScrubSummary, VolumeState
@@ -58,6 +59,7 @@ class Findings:
     files_at_risk: list[str]  # as with the lost ones, one more than are named if there are more
     lost_files: list[str]
     unexamined_losses: bool
+    conflicts: str | None  # the directory of overtaken changes, while it exists
     outlook: Outlook
     moves_ready: bool
     repairs_by_itself: bool
@@ -205,6 +207,7 @@ class Inspector:
             files_at_risk=paths_in(meta, segments, FILES_NAMED + 1),
             lost_files=named_files_in(meta, losses.segments, LOST_FILES_NAMED + 1),
             unexamined_losses=losses.unexamined,
+            conflicts=conflicts_path(meta.tree),
             outlook=outlook,
             moves_ready=self._rebalancer.can_act(groups),
             repairs_by_itself=repairs_by_itself,

@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.history import History, read_stretch
+from corefs_fuse.log.history import History
 from corefs_fuse.log.records import Record
+from corefs_fuse.log.stretch import read_stretch
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent

@@ -1,6 +1,7 @@
 """Keeping the inventory current by listing the hosts, and knowing how current it is."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import trio
@@ -21,7 +22,7 @@ _LISTED = LocalValue[_Times]("listed", _Times, {})
 
 
 class _Pass(NamedTuple):
-    connections: int = 0  # how many the link had made by then
+    upsets: int = 0  # of the host, by then
     started: float = -math.inf
     took_s: float = 0.0
 
@@ -29,13 +30,23 @@ class _Pass(NamedTuple):
 class Lister:
     """Lists the stalest directories first, so a pass that is cut short goes on in the next."""
 
-    def __init__(self, meta: Metadata, hosts: Hosts, inventory: Inventory) -> None:
+    def __init__(
+        self, meta: Metadata, hosts: Hosts, inventory: Inventory, losses: Callable[[Link], int]
+    ) -> None:
         self.failures: dict[Link, str] = {}  # the hosts whose last listing failed, and why
         self._meta = meta
         self._hosts = hosts
         self._inventory = inventory
+        self._losses = losses
         self._times = dict(meta.values.get(_LISTED))
         self._passes: dict[Link, _Pass] = {}
+
+    def _upsets(self, link: Link) -> int:
+        return link.connections + self._losses(link)
+
+    def outdated(self, link: Link) -> bool:
+        """Whether a host has been away, or has lost files, since it was last listed in full."""
+        return self._passes.get(link, _Pass()).upsets != self._upsets(link)
 
     def _age_s(self, link: Link, shard: int) -> float:
         listed_s = self._times.get(link.member.id, {}).get(shard)
@@ -49,7 +60,7 @@ class Lister:
 
     async def list_host(self, link: Link, deadline: float = math.inf) -> None:
         """Begin no further directory after `deadline`. May raise `HostDown`."""
-        started, connections = trio.current_time(), link.connections
+        started, upsets = trio.current_time(), self._upsets(link)
         shards = sorted(self._inventory.shards(), key=lambda shard: -self._age_s(link, shard))
         try:
             for shard in shards:
@@ -59,7 +70,7 @@ class Lister:
                 if trio.current_time() > deadline:
                     break
             else:
-                self._passes[link] = _Pass(connections, started, trio.current_time() - started)
+                self._passes[link] = _Pass(upsets, started, trio.current_time() - started)
             self.failures.pop(link, None)
         except HostDown:
             raise
@@ -83,7 +94,7 @@ class Lister:
         async def list_if_due(link: Link) -> None:
             last = self._passes.get(link, _Pass())
             since_s = trio.current_time() - last.started
-            returned = last.connections != link.connections and since_s > 10 * last.took_s
+            returned = self.outdated(link) and since_s > 10 * last.took_s
             if returned or since_s > max(LIST_INTERVAL_S, 200 * last.took_s):
                 await self.list_host(link)
 

@@ -11,7 +11,7 @@ from backends.address import Address, AddressError, parse_address
 from backends.contract import Host, HostDown, HostError
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.election import check_vacancy
+from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
 from corefs_fuse.meta.values import Values
 from corefs_fuse.reports import HostChange
@@ -80,6 +80,7 @@ class Members:
     _hosts: Hosts
     _keys: Keys
     _history: History
+    _election: Election
     _committer: Committer
     _policy: Policy
     _directory: VolumeDirectory
@@ -105,7 +106,7 @@ class Members:
         They do if enough of them to have seen any commit know of no later record or other writer.
         """
         view = await self._history.survey()
-        await check_vacancy(self._hosts, self._keys, takeover=False)
+        await self._election.check_vacancy()
         vouching = sum(copy.sound and copy.head is not None for copy in view.copies)
         needed = self._hosts.membership.read_quorum
         if vouching < needed:

@@ -74,6 +74,7 @@ def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
         lost_files=findings.lost_files[:LOST_FILES_NAMED],
         more_lost_files=len(findings.lost_files) > LOST_FILES_NAMED or findings.unexamined_losses,
         zones_at_risk=findings.zones_at_risk,
+        conflicts=findings.conflicts,
         listed=findings.listed_s,
         mountpoint=findings.mountpoint,
         repair=RepairStatus(**asdict(findings.repair_totals), waiting=findings.outlook.waiting),

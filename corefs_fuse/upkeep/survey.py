@@ -62,7 +62,7 @@ class Surveyor:
             with suppress(HostDown):
                 # A host that has just answered may be silent for a while over a long listing.
                 if await self._answers_probe(link):
-                    if relist:
+                    if relist or self._lister.outdated(link):
                         await self._lister.list_host(link, deadline)
                     await self._try_writing(link)
                     seen[link] = connections

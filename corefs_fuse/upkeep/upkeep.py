@@ -68,7 +68,7 @@ class Upkeep:
         compactor = Compactor(meta.extents, volume.reader, volume.admission, volume.stager)
         self._refusals = refusals = Refusals(meta.values)
         self._policy = policy = Policy(meta.catalog, hosts, inventory, refusals, settings)
-        lister = Lister(meta, hosts, inventory)
+        lister = Lister(meta, hosts, inventory, committer.losses)
         self._suspects = Suspects(
             volume.directory.path, volume.workspace.path, meta.catalog, hosts, inventory
         )
@@ -165,6 +165,7 @@ class Upkeep:
             hosts,
             volume.keys,
             volume.history,
+            volume.election,
             committer,
             policy,
             volume.directory,

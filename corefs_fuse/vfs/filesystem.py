@@ -31,6 +31,8 @@ RENAME_EXCHANGE = 2
 RENAME_WHITEOUT = 4
 
 _PAGE = 128
+# So many that files made without the lease seldom have to change their number in a merge.
+_NUMBERS_LEFT_TO_OTHERS = 2**18
 
 
 @dataclass(eq=False, slots=True)
@@ -74,6 +76,10 @@ class Filesystem:
         self._attributes = Attributes(meta)
         self._clock = Clock()
         self._holds: dict[int, int] = {}
+        # If another client has written, taking the lease can give a held number to another file.
+        self._born_before_lease: dict[int, int] = {}
+        if self.awaits_lease:
+            self._tree.skip_numbers(_NUMBERS_LEFT_TO_OTHERS)
         if committer.writable:
             for ino in self._tree.orphans():
                 self._reap(ino)
@@ -97,12 +103,18 @@ class Filesystem:
     def hold(self, ino: int) -> None:
         """Keep an inode, even with no name left, until `let_go`."""
         self._holds[ino] = self._holds.get(ino, 0) + 1
+        if self.awaits_lease:
+            self._born_before_lease[ino] = self.getattr(ino).born_ns
+        else:
+            self._born_before_lease.pop(ino, None)
 
     def let_go(self, ino: int, count: int = 1) -> None:
         left = self._holds.pop(ino, 0) - count
         if left > 0:
             self._holds[ino] = left
-        elif self._committer.writable:
+            return
+        self._born_before_lease.pop(ino, None)
+        if self._committer.writable:
             self._reap(ino)
 
     def _reap(self, ino: int) -> None:
@@ -126,7 +138,10 @@ class Filesystem:
             raise self._meta.damage
         if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.writable:
             raise Refusal(errno.EROFS)
-        return self.getattr(ino)
+        inode = self.getattr(ino)
+        if self._born_before_lease.get(ino, inode.born_ns) != inode.born_ns:
+            raise Refusal(errno.ESTALE)
+        return inode
 
     async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:
         if not self._admission.try_admit(size_bytes):
@@ -383,6 +398,8 @@ class Filesystem:
         if start + len(data) > END_OF_FILE:
             raise Refusal(errno.EFBIG)
         inode = await self._room_for(file.ino, len(data))
+        if inode.born_ns != file.born_ns:
+            raise Refusal(errno.ESTALE)
         if data:
             self._files.write(inode, start, data)
             self._touch(inode, modified=True)

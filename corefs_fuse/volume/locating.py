@@ -9,9 +9,9 @@ from backends.address import parse_address
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.log.history import read_stretch
 from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.log.records import Record
+from corefs_fuse.log.stretch import read_stretch
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect

@@ -21,8 +21,10 @@ IMPAIRMENTS = [
     "power",
     "blackout",
     "lost replies",
+    "read-only",
+    "partition",
 ]
-HARMS = ["wipe", "rollback", "flip", "truncate", "swap", "delete", "omit"]
+HARMS = ["wipe", "rollback", "flip", "truncate", "swap", "delete", "omit", "lose"]
 # The engine may take this long to notice that a host is back.
 RECOVERY_S = 20.0
 
@@ -103,6 +105,11 @@ class Faults:
             self.filled = True
             used_bytes = CAPACITY_BYTES - machine.free_bytes()
             machine.limit_bytes = 1 + used_bytes + self._random.choice([0, 500, 3000])
+        elif kind == "read-only":
+            machine.read_only = True
+        elif kind == "partition":  # it is cut off from some clients, and serves the others
+            machine.cut_off = set(self._random.sample(["client", "near the hosts", "setup"], 2))
+            machine.disconnect()
         elif kind == "lost replies":
             machine.lost_replies = 0.2
         elif kind == "omit":
@@ -126,7 +133,7 @@ class Faults:
         self._well_since[machine.name] = trio.current_time()
         machine.running, machine.frozen, machine.limit_bytes = True, False, None
         machine.delay_s = machine.lost_replies = machine.omissions = 0.0
-        machine.stalling = False
+        machine.stalling, machine.read_only, machine.cut_off = False, False, set()
         machine.thawed.fire()
 
     def _harm(self, machine, kind):
@@ -138,6 +145,8 @@ class Faults:
             if random.random() < 0.7:
                 machine.disconnect()
             return
+        if kind == "lose":
+            return machine.lose(random.choice(["log", "claims", "blocks", "corefs-"]))
         names = sorted(name for name, content in machine.files.items() if "/" in name and content)
         for name in random.sample(names, min(len(names), random.choice([1, 3, 20]))):
             content = machine.files[name]

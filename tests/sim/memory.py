@@ -42,6 +42,7 @@ class Machine:
         self.cut_off = set()  # the clients that cannot reach it
         self.frozen = False
         self.can_append = True
+        self.read_only = False
         self.stalling = False  # logins and reads work, but no block is ever taken
         self.delay_s = 0.0
         self.lost_replies = 0.0  # the chance that the connection breaks before an answer
@@ -58,11 +59,23 @@ class Machine:
         return max(0, (self.limit_bytes or CAPACITY_BYTES) - sum(map(len, self.files.values())))
 
     def store(self, name, content):
+        self.require_writable()
         self.unsynced.setdefault(name, self.files.get(name))
         if content is None:
             self.files.pop(name, None)
         else:
             self.files[name] = content
+
+    def require_writable(self):
+        if self.read_only:
+            raise HostError("read-only file system")
+
+    def lose(self, prefix):
+        """Like `rm -r PREFIX*`."""
+        self.files = {
+            name: data for name, data in self.files.items() if not name.startswith(prefix)
+        }
+        self.directories = {name for name in self.directories if not name.startswith(prefix)}
 
     def sync_file(self, name):
         if self.unsynced.get(name) is not None and name in self.files:
@@ -286,6 +299,8 @@ class MemoryHost:
                 raise HostError(f"{directory} is a file")
             if directory:
                 self._require_directory(_parent(directory))
+            if directory not in self._machine.directories:
+                self._machine.require_writable()
             self._machine.directories.add(directory)
 
         await self._request(make)

@@ -55,6 +55,19 @@ def observe(fs):
     return found
 
 
+async def read_tree(fs):
+    """The state of the real tree, for when no model can foretell it."""
+    state = {}
+    for path, (size, mtime_ns, tag) in observe(fs).items():
+        ino, content = inode_at(fs, path).ino, None
+        if size is not None:
+            file = fs.open(ino, for_writing=False)
+            content = bytes(await fs.read(file, 0, size))
+            fs.release(file)
+        state[path] = Node(ino, content, mtime_ns, tag)
+    return state
+
+
 def recognise(fs, states):
     outline = observe(fs)
     for state in reversed(states):
@@ -98,8 +111,12 @@ def with_snapshot(state, name):
     return state | {(*SNAPSHOTS, name): Node(0, None)} | live
 
 
+def without(state, top):
+    return {path: node for path, node in state.items() if not _within(path, top)}
+
+
 def without_snapshot(state, name):
-    return {path: node for path, node in state.items() if not _within(path, (*SNAPSHOTS, name))}
+    return without(state, (*SNAPSHOTS, name))
 
 
 async def change(fs, state, random, trace, kinds=KINDS):

@@ -4,11 +4,17 @@ from contextlib import contextmanager
 from unittest import mock
 
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.log import history
+from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.delivery import Delivery
+from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
+from corefs_fuse.log.replica import Replica
+from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.volume.directory import Condition, Workspace
 from tests.sim.memory import Machine, MemoryHost
 
 
@@ -72,6 +78,38 @@ def collection_during_upload():
     return mock.patch.object(Collector, "_is_garbage", is_garbage)
 
 
+@contextmanager
+def append_to_a_log_of_any_length():
+    async def only_the_claim(self, host, file):
+        await self._feed.lease.confirm(host)
+
+    with (
+        mock.patch.object(MemoryHost, "_require_length", lambda *_: None),
+        mock.patch.object(Replica, "_require_unbroken", only_the_claim),
+    ):
+        yield
+
+
+def no_check_for_another_life():
+    return mock.patch.object(Guard, "inspect", lambda *_: None)
+
+
+def a_restored_database_is_trusted():
+    return mock.patch.object(Workspace, "unseal", lambda _: Condition.CRASHED)
+
+
+def a_lost_checkpoint_stays_lost():
+    return mock.patch.object(Trimmer, "checkpoint_lost", lambda _: False)
+
+
+def overtaken_changes_are_dropped():
+    return mock.patch.object(history, "rebase", lambda *_, **__: [])
+
+
+def every_log_counts_as_whole():
+    return mock.patch.object(Committer, "whole_logs", lambda self: self._hosts.up())
+
+
 MUTATIONS = {
     mutation.__name__: mutation
     for mutation in (
@@ -81,5 +119,11 @@ MUTATIONS = {
         data_quorum_too_small,
         no_fencing_check,
         collection_during_upload,
+        append_to_a_log_of_any_length,
+        no_check_for_another_life,
+        a_restored_database_is_trusted,
+        a_lost_checkpoint_stays_lost,
+        overtaken_changes_are_dropped,
+        every_log_counts_as_whole,
     )
 }

@@ -57,6 +57,7 @@ class Scenario:
         number = self.world.next_number()
         can_compute, tells_space = self.random.random() < self.helpers, self.random.random() < 0.8
         machine = Machine(f"/h{number}", f"{self.world.seed} {number}", can_compute, tells_space)
+        machine.can_append = self.random.random() < 0.85
         machine.late_requests = self.world.nursery
         self.world.machines[machine.name] = machine
         return machine.name
@@ -75,10 +76,10 @@ class Scenario:
             )
 
     @contextmanager
-    def attempt(self, what, spare):
+    def attempt(self, what, spare, patience=1):
         """Let `what` fail only if more than `spare` hosts were in trouble, and never hang."""
         started, volume = trio.current_time(), self.process.volume
-        with trio.move_on_after(HANG_S) as scope:
+        with trio.move_on_after(patience * HANG_S) as scope:
             try:
                 yield
             except (CorefsError, Refusal) as error:

@@ -8,12 +8,12 @@ import trio.testing
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.volume.setup import create_volume
-from tests.sim import model, truth
-from tests.sim.workload import Workload
+from tests.sim import oracles, truth
+from tests.sim.setbacks import Setbacks
 from tests.sim.world import Process, Violation, run_world
 
 
-class Simulation(Workload):
+class Simulation(Setbacks):
     async def heal(self):
         """With the faults over, the commands that the manual names must make the volume whole."""
         self.world.trace("healing")
@@ -24,19 +24,15 @@ class Simulation(Workload):
         await self.process.volume.hosts.retry(len(self.process.volume.hosts.links))
         await self.catch_up(finish=True)
         self.faults.calm()
+        with self.attempt("following advice", math.inf, patience=10):
+            await self.process.call(self.process.upkeep.scrub)  # status cannot see rot
+        await self.follow_advice(may_lose_files=False)
         volume, upkeep = self.process.volume, self.process.upkeep
         done = trio.Event()
 
         async def commands():
-            await volume.hosts.probe(5)
-            while not all(link.up or link.wrong_directory for link in volume.hosts.links.values()):
-                await trio.sleep(1)
-            for link in list(volume.hosts.links.values()):
-                if not link.up and not link.member.draining:
-                    await upkeep.members.replace(link.member.name, self.new_machine())
             await self.process.fs.fsync()
             await volume.committer.wait_for_stragglers()
-            await upkeep.scrub()
             await upkeep.gc(at_once=True)
             await upkeep.repair()
             await upkeep.gc(at_once=True)
@@ -56,20 +52,14 @@ class Simulation(Workload):
             await done.wait()
         self.follow_adoptions()
 
-    async def lose_hosts_and_client(self):
+    async def check_status(self):
         """Any n-k hosts may now go, and the client with them."""
-        members = self.process.volume.hosts.membership.members
-        await self.process.stop()
-        lost = self.random.sample(members, self.code.n - self.code.k)
-        self.world.trace(f"losing {[member.name for member in lost]} and the client")
-        for member in lost:
-            self.world.machines[member.url].running = False
-        directory = await self.attach([member for member in members if member not in lost][:1])
-        process = Process(self.world, self.process.hostname, directory)
-        await process.start(self.key, self.settings, follower=self.random.random() < 0.5)
-        model.recognise(process.fs, [self.state])
-        for path in model.files_in(self.state):
-            await model.check_read(process.fs, path, self.state[path], 0, 2**20)
+        await self.process.call(self.process.fs.fsync)
+        self.possible = [self.state]
+        status = await self.operator().heal()
+        if status.can_lose != self.code.n - self.code.k:
+            raise Violation(f"healthy, and yet: {status}")
+        await oracles.check_status(self, status, self.faults.harmed)
 
     async def run(self):
         world = self.world
@@ -83,6 +73,9 @@ class Simulation(Workload):
         )
         self.process = Process(world, "client", directory)
         await self.process.start(self.key, self.settings)
+        if self.tolerable and self.random.random() < 0.5:
+            await self.live_through_setbacks()
+            return await self.check_status()
         world.nursery.start_soon(self.faults.run, self.random.choice([1, 3, 10]))
         try:
             await self.work()
@@ -94,7 +87,7 @@ class Simulation(Workload):
             self.tripwire.disarm()
         if self.tolerable:
             await self.heal()
-            await self.lose_hosts_and_client()
+            await self.check_status()
 
 
 def simulate(seed, verbose=False):

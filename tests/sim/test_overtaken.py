@@ -9,6 +9,7 @@ import trio
 from corefs_fuse.log.merge import CONFLICTS_NAME
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.vfs.calls import Refusal
 from tests.sim import model
 from tests.sim.stage import Stage, scripted
 from tests.sim.world import run_world
@@ -94,11 +95,41 @@ async def test_changes_that_conflict_become_files_beside_the_other_clients(stage
     await stage.unmount(laptop)
     desktop = await stage.mount(desktop.directory, "second")
     assert await stage.conflicts(desktop) == ours
+    status = await desktop.upkeep.status()
+    assert (status.state, status.conflicts) == ("healthy", "/corefs-conflicts")
+    assert status.conflicts in status.advice[0].text
     assert sorted(await stage.readable(desktop, but=CONFLICTS_NAME)) == [
         b"edited",
         b"kept",
         b"made",
     ]
+
+
+@pytest.mark.parametrize("same_number", [False, True])
+def test_a_file_that_is_open_during_a_merge_never_becomes_another(same_number):
+    async def play(world):
+        stage = Stage(world)
+        laptop = await away(stage)
+        await stage.put(laptop, b"mine", 10)
+        file = laptop.fs.open(laptop.fs.lookup(ROOT_INO, b"mine").ino, True)
+        desktop = await stage.attach(stage.hosts[0])
+        tree = desktop.volume.meta.tree
+        tree.skip_numbers((file.ino - tree.next_number) * same_number)
+        await stage.put(desktop, b"theirs", 10)
+        await stage.unmount(desktop)
+        cut_off(stage, "first", 0)
+        await trio.sleep(11)
+        if same_number:
+            with pytest.raises(Refusal, match="ESTALE"):
+                laptop.fs.setattr(file.ino, size=0)
+            with pytest.raises(Refusal, match="ESTALE"):
+                await laptop.fs.write(file, 10, b"more")
+        else:
+            await laptop.fs.write(file, 10, b"more")
+            stage.contents[b"mine"] += b"more"
+        assert sorted(await stage.readable(laptop)) == [b"mine", b"theirs"]
+
+    run_world(play)
 
 
 @scripted

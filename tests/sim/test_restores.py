@@ -1,7 +1,6 @@
 """Hosts and clients that go back in time, or lose files."""
 
 import shutil
-from functools import partial
 from unittest import mock
 
 import pytest
@@ -28,17 +27,12 @@ async def save(stage, process, name, size_bytes=100):
 async def seen_from(stage, *hosts):
     """What a new client reads with only these hosts."""
     await stage.only(stage.hosts, *hosts)
-    follower = await stage.attach(hosts[0], "newcomer", follower=True)
+    follower = await stage.attach(hosts[0], "third", follower=True)
     return await stage.readable(follower)
 
 
 def said(stage, text):
     return sum(text in event for event in stage.world.events)
-
-
-def lose(host, prefix):
-    host.files = {name: data for name, data in host.files.items() if not name.startswith(prefix)}
-    host.directories = {name for name in host.directories if not name.startswith(prefix)}
 
 
 @pytest.mark.parametrize("size_bytes", [10, 590], ids=["append", "new file"])
@@ -92,7 +86,7 @@ def test_a_directory_that_every_host_has_lost_is_made_again(directory, mounted):
         if not mounted:
             await stage.unmount(process)
         for host in stage.hosts:
-            lose(host, directory)
+            host.lose(directory)
         if not mounted:
             process = await stage.mount(process.directory)
         await save(stage, process, b"b", 3000)
@@ -129,7 +123,7 @@ def test_a_reverted_machine_stops_and_loses_nothing_of_either_life(files, writin
         async def life():
             for number in range(files):
                 await save(stage, process, b"%d" % number, 700)
-            await trio.sleep(8)
+            await trio.sleep(8 * (files > 1))
             return stage.contents
 
         stage.contents = await live_and_revert(process, life)
@@ -245,7 +239,7 @@ async def test_a_log_with_commits_that_the_others_lost_is_not_overwritten(stage)
     laptop = await stage.init(("ia", 7, 3), 7)
     await laptop.fs.fsync()
     images = [host.image() for host in stage.hosts[:4]]
-    await save(stage, laptop, b"a", 0)
+    await save(stage, laptop, b"a", 3000)
     await save(stage, laptop, b"b", 0)
     await stage.unmount(laptop)
     for host, image in zip(stage.hosts, images, strict=False):
@@ -254,7 +248,8 @@ async def test_a_log_with_commits_that_the_others_lost_is_not_overwritten(stage)
     desktop = await stage.attach(stage.hosts[0], takeover=True)
     await stage.only(stage.hosts, *stage.hosts)
     await trio.sleep(30)
-    assert said(stage, "has committed changes that the other hosts have lost") == 3
+    assert said(stage, "has committed changes that the other hosts have lost") >= 3
+    await desktop.upkeep.gc(at_once=True)
     await desktop.stop()
     assert await seen_from(stage, *stage.hosts[4:]) == [b"a", b"b"]
 
@@ -296,7 +291,7 @@ async def test_a_follower_records_new_members_so_that_its_directory_still_opens(
     await save(stage, writer, b"a", 3000)
     follower = await stage.attach(stage.hosts[0], follower=True)
     for name in ("h1", "h2", "h3"):
-        writer.spawn(partial(writer.upkeep.members.replace, name, stage.new_host().name))
+        await writer.upkeep.members.replace(name, stage.new_host().name)
         await trio.sleep(5)
         await writer.upkeep.repair()
     await stage.unmount(writer)

@@ -105,6 +105,11 @@ class Workload(Clients):
         self.world.trace("the cache rots")
         rot.rot(self.process.volume.cache.directory, self.random)
 
+    async def jump_clock(self):
+        seconds = self.random.choice([-1, 1]) * self.random.choice([2, 3600, 400 * 86400])
+        self.world.trace(f"the clock jumps by {seconds} s")
+        self.world.clock_error_ns += seconds * 10**9
+
     async def rest(self):
         await trio.sleep(self.random.choice([0.05, 0.5, 3, 3, 7]))
 
@@ -134,6 +139,7 @@ class Workload(Clients):
             self.read: 9,
             self.rest: 8,
             self.rot_cache: 4,
+            self.jump_clock: 1.5,
             self.arm_fault: 9,
             self.administer: 7,
             self.arm_crash: 4,

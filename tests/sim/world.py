@@ -22,7 +22,8 @@ from corefs_fuse.mount.service import Service
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import open_volume
 
-_LONGEST_RUN_S = 3000
+_LONGEST_RUN_S = 6000
+NEWCOMER = "newcomer"  # a client that reaches only `World.doubles`
 EPOCH_NS = 1_800_000_000 * 10**9
 
 # The engine's sizes, shrunk so that a few kilobytes fill stripes, segments, logs and checkpoints.
@@ -110,6 +111,8 @@ class World:
         self.tripwire = Tripwire(self.surprises.append)
         self.alive = set()
         self.machines = {}
+        self.doubles = {}
+        self.clock_error_ns = 0
         self.nursery = None
         self._ticks = 0
         self._count = 0
@@ -131,10 +134,11 @@ class World:
 
     def _now_ns(self):
         self._ticks += 1
-        return EPOCH_NS + int(trio.current_time() * 1e9) + self._ticks
+        return EPOCH_NS + self.clock_error_ns + int(trio.current_time() * 1e9) + self._ticks
 
     async def connect(self, url, nursery):
-        return await self.machines[url].connect(_holder.get().hostname)
+        client = _holder.get().hostname
+        return await (self.doubles if client == NEWCOMER else self.machines)[url].connect(client)
 
     @contextmanager
     def installed(self):
@@ -263,6 +267,19 @@ class Process:
             await work()
 
         self.volume.nursery.start_soon(run)
+
+    @contextmanager
+    def identity(self):
+        """Let the calling task pass for this process."""
+        token = _holder.set(self._holder)
+        try:
+            yield
+        finally:
+            _holder.reset(token)
+
+    async def call(self, work):
+        with self.identity():
+            return await work()
 
     def image(self):
         """A copy of the volume directory as it is on disk at this moment."""
