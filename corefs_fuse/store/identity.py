@@ -85,6 +85,15 @@ async def make_directory(host: Host, path: str) -> None:
     await host.mkdir(path)
 
 
+async def list_shards(host: Host) -> list[int]:
+    try:
+        names = await host.list(BLOCKS_DIRECTORY)
+    except NotFound:  # A bucket forgets an empty directory.
+        await host.size(IDENTITY_FILE)
+        return []
+    return [shard for name in names if (shard := parse_shard_name(name)) is not None]
+
+
 async def keep_reserve(host: Host) -> None:
     try:
         await host.size(RESERVE_FILE)

@@ -23,14 +23,12 @@ from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import GcReport
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.identity import keep_reserve
+from corefs_fuse.store.identity import keep_reserve, list_shards
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import capacity_bytes
 from corefs_fuse.store.segment import (
-    BLOCKS_DIRECTORY,
     parse_block_name,
-    parse_shard_name,
     shard_directory,
     shard_of,
     target_bytes,
@@ -157,10 +155,10 @@ class Collector:
     async def _find_shards(self, link: Link) -> None:
         try:
             with link.use() as host:
-                shards = map(parse_shard_name, await host.list(BLOCKS_DIRECTORY))
+                shards = await list_shards(host)
         except HostError as error:
             return self._skip(link, f"could not be listed: {error}")
-        self._shards.update(shard for shard in shards if shard is not None)
+        self._shards.update(shards)
 
     async def _examine(self, sweep: bool, live_share: float) -> dict[int, int]:
         """Find unused segments. Return those worth compacting, with their live bytes."""

@@ -29,6 +29,8 @@ def test_a_whole_life(site, server):
     client = site.init("--code", "ia", "-n", 4, "-k", 2, "--ssh", transport)
     if server == "rclone":  # A bucket forgets its empty directories.
         (damaged.directory / "blocks").rmdir()
+        done = client.run("gc", "--now")
+        assert damaged.name not in done.stdout + done.stderr
 
     client.mount()
     expected = {"big": write_random(client.mountpoint / "big", 5 * MIB)}
