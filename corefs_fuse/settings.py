@@ -13,6 +13,10 @@ class Settings:
     ssh_transport: str = "paramiko"
     compression: bool = False
     spool_limit_bytes: int = 128 * 2**20
+    spool_max_wait_s: float = 4.0  # 0 is no limit
+    upload_bandwidth: int = 0  # bytes per second; 0 is no limit
+    download_bandwidth: int = 0
+    hosts_patience_s: float = 30.0
     cache_size_bytes: int = 10 * 2**30  # 0 turns it off
     cache_directory: str = ""  # empty for the one in the volume directory
     repair_grace_s: float = 15 * 60

@@ -35,7 +35,8 @@ class Committer:
     first need the lease, which `Tenure` holds.
 
     No call hangs: one that waits for the hosts raises `Unavailable` or `NoSpace` as soon as
-    waiting cannot help. The changes then stay, and go out when they can.
+    waiting cannot help, or `hosts.patience` is over. The changes then stay, and go out when they
+    can.
     """
 
     def __init__(
@@ -155,7 +156,7 @@ class Committer:
                 logins_at_last_step.clear()
             self._require_steady_hosts(logins_at_last_step)
             quorum = hosts.membership.quorum
-            if not self.stopped and len(hosts.up()) < quorum and await hosts.retry(quorum):
+            if not self.stopped and len(hosts.up()) < quorum and await hosts.wait_for(quorum):
                 return
             if error := self._obstacle(number):
                 raise error.with_traceback(None)  # it is raised many times over
@@ -204,8 +205,9 @@ class Committer:
             self.progress.fire()
         number = self._backlog.last_number
         wait = self.waiter(number)
-        while self._delivery.committed_number < number:
-            await wait()
+        with self._uploader.hurrying():
+            while self._delivery.committed_number < number:
+                await wait()
 
     def whole_logs(self) -> list[Link]:
         """Hosts that are up, and when last seen had all of the log that is committed."""
@@ -272,7 +274,7 @@ class Committer:
         while self.writer and not self.stopped and trio.current_time() < deadline:
             receiving = [link for link in self._hosts.up() if link.uploading_bytes]
             busy = self.writer.behind() + receiving
-            if not busy:
+            if not busy and not self._uploader.holding_back:
                 return
             if any(not link.lagging and connections.get(link) == link.connections for link in busy):
                 deadline = trio.current_time() + _STRAGGLER_PATIENCE_S

@@ -1,5 +1,6 @@
 """The links to all members, and questions put to all of them."""
 
+import math
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from statistics import median_high, median_low
@@ -10,6 +11,8 @@ import trio
 from backends.contract import HostError
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.runtime import Signal
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.bandwidth import Limits
 from corefs_fuse.store.link import DEAD_S, LATE_S, Connect, Link
 from corefs_fuse.store.members import Membership
 
@@ -18,6 +21,8 @@ R = TypeVar("R")
 _STRAGGLER_S = 2.0
 _FIRST_LOGIN_S = 5.0
 _FAR_S = 0.015
+# A login that began while the network was away may wait long for its next retransmission.
+_STUCK_LOGIN_S = 8.0
 
 
 class Hosts:
@@ -28,12 +33,17 @@ class Hosts:
         connect: Connect,
         nursery: trio.Nursery,
         local_urls: Mapping[str, str],
+        settings: Settings,
     ) -> None:
         """`local_urls` maps a member's address to the one by which this client reaches it."""
         self.changed = Signal()
         self.probed = Signal(self.changed)
         self.links: dict[int, Link] = {}
         self.connect = connect
+        self.limits = Limits(settings)
+        self.offline = False  # whether the user wants no call to wait for a login
+        self._settings = settings
+        self._woke_at = -math.inf
         self._volume_id = volume_id
         self._nursery = nursery
         self._local_urls = local_urls
@@ -48,7 +58,7 @@ class Hosts:
                 link = old.pop(member.id)
                 link.member = member
             else:
-                link = Link(member, url, self._volume_id, self.connect, self.changed)
+                link = Link(member, url, self._volume_id, self.connect, self.changed, self.limits)
                 link.on_probe = self._judge_speed
                 self._nursery.start_soon(link.run)
             self.links[member.id] = link
@@ -105,12 +115,15 @@ class Hosts:
         for link in self.links.values():
             if not link.up:
                 link.poke()
+        if self.offline:
+            return False
         await trio.sleep(0.25)
         while len(self.up()) < enough:
             # With k hosts the volume can be read, and a mount should not wait long for more.
             first_s = DEAD_S if len(self.up()) < self.membership.code.k else _FIRST_LOGIN_S
             deadlines = [
-                link.attempt_started + (_STRAGGLER_S if link.tried else first_s)
+                link.attempt_started
+                + max(_STRAGGLER_S if link.tried else first_s, self._login_allowance_s(link))
                 for link in self.links.values()
                 if link.attempt_started is not None
             ]
@@ -119,6 +132,51 @@ class Hosts:
                 return False
             await self.changed.wait(wait_s)
         return True
+
+    def _login_allowance_s(self, link: Link) -> float:
+        """Twice what a login to this host has been seen to need, or else one to the others."""
+        others = [other.login_s for other in self.links.values() if other.login_s]
+        return min(2 * (link.login_s or median_low(others or [0.0])), DEAD_S)
+
+    @property
+    def logins(self) -> int:
+        return sum(link.connections for link in self.links.values())
+
+    def note_waking(self) -> None:
+        """After a suspend, neither the connections nor the attempts at them can be counted on."""
+        self._woke_at = trio.current_time()
+        for link in self.links.values():
+            if link.attempt_started is not None:
+                link.reconnect(link.problem)
+            link.poke()
+
+    def _patient_until(self) -> float:
+        """An older connection that still answers shows that the hosts did not vanish together."""
+        vanished_at = max(self._woke_at, *(link.lost_at for link in self.links.values()))
+        survivor = any(link.connected_at < vanished_at <= link.probed_at for link in self.up())
+        if survivor or self.offline:
+            return -math.inf
+        return vanished_at + self._settings.hosts_patience_s
+
+    async def outwait(self, ready: Callable[[], bool]) -> None:
+        """If the hosts have vanished together, wait for `ready`, within `hosts.patience`."""
+        poke_at = now = trio.current_time()
+        limit = now + self._settings.hosts_patience_s
+        while not ready() and now < (deadline := min(limit, self._patient_until())):
+            if now >= poke_at:
+                poke_at = now + LATE_S
+                for link in self.links.values():
+                    stuck_s = max(_STUCK_LOGIN_S, 2 * self._login_allowance_s(link))
+                    if link.attempt_started is not None and now - link.attempt_started > stuck_s:
+                        link.reconnect(link.problem)
+                    link.poke()
+            await self.probed.wait(min(deadline, poke_at) - now)
+            now = trio.current_time()
+
+    async def wait_for(self, enough: int) -> bool:
+        """As `retry`, for a call that would otherwise fail, and so is worth more patience."""
+        await self.outwait(lambda: len(self.up()) >= enough)
+        return await self.retry(enough)
 
     async def probe(self, limit_s: float) -> None:
         """Bring the health and free space of every host up to date, within `limit_s`."""

@@ -12,6 +12,7 @@ from backends.contract import Host, HostDown, HostError, HostRefused, NotFound, 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.runtime import Signal
+from corefs_fuse.store.bandwidth import Limits
 from corefs_fuse.store.identity import IDENTITY_FILE, Identity, read_identity
 from corefs_fuse.store.members import Member
 
@@ -112,14 +113,25 @@ class Link:
     """Keeps one member connected for as long as `run` runs."""
 
     def __init__(
-        self, member: Member, url: str, volume_id: bytes, connect: Connect, changed: Signal
+        self,
+        member: Member,
+        url: str,
+        volume_id: bytes,
+        connect: Connect,
+        changed: Signal,
+        limits: Limits,
     ) -> None:
         self.member = member
         self.url = url
+        self.limits = limits
         self.host: Host | None = None
         self.connections = 0
         self.tried = False  # whether the first attempt has ended
         self.attempt_started: float | None = None
+        self.login_s: float | None = None  # the quickest so far
+        self.connected_at = -math.inf
+        self.probed_at = -math.inf  # when the last probe began that was answered
+        self.lost_at = -math.inf  # the last sign of life on the last connection that was lost
         self.problem = ""
         self.wrong_directory = False
         self.refused = False  # whether the last attempt failed on a key, a login or a setting
@@ -205,19 +217,33 @@ class Link:
         """Probe now, or cut the wait before the next attempt to connect."""
         self._poked.set()
 
+    def reconnect(self, cause: str) -> None:
+        """Give up the connection, or the attempt at one. It is news only if the next fails."""
+        if self.up:
+            self._disconnect(cause)
+            self.tried = False
+        self.attempt_started = None
+        self._session.cancel()
+        self.poke()
+        self._changed.fire()
+
     async def _rest(self, seconds: float) -> None:
         with trio.move_on_after(seconds):
             await self._poked.wait()
         self._poked = trio.Event()
 
-    def _lose(self, error: Exception) -> None:
-        wrong_directory = isinstance(error, WrongDirectory)
+    def _disconnect(self, problem: str) -> None:
         if self.up:
             self.since_s = runtime.now_s()
+            self.lost_at = trio.current_time() - self.silence_s
+        self.host = None
+        self.problem = problem
+
+    def _lose(self, error: Exception) -> None:
+        wrong_directory = isinstance(error, WrongDirectory)
         if self.up or not self.tried or wrong_directory != self.wrong_directory:
             log.warning("host %s is unusable: %s", self.member.name, error)
-        self.host = None
-        self.problem = str(error)
+        self._disconnect(str(error))
         self.wrong_directory = wrong_directory
         self.refused = isinstance(error, HostRefused)
         self.tried = True
@@ -242,7 +268,7 @@ class Link:
 
     async def _serve(self) -> None:
         """Connect and watch until the connection is lost."""
-        self.attempt_started = trio.current_time()
+        self.attempt_started = started = trio.current_time()
         self._changed.fire()
         self.least_latency_s = math.inf
         self._session = trio.CancelScope()
@@ -258,6 +284,8 @@ class Link:
                     self.tried, self.wrong_directory, self.attempt_started = True, False, None
                     self.refused = False
                     self.connections += 1
+                    self.connected_at = trio.current_time()
+                    self.login_s = min(self.login_s or math.inf, self.connected_at - started)
                     self._changed.fire()
                     while True:
                         await self._rest(LATE_S if self.slow else _PROBE_INTERVAL_S)
@@ -288,7 +316,7 @@ class Link:
             raise HostDown("it answers too slowly to be of use")
         self.latency_s, self._probe_started = latency_s, None
         self.least_latency_s = min(self.least_latency_s, latency_s)
-        self.checks_done = check
+        self.checks_done, self.probed_at = check, started
         self.on_probe(self)
 
     async def _describe(self, host: Host) -> str:

@@ -30,6 +30,7 @@ _NEARBY_BYTES, _NEARBY_S = 72 * 1024, 0.01
 _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
 _CRAWL_FACTOR = 8  # hosts that share the client's link differ by less
 _MAX_ATTEMPTS = 4
+_MAX_RACES = 3
 _RESCUE_KEPT_S = 5.0
 _GAP_BYTES = 4096  # to download this much costs less than to ask for another range
 
@@ -108,7 +109,7 @@ class Reader:
         ref, layout = found
         spans = _spans(pieces)
         try:
-            stored = await self._read_nearby(ref, layout, spans) or await self._race(ref, spans)
+            stored = await self._read_nearby(ref, layout, spans) or await self._fetch(ref, spans)
             return self._decrypt(ref, pieces, spans, stored, keep)
         except Unrecoverable:
             pass
@@ -150,13 +151,31 @@ class Reader:
             keep(ref, parts)
         return plaintexts
 
+    async def _fetch(self, ref: SegmentRef, spans: Sequence[Span]) -> Buffer:
+        """Go on for a while if hosts come back: the whole blocks of a rescue cost far more."""
+        hosts, k = self._hosts, ref.shape.code.k
+        for _ in range(_MAX_RACES - 1):
+            logins = hosts.logins
+            with suppress(Unrecoverable):
+                return await self._race(ref, spans)
+            await hosts.outwait(lambda: len(self._sources(ref)) >= k)
+            if not await hosts.retry(k):
+                raise hosts.shortage(k, "Reading")
+            if hosts.logins == logins:
+                raise Unrecoverable
+        return await self._race(ref, spans)
+
+    def _sources(self, ref: SegmentRef) -> dict[int, Link]:
+        found = self._inventory.get(ref.id)
+        return self._inventory.sources(found[1]) if found else {}
+
     async def _rescue(self, ref: SegmentRef) -> Bytes:
         """Readers of one damaged segment come in crowds, and share one download."""
         k = ref.shape.code.k
         if not await self._hosts.retry(k):
             raise self._hosts.shortage(k, "Reading")
         async with self._rescue_lock:
-            key = (ref.id, sum(link.connections for link in self._hosts.links.values()))
+            key = (ref.id, self._hosts.logins)
             kept = self._rescued
             if kept is None or kept[0] != key or trio.current_time() > kept[1]:
                 data = await rescue(self._hosts, self._inventory, self._keys.volume_id, ref)
@@ -174,9 +193,7 @@ class Reader:
 
     def _choose(self, ref: SegmentRef, failed: set[Link], patience_s: float) -> dict[int, Link]:
         """The hosts that are prompt, and as few of the others as make up k."""
-        found = self._inventory.get(ref.id)
-        sources = self._inventory.sources(found[1]) if found else {}
-        usable = {index: link for index, link in sources.items() if link not in failed}
+        usable = {index: link for index, link in self._sources(ref).items() if link not in failed}
         chosen = {}
         for index, link in usable.items():
             if link.slow:
@@ -203,6 +220,8 @@ class Reader:
             return None
         link = self._inventory.sources(layout).get(index)
         if not link or link.downloads.pending_bytes or link.slow or link.silence_s > _NEARBY_S:
+            return None
+        if link.limits.download.bytes_per_s():
             return None
         if (link.downloads.bytes_per_s or 0) * _NEARBY_S < end - start:
             return None

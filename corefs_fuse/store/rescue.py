@@ -36,6 +36,7 @@ async def download_block(
 ) -> tuple[Buffer, bool]:
     """Return what a host has of a block and whether it is sound, and note that. May raise."""
     path = block_path(ref.id, index)
+    await link.limits.download.spend(ref.shape.block_bytes)
     try:
         with link.use() as host:
             size = await host.size(path)

@@ -35,8 +35,10 @@ class BlockFailed(Exception):
 async def read_ranges(
     link: Link, ref: SegmentRef, index: int, ranges: Sequence[tuple[int, int]]
 ) -> Buffer:
+    size_bytes = sum(length for _, length in ranges)
+    await link.limits.download.spend(size_bytes)
     try:
-        with link.use() as host, link.downloads.track(sum(length for _, length in ranges)):
+        with link.use() as host, link.downloads.track(size_bytes):
             return await host.read(block_path(ref.id, index), ranges)
     except HostError as error:
         raise BlockFailed(index, link, error) from error
@@ -64,6 +66,7 @@ async def fetch_symbols(
         offset, _ = shape.symbol_range(stripes[0], 0)
         rows = [symbol.row for symbol in computed]
         size_bytes = len(stripes) * len(rows) * shape.symbol_bytes
+        await link.limits.download.spend(size_bytes)
         try:
             with link.use() as host, link.downloads.track(size_bytes):
                 path = block_path(ref.id, index)

@@ -1,7 +1,8 @@
 """Sealed segments, on their way from the spool to the hosts."""
 
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import trio
@@ -11,6 +12,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store import placement
+from corefs_fuse.store.bandwidth import UploadRate
 from corefs_fuse.store.blocks import Block, encode_segment, padded
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import make_directory
@@ -24,12 +26,15 @@ log = logging.getLogger(__name__)
 _CODED_AT_ONCE = 3
 _LAGGARD_BACKLOG_BYTES = 8 * 2**20
 _RETRY_S = 2.0
+_SLOW_SEGMENT_S = 0.5  # where one takes less, the order of its blocks is not worth the care
+_MAX_HELD_BACK = 4  # stored segments that stay in memory for the sake of their last blocks
 
 
 async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
     size_bytes = sum(map(len, block))
     link.uploading_bytes += size_bytes
     try:
+        await link.limits.upload.spend(size_bytes)
         with link.use() as host:
             try:
                 await host.put(block_path(segment, index), block)
@@ -51,7 +56,7 @@ class Upload:
     attempts: int = 0
     sending: dict[int, Link] = field(default_factory=dict)
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
-    moved: Signal = field(default_factory=Signal)
+    held_back: bool = False  # whether blocks beyond its quorum wait for more urgent ones
 
     @property
     def ref(self) -> SegmentRef | None:
@@ -62,7 +67,7 @@ class Uploader:
     """Step 3 of the order of writes. An upload is tried until it is stored or given up.
 
     It is *stored* once a data quorum has synced its blocks, and *in flight* until the hosts beyond
-    the quorum have finished too.
+    the quorum have finished too. On a slow line those blocks go last while an fsync waits.
     """
 
     def __init__(
@@ -71,6 +76,10 @@ class Uploader:
         self.uploads: dict[int, Upload] = {}  # until the log names them, or they are given up
         self.in_flight: set[int] = set()  # until the last block has landed
         self.stored_count = 0
+        self.rate = UploadRate(hosts.limits)
+        self._backlog: dict[int, Upload] = {}  # until only hosts that lag are still receiving
+        self._hurrying = 0
+        self._moved = Signal()
         self._spool = spool
         self._hosts = hosts
         self._inventory = inventory
@@ -83,7 +92,7 @@ class Uploader:
         spool.on_seal = self._add
 
     def _add(self, spooled: Spooled) -> None:
-        self.uploads[spooled.id] = Upload(spooled)
+        self.uploads[spooled.id] = self._backlog[spooled.id] = Upload(spooled)
         self._queue.send_nowait(self.uploads[spooled.id])
 
     @property
@@ -99,6 +108,27 @@ class Uploader:
     def unstored_bytes(self) -> int:
         return sum(upload.spooled.length for upload in self.uploads.values() if not upload.stored)
 
+    @property
+    def backlog_bytes(self) -> int:
+        """The segments that the line has yet to carry, in whole or in part."""
+        return sum(upload.spooled.length for upload in self._backlog.values())
+
+    @property
+    def holding_back(self) -> bool:
+        """Whether stored segments have blocks that are yet to set out."""
+        return any(upload.stored and upload.held_back for upload in self._backlog.values())
+
+    @contextmanager
+    def hurrying(self) -> Iterator[None]:
+        """While somebody waits for a commit."""
+        self._hurrying += 1
+        self._moved.fire()
+        try:
+            yield
+        finally:
+            self._hurrying -= 1
+            self._moved.fire()
+
     def layouts(self) -> list[Layout]:
         """Where the blocks are of segments that the log does not name yet."""
         return [upload.layout for upload in self.uploads.values() if upload.layout]
@@ -110,6 +140,7 @@ class Uploader:
 
     def give_up(self, segment: int) -> None:
         self.uploads.pop(segment).scope.cancel()
+        self._backlog.pop(segment, None)
 
     def retry_now(self) -> None:
         for upload in self.uploads.values():
@@ -142,8 +173,12 @@ class Uploader:
             with upload.scope:
                 while True:
                     async with trio.open_nursery() as senders:
-                        await self._attempt(upload, senders)
+                        with self.rate.measuring(upload.spooled.length, lambda: upload.stored):
+                            await self._attempt(upload, senders, release)
                         release()
+                        if upload.stored:
+                            self._backlog.pop(upload.spooled.id, None)
+                            self._progress.fire()
                     if upload.stored:
                         return
                     upload.attempts += 1
@@ -154,6 +189,7 @@ class Uploader:
         finally:
             release()
             self.in_flight.discard(upload.spooled.id)
+            self._backlog.pop(upload.spooled.id, None)
             self._progress.fire()
 
     def _encode(self, spooled: Spooled) -> tuple[SegmentRef, list[Block]]:
@@ -170,7 +206,9 @@ class Uploader:
         upload.error = error
         self._progress.fire()
 
-    async def _attempt(self, upload: Upload, senders: trio.Nursery) -> None:
+    async def _attempt(
+        self, upload: Upload, senders: trio.Nursery, release_slot: Callable[[], None]
+    ) -> None:
         """Return once the outcome is known and only hosts that lag are still receiving."""
         spooled, code = upload.spooled, upload.spooled.code
         if len(self._hosts.up()) < code.write_quorum:
@@ -190,26 +228,59 @@ class Uploader:
         quorum_at = None
         while True:
             holders = upload.layout.holders(self._hosts.links.values())
-            for index, link in self._targets(upload, holders, failures).items():
+            targets = self._targets(upload, holders, failures)
+            due = self._due(upload, holders, targets)
+            upload.held_back = len(due) < len(targets)
+            for index, link in due.items():
                 upload.sending[index] = link
                 senders.start_soon(self._send, upload, index, blocks[index], failures)
-            prompt = any(not link.lagging for link in upload.sending.values())
+            prompt = upload.held_back or any(not link.lagging for link in upload.sending.values())
             if len(holders) >= code.write_quorum:
                 # A moment's wait lets the log name all n hosts in the usual case.
                 now = trio.current_time()
                 quorum_at = quorum_at or now
-                if not upload.stored and (not prompt or now - quorum_at > (now - started) / 2):
+                urgent = self._hurrying and self._is_slow(upload)
+                waited = now - quorum_at > (now - started) / 2
+                if not upload.stored and (not prompt or urgent or waited):
                     upload.stored = True
                     self.stored_count += 1
                     self._progress.fire()
+                    self._moved.fire()
                 if not prompt:
                     return
+                if urgent and sum(each.stored for each in self._backlog.values()) <= _MAX_HELD_BACK:
+                    release_slot()
             elif not upload.sending:
                 refusals = {link: error for link, error in failures.items() if link.up}
                 if len(self._hosts.up()) >= code.write_quorum:
                     self._fail(upload, _explain(refusals))
                 return
-            await upload.moved.wait(LATE_S / 4)
+            await self._moved.wait(LATE_S / 4)
+
+    def _is_slow(self, upload: Upload) -> bool:
+        rate = self.rate
+        return rate.measured and upload.spooled.length >= rate.bytes_per_s * _SLOW_SEGMENT_S
+
+    def _due(
+        self, upload: Upload, holders: dict[int, Link], targets: dict[int, Link]
+    ) -> dict[int, Link]:
+        """Those of the targets to start on now. A block that has set out cannot be overtaken.
+
+        So blocks beyond the quorum wait until earlier segments are stored, and during an fsync
+        until all are. They do not wait for a few hosts that may be slower than the line.
+        """
+        if not targets or not self._is_slow(upload):
+            return targets
+        code = upload.spooled.code
+        unstored = [each for each in self._backlog.values() if not each.stored]
+        if not self._hurrying and (upload.stored or next(iter(unstored), None) is upload):
+            return targets
+        on_course = len(holders) + sum(not link.lagging for link in upload.sending.values())
+        prompt = [(index, link) for index, link in targets.items() if not link.lagging]
+        needed = dict(prompt[: max(0, code.write_quorum - on_course)])
+        busy = {link for each in unstored for link in each.sending.values() if not link.lagging}
+        line_is_full = len(busy.union(needed.values())) > code.n - code.write_quorum
+        return needed if line_is_full and on_course + len(needed) >= code.write_quorum else targets
 
     def _targets(
         self, upload: Upload, holders: dict[int, Link], failures: dict[Link, HostError]
@@ -254,7 +325,7 @@ class Uploader:
             upload.layout = upload.layout.sound((index, link.member.id))
             self._inventory.mark_sound(upload.spooled.id, (index, link.member.id))
         del upload.sending[index]
-        upload.moved.fire()
+        self._moved.fire()
 
 
 def _unreadable(error: Exception) -> CorefsError:

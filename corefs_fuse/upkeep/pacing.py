@@ -1,30 +1,18 @@
 """Holding background work to a rate, behind reads and writes, and showing how far it is."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import trio
 
 from corefs_fuse.reports import Activity
+from corefs_fuse.store.bandwidth import Throttle as Throttle
 from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.vfs.reading import Reading
 
 _QUIET_S = 0.25
 _MAX_YIELD_S = 5.0
-
-
-class Throttle:
-    """Holds its callers together to a rate. A rate of zero is no limit."""
-
-    def __init__(self, bytes_per_s: Callable[[], int]) -> None:
-        self._bytes_per_s = bytes_per_s
-        self._free_at = 0.0
-
-    async def spend(self, size_bytes: int) -> None:
-        if rate := self._bytes_per_s():
-            self._free_at = max(self._free_at, trio.current_time() - 0.1) + size_bytes / rate
-            await trio.sleep_until(self._free_at)
 
 
 class LowPriority:

@@ -11,6 +11,7 @@ from backends.contract import Buffer
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.runtime import Signal
+from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.cached_reader import CachedReader
 from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.vfs.files import run_of
@@ -70,9 +71,10 @@ def _requests(loads: list[Load]) -> Iterator[list[Load]]:
 class Loader:
     """The chunks of a stored segment never change, so they are never out of date."""
 
-    def __init__(self, reader: CachedReader, nursery: trio.Nursery) -> None:
+    def __init__(self, reader: CachedReader, limit: Throttle, nursery: trio.Nursery) -> None:
         self.request_ended = Signal()
         self._reader = reader
+        self._limit = limit
         self._nursery = nursery
         self._loads: dict[tuple[int, int, int], Load] = {}  # by segment, run and chunk
         self._loaded: OrderedDict[Load, None] = OrderedDict()
@@ -86,9 +88,13 @@ class Loader:
         return 0.0 if self._requests else trio.current_time() - self._last_request_at
 
     @property
-    def busy(self) -> bool:
-        """Whether reading ahead should hold back."""
-        return self._loading_bytes > _MAX_LOADING_BYTES or self._requests > _MAX_REQUESTS
+    def room_bytes(self) -> int:
+        """How much more may be read ahead. Under a limit, others queue behind a second's worth."""
+        if self._requests > _MAX_REQUESTS:
+            return 0
+        most_bytes = min(self._limit.bytes_per_s() or _MAX_LOADING_BYTES, _MAX_LOADING_BYTES)
+        room_bytes = most_bytes - self._loading_bytes
+        return room_bytes if room_bytes >= most_bytes // 4 else 0
 
     def is_local(self, extent: Extent) -> bool:
         """Whether an extent is in memory, on its way there, or on the client's disk."""

@@ -101,7 +101,7 @@ class Reading:
         inode = self._tree.get(ino)
         if inode and stream.start == 0 and end == inode.size:
             self._walker.note_end(ino, inode.size)
-        if stream.end - stream.start > _KERNEL_AHEAD_BYTES // 2 and not self._loader.busy:
+        if stream.end - stream.start > _KERNEL_AHEAD_BYTES // 2 and self._loader.room_bytes:
             self._read_ahead(ino, end, stream)
 
     def _read_ahead(self, ino: int, end: int, stream: Stream) -> None:
@@ -119,7 +119,7 @@ class Reading:
         # The more pieces one step takes, the more of them are neighbours in their segments.
         elif high - low < min(window if stream.fragmented else REQUEST_BYTES, window // 2):
             return
-        if extents := self._ahead(ino, low, high):
+        if extents := self._ahead(ino, low, min(high, low + self._loader.room_bytes)):
             self._loader.start(extents)
             stream.requested_to = extents[-1].end
             stream.fragmented = len(extents) > _FEW_EXTENTS

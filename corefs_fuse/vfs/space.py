@@ -4,6 +4,8 @@ import math
 from contextlib import suppress
 from typing import NamedTuple
 
+import trio
+
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.backlog import CHANGE_BYTES
 from corefs_fuse.log.committer import Committer
@@ -11,6 +13,7 @@ from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.records import MAX_FILE_BYTES, MAX_LOG_BYTES
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.placement import capacity_bytes, room_bytes
 from corefs_fuse.store.segment import target_bytes
@@ -21,6 +24,10 @@ from corefs_fuse.vfs.files import Files
 _MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
 _CHECK_EVERY_BYTES = 512 * 1024
 _CHANGES_PER_CUT = 50_000
+_MIN_BACKLOG_BYTES = 2**20
+# Above the paced backlog, writers together go on at this share of the line. So a small write does
+# not wait for a whole segment of another program's to get through.
+_TRICKLE_SHARE = 1 / 5
 
 
 class Usage(NamedTuple):
@@ -42,6 +49,7 @@ class Admission:
         files: Files,
         cutter: Cutter,
         committer: Committer,
+        cache: Cache,
         settings: Settings,
     ) -> None:
         self._meta = meta
@@ -52,7 +60,9 @@ class Admission:
         self._cutter = cutter
         self._committer = committer
         self._settings = settings
+        self._cache = cache
         self._allowance_bytes = 0
+        self._paced_writers = 0
 
     def _unsent_bytes(self) -> int:
         return self._unsealed_bytes() + self._uploader.unstored_bytes
@@ -98,6 +108,31 @@ class Admission:
             or self._meta.change_count > _CHANGES_PER_CUT
         )
 
+    def _paced_backlog_bytes(self) -> float:
+        """What the line carries in `spool.max_wait`. While nothing is sent, nothing is paced."""
+        max_wait_s, committer = self._settings.spool_max_wait_s, self._committer
+        if not max_wait_s or not committer.writer or committer.obstacle():
+            return math.inf
+        return max(self._uploader.rate.bytes_per_s * max_wait_s, _MIN_BACKLOG_BYTES)
+
+    def _is_ahead_of_line(self) -> bool:
+        return self._unsealed_bytes() + self._uploader.backlog_bytes >= self._paced_backlog_bytes()
+
+    async def _pace(self, size_bytes: int) -> None:
+        # With two segments in the backlog, the line has one to carry while the next is written.
+        if self._unsealed_bytes() >= self._paced_backlog_bytes() / 2:
+            self._committer.cut()
+        if not size_bytes or not self._is_ahead_of_line():
+            return
+        self._paced_writers += 1
+        bytes_per_s = self._uploader.rate.bytes_per_s * _TRICKLE_SHARE / self._paced_writers
+        try:
+            with trio.move_on_after(size_bytes / bytes_per_s):
+                while self._is_ahead_of_line():
+                    await self._committer.progress.wait()
+        finally:
+            self._paced_writers -= 1
+
     def try_admit(self, size_bytes: int) -> bool:
         """Tell at no cost whether a write may go ahead. If not, `admit` decides."""
         self._allowance_bytes -= size_bytes + CHANGE_BYTES
@@ -118,6 +153,10 @@ class Admission:
         limit = self._settings.spool_limit_bytes
         if self._cut_due():
             committer.cut()
+        if not use_reserve:
+            await self._pace(size_bytes)
+        if self._cache.size_bytes and self._local_free_bytes() < size_bytes:
+            await self._cache.trim()
 
         def full() -> bool:
             cut_bytes = self._cutter.backlog.size_bytes
@@ -137,5 +176,5 @@ class Admission:
             if not committer.pending_bytes and not spool.size_bytes:
                 raise NoSpace(f"The disk that holds {spool.directory} is full. Free some space.")
             await wait()
-        if use_reserve or not self.hosts_full():
+        if use_reserve or not (self.hosts_full() or self._is_ahead_of_line()):
             self._allowance_bytes = _CHECK_EVERY_BYTES

@@ -149,7 +149,7 @@ class Walker:
             walk = self._walk
             if not self._has_work(walk):
                 await self._moved.wait()
-            elif self._loader.busy:
+            elif not self._loader.room_bytes:
                 await self._loader.request_ended.wait()
             else:
                 await trio.lowlevel.checkpoint()
@@ -164,7 +164,7 @@ class Walker:
             walk.lead, walk.lead_bytes = {}, 0
             walk.coming = self._files_after(walk, *surprise)
         assert walk.coming
-        budget_bytes = min(walk.allowance_bytes, _STEP_BYTES)
+        budget_bytes = min(walk.allowance_bytes, _STEP_BYTES, self._loader.room_bytes)
         wanted: list[Extent] = []
         try:
             for count, inode in enumerate(walk.coming, 1):

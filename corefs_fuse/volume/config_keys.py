@@ -80,6 +80,14 @@ def _spool_limit(text: str) -> int:
     return size_bytes
 
 
+def _max_wait(text: str) -> float:
+    if text.lower() == "unlimited":
+        return 0
+    if (seconds := units.parse_duration(text)) < 1:
+        raise ValueError(f"{text!r} is too short; give at least 1s, or write unlimited")
+    return seconds
+
+
 def _cache_size(text: str) -> int:
     size_bytes = 0 if text.lower() in _OFF else units.parse_size(text)
     if 0 < size_bytes < _MIN_CACHE_BYTES:
@@ -137,6 +145,38 @@ _KEYS = (
         _spool_limit,
         units.exact_size,
         "How much data may wait on this client for the hosts.",
+    ),
+    Key(
+        "spool.max_wait",
+        "spool_max_wait_s",
+        _max_wait,
+        lambda seconds: units.exact_duration(seconds) if seconds else "unlimited",
+        'Writers are slowed so that what waits takes this long to send. Or "unlimited".',
+        recent=True,
+    ),
+    Key(
+        "upload.bandwidth",
+        "upload_bandwidth",
+        _rate,
+        _write_rate,
+        'A cap on what is sent to all hosts together, parity included, or "unlimited".',
+        recent=True,
+    ),
+    Key(
+        "download.bandwidth",
+        "download_bandwidth",
+        _rate,
+        _write_rate,
+        'A cap on what is fetched from all hosts together, or "unlimited".',
+        recent=True,
+    ),
+    Key(
+        "hosts.patience",
+        "hosts_patience_s",
+        units.parse_duration,
+        units.exact_duration,
+        "When all hosts vanish together, calls wait this long for them before they fail.",
+        recent=True,
     ),
     Key(
         "cache.size",

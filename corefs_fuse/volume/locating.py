@@ -12,6 +12,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.stretch import read_stretch
+from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect
@@ -32,7 +33,7 @@ async def latest_at(
     latest = None
     try:
         async with trio.open_nursery() as nursery:
-            hosts = Hosts(stand_in, keys.volume_id, connect, nursery, {})
+            hosts = Hosts(stand_in, keys.volume_id, connect, nursery, {}, Settings())
             await hosts.wait_for_logins(len(members), wait_s)
             view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), len(members)))
             with suppress(CorefsError):

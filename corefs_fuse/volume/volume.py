@@ -25,6 +25,7 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
+from corefs_fuse.store import network
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.cached_reader import CachedReader
 from corefs_fuse.store.hosts import Hosts
@@ -88,14 +89,18 @@ class Volume:
         self.warnings: list[str] = []  # for the user who opened it
         self.adoptions = 0  # how often the tree has taken in records from the hosts
         self._listed, self.local_urls = directory.read_members(keys.volume_id)
-        self.hosts = Hosts(self._membership(), keys.volume_id, connect, nursery, self.local_urls)
+        self.hosts = Hosts(
+            self._membership(), keys.volume_id, connect, nursery, self.local_urls, settings
+        )
+        nursery.start_soon(network.watch_for_suspend, self.hosts)
+        nursery.start_soon(network.watch_for_dead_connections, self.hosts)
         self.inventory = Inventory(meta.catalog, self.hosts)
         self.spool = Spool(workspace.spool, keys, meta.catalog.last_id)
         self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
         self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings)
         self.cache = Cache(directory.path, keys.volume_id, settings)
         self.cached_reader = CachedReader(self.reader, self.cache, self.inventory, keys, self.spool)
-        self._loader = loader = Loader(self.cached_reader, nursery)
+        self._loader = loader = Loader(self.cached_reader, self.hosts.limits.download, nursery)
         walker = Walker(meta.tree, meta.extents, loader)
         self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, loader, walker)
         nursery.start_soon(self.cache.run)
@@ -126,6 +131,7 @@ class Volume:
             self.files,
             self.cutter,
             self.committer,
+            self.cache,
             settings,
         )
         self.stager = Stager(

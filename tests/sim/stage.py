@@ -40,8 +40,9 @@ class Stage:
     async def init(
         self, code=("ia", 6, 3), hosts=6, tells_space=True, on_config=lambda _: None, **settings
     ):
-        # Unless a test asks for the cache, what it reads must come from the hosts.
-        self.code, self.settings = CodeSpec(*code), Settings(**{"cache_size_bytes": 0} | settings)
+        # Unless a test asks otherwise, reads come from the hosts, and nothing waits or is paced.
+        plain = {"cache_size_bytes": 0, "spool_max_wait_s": 0, "hosts_patience_s": 0}
+        self.code, self.settings = CodeSpec(*code), Settings(**plain | settings)
         self.addresses = [
             parse_address(self.new_host(tells_space=tells_space).name) for _ in range(hosts)
         ]

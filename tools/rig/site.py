@@ -25,8 +25,11 @@ from tools.rig import Rig, logs
 MIB = 2**20
 PROGRAM: tuple[str, ...] = (sys.executable, "-m", "corefs_fuse")
 
-# What a trial reads must come from the hosts, even if it wrote that through the same mount.
-_TRIAL_SETTINGS = {"cache.size": "0"}
+_TRIAL_SETTINGS = {
+    "cache.size": "0",  # what a trial reads comes from the hosts, even if it has just written it
+    "spool.max_wait": "unlimited",  # the size of segments does not depend on the machine's speed
+    "hosts.patience": "0",  # stopping all hosts gives errors at once
+}
 
 T = TypeVar("T")
 Outcome = subprocess.CompletedProcess[str]
