@@ -197,6 +197,18 @@ class DrainReport(HostChange):
 class Snapshot(Struct):
     name: str
     created: float
+    scheduled: bool = False  # the mount took it, and may prune it
+    unique_bytes: int | None = None  # of file data that nothing else holds
+
+
+class SnapshotTaken(Struct):
+    name: str
+    warnings: list[str]
+
+
+class RestoreReport(Struct):
+    safety: SnapshotTaken | None  # holds what was overwritten
+    left_alone: list[str]  # some of the paths that others changed meanwhile
 
 
 class ProcessReport(Struct):

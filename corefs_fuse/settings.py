@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.retention import NO_PRUNING, Retention
 
 
 @dataclass
@@ -26,6 +27,8 @@ class Settings:
     scrub_interval_s: float = 30 * 86400  # 0 is never
     scrub_bandwidth: int = 0  # bytes checked per second; 0 is no limit
     gc_delay_s: float = 5 * 60
+    snapshot_every_s: float = 0  # 0 is never
+    snapshot_keep: Retention = NO_PRUNING
     metrics_listen: str = ""
     alert_command: str = ""
 

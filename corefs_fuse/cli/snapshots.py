@@ -4,17 +4,21 @@ from pathlib import Path
 
 import click
 
-from corefs_fuse.cli.output import local_time, print_json, remark, say
-from corefs_fuse.cli.params import json_option, volume_argument
+from corefs_fuse.cli.output import local_time, print_json, remark, say, warn, warn_all
+from corefs_fuse.cli.params import json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import call
+from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import commands
+from corefs_fuse.reports import Snapshot
+from corefs_fuse.units import format_size
 
 
 @click.group()
 def snapshot() -> None:
-    """Create, list and delete snapshots.
+    """Create, list, restore and delete snapshots.
 
     A snapshot copies no file data. Browse it, read-only, in MOUNTPOINT/.snapshots/NAME.
+    The settings snapshot.every and snapshot.keep have the mount take and prune them.
     """
 
 
@@ -28,14 +32,23 @@ def create(volume: Path, name: str | None) -> None:
     Example:
       corefs snapshot create ~/vol before-upgrade
     """
-    say(f"Created .snapshots/{call(volume, commands.CreateSnapshot(name))}")
+    taken = call(volume, commands.CreateSnapshot(name))
+    if not isinstance(taken, str):
+        warn_all(taken.warnings)
+    say(f"Created .snapshots/{taken if isinstance(taken, str) else taken.name}")
+
+
+def _line(each: Snapshot) -> str:
+    size = "" if each.unique_bytes is None else format_size(each.unique_bytes)
+    kind = "scheduled" if each.scheduled else "manual"
+    return f"{local_time(each.created)}  {kind:<9}  {size:>10}  {each.name}"
 
 
 @snapshot.command("list")
 @volume_argument
 @json_option
 def list_all(volume: Path, as_json: bool) -> None:
-    """List the snapshots, oldest first.
+    """List the snapshots, oldest first, with the file data that deleting each would free.
 
     \b
     Example:
@@ -45,9 +58,49 @@ def list_all(volume: Path, as_json: bool) -> None:
     if as_json:
         print_json({"snapshots": snapshots})
     elif snapshots:
-        say(*(f"{local_time(each.created)}  {each.name}" for each in snapshots))
+        remark(f"{'TAKEN':<19}  {'HOW':<9}  {'WOULD FREE':>10}  NAME")
+        say(*map(_line, snapshots))
     else:
         remark("There are no snapshots.")
+
+
+def _not_empty(
+    _context: click.Context, _parameter: click.Parameter, text: str | None
+) -> str | None:
+    """An empty argument is most likely an unset variable, and must not mean the whole tree."""
+    if text == "":
+        raise click.BadParameter("it is empty; write / for the whole tree")
+    return text
+
+
+@snapshot.command()
+@volume_argument
+@click.argument("name")
+@click.argument("path", default="/", callback=_not_empty)
+@click.option("--to", metavar="PATH", callback=_not_empty, help="Give it this path instead.")
+def restore(volume: Path, name: str, path: str, to: str | None) -> None:
+    """Bring back a file, a directory or the whole tree. No file data is sent.
+
+    Paths start at the volume's root. A directory becomes just as it was, so files that are newer
+    than the snapshot leave it. Whatever is overwritten is first kept in a new snapshot.
+
+    \b
+    Examples:
+      corefs snapshot restore ~/vol monday thesis/chapter2.tex
+      corefs snapshot restore ~/vol monday thesis --to thesis-on-monday
+    """
+    report = call(volume, commands.RestoreSnapshot(name, path, to))
+    if safety := report.safety:
+        warn_all(safety.warnings)
+        undo = typed("snapshot", "restore", volume, safety.name, "/" + (to or path).lstrip("/"))
+        say(f"What was there is in .snapshots/{safety.name}. To have it back:", f"  {undo}")
+    for each in report.left_alone:
+        warn(f"{each} was changed while the restore ran, and is left as it is.")
+    if report.left_alone:
+        raise CorefsError(
+            "Not all was restored. Stop the programs that write there, and try again."
+        )
+    say(f"Restored {to or path} from .snapshots/{name}")
 
 
 @snapshot.command()

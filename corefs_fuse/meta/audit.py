@@ -6,7 +6,15 @@ import stat
 import msgspec
 
 from corefs_fuse.meta.database import Frozen
-from corefs_fuse.meta.schema import CHECKPOINT_INO, ROOT_INO, SNAPSHOTS_INO
+from corefs_fuse.meta.schema import (
+    CHECKPOINT_INO,
+    ROOT_INO,
+    SHARED,
+    SNAPSHOTS_INO,
+    TREE_SPAN,
+    TREE_TABLES,
+    key_of,
+)
 
 _IS_DIRECTORY = f"mode & {0o170000} = {stat.S_IFDIR}"
 
@@ -23,7 +31,8 @@ _FAULTS = {
         f"SELECT ino FROM inode AS i WHERE nlink != CASE WHEN {_IS_DIRECTORY} AND nlink > 0 THEN "
         "2 + (SELECT count(*) FROM entry JOIN inode USING (ino) "
         f"WHERE entry.parent = +i.ino AND {_IS_DIRECTORY}) "
-        "ELSE (SELECT count(*) FROM entry WHERE entry.ino = +i.ino) END"
+        "ELSE (SELECT count(*) FROM entry WHERE entry.ino = +i.ino) END "
+        f"AND ino NOT IN (SELECT number * {TREE_SPAN} + {ROOT_INO} FROM snapshot)"
     ),
     "it names the wrong parent": (
         f"SELECT ino FROM entry JOIN inode USING (ino) WHERE {_IS_DIRECTORY} "
@@ -47,6 +56,38 @@ _FAULTS = {
 }
 
 
+def _overlaps(table: str) -> str:
+    key = key_of(table)
+    return (
+        f"SELECT {key[0]} + until * {TREE_SPAN} FROM (SELECT *, lead(since) OVER "
+        f"(PARTITION BY {', '.join(key)} ORDER BY until) AS next_since FROM past_{table}) "
+        "WHERE next_since <= until"
+    )
+
+
+def _lacking_inode(table: str) -> str:
+    """Looks at the last snapshot of each row only, to keep the work in proportion to the rows."""
+    return (
+        f"SELECT past.ino + number * {TREE_SPAN} FROM past_{table} AS past JOIN snapshot "
+        "ON number = (SELECT max(number) FROM snapshot WHERE number <= past.until) "
+        f"WHERE past.{SHARED[table].columns[-1]} NOT NULL "
+        f"AND NOT EXISTS (SELECT 1 FROM inode WHERE ino = +past.ino) "
+        f"AND NOT EXISTS (SELECT 1 FROM past_inode WHERE ino = past.ino "
+        "AND number BETWEEN since AND until)"
+    )
+
+
+_FAULTS |= {
+    "the snapshot has two versions of it": " UNION ".join(map(_overlaps, TREE_TABLES)),
+    "the snapshot has parts of it but no inode": " UNION ".join(
+        _lacking_inode(table) for table in ("entry", "xattr", "extent")
+    ),
+    "the snapshot has no root": (
+        f"SELECT number * {TREE_SPAN} + {ROOT_INO} FROM snapshot EXCEPT SELECT ino FROM inode"
+    ),
+}
+
+
 def sound_structure(state: Frozen) -> bool:
     live = "segment WHERE dead_since_s IS NULL"
     counted = f"SELECT layout, count(*), sum(length) FROM {live} GROUP BY layout"
@@ -64,7 +105,8 @@ def faults(state: Frozen) -> list[tuple[int, str]]:
 def unlisted_segments(state: Frozen) -> list[int]:
     """Segments that extents use and the catalog lacks. Those in the spool are among them."""
     return state.column(
-        "SELECT segment FROM extent WHERE segment != 0 EXCEPT SELECT id FROM segment"
+        "SELECT segment FROM extent WHERE segment != 0 "
+        "UNION SELECT segment FROM past_extent WHERE segment != 0 EXCEPT SELECT id FROM segment"
     )
 
 

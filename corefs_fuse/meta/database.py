@@ -9,15 +9,17 @@ from typing import Any
 import msgspec
 
 from corefs_fuse.errors import CorefsError, NewerFormat
-from corefs_fuse.formats import NEWEST_FORMAT
+from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
 from corefs_fuse.meta.schema import (
     ADDITIONS,
     CHECKPOINT_INO,
     FORMAT,
+    IN_USE,
     SCHEMA,
     SHARED,
     SNAPSHOTS_INO,
     TREE_SPAN,
+    TREE_TABLES,
 )
 from corefs_fuse.meta.steps import CopyTree, Delete, DropTree, Put, Row, Step
 
@@ -31,7 +33,6 @@ _DELETE = {
     + " AND ".join(f"{column} = ?" for column in table.columns[: table.key_length])
     for name, table in SHARED.items()
 }
-_TREE_TABLES = ("inode", "entry", "xattr", "extent")
 
 
 class DamagedDatabase(CorefsError):
@@ -58,13 +59,19 @@ def database_files(path: Path) -> list[Path]:
 
 
 class Frozen:
-    """A saved state that later changes do not reach. It may be read from any one thread."""
+    """A saved state that later changes do not reach. It may be read from any one thread.
+
+    It lacks the rows that wait to be swept, so it is the same on every client.
+    """
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
 
     def column(self, sql: str) -> list[Any]:
-        return [row[0] for row in self._connection.execute(sql)]
+        return [row[0] for row in self.rows(sql)]
+
+    def rows(self, sql: str, *values: Any) -> Iterator[Any]:
+        return self._connection.execute(sql, values)
 
     def dump(self) -> Iterator[Put]:
         """Steps that build the shared tables."""
@@ -82,6 +89,7 @@ class Database:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.damage: DamagedDatabase | None = None
+        self.file_number = 0  # counts the calls of `replace_with`
         self._changes: dict[tuple[str, tuple[Any, ...]], Row | None] = {}
         self._steps: list[Step] = []
         self._redo: list[tuple[str, Sequence[Row]]] = []
@@ -105,7 +113,7 @@ class Database:
             )
             if not version:
                 connection.executescript(SCHEMA)
-            connection.execute(ADDITIONS)
+            connection.executescript(ADDITIONS)
             connection.execute("BEGIN")
         except BaseException as error:
             connection.close()
@@ -168,12 +176,33 @@ class Database:
             case Delete(table, keys):
                 self._write_rows(_DELETE[table], keys)
             case CopyTree(number):
-                for name in _TREE_TABLES:
+                for name in TREE_TABLES:
                     self.write(_copy_tree_sql(name), number * TREE_SPAN)
+            case DropTree(number) if self.query("SELECT 1 FROM snapshot WHERE number = ?", number):
+                self._mark_dropped(number)
             case DropTree(number):
-                for name in _TREE_TABLES:
+                for name in TREE_TABLES:
                     sql = f"DELETE FROM {name} WHERE {SHARED[name].columns[0]} BETWEEN ? AND ?"
                     self.write(sql, number * TREE_SPAN, (number + 1) * TREE_SPAN - 1)
+
+    def drop_tree(self, number: int) -> None:
+        """Have the log repeat `DropTree`, and leave the snapshot's rows here to be swept."""
+        self._gather()
+        self._steps.append(DropTree(number))
+        self._mark_dropped(number)
+
+    def _mark_dropped(self, number: int) -> None:
+        self.write("DELETE FROM snapshot WHERE number = ?", number)
+        self.write("INSERT OR IGNORE INTO dropped VALUES (?)", number)
+        # corefs 0.1 would take the rows that are left for those of a snapshot.
+        self.write(f"PRAGMA user_version = {NEWEST_FORMAT}")
+
+    def note_swept(self, numbers: list[int]) -> None:
+        self._write_rows("DELETE FROM dropped WHERE number = ?", [(each,) for each in numbers])
+        if not self.query(
+            "SELECT 1 FROM dropped UNION SELECT 1 FROM setting WHERE key = ?", FORMAT
+        ):
+            self.write(f"PRAGMA user_version = {FIRST_FORMAT}")
 
     @property
     def change_count(self) -> int:
@@ -231,6 +260,9 @@ class Database:
         opened = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
         with closing(opened) as connection:
             try:
+                for name, condition in IN_USE.items():
+                    rows = f"SELECT * FROM main.{name} WHERE {condition}"
+                    connection.execute(f"CREATE TEMP VIEW {name} AS {rows}")
                 connection.execute("BEGIN")
                 connection.execute("SELECT count(*) FROM setting").fetchall()  # pins the state
                 yield Frozen(connection)
@@ -244,6 +276,7 @@ class Database:
             file.unlink(missing_ok=True)
         path.replace(self.path)
         self._changes, self._steps, self._redo, self.damage = {}, [], [], None
+        self.file_number += 1
         self._connection = self._connect()
 
     def close(self) -> None:

@@ -3,10 +3,12 @@
 from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
-from corefs_fuse.meta.schema import INLINE
+from corefs_fuse.meta.past import Past
+from corefs_fuse.meta.schema import IN_USE, INLINE, SHARED, TREE_SPAN
 from corefs_fuse.meta.values import LocalValue
 
 END_OF_FILE = 2**63 - 1
+MAX_EXTENT_BYTES = 4 * 2**20  # as long as a run can be
 # Segments have shrunk that `Extents.shrunk_segments` does not list, so look at them all.
 FULL_SWEEP_DUE = LocalValue("full_sweep_due", bool, False)
 
@@ -51,23 +53,56 @@ def extent_in(
     return Extent(ino, start, length, *run, skip)
 
 
+def _in_any_tree(condition: str) -> str:
+    """A query for each row once. A past row goes by the inode of the last snapshot to show it."""
+    last = "SELECT max(number) FROM snapshot WHERE number BETWEEN since AND until"
+    return (
+        f"SELECT * FROM extent WHERE {condition} AND {IN_USE['extent']} UNION ALL "
+        f"SELECT ino + {TREE_SPAN} * ({last}), {', '.join(SHARED['extent'].columns[1:])} "
+        f"FROM past_extent WHERE {condition} AND {IN_USE['past_extent']}"
+    )
+
+
+_IN_SEGMENT = _in_any_tree("segment = ?1")
+_IN_RUN = _in_any_tree("segment = ?1 AND position = ?2")
+
+
 class Extents:
-    def __init__(self, db: Database) -> None:
+    """The calls that go by segment cover the snapshots too.
+
+    They give an extent that the live tree shares with snapshots only once, as a live one.
+    """
+
+    def __init__(self, db: Database, past: Past) -> None:
         # Segments that have lost live data since the collector last looked.
         self.shrunk_segments: set[int] = set()
         self._db = db
+        self._past = past
 
     def overlapping(self, ino: int, start: int, end: int, limit: int = -1) -> list[Extent]:
-        rows = self._db.query(
+        if is_view := self._past.is_view(ino):
+            # The extent before could lie behind any number of rows that the snapshot does not show.
+            earliest = f"?2 - {MAX_EXTENT_BYTES}"
+        else:
+            earliest = "coalesce((SELECT max(start) FROM extent WHERE ino = ?1 AND start <= ?2), 0)"
+        sql = (
             "SELECT * FROM extent WHERE ino = ?1 AND start < ?3 AND start + length > ?2 "
-            "AND start >= coalesce((SELECT max(start) FROM extent WHERE ino = ?1 AND start <= ?2), "
-            "0) ORDER BY start LIMIT ?4",
-            *(ino, start, end, limit),
+            f"AND start >= {earliest} ORDER BY start LIMIT ?4"
         )
-        return [Extent(*row) for row in rows]
+        rows = self._past.query("extent", sql, ino, start, end, limit)
+        return [Extent(ino, *row[1:]) if is_view else Extent(*row) for row in rows]
 
     def put(self, extent: Extent) -> None:
-        """Store an extent over a hole, or in place of the one with the same start and length."""
+        """Store an extent over a hole, or in place of one that has the same bytes elsewhere.
+
+        Such a move holds for every snapshot that shares the extent. Different bytes need `punch`.
+        """
+        ino, start, length = extent[:3]
+        if self._past.is_view(ino):
+            return self._past.move_extent(extent)
+        sql = "SELECT length FROM extent WHERE ino = ? AND start = ?"
+        if self._past.has(ino) and self._db.value(sql, ino, start) != length:
+            self._past.keep("extent", ino, start)
         self._db.put("extent", extent)
 
     def punch(self, ino: int, start: int, end: int) -> int:
@@ -79,21 +114,24 @@ class Extents:
             if extent.start < start:
                 self.put(extent.clip(0, start))
             else:
+                self._past.keep("extent", ino, extent.start)
                 self._db.delete("extent", ino, extent.start)
             if extent.end > end:
                 self.put(extent.clip(end, END_OF_FILE))
         return removed
 
     def uses(self, segment: int) -> bool:
-        return bool(self._db.query("SELECT 1 FROM extent WHERE segment = ? LIMIT 1", segment))
+        return bool(self._db.query(f"{_IN_SEGMENT} LIMIT 1", segment))
 
     def in_segment(self, segment: int) -> list[Extent]:
-        rows = self._db.query("SELECT * FROM extent WHERE segment = ? ORDER BY position", segment)
-        return [Extent(*row) for row in rows]
+        return [Extent(*row) for row in self._db.query(f"{_IN_SEGMENT} ORDER BY position", segment)]
 
     def in_run(self, segment: int, position: int) -> list[Extent]:
-        sql = "SELECT * FROM extent WHERE segment = ? AND position = ?"
-        return [Extent(*row) for row in self._db.query(sql, segment, position)]
+        return [Extent(*row) for row in self._db.query(_IN_RUN, segment, position)]
+
+    def sharers(self, extent: Extent) -> list[int]:
+        """The inodes that this one extent stands for: any live one first, then in snapshots."""
+        return self._past.inodes_showing(extent.ino, extent.start)
 
     def inline_bytes(self) -> int:
-        return int(self._db.value("SELECT total(length) FROM extent WHERE segment = ?", INLINE))
+        return int(self._db.value(f"SELECT total(length) FROM ({_IN_SEGMENT})", INLINE))

@@ -10,6 +10,7 @@ from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen, database_files
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.journal import Journal
+from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.schema import FORMAT
 from corefs_fuse.meta.steps import Step
 from corefs_fuse.meta.tree import Tree
@@ -38,12 +39,13 @@ class Metadata:
             if check:
                 self._db.check()
             self.values = Values(self._db)
-            self.tree = Tree(self._db, self.values)
+            self.past = Past(self._db)
+            self.tree = Tree(self._db, self.values, self.past)
             self.journal = Journal(self._db)
         except BaseException:
             self._db.close()
             raise
-        self.extents = Extents(self._db)
+        self.extents = Extents(self._db, self.past)
         self.catalog = Catalog(self._db)
 
     @property

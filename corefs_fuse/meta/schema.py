@@ -10,8 +10,9 @@ CHECKPOINT_INO = 0  # its extents keep the checkpoint's segments alive
 ROOT_INO = 1
 SNAPSHOTS_INO = 2
 FIRST_FREE_INO = 3
-# Snapshot s holds a copy of inode i as inode s * TREE_SPAN + i.
+# Snapshot s shows inode i as inode s * TREE_SPAN + i.
 TREE_SPAN = 2**40
+MAX_SNAPSHOTS = 2**63 // TREE_SPAN - 2
 
 INLINE = 0  # the segment of an extent that carries its own data
 
@@ -37,6 +38,30 @@ SHARED = {
     "extent": _table("ino start length segment position run_bytes packed_sizes skip inline", 2),
     "segment": _table("id ref layout length", 1),
     "setting": _table("key value", 1),
+    "snapshot": _table("number next_number scheduled orphans", 1),
+}
+TREE_TABLES = ("inode", "entry", "xattr", "extent")
+
+
+def key_of(table: str) -> tuple[str, ...]:
+    return SHARED[table].columns[: SHARED[table].key_length]
+
+
+def _past_of(table: str) -> Table:
+    """Rows as the snapshots from `since` to `until` show them. All null stands for no row."""
+    columns, key_length = SHARED[table]
+    return Table((*key_of(table), "until", "since", *columns[key_length:]), key_length + 1)
+
+
+SHARED |= {f"past_{name}": _past_of(name) for name in TREE_TABLES}
+
+# A deleted snapshot leaves rows behind until they are swept. These conditions leave them out.
+IN_USE = {
+    **{name: f"{key_of(name)[0]} / {TREE_SPAN} NOT IN dropped" for name in TREE_TABLES},
+    **{
+        f"past_{name}": "EXISTS (SELECT 1 FROM snapshot WHERE number BETWEEN since AND until)"
+        for name in TREE_TABLES
+    },
 }
 
 # Totals of the live segments by layout, so that status never has to read them all.
@@ -50,8 +75,25 @@ WHERE layout = old.layout AND old.dead_since_s IS NULL;
 DELETE FROM layout_total WHERE layout = old.layout AND segments = 0;
 """
 
+
+def _create(table: str) -> str:
+    columns, key = ", ".join(SHARED[table].columns), ", ".join(key_of(table))
+    return f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key})) WITHOUT ROWID;"
+
+
 # What a database of corefs 0.1 lacks. That version passes over it.
-ADDITIONS = "CREATE TABLE IF NOT EXISTS before (cut PRIMARY KEY, images) WITHOUT ROWID"
+ADDITIONS = f"""
+BEGIN;
+CREATE TABLE IF NOT EXISTS before (cut PRIMARY KEY, images) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS dropped (number INTEGER PRIMARY KEY);
+{_create("snapshot")}
+{" ".join(_create(f"past_{name}") for name in TREE_TABLES)}
+CREATE INDEX IF NOT EXISTS past_inode_by_age ON past_inode (until);
+CREATE INDEX IF NOT EXISTS past_entry_in_order ON past_entry (parent, cookie);
+CREATE INDEX IF NOT EXISTS past_entry_of_inode ON past_entry (ino);
+CREATE INDEX IF NOT EXISTS past_extent_in_segment ON past_extent (segment, position);
+COMMIT;
+"""
 
 SCHEMA = f"""
 BEGIN;

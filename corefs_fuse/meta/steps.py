@@ -30,6 +30,8 @@ class Delete(_Step, tag="delete"):
 
 
 class CopyTree(_Step, tag="copy_tree"):
+    """How corefs 0.1 took a snapshot."""
+
     snapshot: int
 
 

@@ -2,13 +2,14 @@
 
 from collections import OrderedDict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
+from corefs_fuse.meta.past import Past, in_tree_of
 from corefs_fuse.meta.schema import FIRST_FREE_INO, ROOT_INO, SHARED, SNAPSHOTS_INO, TREE_SPAN
-from corefs_fuse.meta.steps import CopyTree, DropTree, Row
+from corefs_fuse.meta.steps import Row
 from corefs_fuse.meta.values import SharedValue, Values
 
 SNAPSHOTS_NAME = b".snapshots"
@@ -49,14 +50,19 @@ class BeforeImages(NamedTuple):
 
 
 class Tree:
-    """Changed inodes reach the database at `flush`, once however often they changed."""
+    """Changed inodes reach the database at `flush`, once however often they changed.
 
-    def __init__(self, db: Database, values: Values) -> None:
+    The calls that only look also take the inodes of snapshots.
+    """
+
+    def __init__(self, db: Database, values: Values, past: Past) -> None:
+        self._past = past
         self._db = db
         self._values = values
         self.reload()
 
     def reload(self) -> None:
+        self._past.reload()
         self.changed: dict[int, Inode] = {}
         self._cache: OrderedDict[int, Inode] = OrderedDict()
         self._next_number = self._values.get(_NEXT_NUMBER)
@@ -81,6 +87,7 @@ class Tree:
     def flush(self) -> None:
         for inode in self.changed.values():
             self._keep_before_image(inode.ino)
+            self._past.keep("inode", inode.ino)
             self._db.put("inode", _row_of(inode))
             self._cache.pop(inode.ino, None)
         self.changed = {}
@@ -107,8 +114,10 @@ class Tree:
         if inode := self._cache.get(ino):
             self._cache.move_to_end(ino)
             return inode
-        for row in self._db.query("SELECT * FROM inode WHERE ino = ?", ino):
+        for row in self._past.query("inode", "SELECT * FROM inode WHERE ino = ?1", ino):
             inode = self._cache[ino] = Inode(*row)
+            if inode.ino != ino:
+                inode.ino, inode.parent = ino, in_tree_of(ino, inode.parent)
             if len(self._cache) > _CACHED_INODES:
                 self._cache.popitem(last=False)
         return inode
@@ -122,6 +131,7 @@ class Tree:
         self.changed.pop(ino, None)
         self._cache.pop(ino, None)
         self._keep_before_image(ino)
+        self._past.keep("inode", ino)
         self._db.delete("inode", ino)
 
     def orphans(self) -> list[int]:
@@ -129,43 +139,52 @@ class Tree:
         return [ino for (ino,) in self._db.query("SELECT ino FROM inode WHERE nlink = 0")]
 
     def find(self, parent: int, name: bytes) -> int | None:
-        ino: int | None = self._db.value(
-            "SELECT ino FROM entry WHERE parent = ? AND name = ?", parent, name
-        )
-        return ino
+        sql = "SELECT ino FROM entry WHERE parent = ?1 AND name = ?2"
+        rows = self._past.query("entry", sql, parent, name)
+        return in_tree_of(parent, rows[0][0]) if rows else None
 
     def set_entry(self, parent: int, name: bytes, ino: int) -> None:
         """A name that is replaced keeps its place in listings."""
         sql = "SELECT ino, cookie FROM entry WHERE parent = ? AND name = ?"
         [(before, cookie)] = self._db.query(sql, parent, name) or [(None, self.new_number())]
         self._entries_before.setdefault((parent, name), before)
+        if before:
+            self._past.keep("entry", parent, name)
         self._db.put("entry", (parent, name, ino, cookie))
 
     def remove_entry(self, parent: int, name: bytes) -> None:
         self._entries_before.setdefault((parent, name), self.find(parent, name))
+        self._past.keep("entry", parent, name)
         self._db.delete("entry", parent, name)
 
     def entries(self, parent: int, after: int, limit: int) -> list[tuple[bytes, int, int]]:
         """(name, inode, cookie) for the entries that follow the cookie `after`."""
-        sql = "SELECT name, ino, cookie FROM entry WHERE parent = ? AND cookie > ? ORDER BY cookie"
-        return self._db.query(sql + " LIMIT ?", parent, after, limit)
+        sql = "SELECT name, ino, cookie FROM entry WHERE parent = ?1 AND cookie > ?2"
+        rows = self._past.query("entry", sql + " ORDER BY cookie LIMIT ?3", parent, after, limit)
+        if parent < TREE_SPAN:
+            return rows
+        return [(name, in_tree_of(parent, ino), cookie) for name, ino, cookie in rows]
 
     def names_of(self, ino: int) -> list[tuple[int, bytes]]:
         """(directory, name) for each link to an inode."""
-        return self._db.query("SELECT parent, name FROM entry WHERE ino = ?", ino)
+        sql = "SELECT parent, name FROM entry WHERE ino = ?1"
+        if ino % TREE_SPAN == ROOT_INO:
+            return self._db.query(sql, ino)
+        rows = self._past.query("entry", sql, ino)
+        return [(in_tree_of(ino, parent), name) for parent, name in rows]
 
     def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
-        """(name, inode), read a page at a time. The directory may change meanwhile."""
-        after = 0
-        while page := self.entries(parent, after, _PAGE):
+        """(name, inode), read a page at a time. Names that are made meanwhile are left out."""
+        after, end = 0, self._next_number
+        while after < end and (page := self.entries(parent, after, _PAGE)):
             after = page[-1][2]
-            yield from ((name, ino) for name, ino, _ in page)
+            yield from ((name, ino) for name, ino, cookie in page if cookie < end)
 
     def path_of(self, ino: int) -> bytes | None:
         """One path to an inode, or None if it has no name."""
         parts: list[bytes] = []
         while ino not in (ROOT_INO, SNAPSHOTS_INO):
-            rows = self._db.query("SELECT parent, name FROM entry WHERE ino = ? LIMIT 1", ino)
+            rows = self.names_of(ino)
             if not rows or len(parts) > _MAX_DEPTH:
                 return None
             ino = rows[0][0]
@@ -175,32 +194,48 @@ class Tree:
         return b"/" + b"/".join(reversed(parts))
 
     def xattr(self, ino: int, name: bytes) -> bytes | None:
-        value: bytes | None = self._db.value(
-            "SELECT value FROM xattr WHERE ino = ? AND name = ?", ino, name
-        )
-        return value
+        sql = "SELECT value FROM xattr WHERE ino = ?1 AND name = ?2"
+        rows = self._past.query("xattr", sql, ino, name)
+        return rows[0][0] if rows else None
 
     def xattr_names(self, ino: int) -> list[bytes]:
-        return [name for (name,) in self._db.query("SELECT name FROM xattr WHERE ino = ?", ino)]
+        sql = "SELECT name FROM xattr WHERE ino = ?1 ORDER BY name"
+        return [name for (name,) in self._past.query("xattr", sql, ino)]
 
     def xattrs(self, ino: int) -> dict[bytes, bytes]:
-        return dict(self._db.query("SELECT name, value FROM xattr WHERE ino = ?", ino))
+        return dict(self._past.query("xattr", "SELECT name, value FROM xattr WHERE ino = ?1", ino))
 
     def set_xattr(self, ino: int, name: bytes, value: bytes) -> None:
+        self._past.keep("xattr", ino, name)
         self._db.put("xattr", (ino, name, value))
 
     def remove_xattr(self, ino: int, name: bytes) -> None:
+        self._past.keep("xattr", ino, name)
         self._db.delete("xattr", ino, name)
 
-    def copy(self) -> int:
-        """Copy the live tree, sharing its data. Return the root of the copy."""
-        number = self._values.get(_LAST_SNAPSHOT) + 1
+    @property
+    def snapshots_taken(self) -> int:
+        return self._values.get(_LAST_SNAPSHOT)
+
+    def changed_since_snapshot(self) -> bool:
+        self.flush()
+        return self._past.changed_since_latest()
+
+    def take_snapshot(self, now_ns: int, scheduled: bool) -> int:
+        """Return its root, which has no name yet. The volume must have format 2.
+
+        Every number given out so far must be in use by now, or never be used.
+        """
+        number, root = self.snapshots_taken + 1, self.get(ROOT_INO)
+        assert root
         self._values.set(_LAST_SNAPSHOT, number)
         self.flush()
-        self._db.do(CopyTree(number))
-        return number * TREE_SPAN + ROOT_INO
+        self._past.add(number, self._next_number, scheduled, self.orphans())
+        ino = number * TREE_SPAN + ROOT_INO
+        self.save(replace(root, ino=ino, parent=SNAPSHOTS_INO, born_ns=now_ns))
+        return ino
 
-    def drop_copy(self, root: int) -> None:
+    def drop_snapshot(self, root: int) -> None:
         self.flush()
-        self._db.do(DropTree(root // TREE_SPAN))
+        self._past.drop(root // TREE_SPAN)
         self._cache.clear()

@@ -107,7 +107,9 @@ class SetZone(Command[reports.HostChange]):
     zone: str
 
 
-class CreateSnapshot(Command[str]):
+class CreateSnapshot(Command[reports.SnapshotTaken | str]):
+    """A mount of corefs 0.1 answers with the name alone."""
+
     NAME = "snapshot create"
     name: str | None = None
 
@@ -119,6 +121,13 @@ class ListSnapshots(Command[list[reports.Snapshot]]):
 class DeleteSnapshot(Command[None]):
     NAME = "snapshot delete"
     name: str
+
+
+class RestoreSnapshot(Command[reports.RestoreReport]):
+    NAME = "snapshot restore"
+    name: str
+    path: str
+    to: str | None = None
 
 
 class SetPassphrase(Command[list[str]]):

@@ -16,6 +16,7 @@ from corefs_fuse.mount import commands, control, intake, mountpoints, tuning
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
+from corefs_fuse.mount.notices import Notices
 from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.repair_daemon import OnReady, stop_signals
 from corefs_fuse.mount.service import Service
@@ -57,7 +58,9 @@ class _Mount:
     def __init__(self, service: Service, mountpoint: Path) -> None:
         self._service = service
         self._mountpoint = mountpoint
-        self._adapter = Adapter(service.volume.filesystem())
+        self._adapter = Adapter(service.filesystem)
+        self._notices = Notices()
+        service.on_stale = self._notices.send
         self._pages = Pages(self._adapter, intake.install(), self._place)
         self._stop = trio.Event()
         self._closed = trio.Event()
@@ -105,6 +108,7 @@ class _Mount:
     async def _stop_when_told(self) -> None:
         await self._stop.wait()
         self._undelivered = await self._pages.collect()
+        await self._notices.close()
         pyfuse3.terminate()
 
     async def run(
@@ -143,6 +147,7 @@ class _Mount:
                     await pyfuse3.main(max_tasks=_MAX_REQUESTS)
                 nursery.cancel_scope.cancel()
         finally:
+            await self._notices.close()
             pyfuse3.close(unmount=self._is_at(self._mountpoint))
             service.mountpoint, service.device, service.serves_all = None, None, False
             self._undelivered = _joined(self._undelivered, await volume.close())

@@ -3,16 +3,25 @@
 import os
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from typing import Any
 
 from msgspec import structs
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import commands
-from corefs_fuse.reports import DrainReport, ProcessReport, RepairTotals, Snapshot, StatusReport
+from corefs_fuse.reports import (
+    DrainReport,
+    ProcessReport,
+    RepairTotals,
+    RestoreReport,
+    StatusReport,
+)
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.scrub import LAST_SCRUB
 from corefs_fuse.upkeep.upkeep import Upkeep
+from corefs_fuse.vfs.filesystem import Filesystem
+from corefs_fuse.vfs.restore import OnStale
 from corefs_fuse.volume import config
 from corefs_fuse.volume.volume import Volume
 
@@ -28,6 +37,7 @@ class Service:
         self.mountpoint = mountpoint
         self.device: str | None = None  # of the mount
         self.serves_all = False  # a process that may end at any moment only reports
+        self.on_stale: OnStale | None = None  # for changes that the kernel must hear of
         self.handlers: dict[str, Callable[..., Awaitable[Any]]] = {
             commands.About.NAME: self.about,
             commands.Status.NAME: self.status,
@@ -43,9 +53,15 @@ class Service:
             commands.SetZone.NAME: upkeep.members.set_zone,
             commands.SetPassphrase.NAME: upkeep.passphrase.change,
             commands.CreateSnapshot.NAME: volume.snapshots.create,
-            commands.ListSnapshots.NAME: self.list_snapshots,
+            commands.ListSnapshots.NAME: volume.snapshots.listing,
+            commands.RestoreSnapshot.NAME: self.restore_snapshot,
             commands.DeleteSnapshot.NAME: volume.snapshots.delete,
         }
+
+    @cached_property
+    def filesystem(self) -> Filesystem:
+        """A mount and a restore must share it, as it knows which files are in use."""
+        return self.volume.filesystem()
 
     async def carry_out(self, command: commands.Command[commands.R]) -> commands.R:
         result: commands.R = await self.handlers[command.NAME](**structs.asdict(command))
@@ -92,5 +108,5 @@ class Service:
             )
         return DrainReport(change.name, change.url, change.warnings, report)
 
-    async def list_snapshots(self) -> list[Snapshot]:
-        return self.volume.snapshots.listing()
+    async def restore_snapshot(self, name: str, path: str, to: str | None) -> RestoreReport:
+        return await self.volume.snapshots.restore(self.filesystem, name, path, to, self.on_stale)

@@ -104,8 +104,8 @@ class Checker:
                     faults.problems.append(f"{path_of(meta, ino)}: {fault}")
                 for segment in await runtime.compute(lambda: audit.unlisted_segments(state)):
                     if segment not in spooled:
-                        extents = meta.extents.in_segment(segment)
-                        faults.damaged_inodes.update(extent.ino for extent in extents)
+                        for extent in meta.extents.in_segment(segment):
+                            faults.damaged_inodes.update(meta.extents.sharers(extent))
                 if all_committed and head:
                     await self._compare_with_hosts(state, head, faults)
                 else:
@@ -141,8 +141,9 @@ class Checker:
         meta = self._meta
 
         async def try_out(extent: Extent) -> None:
-            if extent.ino not in faults.damaged_inodes and not await self._readable(extent):
-                faults.damaged_inodes.add(extent.ino)
+            inodes = set(meta.extents.sharers(extent))
+            if not inodes <= faults.damaged_inodes and not await self._readable(extent):
+                faults.damaged_inodes |= inodes
 
         for group, found in self._policy.assess_all():
             faults.degraded_segments += 0 if found.whole else group.segments

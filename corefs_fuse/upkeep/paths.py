@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import chain, islice
 
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
@@ -16,12 +16,15 @@ def path_of(meta: Metadata, ino: int) -> str:
 
 
 def _inodes_in(meta: Metadata, segments: Iterable[int]) -> Iterator[int]:
+    """In each segment, snapshots come after the files, which many of them would crowd out."""
     seen = set()
     for segment in segments:
-        for extent in meta.extents.in_segment(segment):
-            if extent.ino not in seen:
-                seen.add(extent.ino)
-                yield extent.ino
+        extents = meta.extents.in_segment(segment)
+        sharers = chain.from_iterable(map(meta.extents.sharers, extents))
+        for ino in chain((extent.ino for extent in extents), sharers):
+            if ino not in seen:
+                seen.add(ino)
+                yield ino
 
 
 def paths_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:

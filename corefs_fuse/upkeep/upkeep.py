@@ -55,6 +55,7 @@ class Upkeep:
         self._hosts = hosts
         self._committer = committer
         self._history = volume.history
+        self._snapshots = volume.snapshots
         self._trimmer = volume.trimmer
         self._settings = settings
         self._follower = volume.workspace.follower
@@ -326,6 +327,7 @@ class Upkeep:
             if self._committer.started:
                 nursery.start_soon(self._repeat, "checkpoint", self._checkpoint_when_due)
                 nursery.start_soon(self._repeat, "gc", self._collect_when_due)
+                nursery.start_soon(self._repeat, "snapshot", self._snapshot_when_due)
 
     async def publish_damage(self) -> None:
         """Let status know what this follower finds, until cancelled."""
@@ -371,6 +373,12 @@ class Upkeep:
         await self.reconfigured.wait(min(_LOOK_INTERVAL_S, interval_s))
         async with self._scrubbing:
             await self._scrubber.run_if_due()
+
+    async def _snapshot_when_due(self) -> None:
+        fired = self.reconfigured.count
+        due_in_s = await self._snapshots.follow_schedule()
+        if self.reconfigured.count == fired:
+            await self.reconfigured.wait(min(_LOOK_INTERVAL_S, due_in_s))
 
     async def _checkpoint_when_due(self) -> None:
         head = self._history.head

@@ -7,6 +7,7 @@ from typing import Any
 
 from corefs_fuse import units
 from corefs_fuse.coding.spec import MAX_RS_NODES
+from corefs_fuse.retention import NO_PRUNING, Retention
 from corefs_fuse.settings import Settings
 
 TRANSPORTS = ("paramiko", "openssh")
@@ -117,6 +118,16 @@ def _write_rate(rate: int) -> str:
 
 def _interval(text: str) -> float:
     return 0 if text.lower() in ("never", *_OFF) else units.parse_duration(text)
+
+
+def _snapshot_interval(text: str) -> float:
+    if 0 < (seconds := _interval(text or "off")) < 1:
+        raise ValueError(f"{text!r} is too short; give at least 1s, or write off")
+    return seconds
+
+
+def _retention(text: str) -> Retention:
+    return NO_PRUNING if text.lower() in ("", "all", *_OFF) else Retention.parse(text)
 
 
 def _duration(name: str, field: str, meaning: str) -> Key:
@@ -233,6 +244,22 @@ _KEYS = (
         "gc_delay_s",
         "How long deleted data stays on the hosts, for read-only mounts that still use it. "
         "It does not apply when the hosts are full.",
+    ),
+    Key(
+        "snapshot.every",
+        "snapshot_every_s",
+        _snapshot_interval,
+        lambda seconds: units.exact_duration(seconds) if seconds else "off",
+        'How often a mount takes a snapshot, if anything has changed, or "off".',
+        recent=True,
+    ),
+    Key(
+        "snapshot.keep",
+        "snapshot_keep",
+        _retention,
+        str,
+        'Which of those stay, as in "24 hourly, 7 daily, 4 weekly, 12 monthly". "off" keeps all.',
+        recent=True,
     ),
     Key(
         "metrics.listen",

@@ -152,7 +152,7 @@ class Volume:
             self.stager,
             self.admission,
         )
-        self.snapshots = Snapshots(meta.tree, meta.values, self.files, self.committer)
+        self.snapshots = Snapshots(meta, self.files, self.admission, self.committer, settings)
         self.history.on_change, self.history.on_warning = self._reload, self.warn
         meta.on_write = self._vouch
         self._vouch()
@@ -333,6 +333,7 @@ async def open_volume(
                     )
                     nursery.start_soon(volume._record_outages)
                     await volume._recover(patience_s, new)
+                    nursery.start_soon(volume.snapshots.keep_sweeping)
                     for warning in warnings:
                         volume.warn(warning)
                     opened = True

@@ -9,6 +9,7 @@ from corefs_fuse.log import lease
 from corefs_fuse.mount.session import open_service
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import assert_clean, blocks_on
+from tests.mounted.trees import describe, make_tree
 from tools.rig.released import REFUSAL, released
 from tools.rig.site import MIB, digest_of, eventually, write_random
 
@@ -123,3 +124,35 @@ def test_the_released_version_does_not_deliver_a_step_that_waits_on_the_client(s
     assert_refused(client, "gc")
     client.run("gc")
     assert_refused(site.client(), "attach", hosts[0], "--key-file", site.key_file)
+
+
+def test_snapshots_of_the_released_version_live_on_beside_new_ones(site):
+    hosts = [site.directory / f"host{number}" for number in range(3)]
+    client = site.init(addresses=hosts)
+    top, old = client.mountpoint, released(client)
+    old.mount()
+    make_tree(top / "tree")
+    then = describe(top / "tree")
+    for name in ("kept", "deleted"):
+        client.run("snapshot create", name)  # the new command, to a mount that is still the old one
+    shutil.rmtree(top / "tree")
+    old.unmount()
+
+    client.run("snapshot delete", "deleted")
+    client.run("snapshot restore", "kept", "tree")
+    assert_clean(old)  # neither took format 2
+    assert "format 2" in client.run("snapshot create", "new").stderr
+    assert_refused(client, "gc", "--now")
+
+    client = site.attach(hosts[1])
+    client.mount()
+    top = client.mountpoint
+    assert describe(top / "tree") == then
+    shutil.rmtree(top / "tree")
+    client.run("gc", "--now")
+    for name in ("kept", "new"):
+        assert describe(top / ".snapshots" / name / "tree") == then
+    client.run("snapshot delete", "new")
+    [kept] = client.json("snapshot list")["snapshots"]
+    assert 2 * MIB < kept["unique_bytes"] < 2.1 * MIB
+    assert_clean(client)

@@ -4,10 +4,13 @@ import errno
 import os
 import random
 import shutil
+from contextlib import suppress
 
 import pytest
 
 from tests.mounted.shared import all_blocks, assert_clean, fails_with, stored_bytes
+from tests.mounted.trees import describe, make_tree
+from tools.rig.faults import measured
 from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
@@ -102,6 +105,68 @@ def test_a_snapshot_copies_nothing_and_outlasts_gc_and_the_client(shared_site, c
     assert digest_of(top / ".snapshots/kept/precious") == digest
     client.run("snapshot delete", "kept")
     assert settled_bytes(shared_site) - empty_bytes < MIB
+
+
+def test_a_restore_shows_at_once_and_sends_no_data(shared_site, client):
+    top = client.mountpoint / "restored"
+    make_tree(top)
+    then = describe(top)
+    client.run("snapshot create", "then")
+    with open(top / "large", "r+b") as file:
+        file.write(b"damage")
+    os.removexattr(top / "deep", "user.note")
+    (top / "deep").chmod(0o777)
+    (top / "deep/er").rename(top / "moved")
+    (top / "small").unlink()
+    (top / "small").mkdir()
+    (top / "empty-directory").rmdir()
+    write_random(top / "empty-directory", 10)
+    now, untouched = describe(top), (top / "sparse").stat()  # which also fills the kernel's caches
+
+    with open(top / "large", "rb") as still_open, measured(shared_site.rig) as cost:
+        said = client.run("snapshot restore", "then", "restored").stdout
+        os.posix_fadvise(still_open.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        assert still_open.read(6) == b"damage"
+    assert cost.up_bytes < MIB // 4
+    assert describe(top) == then
+    assert (top / "sparse").stat().st_ctime_ns == untouched.st_ctime_ns
+    assert "before-restore /restored" in said
+    assert describe(client.mountpoint / ".snapshots/before-restore/restored") == now
+
+    shutil.rmtree(top)
+    client.unmount()
+    client.run("snapshot restore", "then", "/restored/deep/er/link")
+    client.run("snapshot restore", "before-restore", "restored", "--to", "new/place")
+    assert "empty" in client.run("snapshot restore", "then", "", expect=2).stderr
+    client.mount()
+    assert list(describe(top)) == ["deep", "deep/er", "deep/er/link"]
+    assert all(each[:5] == then[path][:5] for path, each in describe(top).items())
+    assert describe(client.mountpoint / "new/place") == now
+    for each in client.json("snapshot list")["snapshots"]:
+        client.run("snapshot delete", each["name"])
+
+
+def test_the_mount_takes_and_prunes_snapshots(client):
+    directory = client.mountpoint / ".snapshots"
+    client.run("snapshot create", "mine")
+    client.run("config", "snapshot.every=1s", "snapshot.keep=1 monthly")
+    for text in ("first", "second"):
+        write_random(client.mountpoint / "watched", 100_000, text)
+        digest = digest_of(client.mountpoint / "watched")
+
+        def only_the_latest_is_left(digest=digest):
+            with suppress(OSError):
+                return [digest_of(path) for path in directory.glob("*/watched")] == [digest]
+
+        eventually(only_the_latest_is_left)
+    client.run("config", "snapshot.every=off", "snapshot.keep=off")
+    (client.mountpoint / "watched").unlink()
+    mine, latest = client.json("snapshot list")["snapshots"]
+    assert (mine["name"], mine["scheduled"], mine["unique_bytes"]) == ("mine", False, 0)
+    assert (latest["scheduled"], latest["unique_bytes"]) == (True, 100_000)
+    assert "97.7 KiB" in client.run("snapshot list").stdout
+    for each in (mine, latest):
+        client.run("snapshot delete", each["name"])
 
 
 def test_compression_shrinks_text_and_costs_nothing_on_noise(shared_site, client):

@@ -4,6 +4,7 @@ A state maps each path to a `Node`. A file's change time tells apart states that
 content, so a recovered tree is recognised even when its data cannot be read.
 """
 
+import itertools
 import stat
 from typing import NamedTuple
 
@@ -70,9 +71,14 @@ async def read_tree(fs):
 
 def recognise(fs, states):
     outline = observe(fs)
-    for state in reversed(states):
-        if outline_of(state) == outline:
-            return state
+    alike = (state for state in reversed(states) if outline_of(state) == outline)
+    if latest := list(itertools.islice(alike, 1)):
+        # A restore can bring back the looks of an earlier state, but on other inodes.
+        for state in itertools.chain(latest, alike):
+            live = (path for path in state if path[:1] != SNAPSHOTS)
+            if all(inode_at(fs, path).ino == state[path].ino for path in live):
+                return state
+        return latest[0]
     raise Violation(
         f"the tree is none of the {len(states)} it may be:\n"
         f"found  {sorted(outline.items())}\noldest {sorted(outline_of(states[0]).items())}"
@@ -117,6 +123,48 @@ def without(state, top):
 
 def without_snapshot(state, name):
     return without(state, (*SNAPSHOTS, name))
+
+
+def snapshots_in(state):
+    return [path[1] for path in state if len(path) == 2 and path[:1] == SNAPSHOTS]
+
+
+def restored(state, name, source, target):
+    """The state after a restore, or None if it must be refused. Its inodes are yet to be learnt."""
+    origin, above = (*SNAPSHOTS, name, *source), [target[:end] for end in range(1, len(target))]
+    old = state.get(target) if target else Node(ROOT_INO, None)
+    if any(path in files_in(state) for path in above):
+        return None
+    if old and old.content is None and state[origin].content is not None and source != target:
+        return None
+    if old:
+        names = (b"before-restore" + (b"-%d" % n if n > 1 else b"") for n in itertools.count(1))
+        state = with_snapshot(state, next(n for n in names if n not in snapshots_in(state)))
+    after = {
+        path: node
+        for path, node in state.items()
+        if path[:1] == SNAPSHOTS or not _within(path, target)
+    }
+    for path in above:
+        model = (*origin[:2], *(path if source == target else source[:-1]))
+        after.setdefault(path, state[model])
+    for path, node in state.items():
+        if _within(path, origin) and (new_path := target + path[len(origin) :]):
+            after[new_path] = node
+    return after
+
+
+def with_real_inodes(fs, after, target):
+    """Restored names are linked to each other as they were, and to no file but their own."""
+    live = [path for path in after if path[:1] != SNAPSHOTS]
+    real = {path: inode_at(fs, path).ino for path in live}
+    for one, other in itertools.combinations(files_in({path: after[path] for path in live}), 2):
+        same = after[one].ino == after[other].ino
+        if _within(one, target) != _within(other, target):
+            same = after[one] == after[other] and real[one] == real[other]
+        if same != (real[one] == real[other]):
+            raise Violation(f"after a restore, {one} and {other} are linked wrongly")
+    return after | {path: after[path]._replace(ino=ino) for path, ino in real.items()}
 
 
 async def change(fs, state, random, trace, kinds=KINDS):

@@ -11,6 +11,8 @@ from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.replica import Replica
 from corefs_fuse.log.trim import Trimmer
+from corefs_fuse.meta.extents import Extents
+from corefs_fuse.meta.schema import TREE_SPAN
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.upkeep.collect import Collector
@@ -110,6 +112,16 @@ def every_log_counts_as_whole():
     return mock.patch.object(Committer, "whole_logs", lambda self: self._hosts.up())
 
 
+def snapshots_hold_no_segments():
+    def live_only(self, segment):
+        return [each for each in real(self, segment) if each.ino < TREE_SPAN]
+
+    real = Extents.in_segment
+    return mock.patch.multiple(
+        Extents, in_segment=live_only, uses=lambda self, segment: bool(live_only(self, segment))
+    )
+
+
 MUTATIONS = {
     mutation.__name__: mutation
     for mutation in (
@@ -125,5 +137,6 @@ MUTATIONS = {
         a_lost_checkpoint_stays_lost,
         overtaken_changes_are_dropped,
         every_log_counts_as_whole,
+        snapshots_hold_no_segments,
     )
 }

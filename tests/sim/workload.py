@@ -9,6 +9,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.vfs.filesystem import Refusal
 from tests.sim import model, rot, truth
 from tests.sim.clients import Clients
+from tests.sim.snapshotting import use_snapshots
 from tests.sim.world import Violation
 
 STEPS = 30
@@ -44,18 +45,17 @@ class Workload(Clients):
             )
 
     async def snapshot(self):
-        name = self.random.choice("st")
-        exists = (*model.SNAPSHOTS, name.encode()) in self.state
-        self.world.trace(f"snapshot {name}: {'delete' if exists else 'create'}")
-        after = (model.without_snapshot if exists else model.with_snapshot)(
-            self.state, name.encode()
-        )
-        self.possible.append(after)
-        self.ever.append(after)
+        states = [self.state]
+
+        def foresee(state):
+            states.append(state)
+            self.possible.append(state)
+            self.ever.append(state)
+
         with self.attempt("snapshot", self.write_spare()):
-            snapshots = self.process.volume.snapshots
-            await (snapshots.delete if exists else snapshots.create)(name)
-        self.become(model.recognise(self.process.fs, [self.state, after]))
+            await use_snapshots(self.process, self.state, self.random, self.world.trace, foresee)
+            del states[:-1]
+        self.become(model.recognise(self.process.fs, states))
 
     async def administer(self):
         """Start a command, which runs on beside the workload."""
@@ -144,7 +144,7 @@ class Workload(Clients):
             self.administer: 7,
             self.arm_crash: 4,
             self.save_image: 2,
-            self.snapshot: 2,
+            self.snapshot: 7,
             self.remount: 1,
             self.begin_takeover: 1,
             self.start_repair_daemon: 0.7,

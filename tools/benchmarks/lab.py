@@ -98,10 +98,13 @@ class Corefs:
         self.path: Path = self.client.mountpoint
         self.mounted = False
 
-    def chill(self) -> None:
-        self.rest()
+    def mount(self) -> None:
         self.client.mount()
         self.mounted = True
+
+    def chill(self) -> None:
+        self.rest()
+        self.mount()
         drop_caches()
 
     def tidy(self) -> None:

@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.benchmarks import clay, coding, files, recovery, scale
+from tools.benchmarks import clay, coding, files, recovery, scale, snapshots
 from tools.benchmarks.lab import Row, run
 from tools.benchmarks.plots import draw
 from tools.rig.site import Site
@@ -16,6 +16,7 @@ ON_HOSTS = {
     recovery: ("recovery", "gigabit", "steps", "wordcount"),
     clay: ("clay",),
     scale: ("many", "large"),
+    snapshots: ("snapshots", "restore"),
 }
 PARTS = ("coding", "symbols", *(part for parts in ON_HOSTS.values() for part in parts))
 

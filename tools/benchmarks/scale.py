@@ -22,21 +22,21 @@ FILE_COUNTS = (100_000, 1_000_000)
 DATA_GIB = (1, 10)
 _WIDE = 100_000  # the first this many files share a directory
 _CALLS = 2000
-_PIECE_BYTES = 256 * MIB
+PIECE_BYTES = 256 * MIB
 
 
-def _path(number: int) -> str:
+def path_of(number: int) -> str:
     return f"{0 if number < _WIDE else number // 1000}/file-{number}"
 
 
-async def _populate(path: Path, count: int) -> None:
+async def populate(path: Path, count: int) -> None:
     """Make files of 100 bytes through the engine, which is quicker than through a mount."""
     directory = VolumeDirectory(path)
     async with open_service(directory, directory.main, directory.read_key(str), "bench") as service:
         await service.volume.committer.start()
         fs, parents = service.volume.filesystem(), {}
         for number in range(count):
-            parent, name = _path(number).encode().split(b"/")
+            parent, name = path_of(number).encode().split(b"/")
             if parent not in parents:
                 parents[parent] = await fs.create(ROOT_INO, parent, stat.S_IFDIR | 0o755, 0, 0)
             inode = await fs.create(parents[parent].ino, name, stat.S_IFREG | 0o644, 0, 0)
@@ -56,26 +56,26 @@ def _peak_mib(volume: Corefs) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def _figure(work: str, value: float, unit: str, limit: float | None = None) -> Row:
+def figure(work: str, value: float, unit: str, limit: float | None = None) -> Row:
     return {"work": work, "ours": value, "unit": unit, "limit": limit}
 
 
-def _operations(volume: Corefs, count: int) -> dict[str, Callable[[], float]]:
+def operations(volume: Corefs, count: int) -> dict[str, Callable[[], float]]:
     """Trials that give the microseconds of an operation, on files that no cache has seen."""
     source = random.Random(count)
     unseen = iter(source.sample(range(count), min(FILE_COUNTS)))
 
     def read(number: int) -> None:
-        verify((volume.path / _path(number)).read_bytes(), noise()[number : number + 100])
+        verify((volume.path / path_of(number)).read_bytes(), noise()[number : number + 100])
 
     def create(number: int) -> None:
-        (volume.path / f"{_path(number)}-{source.random()}").write_bytes(b"new")
+        (volume.path / f"{path_of(number)}-{source.random()}").write_bytes(b"new")
 
     def fsync(number: int) -> None:
-        write_file(volume.path / f"{_path(number)}-synced", b"new")
+        write_file(volume.path / f"{path_of(number)}-synced", b"new")
 
     def look(number: int) -> None:
-        os.stat(volume.path / _path(number))
+        os.stat(volume.path / path_of(number))
 
     def cost(operation: Callable[[int], None], calls: int) -> float:
         numbers = list(islice(unseen, calls))
@@ -95,35 +95,33 @@ def _operations(volume: Corefs, count: int) -> dict[str, Callable[[], float]]:
 
 def _mount_s(volume: Corefs) -> float:
     volume.rest()
-    took_s = seconds(volume.client.mount)
-    volume.mounted = True
-    return took_s
+    return seconds(volume.mount)
 
 
 def _files(site: Site) -> Iterator[Row]:
     small, volume = volumes = [Corefs(site, 6, f"files-{count}") for count in FILE_COUNTS]
     for each, count in zip(volumes, FILE_COUNTS, strict=True):
-        trio.run(_populate, each.client.volume, count)
+        trio.run(populate, each.client.volume, count)
         each.chill()
-    on_small, on_large = map(_operations, volumes, FILE_COUNTS)
+    on_small, on_large = map(operations, volumes, FILE_COUNTS)
     for name in on_small:
         large_cost, small_cost = medians(on_large[name], on_small[name], runs=7)
         found = row(f"{name}, 1,000,000 files", "100,000 files", large_cost, small_cost, "µs", None)
         yield found | {"limit": 1.5}
     small.rest()
-    yield _figure("clean mount, 1,000,000 files", medians(partial(_mount_s, volume))[0], "s", 3)
-    yield _figure("listing 100,000 entries", seconds(lambda: os.listdir(volume.path / "0")), "s")
-    yield _figure(
+    yield figure("clean mount, 1,000,000 files", medians(partial(_mount_s, volume))[0], "s", 3)
+    yield figure("listing 100,000 entries", seconds(lambda: os.listdir(volume.path / "0")), "s")
+    yield figure(
         "walking 1,000,000 files", seconds(lambda: sum(1 for _ in os.walk(volume.path))), "s"
     )
-    yield _figure("peak memory after that walk", _peak_mib(volume), "MiB", 600)
+    yield figure("peak memory after that walk", _peak_mib(volume), "MiB", 600)
     volume.rest()
     size_bytes = (volume.client.volume / "meta.db").stat().st_size
-    yield _figure("database for each file", size_bytes / FILE_COUNTS[1], "bytes")
+    yield figure("database for each file", size_bytes / FILE_COUNTS[1], "bytes")
 
 
 def _data(site: Site) -> Iterator[Row]:
-    volume, content = Corefs(site, 6, "data"), noise()[:_PIECE_BYTES]
+    volume, content = Corefs(site, 6, "data"), noise()[:PIECE_BYTES]
     pieces: list[Path] = []
 
     def write() -> float:
@@ -139,7 +137,7 @@ def _data(site: Site) -> Iterator[Row]:
     costs, peak_mib = [], 0.0
     volume.chill()
     for gib in DATA_GIB:
-        while (len(pieces) + 3) * _PIECE_BYTES < gib * 2**30:
+        while (len(pieces) + 3) * PIECE_BYTES < gib * 2**30:
             write()
         written = medians(write)
         peak_mib = max(peak_mib, _peak_mib(volume))
@@ -150,7 +148,7 @@ def _data(site: Site) -> Iterator[Row]:
         yield row(f"{name} 256 MiB, 10 GiB stored", "1 GiB stored", large, small, "ms", None) | {
             "limit": 1.5
         }
-    yield _figure("peak memory in those runs", max(peak_mib, _peak_mib(volume)), "MiB", 600)
+    yield figure("peak memory in those runs", max(peak_mib, _peak_mib(volume)), "MiB", 600)
     yield from _rewritten(volume, pieces[0], bytearray(content))
     volume.rest()
 
@@ -166,12 +164,10 @@ def _rewritten(volume: Corefs, path: Path, content: bytearray) -> Iterator[Row]:
                 os.pwrite(file.fileno(), data, at)
             os.fsync(file.fileno())
 
-        yield _figure("rewriting a file in 100,000 places", seconds(rewrite), "s")
+        yield figure("rewriting a file in 100,000 places", seconds(rewrite), "s")
     volume.chill()
     found: list[bytes] = []
-    yield _figure(
-        "reading its 256 MiB, cold", seconds(lambda: found.append(path.read_bytes())), "s"
-    )
+    yield figure("reading its 256 MiB, cold", seconds(lambda: found.append(path.read_bytes())), "s")
     verify(found[0], bytes(content))
 
 

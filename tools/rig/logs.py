@@ -13,6 +13,7 @@ NO_SPACE = r"(?i)\bfull\b|no space left|spool cannot be written|room for the wri
 _ROUTINE = re.compile(r"(\S+ \S+ )?(DEBUG|INFO) ")
 # On a busy machine, a mount can be ready before its hosts have finished their first login.
 _SLOW_START = r"Changes wait on this client .* answer \((\S+: no answer(; )?)+\)"
+_NEW_FORMAT = r"The volume now has format"  # at its first snapshot
 # What an outage leads to in words that name no host.
 _SHORTAGE = (
     r"Too few hosts answer to be sure|needs \d+ blocks, and \d+ can be reached"
@@ -31,7 +32,7 @@ def outage_of(names: Iterable[str]) -> list[str]:
 
 def unexpected(log: str, patterns: Iterable[str]) -> list[str]:
     """Stray output counts as a warning too: Python's own warnings and libfuse's have no level."""
-    allowed = [re.compile(pattern) for pattern in (_SLOW_START, *patterns)]
+    allowed = [re.compile(pattern) for pattern in (_SLOW_START, _NEW_FORMAT, *patterns)]
     return [
         line
         for line in log.splitlines()

@@ -1,0 +1,149 @@
+"""What snapshots cost a large volume, and what a restore sends."""
+
+import os
+import random
+import shutil
+import sqlite3
+import statistics
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from copy import copy
+from functools import partial
+from pathlib import Path
+
+import trio
+
+from backends.address import parse_address
+from corefs_fuse.mount import commands, control
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.volume.directory import VolumeDirectory
+from tools.benchmarks import scale
+from tools.benchmarks.files import noise, verify, write_file
+from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
+from tools.benchmarks.scale import figure
+from tools.rig.faults import measured
+from tools.rig.site import Site
+
+_SNAPSHOTS = 100
+_CHANGES_BETWEEN = 5
+_RESTORED_PIECES = 10 * 2**30 // scale.PIECE_BYTES
+
+
+def _twin(site: Site, volume: Corefs) -> Corefs:
+    """A copy of an unmounted volume, and of its directories on the hosts."""
+    twin = copy(volume)
+    twin.client = site.client()
+    twin.path = twin.client.mountpoint
+    shutil.copytree(volume.client.volume, twin.client.volume)
+    moved = {}
+    for host in volume.hosts:
+        shutil.copytree(host.directory / volume.name, host.directory / "twin")
+        old, new = (parse_address(f"{host.address}/{name}").url for name in (volume.name, "twin"))
+        moved[old] = new
+    directory = VolumeDirectory(twin.client.volume)
+    volume_id = Keys(directory.read_key(str)).volume_id
+    directory.write_members(volume_id, directory.read_members(volume_id)[0], moved)
+    return twin
+
+
+def _database_bytes(volume: Corefs) -> int:
+    """Free pages are left out, or they would hide what is added."""
+    sql = (
+        "SELECT page_size * (page_count - freelist_count) "
+        "FROM pragma_page_size, pragma_page_count, pragma_freelist_count"
+    )
+    with closing(sqlite3.connect(volume.client.volume / "meta.db")) as database:
+        return int(database.execute(sql).fetchone()[0])
+
+
+def _pause_ms(volume: Corefs, work: Callable[[], object]) -> float:
+    """The longest that the mount takes over a call while `work` runs. No cache answers this one."""
+    longest_s = 0.0
+    with ThreadPoolExecutor(1) as pool:
+        future = pool.submit(work)
+        while not future.done():
+            longest_s = max(longest_s, seconds(lambda: os.listxattr(volume.path)))
+            time.sleep(0.001)
+        future.result()
+    return longest_s * 1000
+
+
+def _take_many(volume: Corefs, count: int) -> Iterator[Row]:
+    numbers = iter(random.Random(1).sample(range(count), _SNAPSHOTS * _CHANGES_BETWEEN))
+    before_bytes, pauses_ms = _database_bytes(volume), []
+    for turn in range(_SNAPSHOTS):
+        take = partial(control.ask, volume.client.volume, commands.CreateSnapshot(str(turn)))
+        pauses_ms.append(_pause_ms(volume, take))
+        for _ in range(_CHANGES_BETWEEN):
+            path = volume.path / scale.path_of(number := next(numbers))
+            path.write_bytes(noise()[number : number + 100])
+            Path(f"{path}-{turn}").write_bytes(b"new")
+    os.fsync(descriptor := os.open(volume.path, os.O_RDONLY))
+    os.close(descriptor)
+    growth = 100 * (_database_bytes(volume) / before_bytes - 1)
+    files = f"{count:,} files"
+    yield figure(f"pause for a snapshot, {files}, median", statistics.median(pauses_ms), "ms")
+    yield figure(f"the longest of {_SNAPSHOTS} such pauses", max(pauses_ms), "ms", 50)
+    yield figure("growth of the database over those snapshots", growth, "%", 5)
+
+
+def _many(site: Site) -> Iterator[Row]:
+    count = scale.FILE_COUNTS[-1]
+    volume = Corefs(site, 6, "snapshots")
+    trio.run(scale.populate, volume.client.volume, count)
+    plain = _twin(site, volume)
+    for each in (plain, volume):
+        each.mount()
+    yield from _take_many(volume, count)
+    ours, theirs = scale.operations(volume, count), scale.operations(plain, count)
+    for name in ours:
+        cost, plain_cost = medians(ours[name], theirs[name], runs=7)
+        found = row(f"{name}, {_SNAPSHOTS} snapshots", "none", cost, plain_cost, "µs", None)
+        yield found | {"limit": 1.2}
+    plain.rest()
+    ask = partial(control.ask, volume.client.volume)
+    yield figure("listing them", seconds(partial(ask, commands.ListSnapshots())) * 1000, "ms")
+    yield from _delete_a_large_one(volume, count // 50)
+    volume.rest()
+
+
+def _delete_a_large_one(volume: Corefs, count: int) -> Iterator[Row]:
+    ask, top = partial(control.ask, volume.client.volume), volume.path / "doomed"
+    top.mkdir()
+    for number in range(count):
+        (top / str(number)).write_bytes(noise()[number : number + 100])
+    ask(commands.CreateSnapshot("large"))
+    shutil.rmtree(top)
+    ask(commands.Sync())
+    pause_ms = _pause_ms(volume, partial(ask, commands.DeleteSnapshot("large")))
+    yield figure(f"longest pause in deleting one that alone holds {count:,} files", pause_ms, "ms")
+
+
+def _restore(site: Site) -> Iterator[Row]:
+    volume = Corefs(site, 3, "restore")
+    volume.mount()
+    content, top = noise()[: scale.PIECE_BYTES], volume.path / "data"
+    top.mkdir()
+    for number in range(_RESTORED_PIECES):
+        write_file(top / str(number), content)
+    volume.client.run("snapshot create", "full")
+    shutil.rmtree(top)
+    volume.rest()
+    with measured(site.rig) as cost:
+        volume.client.run("snapshot restore", "full", "data")
+    volume.mount()
+    for number in (0, _RESTORED_PIECES - 1):
+        verify((top / str(number)).read_bytes(), content)
+    volume.rest()
+    yield figure("restoring 10 GiB, the whole command", cost.seconds, "s")
+    yield figure("what it sends to all hosts together", cost.up_bytes / 1024, "KiB", 1024)
+    yield figure("what it fetches", cost.down_bytes / 1024, "KiB", 1024)
+
+
+def measure(site: Site, parts: set[str]) -> Iterator[Row]:
+    if "snapshots" in parts:
+        yield from _many(site)
+    if "restore" in parts:
+        yield from _restore(site)
