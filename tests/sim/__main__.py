@@ -11,13 +11,14 @@ from functools import partial
 
 from corefs_fuse.coding.codes import warm_up
 from tests.sim.mutations import MUTATIONS
+from tests.sim.setbacks import SETBACKS
 from tests.sim.simulation import simulate
 
 
-def outcome(seed, mutation=None):
+def outcome(seed, mutation=None, story=None):
     try:
         with MUTATIONS[mutation]() if mutation else nullcontext():
-            simulate(seed)
+            simulate(seed, story=story)
     except Exception as error:
         return seed, repr(error)[:300]
     return seed, None
@@ -30,9 +31,10 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument("--replay", type=int, metavar="SEED", help="print one seed's trace")
     parser.add_argument("--mutation", choices=MUTATIONS, help="put this fault into the engine")
+    parser.add_argument("--story", choices=["faults", *SETBACKS], help="play only this one")
     args = parser.parse_args()
     if args.replay is not None:
-        simulate(args.replay, verbose=True)
+        simulate(args.replay, verbose=True, story=args.story)
         return 0
     warm_up()
     gc.freeze()
@@ -41,7 +43,7 @@ def main():
     with multiprocessing.Pool(args.jobs) as pool:
         seeds = range(args.first, args.first + args.seeds)
         for done, (seed, error) in enumerate(
-            pool.imap(partial(outcome, mutation=args.mutation), seeds, 4), 1
+            pool.imap(partial(outcome, mutation=args.mutation, story=args.story), seeds, 4), 1
         ):
             if error:
                 failed += 1

@@ -17,6 +17,16 @@ from tests.sim.operator import Operator
 from tests.sim.workload import Workload
 from tests.sim.world import Process, Violation
 
+SETBACKS = {
+    "restore_hosts": 4,
+    "lose_files": 3,
+    "lose_hosts": 1,
+    "lock_hosts": 2,
+    "fill_client_disk": 0.5,
+    "restore_client": 3,
+    "revert_client": 2,
+    "take_turns": 3,
+}
 LOSSES = ["log", "log", "claims", "blocks", "corefs-identity", "corefs-reserve", ""]
 
 
@@ -240,9 +250,9 @@ class Setbacks(Workload):
         """Status must be true as things are, and its advice must lead to healthy."""
         operator = self.operator()
         with self.attempt("following advice", math.inf, patience=10):
-            await oracles.check_status(
-                self, await operator.call(commands.Status()), self.faults.harmed
-            )
+            status = await operator.call(commands.Status())
+            if status.state != "healthy":  # that is checked in the end
+                await oracles.check_status(self, status, self.faults.harmed)
             if self.mounted:
                 await self.fsync()  # status does not try the hosts that changes are on their way to
             await operator.heal()
@@ -257,36 +267,37 @@ class Setbacks(Workload):
         self.become(model.recognise(self.process.fs, [self.state]))
         self.adoptions = self.process.adoptions
 
-    async def live_through_setbacks(self):
+    async def check_status(self):
+        """Any n-k hosts may now go, and the client with them."""
+        await self.process.call(self.process.fs.fsync)
+        self.possible = [self.state]
+        status = await self.operator().heal()
+        if status.can_lose != self.code.n - self.code.k:
+            raise Violation(f"healthy, and yet: {status}")
+        await oracles.check_status(self, status, self.faults.harmed)
+
+    async def save(self):
+        await self.change()
+        await self.fsync()
+
+    async def live_through(self, setback):
         random = self.random
-        setbacks = {
-            self.restore_hosts: 4,
-            self.lose_files: 3,
-            self.lose_hosts: 1,
-            self.lock_hosts: 2,
-            self.fill_client_disk: 0.5,
-            self.restore_client: 3,
-            self.revert_client: 1.5,
-            self.take_turns: 3,
-        }
-        await self.steps(4)
-        for setback in random.choices(
-            list(setbacks), list(setbacks.values()), k=random.choice([1, 1, 2])
-        ):
-            if random.random() < 0.3:
-                await self.unmount()
-                await self.back_up()
-                await self.mount()
-            else:
-                await self.back_up()
-            await self.steps(8, self.tidy, self.tidy, self.snapshot, self.jump_clock)
-            await self.make_whole()
-            await setback()
-            if self.mounted:
-                await self.steps(random.choice([0, 4]), self.tidy)
-            await self.follow_advice(may_lose_files=len(self.struck) > self.code.n - self.code.k)
-            self.struck = set()
-            if self.faults.harmed.intersection(
-                link.url for link in self.process.volume.hosts.links.values()
-            ):
-                self.faults.filled = True  # such a host may be kept, and refuse the next write
+        if random.random() < 0.3:
+            await self.unmount()
+            await self.back_up()
+            await self.mount()
+        else:
+            await self.back_up()
+        await self.steps(
+            random.choice([0, 8, 8]), self.tidy, self.tidy, self.snapshot, self.jump_clock
+        )
+        await self.save()
+        await self.make_whole()
+        await getattr(self, setback)()
+        if self.mounted and random.random() < 0.7:
+            await self.steps(random.choice([0, 3]), self.tidy)
+            await self.save()
+        await self.follow_advice(may_lose_files=len(self.struck) > self.code.n - self.code.k)
+        await self.check_status()
+        self.struck = set()
+        self.faults.filled = True  # a host that takes nothing may have been kept

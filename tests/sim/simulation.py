@@ -1,4 +1,4 @@
-"""One seed: a code, hosts, a workload and faults, then healing, with every promise checked."""
+"""One seed: a code, hosts, a workload, faults or setbacks, then healing, all of it checked."""
 
 import math
 
@@ -8,8 +8,8 @@ import trio.testing
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.volume.setup import create_volume
-from tests.sim import oracles, truth
-from tests.sim.setbacks import Setbacks
+from tests.sim import truth
+from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.world import Process, Violation, run_world
 
 
@@ -52,16 +52,7 @@ class Simulation(Setbacks):
             await done.wait()
         self.follow_adoptions()
 
-    async def check_status(self):
-        """Any n-k hosts may now go, and the client with them."""
-        await self.process.call(self.process.fs.fsync)
-        self.possible = [self.state]
-        status = await self.operator().heal()
-        if status.can_lose != self.code.n - self.code.k:
-            raise Violation(f"healthy, and yet: {status}")
-        await oracles.check_status(self, status, self.faults.harmed)
-
-    async def run(self):
+    async def run(self, story):
         world = self.world
         world.trace(
             f"{self.code} on {self.members} hosts, {self.settings}, tolerable={self.tolerable}"
@@ -73,9 +64,13 @@ class Simulation(Setbacks):
         )
         self.process = Process(world, "client", directory)
         await self.process.start(self.key, self.settings)
-        if self.tolerable and self.random.random() < 0.5:
-            await self.live_through_setbacks()
-            return await self.check_status()
+        if story != "faults" and (story or (self.tolerable and self.random.random() < 0.5)):
+            self.tolerable = True
+            await self.steps(5)
+            for _ in range(self.random.choice([1, 1, 1, 2])):
+                [drawn] = self.random.choices(list(SETBACKS), list(SETBACKS.values()))
+                await self.live_through(story or drawn)
+            return
         world.nursery.start_soon(self.faults.run, self.random.choice([1, 3, 10]))
         try:
             await self.work()
@@ -90,10 +85,13 @@ class Simulation(Setbacks):
             await self.check_status()
 
 
-def simulate(seed, verbose=False):
-    """Raise if a promise breaks. Return the trace, which is the same for every run of a seed."""
+def simulate(seed, verbose=False, story=None):
+    """Raise if a promise breaks. Return the trace, which is the same for every run of a seed.
+
+    The seed picks its story too, unless that is "faults" or one of the setbacks.
+    """
 
     async def play(world):
-        await Simulation(world).run()
+        await Simulation(world).run(story)
 
     return run_world(play, seed, verbose)

@@ -10,6 +10,16 @@ from tests.sim.mutations import MUTATIONS
 from tests.sim.simulation import simulate
 from tests.sim.world import Violation
 
+# Any seeds catch these faults, and seeds with the right story do it sooner.
+STORIES = {
+    "append_to_a_log_of_any_length": "restore_hosts",
+    "no_check_for_another_life": "revert_client",
+    "a_restored_database_is_trusted": "restore_client",
+    "a_lost_checkpoint_stays_lost": "restore_hosts",
+    "overtaken_changes_are_dropped": "take_turns",
+    "every_log_counts_as_whole": "lose_files",
+}
+
 
 @pytest.mark.parametrize("seed", range(80))
 def test_every_promise_holds(seed):
@@ -31,7 +41,7 @@ def test_a_seed_replays_exactly_in_another_process():
 def test_a_fault_put_into_the_engine_is_caught(name):
     with MUTATIONS[name](), pytest.raises(Violation):
         for seed in range(400):
-            simulate(seed)
+            simulate(seed, story=STORIES.get(name, "faults"))
 
 
 class TestMemoryHost(HostConformance):
