@@ -246,35 +246,29 @@ class Setbacks(Workload):
             self.mounted is not False,
         )
 
-    async def follow_advice(self, may_lose_files):
-        """Status must be true as things are, and its advice must lead to healthy."""
+    async def follow_advice(self, may_lose_files=False):
+        """Status must be true as things are, and its advice must lead to a healthy that is true."""
         operator = self.operator()
         with self.attempt("following advice", math.inf, patience=10):
-            status = await operator.call(commands.Status())
-            if status.state != "healthy":  # that is checked in the end
-                await oracles.check_status(self, status, self.faults.harmed)
+            first = await operator.call(commands.Status())
+            await oracles.check_status(self, first, self.faults.harmed)
             if self.mounted:
                 await self.fsync()  # status does not try the hosts that changes are on their way to
-            await operator.heal()
+            last = await operator.heal()
         if operator.deleted and not may_lose_files:
             raise Violation(f"files were given up within the tolerance: {operator.deleted}")
+        for path in operator.deleted:
+            self.become(model.without(self.state, tuple(os.fsencode(path).split(b"/")[1:])))
+        if last.can_lose != self.code.n - self.code.k:
+            raise Violation(f"healthy, and yet: {last}")
+        if first.state != "healthy" or operator.commands:
+            await oracles.check_status(self, last, self.faults.harmed)
         if operator.process:
             self.process, self.mounted = operator.process, True
         else:
             await self.mount()
-        for path in operator.deleted:
-            self.state = model.without(self.state, tuple(os.fsencode(path).split(b"/")[1:]))
-        self.become(model.recognise(self.process.fs, [self.state]))
+        model.recognise(self.process.fs, [self.state])
         self.adoptions = self.process.adoptions
-
-    async def check_status(self):
-        """Any n-k hosts may now go, and the client with them."""
-        await self.process.call(self.process.fs.fsync)
-        self.possible = [self.state]
-        status = await self.operator().heal()
-        if status.can_lose != self.code.n - self.code.k:
-            raise Violation(f"healthy, and yet: {status}")
-        await oracles.check_status(self, status, self.faults.harmed)
 
     async def save(self):
         await self.change()
@@ -298,6 +292,5 @@ class Setbacks(Workload):
             await self.steps(random.choice([0, 3]), self.tidy)
             await self.save()
         await self.follow_advice(may_lose_files=len(self.struck) > self.code.n - self.code.k)
-        await self.check_status()
         self.struck = set()
         self.faults.filled = True  # a host that takes nothing may have been kept

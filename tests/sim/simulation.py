@@ -8,7 +8,7 @@ import trio.testing
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.volume.setup import create_volume
-from tests.sim import truth
+from tests.sim import oracles, truth
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.world import Process, Violation, run_world
 
@@ -26,7 +26,14 @@ class Simulation(Setbacks):
         self.faults.calm()
         with self.attempt("following advice", math.inf, patience=10):
             await self.process.call(self.process.upkeep.scrub)  # status cannot see rot
-        await self.follow_advice(may_lose_files=False)
+            status = await self.process.call(self.process.upkeep.status)
+            if status.state != "healthy":  # that is checked in the end
+                await oracles.check_status(self, status, self.faults.harmed)
+            operator = self.operator()
+            await operator.heal()
+        if operator.deleted:
+            raise Violation(f"files were given up within the tolerance: {operator.deleted}")
+        self.process = operator.process
         volume, upkeep = self.process.volume, self.process.upkeep
         done = trio.Event()
 
@@ -82,7 +89,8 @@ class Simulation(Setbacks):
             self.tripwire.disarm()
         if self.tolerable:
             await self.heal()
-            await self.check_status()
+            self.possible = [self.state]
+            await self.follow_advice()
 
 
 def simulate(seed, verbose=False, story=None):

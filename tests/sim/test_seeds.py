@@ -15,7 +15,7 @@ STORIES = {
     "append_to_a_log_of_any_length": "restore_hosts",
     "no_check_for_another_life": "revert_client",
     "a_restored_database_is_trusted": "restore_client",
-    "a_lost_checkpoint_stays_lost": "restore_hosts",
+    "a_lost_checkpoint_stays_lost": "lose_files",
     "overtaken_changes_are_dropped": "take_turns",
     "every_log_counts_as_whole": "lose_files",
 }
