@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 
 import trio
 
-from backends.common import printable, temporary_path
+from backends.common import excerpt, temporary_path
 from backends.contract import Host, HostDown, HostError
 
 _FIRST, _SECOND = b"what was put, ", b"and what was appended"
@@ -68,6 +68,6 @@ class AppendProbe:
 def check_length(path: bytes, found_bytes: int, expected_bytes: int) -> None:
     if found_bytes != expected_bytes:
         raise WrongLength(
-            f"{printable(path)} is {found_bytes} bytes long and not {expected_bytes}; "
+            f"{excerpt(path)} is {found_bytes} bytes long and not {expected_bytes}; "
             "the host lost writes, or the file was changed there"
         )

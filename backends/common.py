@@ -20,8 +20,8 @@ _MAX_OFFSET = 2**62
 _MAX_RESULT_BYTES = 2**31
 
 
-def printable(text: str | bytes, limit: int = 300) -> str:
-    """Make text from a host safe for a terminal or a log: one line, of bounded length."""
+def excerpt(text: str | bytes, limit: int = 300) -> str:
+    """Some of a host's text, safe for a terminal or a log: one line, of bounded length."""
     if isinstance(text, bytes):
         text = text.decode(errors="replace")
     return " ".join("".join(c if c.isprintable() else " " for c in text[:limit]).split())

@@ -14,9 +14,9 @@ from backends.common import (
     T,
     check_combine,
     check_range,
+    excerpt,
     join_name,
     merge_ranges,
-    printable,
     silence_seconds,
     temporary_path,
 )
@@ -203,7 +203,7 @@ class LocalHost:
 
 
 def _translate(error: OSError, path: bytes) -> HostError:
-    message = f"{printable(path)}: {error.strerror}"
+    message = f"{excerpt(path)}: {error.strerror}"
     if error.errno in (errno.ENOENT, errno.ENOTDIR):
         return NotFound(message)
     if error.errno in (errno.ENOSPC, errno.EDQUOT):

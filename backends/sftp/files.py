@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 import trio
 
-from backends.common import printable, temporary_path
+from backends.common import excerpt, temporary_path
 from backends.contract import Buffer, HostDown, HostError, HostFull, NotFound, Space
 from backends.helper import string
 from backends.sftp import packets
@@ -63,7 +63,7 @@ class Writer:
         try:
             await self._fill(opening, parts, path)
             if in_the_way and (found := await look_up(in_the_way)) and found.is_directory:
-                raise HostError(f"{printable(path)} is a directory, where a file should be")
+                raise HostError(f"{excerpt(path)} is a directory, where a file should be")
             await self._rename(temporary, path, parent)
         except BaseException as error:
             # A cancelled put cannot wait, so the removal goes out whenever the file exists.
@@ -115,7 +115,7 @@ class Writer:
             await session.send(packets.STAT, string(_parent(path))).expect(packets.ATTRS, path)
             raise await self._explain(making, path, 0)
         if found.mode is not None and not found.is_directory:
-            raise HostError(f"{printable(path)} is a file, where a directory should be")
+            raise HostError(f"{excerpt(path)} is a file, where a directory should be")
 
     async def remove(self, path: bytes) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
@@ -302,7 +302,7 @@ class Writer:
             return error
         space, out_of_inodes = found
         if out_of_inodes or space.free_bytes < size_bytes + _NEARLY_FULL_BYTES:
-            return HostFull(f"{printable(path)}: the disk is full; free some space there")
+            return HostFull(f"{excerpt(path)}: the disk is full; free some space there")
         if full_unless_known:
             return HostError(f"{error}; the disk has room, so check the quota and the disk itself")
         return error
@@ -315,5 +315,5 @@ def _parent(path: bytes) -> bytes:
 async def size_of(reply: Reply, path: bytes) -> int:
     size = packets.parse_attributes(await reply.expect(packets.ATTRS, path)).size
     if size is None:
-        raise HostError(f"{printable(path)}: the server does not tell its size")
+        raise HostError(f"{excerpt(path)}: the server does not tell its size")
     return size

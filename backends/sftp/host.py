@@ -12,9 +12,9 @@ from backends.common import (
     T,
     check_combine,
     check_range,
+    excerpt,
     join_name,
     merge_ranges,
-    printable,
     silence_seconds,
 )
 from backends.contract import Buffer, HostDown, HostError, Space
@@ -178,7 +178,7 @@ class SftpHost:
                             and b"\0" not in name
                         ):
                             sizes[name.decode(errors="surrogateescape")] = found.size or 0
-            raise HostError(f"{printable(path)}: the listing does not end")
+            raise HostError(f"{excerpt(path)}: the listing does not end")
         finally:
             session.close_handle(opening)
 

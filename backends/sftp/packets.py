@@ -5,7 +5,7 @@ import stat
 import struct
 from typing import NamedTuple
 
-from backends.common import printable
+from backends.common import excerpt
 from backends.contract import HostDown, Space
 
 INIT, VERSION, OPEN, CLOSE, READ, WRITE = range(1, 7)
@@ -92,7 +92,7 @@ def parse_greeting(data: bytes) -> tuple[dict[bytes, bytes], int] | None:
     found = _VERSION_PACKET.search(data, 0, MAX_GREETING_BYTES)
     if found is None:
         if len(data) >= MAX_GREETING_BYTES:
-            raise ProtocolError(f"it prints text without end: {printable(data, 60)}")
+            raise ProtocolError(f"it prints text without end: {excerpt(data, 60)}")
         return None
     end = found.start() + 4 + int.from_bytes(found[0][:4])
     if end < found.end():
@@ -109,7 +109,7 @@ def parse_greeting(data: bytes) -> tuple[dict[bytes, bytes], int] | None:
 
 def parse_status(body: bytes) -> tuple[int, str]:
     fields = _Fields(body)
-    return fields.number(), printable(fields.string()) if fields else ""
+    return fields.number(), excerpt(fields.string()) if fields else ""
 
 
 def parse_handle(body: bytes) -> bytes:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import trio
 
 from backends import helper
-from backends.common import printable
+from backends.common import excerpt
 from backends.contract import Buffer, HostDown, HostError, NotFound
 from backends.sftp import packets
 from backends.sftp.packets import HEADER, ProtocolError
@@ -82,7 +82,7 @@ class Reply:
         code, text = packets.parse_status(self.body)
         if code == packets.EOF:
             text = "the range runs past the end of the file"
-        message = f"{printable(path)}: {text or f'error {code}'}"
+        message = f"{excerpt(path)}: {text or f'error {code}'}"
         return NotFound(message) if code == packets.NO_SUCH_FILE else HostError(message)
 
 

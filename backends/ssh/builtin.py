@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 import trio
 from paramiko.ssh_exception import IncompatiblePeer
 
-from backends.common import in_thread, printable
+from backends.common import excerpt, in_thread
 from backends.contract import HostDown
 from backends.ssh.channels import SessionChannel
 from backends.ssh.child import Child
@@ -65,7 +65,7 @@ class ParamikoLink:
             raise NeedsSystemSsh("paramiko and the server have no algorithm in common") from None
         except Exception as error:
             if self._proxy and self._engine.failure:
-                words = printable(await self._proxy.last_words())
+                words = excerpt(await self._proxy.last_words())
                 if "Host key verification failed" in words:
                     raise NeedsSystemSsh("its ProxyCommand met an unknown host key") from None
                 raise HostDown(f"{as_host_down(error)} (ProxyCommand: {words})") from None

@@ -8,7 +8,7 @@ import struct
 from collections import deque
 from collections.abc import Sequence
 
-from backends.common import printable, take_bytes
+from backends.common import excerpt, take_bytes
 from backends.contract import Buffer, HostDown, HostRefused
 from backends.helper import string
 from backends.ssh.engine import MAX_PACKET_BYTES, Engine
@@ -81,7 +81,7 @@ class SessionChannel:
         elif kind == _FAILURE:
             self.end(HostRefused("the server runs no commands" if self._command else NO_SFTP))
         elif kind in (_EOF, _CLOSE):
-            cause = printable(self._error_tail) or "no cause given"
+            cause = excerpt(self._error_tail) or "no cause given"
             self.end(HostDown(f"the session ended: {cause}"))
 
     def _opened(self, peer: int, window_bytes: int, packet_bytes: int) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import trio
 
 from backends.address import Address
-from backends.common import printable
+from backends.common import excerpt
 from backends.contract import HostRefused
 from backends.ssh.child import output_of
 from backends.ssh.link import NeedsSystemSsh
@@ -124,5 +124,5 @@ async def _ask_ssh(arguments: list[str], nursery: trio.Nursery) -> Settings:
         key, _, value = line.partition(" ")
         settings.setdefault(key.lower(), []).append(value)
     if not {"hostname", "port", "user"} <= settings.keys():
-        raise HostRefused(f"ssh cannot use its configuration: {printable(errors)}")
+        raise HostRefused(f"ssh cannot use its configuration: {excerpt(errors)}")
     return settings

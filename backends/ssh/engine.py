@@ -19,7 +19,7 @@ import paramiko
 import trio
 from paramiko.packet import NeedRekeyException
 
-from backends.common import printable
+from backends.common import excerpt
 from backends.contract import Buffer, HostBusy, HostDown
 from backends.ssh.link import TURNED_AWAY
 from backends.ssh.packetizer import FedPacketizer
@@ -214,4 +214,4 @@ def as_host_down(error: Exception) -> HostDown:
     """Turn whatever ended a connection into the contract's error."""
     if isinstance(error, HostDown):
         return error
-    return HostDown(f"the connection failed: {printable(str(error)) or type(error).__name__}")
+    return HostDown(f"the connection failed: {excerpt(str(error)) or type(error).__name__}")

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import trio
 
-from backends.common import printable
+from backends.common import excerpt
 from backends.contract import Buffer, HostBusy, HostDown, HostRefused
 from backends.ssh.child import Child
 from backends.ssh.config import HostConfig
@@ -156,7 +156,7 @@ class SystemLink:
             receiver.feed(buffer[:count])
         words = await child.last_words()
         lines = words.strip().split("\n")[-2:]
-        error = HostDown(f"the connection ended: {printable(' '.join(lines)) or 'no cause given'}")
+        error = HostDown(f"the connection ended: {excerpt(' '.join(lines)) or 'no cause given'}")
         # Once a session runs, stderr carries what the host's programs print.
         receiver.lost(error if started else self._refusal(words) or error)
 
@@ -169,7 +169,7 @@ class SystemLink:
         if "IDENTIFICATION HAS CHANGED" in words or "keys of different type" in question:
             return changed_key(config)
         if asked := re.search(r"host '([^' ]+).*?(SHA256:[A-Za-z0-9+/]{43})", question, re.DOTALL):
-            return UnknownKey(printable(asked[1]), asked[2])
+            return UnknownKey(excerpt(asked[1]), asked[2])
         if "Host key verification failed" in words:
             return HostRefused(
                 f"the host key of {config.alias} is unknown or not valid; "
@@ -178,7 +178,7 @@ class SystemLink:
         if "Permission denied (" in words or "Too many authentication failures" in words:
             return login_refused(config.get("user"), config.alias)
         if "Unable to negotiate" in words:
-            return HostRefused(f"{printable(words)}; allow one of those in ssh_config")
+            return HostRefused(f"{excerpt(words)}; allow one of those in ssh_config")
         if "subsystem request failed" in words:
             return HostRefused(NO_SFTP)
         if "Bad server host key: Invalid key length" in words:
