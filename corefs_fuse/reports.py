@@ -90,7 +90,7 @@ class GcReport(Struct):
     compacted_bytes: int = 0
     waiting_bytes: int = 0  # dead, but for less than `gc.delay`
     skipped_hosts: list[str] = []
-    problems: list[str] = []  # why each was skipped
+    problems: list[str] = []  # why each was, or why compaction stopped
 
 
 class HostStatus(Struct):

@@ -140,7 +140,7 @@ def _print_gc(report: GcReport) -> None:
 def gc(volume: Path, now: bool, as_json: bool) -> None:
     """Free the space of deleted and overwritten data.
 
-    A mount does this by itself. Exits with 1 if a host had to be skipped.
+    A mount does this by itself. Exits with 1 if a host was skipped, or compaction failed.
 
     \b
     Example:
@@ -148,6 +148,7 @@ def gc(volume: Path, now: bool, as_json: bool) -> None:
     """
     report = call(volume, commands.Gc(now))
     (print_json if as_json else _print_gc)(report)
-    for problem in report.problems:
-        warn(f"{problem} Its garbage stays for now; see `corefs status`.")
-    sys.exit(1 if report.skipped_hosts else 0)
+    warn_all(report.problems)
+    if report.skipped_hosts:
+        warn("Garbage on a skipped host stays until it is well again. See `corefs status`.")
+    sys.exit(1 if report.problems else 0)

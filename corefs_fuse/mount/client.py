@@ -31,16 +31,30 @@ class User:
     on_warning: Callable[[str], None] = lambda message: None
 
 
+def _is_mounted(volume: Path) -> bool:
+    with suppress(NobodyThere):
+        return control.ask(volume, commands.About()).mountpoint is not None
+    return False
+
+
 def call(volume: Path, command: Command[R], user: User) -> R:
     """If another command has the volume, wait for it."""
-    told = False
+    told = was_mounted = False
     while True:
         try:
             return control.ask(volume, command, user.on_progress)
         except Busy as busy:
-            if not told:
+            # A mount that is neither starting nor stopping serves every command that it knows.
+            mounted = _is_mounted(volume)
+            if mounted and was_mounted:
+                raise CorefsError(
+                    f"The mount runs an earlier corefs, which has no `{command.NAME}`. "
+                    "Unmount the volume and mount it again."
+                ) from None
+            was_mounted = mounted
+            if not told and not mounted:
                 user.on_warning(f"Waiting for {busy} to finish.")
-            told = True
+                told = True
         except (NobodyThere, NotADirectoryError):
             # Heavy imports are put off, since asking a running mount needs none of them.
             from corefs_fuse.mount.session import run_here

@@ -53,6 +53,7 @@ def _families(report: StatusReport) -> Iterator[_Family]:
         yield key, meaning, [({}, getattr(report, key))]
     for key, meaning in _REPAIR_COUNTERS.items():
         yield f"repair_{key}_total", meaning, [({}, getattr(report.repair, key))]
+    yield "listed_timestamp_seconds", "Since when all blocks were listed.", [({}, report.listed)]
     if scrub := report.last_scrub:
         yield "scrub_finished_timestamp_seconds", "The last scrub's end.", [({}, scrub.finished)]
         yield "scrub_damaged_blocks", "What the last scrub found.", [({}, scrub.damaged_blocks)]

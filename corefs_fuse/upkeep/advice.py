@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
+from corefs_fuse.store.placement import room_bytes
 from corefs_fuse.upkeep.findings import Findings
 from corefs_fuse.upkeep.membership import indispensable, zone_warnings
 
@@ -74,18 +75,14 @@ def _on_the_client(findings: Findings) -> Iterator[Advice]:
 
 def _on_garbage(findings: Findings) -> Iterator[Advice]:
     short_of_room = findings.hosts_full or findings.outlook.stuck or findings.faults
-    if (
-        short_of_room
-        and findings.has_garbage
-        and len(findings.writable) >= findings.membership.quorum
-    ):
+    if short_of_room and findings.has_garbage and findings.can_commit:
         text = "Deleted data may still take up room on the hosts."
         yield Advice(text, _command(findings, "gc", flags="--now"))
 
 
 def _on_hosts(findings: Findings) -> Iterator[Advice]:
     membership, troubled = findings.membership, _troubled_hosts(findings)
-    sound = [link for link in findings.takers if link not in troubled]
+    sound = [link for link in findings.takers if link not in troubled and room_bytes(link)]
     can_drain = (
         len(sound) >= membership.code.n
         and len(findings.writable) >= membership.quorum
@@ -162,7 +159,11 @@ def _why_add_a_host(findings: Findings) -> str | None:
         return "The hosts are full. Delete files, or add a host."
     for warning in zone_warnings(findings.membership):
         return warning
-    if _troubled_hosts(findings) or _repair_would(findings):
+    if _troubled_hosts(findings):
+        return None
+    if findings.salvage_blocked:
+        return "Too few hosts took what repair tried to save. Mend them, or add a host."
+    if _repair_would(findings):
         return None
     if findings.outlook.stuck:
         return "No host has room for the missing blocks. Free space, or add a host."

@@ -15,6 +15,7 @@ import trio
 
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
+from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.metadata import Metadata
@@ -112,7 +113,7 @@ class Collector:
 
     def _skip(self, link: Link, reason: str) -> None:
         """Leave a host out of the rest of this run. A later sweep makes up for it."""
-        self._skipped.setdefault(link, f"{link.member.name} {reason}.")
+        self._skipped.setdefault(link, f"{link.member.name} was skipped, as it {reason}.")
         self._skipped_at[link] = (link.connections, trio.current_time())
         unswept = self._meta.values.get(_UNSWEPT)
         if link.member.id not in unswept:
@@ -141,7 +142,12 @@ class Collector:
             victims = await self._examine(sweep, _THOROUGH_LIVE_SHARE if thorough else _LIVE_SHARE)
             await self._release(report, at_once)
             if victims:
-                await self._compact(victims, report, at_once)
+                try:
+                    await self._compact(victims, report, at_once)
+                except (Unavailable, NoSpace) as error:
+                    report.problems.append(f"Compaction stopped. {error}")
+                await self._committer.sync()
+                await self._release(report, at_once)
         except BaseException:
             if not self._meta.damage:
                 values.set(FULL_SWEEP_DUE, True)
@@ -149,7 +155,7 @@ class Collector:
         if sweep:
             values.set(_LAST_SWEEP, runtime.now_s())
         report.skipped_hosts = [link.member.name for link in self._skipped]
-        report.problems = list(self._skipped.values())
+        report.problems += self._skipped.values()
         return report
 
     async def _find_shards(self, link: Link) -> None:
@@ -217,8 +223,6 @@ class Collector:
                 unreleased_bytes += size_bytes
                 report.compacted_bytes += size_bytes
                 progress.done_bytes += size_bytes
-        await self._committer.sync()
-        await self._release(report, at_once)
 
     async def _mark_dead(self) -> None:
         """Status and repair pass over dead segments, so the hosts' state must not need them."""

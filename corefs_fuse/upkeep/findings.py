@@ -59,6 +59,7 @@ class Findings:
     files_at_risk: list[str]  # as with the lost ones, one more than are named if there are more
     lost_files: list[str]
     unexamined_losses: bool
+    salvage_blocked: bool
     conflicts: str | None  # the directory of overtaken changes, while it exists
     outlook: Outlook
     moves_ready: bool
@@ -68,6 +69,7 @@ class Findings:
     stopped: CorefsError | None
     other_writer: CorefsError | None
     write_problem: CorefsError | None
+    can_commit: bool  # which it may even on full hosts
     client_disk_full: bool
     pending_bytes: int
     usage: Usage
@@ -170,6 +172,12 @@ class Inspector:
             return NoSpace("Too few hosts have room for new data.")
         return None
 
+    def _can_commit(self, writable: list[Link]) -> bool:
+        """Changes that wait for a mount may be what does not fit."""
+        committer = self._committer
+        held_up = committer.obstacle() if committer.started else committer.pending_bytes
+        return not held_up and len(writable) >= self._hosts.membership.quorum
+
     def _losses(self, groups: Groups, readable: list[Link]) -> Losses:
         """Nothing is given up while a member that is to stay might still have blocks."""
         if all(link in readable or link.member.draining for link in self._hosts.links.values()):
@@ -208,6 +216,7 @@ class Inspector:
             lost_files=named_files_in(meta, losses.segments, LOST_FILES_NAMED + 1),
             unexamined_losses=losses.unexamined,
             conflicts=conflicts_path(meta.tree),
+            salvage_blocked=losses.blocked,
             outlook=outlook,
             moves_ready=self._rebalancer.can_act(groups),
             repairs_by_itself=repairs_by_itself,
@@ -215,6 +224,7 @@ class Inspector:
             stopped=committer.stopped,
             other_writer=self._surveyor.other_writer,
             write_problem=self._write_problem(answering, writable),
+            can_commit=self._can_commit(writable),
             client_disk_full=self._admission.client_disk_full(),
             pending_bytes=committer.pending_bytes,
             usage=self._admission.usage(),

@@ -29,12 +29,14 @@ _MAX_SEGMENTS = 1000  # that are remembered, and that status looks into
 
 # Segments from which nothing more can be saved, with the indexes of the blocks that they had then.
 _EXHAUSTED = LocalValue[dict[int, list[int]]]("exhausted", dict[int, list[int]], {})
+_BLOCKED = LocalValue("salvage_blocked", bool, False)
 
 
 @dataclass
 class Losses:
     segments: list[int]  # every file that still uses one of these is lost
     unexamined: bool  # whether other segments are beyond repair too
+    blocked: bool = False  # whether the last attempt to save from those found no room
 
 
 def _may_be_readable(extent: Extent, ref: SegmentRef, found: Assessment) -> bool:
@@ -80,7 +82,12 @@ class Salvager:
             and layouts.get(row[1]) == indexes
             and self._meta.extents.uses(segment)
         ]
-        return Losses(segments, len(segments) < sum(group.segments for group, _ in lost))
+        unexamined = len(segments) < sum(group.segments for group, _ in lost)
+        return Losses(segments, unexamined, unexamined and self._meta.values.get(_BLOCKED))
+
+    def set_blocked(self, blocked: bool) -> None:
+        if blocked != self._meta.values.get(_BLOCKED):
+            self._meta.values.set(_BLOCKED, blocked)
 
     def _unused(self, limit: int | None) -> list[int]:
         short = [(group, found) for group, found in self._policy.assess_all() if found.margin < 0]

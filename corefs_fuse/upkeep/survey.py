@@ -1,5 +1,6 @@
 """Looking at the hosts, so that status claims only what was checked."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -22,12 +23,14 @@ from corefs_fuse.upkeep.suspects import Suspects
 _LOOK_PATIENCE_S = 60.0
 # A mount lists by itself. Status asks it for a fresh listing only while that is cheap.
 _MAX_SEGMENTS_RELISTED = 1024
+_LOOK_GAP_S = 0.75  # a script that polls must not keep the hosts busy
 _ROUNDS = 3
 _REPAIR_PATIENCE_S = 10.0
 _DEBOUNCE_S = 0.5
 # The top of the directory would also be there if the host's disk had just been unmounted.
 _TRIAL_FILE = f"{CLAIMS_DIRECTORY}/trial{TEMPORARY_SUFFIX}"
 _TRIAL_BYTES = 512
+_TRIAL_INTERVAL_S = 60.0
 
 
 @dataclass
@@ -46,11 +49,15 @@ class Surveyor:
     def __post_init__(self) -> None:
         self.unwritable: dict[Link, str] = {}  # the hosts that failed their last trial, and why
         self.other_writer: Fenced | None = None  # why this process could not take the lease
+        self._passed: dict[Link, tuple[int, float]] = {}  # the last trial's connection and time
+        self._next_look_at = self._next_log_check_at = -math.inf
         self._wake = Signal(self._hosts.changed)
         self._round_done = trio.Event()
 
     async def look(self, in_background_too: bool) -> list[Link]:
         """Look at every host that answers. Return those that were not seen, being silent."""
+        await trio.sleep_until(self._next_look_at)
+        self._next_look_at = trio.current_time() + _LOOK_GAP_S
         await self._hosts.probe(1.5)
         deadline = trio.current_time() + _LOOK_PATIENCE_S
         segments = sum(group.segments for group in self._catalog.groups())
@@ -89,7 +96,10 @@ class Surveyor:
         """A host that has turned read-only looks well until something is written to it."""
         committer = self._committer
         in_use = committer.writer and committer.pending_bytes and not committer.obstacle()
-        if (in_use or link.slow) and link in self._committer.whole_logs():
+        connections, passed_at = self._passed.get(link, (0, 0.0))
+        now = trio.current_time()
+        lately = connections == link.connections and now < passed_at + _TRIAL_INTERVAL_S
+        if (in_use or lately or link.slow) and link in self._committer.whole_logs():
             self.unwritable.pop(link, None)
             return
         try:
@@ -100,9 +110,11 @@ class Surveyor:
         except HostDown:
             raise
         except HostError as error:
+            self._passed.pop(link, None)
             self.unwritable[link] = f"it cannot be written to: {error}"
         else:
             self.unwritable.pop(link, None)
+            self._passed[link] = (link.connections, now)
 
     async def _look_for_writer(self) -> None:
         self.other_writer = None
@@ -141,7 +153,10 @@ class Surveyor:
             await self._lister.list_those_due()
         finally:
             self._round_done.set()
-        await self.check_logs()
+        # Each attempt to reach a lost host starts a round, and a log is read at each login anyway.
+        if trio.current_time() >= self._next_log_check_at:
+            self._next_log_check_at = trio.current_time() + LIST_INTERVAL_S
+            await self.check_logs()
         await self._suspects.verify()
         for link in self._hosts.up():
             if link in self.unwritable or link in self.broken_logs():

@@ -281,6 +281,9 @@ class Upkeep:
                 await self._salvager.run()
         except (Fenced, Unavailable, NoSpace) as error:
             report.problems.append(f"What is left of lost data cannot be saved now. {error}")
+            self._salvager.set_blocked(True)
+        else:
+            self._salvager.set_blocked(False)
 
     async def _rebalance(self, report: RepairReport) -> None:
         if self._has_lease and self._rebalancer.has_work():
@@ -397,5 +400,5 @@ class Upkeep:
             async with self._collecting:
                 report = await self._collector.run(sweep=self._collector.sweep_due())
             if report.problems and report.problems != self._gc_problems:
-                log.info("gc skipped hosts: %s", " ".join(report.problems))
+                log.info("gc: %s", " ".join(report.problems))
                 self._gc_problems = report.problems

@@ -5,9 +5,10 @@ import json
 import pytest
 
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands, control
+from corefs_fuse.mount import client, commands, control
 from corefs_fuse.reports import to_json
 from tests.cli.support import HOSTILE, host_row, report_of
+from tools.rig.released import released
 
 
 def test_a_report_comes_out_as_it_went_in():
@@ -26,3 +27,18 @@ def test_a_mount_refuses_arguments_that_it_does_not_know(local):
         with pytest.raises(CorefsError, match="The request `gc` is not understood"):
             control.request(local.volume, "gc", args)
     assert control.ask(local.volume, commands.Gc()).waiting_bytes == 0
+
+
+class FromTheFuture(commands.Command[None]):
+    NAME = "foretell"
+
+
+def test_commands_work_with_a_mount_of_the_released_version(local):
+    released(local).mount()
+    (local.mountpoint / "file").write_bytes(bytes(2**18))
+    assert local.json("scrub")["repair"]["broken_logs"] == []
+    assert local.json("gc")["skipped_hosts"] == []
+    assert local.status()["hosts"][0]["whole_log"] is None
+    with pytest.raises(CorefsError, match="earlier corefs, which has no `foretell`"):
+        client.call(local.volume, FromTheFuture(), client.User())
+    local.unmount()

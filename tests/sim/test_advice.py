@@ -92,6 +92,17 @@ async def test_a_lost_checkpoint_is_written_again(stage, mounted):
 
 
 @mounted_or_not
+async def test_what_is_left_of_lost_data_is_saved_though_hosts_refuse_blocks(stage, mounted):
+    process, holders = await with_shared_segment(stage)
+    owner = await owner_of(stage, process, mounted)
+    for host in holders[1:5]:
+        delete(host, "blocks/")
+    with failing(holders[1:5], "put", prefix="blocks"):
+        await owner.heal()
+    assert "/5" in owner.deleted and "/0" not in owner.deleted
+
+
+@mounted_or_not
 async def test_a_replacement_that_is_too_small_is_said_to_be(stage, mounted):
     owner = await with_a_file(stage, mounted, 30_000)
     await lose(stage, stage.hosts[0])
