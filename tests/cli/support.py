@@ -96,6 +96,7 @@ def report_of(**changes):
         "lost_files": [],
         "more_lost_files": False,
         "zones_at_risk": [],
+        "conflicts": None,
         "listed": 4599.0,
         "repair": {
             "rebuilt_bytes": 0,
