@@ -23,7 +23,7 @@ from corefs_fuse.upkeep.suspects import Suspects
 _LOOK_PATIENCE_S = 60.0
 # A mount lists by itself. Status asks it for a fresh listing only while that is cheap.
 _MAX_SEGMENTS_RELISTED = 1024
-_LOOK_GAP_S = 0.75  # a script that polls must not keep the hosts busy
+_FRESH_S = 1.0
 _ROUNDS = 3
 _REPAIR_PATIENCE_S = 10.0
 _DEBOUNCE_S = 0.5
@@ -50,15 +50,16 @@ class Surveyor:
         self.unwritable: dict[Link, str] = {}  # the hosts that failed their last trial, and why
         self.other_writer: Fenced | None = None  # why this process could not take the lease
         self._passed: dict[Link, tuple[int, float]] = {}  # the last trial's connection and time
-        self._next_look_at = self._next_log_check_at = -math.inf
+        self._looked_at = self._next_log_check_at = -math.inf
         self._wake = Signal(self._hosts.changed)
         self._round_done = trio.Event()
 
+    @property
+    def just_looked(self) -> bool:
+        return trio.current_time() < self._looked_at + _FRESH_S
+
     async def look(self, in_background_too: bool) -> list[Link]:
-        """Look at every host that answers. Return those that were not seen, being silent."""
-        await trio.sleep_until(self._next_look_at)
-        self._next_look_at = trio.current_time() + _LOOK_GAP_S
-        await self._hosts.probe(1.5)
+        """Look at every host that answers, after a probe. Return those that were silent."""
         deadline = trio.current_time() + _LOOK_PATIENCE_S
         segments = sum(group.segments for group in self._catalog.groups())
         relist = not in_background_too or segments <= _MAX_SEGMENTS_RELISTED
@@ -84,6 +85,7 @@ class Surveyor:
             await runtime.run_all(look_at, links)
             await self._suspects.verify(deadline)
             await self._look_for_writer()
+        self._looked_at = trio.current_time()
         return unseen()
 
     async def _answers_probe(self, link: Link) -> bool:

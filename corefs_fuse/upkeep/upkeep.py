@@ -190,6 +190,11 @@ class Upkeep:
         """Without `look`, report what is known already."""
         unseen = []
         if look:
+            await self._hosts.probe(1.5)
+            # A script that polls until all is well must not keep the hosts busy meanwhile.
+            if self._surveyor.just_looked:
+                look = self._inspector.inspect(self.running, mountpoint, ()).state == "healthy"
+        if look:
             unseen = await self._surveyor.look(in_background_too=self.running)
             self._salvager.drop_unused()
         report = describe(self._inspector.inspect(self.running, mountpoint, unseen), without)

@@ -159,6 +159,8 @@ class Operator:
     async def call(self, command):
         """Have a command carried out, as `corefs_fuse.mount.client.call` would."""
         if process := self.process:
+            while isinstance(command, commands.Status) and process.upkeep._surveyor.just_looked:
+                await trio.sleep(0.25)  # or it may answer from its last look
             return await self._within(process, lambda: process.service.carry_out(command))
         world, directory = self._world, self.directory
         process = Process(world, self._hostname, directory)
