@@ -9,6 +9,8 @@ from typing import Literal
 
 from msgspec import UNSET, Struct, UnsetType, to_builtins
 
+from corefs_fuse.coding.spec import CodeSpec
+
 VolumeState = Literal["healthy", "degraded", "unavailable"]
 HostState = Literal["up", "slow", "away", "failed"]
 
@@ -119,6 +121,33 @@ class Code(Struct):
     n: int
     k: int
 
+    @staticmethod
+    def of(spec: CodeSpec) -> "Code":
+        return Code(spec.name, spec.n, spec.k)
+
+    def __str__(self) -> str:
+        return str(CodeSpec(self.name, self.n, self.k))
+
+
+class CodeUse(Code):
+    bytes: int  # of stored data
+
+
+class RecodePlan(Struct):
+    code: Code
+    previous_code: Code
+    old_bytes: int  # stored with any other code
+    download_bytes: int
+    upload_bytes: int
+    warnings: list[str]
+
+
+class RecodeReport(Struct):
+    moved_bytes: int = 0
+    left_bytes: int = 0
+    waiting_bytes: int = 0  # moved, and not deleted before `gc.delay` is over
+    unmoved_files: list[str] = []
+
 
 class RepairStatus(RepairTotals):
     waiting: str | None = None
@@ -146,6 +175,8 @@ class StatusReport(Struct, kw_only=True):
     hosts: list[HostStatus]
     volume: str
     code: Code
+    codes: list[CodeUse] = []
+    recoding: bool = False
     write_quorum: int
     write_problem: str | None
     used_bytes: int

@@ -13,7 +13,7 @@ import click
 
 from backends.address import parse_address
 from corefs_fuse.cli.output import count, remark, say, warn, warn_all
-from corefs_fuse.cli.params import typed, volume_argument
+from corefs_fuse.cli.params import code_options, typed, volume_argument
 from corefs_fuse.cli.terminal import (
     MAX_SECRET_BYTES,
     ask_new_passphrase,
@@ -21,7 +21,7 @@ from corefs_fuse.cli.terminal import (
     call,
     read_key,
 )
-from corefs_fuse.coding.spec import NAMES, CodeSpec, choose, roomier_clay
+from corefs_fuse.coding.spec import CodeSpec, choose, roomier_clay
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
 from corefs_fuse.mount import commands
@@ -64,7 +64,7 @@ def _clay_hint(code: CodeSpec, hosts: int) -> list[str]:
     return [
         f"{clay} would give {gain:.0%} more room, and survive the loss of any "
         f"{clay.n - clay.k} hosts.",
-        f"`corefs plan --hosts {hosts}` compares them.",
+        f"`corefs plan --hosts {hosts}` compares them, and `corefs recode` changes the code.",
     ]
 
 
@@ -96,9 +96,7 @@ def _describe(membership: "Membership") -> list[str]:
 @click.command()
 @volume_argument
 @click.argument("hosts", nargs=-1, required=True, metavar="HOST...")
-@click.option("--code", "name", type=click.Choice(NAMES, case_sensitive=False), help="The code.")
-@click.option("-n", type=int, metavar="N", help="Hosts that each segment is spread over.")
-@click.option("-k", type=int, metavar="K", help="Hosts that are enough to read it.")
+@code_options
 @_ssh_options
 @click.option("--passphrase", is_flag=True, help="Lock the key with a passphrase.")
 def init(

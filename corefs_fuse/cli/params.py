@@ -2,11 +2,13 @@
 
 import os
 import shlex
+from collections.abc import Callable
 from pathlib import Path
 
 import click
 
 from backends.address import parse_address
+from corefs_fuse.coding.spec import NAMES
 from corefs_fuse.errors import CorefsError
 
 
@@ -29,6 +31,14 @@ def _volume_path(context: click.Context, parameter: click.Parameter, text: str) 
 
 volume_argument = click.argument("volume", type=click.Path(readable=False), callback=_volume_path)
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def code_options(command: Callable[..., None]) -> Callable[..., None]:
+    names = click.Choice(NAMES, case_sensitive=False)
+    name = click.option("--code", "name", type=names, help="The code.")
+    n = click.option("-n", type=int, metavar="N", help="Hosts that each segment is spread over.")
+    k = click.option("-k", type=int, metavar="K", help="Hosts that are enough to read it.")
+    return name(n(k(command)))
 
 
 def member_text(text: str) -> str:

@@ -6,7 +6,6 @@ from rich.text import Text
 
 from corefs_fuse.cli.output import count
 from corefs_fuse.cli.terminal import describe_activity
-from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport
 from corefs_fuse.units import format_duration, format_size, printable
 
@@ -87,8 +86,12 @@ def _volume(report: StatusReport) -> list[Text]:
 
 
 def _code(report: StatusReport) -> list[Text]:
-    code = CodeSpec(report.code.name, report.code.n, report.code.k)
-    return [_text(f"{code}: reading needs {code.k} hosts, writing {report.write_quorum}")]
+    code = report.code
+    lines = [_text(f"{code}: reading needs {code.k} hosts, writing {report.write_quorum}")]
+    if len(report.codes) > 1:
+        shares = ", ".join(f"{format_size(each.bytes)} in {each}" for each in report.codes)
+        lines.append(_text(shares + ("; recoding" if report.recoding else "")))
+    return lines
 
 
 def _space(report: StatusReport) -> list[Text]:

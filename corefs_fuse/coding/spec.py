@@ -1,5 +1,6 @@
 """Which codes exist, and which one suits a number of hosts. Light enough for any command."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 NAMES = ("ia", "pm", "clay", "rs")
@@ -10,6 +11,7 @@ MAX_REGENERATING_PARITY = 10
 # Beyond these a Clay strip has hundreds of symbols, each too small to be worth a request.
 MAX_CLAY_NODES = 12
 MAX_CLAY_PARITY = 4
+_WIDEST_USUAL = 12
 
 
 class CodeError(ValueError):
@@ -109,6 +111,31 @@ def choose(hosts: int, name: str | None, n: int | None, k: int | None) -> CodeSp
     return spec
 
 
+def choose_next(
+    current: CodeSpec, hosts: int, name: str | None, n: int | None, k: int | None
+) -> CodeSpec:
+    """As `choose`, but a volume that has Clay keeps it wherever the rest allows."""
+    if name is None and current.name == "clay":
+        with suppress(CodeError):
+            return choose(hosts, "clay", n, k)
+    return choose(hosts, name, n, k)
+
+
+def much_safer(code: CodeSpec, hosts: int) -> CodeSpec | None:
+    """A usual code that survives twice as many lost hosts as `code`, and takes no more room."""
+    if hosts <= MIN_HOSTS:
+        return None
+    widest = min(hosts - hosts % 2, _WIDEST_USUAL)
+    usual = [choose(hosts, None, None, None), choose(hosts, "clay", None, None)]
+    usual.append(choose(hosts, "ia", widest, None))
+    safer = [
+        spec
+        for spec in usual
+        if spec.n - spec.k >= 2 * (code.n - code.k) and spec.k * code.n >= code.k * spec.n
+    ]
+    return max(safer, key=lambda spec: spec.n - spec.k, default=None)
+
+
 def roomier_clay(code: CodeSpec, hosts: int) -> CodeSpec | None:
     """The usual Clay for these hosts, if it holds at least a third more than `code`."""
     if hosts <= MIN_HOSTS:
@@ -156,4 +183,4 @@ def _default_width(hosts: int) -> int:
 
     Stripes stop growing at twelve, since every fsync waits for a majority of them.
     """
-    return next((n for n in (12, 8, 6) if n < hosts), hosts)
+    return next((n for n in (_WIDEST_USUAL, 8, 6) if n < hosts), hosts)

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 
 from backends.contract import Buffer
+from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.meta.extents import Extents
+from corefs_fuse.meta.extents import Extents, extent_in
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.hosts import Hosts
@@ -52,6 +53,10 @@ class Stager:
             while not upload.stored or segment in self._uploader.in_flight:
                 if upload.error:
                     raise upload.error
+                # The waiter knows only the quorum of the volume's present code.
+                outdated = code != self._hosts.membership.code
+                if outdated and len(self._hosts.up()) < code.write_quorum:
+                    raise self._hosts.shortage(code.write_quorum, f"A copy with {code}")
                 await wait()
             assert upload.layout
             # Invariant 6: data is replaced only with a copy that is on all n hosts.
@@ -67,3 +72,25 @@ class Stager:
             self._cutter.staged.discard(segment)
         self._cutter.cut_due = True
         return runs
+
+    def respool(self, code: CodeSpec) -> None:
+        """Give the data that waits on this client the code that the volume is about to take.
+
+        Its old code may need more hosts than will ever answer again, and every later cut would
+        wait for it. The data gets new segments, as hosts may have blocks of the old ones. This
+        does not wait, and after an `OSError` no file has changed.
+        """
+        self._cutter.cut()
+        waiting = [each.spooled for each in self._uploader.uploads.values() if not each.stored]
+        extents, copies = self._extents, dict[Run, Run]()
+        try:
+            for spooled in waiting:
+                for run in dict.fromkeys(Run(*each.run) for each in extents.in_segment(spooled.id)):
+                    if copy := self._spool.copy_run(spooled, run, code):
+                        copies[run] = copy
+        finally:
+            self._spool.seal()
+            self._cutter.cut_due = True
+        for run, copy in copies.items():
+            for extent in extents.in_run(run.segment, run.position):
+                extents.put(extent_in(copy, extent.ino, extent.start, extent.length, extent.skip))

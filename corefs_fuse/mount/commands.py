@@ -83,6 +83,18 @@ class Fsck(Command[reports.FsckReport]):
     quick: bool = False
 
 
+class ChangeCode(Command[reports.RecodePlan]):
+    NAME = "change code"
+    name: str | None = None
+    n: int | None = None
+    k: int | None = None
+    new_data_only: bool = False
+
+
+class Recode(Command[reports.RecodeReport]):
+    NAME = "recode"
+
+
 class AddHost(Command[reports.HostChange]):
     NAME = "host add"
     host: str

@@ -47,6 +47,8 @@ class Service:
             commands.Scrub.NAME: upkeep.scrub,
             commands.Gc.NAME: upkeep.gc,
             commands.Fsck.NAME: upkeep.fsck,
+            commands.ChangeCode.NAME: upkeep.recoder.change,
+            commands.Recode.NAME: upkeep.recoder.run,
             commands.AddHost.NAME: upkeep.members.add,
             commands.DrainHost.NAME: self.drain_host,
             commands.ReplaceHost.NAME: upkeep.members.replace,

@@ -6,13 +6,17 @@ tests/sim/operator.py does just that. NEW_HOST, HOST and MOUNTPOINT are for the 
 
 import shlex
 from collections.abc import Iterator
+from dataclasses import replace
 
+from corefs_fuse.coding.spec import MIN_HOSTS, CodeSpec, choose_next, much_safer
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import room_bytes
+from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.findings import Findings
 from corefs_fuse.upkeep.membership import indispensable, zone_warnings
+from corefs_fuse.upkeep.recode import bytes_by_code
 
 _SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
 
@@ -188,14 +192,56 @@ def _on_room(findings: Findings) -> Iterator[Advice]:
         yield _add_host(findings, text)
 
 
+def _on_old_codes(findings: Findings) -> Iterator[Advice]:
+    code = findings.membership.code
+    sizes = bytes_by_code(findings.groups)
+    old_bytes = sizes.total() - sizes[code]
+    stalled = findings.recoding and not findings.repairs_by_itself
+    possible = len(findings.takers) >= code.n and not findings.write_problem
+    draining = any(link.member.draining for link in findings.host_states)
+    in_the_way = old_bytes and (findings.state == "degraded" or draining)
+    if possible and (stalled or in_the_way):
+        text = f"{format_size(old_bytes)} is still to be moved to {code}."
+        if findings.recoding and not stalled:
+            text += " That goes on by itself; to wait for it:"
+        yield Advice(text, _command(findings, "recode"))
+
+
+def _recode(findings: Findings, text: str, code: CodeSpec) -> Advice:
+    flags = f"--code {code.name} -n {code.n} -k {code.k}"
+    return Advice(text, _command(findings, "recode", flags=flags))
+
+
+def _on_the_code(findings: Findings) -> Iterator[Advice]:
+    membership, code, hosts = findings.membership, findings.membership.code, len(findings.takers)
+    states = [state for link, state in findings.host_states.items() if not link.member.draining]
+    if findings.state == "healthy" and (safer := much_safer(code, hosts)):
+        text = (
+            f"These hosts allow {safer}, which takes no more room and survives losing "
+            f"{safer.n - safer.k} of them."
+        )
+        yield _recode(findings, text, safer)
+    elif len(states) - states.count("failed") < code.n and hosts >= MIN_HOSTS:
+        narrower = choose_next(code, hosts, None, None, None)
+        quorum = replace(membership, code=narrower).quorum
+        if findings.can_lose() >= 0 and len(findings.writable) >= quorum:
+            text = (
+                f"The hosts that are left cannot hold {code}. If you will not replace the others, "
+                f"move to {narrower} and then drain them."
+            )
+            yield _recode(findings, text, narrower)
+
+
 _RULES = (
     _on_the_client,
     _on_garbage,
+    _on_old_codes,
     _on_hosts,
     _on_repair,
     _on_lost_files,
     _on_pending_changes,
     _on_room,
+    _on_the_code,
 )
 
 

@@ -21,6 +21,7 @@ from corefs_fuse.upkeep.listing import Lister
 from corefs_fuse.upkeep.paths import named_files_in, paths_in
 from corefs_fuse.upkeep.policy import Groups, Outlook, Policy, segments_in
 from corefs_fuse.upkeep.rebalance import Rebalancer
+from corefs_fuse.upkeep.recode import RECODE_DUE
 from corefs_fuse.upkeep.refusals import Refusals
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.salvage import Losses, Salvager
@@ -63,6 +64,7 @@ class Findings:
     conflicts: str | None  # the directory of overtaken changes, while it exists
     outlook: Outlook
     moves_ready: bool
+    recoding: bool  # whether data with another code is to follow the volume's
     repairs_by_itself: bool
 
     writing: bool  # whether this process has set out to write
@@ -219,6 +221,7 @@ class Inspector:
             salvage_blocked=losses.blocked,
             outlook=outlook,
             moves_ready=self._rebalancer.can_act(groups),
+            recoding=meta.values.get(RECODE_DUE),
             repairs_by_itself=repairs_by_itself,
             writing=committer.started,
             stopped=committer.stopped,

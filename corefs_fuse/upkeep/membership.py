@@ -9,6 +9,7 @@ import trio
 
 from backends.address import Address, AddressError, parse_address
 from backends.contract import Host, HostDown, HostError
+from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.election import Election
@@ -122,7 +123,11 @@ class Members:
 
     async def _commit(self, membership: Membership, member: Member) -> HostChange:
         """Commit `membership` with `member` added to it, or changed in it."""
-        membership = membership.including(member)
+        warnings = await self._publish(membership.including(member))
+        return HostChange(member.name, member.url, warnings)
+
+    async def _publish(self, membership: Membership) -> list[str]:
+        """Return warnings."""
         self._change_membership(membership)
         await self._hosts.wait_for_logins(len(membership.members))
         warnings = zone_warnings(membership)
@@ -130,7 +135,13 @@ class Members:
             await self._committer.sync()
         except (Unavailable, NoSpace) as error:
             warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
-        return HostChange(member.name, member.url, warnings)
+        return warnings
+
+    async def set_code(self, decide: Callable[[], CodeSpec]) -> list[str]:
+        """The quorum changes with the code. What `decide` changes goes into the same cut."""
+        async with self._changing():
+            await self._require_authority()
+            return await self._publish(replace(self._hosts.membership, code=decide()))
 
     async def _member_in(self, host: Host, url: str, old: Link | None) -> int | None:
         """The id that a directory has in this volume, or None if it is free. Raise if it is taken.
@@ -212,7 +223,7 @@ class Members:
             if len(staying) < membership.code.n:
                 raise CorefsError(
                     f"{membership.code} needs {membership.code.n} hosts, and {len(staying)} "
-                    "would be left. Add a host first, or use `corefs host replace`."
+                    "would be left. Add or replace a host, or first use `corefs recode`."
                 )
             return await self._commit(membership, replace(member, draining=True))
 

@@ -5,11 +5,12 @@ from collections.abc import Collection
 from msgspec.structs import asdict
 
 from corefs_fuse import runtime
-from corefs_fuse.reports import Code, HostStatus, RepairStatus, StatusReport, Without
+from corefs_fuse.reports import Code, CodeUse, HostStatus, RepairStatus, StatusReport, Without
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.advice import advise
 from corefs_fuse.upkeep.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
 from corefs_fuse.upkeep.policy import stored_bytes
+from corefs_fuse.upkeep.recode import bytes_by_code
 
 
 def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
@@ -41,6 +42,13 @@ def _degraded_bytes(findings: Findings) -> int:
     )
 
 
+def _codes(findings: Findings) -> list[CodeUse]:
+    """The volume's own code comes first, even with no data."""
+    sizes = bytes_by_code(findings.groups)
+    codes = dict.fromkeys([findings.membership.code, *sorted(sizes, key=str)])
+    return [CodeUse(code.name, code.n, code.k, sizes[code]) for code in codes]
+
+
 def _without(findings: Findings, members: Collection[int]) -> Without:
     links = {link.member.id: link for link in findings.host_states}
     gone = [links[member] for member in members]
@@ -63,7 +71,9 @@ def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
         pending_bytes=findings.pending_bytes,
         hosts=[_host(findings, link, stored[link.member.id]) for link in findings.host_states],
         volume=str(findings.directory),
-        code=Code(code.name, code.n, code.k),
+        code=Code.of(code),
+        codes=_codes(findings),
+        recoding=findings.recoding,
         write_quorum=findings.membership.quorum,
         write_problem=str(findings.write_problem) if findings.write_problem else None,
         used_bytes=findings.usage.used_bytes,

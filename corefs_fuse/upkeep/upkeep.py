@@ -22,6 +22,7 @@ from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
 from corefs_fuse.upkeep.passphrase import Passphrase
 from corefs_fuse.upkeep.policy import Policy, choose_targets
 from corefs_fuse.upkeep.rebalance import Rebalancer
+from corefs_fuse.upkeep.recode import Recoder
 from corefs_fuse.upkeep.refusals import Refusals
 from corefs_fuse.upkeep.repair import Repairer
 from corefs_fuse.upkeep.salvage import Salvager
@@ -183,6 +184,22 @@ class Upkeep:
         self._scrubbing = trio.Lock()
         self._trimming = trio.Lock()
         self._collecting = trio.Lock()
+        self.recoder = Recoder(
+            meta,
+            hosts,
+            committer,
+            self.members,
+            policy,
+            volume.stager,
+            compactor,
+            self._collector,
+            self._collecting,
+            volume.trimmer,
+            self._trimming,
+            throttle,
+            low_priority(),
+            activities,
+        )
 
     async def status(
         self, without: Collection[int] = (), look: bool = True, mountpoint: str | None = None
@@ -336,6 +353,7 @@ class Upkeep:
                 nursery.start_soon(self._repeat, "checkpoint", self._checkpoint_when_due)
                 nursery.start_soon(self._repeat, "gc", self._collect_when_due)
                 nursery.start_soon(self._repeat, "snapshot", self._snapshot_when_due)
+                nursery.start_soon(self._repeat, "recode", self.recoder.run_when_due)
 
     async def publish_damage(self) -> None:
         """Let status know what this follower finds, until cancelled."""

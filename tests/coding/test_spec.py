@@ -4,7 +4,7 @@ from itertools import product
 
 import pytest
 
-from corefs_fuse.coding.spec import NAMES, CodeError, CodeSpec, choose
+from corefs_fuse.coding.spec import NAMES, CodeError, CodeSpec, choose, much_safer, roomier_clay
 
 
 @pytest.mark.parametrize(
@@ -84,6 +84,27 @@ def test_errors_name_the_cause(arguments, message):
 @pytest.mark.parametrize(("n", "k", "quorum"), [(3, 2, 3), (6, 3, 4), (9, 2, 5), (14, 10, 11)])
 def test_write_quorum(n, k, quorum):
     assert CodeSpec("rs", n, k).write_quorum == quorum
+
+
+@pytest.mark.parametrize(
+    ("code", "hosts", "safer"),
+    [
+        (("rs", 3, 2), 5, "None"),
+        (("rs", 3, 2), 6, "Clay (6,4)"),
+        (("rs", 3, 2), 12, "Clay (12,8)"),
+        (("ia", 4, 2), 7, "None"),
+        (("ia", 4, 2), 9, "IA (8,4)"),
+        (("ia", 6, 3), 12, "IA (12,6)"),
+    ],
+)
+def test_a_much_safer_code_takes_no_more_room(code, hosts, safer):
+    assert str(much_safer(CodeSpec(*code), hosts)) == safer
+
+
+def test_no_default_has_a_much_safer_code_and_most_have_a_roomier_one():
+    defaults = {hosts: choose(hosts, None, None, None) for hosts in range(3, 40)}
+    assert not any(much_safer(code, hosts) for hosts, code in defaults.items())
+    assert [hosts for hosts, code in defaults.items() if not roomier_clay(code, hosts)] == [3, 4, 5]
 
 
 def test_repair_symbols():

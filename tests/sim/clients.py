@@ -33,7 +33,8 @@ class Clients(Scenario):
     def steady(self):
         """Hold the faults to what a client with no state of its own is promised to see through."""
         if self.tolerable:
-            self.faults.calm(min(self.code.n - self.code.k, self.code.k) - len(self.faults.harmed))
+            spare = min(self.parity, *(code.k for code in self.codes))
+            self.faults.calm(spare - len(self.faults.harmed))
 
     async def attach(self, members):
         directory = self.world.new_directory()

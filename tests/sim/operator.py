@@ -34,9 +34,9 @@ def _parse(line):
 class Operator:
     """Works through `process` while that is set, and otherwise opens the volume for each command.
 
-    `new_host()` returns the address of a fresh host. Afterwards `process` is the mount that runs,
-    if any, `deleted` has the paths of the lost files and snapshots that were given up, and
-    `refused` the commands that failed.
+    `new_host()` returns the address of a fresh host; an owner without any has None. Afterwards
+    `process` is the mount that runs, if any, `deleted` has the paths of the lost files and
+    snapshots that were given up, and `refused` the commands that failed.
     """
 
     def __init__(self, process, key, settings, new_host, free_client_disk=None, mounted=True):
@@ -54,7 +54,7 @@ class Operator:
             status = await self.call(commands.Status())
             if status.state == "healthy":
                 return status
-            choices = [advice for advice in status.advice if advice.command]
+            choices = [advice for advice in status.advice if self._would_follow(advice)]
             if not choices:
                 raise Violation(f"no command is advised: {status}")
             # From the top down, but a command that did not help does not hold up the others.
@@ -63,6 +63,11 @@ class Operator:
             await self.follow(advice, status)
             await trio.sleep(_PAUSE_S)
         raise Violation(f"the advice leads nowhere: {self.commands} {self.refused[-3:]} {status}")
+
+    def _would_follow(self, advice):
+        """An owner who has hosts to supply keeps the code, and one who has none changes it."""
+        unwanted = " --code " if self._new_host else "HOST"
+        return advice.command and unwanted not in advice.command
 
     async def follow(self, advice, status):
         self._world.trace(f"operator: {advice.command}")
@@ -89,6 +94,9 @@ class Operator:
                 await self.call(commands.Repair(params["now"]))
             case "gc":
                 await self.call(commands.Gc(params["now"]))
+            case "recode":
+                await self.call(commands.ChangeCode(params["name"], params["n"], params["k"]))
+                await self.call(commands.Recode())
             case "host add":
                 await self.call(commands.AddHost(self._address(params["address"]), params["zone"]))
             case "host drain":

@@ -21,6 +21,7 @@ CODES = [
     *[("pm", 5, 3), ("rs", 3, 2), ("rs", 4, 2)] * 2,
     *[("ia", 5, 2), ("ia", 7, 3), ("ia", 8, 4), ("pm", 7, 4), ("rs", 6, 4)],
 ]
+CLAY_CODES = [("clay", 4, 2), ("clay", 5, 3), ("clay", 6, 4), ("clay", 6, 3), ("clay", 7, 4)]
 # No call may take longer. Lagging hosts make honest work slow, so this is far above the deadlines.
 HANG_S = 300
 
@@ -29,10 +30,16 @@ class Scenario:
     def __init__(self, world):
         self.world, self.tripwire = world, world.tripwire
         self.random = random = world.random("workload")
-        self.code = CodeSpec(*random.choice(CODES))
-        self.members = self.code.n + random.choice([0, 0, 1, 2])
+        draw, code = world.random("codes"), random.choice(CODES)
+        # The first is the volume's code. With a second, it is recoded to and fro.
+        self.codes = [CodeSpec(*draw.choice(CLAY_CODES) if draw.random() < 0.12 else code)]
+        if draw.random() < 0.3:
+            self.codes.append(CodeSpec(*draw.choice(draw.choice([CODES, CLAY_CODES]))))
+        self.members = max(code.n for code in self.codes) + random.choice([0, 0, 1, 2])
         self.tolerable = random.random() < 0.88
-        self.margin = truth.promised_quorum(self.code.k, self.code.n) - self.code.k
+        # What is promised is what the weaker code promises.
+        self.parity = min(code.n - code.k for code in self.codes)
+        self.margin = min(truth.promised_quorum(code.k, code.n) - code.k for code in self.codes)
         self.faults = Faults(world, self.margin if self.tolerable else math.inf)
         self.settings = Settings(
             compression=random.random() < 0.5,
@@ -40,6 +47,7 @@ class Scenario:
             repair_grace_s=random.choice([1, 8, 900]),
             repair_max_delay_s=random.choice([10, 900]),
             gc_delay_s=random.choice([0, 0, 5]),
+            repair_bandwidth=draw.choice([0, 5000]) if self.codes[1:] else 0,
             scrub_interval_s=random.choice([0, 0, 15]),
             cache_size_bytes=world.random("cache").choice([0, 0, 30_000, 2**20]),
         )
@@ -52,6 +60,10 @@ class Scenario:
         self.others = []  # repair daemons and writers that were taken over
         self.adoptions = 0
         self.step_scope = trio.CancelScope()
+
+    @property
+    def code(self):
+        return self.process.volume.hosts.membership.code if self.process else self.codes[0]
 
     def new_machine(self):
         number = self.world.next_number()
@@ -96,5 +108,9 @@ class Scenario:
         """How many hosts in trouble a write must survive. One full host may refuse it."""
         if self.faults.filled:
             return 0
-        hosts = self.process.volume.hosts.membership
-        return min(len(hosts.members) - hosts.quorum, self.code.n - self.code.k - self.margin)
+        members = len(self.process.volume.hosts.membership.members)
+        return min(
+            hosts - truth.promised_quorum(code.k, hosts)
+            for code in self.codes
+            for hosts in (members, code.n)
+        )

@@ -82,7 +82,7 @@ class Setbacks(Workload):
     async def strike_hosts(self, what):
         """Pick the victims, most often no more than may be lost, and perhaps unmount."""
         members = [link.url for link in self.process.volume.hosts.links.values()]
-        tolerated = self.code.n - self.code.k
+        tolerated = self.parity
         count = self.random.choice([1, tolerated, tolerated, self.random.randint(1, len(members))])
         urls = self.random.sample(members, count)
         if self.random.random() < 0.4:
@@ -259,7 +259,7 @@ class Setbacks(Workload):
             raise Violation(f"files were given up within the tolerance: {operator.deleted}")
         for path in operator.deleted:
             self.become(model.without(self.state, tuple(os.fsencode(path).split(b"/")[1:])))
-        if last.can_lose != self.code.n - self.code.k:
+        if last.can_lose != last.code.n - last.code.k:
             raise Violation(f"healthy, and yet: {last}")
         if first.state != "healthy" or operator.commands:
             await oracles.check_status(self, last, self.faults.harmed)
@@ -286,11 +286,13 @@ class Setbacks(Workload):
             random.choice([0, 8, 8]), self.tidy, self.tidy, self.snapshot, self.jump_clock
         )
         await self.save()
+        if self.codes[1:]:
+            await self.recode()
         await self.make_whole()
         await getattr(self, setback)()
         if self.mounted and random.random() < 0.7:
             await self.steps(random.choice([0, 3]), self.tidy)
             await self.save()
-        await self.follow_advice(may_lose_files=len(self.struck) > self.code.n - self.code.k)
+        await self.follow_advice(may_lose_files=len(self.struck) > self.parity)
         self.struck = set()
         self.faults.filled = True  # a host that takes nothing may have been kept

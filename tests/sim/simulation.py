@@ -39,6 +39,8 @@ class Simulation(Setbacks):
 
         async def commands():
             await self.process.fs.fsync()
+            if self.codes[1:] and (await upkeep.recoder.run()).unmoved_files:
+                raise Violation("data was left behind by recoding")
             await volume.committer.wait_for_stragglers()
             await upkeep.gc(at_once=True)
             await upkeep.repair()
@@ -61,9 +63,8 @@ class Simulation(Setbacks):
 
     async def run(self, story):
         world = self.world
-        world.trace(
-            f"{self.code} on {self.members} hosts, {self.settings}, tolerable={self.tolerable}"
-        )
+        codes = " and ".join(map(str, self.codes))
+        world.trace(f"{codes} on {self.members} hosts, {self.settings}, tolerable={self.tolerable}")
         addresses = [parse_address(self.new_machine()) for _ in range(self.members)]
         directory = world.new_directory()
         self.key, _ = await create_volume(

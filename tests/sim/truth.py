@@ -12,9 +12,12 @@ def promised_quorum(k, hosts):
     return max(k + 1, hosts // 2 + 1)
 
 
-def check_stored(volume, machines, excused, members):
-    """Just after an fsync: the log and every segment in use are durable on a quorum."""
-    code = volume.hosts.membership.code
+def check_stored(volume, machines, excused, members, codes=()):
+    """Just after an fsync: the log and every segment in use are durable on a quorum.
+
+    The log may have the quorum of any of the `codes` that the volume has had.
+    """
+    codes = codes or [volume.hosts.membership.code]
     journal = volume.meta.journal
     frames = journal.frames(journal.first_seq(), volume.committer.writer.committed_seq)
 
@@ -23,9 +26,10 @@ def check_stored(volume, machines, excused, members):
         return all(frame in log for frame in frames)
 
     holders = {machine.name for machine in machines if has_log(machine)}
-    if len(holders | excused) < promised_quorum(code.k, members):
+    if len(holders | excused) < min(promised_quorum(code.k, members) for code in codes):
         raise Violation(f"fsync returned with the log durable on {sorted(holders)} only")
     for segment in filter(volume.meta.extents.uses, all_segments(volume.meta.catalog)):
+        code = volume.inventory.get(segment)[0].shape.code
         paths = [block_path(segment, index) for index in range(code.n)]
         holders = {m.name for m in machines if any(m.durable(path) for path in paths)}
         if len(holders | excused) < promised_quorum(code.k, code.n):

@@ -25,7 +25,11 @@ class Workload(Clients):
             if self.tolerable and not self.successor:
                 machines = self.world.machines.values()
                 truth.check_stored(
-                    self.process.volume, machines, self.faults.harmed, self.fewest_members
+                    self.process.volume,
+                    machines,
+                    self.faults.harmed,
+                    self.fewest_members,
+                    self.codes,
                 )
 
     async def read(self):
@@ -68,13 +72,26 @@ class Workload(Clients):
         if kind == "add":
             work = partial(upkeep.members.add, self.new_machine())
         elif kind == "drain":
-            self.fewest_members = self.code.n
+            self.fewest_members = min(code.n for code in self.codes)
             work = partial(upkeep.members.drain, member.name)
         elif kind == "replace":
             if not self.faults.may_harm(member.url):
                 return
             work = partial(upkeep.members.replace, member.name, self.new_machine())
         self.command(f"{kind} ({member.name})", work or getattr(upkeep, kind))
+
+    async def recode(self):
+        """Take the other code. The data follows by itself, with a command, or not at all."""
+        recoder = self.process.upkeep.recoder
+        code = self.codes[self.code == self.codes[0]]
+        how = self.random.choice(["by itself", "by itself", "command", "new data only"])
+        self.world.trace(f"recode to {code}: {how}")
+        change = partial(recoder.change, code.name, code.n, code.k, how == "new data only")
+        with self.attempt("recode", -1):
+            await self.process.call(change)
+        self.follow_adoptions()
+        if how == "command":
+            self.command("recode", recoder.run)
 
     def command(self, name, work):
         self.world.trace(f"command: {name}")
@@ -149,6 +166,7 @@ class Workload(Clients):
             self.begin_takeover: 1,
             self.start_repair_daemon: 0.7,
             self.read_elsewhere: 2,
+            self.recode: 9 if self.codes[1:] else 0,
         }
         for step in self.random.choices(list(weights), list(weights.values()), k=STEPS):
             await self.catch_up(finish=step == self.remount)

@@ -1,0 +1,276 @@
+"""Changing a volume's code, and moving its data to the new one.
+
+Moving is compaction of every segment that has another code. So files move only to a copy that is
+on all n hosts (invariant 6), and the old copy is collected like any garbage. The catalog tells
+what is left to do, which is all that a crash could lose track of.
+"""
+
+import logging
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
+
+import trio
+
+from corefs_fuse.coding.spec import CodeError, CodeSpec, choose_next
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.formats import FORMAT_RAISED
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.staging import Stager
+from corefs_fuse.log.trim import Trimmer
+from corefs_fuse.meta.extents import END_OF_FILE
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.schema import CHECKPOINT_INO
+from corefs_fuse.meta.values import SharedValue
+from corefs_fuse.reports import Code, RecodePlan, RecodeReport
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.link import Link
+from corefs_fuse.store.placement import capacity_bytes, room_bytes
+from corefs_fuse.store.segment import target_bytes
+from corefs_fuse.units import format_size
+from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.upkeep.compact import Compactor, Live, in_batches, live_runs
+from corefs_fuse.upkeep.membership import Members
+from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
+from corefs_fuse.upkeep.paths import paths_in
+from corefs_fuse.upkeep.policy import Groups, Policy, segments_in, stored_bytes
+
+log = logging.getLogger(__name__)
+
+RECODE_DUE = SharedValue("recode_due", bool, False)  # old data is to follow the volume's code
+_ROUND_BYTES = 256 * 2**20  # moved between two collections
+_ROUND_SEGMENTS = 4096
+_LOOK_S = 3.0
+_REST_AFTER_DAMAGE_S = 600.0
+_FILES_NAMED = 100
+
+
+def bytes_by_code(groups: Groups) -> Counter[CodeSpec]:
+    sizes: Counter[CodeSpec] = Counter()
+    for group, found in groups:
+        sizes[found.layout.code] += group.length
+    return sizes
+
+
+@dataclass
+class Recoder:
+    """Only the writer recodes. Any call may be cancelled, and the next goes on from there."""
+
+    _meta: Metadata
+    _hosts: Hosts
+    _committer: Committer
+    _members: Members
+    _policy: Policy
+    _stager: Stager
+    _compactor: Compactor
+    _collector: Collector
+    _collecting: trio.Lock
+    _trimmer: Trimmer
+    _trimming: trio.Lock
+    _throttle: Throttle
+    _priority: LowPriority
+    _activities: Activities
+    _moving: trio.Lock = field(default_factory=trio.Lock)
+
+    def _takers(self) -> list[Link]:
+        return [link for link in self._hosts.up() if not link.member.draining]
+
+    def _outside(self, code: CodeSpec) -> Groups:
+        """The groups with another code, the least protected first."""
+        return [each for each in self._policy.assess_all() if each[1].layout.code != code]
+
+    def _left_bytes(self) -> int:
+        return bytes_by_code(self._outside(self._hosts.membership.code)).total()
+
+    def _spare_bytes(self, code: CodeSpec) -> float:
+        """Room for copies. They may use the reserve, since they free what they replace."""
+        free = [link.space.free_bytes if link.space else math.inf for link in self._takers()]
+        return capacity_bytes(code, free) - self._committer.pending_bytes
+
+    def _absent(self) -> str:
+        names = ", ".join(link.member.name for link in self._hosts.links.values() if not link.up)
+        return f" These members do not answer: {names}." if names else ""
+
+    def _require_takers(self, code: CodeSpec) -> None:
+        if len(self._takers()) < code.n:
+            raise Unavailable(
+                f"{code} needs {code.n} hosts, and {len(self._takers())} can take blocks."
+                f"{self._absent()} Bring hosts back, add some, or recode to a narrower code."
+            )
+
+    def _require_quorum(self, code: CodeSpec) -> None:
+        quorum = replace(self._hosts.membership, code=code).quorum
+        if len(self._hosts.up()) < quorum:
+            raise Unavailable(
+                f"Even with {code}, writing needs {quorum} of the {len(self._hosts.links)} members."
+                f"{self._absent()} Bring them back, or first use `corefs host replace`: a "
+                "directory on this machine will do as a host until you drain it."
+            )
+
+    def _require_room(self, code: CodeSpec) -> None:
+        groups = self._outside(code)
+        freed, size_bytes = stored_bytes(groups), bytes_by_code(groups).total()
+        rooms = [room_bytes(link) + freed[link.member.id] for link in self._takers()]
+        capacity = capacity_bytes(code, rooms) - self._committer.pending_bytes
+        # A segment frees its room only once all of it has been copied.
+        segment_bytes = max((group.length // group.segments for group, _ in groups), default=0)
+        short_bytes = max(size_bytes - capacity, segment_bytes - self._spare_bytes(code))
+        if groups and short_bytes > 0:
+            raise NoSpace(
+                f"The {format_size(size_bytes)} to move would not fit in {code}: room for "
+                f"{format_size(short_bytes)} more is needed. Delete files and run `corefs gc "
+                "--now`, add hosts, or choose a code with less parity."
+            )
+
+    def _decide(
+        self, name: str | None, n: int | None, k: int | None, new_data_only: bool
+    ) -> CodeSpec:
+        """Raise if the hosts cannot take the code that is asked for. Else let the data follow."""
+        code = current = self._hosts.membership.code
+        matches = (name or code.name, n or code.n, k or code.k) == (code.name, code.n, code.k)
+        resumes = matches and (self._left_bytes() or (name, n, k) == (None, None, None))
+        if not resumes or 0 in (n, k):
+            try:
+                code = choose_next(current, len(self._takers()), name, n, k)
+            except CodeError as error:
+                raise CorefsError(f"{error}.{self._absent()}") from None
+        moves = not new_data_only and (code != current or bool(self._left_bytes()))
+        if moves or code != current:
+            self._require_takers(code)
+            self._require_quorum(code)
+        # Half-way, the garbage of the work itself would count against it.
+        if moves and not (code == current and self._meta.values.get(RECODE_DUE)):
+            self._require_room(code)
+        if code != current:
+            self._stager.respool(code)
+        self._meta.values.set(RECODE_DUE, moves)
+        return code
+
+    async def change(
+        self, name: str | None, n: int | None, k: int | None, new_data_only: bool
+    ) -> RecodePlan:
+        """Have new data take a code, and tell what is to be moved. Without arguments, resume."""
+        # A host must not be taken for lost because its login is slow.
+        await self._hosts.wait_for_logins(len(self._hosts.links))
+        await self._hosts.retry(len(self._hosts.links))
+        previous, old_format = self._hosts.membership.code, self._meta.format
+        warnings = await self._members.set_code(lambda: self._decide(name, n, k, new_data_only))
+        code, left_bytes = self._hosts.membership.code, self._left_bytes()
+        if self._meta.format > old_format:
+            warnings.append(FORMAT_RAISED)
+        if absent := self._absent():
+            warnings.append(f"{absent.strip()} If they are gone, drain them after the recoding.")
+        move_bytes = 0 if new_data_only else left_bytes
+        return RecodePlan(
+            code=Code.of(code),
+            previous_code=Code.of(previous),
+            old_bytes=left_bytes,
+            download_bytes=move_bytes,
+            upload_bytes=move_bytes * code.n // code.k,
+            warnings=warnings,
+        )
+
+    async def run_when_due(self) -> None:
+        """One turn of the background work."""
+        while not (
+            self._meta.values.get(RECODE_DUE)
+            and self._committer.writer
+            and not self._committer.obstacle()
+            and len(self._takers()) >= self._hosts.membership.code.n
+        ):
+            await trio.sleep(_LOOK_S)
+        report = await self.run()
+        if report.unmoved_files:
+            log.warning("recode: parts of %r cannot be read, and stay", report.unmoved_files)
+        await trio.sleep(_REST_AFTER_DAMAGE_S if report.unmoved_files else _LOOK_S)
+
+    async def run(self) -> RecodeReport:
+        """Return once all that can be read has been moved, or moving was called off."""
+        await self._hosts.wait_for_logins(len(self._hosts.links))
+        await self._committer.start()
+        before_bytes = self._left_bytes()
+        async with self._moving:
+            # Whatever was being stored with the old code is in the catalog after this.
+            async with self._trimming, self._collecting:
+                await self._committer.sync()
+            unreadable: set[int] = set()
+            with self._activities.track("recode", 0) as progress:
+                while self._meta.values.get(RECODE_DUE) and await self._round(unreadable, progress):
+                    pass
+            waiting_bytes = await self._collect(sweep=True)
+            if not (left_bytes := self._left_bytes()) and self._meta.values.get(RECODE_DUE):
+                self._meta.values.set(RECODE_DUE, False)
+                await self._committer.sync()
+                log.info("all data has the code %s", self._hosts.membership.code)
+        return RecodeReport(
+            moved_bytes=max(before_bytes - left_bytes, 0),
+            left_bytes=left_bytes,
+            waiting_bytes=waiting_bytes,
+            unmoved_files=paths_in(self._meta, sorted(unreadable), _FILES_NAMED),
+        )
+
+    async def _collect(self, sweep: bool) -> int:
+        """Return what waits for `gc.delay`. Nothing waits where that would hold up the work."""
+        code = self._hosts.membership.code
+        tight = capacity_bytes(code, map(room_bytes, self._takers())) < 2 * _ROUND_BYTES
+        async with self._collecting:
+            return (await self._collector.run(sweep, at_once=tight)).waiting_bytes
+
+    def _pick(self, skipped: set[int]) -> dict[int, list[Live]]:
+        """The next segments to move, with their live runs: at least one, if any is left."""
+        code = self._hosts.membership.code
+        budget_bytes = min(_ROUND_BYTES, self._spare_bytes(code) / 2)
+        picked: dict[int, list[Live]] = {}
+        for group, _ in self._outside(code):
+            for segment in segments_in(self._meta.catalog, group):
+                if segment in skipped:
+                    continue
+                runs = live_runs(self._meta.extents.in_segment(segment))
+                budget_bytes -= sum(live.stored_bytes for live in runs)
+                if picked and (budget_bytes < 0 or len(picked) == _ROUND_SEGMENTS):
+                    return picked
+                picked[segment] = runs
+        return picked
+
+    async def _round(self, unreadable: set[int], progress: Progress) -> bool:
+        """Move some segments and free them. Tell whether there were any."""
+        extents, code = self._meta.extents, self._hosts.membership.code
+        if not (picked := self._pick(unreadable)):
+            return False
+        self._require_takers(code)
+        progress.total_bytes = progress.done_bytes + self._left_bytes()
+        await self._make_room(sum(live.stored_bytes for runs in picked.values() for live in runs))
+        # The log points at the checkpoint's segments, so only a new checkpoint can replace them.
+        of_checkpoint = {
+            each.segment for each in extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
+        }
+        if of_checkpoint & picked.keys():
+            async with self._trimming:
+                await self._trimmer.write_checkpoint()
+        runs = [live for each in picked if each not in of_checkpoint for live in picked[each]]
+        for batch in in_batches(runs, target_bytes(code)):
+            for live in batch:
+                await self._throttle.spend(live.stored_bytes * (code.k + code.n) // code.k)
+            await self._priority.wait_turn()
+            if code != self._hosts.membership.code or not self._meta.values.get(RECODE_DUE):
+                break
+            with self._priority.working():
+                await self._compactor.move(batch)
+            progress.done_bytes += sum(live.stored_bytes for live in batch)
+        else:
+            unreadable.update(filter(extents.uses, picked))
+        extents.shrunk_segments.update(picked)
+        await self._committer.sync()
+        await self._collect(sweep=False)
+        return True
+
+    async def _make_room(self, size_bytes: int) -> None:
+        code = self._hosts.membership.code
+        if size_bytes > self._spare_bytes(code):
+            await self._collect(sweep=True)
+            await self._hosts.probe(2.0)
+        if size_bytes > self._spare_bytes(code):
+            raise NoSpace(
+                f"The hosts have no room to move the next {format_size(size_bytes)} to {code}. "
+                "Delete files or add a host, and run `corefs recode` again."
+            )
