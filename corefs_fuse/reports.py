@@ -168,6 +168,28 @@ class Without(Struct):
     can_lose: int
 
 
+class CacheStatus(Struct):
+    size_bytes: int
+    limit_bytes: int
+    pinned_bytes: int
+    hit_bytes: int  # since the mount began
+    miss_bytes: int
+    hit_rate: float | None
+
+
+class PinnedPath(Struct):
+    path: str  # from the volume's root
+    exists: bool
+    size_bytes: int
+    missing_bytes: int
+
+
+class CacheListing(Struct):
+    directory: str
+    cache: CacheStatus
+    pins: list[PinnedPath]
+
+
 class StatusReport(Struct, kw_only=True):
     state: VolumeState
     can_lose: int
@@ -196,6 +218,7 @@ class StatusReport(Struct, kw_only=True):
     activities: list[Activity] = []
     mountpoint: str | None = None
     repair_daemon: bool = False
+    cache: CacheStatus | None = None
     read_only_mounts: list[str] = []
 
 

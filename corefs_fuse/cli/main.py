@@ -11,6 +11,7 @@ import click
 
 from backends.address import AddressError
 from corefs_fuse.cli import (
+    caching,
     configuring,
     creating,
     demo,
@@ -108,6 +109,7 @@ for _command in (
     upkeep.gc,
     recoding.recode,
     hosts.host,
+    caching.cache,
     snapshots.snapshot,
     creating.key,
     creating.set_passphrase,

@@ -7,8 +7,8 @@ from datetime import datetime
 
 import click
 
-from corefs_fuse.reports import to_json
-from corefs_fuse.units import printable
+from corefs_fuse.reports import CacheStatus, to_json
+from corefs_fuse.units import format_size, printable
 
 
 def _echo(text: str, colour: str | None, err: bool) -> None:
@@ -52,3 +52,12 @@ def count(number: int, noun: str) -> str:
 
 def local_time(seconds: float) -> str:
     return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}"
+
+
+def describe_cache(cache: CacheStatus) -> str:
+    if not cache.limit_bytes:
+        return "off"
+    text = f"{format_size(cache.size_bytes)} of {format_size(cache.limit_bytes)}"
+    if cache.pinned_bytes:
+        text += f", {format_size(cache.pinned_bytes)} pinned"
+    return text if cache.hit_rate is None else f"{text}, hit rate {cache.hit_rate:.0%}"

@@ -4,7 +4,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from corefs_fuse.cli.output import count
+from corefs_fuse.cli.output import count, describe_cache
 from corefs_fuse.cli.terminal import describe_activity
 from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport
 from corefs_fuse.units import format_duration, format_size, printable
@@ -105,6 +105,15 @@ def _pending(report: StatusReport) -> list[Text]:
     return [_text(f"{format_size(report.pending_bytes)} is only on this client", "yellow")]
 
 
+def _cache(report: StatusReport) -> list[Text]:
+    lines = [_text(describe_cache(report.cache))] if report.cache else []
+    return lines + [
+        _text(f"pinning: {describe_activity(activity)}", "cyan")
+        for activity in report.activities
+        if activity.task == "pinning"
+    ]
+
+
 def describe_saving(totals: RepairTotals) -> str:
     downloaded, conventional = totals.downloaded_bytes, totals.conventional_bytes
     text = f"downloaded {format_size(downloaded)}, where Reed-Solomon needs "
@@ -120,7 +129,7 @@ def _repair(report: StatusReport) -> list[Text]:
     lines += [
         _text(f"{activity.task} is running: {describe_activity(activity)}", "cyan")
         for activity in report.activities
-        if activity.task != "scrub"
+        if activity.task not in ("scrub", "pinning")
     ]
     if totals.waiting:
         lines.append(_text(totals.waiting))
@@ -221,6 +230,7 @@ def render(report: StatusReport, now_s: float) -> Text:
         "code": _code(report),
         "space": _space(report),
         "pending": _pending(report),
+        "cache": _cache(report),
         "repair": _repair(report),
         "scrub": _scrub(report, now_s),
     }

@@ -76,7 +76,8 @@ def mount(volume: Path, mountpoint: Path, options: mountpoints.MountOptions, use
     """
     if options.takeover:
         raise click.UsageError("A unit would take over at every start. Do that once, by hand.")
-    flags = ["-o", ",".join(sorted(options.kernel))] if options.kernel else []
+    words = sorted(options.kernel) + ["offline"] * options.offline
+    flags = ["-o", ",".join(words)] if words else []
     arguments = ["mount", "-f", *flags, volume, mountpoints.resolve(mountpoint)]
     _print_unit("mount", volume, arguments, user)
 

@@ -3,7 +3,7 @@
 import os
 import select
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +12,10 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import commands, control, mountpoints
 from corefs_fuse.mount.commands import Command, R
 from corefs_fuse.mount.control import Busy, NobodyThere, OnProgress
-from corefs_fuse.reports import FsckReport, StatusReport
+from corefs_fuse.reports import FsckReport, StatusReport, to_json
 
 _POLL_S = 0.1
+_BATCH_BYTES = 32 * 1024
 _EXIT_PATIENCE_S = 10.0
 
 
@@ -69,6 +70,50 @@ def call(volume: Path, command: Command[R], user: User) -> R:
                 finally:
                     directory.main.unlock()
         time.sleep(_POLL_S)
+
+
+def call_any_mount(volume: Path, command: Command[R], user: User) -> R:
+    """Where the only mount is read-only, it has the latest tree and the cache's counts."""
+    for process in control.running_processes(volume):
+        if process.mountpoint:
+            with suppress(NobodyThere, Busy):
+                return control.ask(Path(process.workspace), command, user.on_progress)
+    return call(volume, command, user)
+
+
+def _in_batches(paths: list[str]) -> Iterator[list[str]]:
+    """A request to the control socket has a limit."""
+    batch: list[str] = []
+    size_bytes = 0
+    for path in paths:
+        if size_bytes > _BATCH_BYTES:
+            yield batch
+            batch, size_bytes = [], 0
+        batch.append(path)
+        size_bytes += len(to_json(path)) + 2
+    yield batch
+
+
+def call_mounts(
+    paths: Iterable[str], command: Callable[[list[str]], Command[None]], user: User
+) -> None:
+    """Give each mount's process those of the paths that lie in it, from its volume's root."""
+    by_mount: dict[tuple[Path, str], list[str]] = {}
+    for path in paths:
+        mounted, inside = mountpoints.mount_holding(path)
+        by_mount.setdefault((mounted.volume, mounted.device), []).append(str(inside))
+    for (volume, device), inside_paths in by_mount.items():
+        serving = [each for each in control.running_processes(volume) if each.device == device]
+        try:
+            if not serving:
+                raise NobodyThere
+            for batch in _in_batches(inside_paths):
+                control.ask(Path(serving[0].workspace), command(batch), user.on_progress)
+        except (NobodyThere, Busy):
+            raise CorefsError(
+                f"The mount of {volume} does not take commands. It may have ended, belong to "
+                "another user, or run an earlier corefs. Mount it again."
+            ) from None
 
 
 def status(volume: Path, without: list[str], user: User) -> StatusReport:

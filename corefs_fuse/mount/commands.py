@@ -64,6 +64,24 @@ class Unmount(Command[None]):
     mountpoint: str
 
 
+class Pin(Command[None]):
+    NAME = "cache pin"
+    paths: list[str]  # from the volume's root
+
+
+class Unpin(Command[None]):
+    NAME = "cache unpin"
+    paths: list[str]
+
+
+class ListCache(Command[reports.CacheListing]):
+    NAME = "cache list"
+
+
+class ClearCache(Command[None]):
+    NAME = "cache clear"
+
+
 class Repair(Command[reports.RepairReport]):
     NAME = "repair"
     at_once: bool = False

@@ -11,22 +11,26 @@ import pyfuse3
 import trio
 
 from corefs_fuse.coding.codes import warm_up
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.errors import CorefsError, Unavailable
 from corefs_fuse.mount import commands, control, intake, mountpoints, tuning
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
 from corefs_fuse.mount.notices import Notices
+from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.repair_daemon import OnReady, stop_signals
 from corefs_fuse.mount.service import Service
 from corefs_fuse.mount.session import open_service
+from corefs_fuse.store.link import DEAD_S
+from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import UNCERTAIN
 
 log = logging.getLogger(__name__)
 
 _LOCK_PATIENCE_S = 60.0
+_OFFLINE_PATIENCE_S = 2.0  # hosts that are in reach after all should be in use from the start
 _OTHER_NAMESPACES_S = 2.0
 _MAX_REQUESTS = 512
 
@@ -139,6 +143,7 @@ class _Mount:
                 else:
                     nursery.start_soon(service.upkeep.run)
                 nursery.start_soon(self._pages.drop_stale, volume)
+                nursery.start_soon(service.pins.run)
                 nursery.start_soon(monitor, service)
                 nursery.start_soon(tuning.release_memory)
                 log.info("mounted at %s", self._mountpoint)
@@ -170,12 +175,18 @@ def run_mount(
     tuning.before_start()
     directory = VolumeDirectory(volume)
     workspace = directory.lock_follower() if options.read_only else _lock_for_writing(directory)
+    if options.offline and options.read_only:
+        start_from_main(directory.main, workspace)
+    settings = config.load(directory.config)
+    patience_s = _OFFLINE_PATIENCE_S if options.offline else max(DEAD_S, settings.hosts_patience_s)
 
     async def run() -> str | None:
-        async with open_service(directory, workspace, key, "mount") as service:
+        async with open_service(directory, workspace, key, "mount", patience_s) as service:
             opened, hosts = service.volume, service.volume.hosts
-            if len(hosts.up()) < hosts.membership.code.k:
-                raise hosts.shortage(hosts.membership.code.k, "Mounting")
+            hosts.offline = options.offline
+            if len(hosts.up()) < hosts.membership.code.k and not options.offline:
+                shortage = hosts.shortage(hosts.membership.code.k, "Mounting")
+                raise Unavailable(f"{shortage} To work with what is cached, use `-o offline`.")
             if not opened.certain:
                 opened.warn(UNCERTAIN)
             with stop_signals() as signals:  # from here on there is a lease to give back

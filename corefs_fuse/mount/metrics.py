@@ -32,6 +32,14 @@ _REPAIR_COUNTERS = {
     "conventional_bytes": "What Reed-Solomon would have downloaded.",
     "lower_bound_bytes": "The lower bound on that download.",
 }
+_CACHE_METRICS = {
+    "size_bytes": "What the cache takes of the client's disk.",
+    "limit_bytes": "The setting cache.size.",
+    "pinned_bytes": "What pinned files take of the cache.",
+    "hit_bytes_total": "Data that was read from the cache.",
+    "miss_bytes_total": "Data that had to be read from the hosts.",
+    "hit_rate": "The share of hits since the mount began.",
+}
 _HOST_GAUGES = {
     "stored_bytes": "Blocks that the host holds.",
     "free_bytes": "Free space on the host.",
@@ -54,6 +62,8 @@ def _families(report: StatusReport) -> Iterator[_Family]:
     for key, meaning in _REPAIR_COUNTERS.items():
         yield f"repair_{key}_total", meaning, [({}, getattr(report.repair, key))]
     yield "listed_timestamp_seconds", "Since when all blocks were listed.", [({}, report.listed)]
+    for key, meaning in _CACHE_METRICS.items() if report.cache else ():
+        yield f"cache_{key}", meaning, [({}, getattr(report.cache, key.removesuffix("_total")))]
     if scrub := report.last_scrub:
         yield "scrub_finished_timestamp_seconds", "The last scrub's end.", [({}, scrub.finished)]
         yield "scrub_damaged_blocks", "What the last scrub found.", [({}, scrub.damaged_blocks)]

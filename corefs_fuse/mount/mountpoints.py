@@ -20,6 +20,7 @@ _KERNEL_OPTIONS = frozenset(
     {"ro", "rw", "allow_other", "allow_root", "noatime", "sync", "async"}
     | {"suid", "nosuid", "dev", "nodev", "exec", "noexec", "symfollow", "nosymfollow"}
 )
+_OWN_OPTIONS = frozenset({"takeover", "offline"})
 _OPPOSITES = {"ro": "rw", "rw": "ro", "sync": "async", "async": "sync"}
 _NOT_FOR_LIBFUSE = frozenset({"symfollow", "nosymfollow"})
 # These are for mount(8) and systemd, or tune what a FUSE mount does not have.
@@ -37,6 +38,7 @@ _IGNORED_PREFIXES = ("x-", "X-", "user=", "comment=", "helper=", "uhelper=")
 class MountOptions:
     kernel: frozenset[str] = frozenset()
     takeover: bool = False
+    offline: bool = False
 
     @property
     def read_only(self) -> bool:
@@ -49,17 +51,17 @@ class MountOptions:
     @classmethod
     def parse(cls, texts: Iterable[str]) -> "MountOptions":
         kernel: set[str] = set()
-        takeover = False
+        own: set[str] = set()
         for word in (word.strip() for text in texts for word in text.split(",")):
-            if word == "takeover":
-                takeover = True
+            if word in _OWN_OPTIONS:
+                own.add(word)
             elif word in _KERNEL_OPTIONS:
                 opposite = _OPPOSITES.get(word, f"no{word}".removeprefix("nono"))
                 kernel = kernel - {opposite} | {word}
             elif word and word not in _IGNORED_OPTIONS and not word.startswith(_IGNORED_PREFIXES):
-                known = ", ".join(sorted(_KERNEL_OPTIONS | {"takeover"}))
+                known = ", ".join(sorted(_KERNEL_OPTIONS | _OWN_OPTIONS))
                 raise CorefsError(f"{word!r} is not a mount option. The options are {known}.")
-        return cls(frozenset(kernel), takeover)
+        return cls(frozenset(kernel), "takeover" in own, "offline" in own)
 
     def for_fuse(self, volume: Path) -> set[str]:
         source = re.sub(r"([\\,])", r"\\\1", str(volume)).encode(errors="replace").decode()
@@ -79,6 +81,7 @@ def resolve(mountpoint: Path) -> Path:
 class Mounted(NamedTuple):
     volume: Path
     device: str  # tells one mount's process from another's, whatever the paths
+    root: Path  # the directory of the volume that it shows, which a bind mount may choose
 
 
 def mounted_at(mountpoint: Path) -> Mounted | None:
@@ -90,16 +93,27 @@ def mounted_at(mountpoint: Path) -> Mounted | None:
     found = None
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
         place, _, filesystem = line.partition(b" - ")
-        _, _, device, _, target = place.split(b" ")[:5]
+        _, _, device, root, target = place.split(b" ")[:5]
         if unescape(target) == mountpoint:
             kind, source = filesystem.split(b" ")[:2]
             ours = kind == FILESYSTEM_TYPE.encode()
-            found = Mounted(unescape(source), device.decode()) if ours else None
+            found = Mounted(unescape(source), device.decode(), unescape(root)) if ours else None
     return found
 
 
 def volume_mounted_at(mountpoint: Path) -> Path | None:
     return mounted.volume if (mounted := mounted_at(mountpoint)) else None
+
+
+def mount_holding(path: str) -> tuple[Mounted, Path]:
+    """The mount in which a path lies, and the path from its volume's root. It need not exist."""
+    real = Path(os.path.realpath(path))
+    for place in (real, *real.parents) if path else ():
+        if mounted := mounted_at(place):
+            return mounted, mounted.root / real.relative_to(place)
+        if os.path.ismount(place):
+            break
+    raise CorefsError(f"{path!r} is not in a corefs mount. See `findmnt -t fuse.corefs`.")
 
 
 def is_dead(mountpoint: Path) -> bool:

@@ -17,6 +17,8 @@ from corefs_fuse.reports import (
     RestoreReport,
     StatusReport,
 )
+from corefs_fuse.upkeep.pin_list import PinList
+from corefs_fuse.upkeep.pins import Pins
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.scrub import LAST_SCRUB
 from corefs_fuse.upkeep.upkeep import Upkeep
@@ -33,6 +35,17 @@ class Service:
         """`role` is the command that this process runs, such as "mount" or "repair --daemon"."""
         self.volume = volume
         self.upkeep = upkeep = Upkeep(volume)
+        self.pins = pins = Pins(
+            PinList(volume.directory.pins, volume.meta.tree, volume.meta.extents),
+            volume.cache,
+            volume.cached_reader,
+            volume.meta.catalog,
+            volume.hosts,
+            volume.inventory,
+            volume.spool,
+            volume.history,
+            upkeep.activities,
+        )
         self.role = role
         self.mountpoint = mountpoint
         self.device: str | None = None  # of the mount
@@ -43,6 +56,10 @@ class Service:
             commands.Status.NAME: self.status,
             commands.Reload.NAME: self.reload,
             commands.Sync.NAME: self.sync,
+            commands.Pin.NAME: pins.pin,
+            commands.Unpin.NAME: pins.unpin,
+            commands.ListCache.NAME: pins.listing,
+            commands.ClearCache.NAME: pins.clear,
             commands.Repair.NAME: upkeep.repair,
             commands.Scrub.NAME: upkeep.scrub,
             commands.Gc.NAME: upkeep.gc,
@@ -83,7 +100,9 @@ class Service:
 
     async def status(self, without: Sequence[str] = (), look: bool = True) -> StatusReport:
         members = [self.upkeep.members.find(text).id for text in without]
-        return await self.upkeep.status(members, look, self.mountpoint)
+        report = await self.upkeep.status(members, look, self.mountpoint)
+        report.cache = await self.pins.status(look)
+        return report
 
     async def reload(self) -> None:
         """Take up the settings in the file. If it is faulty, the old ones stay."""

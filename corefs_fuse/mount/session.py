@@ -10,7 +10,7 @@ import trio
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
-from corefs_fuse.mount.commands import Command, R, Status
+from corefs_fuse.mount.commands import ClearCache, Command, ListCache, R, Status
 from corefs_fuse.mount.control import OnProgress
 from corefs_fuse.mount.server import serve, with_progress
 from corefs_fuse.mount.service import Service
@@ -21,7 +21,8 @@ from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import open_volume
 
-_STATUS_PATIENCE_S = 8.0
+# How long a command waits for logins, where that is not `DEAD_S`.
+_PATIENCE_S: dict[type, float] = {Status: 8.0, ListCache: 0.0, ClearCache: 0.0}
 
 
 def connector(settings: Settings, confirm_key: Callable[[str], bool] | None = None) -> Connect:
@@ -65,7 +66,7 @@ def run_here(
 
     async def run() -> R:
         directory, role = VolumeDirectory(volume), command.NAME
-        patience_s = _STATUS_PATIENCE_S if isinstance(command, Status) else DEAD_S
+        patience_s = _PATIENCE_S.get(type(command), DEAD_S)
         async with open_service(directory, directory.main, key, role, patience_s) as service:
             for warning in service.volume.warnings:
                 on_warning(warning)

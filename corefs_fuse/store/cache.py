@@ -5,7 +5,7 @@ import logging
 import os
 import re
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -13,9 +13,11 @@ import trio
 
 from backends.contract import Buffer
 from corefs_fuse import runtime
+from corefs_fuse.errors import NoSpace
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.cache_file import CacheFile
+from corefs_fuse.store.chunks import Piece
 from corefs_fuse.store.eviction import Entry, Eviction
 from corefs_fuse.store.segment import SegmentRef
 
@@ -24,6 +26,7 @@ log = logging.getLogger(__name__)
 _FILE_NAME = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}")
 _WATCH_INTERVAL_S = 2.0
 _SLACK_SHARE = 1 / 16  # the directory is gone through once for this much growth
+_WANTED_SHARE = 3 / 4  # of a pinned file, or it is written anew
 _FREE_SHARE, _MAX_FREE_BYTES = 1 / 10, 2 * 2**30  # what the cache leaves of its disk
 
 
@@ -50,13 +53,16 @@ class Cache:
     """One file for each segment. All that it knows is in them, so processes can share it.
 
     Any file may be damaged or gone at any time, and no failure of the disk reaches a reader.
+    Pinned chunks have files of their own, in a directory from which nothing is evicted.
     """
 
     def __init__(self, volume_directory: Path, volume_id: bytes, settings: Settings) -> None:
         home = Path(settings.cache_directory or volume_directory / "cache")
         self.directory = home / volume_id.hex()
         self.size_bytes = 0  # on disk, as far as this process has seen
+        self.pinned_bytes = 0  # a part of that
         self._files = str(self.directory)
+        self._pinned = f"{self.directory}/pinned"
         self._settings = settings
         self._eviction = Eviction()
         self._grown_bytes = 0  # since the directory was last gone through
@@ -79,9 +85,9 @@ class Cache:
 
     def files_of(self, ref: SegmentRef) -> Iterator[CacheFile]:
         """The files that have some of a segment. Use each in a `with`."""
-        if self.limit_bytes:
+        for directory in (self._files, self._pinned) if self.limit_bytes else ():
             with suppress(OSError):
-                yield CacheFile(f"{self._files}/{name_of(ref)}", ref.length)
+                yield CacheFile(f"{directory}/{name_of(ref)}", ref.length)
 
     def note_hit(self, ref: SegmentRef, file: CacheFile, size_bytes: int) -> None:
         self._eviction.note_use(name_of(ref), size_bytes, False, self.limit_bytes)
@@ -149,37 +155,125 @@ class Cache:
             os.unlink(path)
             self.size_bytes = max(0, self.size_bytes - size_bytes)
 
+    def pinned_file(self, ref: SegmentRef, create: bool = False) -> CacheFile:
+        return CacheFile(f"{self._pinned}/{name_of(ref)}", ref.length, create)
+
+    def not_pinned(self, ref: SegmentRef, pieces: list[Piece]) -> list[Piece]:
+        """By the index alone: nothing is authenticated."""
+        with suppress(OSError), self.pinned_file(ref) as file:
+            return [piece for piece in pieces if not file.holds(piece.start, piece.stop)]
+        return pieces
+
+    def pin(self, ref: SegmentRef, parts: Sequence[tuple[int, Buffer]]) -> None:
+        """As `put`, but for good. Raise `NoSpace` if it cannot be done."""
+        size_bytes = sum(len(data) for _, data in parts)
+        try:
+            self._make_directory()
+            os.makedirs(self._pinned, 0o700, exist_ok=True)
+            with self.pinned_file(ref, create=True) as file:
+                if not all(file.holds(start, start + len(data)) for start, data in parts):
+                    self._require_room(size_bytes)
+                before_bytes = file.disk_bytes
+                file.write(parts)
+                grown_bytes = file.disk_bytes - before_bytes
+        except OSError as error:
+            raise NoSpace(f"The cache cannot be written: {error}. Check its disk.") from error
+        self.pinned_bytes += grown_bytes
+        self._note_growth(ref, grown_bytes)
+
+    def _require_room(self, size_bytes: int) -> None:
+        if self.pinned_bytes + size_bytes > self.limit_bytes:
+            raise NoSpace("The pinned files have outgrown cache.size. Raise it, or unpin some.")
+        if self._spare_bytes() + self.size_bytes - self.pinned_bytes < size_bytes:
+            raise NoSpace(f"The disk that holds {self.directory} is nearly full. Free some space.")
+
+    async def settle_pinned(self, ref: SegmentRef) -> None:
+        """Sync what was pinned of a segment, and drop its other file unless that holds more."""
+        with suppress(OSError), self.pinned_file(ref) as pinned:
+            await runtime.compute(pinned.sync)
+            with CacheFile(f"{self._files}/{name_of(ref)}", ref.length) as other:
+                if all(pinned.holds(*stretch) for stretch in other.stretches()):
+                    self.discard(ref)
+
+    async def unpin_all_but(self, wanted: Mapping[SegmentRef, list[Piece]], last_id: int) -> None:
+        """Leave all else to eviction, except in segments after `last_id`."""
+        refs = {name_of(ref): ref for ref in wanted}
+        changed = False
+        for entry in await runtime.compute(lambda: _list(self._pinned)):
+            pinned, other = f"{self._pinned}/{entry.name}", f"{self._files}/{entry.name}"
+            with suppress(OSError):
+                if ref := refs.get(entry.name):
+                    changed |= await self._thin_out(ref, wanted[ref])
+                elif int(entry.name[:16], 16) <= last_id:
+                    changed = True
+                    if os.path.exists(other) and os.stat(other).st_blocks * 512 > entry.size_bytes:
+                        os.unlink(pinned)
+                    else:
+                        os.replace(pinned, other)
+        if changed:
+            await self.trim()
+
+    async def _thin_out(self, ref: SegmentRef, pieces: list[Piece]) -> bool:
+        """Write a pinned file anew if much of it is no longer wanted. Tell whether it was."""
+        with self.pinned_file(ref) as file:
+            held = [piece for piece in pieces if file.holds(piece.start, piece.stop)]
+            if sum(piece.stop - piece.start for piece in pieces) >= file.held_bytes * _WANTED_SHARE:
+                return False
+            parts = [(piece.start, await file.read(piece.start, piece.stop)) for piece in held]
+        temporary = Path(self._pinned, "next")
+        temporary.unlink(missing_ok=True)
+        with CacheFile(str(temporary), ref.length, create=True) as file:
+            file.write(parts)
+            file.sync()
+        temporary.replace(f"{self._pinned}/{name_of(ref)}")
+        return True
+
     def _needs_trim(self) -> bool:
         """Other processes may be filling the directory too, so growth alone calls for a look."""
         limit_bytes = self.limit_bytes
-        return self.size_bytes > limit_bytes or self._grown_bytes > limit_bytes * _SLACK_SHARE
+        over = self.size_bytes > max(limit_bytes, self.pinned_bytes if limit_bytes else 0)
+        return over or self._grown_bytes > limit_bytes * _SLACK_SHARE
 
     async def trim(self) -> None:
         """Measure the cache, and evict until it fits its limit and its disk."""
         async with self._trimming:
             self._grown_bytes = 0
-            entries = await runtime.compute(lambda: _list(self._files))
+            if not self.limit_bytes:
+                await self._empty(self._pinned)
+            entries, pinned = await runtime.compute(
+                lambda: (_list(self._files), _list(self._pinned))
+            )
+            self.pinned_bytes = sum(entry.size_bytes for entry in pinned)
             size_bytes = sum(entry.size_bytes for entry in entries)
-            capacity_bytes = max(0, min(self.limit_bytes, size_bytes + self._spare_bytes()))
-            evicted = []
-            if size_bytes > capacity_bytes:
-                for entry in self._eviction.order(entries, capacity_bytes):
-                    if size_bytes <= capacity_bytes * (1 - _SLACK_SHARE):
+            room_bytes = min(self.limit_bytes - self.pinned_bytes, size_bytes + self._spare_bytes())
+            if size_bytes > max(room_bytes, 0):
+                evicted = []
+                for entry in self._eviction.order(entries, room_bytes):
+                    if size_bytes <= room_bytes * (1 - _SLACK_SHARE):
                         break
-                    evicted.append(entry.name)
+                    evicted.append(entry)
                     size_bytes -= entry.size_bytes
-                await self._remove(evicted)
-            self.size_bytes = size_bytes + self._grown_bytes
+                await self._remove(self._files, evicted)
+            self.size_bytes = size_bytes + self.pinned_bytes + self._grown_bytes
 
-    async def _remove(self, names: list[str]) -> None:
+    async def clear(self) -> None:
+        """Delete all that is not pinned."""
+        await self._empty(self._files)
+        await self.trim()
+
+    async def _empty(self, directory: str) -> None:
+        await self._remove(directory, await runtime.compute(lambda: _list(directory)))
+
+    async def _remove(self, directory: str, entries: list[Entry]) -> None:
         def remove() -> None:
-            for name in names:
+            for entry in entries:
                 with suppress(OSError):
-                    os.unlink(f"{self._files}/{name}")
+                    os.unlink(f"{directory}/{entry.name}")
 
-        for name in names:
-            self._eviction.forget(name)
-        await runtime.compute(remove)
+        for entry in entries:
+            self._eviction.forget(entry.name)
+        if entries:
+            await runtime.compute(remove)
 
     async def run(self) -> None:
         """Keep within bounds, also when the setting changes or other programs fill the disk."""
@@ -187,7 +281,9 @@ class Cache:
         while True:
             if not self._needs_trim():
                 await self._trim_due.wait(_WATCH_INTERVAL_S)
-            if self._needs_trim() or (self.size_bytes and self._spare_bytes() < 0):
+            if self._needs_trim() or (
+                self.size_bytes > self.pinned_bytes and self._spare_bytes() < 0
+            ):
                 await self.trim()
 
     async def close(self) -> None:

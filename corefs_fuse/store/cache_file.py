@@ -9,7 +9,7 @@ import os
 import struct
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Self
 
 from zlib_ng.zlib_ng import crc32
@@ -52,11 +52,14 @@ class CacheFile:
 
     @property
     def held_bytes(self) -> int:
-        return sum(self._bounds[1::2]) - sum(self._bounds[::2])
+        return sum(stop - start for start, stop in self.stretches())
 
     @property
     def disk_bytes(self) -> int:
         return os.fstat(self._descriptor).st_blocks * 512
+
+    def stretches(self) -> Iterator[tuple[int, int]]:
+        return zip(self._bounds[::2], self._bounds[1::2], strict=True)
 
     def holds(self, start: int, stop: int) -> bool:
         after = bisect_right(self._bounds, start)

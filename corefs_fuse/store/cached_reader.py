@@ -6,8 +6,10 @@ Whatever judges or moves what the hosts hold uses `Reader` itself, which knows o
 from collections.abc import Sequence
 from contextlib import suppress
 
+from backends.contract import Buffer
 from corefs_fuse.errors import Malformed
 from corefs_fuse.store.cache import Cache
+from corefs_fuse.store.cache_file import CacheFile
 from corefs_fuse.store.chunks import Piece
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
@@ -61,20 +63,45 @@ class CachedReader:
         self, ref: SegmentRef, pieces: Sequence[Piece]
     ) -> dict[Piece, memoryview]:
         """Those pieces that are there and authentic. A download overwrites the others."""
-        cipher = self._keys.segment_cipher(ref.salt)
         plaintexts: dict[Piece, memoryview] = {}
         for file in self._cache.files_of(ref):
             with file, suppress(OSError):
-                hit_bytes = 0
-                for piece in pieces:
-                    if piece not in plaintexts and file.holds(piece.start, piece.stop):
-                        with suppress(Malformed):
-                            stored = await file.read(piece.start, piece.stop)
-                            plaintexts[piece] = piece.decrypt(cipher, stored)
-                            hit_bytes += len(plaintexts[piece])
-                if hit_bytes:
+                found = await self._authentic(ref, file, [p for p in pieces if p not in plaintexts])
+                plaintexts.update((piece, plaintext) for piece, _, plaintext in found)
+                if hit_bytes := sum(len(plaintext) for _, _, plaintext in found):
                     self.hit_bytes += hit_bytes
                     self._cache.note_hit(ref, file, hit_bytes)
             if len(plaintexts) == len(pieces):
                 break
         return plaintexts
+
+    async def _authentic(
+        self, ref: SegmentRef, file: CacheFile, pieces: Sequence[Piece]
+    ) -> list[tuple[Piece, Buffer, memoryview]]:
+        """Each piece that a file has in good order, with its ciphertext and its plaintext."""
+        cipher, found = self._keys.segment_cipher(ref.salt), []
+        for piece in pieces:
+            if file.holds(piece.start, piece.stop):
+                with suppress(OSError, Malformed):
+                    stored = await file.read(piece.start, piece.stop)
+                    found.append((piece, stored, piece.decrypt(cipher, stored)))
+        return found
+
+    async def pin(self, pieces: Sequence[Piece], download: bool) -> None:
+        """Have pieces of one segment pinned and authentic. Those in the spool must wait."""
+        segment = pieces[0].run.segment
+        if segment in self._spool.segments or not (found := self._inventory.get(segment)):
+            return
+        ref, lacking = found[0], dict.fromkeys(pieces)
+        with suppress(OSError), self._cache.pinned_file(ref) as file:
+            for piece, _, _ in await self._authentic(ref, file, pieces):
+                del lacking[piece]
+        for file in self._cache.files_of(ref):
+            with file:
+                copies = await self._authentic(ref, file, list(lacking))
+            if copies:
+                self._cache.pin(ref, [(piece.start, stored) for piece, stored, _ in copies])
+            for piece, _, _ in copies:
+                del lacking[piece]
+        if lacking and download:
+            await self._reader.read_pieces(list(lacking), self._cache.pin)

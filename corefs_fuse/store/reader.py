@@ -94,7 +94,7 @@ class Reader:
         """Read pieces of one segment, in order of position, with one request to each host.
 
         Return the authenticated plaintext of each, or raise `Unavailable`. `keep` is given the
-        ciphertext that was downloaded.
+        start and ciphertext of each, if they were downloaded.
         """
         segment = pieces[0].run.segment
         if self._spool and segment in self._spool.segments:
@@ -136,17 +136,18 @@ class Reader:
         keep: Keep | None,
     ) -> list[memoryview]:
         """`stored` holds the spans, one after the other."""
-        parts, rest = [], memoryview(stored)
-        for start, stop in spans:
-            parts.append((start, rest[: stop - start]))
-            rest = rest[stop - start :]
-        cipher = self._keys.segment_cipher(ref.salt)
-        plaintexts, number = [], 0
+        view, parts = memoryview(stored), []
+        number = passed_bytes = 0
         for piece in pieces:
             while piece.stop > spans[number][1]:
+                passed_bytes += spans[number][1] - spans[number][0]
                 number += 1
-            start, data = parts[number]
-            plaintexts.append(piece.decrypt(cipher, data[piece.start - start : piece.stop - start]))
+            at = passed_bytes + piece.start - spans[number][0]
+            parts.append((piece.start, view[at : at + piece.stop - piece.start]))
+        cipher = self._keys.segment_cipher(ref.salt)
+        plaintexts = [
+            each.decrypt(cipher, data) for each, (_, data) in zip(pieces, parts, strict=True)
+        ]
         if keep:
             keep(ref, parts)
         return plaintexts

@@ -23,6 +23,7 @@ from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import GcReport
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import keep_reserve, list_shards
 from corefs_fuse.store.inventory import Inventory
@@ -72,6 +73,7 @@ class Collector:
     _committer: Committer
     _admission: Admission
     _compactor: Compactor
+    _cache: Cache
     _settings: Settings
     _priority: LowPriority
     _activities: Activities
@@ -242,6 +244,8 @@ class Collector:
             if at_once or self._delays.waited_s(segment, since_s) >= self._settings.gc_delay_s:
                 self._delays.end(segment)
                 assert not self._meta.extents.uses(segment)
+                if found := self._inventory.get(segment):
+                    self._cache.discard(found[0])
                 self._meta.catalog.remove(segment)
                 self._shards.add(shard_of(segment))
             else:

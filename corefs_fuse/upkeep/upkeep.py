@@ -130,6 +130,7 @@ class Upkeep:
             committer,
             volume.admission,
             compactor,
+            volume.cache,
             settings,
             low_priority(),
             activities,

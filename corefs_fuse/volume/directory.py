@@ -103,19 +103,22 @@ class Workspace:
                     file.write(stamp.ljust(_STAMP_BYTES))
                 self._vouched = stamp
 
-    def unseal(self) -> Condition:
-        def matches(path: Path) -> bool:
-            try:
-                return path.read_bytes().strip() == self._stamp()
-            except OSError:
-                return False
+    def _has_stamp(self, path: Path) -> bool:
+        try:
+            return path.read_bytes().strip() == self._stamp()
+        except OSError:
+            return False
 
-        closed = matches(self._seal) and not database_files(self.database)[0].exists()
+    def is_sealed(self) -> bool:
+        return self._has_stamp(self._seal) and not database_files(self.database)[0].exists()
+
+    def unseal(self) -> Condition:
+        closed = self.is_sealed()
         self._seal.unlink(missing_ok=True)
         self._vouched = b""
         if closed:
             return Condition.CLOSED
-        return Condition.CRASHED if matches(self._voucher) else Condition.DISTURBED
+        return Condition.CRASHED if self._has_stamp(self._voucher) else Condition.DISTURBED
 
     def set_aside(self) -> Path:
         """Move the database and the spool out of the way, and return where they went."""
@@ -134,6 +137,7 @@ class VolumeDirectory:
         self.path = path.absolute()
         self.config = self.path / "corefs.toml"
         self.key_file = self.path / "key"
+        self.pins = self.path / "pins.json"
         self.log_file = self.path / "corefs.log"
         # Present while `init` or `attach` is at work. It lists the ids of unborn volumes, whose
         # traces on the hosts the next `init` may clear.

@@ -110,6 +110,14 @@ def report_of(**changes):
         "activities": [],
         "mountpoint": "/files",
         "repair_daemon": False,
+        "cache": {
+            "size_bytes": 2**30,
+            "limit_bytes": 2**33,
+            "pinned_bytes": 2**20,
+            "hit_bytes": 300,
+            "miss_bytes": 100,
+            "hit_rate": 0.75,
+        },
         "read_only_mounts": [],
     } | changes
 

@@ -49,6 +49,8 @@ def test_metrics_carry_the_report_and_are_all_documented():
     assert samples["corefs_state", "healthy"] == 0
     assert samples["corefs_can_lose",] == 1
     assert samples["corefs_repair_downloaded_bytes_total",] == 7
+    assert samples["corefs_cache_hit_bytes_total",] == 300
+    assert samples["corefs_cache_hit_rate",] == 0.75
     assert samples["corefs_host_state", "b", "away"] == 1
     assert samples["corefs_host_round_trip_seconds", HOSTILE_SPELT] == 0.0125
     assert ("corefs_host_free_bytes", "b") not in samples

@@ -153,3 +153,8 @@ def test_watching(local):
     with subprocess.Popen(watch, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 3)
+
+
+def test_the_cache_is_shown():
+    shown = render(decoded(report_of()), 4600).plain
+    assert "cache: 1.0 GiB of 8.0 GiB, 1.0 MiB pinned, hit rate 75%" in shown

@@ -64,6 +64,14 @@ class Faults:
             self._impaired[name].cancel()
             self._recover(self.world.machines[name])
 
+    def stop_all(self):
+        """As the client sees it when it has no network, until `calm`."""
+        self.calm()
+        for machine in self.world.machines.values():
+            self._impaired[machine.name] = trio.CancelScope()
+            self._well_since[machine.name] = math.inf
+            self._impair(machine, "stop")
+
     def strike(self):
         """Begin one fault now."""
         random = self._random

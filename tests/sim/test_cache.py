@@ -125,6 +125,16 @@ async def test_it_shrinks_with_its_setting_and_with_its_disk_and_deletes_only_it
 
 
 @scripted
+async def test_what_is_collected_leaves_it(stage):
+    process = await stage.init(cache_size_bytes=ROOMY)
+    await stage.put(process, b"file", 100_000)
+    process = await stage.remount(process)
+    process.fs.remove(ROOT_INO, b"file", False)
+    await process.upkeep.gc(at_once=True)
+    assert disk_bytes(process) < 10_000  # a checkpoint may be there
+
+
+@scripted
 async def test_it_is_no_proof_of_what_the_hosts_hold(stage):
     process = await stage.init(cache_size_bytes=ROOMY)
     await stage.put(process, b"file", 5000)

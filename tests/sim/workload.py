@@ -127,6 +127,39 @@ class Workload(Clients):
         self.world.trace(f"the clock jumps by {seconds} s")
         self.world.clock_error_ns += seconds * 10**9
 
+    async def offline_spell(self):
+        """What was pinned beforehand can be read throughout, and so can all that is written."""
+        if self.successor:
+            return
+        self.tripwire.disarm()
+        pinned = False
+        if self.settings.cache_size_bytes >= 2**20:
+            with self.attempt("pinning", self.margin):
+                await self.process.service.pins.pin(["/", "/.snapshots"])
+                pinned = True
+        self.follow_adoptions()
+        adoptions = self.adoptions
+        self.world.trace("the client goes offline")
+        self.faults.stop_all()
+        await trio.sleep(self.random.choice([0, 6]))
+        pinned &= adoptions == self.process.adoptions
+        if self.random.random() < 0.6:
+            await self.remount()
+            self.process.volume.hosts.offline = True
+        for step in self.random.choices(
+            [self.change] * 4 + [self.read, self.fsync, self.rest], k=5
+        ):
+            self.follow_adoptions()
+            await step()
+        if pinned and not self.process.volume.hosts.up():
+            for path in model.files_in(self.state):
+                try:
+                    await model.check_read(self.process.fs, path, self.state[path], 0, 2**20)
+                except CorefsError as error:
+                    raise Violation(f"{path} is pinned, and cannot be read offline") from error
+        self.faults.calm()
+        self.faults.paused = False
+
     async def rest(self):
         await trio.sleep(self.random.choice([0.05, 0.5, 3, 3, 7]))
 
@@ -156,6 +189,7 @@ class Workload(Clients):
             self.read: 9,
             self.rest: 8,
             self.rot_cache: 4,
+            self.offline_spell: 1.5,
             self.jump_clock: 1.5,
             self.arm_fault: 9,
             self.administer: 7,

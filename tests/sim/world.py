@@ -242,6 +242,7 @@ class Process:
                     self.upkeep = self.service.upkeep
                     if start:
                         v.nursery.start_soon(self.upkeep.run)
+                        v.nursery.start_soon(self.service.pins.run)
                     started = True
                     task_status.started()
                     await trio.sleep_forever()

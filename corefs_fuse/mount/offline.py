@@ -1,0 +1,49 @@
+"""A tree for a read-only mount that cannot fetch one from the hosts."""
+
+import shutil
+from contextlib import closing, suppress
+from pathlib import Path
+
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.log.rebase import OWED_SEQ
+from corefs_fuse.meta.database import database_files
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.reports import RepairTotals
+from corefs_fuse.upkeep.repair import REPAIR_TOTALS
+from corefs_fuse.volume.directory import Workspace
+
+
+def start_from_main(main: Workspace, follower: Workspace) -> None:
+    """Give a follower a copy of the main database, if that is idle, newer and all committed."""
+    copy = follower.path / "copied.db"
+    if not main.try_lock():
+        return
+    try:
+        with suppress(OSError, CorefsError):
+            if main.is_sealed() and _changed_ns(main) > _changed_ns(follower):
+                shutil.copy(main.database, copy)
+                if _make_fit_to_follow(copy):
+                    _remove(follower.database)
+                    copy.rename(follower.database)
+                    follower.seal()
+    finally:
+        main.unlock()
+        _remove(copy)
+
+
+def _changed_ns(workspace: Workspace) -> int:
+    return workspace.database.stat().st_mtime_ns if workspace.database.exists() else 0
+
+
+def _make_fit_to_follow(database: Path) -> bool:
+    with closing(Metadata(database)) as meta:
+        owed_seq = meta.values.get(OWED_SEQ)
+        if owed_seq or meta.journal.cuts():
+            return False
+        meta.values.set(REPAIR_TOTALS, RepairTotals())  # status adds up those of all processes
+        return meta.save(durable=True)
+
+
+def _remove(database: Path) -> None:
+    for file in database_files(database):
+        file.unlink(missing_ok=True)

@@ -1,0 +1,118 @@
+"""Which paths this client keeps local, and which chunks that comes to."""
+
+import json
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import msgspec
+import trio
+
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.meta.extents import END_OF_FILE, Extents
+from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO
+from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode, Tree
+from corefs_fuse.reports import to_json
+from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
+from corefs_fuse.vfs.files import run_of
+from corefs_fuse.vfs.loader import REQUEST_BYTES, chunk_range
+from corefs_fuse.vfs.paths import follow, split_path
+from corefs_fuse.volume.directory import write_atomically
+
+_PAGE = 256  # rows between two turns of the other tasks
+
+Wanted = dict[int, list[Piece]]  # by segment, in order of position
+
+
+class Pin(msgspec.Struct, frozen=True):
+    """It holds for whatever has the path. While nothing has, it follows what last had it."""
+
+    path: str  # from the volume's root
+    ino: int
+
+
+class PinList:
+    """It is a file of its own, since the cache may be deleted and the database rebuilt."""
+
+    def __init__(self, path: Path, tree: Tree, extents: Extents) -> None:
+        self._path = path
+        self._tree = tree
+        self._extents = extents
+
+    def read(self) -> list[Pin]:
+        try:
+            return msgspec.convert(json.loads(self._path.read_bytes()), list[Pin])
+        except FileNotFoundError:
+            return []
+        except (OSError, ValueError, msgspec.ValidationError) as error:
+            raise CorefsError(
+                f"{self._path} cannot be read ({error}). Delete it, and pin the paths again."
+            ) from None
+
+    def write(self, pins: Iterable[Pin]) -> None:
+        write_atomically(self._path, to_json(list(pins), indent=1) + "\n")
+
+    def find(self, path: str) -> Inode | None:
+        names = split_path(path)
+        if names[:1] == [SNAPSHOTS_NAME]:
+            return follow(self._tree, SNAPSHOTS_INO, names[1:])
+        return follow(self._tree, ROOT_INO, names)
+
+    def locate(self, pin: Pin) -> Pin | None:
+        """What a pin holds for now, if anything."""
+        if inode := self.find(pin.path):
+            return Pin(pin.path, inode.ino)
+        moved_to = self._tree.path_of(pin.ino)
+        return Pin(os.fsdecode(moved_to), pin.ino) if moved_to else None
+
+    async def wanted(self, pins: Iterable[Pin]) -> Wanted:
+        """The chunks of all files in these trees. The trees may change meanwhile."""
+        chunks: dict[Run, list[range]] = {}
+        stack = [pin.ino for pin in pins]
+        seen: set[int] = set()
+        while stack:
+            ino = stack.pop()
+            inode = None if ino in seen else self._tree.get(ino)
+            seen.add(ino)
+            if inode and stat.S_ISDIR(inode.mode):
+                stack += await self._children(ino)
+            elif inode and stat.S_ISREG(inode.mode):
+                await self._add_chunks(ino, chunks)
+            if len(seen) % _PAGE == 0:
+                await trio.lowlevel.checkpoint()
+        wanted: Wanted = {}
+        for run in sorted(chunks):
+            wanted.setdefault(run.segment, []).extend(_pieces(run, chunks[run]))
+        return wanted
+
+    async def _children(self, ino: int) -> list[int]:
+        children: list[int] = []
+        cookie = 0
+        while page := self._tree.entries(ino, cookie, _PAGE):
+            children += [child for _, child, _ in page]
+            cookie = page[-1][2]
+            await trio.lowlevel.checkpoint()
+        return children
+
+    async def _add_chunks(self, ino: int, chunks: dict[Run, list[range]]) -> None:
+        start = 0
+        while True:
+            page = self._extents.overlapping(ino, start, END_OF_FILE, _PAGE)
+            for extent in page:
+                if extent.segment != INLINE:
+                    chunks.setdefault(run_of(extent), []).append(chunk_range(extent))
+            if len(page) < _PAGE:
+                return
+            start = page[-1].end
+            await trio.lowlevel.checkpoint()
+
+
+def _pieces(run: Run, ranges: list[range]) -> Iterator[Piece]:
+    """Each chunk once, in pieces that fit a request."""
+    numbers = sorted({number for chunks in ranges for number in chunks})
+    first = numbers[0]
+    for number, following in zip(numbers, [*numbers[1:], None], strict=True):
+        if following != number + 1 or (number + 1 - first) * CHUNK_BYTES >= REQUEST_BYTES:
+            yield Piece.of(run, first, number + 1)
+            first = following or 0

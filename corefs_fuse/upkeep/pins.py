@@ -1,0 +1,239 @@
+"""The `corefs cache` commands, and keeping pinned files local as they change."""
+
+import logging
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import PurePosixPath
+
+import trio
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.log.history import History
+from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.reports import CacheListing, CacheStatus, PinnedPath
+from corefs_fuse.store.cache import Cache
+from corefs_fuse.store.cached_reader import CachedReader
+from corefs_fuse.store.chunks import Piece
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.spool import Spool
+from corefs_fuse.units import format_size
+from corefs_fuse.upkeep.pacing import Activities
+from corefs_fuse.upkeep.pin_list import Pin, PinList, Wanted
+from corefs_fuse.vfs.loader import REQUEST_BYTES
+
+log = logging.getLogger(__name__)
+
+_LOOK_INTERVAL_S = 2.0
+_REFRESH_INTERVAL_S = 300.0  # for losses that nothing announces
+_REST_FACTOR = 20  # times what it takes to go through the pinned trees
+_REQUESTS_AT_ONCE = 12
+
+
+def _size_bytes(pieces: Iterable[Piece]) -> int:
+    return sum(piece.stop - piece.start for piece in pieces)
+
+
+def _total_bytes(wanted: Wanted) -> int:
+    return sum(map(_size_bytes, wanted.values()))
+
+
+def _requests(pieces: list[Piece]) -> Iterator[list[Piece]]:
+    first = size_bytes = 0
+    for end, piece in enumerate(pieces, 1):
+        size_bytes += piece.stop - piece.start
+        if size_bytes >= REQUEST_BYTES or end == len(pieces):
+            yield pieces[first:end]
+            first, size_bytes = end, 0
+
+
+def _within(path: str, directory: str) -> bool:
+    return PurePosixPath(path).is_relative_to(directory)
+
+
+class Pins:
+    """Every mount keeps the pinned part of the cache in step with its own view of the tree."""
+
+    def __init__(
+        self,
+        pin_list: PinList,
+        cache: Cache,
+        reader: CachedReader,
+        catalog: Catalog,
+        hosts: Hosts,
+        inventory: Inventory,
+        spool: Spool,
+        history: History,
+        activities: Activities,
+    ) -> None:
+        self._list = pin_list
+        self._cache = cache
+        self._reader = reader
+        self._catalog = catalog
+        self._hosts = hosts
+        self._inventory = inventory
+        self._spool = spool
+        self._history = history
+        self._activities = activities
+        self._requests = trio.Semaphore(_REQUESTS_AT_ONCE)
+        self._commands = 0  # that are fetching; the background leaves the work to them
+        self._survey_s = 0.0
+
+    def _located(self) -> list[Pin]:
+        return list(filter(None, map(self._list.locate, self._list.read())))
+
+    async def status(self, look: bool = True) -> CacheStatus:
+        """With `look`, measure the directory first, which other processes may have changed."""
+        cache, reader = self._cache, self._reader
+        if look:
+            await cache.trim()
+        read_bytes = reader.hit_bytes + reader.miss_bytes
+        return CacheStatus(
+            size_bytes=cache.size_bytes,
+            limit_bytes=cache.limit_bytes,
+            pinned_bytes=cache.pinned_bytes,
+            hit_bytes=reader.hit_bytes,
+            miss_bytes=reader.miss_bytes,
+            hit_rate=reader.hit_bytes / read_bytes if read_bytes else None,
+        )
+
+    async def listing(self) -> CacheListing:
+        pinned = []
+        for pin in self._list.read():
+            found = self._list.locate(pin)
+            wanted = await self._list.wanted([found] if found else [])
+            missing = [
+                p for pieces in wanted.values() for p in pieces if not self._reader.is_local(p)
+            ]
+            path = (found or pin).path
+            pinned.append(PinnedPath(path, bool(found), _total_bytes(wanted), _size_bytes(missing)))
+        return CacheListing(str(self._cache.directory), await self.status(), pinned)
+
+    async def pin(self, paths: Sequence[str]) -> None:
+        """Return once the data is local and authentic. If cancelled, the mount goes on with it."""
+        if not self._cache.limit_bytes:
+            raise CorefsError("The cache is off, so nothing can be pinned. Set cache.size.")
+        new = []
+        for path in paths:
+            if not (inode := self._list.find(path)):
+                raise CorefsError(f"There is no {path} in the volume. Nothing was pinned.")
+            new.append(Pin(path, inode.ino))
+        needed_bytes = _total_bytes(await self._list.wanted([*self._located(), *new]))
+        if needed_bytes > self._cache.limit_bytes:
+            raise NoSpace(
+                f"The pinned files would take {format_size(needed_bytes)}, and cache.size is "
+                f"{format_size(self._cache.limit_bytes)}. Raise it, or pin less."
+            )
+        kept = [
+            pin for pin in self._list.read() if (self._list.locate(pin) or pin).path not in paths
+        ]
+        self._list.write(dict.fromkeys([*kept, *new]))
+        self._commands += 1
+        try:
+            await self._fill(await self._list.wanted(new), verify=True)
+        except (Unavailable, NoSpace) as error:
+            raise type(error)(f"The pin is set, but not all is local yet. {error}") from None
+        finally:
+            self._commands -= 1
+
+    async def unpin(self, paths: Sequence[str]) -> None:
+        """Remove the pins on these paths and below them. The data stays until it is evicted."""
+        places = {pin: (self._list.locate(pin) or pin).path for pin in self._list.read()}
+        gone = {pin for pin, at in places.items() if any(_within(at, path) for path in paths)}
+        for path in paths:
+            for pin, place in places.items():
+                if pin not in gone and _within(path, place):
+                    raise CorefsError(f"{path} is pinned as part of {place}. Unpin that.")
+            if not any(_within(places[pin], path) for pin in gone):
+                raise CorefsError(f"{path} is not pinned. See `corefs cache list`.")
+        self._list.write(pin for pin in places if pin not in gone)
+        await self._release(await self._list.wanted(self._located()))
+
+    async def clear(self) -> None:
+        """Delete all that is not pinned."""
+        await self._refresh(download=False)
+        await self._cache.clear()
+
+    async def _fill(self, wanted: Wanted, verify: bool = False, download: bool = True) -> None:
+        """Pin all that can be had, and then raise the first error."""
+        errors: list[CorefsError] = []
+        todo = wanted if verify else await self._unpinned(wanted)
+
+        async def request(pieces: list[Piece]) -> None:
+            async with self._requests:
+                try:
+                    # Once the hosts or the disk have failed, each further try would wait in vain.
+                    in_vain = any(isinstance(each, NoSpace) for each in errors) or (
+                        bool(errors) and len(self._hosts.up()) < self._hosts.membership.code.k
+                    )
+                    await self._reader.pin(pieces, download and not in_vain)
+                except (Unavailable, NoSpace) as error:
+                    errors.append(error)
+                progress.done_bytes += _size_bytes(pieces)
+
+        async def fill_segment(segment: int) -> None:
+            await runtime.run_all(request, _requests(todo[segment]), _REQUESTS_AT_ONCE)
+            if found := self._inventory.get(segment):
+                await self._cache.settle_pinned(found[0])
+
+        with self._activities.track("pinning", _total_bytes(todo)) as progress:
+            await runtime.run_all(fill_segment, todo, _REQUESTS_AT_ONCE)
+        if errors:
+            raise errors[0]
+
+    async def _unpinned(self, wanted: Wanted) -> Wanted:
+        todo = {}
+        for segment, pieces in wanted.items():
+            found = self._inventory.get(segment)
+            if found and (lacking := self._cache.not_pinned(found[0], pieces)):
+                todo[segment] = lacking
+            await trio.lowlevel.checkpoint()
+        return todo
+
+    async def _release(self, wanted: Wanted) -> None:
+        found = {segment: self._inventory.get(segment) for segment in wanted}
+        refs = {each[0]: wanted[segment] for segment, each in found.items() if each}
+        # A follower must not release what the writer has pinned of records that it has yet to see.
+        await self._cache.unpin_all_but(refs, self._catalog.last_id())
+
+    async def _refresh(self, download: bool) -> None:
+        started = trio.current_time()
+        pins = self._list.read()
+        found = [self._list.locate(pin) for pin in pins]
+        current = [
+            new if new and new.path == old.path else old
+            for old, new in zip(pins, found, strict=True)
+        ]
+        if current != pins:
+            self._list.write(current)
+        wanted = await self._list.wanted(filter(None, found))
+        self._survey_s = trio.current_time() - started
+        if self._list.read() == current:
+            await self._release(wanted)
+        await self._fill(wanted, download=download)
+
+    async def run(self) -> None:
+        done_for: object = None
+        done_at, complaint = -math.inf, ""
+        while True:
+            try:
+                pins, hosts = self._list.read(), self._hosts
+                state = (
+                    pins,
+                    self._history.head,
+                    list(self._spool.segments),
+                    self._cache.limit_bytes,
+                    hosts.logins,
+                )
+                due = state != done_for or trio.current_time() > done_at + _REFRESH_INTERVAL_S
+                in_use = self._cache.limit_bytes and (pins or self._cache.pinned_bytes)
+                if due and in_use and not self._commands:
+                    done_for, done_at = state, trio.current_time()
+                    await self._refresh(download=len(hosts.up()) >= hosts.membership.code.k)
+                    complaint = ""
+            except (CorefsError, OSError) as error:
+                if str(error) != complaint:
+                    log.warning("pinned files are not all local: %s", error)
+                complaint = str(error)
+            await trio.sleep(max(_LOOK_INTERVAL_S, _REST_FACTOR * self._survey_s))

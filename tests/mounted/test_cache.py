@@ -1,0 +1,89 @@
+"""The cache, pins, offline mounts and waking up, with the settings that users have."""
+
+import errno
+import os
+import random
+import signal
+import threading
+import time
+
+from corefs_fuse.mount import control
+from tests.mounted.shared import fails_with, run, sync
+from tools.rig.faults import contents, measured, stopped
+from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
+
+ODD_NAME = os.fsdecode(b"odd \x1b[2J\xff")
+
+
+def test_a_journey_with_a_laptop(site):
+    client = site.init()
+    client.use_defaults()
+    rig, top = site.rig, client.mountpoint
+    client.mount()
+    (top / ODD_NAME).mkdir()
+    for number in range(200):  # unsynced, or the log would carry them
+        (top / ODD_NAME / str(number)).write_bytes(random.Random(number).randbytes(5000))
+    small = contents(top / ODD_NAME)
+    large = write_random(top / "large", 6 * MIB)
+
+    client.remount(warm=True)
+    with measured(rig) as cost:
+        assert (contents(top / ODD_NAME), digest_of(top / "large")) == (small, large)
+    assert cost.down_bytes < 0.01 * 7 * MIB
+    assert client.status()["cache"]["hit_rate"] == 1
+
+    client.remount()
+    with measured(rig) as cost:
+        digest_of(top / ODD_NAME / "100")
+    assert 5000 < cost.down_bytes < 32 * 1024
+    assert "not in a corefs mount" in corefs("cache", "pin", site.directory, expect=1).stderr
+    corefs("cache", "pin", top / ODD_NAME)
+    assert digest_of(top / "large") == large
+    client.unmount()
+    client.run("cache clear")
+
+    with stopped(rig.hosts):
+        assert "-o offline" in client.mount(warm=True, expect=1).stderr
+        client.mount("-o", "ro,offline", warm=True)
+        assert contents(top / ODD_NAME) == small
+        assert r"/odd \x1b[2J\xff" in client.run("cache list").stdout
+        client.unmount()
+        client.mount("-o", "offline", warm=True)
+        assert contents(top / ODD_NAME) == small
+        with fails_with(errno.EIO):
+            digest_of(top / "large")
+        (top / "notes").write_bytes(b"written offline" * 10_000)
+        listing = client.json("cache list")
+        assert [(pin["path"], pin["missing_bytes"]) for pin in listing["pins"]] == [
+            (f"/{ODD_NAME}", 0)
+        ]
+        on_disk_bytes = int(run("du", "-sB1", client.volume / "cache").split()[0])
+        assert 0.8 * 200 * 5000 < listing["cache"]["pinned_bytes"] <= on_disk_bytes < 1.5 * MIB
+    eventually(lambda: not client.status()["pending_bytes"])
+    corefs("cache", "unpin", top)
+    client.remount()
+    assert (top / "notes").read_bytes() == b"written offline" * 10_000
+
+
+def test_calls_wait_for_a_network_that_is_late_after_a_suspend(site):
+    client = site.init()
+    client.configure({"hosts.patience": "2m"})
+    client.mount()
+    digest = write_random(client.mountpoint / "file", MIB)
+    client.remount()
+    [process] = control.running_processes(client.volume)
+    os.kill(process.pid, signal.SIGSTOP)
+    try:
+        for host in site.rig.hosts:
+            host.stop()
+        time.sleep(6)
+    finally:
+        os.kill(process.pid, signal.SIGCONT)
+    network = threading.Timer(3, lambda: [host.start() for host in site.rig.hosts])
+    network.start()
+    try:
+        (client.mountpoint / "saved").write_bytes(bytes(100_000))
+        sync(client.mountpoint / "saved")
+        assert digest_of(client.mountpoint / "file") == digest
+    finally:
+        network.join()

@@ -1,0 +1,170 @@
+"""Pinned files, and working with no host in reach."""
+
+import random
+import shutil
+import stat
+from contextlib import suppress
+
+import pytest
+import trio
+
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.meta.schema import ROOT_INO
+from tests.sim import rot
+from tests.sim.stage import scripted
+from tests.sim.test_cache import disk_bytes
+from tests.sim.traffic import cost_of, downloads
+
+LIMIT_BYTES = 200_000
+
+
+async def put(stage, process, path, size_bytes):
+    """As an editor saves: under another name, which then replaces the old file."""
+    directory, _, name = path.rpartition(b"/")
+    parent = process.fs.lookup(ROOT_INO, directory).ino if directory else ROOT_INO
+    await stage.put(process, b"draft", size_bytes)
+    await process.fs.rename(ROOT_INO, b"draft", parent, name)
+    stage.contents[path] = stage.contents[b"draft"]
+
+
+async def cold_tree(stage):
+    process = await stage.init(cache_size_bytes=LIMIT_BYTES, hosts_patience_s=30, gc_delay_s=0)
+    await process.fs.create(ROOT_INO, b"work", stat.S_IFDIR | 0o700, 0, 0)
+    for path in (b"work/a", b"other", b"work/b"):
+        await put(stage, process, path, 9000)
+    return await stage.remount(process, cold=True)
+
+
+async def go_offline(stage, process):
+    await process.service.pins.clear()
+    await stage.unmount(process)
+    await stage.only(stage.hosts)
+    process = await stage.mount(process.directory)
+    process.volume.hosts.offline = True
+    return process
+
+
+async def pins_of(process):
+    listing = await process.service.pins.listing()
+    return [(pin.path, pin.exists, pin.missing_bytes) for pin in listing.pins]
+
+
+@scripted
+async def test_offline_pinned_data_reads_the_rest_fails_at_once_and_changes_wait(stage):
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/work"])
+    process = await go_offline(stage, process)
+    started = trio.current_time()
+    await cost_of(stage, process, b"work/a", b"work/b")
+    await put(stage, process, b"written offline", 9000)
+    for failing in (cost_of(stage, process, b"other"), process.fs.fsync()):
+        with pytest.raises(Unavailable):
+            await failing
+    assert trio.current_time() == started
+    await stage.only(stage.hosts, *stage.hosts)
+    await cost_of(stage, process, b"other")
+    await process.stop()
+    await cost_of(stage, await stage.attach(stage.hosts[0], follower=True), b"written offline")
+
+
+@scripted
+async def test_a_pin_outlasts_a_scan_changes_compaction_and_a_deleted_cache(stage):
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/work", "/other"])
+    for path in (b"work/new", b"other"):
+        await put(stage, process, path, 5000)
+    await put(stage, process, b"large", 2 * LIMIT_BYTES)
+    await process.upkeep.gc(at_once=True)
+    await stage.unmount(process)
+    shutil.rmtree(process.volume.cache.directory)
+    process = await stage.mount(process.directory)
+    await trio.sleep(5)
+    await cost_of(stage, process, b"large")
+    await process.volume.cache.trim()
+    assert disk_bytes(process) <= LIMIT_BYTES
+    process = await go_offline(stage, process)
+    await cost_of(stage, process, b"work/a", b"work/b", b"work/new", b"other")
+    assert await pins_of(process) == [("/work", True, 0), ("/other", True, 0)]
+
+
+@scripted
+async def test_a_read_only_mount_fetches_what_another_client_puts_in_a_pinned_tree(stage):
+    writer = await cold_tree(stage)
+    follower = await stage.attach(stage.hosts[0], follower=True)
+    await follower.service.pins.pin(["/work"])
+    await put(stage, writer, b"work/new", 9000)
+    await writer.fs.fsync()
+    await trio.sleep(15)
+    await stage.only(stage.hosts)
+    await cost_of(stage, follower, b"work/new")
+
+
+@scripted
+async def test_a_pin_follows_a_move_and_frees_its_room_when_the_files_go(stage):
+    process = await cold_tree(stage)
+    fs, pins = process.fs, process.service.pins
+    await pins.pin(["/work", "/other"])
+    await fs.rename(ROOT_INO, b"work", ROOT_INO, b"moved")
+    fs.remove(ROOT_INO, b"other", False)
+    await trio.sleep(10)
+    assert await pins_of(process) == [("/moved", True, 0), ("/other", False, 0)]
+    held_bytes = 0
+    for segment in process.volume.meta.catalog.ids_between(0, 2**62, 100):
+        with (
+            suppress(OSError),
+            process.volume.cache.pinned_file(process.volume.inventory.get(segment)[0]) as file,
+        ):
+            held_bytes += file.held_bytes
+    assert 18_000 < held_bytes < 18_000 * 4 / 3
+    with pytest.raises(CorefsError, match="as part of /moved"):
+        await pins.unpin(["/moved/a"])
+    await pins.unpin(["/"])
+    assert (await pins.status()).pinned_bytes == 0
+    await pins.clear()
+    assert disk_bytes(process) == 0
+    with pytest.raises(CorefsError, match="is not pinned"):
+        await pins.unpin(["/moved"])
+
+
+@scripted
+async def test_pinning_downloads_only_what_is_missing_or_rotten(stage):
+    process = await cold_tree(stage)
+    await cost_of(stage, process, b"other")
+    with downloads() as counted:
+        await process.service.pins.pin(["/other"])
+    assert counted.size_bytes == 0
+    for path in rot.files_in(process.volume.cache.directory):
+        rot.damage(path, "flip", random.Random(0), path)
+    await process.service.pins.pin(["/other"])
+    await cost_of(stage, await go_offline(stage, process), b"other")
+
+
+@scripted
+async def test_what_cannot_be_pinned_is_said(stage):
+    process = await cold_tree(stage)
+    pins = process.service.pins
+    with pytest.raises(CorefsError, match="There is no /missing"):
+        await pins.pin(["/work", "/missing"])
+    stage.settings.cache_size_bytes = 10_000
+    with pytest.raises(NoSpace, match="would take"):
+        await pins.pin(["/work"])
+    assert await pins_of(process) == []
+    stage.settings.cache_size_bytes = LIMIT_BYTES
+    await stage.only(stage.hosts)
+    with pytest.raises(Unavailable, match="not all is local yet"):
+        await pins.pin(["/work"])
+    assert (await pins_of(process))[0][2] > 18_000
+    await stage.only(stage.hosts, *stage.hosts)
+    await trio.sleep(5)
+    assert await pins_of(process) == [("/work", True, 0)]
+
+
+@scripted
+async def test_a_damaged_list_of_pins_releases_nothing(stage):
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/work"])
+    process.directory.pins.write_text("[{")
+    await trio.sleep(10)
+    with pytest.raises(CorefsError, match="Delete it"):
+        await process.service.pins.clear()
+    assert (await process.service.status()).cache.pinned_bytes > 18_000
