@@ -1,11 +1,11 @@
 """How much of this client's log each host holds."""
 
 from contextlib import suppress
-from itertools import pairwise
 from typing import NamedTuple, Protocol
 
 from backends.contract import Host, NotFound
-from corefs_fuse.log.reader import LogCopy, read_copy, scan_file
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.reader import LogCopy, LogView, read_copy, scan_file
 from corefs_fuse.log.records import LogFile, Record, parse_record
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
@@ -56,16 +56,22 @@ class Copies:
     def on_chain(self, record: Record) -> bool:
         return self.chain.record_id(record.seq) == record.id
 
-    def is_fork(self, copy: LogCopy) -> bool:
+    async def is_fork(self, copy: LogCopy) -> bool:
         """Whether a copy has a committed record that the chain lacks.
 
-        A record was committed if its writer made another. Only a restore can lose one.
+        A record was committed if its writer made another. Only a restore can lose one. It need
+        not be in the last file, as a writer that changes nothing leaves a file of one record.
         """
-        records = [each for each in copy.tail.chain if each.seq >= self.chain.first_seq()]
-        return any(
-            record.ballot == following.ballot and not self.on_chain(record)
-            for record, following in pairwise(records)
-        )
+        view, record = LogView(self._keys, [copy]), copy.head
+        with suppress(Unavailable):  # the copy reaches no further back
+            while record and record.seq > self.chain.first_seq() and not self.on_chain(record):
+                if record.parent == self.chain.record_id(record.seq - 1):
+                    break
+                parent = await view.parent_of(record)
+                if parent.ballot == record.ballot:
+                    return True
+                record = parent
+        return False
 
     async def coverage(self, copy: LogCopy, deep: bool = False) -> Coverage:
         """Invariant 2. Without `deep`, a file of the expected size is taken to be sound."""

@@ -139,11 +139,9 @@ class History:
         membership = self._hosts.membership
         async with self.lock:
             self.certain = view.sound_copies >= membership.read_quorum
-            # After hosts were restored, a writer whose clock is late can get a lower ballot.
-            outvoted = sum(map(self.copies.is_fork, view.copies)) >= membership.quorum
             if self.leading or not view.head or self.copies.on_chain(view.head):
                 return
-            if not (self.behind(view.head) or outvoted):
+            if not (self.behind(view.head) or await self._outvoted(view)):
                 return
             stretch = await read_stretch(self._keys, view, view.head, self.head)
             try:
@@ -154,6 +152,11 @@ class History:
                 await self._rebuild(stretch)
             finally:
                 self.on_change()
+
+    async def _outvoted(self, view: LogView) -> bool:
+        """After hosts were restored, a writer whose clock is late can get a lower ballot."""
+        forks = [await self.copies.is_fork(copy) for copy in view.copies]
+        return sum(forks) >= self._hosts.membership.quorum
 
     def _extend(self, stretch: Stretch) -> bool:
         """Replay records that follow `head`, unless they overtake changes made here.

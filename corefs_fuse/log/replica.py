@@ -153,7 +153,7 @@ class Replica:
         await feed.lease.place_claim(self.link)
         copy = await feed.copies.read(self.link)
         feed.guard.inspect(copy)
-        self.forked = feed.copies.is_fork(copy)
+        self.forked = await feed.copies.is_fork(copy)
         if self.forked:
             raise HostError(
                 "it has committed changes that the other hosts have lost, as after their restore; "

@@ -234,24 +234,30 @@ async def test_what_restored_hosts_have_lost_is_kept_by_the_client_that_stored_i
     assert await stage.readable(laptop) == [b"monday", b"wednesday", b"tuesday"]
 
 
-@scripted
-async def test_a_log_with_commits_that_the_others_lost_is_not_overwritten(stage):
-    laptop = await stage.init(("ia", 7, 3), 7)
-    await laptop.fs.fsync()
-    images = [host.image() for host in stage.hosts[:4]]
-    await save(stage, laptop, b"a", 3000)
-    await save(stage, laptop, b"b", 0)
-    await stage.unmount(laptop)
-    for host, image in zip(stage.hosts, images, strict=False):
-        host.restore(image)
-    await stage.only(stage.hosts, *stage.hosts[:4])
-    desktop = await stage.attach(stage.hosts[0], takeover=True)
-    await stage.only(stage.hosts, *stage.hosts)
-    await trio.sleep(30)
-    assert said(stage, "has committed changes that the other hosts have lost") >= 3
-    await desktop.upkeep.gc(at_once=True)
-    await desktop.stop()
-    assert await seen_from(stage, *stage.hosts[4:]) == [b"a", b"b"]
+@pytest.mark.parametrize("idle_mounts", [0, 2])
+def test_a_log_with_commits_that_the_others_lost_is_not_overwritten(idle_mounts):
+    async def play(world):
+        stage = Stage(world)
+        laptop = await stage.init(("ia", 7, 3), 7)
+        await laptop.fs.fsync()
+        images = [host.image() for host in stage.hosts[:4]]
+        await save(stage, laptop, b"a", 3000)
+        await save(stage, laptop, b"b", 0)
+        await stage.unmount(laptop)
+        for _ in range(idle_mounts):
+            await stage.unmount(await stage.mount(laptop.directory))
+        for host, image in zip(stage.hosts, images, strict=False):
+            host.restore(image)
+        await stage.only(stage.hosts, *stage.hosts[:4])
+        desktop = await stage.attach(stage.hosts[0], takeover=True)
+        await stage.only(stage.hosts, *stage.hosts)
+        await trio.sleep(30)
+        assert said(stage, "has committed changes that the other hosts have lost") >= 3
+        await desktop.upkeep.gc(at_once=True)
+        await desktop.stop()
+        assert await seen_from(stage, *stage.hosts[4:]) == [b"a", b"b"]
+
+    run_world(play)
 
 
 @scripted
