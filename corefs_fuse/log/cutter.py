@@ -148,8 +148,7 @@ class Cutter:
         If it did not, they are still delivered, from memory.
         """
         meta = self._meta
-        if meta.damage:
-            raise meta.damage
+        meta.require_sound()
         self._discard_files()  # first, since the rest may need their room
         if meta.change_count or self._spool.open or self.cut_due:
             self._buffers.flush_all()

@@ -58,6 +58,13 @@ def database_files(path: Path) -> list[Path]:
     return [Path(f"{path}{suffix}") for suffix in ("-wal", "-shm", "")]
 
 
+def _mtime_ns(path: Path) -> int:
+    try:
+        return path.stat().st_mtime_ns
+    except OSError:
+        return 0
+
+
 class Frozen:
     """A saved state that later changes do not reach. It may be read from any one thread.
 
@@ -94,6 +101,7 @@ class Database:
         self._steps: list[Step] = []
         self._redo: list[tuple[str, Sequence[Row]]] = []
         self._connection = self._connect()
+        self._left_ns = self._modified_ns()
 
     def _connect(self) -> sqlite3.Connection:
         if not self.path.exists():
@@ -130,6 +138,23 @@ class Database:
         """Half an operation may have taken effect, so nothing is committed from now on."""
         self.damage = self.damage or DamagedDatabase(error)
         return self.damage
+
+    def _modified_ns(self) -> tuple[int, int]:
+        """Of the main file and of SQLite's log. Not the ctime, which a `chown` changes too."""
+        wal, _shm, main = database_files(self.path)
+        return _mtime_ns(main), _mtime_ns(wal)
+
+    def require_sound(self) -> None:
+        """Raise `DamagedDatabase` if damage was found, or a backup was copied over the open files.
+
+        SQLite need not notice the latter, and the old rows would get into the next checkpoint.
+        """
+        (main_ns, wal_ns), (left_main_ns, left_wal_ns) = self._modified_ns(), self._left_ns
+        # A large transaction reaches SQLite's log before its commit, so that time may advance.
+        if main_ns != left_main_ns or wal_ns < left_wal_ns:
+            self.damaged(ValueError("its files were changed while it was open"))
+        if self.damage:
+            raise self.damage
 
     def query(self, sql: str, *values: Any) -> list[Any]:
         try:
@@ -223,8 +248,7 @@ class Database:
 
     def commit(self, durable: bool = False) -> bool:
         """Return False if the disk is full. The changes then stay for the next commit."""
-        if self.damage:
-            raise self.damage
+        self.require_sound()
         assert not self.change_count, "the file must only ever hold a state that the log can reach"
         if not self._redo and not durable:
             return True
@@ -247,6 +271,8 @@ class Database:
                 self._connection.execute("BEGIN")
         except sqlite3.Error as error:
             raise self.damaged(error) from error
+        finally:
+            self._left_ns = self._modified_ns()
         return True
 
     def check(self) -> None:
@@ -278,6 +304,7 @@ class Database:
         self._changes, self._steps, self._redo, self.damage = {}, [], [], None
         self.file_number += 1
         self._connection = self._connect()
+        self._left_ns = self._modified_ns()
 
     def close(self) -> None:
         """Drop what is not committed."""

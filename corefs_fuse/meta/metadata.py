@@ -52,6 +52,10 @@ class Metadata:
     def damage(self) -> DamagedDatabase | None:
         return self._db.damage
 
+    def require_sound(self) -> None:
+        """Raise `DamagedDatabase` unless what was read from the tables can be acted on."""
+        self._db.require_sound()
+
     def condemn(self, cause: str) -> DamagedDatabase:
         """Declare the database damaged, and return the error to raise."""
         return self._db.damaged(ValueError(cause))

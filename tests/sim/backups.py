@@ -47,6 +47,7 @@ async def live_and_revert(process, life):
     """
     world, disk = process.world, back_up(process.directory)
     earlier = set(world.directory.iterdir())
+    times = {name: (process.directory.path / name).stat().st_mtime_ns for name in disk}
     with tempfile.TemporaryFile() as pipe:
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
             child = os.fork()
@@ -72,6 +73,8 @@ async def live_and_revert(process, life):
     for path in set(world.directory.iterdir()) - earlier:
         shutil.rmtree(path)
     copy_over(disk, process.directory, delete_others=True)
+    for name, mtime_ns in times.items():  # the whole disk goes back, and not only the contents
+        os.utime(process.directory.path / name, ns=(mtime_ns, mtime_ns))
     runtime.random_bytes = world.random(f"after revert {world.next_number()}").randbytes
     for name, image in hosts.items():
         world.machines[name].restore(image)

@@ -9,6 +9,7 @@ import trio
 from corefs_fuse.errors import Fenced, Unavailable
 from corefs_fuse.log.checkpoint import CHECKPOINT
 from corefs_fuse.log.merge import CONFLICTS_NAME
+from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.upkeep.collect import Collector
@@ -182,6 +183,23 @@ async def test_a_backup_copied_over_a_crashed_directory_hides_nothing(stage):
     assert "damaged" in process.volume.warnings[0]
     await process.upkeep.gc(at_once=True)
     assert set(await stage.readable(process)) == set(stage.contents)
+
+
+@scripted
+async def test_a_backup_copied_over_a_mounted_directory_stops_the_writer(stage):
+    process = await stage.init(gc_delay_s=0)
+    await save(stage, process, b"monday", 3000)
+    await stage.unmount(process)
+    monday = back_up(process.directory)
+    process = await stage.mount(process.directory)
+    await save(stage, process, b"tuesday", 3000)
+    process = await stage.remount(process)
+    await trio.sleep(40)
+    copy_over(monday, process.directory)
+    with pytest.raises(DamagedDatabase, match="changed while it was open"):
+        await process.upkeep.gc(at_once=True)
+    process = await stage.remount(process)
+    assert await stage.readable(process) == [b"monday", b"tuesday"]
 
 
 @scripted
