@@ -1,6 +1,7 @@
 """Helpers for tests that share one volume, or that look at the hosts from outside."""
 
 import ctypes
+import errno
 import os
 import shutil
 import subprocess
@@ -9,7 +10,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from tools.rig.site import Site, eventually
+from tools.rig.site import MIB, Site, eventually
 
 NOBODY = 65534
 
@@ -121,3 +122,11 @@ def small_disk(path, size_bytes):
         yield path
     finally:
         run("umount", "--lazy", path)
+
+
+def fill(directory):
+    """Take the last byte of a disk, as another user of it might."""
+    with fails_with(errno.ENOSPC), open(directory / "filler", "wb", buffering=0) as file:
+        while True:
+            file.write(bytes(MIB))
+    return directory / "filler"

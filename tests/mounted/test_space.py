@@ -6,7 +6,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from tests.mounted.shared import assert_clean, fails_with, small_disk, sync
+from tests.mounted.shared import assert_clean, fails_with, fill, small_disk, sync
 from tools.rig.logs import NO_SPACE
 from tools.rig.site import MIB, Site, digest_of, eventually, write_random
 
@@ -28,14 +28,6 @@ def small_hosts(tmp_path, disks):
         client = site.init()
         client.mount()
         yield client, site.rig.hosts
-
-
-def fill(directory):
-    """Take the last byte of a disk, as another user of it might."""
-    with fails_with(errno.ENOSPC), open(directory / "filler", "wb", buffering=0) as file:
-        while True:
-            file.write(bytes(MIB))
-    return directory / "filler"
 
 
 def free_bytes(path):
