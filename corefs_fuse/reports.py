@@ -90,6 +90,7 @@ class GcReport(Struct):
     deleted_blocks: int = 0
     freed_bytes: int = 0  # on all hosts together
     compacted_bytes: int = 0
+    defragmented_bytes: int = 0
     waiting_bytes: int = 0  # dead, but for less than `gc.delay`
     skipped_hosts: list[str] = []
     problems: list[str] = []  # why each was, or why compaction stopped

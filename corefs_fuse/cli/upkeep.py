@@ -129,6 +129,8 @@ def fsck(volume: Path, quick: bool, as_json: bool) -> None:
 def _print_gc(report: GcReport) -> None:
     freed = f"{format_size(report.freed_bytes)} in {count(report.deleted_blocks, 'block')}"
     say(f"Freed {freed}, and compacted {format_size(report.compacted_bytes)}.")
+    if report.defragmented_bytes:
+        say(f"Defragmented {format_size(report.defragmented_bytes)}.")
     if report.waiting_bytes:
         say(f"{format_size(report.waiting_bytes)} waits for gc.delay; --now frees it at once.")
 
@@ -138,7 +140,7 @@ def _print_gc(report: GcReport) -> None:
 @click.option("--now", is_flag=True, help="Do not wait for gc.delay.")
 @json_option
 def gc(volume: Path, now: bool, as_json: bool) -> None:
-    """Free the space of deleted and overwritten data.
+    """Free the space of deleted and overwritten data, and defragment files.
 
     A mount does this by itself. Exits with 1 if a host was skipped, or compaction failed.
 

@@ -14,6 +14,7 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store.link import CONNECT_S, Link
 from corefs_fuse.upkeep.collect import Collector
 from corefs_fuse.upkeep.compact import Compactor
+from corefs_fuse.upkeep.defragment import Defragmenter
 from corefs_fuse.upkeep.findings import Inspector
 from corefs_fuse.upkeep.fsck import Checker
 from corefs_fuse.upkeep.listing import Lister
@@ -120,6 +121,9 @@ class Upkeep:
             settings,
             low_priority(),
             activities,
+        )
+        self._defragmenter = Defragmenter(
+            meta, hosts, volume.files, volume.admission, compactor, low_priority(), activities
         )
         self._collector = Collector(
             meta,
@@ -332,7 +336,10 @@ class Upkeep:
             with suppress(NoSpace, Unavailable):  # deleting comes first, then
                 await self._trimmer.trim_when_due(thorough=True)
         async with self._collecting:
-            return await self._collector.run(sweep=True, at_once=at_once, thorough=True)
+            defragmented_bytes = await self._defragmenter.run(thorough=True)
+            report = await self._collector.run(sweep=True, at_once=at_once, thorough=True)
+        report.defragmented_bytes = defragmented_bytes
+        return report
 
     async def fsck(self, quick: bool = False) -> FsckReport:
         await self._wait_for_hosts()
@@ -422,6 +429,8 @@ class Upkeep:
                 break
         if self._committer.writable and len(self._hosts.up()) >= self._hosts.membership.quorum:
             async with self._collecting:
+                if self._has_lease:
+                    await self._defragmenter.run()
                 report = await self._collector.run(sweep=self._collector.sweep_due())
             if report.problems and report.problems != self._gc_problems:
                 log.info("gc: %s", " ".join(report.problems))

@@ -1,6 +1,7 @@
 """Writing file data: buffers, and their way into extents."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from corefs_fuse.meta.extents import END_OF_FILE, Extent, Extents, extent_in
 from corefs_fuse.meta.tree import Inode, Tree
@@ -12,10 +13,26 @@ from corefs_fuse.store.spool import Spool
 # This much data may ride in one cut of the log, so that a small fsync takes one round trip.
 _INLINE_BYTES = 64 * 1024
 _BUFFERS_BYTES = 16 * 2**20
+_REGION_BYTES = 64 * 2**20
 
 
 def run_of(extent: Extent) -> Run:
     return Run(extent.segment, extent.position, extent.run_bytes, extent.packed_sizes)
+
+
+class Region(NamedTuple):
+    """A part of a file, which is defragmented on its own schedule."""
+
+    ino: int
+    start: int
+
+    @classmethod
+    def of(cls, extent: Extent) -> "Region":
+        return cls(extent.ino, extent.start - extent.start % _REGION_BYTES)
+
+    @property
+    def end(self) -> int:
+        return min(self.start + _REGION_BYTES, END_OF_FILE)
 
 
 @dataclass(slots=True)
@@ -38,6 +55,12 @@ class Files:
         self._settings = settings
         self._buffers: dict[int, _Unwritten] = {}
         self._inline_left = _INLINE_BYTES
+        self._written_regions: set[Region] = set()
+
+    def take_written_regions(self) -> set[Region]:
+        """Where files that had data have gained an extent since the last call."""
+        regions, self._written_regions = self._written_regions, set()
+        return regions
 
     def write(self, inode: Inode, start: int, data: bytes) -> None:
         """Take up to `MAX_RUN_BYTES`. After an `OSError` the file is as it was."""
@@ -117,6 +140,7 @@ class Files:
         assert inode
         if inode.allocated:
             inode.allocated -= self._extents.punch(ino, extent.start, extent.end)
+            self._written_regions.add(Region.of(extent))
         self._extents.put(extent)
         inode.allocated += length
         self._tree.save(inode)
