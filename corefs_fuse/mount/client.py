@@ -17,6 +17,7 @@ from corefs_fuse.reports import FsckReport, StatusReport, to_json
 _POLL_S = 0.1
 _BATCH_BYTES = 32 * 1024
 _EXIT_PATIENCE_S = 10.0
+_SOCKET_PATIENCE_S = 30.0
 
 
 def _no_passphrase() -> str:
@@ -41,6 +42,7 @@ def _is_mounted(volume: Path) -> bool:
 def call(volume: Path, command: Command[R], user: User) -> R:
     """If another command has the volume, wait for it."""
     told = was_mounted = False
+    started = time.monotonic()
     while True:
         try:
             return control.ask(volume, command, user.on_progress)
@@ -69,6 +71,13 @@ def call(volume: Path, command: Command[R], user: User) -> R:
                     return run_here(volume, key, command, user.on_progress, user.on_warning)
                 finally:
                     directory.main.unlock()
+            if not told and time.monotonic() - started > _SOCKET_PATIENCE_S:
+                user.on_warning(
+                    f"Waiting for a process that has {volume} open and takes no commands. It may "
+                    f"be starting. If a mount's {control.SOCKET_NAME} was deleted or overwritten, "
+                    "unmount it."
+                )
+                told = True
         time.sleep(_POLL_S)
 
 

@@ -29,6 +29,18 @@ def test_a_mount_refuses_arguments_that_it_does_not_know(local):
     assert control.ask(local.volume, commands.Gc()).waiting_bytes == 0
 
 
+def test_a_command_says_why_it_waits_for_a_mount_that_has_lost_its_socket(local, monkeypatch):
+    monkeypatch.setattr(client, "_SOCKET_PATIENCE_S", 0)
+    local.mount()
+    (local.volume / control.SOCKET_NAME).unlink()
+
+    def follow(advice):
+        assert "unmount it" in advice
+        local.unmount()
+
+    assert client.status(local.volume, [], client.User(on_warning=follow)).state == "healthy"
+
+
 class FromTheFuture(commands.Command[None]):
     NAME = "foretell"
 
