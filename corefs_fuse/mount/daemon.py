@@ -95,6 +95,7 @@ class _Mount:
         try:
             # The pages of a mapping that has just ended may still be queued in the kernel.
             warning = await self._pages.collect(queued_only=True)
+            await self._service.volume.require_place_for_changes()
             await trio.to_thread.run_sync(mountpoints.detach, path)
             with trio.move_on_after(_OTHER_NAMESPACES_S):
                 await self._closed.wait()

@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager, suppress
 import trio
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, Malformed, Unavailable
+from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.formats import format_for
 from corefs_fuse.log import holder
 from corefs_fuse.log.committer import Committer
@@ -259,6 +259,21 @@ class Volume:
                 if str(error) != complaint:
                     log.warning("cannot follow the writer: %s", error)
                 complaint = str(error)
+
+    async def require_place_for_changes(self) -> None:
+        """Raise if `close` would lose changes that could be saved by freeing the client's disk."""
+        committer = self.committer
+        if not (committer.started and committer.pending_bytes and self.cutter.disk_full):
+            return
+        try:
+            await committer.sync()
+        except CorefsError as error:
+            if not (self.meta.damage or (committer.cut() and self.meta.save(durable=True))):
+                raise NoSpace(
+                    f"The volume stays mounted, as its changes would be lost: the disk that holds "
+                    f"{self.workspace.path} is full, and the hosts do not take them. Free some "
+                    f"space and try again, or give them up with `umount`. {error}"
+                ) from None
 
     async def close(self) -> str | None:
         """Deliver what is pending. If some of it must wait for the next mount, say so."""

@@ -5,12 +5,13 @@ Each history ends with what a new client reads.
 
 import os
 import shutil
+from contextlib import contextmanager
 
 import pytest
 
 from tests.mounted.shared import fill, run, small_disk
 from tools.rig.logs import NO_SPACE
-from tools.rig.site import MIB, PROGRAM, digest_of, write_random
+from tools.rig.site import MIB, PROGRAM, digest_of, eventually, write_random
 
 SIZE_BYTES = 200_000
 
@@ -35,6 +36,15 @@ def back_up(directory):
     # A file may be renamed under it.
     run("sh", "-c", 'rsync -a --no-specials "$1/" "$2" || [ $? = 24 ]', "sh", directory, backup)
     return backup
+
+
+@contextmanager
+def away(directories):
+    for directory in directories:
+        directory.rename(f"{directory}.away")
+    yield
+    for directory in directories:
+        os.rename(f"{directory}.away", directory)
 
 
 def read_by_a_new_client(site, address):
@@ -93,17 +103,14 @@ def test_unsent_changes_outlast_another_clients_edits_and_gc(site, hosts):
     store(laptop, "both", "edited", "deleted")
     laptop.unmount()
 
-    for host in hosts[:3]:
-        host.rename(f"{host}.away")
-    laptop.mount()
-    for name in ("both", "edited", "new"):
-        with open(laptop.mountpoint / name, "ab") as file:
-            file.write(name.encode() * 30_000)
-    (laptop.mountpoint / "deleted").unlink()
-    digests = {path.name: digest_of(path) for path in laptop.mountpoint.iterdir()}
-    assert "not on the hosts yet" in laptop.unmount(expect=1).stderr
-    for host in hosts[:3]:
-        os.rename(f"{host}.away", host)
+    with away(hosts[:3]):
+        laptop.mount()
+        for name in ("both", "edited", "new"):
+            with open(laptop.mountpoint / name, "ab") as file:
+                file.write(name.encode() * 30_000)
+        (laptop.mountpoint / "deleted").unlink()
+        digests = {path.name: digest_of(path) for path in laptop.mountpoint.iterdir()}
+        assert "not on the hosts yet" in laptop.unmount(expect=1).stderr
 
     desktop = site.attach(hosts[0])
     desktop.mount()
@@ -147,6 +154,25 @@ def test_a_client_whose_disk_has_filled_says_so_and_delivers_what_it_accepted(si
         assert status["advice"][0]["by_hand"] == "free_client_disk"
         client.unmount()
     assert read_by_a_new_client(site, hosts[0]) == digests
+
+
+def test_unmount_is_refused_while_neither_the_hosts_nor_the_disk_take_the_changes(site, hosts):
+    site.expect(NO_SPACE)
+    site.expect_outage(*(host.name for host in hosts[:3]))
+    with small_disk(site.directory / "client1", 32 * MIB) as disk:
+        client = site.init(addresses=hosts)
+        client.mount()
+        with away(hosts[:3]):
+            eventually(lambda: client.status()["write_problem"])
+            (client.mountpoint / "made").touch()
+            filler = fill(disk)
+            for number in range(20):  # more than the database has room to spare for
+                os.setxattr(client.mountpoint / "made", f"user.{number}", os.urandom(2000))
+            assert "stays mounted" in client.unmount(expect=1).stderr
+            filler.unlink()
+            assert "wait in" in client.unmount(expect=1).stderr
+        client.run("gc")
+    assert list(read_by_a_new_client(site, hosts[0])) == ["made"]
 
 
 def test_logs_that_were_deleted_are_counted_and_mended(site, hosts):
