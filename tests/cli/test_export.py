@@ -121,6 +121,23 @@ def test_it_goes_on_past_damage_and_resumes(stored, tmp_path):
     assert (out / "tree/large").stat().st_ino == kept
 
 
+def test_a_user_who_is_not_root_gets_all_the_data_and_can_resume(stored, tmp_path):
+    client, out = attached(stored, *stored.hosts), tmp_path / "out"
+    client.program = ("setpriv", "--bounding-set=-all", "--inh-caps=-all", *client.program)
+    wanted = {path: each for path, each in stored.then.items() if path != "device"}
+    for _ in range(2):
+        done = client.run("export", out, "tree", "--snapshot", "then", expect=None)
+        assert done.returncode == ("device" in stored.then) == ("/tree/device: " in done.stderr)
+        found = describe(out)
+        assert {path: each[2:] for path, each in found.items()} == {
+            path: each[2:] for path, each in wanted.items()
+        }
+        if found["large"].owner != wanted["large"].owner:
+            assert stat.S_IMODE(found["large"].mode) == 0o755
+            assert "The owner of" in done.stderr
+        shutil.rmtree(out / "deep/er")  # from a directory that its owner may not write to
+
+
 def test_a_full_target_stops_it_and_a_large_file_is_continued(stored, tmp_path):
     client = attached(stored, *stored.hosts)
     with small_disk(tmp_path / "small", 2 * MIB + 8192) as out:

@@ -60,7 +60,7 @@ def figure(work: str, value: float, unit: str, limit: float | None = None) -> Ro
     return {"work": work, "ours": value, "unit": unit, "limit": limit}
 
 
-def operations(volume: Corefs, count: int) -> dict[str, Callable[[], float]]:
+def operations(volume: Corefs, count: int, calls: int = _CALLS) -> dict[str, Callable[[], float]]:
     """Trials that give the microseconds of an operation, on files that no cache has seen."""
     source = random.Random(count)
     unseen = iter(source.sample(range(count), min(FILE_COUNTS)))
@@ -86,10 +86,10 @@ def operations(volume: Corefs, count: int) -> dict[str, Callable[[], float]]:
     for parent in os.listdir(volume.path):
         os.stat(volume.path / parent)
     return {
-        "stat": partial(cost, look, _CALLS),
-        "open and read": partial(cost, read, _CALLS // 4),
-        "create": partial(cost, create, _CALLS),
-        "create and fsync": partial(cost, fsync, _CALLS // 10),
+        "stat": partial(cost, look, calls),
+        "open and read": partial(cost, read, calls // 4),
+        "create": partial(cost, create, calls),
+        "create and fsync": partial(cost, fsync, calls // 10),
     }
 
 

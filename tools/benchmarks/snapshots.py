@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from copy import copy
 from functools import partial
+from itertools import islice, product
 from pathlib import Path
 
 import trio
@@ -28,6 +29,7 @@ from tools.rig.site import Site
 
 _SNAPSHOTS = 100
 _CHANGES_BETWEEN = 5
+_RUNS, _CALLS = 51, 100  # short trials, so that a slow moment of the machine meets both sides
 _RESTORED_PIECES = 10 * 2**30 // scale.PIECE_BYTES
 
 
@@ -70,18 +72,19 @@ def _pause_ms(volume: Corefs, work: Callable[[], object]) -> float:
     return longest_s * 1000
 
 
-def _take_many(volume: Corefs, count: int) -> Iterator[Row]:
+def _take_many(volume: Corefs, plain: Corefs, count: int) -> Iterator[Row]:
+    """`plain` gets the same changes and commits, so that only the snapshots set them apart."""
     numbers = iter(random.Random(1).sample(range(count), _SNAPSHOTS * _CHANGES_BETWEEN))
     before_bytes, pauses_ms = _database_bytes(volume), []
     for turn in range(_SNAPSHOTS):
         take = partial(control.ask, volume.client.volume, commands.CreateSnapshot(str(turn)))
         pauses_ms.append(_pause_ms(volume, take))
-        for _ in range(_CHANGES_BETWEEN):
-            path = volume.path / scale.path_of(number := next(numbers))
+        for number, each in product(list(islice(numbers, _CHANGES_BETWEEN)), (volume, plain)):
+            path = each.path / scale.path_of(number)
             path.write_bytes(noise()[number : number + 100])
             Path(f"{path}-{turn}").write_bytes(b"new")
-    os.fsync(descriptor := os.open(volume.path, os.O_RDONLY))
-    os.close(descriptor)
+        for each in (volume, plain):
+            control.ask(each.client.volume, commands.Sync())
     growth = 100 * (_database_bytes(volume) / before_bytes - 1)
     files = f"{count:,} files"
     yield figure(f"pause for a snapshot, {files}, median", statistics.median(pauses_ms), "ms")
@@ -96,10 +99,13 @@ def _many(site: Site) -> Iterator[Row]:
     plain = _twin(site, volume)
     for each in (plain, volume):
         each.mount()
-    yield from _take_many(volume, count)
-    ours, theirs = scale.operations(volume, count), scale.operations(plain, count)
+    yield from _take_many(volume, plain, count)
+    for each in (plain, volume):
+        each.rest()
+        each.mount()
+    ours, theirs = (scale.operations(each, count, _CALLS) for each in (volume, plain))
     for name in ours:
-        cost, plain_cost = medians(ours[name], theirs[name], runs=7)
+        cost, plain_cost = medians(ours[name], theirs[name], runs=_RUNS)
         found = row(f"{name}, {_SNAPSHOTS} snapshots", "none", cost, plain_cost, "µs", None)
         yield found | {"limit": 1.2}
     plain.rest()
