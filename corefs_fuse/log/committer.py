@@ -243,7 +243,7 @@ class Committer:
                 damaged.append(link)
 
         await self._wait_for_logs(writer)
-        await self._hosts.ask(audit, 1)
+        await self._hosts.ask(audit, sum(link.answers for link in self._hosts.up()))
         await self._wait_for_logs(writer)
         return damaged
 

@@ -172,8 +172,12 @@ class Cutter:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
         cut = Cut(cut_id(self._origin, self.backlog.last_number), pack_steps(meta.take_steps()))
         meta.journal.add_cut(cut, meta.tree.take_before_images())
-        kept = needs + sorted(self.recorded if meta is self._meta else ())
-        meta.values.set(_SPOOLED, [self._spool.segments[each].entry() for each in kept])
+        kept = [self._spool.segments[each] for each in needs]
+        if meta is self._meta:
+            lost = self.lost_segments()  # a cut must not make them look delivered
+            kept += [each for each in self.spooled() if each.id in lost]
+            kept += [self._spool.segments[each] for each in sorted(self.recorded)]
+        meta.values.set(_SPOOLED, [each.entry() for each in kept])
         return cut, needs, dead
 
     def cut_into(self, successor: Metadata) -> None:

@@ -347,6 +347,21 @@ async def test_a_damaged_spool_file_is_never_uploaded_and_the_rest_is_delivered(
 
 
 @scripted
+async def test_a_spool_file_that_a_power_cut_took_is_missed_though_others_are_whole(stage):
+    process = await stage.init()
+    await save(stage, process, b"old", 3000)
+    await stage.only(stage.hosts, *stage.hosts[:3])
+    for name in (b"lost", b"whole"):
+        await stage.put(process, name, 3000)
+        process.volume.committer.cut()
+    await process.stop()
+    min(process.directory.main.spool.iterdir()).unlink()
+    copy_over(back_up(process.directory), process.directory)  # so that it is verified first
+    await stage.only(stage.hosts, *stage.hosts)
+    assert await stage.readable(await stage.mount(process.directory)) == [b"old"]
+
+
+@scripted
 async def test_a_full_client_disk_is_reported_and_stops_no_delivery(stage):
     process = await stage.init()
     await save(stage, process, b"a", 3000)
