@@ -259,6 +259,8 @@ class Setbacks(Workload):
             raise Violation(f"files were given up within the tolerance: {operator.deleted}")
         for path in operator.deleted:
             self.become(model.without(self.state, tuple(os.fsencode(path).split(b"/")[1:])))
+        if operator.commands.count("host replace") > 1:
+            self.client_backups = []  # former members that never heard of it could be their quorum
         if last.can_lose != last.code.n - last.code.k:
             raise Violation(f"healthy, and yet: {last}")
         if first.state != "healthy" or operator.commands:
