@@ -1,12 +1,14 @@
 """One seed: a code, hosts, a workload, faults or setbacks, then healing, all of it checked."""
 
 import math
+from unittest import mock
 
 import trio
 import trio.testing
 
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.upkeep import defragment
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.setbacks import SETBACKS, Setbacks
@@ -101,6 +103,7 @@ def simulate(seed, verbose=False, story=None):
     """
 
     async def play(world):
-        await Simulation(world).run(story)
+        with mock.patch.object(defragment, "_MIN_SAVING", 1):  # a seed makes few writes
+            await Simulation(world).run(story)
 
     return run_world(play, seed, verbose)
