@@ -18,7 +18,8 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.calls import Caller, Refusal
-from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory, OpenFile
+from corefs_fuse.vfs.contents import OpenFile
+from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
 
 log = logging.getLogger(__name__)
 

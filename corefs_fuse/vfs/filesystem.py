@@ -1,29 +1,16 @@
-"""The rules of POSIX over a volume. Permissions are the kernel's to check.
-
-Each operation waits for room first and then makes its whole change without waiting, so every cut
-holds a tree that existed.
-"""
+"""The rules of POSIX over a volume. Permissions are the kernel's to check."""
 
 import errno
 import stat
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import takewhile
 
-from backends.contract import Buffer
-from corefs_fuse import runtime
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.meta.extents import END_OF_FILE
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
-from corefs_fuse.store.chunks import MAX_RUN_BYTES
-from corefs_fuse.vfs.attributes import Attributes, drop_setgid
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
-from corefs_fuse.vfs.files import Files
-from corefs_fuse.vfs.reading import Reading, Stream
-from corefs_fuse.vfs.space import Admission, Usage
-from corefs_fuse.vfs.times import Clock, storable_ns
+from corefs_fuse.vfs.contents import Contents
+from corefs_fuse.vfs.inodes import new_inode
 
 NAME_MAX = 255
 RENAME_NOREPLACE = 1
@@ -31,16 +18,6 @@ RENAME_EXCHANGE = 2
 RENAME_WHITEOUT = 4
 
 _PAGE = 128
-# So many that files made without the lease seldom have to change their number in a merge.
-_NUMBERS_LEFT_TO_OTHERS = 2**18
-
-
-@dataclass(eq=False, slots=True)
-class OpenFile:
-    ino: int
-    born_ns: int
-    ctime_ns: int
-    stream: Stream = field(default_factory=Stream)
 
 
 @dataclass(eq=False, slots=True)
@@ -51,107 +28,8 @@ class OpenDirectory:
     end_cookie: int
 
 
-def new_inode(ino: int, mode: int, uid: int, gid: int) -> Inode:
-    now = runtime.now_ns()
-    return Inode(ino, mode, uid, gid, 2 if stat.S_ISDIR(mode) else 1, 0, 0, now, now, now, now)
-
-
-class Filesystem:
-    """One caller at a time uses an inode that it is given, and only until it next waits."""
-
-    def __init__(
-        self,
-        meta: Metadata,
-        files: Files,
-        reading: Reading,
-        admission: Admission,
-        committer: Committer,
-    ) -> None:
-        self._meta = meta
-        self._tree = meta.tree
-        self._files = files
-        self._reading = reading
-        self._admission = admission
-        self._committer = committer
-        self._attributes = Attributes(meta)
-        self._clock = Clock()
-        self._holds: dict[int, int] = {}
-        # If another client has written, taking the lease can give a held number to another file.
-        self._born_before_lease: dict[int, int] = {}
-        if self.awaits_lease:
-            self._tree.skip_numbers(_NUMBERS_LEFT_TO_OTHERS)
-        if committer.writable:
-            for ino in self._tree.orphans():
-                self._reap(ino)
-
-    @property
-    def sole_writer(self) -> bool:
-        """Whether the tree changes only through this process from now on."""
-        return self._committer.writer is not None
-
-    @property
-    def awaits_lease(self) -> bool:
-        """Taking the lease may yet bring another client's changes."""
-        return self._committer.started and not self.sole_writer
-
-    def usage(self) -> Usage:
-        return self._admission.usage()
-
-    def allocated_bytes(self, inode: Inode) -> int:
-        return self._files.allocated_bytes(inode)
-
-    def hold(self, ino: int) -> None:
-        """Keep an inode, even with no name left, until `let_go`."""
-        self._holds[ino] = self._holds.get(ino, 0) + 1
-        if self.awaits_lease:
-            self._born_before_lease[ino] = self.getattr(ino).born_ns
-        else:
-            self._born_before_lease.pop(ino, None)
-
-    def let_go(self, ino: int, count: int = 1) -> None:
-        left = self._holds.pop(ino, 0) - count
-        if left > 0:
-            self._holds[ino] = left
-            return
-        self._born_before_lease.pop(ino, None)
-        if self._committer.writable:
-            self._reap(ino)
-
-    def _reap(self, ino: int) -> None:
-        inode = self._tree.get(ino)
-        if inode and not inode.nlink and ino not in self._holds:
-            self._files.truncate(inode, 0)
-            self._tree.delete(ino)
-
-    def getattr(self, ino: int) -> Inode:
-        if inode := self._tree.get(ino):
-            return inode
-        raise Refusal(errno.ESTALE)
-
-    @staticmethod
-    def cacheable(inode: Inode) -> bool:
-        """Whether an inode changes only through calls on this object. Snapshots come and go."""
-        return inode.ino != SNAPSHOTS_INO and inode.parent != SNAPSHOTS_INO
-
-    def _changeable(self, ino: int) -> Inode:
-        if self._meta.damage:
-            raise self._meta.damage
-        if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.writable:
-            raise Refusal(errno.EROFS)
-        inode = self.getattr(ino)
-        if self._born_before_lease.get(ino, inode.born_ns) != inode.born_ns:
-            raise Refusal(errno.ESTALE)
-        return inode
-
-    async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:
-        if not self._admission.try_admit(size_bytes):
-            self._changeable(ino)
-            await self._admission.admit(size_bytes)
-        return self._changeable(ino)
-
-    def _touch(self, inode: Inode, modified: bool = False) -> None:
-        self._clock.stamp(inode, modified)
-        self._tree.save(inode)
+class Filesystem(Contents):
+    """Adds directories, and with that has all the calls."""
 
     def _find(self, parent: Inode, name: bytes) -> Inode | None:
         if not stat.S_ISDIR(parent.mode):
@@ -313,99 +191,3 @@ class Filesystem:
         if flags & RENAME_WHITEOUT:  # overlayfs takes the device 0:0 for a deleted file
             whiteout = new_inode(self._tree.new_number(), stat.S_IFCHR, caller.uid, caller.gid)
             self._attach_new(source, name, whiteout)
-
-    def setattr(
-        self,
-        ino: int,
-        caller: Caller = SUPERUSER,
-        *,
-        mode: int | None = None,
-        uid: int | None = None,
-        gid: int | None = None,
-        size: int | None = None,
-        atime_ns: int | None = None,
-        mtime_ns: int | None = None,
-    ) -> Inode:
-        inode = self._changeable(ino)
-        if size is not None:
-            if not stat.S_ISREG(inode.mode):
-                raise Refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
-            self._files.truncate(inode, size)
-        self._touch(inode, modified=size is not None)
-        if mode is not None:
-            self._attributes.chmod(inode, mode)
-        # Before a write the kernel has us drop set-id bits, but it overlooks set-group-id on a file
-        # that the group cannot run. Its call then names nothing to change.
-        only_times = size is None and (atime_ns, mtime_ns) != (None, None)
-        if not (only_times or stat.S_ISDIR(inode.mode) or inode.mode & stat.S_IXGRP):
-            drop_setgid(inode, caller)
-        inode.uid = inode.uid if uid is None else uid
-        inode.gid = inode.gid if gid is None else gid
-        inode.atime_ns = inode.atime_ns if atime_ns is None else storable_ns(atime_ns)
-        inode.mtime_ns = inode.mtime_ns if mtime_ns is None else storable_ns(mtime_ns)
-        return inode
-
-    def empty(self, ino: int, caller: Caller) -> None:
-        """Truncate on opening. Unless root does it, the file loses its set-id bits."""
-        inode = self.setattr(ino, caller, size=0)
-        if caller.uid:
-            inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
-
-    def getxattr(self, ino: int, name: bytes) -> bytes:
-        return self._attributes.get(ino, name)
-
-    def listxattr(self, ino: int, uid: int = 0) -> list[bytes]:
-        return self._attributes.names(ino, uid)
-
-    async def setxattr(
-        self, ino: int, name: bytes, value: bytes, caller: Caller = SUPERUSER
-    ) -> None:
-        inode = await self._room_for(ino, len(value))
-        self._attributes.set(inode, name, value, caller)
-        self._touch(inode)
-
-    def removexattr(self, ino: int, name: bytes) -> None:
-        inode = self._changeable(ino)
-        self._attributes.remove(inode, name)
-        self._touch(inode)
-
-    def open(self, ino: int, for_writing: bool) -> OpenFile:
-        inode = self._changeable(ino) if for_writing else self.getattr(ino)
-        self.hold(ino)
-        return OpenFile(ino, inode.born_ns, inode.ctime_ns)
-
-    def note_change(self, file: OpenFile) -> bool:
-        """Tell whether a file changed since it was opened, or since the last call."""
-        inode, before_ns = self._tree.get(file.ino), file.ctime_ns
-        file.ctime_ns = inode.ctime_ns if inode else before_ns
-        return file.ctime_ns != before_ns
-
-    def release(self, file: OpenFile) -> None:
-        self.let_go(file.ino)
-
-    async def read(self, file: OpenFile, start: int, length: int) -> Buffer:
-        inode = self.getattr(file.ino)
-        if inode.born_ns != file.born_ns:  # a follower saw a record that was never committed
-            raise Refusal(errno.ESTALE)
-        end = min(start + length, inode.size)
-        if start >= end:
-            return b""
-        return await self._reading.read(file.ino, start, end, file.stream)
-
-    async def write(self, file: OpenFile, start: int, data: bytes) -> int:
-        """Return how many bytes were taken: all, up to `MAX_RUN_BYTES`."""
-        data = data[:MAX_RUN_BYTES]
-        if start + len(data) > END_OF_FILE:
-            raise Refusal(errno.EFBIG)
-        inode = await self._room_for(file.ino, len(data))
-        if inode.born_ns != file.born_ns:
-            raise Refusal(errno.ESTALE)
-        if data:
-            self._files.write(inode, start, data)
-            self._touch(inode, modified=True)
-        return len(data)
-
-    async def fsync(self) -> None:
-        """Commit everything: there is one log, and it never skips a change."""
-        if self._committer.started:
-            await self._committer.sync()

@@ -21,7 +21,7 @@ from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
 from corefs_fuse.store.link import CONNECT_S, Connect, visit
 from corefs_fuse.store.members import Member, Membership
-from corefs_fuse.vfs.filesystem import new_inode
+from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.volume import keyfile
 from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
 from corefs_fuse.volume.locating import Places, latest_at, members_ahead, moved_members

@@ -10,7 +10,8 @@ from pathlib import Path
 import pytest
 
 from corefs_fuse import runtime
-from corefs_fuse.vfs.filesystem import RENAME_NOREPLACE, RENAME_WHITEOUT, new_inode
+from corefs_fuse.vfs.filesystem import RENAME_NOREPLACE, RENAME_WHITEOUT
+from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.vfs.times import Clock
 from tests.mounted.shared import assert_clean, fresh, module_site, rename_with, run, sync
 from tools.rig.site import MIB

@@ -1,0 +1,123 @@
+"""The rules of POSIX for what one inode holds: its attributes and its data."""
+
+import errno
+import stat
+from dataclasses import dataclass, field
+
+from backends.contract import Buffer
+from corefs_fuse.meta.extents import END_OF_FILE
+from corefs_fuse.meta.tree import Inode
+from corefs_fuse.store.chunks import MAX_RUN_BYTES
+from corefs_fuse.vfs.attributes import drop_setgid
+from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
+from corefs_fuse.vfs.inodes import Inodes
+from corefs_fuse.vfs.reading import Stream
+from corefs_fuse.vfs.times import storable_ns
+
+
+@dataclass(eq=False, slots=True)
+class OpenFile:
+    ino: int
+    born_ns: int
+    ctime_ns: int
+    stream: Stream = field(default_factory=Stream)
+
+
+class Contents(Inodes):
+    """The calls that need no name."""
+
+    def setattr(
+        self,
+        ino: int,
+        caller: Caller = SUPERUSER,
+        *,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        size: int | None = None,
+        atime_ns: int | None = None,
+        mtime_ns: int | None = None,
+    ) -> Inode:
+        inode = self._changeable(ino)
+        if size is not None:
+            if not stat.S_ISREG(inode.mode):
+                raise Refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
+            self._files.truncate(inode, size)
+        self._touch(inode, modified=size is not None)
+        if mode is not None:
+            self._attributes.chmod(inode, mode)
+        # Before a write the kernel has us drop set-id bits, but it overlooks set-group-id on a file
+        # that the group cannot run. Its call then names nothing to change.
+        only_times = size is None and (atime_ns, mtime_ns) != (None, None)
+        if not (only_times or stat.S_ISDIR(inode.mode) or inode.mode & stat.S_IXGRP):
+            drop_setgid(inode, caller)
+        inode.uid = inode.uid if uid is None else uid
+        inode.gid = inode.gid if gid is None else gid
+        inode.atime_ns = inode.atime_ns if atime_ns is None else storable_ns(atime_ns)
+        inode.mtime_ns = inode.mtime_ns if mtime_ns is None else storable_ns(mtime_ns)
+        return inode
+
+    def empty(self, ino: int, caller: Caller) -> None:
+        """Truncate on opening. Unless root does it, the file loses its set-id bits."""
+        inode = self.setattr(ino, caller, size=0)
+        if caller.uid:
+            inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
+
+    def getxattr(self, ino: int, name: bytes) -> bytes:
+        return self._attributes.get(ino, name)
+
+    def listxattr(self, ino: int, uid: int = 0) -> list[bytes]:
+        return self._attributes.names(ino, uid)
+
+    async def setxattr(
+        self, ino: int, name: bytes, value: bytes, caller: Caller = SUPERUSER
+    ) -> None:
+        inode = await self._room_for(ino, len(value))
+        self._attributes.set(inode, name, value, caller)
+        self._touch(inode)
+
+    def removexattr(self, ino: int, name: bytes) -> None:
+        inode = self._changeable(ino)
+        self._attributes.remove(inode, name)
+        self._touch(inode)
+
+    def open(self, ino: int, for_writing: bool) -> OpenFile:
+        inode = self._changeable(ino) if for_writing else self.getattr(ino)
+        self.hold(ino)
+        return OpenFile(ino, inode.born_ns, inode.ctime_ns)
+
+    def note_change(self, file: OpenFile) -> bool:
+        """Tell whether a file changed since it was opened, or since the last call."""
+        inode, before_ns = self._tree.get(file.ino), file.ctime_ns
+        file.ctime_ns = inode.ctime_ns if inode else before_ns
+        return file.ctime_ns != before_ns
+
+    def release(self, file: OpenFile) -> None:
+        self.let_go(file.ino)
+
+    async def read(self, file: OpenFile, start: int, length: int) -> Buffer:
+        inode = self.getattr(file.ino)
+        if inode.born_ns != file.born_ns:  # a follower saw a record that was never committed
+            raise Refusal(errno.ESTALE)
+        end = min(start + length, inode.size)
+        if start >= end:
+            return b""
+        return await self._reading.read(file.ino, start, end, file.stream)
+
+    async def write(self, file: OpenFile, start: int, data: bytes) -> int:
+        """Return how many bytes were taken: all, up to `MAX_RUN_BYTES`."""
+        data = data[:MAX_RUN_BYTES]
+        if start + len(data) > END_OF_FILE:
+            raise Refusal(errno.EFBIG)
+        inode = await self._room_for(file.ino, len(data))
+        if inode.born_ns != file.born_ns:
+            raise Refusal(errno.ESTALE)
+        if data:
+            self._files.write(inode, start, data)
+            self._touch(inode, modified=True)
+        return len(data)
+
+    async def fsync(self) -> None:
+        """Commit everything: there is one log, and it never skips a change."""
+        if self._committer.started:
+            await self._committer.sync()

@@ -1,0 +1,126 @@
+"""The life of inodes, and what every change to one goes through.
+
+Each operation waits for room first and then makes its whole change without waiting, so every cut
+holds a tree that existed.
+"""
+
+import errno
+import stat
+
+from corefs_fuse import runtime
+from corefs_fuse.log.committer import Committer
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.schema import SNAPSHOTS_INO, TREE_SPAN
+from corefs_fuse.meta.tree import Inode
+from corefs_fuse.vfs.attributes import Attributes
+from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.vfs.files import Files
+from corefs_fuse.vfs.reading import Reading
+from corefs_fuse.vfs.space import Admission, Usage
+from corefs_fuse.vfs.times import Clock
+
+# So many that files made without the lease seldom have to change their number in a merge.
+_NUMBERS_LEFT_TO_OTHERS = 2**18
+
+
+def new_inode(ino: int, mode: int, uid: int, gid: int) -> Inode:
+    now = runtime.now_ns()
+    return Inode(ino, mode, uid, gid, 2 if stat.S_ISDIR(mode) else 1, 0, 0, now, now, now, now)
+
+
+class Inodes:
+    """One caller at a time uses an inode that it is given, and only until it next waits."""
+
+    def __init__(
+        self,
+        meta: Metadata,
+        files: Files,
+        reading: Reading,
+        admission: Admission,
+        committer: Committer,
+    ) -> None:
+        self._meta = meta
+        self._tree = meta.tree
+        self._files = files
+        self._reading = reading
+        self._admission = admission
+        self._committer = committer
+        self._attributes = Attributes(meta)
+        self._clock = Clock()
+        self._holds: dict[int, int] = {}
+        # If another client has written, taking the lease can give a held number to another file.
+        self._born_before_lease: dict[int, int] = {}
+        if self.awaits_lease:
+            self._tree.skip_numbers(_NUMBERS_LEFT_TO_OTHERS)
+        if committer.writable:
+            for ino in self._tree.orphans():
+                self._reap(ino)
+
+    @property
+    def sole_writer(self) -> bool:
+        """Whether the tree changes only through this process from now on."""
+        return self._committer.writer is not None
+
+    @property
+    def awaits_lease(self) -> bool:
+        """Taking the lease may yet bring another client's changes."""
+        return self._committer.started and not self.sole_writer
+
+    def usage(self) -> Usage:
+        return self._admission.usage()
+
+    def allocated_bytes(self, inode: Inode) -> int:
+        return self._files.allocated_bytes(inode)
+
+    def hold(self, ino: int) -> None:
+        """Keep an inode, even with no name left, until `let_go`."""
+        self._holds[ino] = self._holds.get(ino, 0) + 1
+        if self.awaits_lease:
+            self._born_before_lease[ino] = self.getattr(ino).born_ns
+        else:
+            self._born_before_lease.pop(ino, None)
+
+    def let_go(self, ino: int, count: int = 1) -> None:
+        left = self._holds.pop(ino, 0) - count
+        if left > 0:
+            self._holds[ino] = left
+            return
+        self._born_before_lease.pop(ino, None)
+        if self._committer.writable:
+            self._reap(ino)
+
+    def _reap(self, ino: int) -> None:
+        inode = self._tree.get(ino)
+        if inode and not inode.nlink and ino not in self._holds:
+            self._files.truncate(inode, 0)
+            self._tree.delete(ino)
+
+    def getattr(self, ino: int) -> Inode:
+        if inode := self._tree.get(ino):
+            return inode
+        raise Refusal(errno.ESTALE)
+
+    @staticmethod
+    def cacheable(inode: Inode) -> bool:
+        """Whether an inode changes only through calls on this object. Snapshots come and go."""
+        return inode.ino != SNAPSHOTS_INO and inode.parent != SNAPSHOTS_INO
+
+    def _changeable(self, ino: int) -> Inode:
+        if self._meta.damage:
+            raise self._meta.damage
+        if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.writable:
+            raise Refusal(errno.EROFS)
+        inode = self.getattr(ino)
+        if self._born_before_lease.get(ino, inode.born_ns) != inode.born_ns:
+            raise Refusal(errno.ESTALE)
+        return inode
+
+    async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:
+        if not self._admission.try_admit(size_bytes):
+            self._changeable(ino)
+            await self._admission.admit(size_bytes)
+        return self._changeable(ino)
+
+    def _touch(self, inode: Inode, modified: bool = False) -> None:
+        self._clock.stamp(inode, modified)
+        self._tree.save(inode)
