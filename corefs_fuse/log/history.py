@@ -199,6 +199,9 @@ class History:
         if stretch.membership and stretch.membership != self._hosts.membership:
             self._hosts.set_membership(stretch.membership)
             await self._hosts.wait_for_logins(stretch.membership.code.k)
+        restored = not self.trusted
+        if self._meta.journal.cuts() or self.owed_bytes:
+            await self._verify()  # the merge reads our tables
         with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as rebuilt:
             await self.restore(stretch, rebuilt)
             if self.leading:
@@ -214,7 +217,7 @@ class History:
                     self._keys,
                     self._cutter,
                     copy_run,
-                    restored=not self.trusted,
+                    restored=restored,
                 )
             except OSError as error:
                 raise disk_full(rebuilt) from error
@@ -254,19 +257,22 @@ class History:
         Files of different ages can make a database that SQLite finds nothing wrong with. If the
         checkpoint cannot be read now, the tables are only held to each other, and stay untrusted.
         """
-        meta = self._meta
         async with self.lock:
-            if self.trusted or not self.head or not self._cutter.cut():
-                return
-            cuts = meta.journal.cuts()
-            with meta.frozen() as state:
-                try:
-                    sound = await self._matches(state, await self._own_stretch(self.head), cuts)
-                    self.trusted = sound
-                except (Unavailable, NoSpace):
-                    sound = not await runtime.compute(lambda: audit.faults(state))
-                if not (sound and await runtime.compute(lambda: audit.sound_structure(state))):
-                    raise meta.condemn("its files are of different ages")
+            await self._verify()
+
+    async def _verify(self) -> None:
+        meta = self._meta
+        if self.trusted or not self.head or not self._cutter.cut():
+            return
+        cuts = meta.journal.cuts()
+        with meta.frozen() as state:
+            try:
+                sound = await self._matches(state, await self._own_stretch(self.head), cuts)
+                self.trusted = sound
+            except (Unavailable, NoSpace):
+                sound = not await runtime.compute(lambda: audit.faults(state))
+            if not (sound and await runtime.compute(lambda: audit.sound_structure(state))):
+                raise meta.condemn("its files are of different ages")
 
     async def _matches(self, state: Frozen, stretch: Stretch, cuts: list[Cut]) -> bool:
         if {cut.id for cut in cuts}.intersection(stretch.cuts_in_order()):
@@ -274,6 +280,10 @@ class History:
         with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as expected:
             await self.restore(stretch, expected)
             for cut in cuts:
+                # The log may be older than the state that the cuts were made on.
+                before = self._meta.journal.before_images(cut.id)
+                if before and not expected.tree.has_inodes(before):
+                    return False
                 for step in unpack_steps(cut.packed_steps):
                     expected.replay(step)
             if not expected.save():

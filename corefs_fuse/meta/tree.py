@@ -78,6 +78,15 @@ class Tree:
         self._first_new = self._next_number
         return images
 
+    def has_inodes(self, images: BeforeImages) -> bool:
+        """Whether the database has the inodes that a cut changed, just as they were before it."""
+        sql = "SELECT * FROM inode WHERE ino = ?"
+        return all(
+            self._db.query(sql, ino) == [tuple(row)]
+            for ino, row in images.inodes.items()
+            if row and ino < TREE_SPAN
+        )
+
     def _keep_before_image(self, ino: int) -> None:
         if ino not in self._inodes_before:
             sql = "SELECT * FROM inode WHERE ino = ?"

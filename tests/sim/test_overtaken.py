@@ -11,6 +11,7 @@ from corefs_fuse.meta import audit
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.vfs.calls import Refusal
 from tests.sim import model
+from tests.sim.backups import back_up, copy_over
 from tests.sim.stage import Stage, scripted
 from tests.sim.world import run_world
 
@@ -103,6 +104,40 @@ async def test_changes_that_conflict_become_files_beside_the_other_clients(stage
         b"kept",
         b"made",
     ]
+
+
+@pytest.mark.parametrize("checkpoint", [False, True], ids=["can be checked", "cannot"])
+def test_a_database_of_mixed_ages_overwrites_nothing_in_a_merge(checkpoint):
+    async def play(world):
+        stage = Stage(world)
+        laptop = await stage.init(gc_delay_s=0)
+        await stage.put(laptop, b"f", 1500)
+        await laptop.volume.trimmer.write_checkpoint()
+        await stage.unmount(laptop)
+        monday = back_up(laptop.directory)
+        laptop = await stage.mount(laptop.directory)
+        await write(laptop, b"f", b"t" * 1500, 1500)
+        stage.contents[b"f"] += b"t" * 1500
+        await stage.unmount(laptop)
+        cut_off(stage, "first")
+        laptop = await stage.mount(laptop.directory)
+        await laptop.fs.rename(ROOT_INO, b"f", ROOT_INO, b"g")
+        await laptop.fs.rename(ROOT_INO, b"g", ROOT_INO, b"f")
+        laptop.volume.committer.cut()
+        crashed = laptop.image()
+        await laptop.stop()
+        desktop = await stage.attach(stage.hosts[0])
+        await stage.put(desktop, b"theirs", 10)
+        if checkpoint:
+            await desktop.volume.trimmer.write_checkpoint()
+            await desktop.upkeep.gc(at_once=True)
+        await stage.unmount(desktop)
+        cut_off(stage, "first", 0)
+        copy_over(monday, crashed)  # The inode of f is now the latest, and its extents Monday's.
+        laptop = await stage.mount(crashed)
+        assert await stage.readable(laptop, but=CONFLICTS_NAME) == [b"f", b"theirs"]
+
+    run_world(play)
 
 
 @pytest.mark.parametrize("same_number", [False, True])
