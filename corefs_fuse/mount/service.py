@@ -123,9 +123,11 @@ class Service:
         report = await self.upkeep.repair()
         if member.id in hosts.links:
             causes = " ".join(filter(None, [*change.warnings, *report.problems, report.waiting]))
+            if self.upkeep.recoder.left_bytes():
+                causes += " Data with an older code may need it, until `corefs recode` is done."
             raise CorefsError(
                 f"{member.name} is draining, but cannot leave yet. "
-                f"{causes or 'See `corefs status`.'} Repair will finish the work."
+                f"{causes.strip() or 'See `corefs status`.'} Repair will finish the work."
             )
         return DrainReport(change.name, change.url, change.warnings, report)
 

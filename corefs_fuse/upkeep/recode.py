@@ -79,7 +79,8 @@ class Recoder:
         """The groups with another code, the least protected first."""
         return [each for each in self._policy.assess_all() if each[1].layout.code != code]
 
-    def _left_bytes(self) -> int:
+    def left_bytes(self) -> int:
+        """The stored data whose code is not the volume's."""
         return bytes_by_code(self._outside(self._hosts.membership.code)).total()
 
     def _spare_bytes(self, code: CodeSpec) -> float:
@@ -128,13 +129,13 @@ class Recoder:
         """Raise if the hosts cannot take the code that is asked for. Else let the data follow."""
         code = current = self._hosts.membership.code
         matches = (name or code.name, n or code.n, k or code.k) == (code.name, code.n, code.k)
-        resumes = matches and (self._left_bytes() or (name, n, k) == (None, None, None))
+        resumes = matches and (self.left_bytes() or (name, n, k) == (None, None, None))
         if not resumes or 0 in (n, k):
             try:
                 code = choose_next(current, len(self._takers()), name, n, k)
             except CodeError as error:
                 raise CorefsError(f"{error}.{self._absent()}") from None
-        moves = not new_data_only and (code != current or bool(self._left_bytes()))
+        moves = not new_data_only and (code != current or bool(self.left_bytes()))
         if moves or code != current:
             self._require_takers(code)
             self._require_quorum(code)
@@ -155,7 +156,7 @@ class Recoder:
         await self._hosts.retry(len(self._hosts.links))
         previous, old_format = self._hosts.membership.code, self._meta.format
         warnings = await self._members.set_code(lambda: self._decide(name, n, k, new_data_only))
-        code, left_bytes = self._hosts.membership.code, self._left_bytes()
+        code, left_bytes = self._hosts.membership.code, self.left_bytes()
         if self._meta.format > old_format:
             warnings.append(FORMAT_RAISED)
         if absent := self._absent():
@@ -188,7 +189,7 @@ class Recoder:
         """Return once all that can be read has been moved, or moving was called off."""
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
-        before_bytes = self._left_bytes()
+        before_bytes = self.left_bytes()
         async with self._moving:
             # Whatever was being stored with the old code is in the catalog after this.
             async with self._trimming, self._collecting:
@@ -198,7 +199,7 @@ class Recoder:
                 while self._meta.values.get(RECODE_DUE) and await self._round(unreadable, progress):
                     pass
             waiting_bytes = await self._collect(sweep=True)
-            if not (left_bytes := self._left_bytes()) and self._meta.values.get(RECODE_DUE):
+            if not (left_bytes := self.left_bytes()) and self._meta.values.get(RECODE_DUE):
                 self._meta.values.set(RECODE_DUE, False)
                 await self._committer.sync()
                 log.info("all data has the code %s", self._hosts.membership.code)
@@ -238,7 +239,7 @@ class Recoder:
         if not (picked := self._pick(unreadable)):
             return False
         self._require_takers(code)
-        progress.total_bytes = progress.done_bytes + self._left_bytes()
+        progress.total_bytes = progress.done_bytes + self.left_bytes()
         await self._make_room(sum(live.stored_bytes for runs in picked.values() for live in runs))
         # The log points at the checkpoint's segments, so only a new checkpoint can replace them.
         of_checkpoint = {

@@ -50,6 +50,17 @@ def test_impossible_requests(tmp_path, words, message):
     assert not (tmp_path / "volume").exists()
 
 
+def test_clay_is_mentioned_where_it_gives_a_third_more_room(tmp_path):
+    def said(name, count, *options):
+        hosts = [tmp_path / f"{name}-{number}" for number in range(count)]
+        return corefs("init", tmp_path / name, *hosts, *options).stdout
+
+    assert "Clay" not in said("five", 5)
+    assert "Clay (6,4) would give 33% more room" in said("six", 6)
+    chosen = said("chosen", 6, "--code", "clay")
+    assert "format 2" in chosen and "would give" not in chosen
+
+
 def test_a_host_given_twice(rig, init, tmp_path):
     assert "is given twice" in refusal(*init, rig.addresses[0] + "/")
     assert "same directory as another host" in refusal(*init, rig.hosts[0].sftp_address)

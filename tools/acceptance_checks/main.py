@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import click
 
-from tools.acceptance_checks import hosts, repair, spine, wear
+from tools.acceptance_checks import hosts, recode, repair, spine, wear
 from tools.acceptance_checks.figures import Figures
 from tools.rig.site import Site
 
@@ -20,7 +20,7 @@ Check = Callable[[Site], Figures]
 _ALL: list[Check] = [
     *(spine.spine, spine.interrupted, spine.degraded_reads),
     *(repair.lazy_repair, repair.dropouts, repair.traffic_ia, repair.traffic_pm),
-    *(repair.traffic_clay, repair.scrub),
+    *(repair.traffic_clay, repair.scrub, recode.recode),
     *(hosts.frozen_host, hosts.late_host, hosts.outage, hosts.cold_mount),
     *(hosts.sftp_only, hosts.long_link),
     *(wear.overwrites, wear.rekeys, wear.quick_commands),
