@@ -216,6 +216,10 @@ class Committer:
         lacking = self.writer.lacking(self.writer.committed_seq)
         return [link for link in self._hosts.up() if link not in lacking]
 
+    def forked(self) -> list[Link]:
+        """Hosts that have committed changes which the volume has lost."""
+        return self.writer.forked() if self.writer else self._history.forked
+
     def losses(self, link: Link) -> int:
         """How often a host was found to have lost log files. Its blocks are then in doubt too."""
         return self.writer.losses(link) if self.writer else 0

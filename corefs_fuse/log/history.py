@@ -60,6 +60,7 @@ class History:
         self._spool = spool
         self._cutter = cutter
         self._whole: list[Link] = []
+        self.forked: list[Link] = []  # the hosts that had commits which this log lacks
 
     def append(self, record: Record, has_cuts: bool) -> None:
         self._meta.journal.add_record(record.seq, record.id, record.frame)
@@ -120,12 +121,16 @@ class History:
 
     async def _measure(self, copies: list[LogCopy], deep: bool) -> None:
         held: dict[Link, int] = {}
+        forked: list[Link] = []
 
         async def measure(copy: LogCopy) -> None:
             with suppress(HostError):
                 held[copy.link] = (await self.copies.coverage(copy, deep)).last_seq
+                if await self.copies.is_fork(copy):
+                    forked.append(copy.link)
 
         await runtime.run_all(measure, copies)
+        self.forked = forked
         # The last records may be this client's own, and never have arrived.
         owed_seq, first_seq = self._meta.values.get(OWED_SEQ), self._meta.journal.first_seq()
         needed_seq = owed_seq - 1 if owed_seq else self.head.seq if self.head else 0
@@ -174,7 +179,7 @@ class History:
         own_ballots = {each.ballot for each in [self.head, *with_ours]}
         other_writer = any(each.ballot not in own_ballots for each in records)
         if other_writer and len(ours) < len(waiting) and self._cutter.has_unrecorded_data():
-            return False  # invariant 9
+            return False  # Invariant 9: their segments need new ids
         for record in records:
             apply_record(self._keys, meta, record, set(ours))
         meta.journal.drop_first_cuts(len(ours))
@@ -243,7 +248,7 @@ class History:
         await restore(stretch, into, self._hosts, self._keys)
 
     async def salvage(self) -> None:
-        """Keep what can be kept of changes whose data the spool has lost."""
+        """Go back to the last record, as the spool has lost data that later cuts need."""
         async with self.lock:
             assert self.head
             try:

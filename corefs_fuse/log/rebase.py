@@ -77,6 +77,8 @@ def rebase(
     data_lost = not all(map(theirs.catalog.get, cutter.lost_segments()))
     if not undelivered.cuts:
         return []
+    if data_lost and cutter.told != "kept" and not undelivered.once_committed:
+        return ["The spool has lost data that was not yet synced, so the last changes are undone."]
     changes, changed_members = Changes(), False
     for cut in undelivered.cuts:
         steps = unpack_steps(cut.packed_steps)

@@ -137,6 +137,7 @@ class Rebuilder:
         for number, index in enumerate(indexes):
             strips = solved[:, number * r : (number + 1) * r]
             blocks.append(frame_block(self.volume_id, ref.id, ref.length, ref.shape, index, strips))
+            # Invariant 4: a block is replaced only by the bytes that its digest demands.
             if not ref.accepts(index, digest_of(blocks[-1])):
                 return None
         return blocks

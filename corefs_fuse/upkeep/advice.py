@@ -104,7 +104,13 @@ def _on_hosts(findings: Findings) -> Iterator[Advice]:
             yield Advice(text, _command(findings, "host check", name))
             if not failed:
                 continue
-        if link in findings.faults:
+        if link in findings.forked:
+            text = (
+                f"{name} has changes that the other hosts lost when they were restored. To save "
+                "them, attach and export from such hosts alone. To give them up, delete its "
+                "directory `log` and repair, or"
+            )
+        elif link in findings.faults:
             text = f"Mend {name} or free space on it, and repair. If that cannot be done,"
         else:
             text = f"Bring {name} back. If it is gone for good,"

@@ -230,6 +230,7 @@ class Collector:
         """Status and repair pass over dead segments, so the hosts' state must not need them."""
         if self._unused:
             await self._committer.sync()
+        # Invariant 5: new extents only ever go on new segments, or on runs that are in use.
         for segment in filterfalse(self._meta.extents.uses, sorted(self._unused)):
             self._meta.catalog.mark_dead(segment, runtime.now_s())
         self._unused = set()

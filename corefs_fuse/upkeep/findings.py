@@ -52,6 +52,7 @@ class Findings:
     writable: list[Link]  # those that answer, but for any known to take nothing
     whole_logs: list[Link]  # of those that answer
     faults: dict[Link, str]  # what is wrong with a host that answers
+    forked: list[Link]  # those with committed changes that the volume has lost
     not_reusable: list[Link]  # members that cannot start afresh at their own address
     listed_s: float | None
 
@@ -145,6 +146,8 @@ class Inspector:
         return "slow" if link.slow else "up"
 
     def _write_fault(self, link: Link) -> str | None:
+        if link in self._committer.forked():
+            return "it has committed changes that the other hosts have lost"
         refused_log = link not in self._committer.whole_logs() and self._refusals.log.cause(link)
         return self._surveyor.unwritable.get(link) or refused_log or None
 
@@ -210,6 +213,7 @@ class Inspector:
             writable=writable,
             whole_logs=[link for link in self._committer.whole_logs() if link in answering],
             faults={link: fault for link in answering if (fault := self._fault(link, outlook))},
+            forked=[link for link in committer.forked() if link in answering],
             not_reusable=[link for link in links if not self._reusable(link)],
             listed_s=self._lister.listed_s(readable),
             groups=groups,

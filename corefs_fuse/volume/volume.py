@@ -232,8 +232,6 @@ class Volume:
         if self.cutter.lost_segments():
             if not self.certain:
                 raise self.hosts.shortage(membership.read_quorum, "Recovering from a power cut")
-            if self.cutter.told != "kept":
-                raise _StartAfresh("The spool has lost data that was not yet synced")
             await self.history.salvage()
 
     async def _record_outages(self) -> None:
