@@ -40,7 +40,7 @@ def check_whole(volume, machines):
     """Each segment has its n sound blocks on n members, and the members have nothing else."""
     left = {
         (link.url, name): content
-        for link in volume.hosts.links.values()
+        for link in volume.hosts.up()  # a volume with spares is healthy without one that failed
         for name, content in machines[link.url].files.items()
         if name.startswith("blocks/")
     }
