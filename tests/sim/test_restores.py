@@ -272,6 +272,7 @@ def test_a_log_with_commits_that_the_others_lost_is_not_overwritten(idle_mounts)
         await trio.sleep(30)
         assert said(stage, "has committed changes that the other hosts have lost") >= 3
         await desktop.upkeep.gc(at_once=True)
+        assert "attach and export" in (await desktop.upkeep.status()).advice[0].text
         await desktop.stop()
         assert await seen_from(stage, *stage.hosts[4:]) == [b"a", b"b"]
 
