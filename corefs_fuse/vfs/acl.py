@@ -57,6 +57,11 @@ class Acl(NamedTuple):
             each.permissions << shifts[each.tag] for each in self.entries if each.tag in shifts
         )
 
+    @property
+    def group_bits(self) -> int:
+        """What the file's group may do before the mask, as bits of a mode."""
+        return next(each.permissions for each in self.entries if each.tag == _GROUP) << 3
+
     def with_mode(self, mode: int) -> "Acl":
         shifts = self._shifts()
         return Acl(

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.tree import Inode
+from corefs_fuse.vfs.acl import ACCESS, DEFAULT, Acl
 
 Xattrs = dict[bytes, bytes]
 
@@ -68,6 +69,10 @@ class Target:
             self._staging = self.enter(self.top, self._staging_name)
         except OSError as error:
             raise CorefsError(f"{path} cannot be written to: {error.strerror}.") from None
+        # If it was there already, its owner could swap a staged file for a link.
+        with suppress(OSError):  # some filesystems have no owners
+            os.chown(self._staging, os.geteuid(), -1)
+            os.chmod(self._staging, 0o700)
 
     @staticmethod
     def _open_up(directory: int) -> None:
@@ -148,6 +153,9 @@ class Target:
         except OSError:
             self.lacks["owner"] += 1
             mode &= ~_SET_ID  # it would run as the wrong user
+        for name in (ACCESS, DEFAULT):  # the target's directories may have handed lists down
+            with suppress(OSError):
+                os.removexattr(path, name, follow_symlinks=follow)
         refused = False
         # An access control list sets the mode too, and a read-only file takes no more attributes.
         for name in sorted(xattrs, key=lambda each: each.startswith(b"system.")):
@@ -155,6 +163,8 @@ class Target:
                 os.setxattr(path, name, xattrs[name], follow_symlinks=follow)
             except OSError:
                 refused = True
+                if name == ACCESS:  # the mode shows the mask, which may allow the group more
+                    mode &= ~stat.S_IRWXG | Acl.unpack(xattrs[name]).group_bits
         self.lacks["extended attributes"] += refused
         try:
             os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=follow)

@@ -4,9 +4,10 @@ import os
 import shutil
 import socket
 import stat
+import struct
 import subprocess
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 import pytest
 import trio
@@ -14,6 +15,8 @@ import trio
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount.session import open_service
 from corefs_fuse.vfs import export
+from corefs_fuse.vfs.acl import ACCESS, DEFAULT
+from corefs_fuse.vfs.export_target import Target
 from corefs_fuse.vfs.filesystem import new_inode
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.cli.support import HOSTILE, HOSTILE_SPELT
@@ -23,6 +26,9 @@ from tools.rig.site import MIB, digest_of, write_random
 
 _BLOCKED = "import sys; sys.modules['pyfuse3'] = None; import corefs_fuse.__main__"
 WITHOUT_PYFUSE3 = (sys.executable, "-c", _BLOCKED)
+# u::rw, u:4444:rw, g::r, m::rw, o::-
+_ENTRIES = (1, 6, -1), (2, 6, 4444), (4, 4, -1), (16, 6, -1), (32, 0, -1)
+SHARED_WITH_ONE_USER = struct.pack("<I", 2) + b"".join(struct.pack("<HHi", *e) for e in _ENTRIES)
 
 
 @contextmanager
@@ -182,6 +188,37 @@ def test_no_name_or_link_leads_outside_the_target(stored, tmp_path):
     assert len(failures) == len(bad_names)
     assert describe(out) == stored.now
     assert describe(outside) == before
+
+
+def test_files_gain_no_access_list_from_the_target(stored, tmp_path):
+    client, out = attached(stored, *stored.hosts), tmp_path / "out"
+    out.mkdir()
+    os.setxattr(out, DEFAULT, SHARED_WITH_ONE_USER)
+    client.run("export", out)
+    assert describe(out) == stored.now
+
+
+def test_the_group_gains_nothing_where_access_lists_cannot_be_kept(tmp_path):
+    run("mount", "-t", "ramfs", "none", tmp_path)
+    try:
+        with closing(Target(tmp_path, [b"file"], [])) as target:
+            os.close(target.open_staged(b"label"))
+            inode = new_inode(3, stat.S_IFREG | 0o660, 0, 0)
+            target.dress(b"label", inode, {ACCESS: SHARED_WITH_ONE_USER})
+            target.publish(b"label", target.top, b"file")
+        assert stat.S_IMODE((tmp_path / "file").stat().st_mode) == 0o640
+    finally:
+        run("umount", "--lazy", tmp_path)
+
+
+def test_a_staging_directory_that_was_there_is_made_private(tmp_path):
+    staging = tmp_path / ".corefs-export"
+    staging.mkdir()
+    staging.chmod(0o777)
+    if os.geteuid() == 0:
+        os.chown(staging, 4444, -1)
+    Target(tmp_path, [], []).close()
+    assert (staging.stat().st_uid, stat.S_IMODE(staging.stat().st_mode)) == (os.geteuid(), 0o700)
 
 
 def test_the_other_commands_need_no_pyfuse3(stored, tmp_path):
