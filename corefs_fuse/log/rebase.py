@@ -7,7 +7,7 @@ from functools import cache
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.merge import Changes, Merge, conflicts_path
 from corefs_fuse.log.records import Record, parse_record
-from corefs_fuse.log.stretch import MEMBERSHIP, Stretch, unpack_body
+from corefs_fuse.log.stretch import MEMBERSHIP, WRAPPED_KEY, Stretch, unpack_body
 from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.meta.journal import Cut, origin_of
 from corefs_fuse.meta.metadata import Metadata
@@ -79,11 +79,12 @@ def rebase(
         return []
     if data_lost and cutter.told != "kept" and not undelivered.once_committed:
         return ["The spool has lost data that was not yet synced, so the last changes are undone."]
-    changes, changed_members = Changes(), False
+    changes, changed_members, changed_passphrase = Changes(), False, False
     for cut in undelivered.cuts:
         steps = unpack_steps(cut.packed_steps)
         changes.add(steps, ours.journal.before_images(cut.id))
         changed_members |= bool(MEMBERSHIP.left_by(steps))
+        changed_passphrase |= WRAPPED_KEY.left_by(steps) is not None
     if data_lost or undelivered.once_committed or cutter.told == "failed":
         changes.forget_past()  # what we would overwrite or delete may be the only good copy
     spooled = {each.id: each for each in cutter.spooled()}
@@ -133,6 +134,8 @@ def rebase(
         told.append(f"Files that could not take their place are in {conflicts_path(theirs.tree)}.")
     if changed_members and ours.values.get(MEMBERSHIP) != theirs.values.get(MEMBERSHIP):
         told.append("A change of hosts made here is undone: see `corefs status`.")
+    if changed_passphrase and ours.values.get(WRAPPED_KEY) != theirs.values.get(WRAPPED_KEY):
+        told.append("A change of passphrase made here is undone on the hosts: make it again.")
     if any(parent == SNAPSHOTS_INO for parent, _ in changes.names):
         told.append("A change of snapshots made here is undone, and so nothing was deleted.")
     return [" ".join(told)]

@@ -18,6 +18,8 @@ from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.members import Membership, StoredMembership
 
 MEMBERSHIP = SharedValue[StoredMembership | None]("membership", StoredMembership, None)
+# What every host should hold. It is empty for no passphrase, and None if still as `init` left it.
+WRAPPED_KEY = SharedValue[str | None]("wrapped_key", str, None)
 
 
 def disk_full(meta: Metadata) -> NoSpace:

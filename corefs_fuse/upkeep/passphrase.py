@@ -8,9 +8,10 @@ import trio
 
 from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
-from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.meta.values import SharedValue, Values
+from corefs_fuse.log.stretch import WRAPPED_KEY
+from corefs_fuse.meta.values import Values
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import WRAPPED_KEY_FILE, read_small_file
 from corefs_fuse.store.keys import Keys
@@ -19,9 +20,6 @@ from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
 from corefs_fuse.volume.keyfile import format_key
 
 log = logging.getLogger(__name__)
-
-# What every host should hold. It is empty for no passphrase, and None if still as `init` left it.
-WRAPPED_KEY = SharedValue[str | None]("wrapped_key", str, None)
 
 _RETRY_S = 60.0
 
@@ -32,11 +30,16 @@ def wrapped_key_for_new_host(values: Values, directory: VolumeDirectory) -> str 
     return directory.wrapped_key() if wrapped is None else wrapped
 
 
+async def _holds(host: Host, wrapped: bytes) -> bool:
+    if not wrapped:
+        return not any(name.startswith(WRAPPED_KEY_FILE) for name in await host.list(""))
+    with suppress(NotFound):
+        return await read_small_file(host, WRAPPED_KEY_FILE) == wrapped
+    return False
+
+
 async def _hold_only(host: Host, wrapped: bytes) -> None:
     """The old key goes first, since a full host can still delete."""
-    with suppress(NotFound):
-        if wrapped and await read_small_file(host, WRAPPED_KEY_FILE) == wrapped:
-            return
     for name in await host.list(""):
         if name.startswith(f"{WRAPPED_KEY_FILE}."):  # on its way there when a client was stopped
             await host.remove(name)
@@ -70,14 +73,26 @@ class Passphrase:
             await self._committer.sync()
         except (Unavailable, NoSpace) as error:
             warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
-        if behind := await self.spread():
+        if behind := await self.spread(just_changed=True):
             warnings.append(
                 f"These hosts could not be told, and may still have the old wrapped key: "
                 f"{', '.join(behind)}. Once they are back, a mount or `corefs repair` sees to it."
             )
         return warnings
 
-    async def spread(self) -> list[str]:
+    async def _knows_latest(self) -> bool:
+        """A writer that was taken over never hears of later changes, and may not know it yet."""
+        if not self._committer.started:
+            return True
+        if self._committer.obstacle():
+            return False
+        try:
+            await self._committer.sync(afresh=True)
+        except CorefsError:
+            return False
+        return True
+
+    async def spread(self, just_changed: bool = False) -> list[str]:
         """Bring the hosts in line. Return the names of those that may not be."""
 
         async def give(link: Link) -> bool:
@@ -88,7 +103,12 @@ class Passphrase:
             if self._given.get(link) != wanted:
                 try:
                     with link.use() as host:
-                        await _hold_only(host, wrapped.encode())
+                        in_line = await _holds(host, wrapped.encode())
+                    if not in_line:
+                        if not (just_changed or await self._knows_latest()):
+                            return False
+                        with link.use() as host:
+                            await _hold_only(host, wrapped.encode())
                 except HostError as error:
                     if link.up:
                         log.warning("host %s refuses the wrapped key: %s", link.member.name, error)
