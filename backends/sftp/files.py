@@ -13,7 +13,7 @@ from backends.sftp import packets
 from backends.sftp.compute import look_up
 from backends.sftp.handles import handle_of, request_open
 from backends.sftp.session import Reply, Session
-from backends.sftp.transfer import NEAR_UPLOAD_WINDOW_BYTES, Window, upload
+from backends.sftp.transfer import UploadWindow, upload
 
 # Other failed writes may have given their space back by the time we ask.
 _NEARLY_FULL_BYTES = 32 << 20
@@ -40,7 +40,7 @@ class Writer:
         self.replaces_atomically = packets.POSIX_RENAME in session.extensions
         self.writes_singly = False
         self._has_synced_a_name = False
-        self.window = Window(longest_write_bytes, NEAR_UPLOAD_WINDOW_BYTES)
+        self.window = UploadWindow(longest_write_bytes)
         self._on_change = on_change
         self._nursery = nursery
 

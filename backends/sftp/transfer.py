@@ -19,9 +19,10 @@ _ONE_PIECE_BYTES = 72 << 10
 _MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
 _QUEUE_SECONDS = 0.1
+_UPLOAD_QUEUE_SECONDS = 0.025
 _FASTEST_LINK_BYTES_PER_SECOND = 250e6
 # sshd spends a fifth more time on what it receives once its buffers outgrow this.
-NEAR_UPLOAD_WINDOW_BYTES = 1 << 20
+_NEAR_UPLOAD_WINDOW_BYTES = 1 << 20
 _RANGE = struct.Struct(">QI")
 
 
@@ -62,6 +63,10 @@ class Window:
             self._room = trio.Event()
             await self._room.wait()
 
+    def _timely_seconds(self) -> float:
+        """A piece that takes longer has stood in a queue, so the window shrinks."""
+        return 2 * self._fastest_seconds + _QUEUE_SECONDS
+
     def count(self, reply: Reply, size_bytes: int) -> None:
         """Count a piece until it is answered, and learn from how long that takes."""
         sent_at = time.monotonic()
@@ -71,7 +76,7 @@ class Window:
             seconds = time.monotonic() - sent_at
             self._fastest_seconds = min(self._fastest_seconds, seconds)
             self._flying_bytes -= size_bytes
-            if seconds < 2 * self._fastest_seconds + _QUEUE_SECONDS:
+            if seconds < self._timely_seconds():
                 far_bytes = int(self._fastest_seconds * _FASTEST_LINK_BYTES_PER_SECOND)
                 limit_bytes = min(max(self._near_bytes, far_bytes), _MAX_WINDOW_BYTES)
                 self._size_bytes = min(self._size_bytes + size_bytes, limit_bytes)
@@ -81,6 +86,16 @@ class Window:
                 self._room.set()
 
         reply.then(answered)
+
+
+class UploadWindow(Window):
+    """It keeps a shorter queue on a far link, since every request waits behind its bytes."""
+
+    def __init__(self, longest_piece_bytes: int) -> None:
+        super().__init__(longest_piece_bytes, _NEAR_UPLOAD_WINDOW_BYTES)
+
+    def _timely_seconds(self) -> float:
+        return max(1.5 * self._fastest_seconds + _UPLOAD_QUEUE_SECONDS, _QUEUE_SECONDS)
 
 
 class Transfer:

@@ -191,11 +191,13 @@ def run_mount(
             if not opened.certain:
                 opened.warn(UNCERTAIN)
             with stop_signals() as signals:  # from here on there is a lease to give back
-                if not options.read_only:
-                    await opened.committer.start(options.takeover)
-                    if obstacle := opened.committer.obstacle():
-                        opened.warn(f"Changes wait on this client for now. {obstacle}")
-                await trio.to_thread.run_sync(warm_up)
+                # Loading the kernels takes about as long as the lease's round trips to far hosts.
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(trio.to_thread.run_sync, warm_up)
+                    if not options.read_only:
+                        await opened.committer.start(options.takeover)
+                if not options.read_only and (obstacle := opened.committer.obstacle()):
+                    opened.warn(f"Changes wait on this client for now. {obstacle}")
                 tuning.after_start()
                 return await _Mount(service, mountpoint).run(options, signals, on_ready)
 

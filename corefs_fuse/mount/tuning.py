@@ -20,13 +20,13 @@ def before_start() -> None:
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+    # A thread that wants the GIL back waits this long for the event loop.
+    sys.setswitchinterval(0.0005)
 
 
 def after_start() -> None:
     gc.freeze()
     gc.set_threshold(20_000, 20, 20)
-    # A thread that wants the GIL back waits this long for the event loop.
-    sys.setswitchinterval(0.0005)
 
 
 async def release_memory() -> None:

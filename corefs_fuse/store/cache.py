@@ -68,7 +68,7 @@ class Cache:
         self._grown_bytes = 0  # since the directory was last gone through
         self._trim_due = Signal()
         self._trimming = trio.Lock()
-        self._failing = False
+        self._failing = self._unmeasured = False
 
     @property
     def limit_bytes(self) -> int:
@@ -98,9 +98,11 @@ class Cache:
         try:
             yield
         except OSError as error:
-            if not self._failing:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                self._unmeasured = True  # some part of a file may have been left
+            elif not self._failing:
                 log.warning("the cache in %s cannot be written: %s", self.directory, error)
-            self._failing = True
+                self._failing = True
 
     def _make_directory(self) -> None:
         if not os.path.isdir(self._files):
@@ -232,12 +234,12 @@ class Cache:
         """Other processes may be filling the directory too, so growth alone calls for a look."""
         limit_bytes = self.limit_bytes
         over = self.size_bytes > max(limit_bytes, self.pinned_bytes if limit_bytes else 0)
-        return over or self._grown_bytes > limit_bytes * _SLACK_SHARE
+        return over or self._unmeasured or self._grown_bytes > limit_bytes * _SLACK_SHARE
 
     async def trim(self) -> None:
         """Measure the cache, and evict until it fits its limit and its disk."""
         async with self._trimming:
-            self._grown_bytes = 0
+            self._grown_bytes, self._unmeasured = 0, False
             if not self.limit_bytes:
                 await self._empty(self._pinned)
             entries, pinned = await runtime.compute(

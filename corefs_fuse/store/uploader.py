@@ -275,10 +275,14 @@ class Uploader:
         unstored = [each for each in self._backlog.values() if not each.stored]
         if not self._hurrying and (upload.stored or next(iter(unstored), None) is upload):
             return targets
+        sending = [link for each in unstored for link in each.sending.values()]
+        busy = {link for link in sending if not link.lagging}
+        if upload.stored:
+            return {} if busy else targets
         on_course = len(holders) + sum(not link.lagging for link in upload.sending.values())
         prompt = [(index, link) for index, link in targets.items() if not link.lagging]
+        prompt.sort(key=lambda target: sending.count(target[1]))  # so that all finish together
         needed = dict(prompt[: max(0, code.write_quorum - on_course)])
-        busy = {link for each in unstored for link in each.sending.values() if not link.lagging}
         line_is_full = len(busy.union(needed.values())) > code.n - code.write_quorum
         return needed if line_is_full and on_course + len(needed) >= code.write_quorum else targets
 

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 import trio
 
 from corefs_fuse.reports import Activity
-from corefs_fuse.store.bandwidth import Throttle as Throttle
 from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.vfs.reading import Reading
 

@@ -21,6 +21,7 @@ from corefs_fuse.meta.catalog import Group
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.store import placement
+from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import clear, read_identity
 from corefs_fuse.store.inventory import Inventory, Layout, unpack_layout
@@ -29,7 +30,7 @@ from corefs_fuse.store.members import Membership
 from corefs_fuse.store.rescue import download_block, verify_block
 from corefs_fuse.store.segment import SegmentRef, block_path
 from corefs_fuse.store.uploader import Uploader, put_block
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
+from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
 from corefs_fuse.upkeep.policy import Groups, Policy, free_hosts, segments_in, stored_bytes
 from corefs_fuse.upkeep.refusals import Refused
 

@@ -23,6 +23,7 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.reports import Code, RecodePlan, RecodeReport
+from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import capacity_bytes, room_bytes
@@ -31,7 +32,7 @@ from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.collect import Collector
 from corefs_fuse.upkeep.compact import Compactor, Live, in_batches, live_runs
 from corefs_fuse.upkeep.membership import Members
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
+from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
 from corefs_fuse.upkeep.paths import paths_in
 from corefs_fuse.upkeep.policy import Groups, Policy, segments_in, stored_bytes
 

@@ -16,6 +16,7 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import LostSegment, RepairReport, RepairTotals
+from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.blocks import Block
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, Layout
@@ -24,7 +25,7 @@ from corefs_fuse.store.rebuild import Gate, Rebuilder
 from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.store.uploader import Uploader, put_block
 from corefs_fuse.units import format_size
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress, Throttle
+from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
 from corefs_fuse.upkeep.paths import paths_in
 from corefs_fuse.upkeep.policy import Policy, choose_targets, segments_in
 from corefs_fuse.upkeep.refusals import Refused

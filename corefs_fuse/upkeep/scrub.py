@@ -17,12 +17,13 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import ScrubCounts, ScrubSummary
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.clock import age_s
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
+from corefs_fuse.upkeep.pacing import Activities, LowPriority
 from corefs_fuse.upkeep.policy import all_segments
 from corefs_fuse.upkeep.survey import Surveyor
 

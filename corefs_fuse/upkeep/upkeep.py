@@ -11,6 +11,7 @@ from msgspec.structs import asdict
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.reports import FsckReport, GcReport, RepairReport, ScrubReport, StatusReport
 from corefs_fuse.runtime import Signal
+from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.link import CONNECT_S, Link
 from corefs_fuse.upkeep.collect import Collector
 from corefs_fuse.upkeep.compact import Compactor
@@ -19,7 +20,7 @@ from corefs_fuse.upkeep.findings import Inspector
 from corefs_fuse.upkeep.fsck import Checker
 from corefs_fuse.upkeep.listing import Lister
 from corefs_fuse.upkeep.membership import Members
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Throttle
+from corefs_fuse.upkeep.pacing import Activities, LowPriority
 from corefs_fuse.upkeep.passphrase import Passphrase
 from corefs_fuse.upkeep.policy import Policy, choose_targets
 from corefs_fuse.upkeep.rebalance import Rebalancer

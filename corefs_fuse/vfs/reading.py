@@ -90,7 +90,9 @@ class Reading:
         if inode := self._tree.get(ino):
             self._walker.note_start(ino, extents)
             # The kernel would ask for the rest in two or three steps, each a round trip.
-            if end < inode.size <= SMALL_FILE_BYTES:
+            # A first request that is this large shows that the program asks for much at once.
+            whole_bytes = REQUEST_BYTES if end >= SMALL_FILE_BYTES else SMALL_FILE_BYTES
+            if end < inode.size <= whole_bytes:
                 self._loader.start(self._extents.overlapping(ino, 0, inode.size))
 
     def _advance(self, ino: int, start: int, end: int, stream: Stream) -> None:

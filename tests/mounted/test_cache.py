@@ -3,12 +3,13 @@
 import errno
 import os
 import random
+import shutil
 import signal
 import threading
 import time
 
 from corefs_fuse.mount import control
-from tests.mounted.shared import fails_with, run, sync
+from tests.mounted.shared import fails_with, run, small_disk, sync
 from tools.rig.faults import contents, measured, stopped
 from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
 
@@ -63,6 +64,22 @@ def test_a_journey_with_a_laptop(site):
     corefs("cache", "unpin", top)
     client.remount()
     assert (top / "notes").read_bytes() == b"written offline" * 10_000
+
+
+def test_a_cache_on_a_small_disk_of_its_own_leaves_room_there(site):
+    client = site.init(addresses=[site.directory / f"h{number}" for number in range(4)])
+    client.use_defaults()
+    client.configure({"cache.directory": str(client.mountpoint / "cache")})
+    assert "inside the mount" in client.mount(expect=1).stderr
+    with small_disk(site.directory / "disk", 40 * MIB) as disk:
+        client.configure({"cache.directory": str(disk)})
+        client.mount()
+        digest = write_random(client.mountpoint / "file", 64 * MIB)
+        client.remount()
+        assert digest_of(client.mountpoint / "file") == digest
+        eventually(lambda: shutil.disk_usage(disk).free >= 4 * MIB)
+        assert client.status()["cache"]["hit_bytes"] > 4 * MIB, "nothing written was kept"
+        client.unmount()
 
 
 def test_calls_wait_for_a_network_that_is_late_after_a_suspend(site):

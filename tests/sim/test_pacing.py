@@ -101,10 +101,13 @@ async def test_without_pacing_a_burst_is_taken_at_once_and_fsync_waits_only_for_
         await process.fs.fsync()
         await process.volume.committer.wait_for_stragglers()
         used_s.clear()
+        # All blocks of the first segment may set out before the fsync, so let that be small.
+        await stage.put(process, b"second", 5000)
+        process.volume.committer.cut()
         assert await seconds_for(copy(process, 150_000)) == 0
         fsync_s = await seconds_for(process.fs.fsync())
         assert await stage.unmount(process) is None
-    assert fsync_s < 0.8 * sum(used_s)
+    assert fsync_s < 0.72 * sum(used_s)  # four blocks of six
     assert len({len(blocks) for blocks in stage.blocks()}) == 1, "a host lacks a block"
 
 

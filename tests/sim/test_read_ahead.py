@@ -8,6 +8,7 @@ import trio
 
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store import segment
+from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.vfs import loader, reading, walking
 from tests.sim import model
 from tests.sim.stage import scripted
@@ -25,6 +26,8 @@ def roomy(script):
             mock.patch.object(segment, "BLOCK_BYTES", 40_000),
             mock.patch.multiple(loader, REQUEST_BYTES=60_000, _CACHE_BYTES=2**22),
             mock.patch.object(reading, "_MAX_WINDOW_BYTES", 60_000),
+            # Upkeep would download too, and would join the pieces of a file.
+            mock.patch.object(Upkeep, "run", lambda _: trio.sleep_forever()),
             mock.patch.object(walking, "_ADVANCE_BYTES", 80),
         ):
             await script(stage)
@@ -39,6 +42,7 @@ async def far_and_cold(stage, process):
     process = await stage.remount(process)
     for host in stage.hosts:
         host.delay_s = ROUND_TRIP_S * 0.6
+    await trio.sleep(20)  # until probes have measured that, or every host would seem late
     return process
 
 
@@ -86,7 +90,7 @@ async def test_a_walk_in_any_order_waits_for_few_round_trips_and_keeps_to_its_tr
             await trio.sleep(5)
         assert waits < most_waits
         assert counted.requests < len(paths) / 2
-        assert counted.size_bytes < 1.2 * len(paths) * FILE_BYTES
+        assert counted.size_bytes < 1.1 * len(paths) * FILE_BYTES
 
 
 @roomy
