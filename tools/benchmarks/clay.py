@@ -15,6 +15,8 @@ def measure(site: Site, parts: set[str]) -> Iterator[Row]:
     while len(site.rig.hosts) < 12:
         site.rig.add_host()
     volumes = [Corefs(site, 12, c, "--code", c, "-n", 12, "-k", 8) for c in ("clay", "rs")]
+    for volume in volumes:
+        volume.keep_segments_whole()
     trials = [
         ("write", partial(write_speed, size_bytes=_SIZE_BYTES), 0.9),
         ("read", partial(read_speed, size_bytes=_SIZE_BYTES), 0.9),

@@ -3,8 +3,10 @@
 It runs in network, mount and process namespaces of its own, so nothing outlasts it.
 """
 
+import getpass
 import os
 import random
+import shutil
 import statistics
 import subprocess
 import time
@@ -98,6 +100,10 @@ class Corefs:
         self.path: Path = self.client.mountpoint
         self.mounted = False
 
+    def keep_segments_whole(self) -> None:
+        """For work on blocks of the full size, which pacing would cut short."""
+        self.client.configure({"spool.max_wait": "unlimited"})
+
     def mount(self) -> None:
         self.client.mount()
         self.mounted = True
@@ -122,9 +128,12 @@ class _Peer:
         self.path = path
         self._mount_command = mount_command
 
+    def mount(self) -> None:
+        run(*self._mount_command, self.path)
+
     def chill(self) -> None:
         self.rest()
-        run(*self._mount_command, self.path)
+        self.mount()
         drop_caches()
 
     def tidy(self) -> None:
@@ -138,9 +147,30 @@ class _Peer:
 class Sshfs(_Peer):
     def __init__(self, site: Site) -> None:
         host = site.rig.hosts[0]
-        (host.directory / "sshfs").mkdir()
+        self.remote = host.directory / "sshfs"
+        self.remote.mkdir()
         options = ("-F", site.rig.ssh_config, "-o", "Ciphers=aes128-gcm@openssh.com")
         super().__init__(site.directory / "sshfs", "sshfs", *options, f"{host.address}/sshfs")
+
+
+class Rclone(_Peer):
+    """With its full cache, which outlasts `rest` and `mount`."""
+
+    def __init__(self, site: Site) -> None:
+        host = site.rig.hosts[0]
+        self.remote = host.directory / "rclone"
+        self.remote.mkdir()
+        self._cache = site.directory / "rclone-cache"
+        place = ("--sftp-host", "127.0.0.1", "--sftp-port", host.port)
+        login = ("--sftp-user", getpass.getuser(), "--sftp-key-file", site.rig.client_key)
+        cache = ("--vfs-cache-mode", "full", "--cache-dir", self._cache)
+        command = ("rclone", "mount", "--daemon", "--config", os.devnull, *place, *login, *cache)
+        super().__init__(site.directory / "rclone", *command, f":sftp:{self.remote}")
+
+    def chill(self) -> None:
+        self.rest()
+        shutil.rmtree(self._cache, ignore_errors=True)
+        super().chill()
 
 
 class Gluster(_Peer):

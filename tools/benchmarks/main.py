@@ -6,7 +6,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.benchmarks import clay, coding, files, recovery, scale, snapshots
+from tools.benchmarks import clay, coding, files, home, recovery, scale, snapshots
 from tools.benchmarks.lab import Row, run
 from tools.benchmarks.plots import draw
 from tools.rig.site import Site
@@ -15,6 +15,7 @@ ON_HOSTS = {
     files: ("sequential", "small"),
     recovery: ("recovery", "gigabit", "steps", "wordcount"),
     clay: ("clay",),
+    home: ("home",),
     scale: ("many", "large"),
     snapshots: ("snapshots", "restore"),
 }
@@ -29,7 +30,7 @@ def _measure(parts: set[str], directory: Path) -> Iterator[Row]:
     for module, offered in ON_HOSTS.items():
         if parts.intersection(offered):
             with tempfile.TemporaryDirectory(dir=directory) as scratch, Site(scratch) as site:
-                site.start_hosts(6, relay=False)
+                site.start_hosts(6, relay=module is home)
                 yield from module.measure(site, parts)
 
 

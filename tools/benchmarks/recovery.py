@@ -208,6 +208,8 @@ def measure(site: Site, parts: set[str]) -> Iterator[Row]:
     while len(site.rig.hosts) < 20:
         site.rig.add_host()
     ia, rs = [Corefs(site, 20, f"{c}-20", "--code", c, "-n", 20, "-k", 10) for c in ("ia", "rs")]
+    for volume in (ia, rs):
+        volume.keep_segments_whole()
 
     def store(name: str, content: bytes) -> None:
         for volume in (ia, rs):

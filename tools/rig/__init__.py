@@ -7,7 +7,8 @@
 `Rig(directory, count=0, relay=True, **kind)`
     .hosts, .addresses, .ssh_config, .known_hosts, .client_key
     .add_host(**kind)              one more host, such as a spare
-    .limit_rate(bits_per_second)   one link shared by all hosts, in each direction; None lifts it
+    .limit_rate(bits_per_second)   one link shared by all hosts, in each direction; None lifts it.
+                                   `up=` gives the way to the hosts another rate
     .sent_bytes, .received_bytes   sums over the hosts
     relay=False hands sockets straight to sshd, for benchmarks: bytes are still counted, but
     freezing, delays and rate limits raise.

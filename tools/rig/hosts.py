@@ -71,8 +71,8 @@ class Rig(LoopbackHosts):
     def received_bytes(self) -> int:
         return sum(host.received_bytes for host in self.hosts)
 
-    def limit_rate(self, bits_per_second: float | None) -> None:
-        ask(self.directory, "limit_shared", bits_per_second=bits_per_second)
+    def limit_rate(self, bits_per_second: float | None, up: float | None = None) -> None:
+        ask(self.directory, "limit_shared", up=up or bits_per_second, down=bits_per_second)
 
     def add_host(self, **kind: Any) -> RigHost:
         kind = {**self._first_kind, **kind}

@@ -24,16 +24,16 @@ class Rate:
     """A link's capacity in each direction, shared by all who use it."""
 
     def __init__(self) -> None:
-        self.bits_per_second: float | None = None
+        self.bits_per_second: list[float | None] = [None, None]  # up and down
         self._free_at = [0.0, 0.0]
         self._lock = threading.Lock()
 
-    def slice_bytes(self) -> int:
-        rate = self.bits_per_second
+    def slice_bytes(self, direction: int) -> int:
+        rate = self.bits_per_second[direction]
         return max(1024, int(rate / 8 * SLICE_SECONDS)) if rate else CHUNK_BYTES
 
     def carry(self, direction: int, size_bytes: int) -> None:
-        if rate := self.bits_per_second:
+        if rate := self.bits_per_second[direction]:
             with self._lock:
                 # A little credit makes up for sleeps that overrun.
                 start = max(self._free_at[direction], time.monotonic() - SLICE_SECONDS)
@@ -103,7 +103,7 @@ class RelayedPort(Port):
                     target.shutdown(socket.SHUT_WR)
                 rest = memoryview(data)
                 while rest:
-                    piece = rest[: min(rate.slice_bytes() for rate in self._rates)]
+                    piece = rest[: min(rate.slice_bytes(direction) for rate in self._rates)]
                     for rate in self._rates:
                         rate.carry(direction, len(piece))
                     self.flowing.wait()
@@ -126,7 +126,8 @@ class Relay(Inetd):
         port = self.ports[name]
         assert isinstance(port, RelayedPort)
         port.delay_seconds = changes.get("delay_seconds", port.delay_seconds)
-        port.rate.bits_per_second = changes.get("bits_per_second", port.rate.bits_per_second)
+        if "bits_per_second" in changes:
+            port.rate.bits_per_second = [changes["bits_per_second"]] * 2
         if "frozen" in changes:
             (port.flowing.clear if changes["frozen"] else port.flowing.set)()
 
@@ -134,8 +135,8 @@ class Relay(Inetd):
         """Start a server that listens for itself. It ends with this process."""
         self._daemons.append(subprocess.Popen(["setpriv", "--pdeathsig", "KILL", *command]))
 
-    def do_limit_shared(self, bits_per_second: float | None) -> None:
-        self._shared_rate.bits_per_second = bits_per_second
+    def do_limit_shared(self, up: float | None, down: float | None) -> None:
+        self._shared_rate.bits_per_second = [up, down]
 
 
 if __name__ == "__main__":
