@@ -114,8 +114,9 @@ class Reading:
             covered // 2 if stream.start and not proven else 2 * covered, _MAX_WINDOW_BYTES
         )
         low, high = max(stream.requested_to, end), stream.end + window
-        # With far hosts, a pause costs one who may want it all more than the bytes that it saves.
-        eager = stream.start == 0 and self._reader.hosts_are_far
+        # With far hosts a pause at a block's end costs more than it saves, to one who may want the
+        # whole file or only a little.
+        eager = (stream.start == 0 or covered < REQUEST_BYTES) and self._reader.hosts_are_far
         if not (proven or eager or stream.fragmented):
             high = self._block_end(ino, max(stream.start, end - _KERNEL_AHEAD_BYTES), high)
         # The more pieces one step takes, the more of them are neighbours in their segments.

@@ -10,12 +10,11 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 
 from tools.benchmarks.lab import Corefs, Rclone, Row, Sshfs, medians, row, seconds
 from tools.rig import Rig, RigHost
-from tools.rig.faults import await_quiet, measured, read_range, stopped
+from tools.rig.faults import await_quiet, measured, stopped
 from tools.rig.site import MIB, Site, digest_of, write_random
 
 ROUND_TRIP_S = 0.04
@@ -82,6 +81,12 @@ def _read_s(path: Path, digest: str) -> float:
     took_s = time.perf_counter() - started
     assert hashlib.sha256(b"".join(pieces)).hexdigest() == digest, "wrong bytes were read"
     return took_s
+
+
+def _read_part_s(path: Path, start: int, size_bytes: int) -> float:
+    with open(path, "rb", buffering=0) as file:  # a buffer would ask for a whole MiB
+        file.seek(start)
+        return seconds(lambda: file.read(size_bytes))
 
 
 class Home:
@@ -206,9 +211,7 @@ class Home:
             for number in range(4):
                 time.sleep(0.5 + 0.4 * number)
                 # Parts of one file, since whole files would have the next one read ahead.
-                start = (1 + 20 * number) * MIB
-                read = partial(read_range, self.top / "large", start, start + 500_000)
-                reads_s.append(seconds(read))
+                reads_s.append(_read_part_s(self.top / "large", (1 + 20 * number) * MIB, 500_000))
                 saves_s.append(seconds(lambda: write_random(self.top / "saved", 6)))
             assert not copying.done(), "the copy ended too soon"
             copying.result()
