@@ -6,13 +6,14 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from tools.benchmarks import clay, coding, files, home, recovery, scale, snapshots
+from tools.benchmarks import aging, clay, coding, files, home, recovery, scale, snapshots
 from tools.benchmarks.lab import Row, run
 from tools.benchmarks.plots import draw
 from tools.rig.site import Site
 
 ON_HOSTS = {
     files: ("sequential", "small"),
+    aging: ("aging",),
     recovery: ("recovery", "gigabit", "steps", "wordcount"),
     clay: ("clay",),
     home: ("home",),
