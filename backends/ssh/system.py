@@ -183,12 +183,12 @@ class SystemLink:
             return HostRefused(NO_SFTP)
         if "Bad server host key: Invalid key length" in words:
             return HostRefused(f"the host key of {config.alias} is shorter than RequiredRSASize")
+        if "Session open refused" in words:  # first, as ssh then fails to log in by itself
+            return SessionRefused("the server allows no more sessions")
         if "_exchange_identification" in words and not (
             config.get("proxycommand") or config.get("proxyjump")
         ):
             return HostBusy(TURNED_AWAY)
-        if "Session open refused" in words:
-            return SessionRefused("the server allows no more sessions")
         return None
 
 

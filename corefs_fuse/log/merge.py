@@ -22,6 +22,7 @@ from corefs_fuse.meta.tree import BeforeImages, Inode, Tree
 CONFLICTS_NAME = b"corefs-conflicts"  # a directory in the root
 _INCOMPLETE = b".incomplete"  # ends the name of a file that has holes where data was lost
 _NAME_BYTES = 255
+_ACLS = b"system.posix_acl_"
 
 Name = tuple[int, bytes]  # a directory, and a name in it
 
@@ -185,14 +186,18 @@ class Merge:
         )
 
     def _update_directory(self, mine: Inode, other: Inode, past: list[Inode]) -> None:
-        if mine.ino in self._untouched:
+        untouched = mine.ino in self._untouched
+        if untouched:
             other.atime_ns, other.mtime_ns = mine.atime_ns, mine.mtime_ns
-        for attribute in ("mode", "uid", "gid"):
+        # A mode and an ACL make sense only together, so they never come from different sides.
+        names = [*_xattrs(self._ours, mine.ino), *_xattrs(self._theirs, other.ino)]
+        separable = untouched or not any(name.startswith(_ACLS) for name in names)
+        for attribute in ("mode", "uid", "gid") if separable else ("uid", "gid"):
             if any(getattr(other, attribute) == getattr(each, attribute) for each in past):
                 setattr(other, attribute, getattr(mine, attribute))
         other.ctime_ns = max(mine.ctime_ns, other.ctime_ns)
         self._tree.save(other)
-        self._copy_xattrs(mine.ino, other.ino, replacing=mine.ino in self._untouched)
+        self._copy_xattrs(mine.ino, other.ino, replacing=untouched)
 
     def _overwrite(
         self, mine: Inode, other: Inode, extents: list[Extent], fresh: list[Extent]
@@ -217,7 +222,7 @@ class Merge:
         for name in sorted(present.keys() - wanted.keys()) if replacing else ():
             self._tree.remove_xattr(target, name)
         for name, value in wanted.items():
-            if value is not None and (replacing or name not in present):
+            if value is not None and (replacing or not (name in present or name.startswith(_ACLS))):
                 self._tree.set_xattr(target, name, value)
 
     def _copy(self, mine: Inode) -> Inode:

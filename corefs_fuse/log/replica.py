@@ -119,10 +119,10 @@ class Replica:
         return False
 
     async def run(self) -> None:
-        """Until cancelled. It raises only what must stop the writer."""
+        """Until the host leaves the volume. It raises only what must stop the writer."""
         link, feed = self.link, self._feed
         failures = 0
-        while True:
+        while not link.scope.cancel_called:
             if not link.up or not feed.head_seq:
                 await feed.work.wait()
                 continue
@@ -139,7 +139,7 @@ class Replica:
                 if isinstance(error, HostFull):
                     with suppress(HostError), link.use() as host:
                         await host.remove(RESERVE_FILE)
-                if failures > 1 and link.up:
+                if failures > 1 and link.up and not link.scope.cancel_called:
                     if failures == 2:
                         log.warning("host %s does not take the log: %s", link.member.name, error)
                     self.error = error

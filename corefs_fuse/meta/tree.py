@@ -67,6 +67,7 @@ class Tree:
         self._cache: OrderedDict[int, Inode] = OrderedDict()
         self._next_number = self._values.get(_NEXT_NUMBER)
         self._saved_number = self._first_new = self._next_number
+        self._gap = 0
         self._inodes_before: dict[int, Row | None] = {}
         self._entries_before: dict[tuple[int, bytes], int | None] = {}
 
@@ -111,9 +112,14 @@ class Tree:
     def skip_numbers(self, count: int) -> None:
         self._next_number += max(count, 0)
 
+    def leave_gap(self, count: int) -> None:
+        """Skip numbers before the next new one, and change nothing if there is none."""
+        self._gap = count
+
     def new_number(self) -> int:
         """A number never used before, for an inode or a directory entry."""
-        self._next_number += 1
+        self._next_number += self._gap + 1
+        self._gap = 0
         return self._next_number - 1
 
     def get(self, ino: int) -> Inode | None:

@@ -89,7 +89,9 @@ async def list_shards(host: Host) -> list[int]:
     try:
         names = await host.list(BLOCKS_DIRECTORY)
     except NotFound:  # A bucket forgets an empty directory.
-        await host.size(IDENTITY_FILE)
+        top = await host.list("")
+        if BLOCKS_DIRECTORY in top or IDENTITY_FILE not in top:
+            raise
         return []
     return [shard for name in names if (shard := parse_shard_name(name)) is not None]
 

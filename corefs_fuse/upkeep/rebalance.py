@@ -128,6 +128,9 @@ class Rebalancer:
             or self._next_move(found.layout, group.length // group.segments // found.layout.code.k)
         ]
 
+    def forget_failures(self) -> None:
+        self._undeletable = set()
+
     def has_work(self) -> bool:
         """Whether a run is worth its while. It may find that the work cannot be done."""
         if self._meta.values.get(SPREAD_DUE) or self._draining():
@@ -148,7 +151,7 @@ class Rebalancer:
     async def run(self) -> int:
         """Return how many bytes were moved or deleted."""
         total_bytes = 0
-        self._undeletable = set()
+        self.forget_failures()
         while groups := self._groups_with_work(self._policy.assess_all()):
             failures = len(self._undeletable), len(self._refused)
             queue: Iterator[int] = (s for g in groups for s in segments_in(self._meta.catalog, g))

@@ -160,6 +160,11 @@ class Recoder:
         code, left_bytes = self._hosts.membership.code, self.left_bytes()
         if self._meta.format > old_format:
             warnings.append(FORMAT_RAISED)
+        if code.n - code.k < previous.n - previous.k:
+            warnings.append(
+                f"{code} survives fewer lost hosts: {code.n - code.k}, where {previous} survives "
+                f"{previous.n - previous.k}. To keep that, recode again."
+            )
         if absent := self._absent():
             warnings.append(f"{absent.strip()} If they are gone, drain them after the recoding.")
         move_bytes = 0 if new_data_only else left_bytes

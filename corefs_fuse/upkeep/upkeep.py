@@ -261,6 +261,7 @@ class Upkeep:
             async with self._repairing:
                 self._repairer.at_once = at_once
                 self._repairer.forget_failures()
+                self._rebalancer.forget_failures()
                 await self._surveyor.look_at_all()
                 if self._has_work_for_writer() or self._surveyor.broken_logs():
                     obstacle = await self._try_for_lease()

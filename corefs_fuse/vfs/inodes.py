@@ -51,7 +51,7 @@ class Inodes:
         # If another client has written, taking the lease can give a held number to another file.
         self._born_before_lease: dict[int, int] = {}
         if self.awaits_lease:
-            self._tree.skip_numbers(_NUMBERS_LEFT_TO_OTHERS)
+            self._tree.leave_gap(_NUMBERS_LEFT_TO_OTHERS)
         if committer.writable:
             for ino in self._tree.orphans():
                 self._reap(ino)

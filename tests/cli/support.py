@@ -86,6 +86,8 @@ def report_of(**changes):
         "hosts": [host_row(name) for name in "abcd"],
         "volume": "/vol",
         "code": {"name": "ia", "n": 4, "k": 2},
+        "codes": [],
+        "recoding": False,
         "write_quorum": 3,
         "write_problem": None,
         "used_bytes": 2**31,

@@ -27,6 +27,7 @@ def test_a_healthy_volume_is_laid_out():
         "   code: IA (4,2): reading needs 2 hosts, writing 3\n"
         "  space: 2.0 GiB used, 2.0 TiB free\n"
         "pending: nothing; every change is on the hosts\n"
+        "  cache: 1.0 GiB of 8.0 GiB, 1.0 MiB pinned, hit rate 75%\n"
         " repair: nothing to do\n"
         "  scrub: none yet\n"
         "\n"

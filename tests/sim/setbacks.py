@@ -297,4 +297,7 @@ class Setbacks(Workload):
             await self.save()
         await self.follow_advice(may_lose_files=len(self.struck) > self.parity)
         self.struck = set()
-        self.faults.filled = True  # a host that takes nothing may have been kept
+        for link in self.process.volume.hosts.links.values():
+            # A spare that takes nothing, or a host that cannot tell that it is nearly full.
+            machine = self.world.machines[link.url]
+            machine.read_only, machine.limit_bytes = False, None

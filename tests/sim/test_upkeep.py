@@ -175,3 +175,19 @@ async def test_no_record_counts_on_a_new_host_before_the_log_names_it(stage):
         await process.volume.committer.progress.wait(0.001)
     cuts = Body.unpack(body_of(process.volume.keys, process.volume.history.head)).cuts
     assert any(MEMBERSHIP.left_by(unpack_steps(cut.packed_steps)) for cut in cuts)
+
+
+@scripted
+async def test_a_surplus_copy_goes_once_its_host_can_delete_again(stage):
+    process = await stage.init(("rs", 3, 2), 4)
+    await stage.put(process, b"a", 1000)
+    await process.fs.fsync()
+    holders = [host for host, names in zip(stage.hosts, stage.blocks(), strict=True) if names]
+    [spare] = set(stage.hosts) - set(holders)
+    [name] = stage.blocks()[stage.hosts.index(holders[0])]
+    spare.directories |= holders[0].directories
+    spare.files[name], spare.read_only = holders[0].files[name], True
+    await process.upkeep.repair()
+    spare.read_only = False
+    await process.upkeep.repair()
+    assert sum(map(len, stage.blocks())) == 3
