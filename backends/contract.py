@@ -86,12 +86,12 @@ class Host(Protocol):
         in about eight round trips. So only a writer may ask, and it may fail as `put` does.
         """
 
-    async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
-        """Add to a file that is `offset` bytes long and sync; then tell whether `witness` exists.
+    async def append(self, name: str, offset: int, data: Buffer, guard_file: str) -> bool:
+        """Add to a file of `offset` bytes and sync; then tell whether `guard_file` exists.
 
         It fails unless the file had that length before, and has grown by `data` after. It never
         writes beyond the end. Empty `data` only syncs. A host that cannot append fails without
-        opening the file. It must look for `witness` after the write has taken effect: fencing
+        opening the file. It must look for `guard_file` after the write has taken effect: fencing
         rests on it.
         """
 

@@ -78,14 +78,14 @@ class LocalHost:
     async def can_append(self) -> bool:
         return await self._probe.passes()
 
-    async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
+    async def append(self, name: str, offset: int, data: Buffer, guard_file: str) -> bool:
         check_range(offset, len(data))
         await self._probe.require()
         # The caller may reuse its buffer after a cancellation.
-        return await self._append(name, offset, bytes(data), witness)
+        return await self._append(name, offset, bytes(data), guard_file)
 
-    async def _append(self, name: str, offset: int, content: bytes, witness: str) -> bool:
-        witness_path = join_name(self._directory, witness)
+    async def _append(self, name: str, offset: int, content: bytes, guard_file: str) -> bool:
+        guard_path = join_name(self._directory, guard_file)
 
         def work(path: bytes, tick: Tick) -> bool:
             with _opened(path, os.O_WRONLY | os.O_APPEND) as fd:
@@ -94,7 +94,7 @@ class LocalHost:
                 os.fdatasync(fd)
             check_length(path, os.stat(path).st_size, end)
             try:
-                os.stat(witness_path)
+                os.stat(guard_path)
             except (FileNotFoundError, NotADirectoryError):
                 return False
             return True

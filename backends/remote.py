@@ -18,9 +18,9 @@ from backends.sftp.host import OTHER_TREE, Limits, Sessions, SftpHost
 from backends.sftp.session import Session
 from backends.ssh.config import HostConfig, resolve_config
 from backends.ssh.known_hosts import KnownKeys, known_name, load_known_keys
-from backends.ssh.link import Link, NeedsSystemSsh, SessionRefused
 from backends.ssh.policy import require_supported
-from backends.ssh.system import SystemLink, UnknownKey, has_user_master
+from backends.ssh.system import SystemTransport, UnknownKey, has_user_master
+from backends.ssh.transport import NeedsSystemSsh, SessionRefused, Transport
 
 # For the sessions that a host can do without, on top of the time that the first one took.
 EXTRA_SESSION_SECONDS = 4.0
@@ -43,7 +43,7 @@ class Connection:
         self._use_paramiko = use_paramiko
         self._confirm_key = confirm_key
         self._confirmed: list[str] = []
-        self._links: list[Link] = []
+        self._transports: list[Transport] = []
         self._notes: list[str] = []
         self._scope = trio.CancelScope()
         self._opening = trio.CancelScope()
@@ -81,39 +81,39 @@ class Connection:
                         await self._opening_ended.wait()
 
     def _close(self) -> None:
-        while self._links:
-            self._links.pop().close()
+        while self._transports:
+            self._transports.pop().close()
         self._opening.cancel()
         self._scope.cancel()
 
     async def _open_host(self) -> SftpHost:
         run_helper = self._address.scheme == "ssh"
         began = trio.current_time()
-        link, quick = await self._connect(for_helper=False)
+        transport, quick = await self._connect(for_helper=False)
         is_openssh = quick.in_order
         patience_seconds = EXTRA_SESSION_SECONDS + min(4, 2 * (trio.current_time() - began))
         try:
-            return await self._add_sessions(link, quick, run_helper, patience_seconds)
+            return await self._add_sessions(transport, quick, run_helper, patience_seconds)
         except HostDown:
             if is_openssh or not run_helper:
                 raise
         # Some servers answer a request to run a command by hanging up.
-        while self._links:
-            self._links.pop().close()
-        link, quick = await self._connect(for_helper=False)
-        return await self._add_sessions(link, quick, False, patience_seconds)
+        while self._transports:
+            self._transports.pop().close()
+        transport, quick = await self._connect(for_helper=False)
+        return await self._add_sessions(transport, quick, False, patience_seconds)
 
     async def _add_sessions(
-        self, link: Link, quick: Session, run_helper: bool, patience_seconds: float
+        self, transport: Transport, quick: Session, run_helper: bool, patience_seconds: float
     ) -> SftpHost:
         is_openssh = quick.in_order
         limits_reply = None
         if packets.LIMITS in quick.extensions:
             limits_reply = quick.extended(packets.LIMITS, b"")
         home_reply = quick.send(packets.REALPATH, string(b"."))
-        remote = start_helper(link, with_source=is_openssh) if run_helper else None
+        remote = start_helper(transport, with_source=is_openssh) if run_helper else None
         # ProFTPD mixes up the packets of two sessions, and each `rclone --stdio` has its own cache.
-        bulk = _start_sftp(link) if is_openssh else quick
+        bulk = _start_sftp(transport) if is_openssh else quick
 
         limits, home = Limits(), ""
         if limits_reply and (await limits_reply.wait()).kind == packets.EXTENDED_REPLY:
@@ -161,7 +161,7 @@ class Connection:
                 if session.failure or helper.NAME not in session.extensions:
                     why_not = "it runs no commands, or has no python3 of version 3.6 or later"
                 elif directory := await find_directory(sftp, session, self._address.path, home):
-                    if self._links[1:]:
+                    if self._transports[1:]:
                         self._notes.append("It allows one session, so computing logs in again.")
                     return HelperClient(session, directory), ""
                 else:
@@ -169,11 +169,11 @@ class Connection:
             except HostDown:
                 why_not = "python3 could not be started there"
         session.lost(HostDown(why_not))
-        while self._links[1:]:
-            self._links.pop().close()
+        while self._transports[1:]:
+            self._transports.pop().close()
         return None, why_not
 
-    async def _connect(self, for_helper: bool) -> tuple[Link, Session]:
+    async def _connect(self, for_helper: bool) -> tuple[Transport, Session]:
         """Log in and start a first session, by the transport that is able to."""
         start = start_helper if for_helper else _start_sftp
         for _ in range(_MAX_NEW_KEYS):
@@ -184,22 +184,24 @@ class Connection:
                 except NeedsSystemSsh as need:
                     takeover = need
             try:
-                link = SystemLink(self._config, self._confirmed, self._nursery)
-                self._links.append(link)
-                session = await self._first_session(link, start)
+                transport = SystemTransport(self._config, self._confirmed, self._nursery)
+                self._transports.append(transport)
+                session = await self._first_session(transport, start)
             except UnknownKey as unknown:
                 await self._confirm(unknown)
                 continue
             if isinstance(takeover, _NotListed) and self._confirmed and await self._is_listed():
-                self._links.pop().close()  # ssh has filed the key, so paramiko can go on.
+                self._transports.pop().close()  # ssh has filed the key, so paramiko can go on.
                 continue
             if takeover:
                 self._use_paramiko = False
                 self._notes.append(f"The system's ssh is used, because {takeover}.")
-            return link, session
+            return transport, session
         raise HostRefused("the host shows a new key on every connection")
 
-    async def _connect_paramiko(self, start: Callable[[Link], Session]) -> tuple[Link, Session]:
+    async def _connect_paramiko(
+        self, start: Callable[[Transport], Session]
+    ) -> tuple[Transport, Session]:
         config = self._config
         require_supported(config)
         if has_user_master(config):
@@ -209,29 +211,31 @@ class Connection:
             raise _NotListed("its host key is signed by an authority or is not in known_hosts")
         # The import takes a while, and must not stall the other tasks.
         await in_thread(lambda: importlib.import_module("backends.ssh.builtin"))
-        from backends.ssh.builtin import ParamikoLink
+        from backends.ssh.builtin import BuiltinTransport
 
-        link = ParamikoLink(config, self._nursery)
-        self._links.append(link)
+        transport = BuiltinTransport(config, self._nursery)
+        self._transports.append(transport)
         try:
-            await link.connect(known)
+            await transport.connect(known)
         except (HostDown, NeedsSystemSsh):
-            self._discard(link)
+            self._discard(transport)
             raise
-        return link, await self._first_session(link, start)
+        return transport, await self._first_session(transport, start)
 
-    async def _first_session(self, link: Link, start: Callable[[Link], Session]) -> Session:
-        session = start(link)
+    async def _first_session(
+        self, transport: Transport, start: Callable[[Transport], Session]
+    ) -> Session:
+        session = start(transport)
         with contextlib.suppress(HostDown):
             await session.greeting.wait()
         if session.failure:
-            self._discard(link)
+            self._discard(transport)
             raise session.failure
         return session
 
-    def _discard(self, link: Link) -> None:
-        link.close()
-        self._links = [other for other in self._links if other is not link]
+    def _discard(self, transport: Transport) -> None:
+        transport.close()
+        self._transports = [other for other in self._transports if other is not transport]
 
     async def _known_keys(self) -> KnownKeys:
         config = self._config
@@ -264,7 +268,7 @@ class _NotListed(NeedsSystemSsh):
     """known_hosts has no plain key for the host."""
 
 
-def _start_sftp(link: Link) -> Session:
+def _start_sftp(transport: Transport) -> Session:
     session = Session()
-    session.attach(link.start(None, session), packets.HEADER.pack(5, packets.INIT, 3))
+    session.attach(transport.start(None, session), packets.HEADER.pack(5, packets.INIT, 3))
     return session

@@ -30,19 +30,19 @@ class Appender:
         self.handles = HandleCache(session, flags, _HANDLES, _HANDLE_SECONDS)
         self._last_append_end: tuple[bytes, int] | None = None
 
-    async def append(self, path: bytes, offset: int, data: bytes, witness: bytes) -> bool:
+    async def append(self, path: bytes, offset: int, data: bytes, guard_file: bytes) -> bool:
         await trio.lowlevel.checkpoint_if_cancelled()
         follows_on = self._last_append_end == (path, offset) and path in self.handles
         self._last_append_end = None
         if follows_on and data:
             # The name may have passed to another file, which may be just as good.
             with contextlib.suppress(WrongLength):
-                return await self._append(path, offset, data, witness, self._writes_at_end)
+                return await self._append(path, offset, data, guard_file, self._writes_at_end)
         self.handles.forget(path)
-        return await self._append(path, offset, data, witness, at_once=False)
+        return await self._append(path, offset, data, guard_file, at_once=False)
 
     async def _append(
-        self, path: bytes, offset: int, data: bytes, witness: bytes, at_once: bool
+        self, path: bytes, offset: int, data: bytes, guard_file: bytes, at_once: bool
     ) -> bool:
         """`at_once` sends the data behind the look at the length, in the same round trip."""
         writer, session = self._writer, self._session
@@ -60,7 +60,7 @@ class Appender:
             if not session.in_order:
                 await writer.check_written(writes, syncing, len(data), path)
             # By name, because a handle outlives its name, and a deleted file stores nothing.
-            looking = session.request(packets.STAT, string(witness))
+            looking = session.request(packets.STAT, string(guard_file))
             after = session.request(packets.STAT, string(path))
             await writer.check_written(writes, syncing, len(data), path)
             if (found_bytes := await size_of(before, path)) != offset:
@@ -72,7 +72,7 @@ class Appender:
         self.handles.renew(path)
         self._last_append_end = (path, offset + len(data))
         try:
-            await looking.expect(packets.ATTRS, witness)
+            await looking.expect(packets.ATTRS, guard_file)
         except NotFound:
             return False
         return True

@@ -15,7 +15,7 @@ from backends.sftp import packets
 from backends.sftp.packets import Attributes, ProtocolError
 from backends.sftp.session import Reply, Session
 from backends.sftp.transfer import Transfer, Window
-from backends.ssh.link import Link
+from backends.ssh.transport import Transport
 
 _DIGEST_BYTES = 32
 _COMPARISONS = 3
@@ -26,14 +26,14 @@ def _source() -> bytes:
     return resources.files("backends").joinpath("helper.py").read_bytes()
 
 
-def start_helper(link: Link, with_source: bool = True) -> Session:
+def start_helper(transport: Transport, with_source: bool = True) -> Session:
     """Run the host's Python, which prints a line and waits for the helper's source.
 
     The command suits every common shell.
     """
     session = Session()
     program = f"import sys;print(flush=True);exec(sys.stdin.buffer.read({len(_source())}))"
-    channel = link.start(f"python3 -I -S -c '{program}'", session)
+    channel = transport.start(f"python3 -I -S -c '{program}'", session)
     session.attach(channel, _source() if with_source else b"")
     return session
 

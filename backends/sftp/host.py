@@ -145,15 +145,17 @@ class SftpHost:
     async def can_append(self) -> bool:
         return await self._probe.passes()
 
-    async def append(self, name: str, offset: int, data: Buffer, witness: str) -> bool:
+    async def append(self, name: str, offset: int, data: Buffer, guard_file: str) -> bool:
         check_range(offset, len(data))
         self._require_connection()
         await self._probe.require()
         # The caller may reuse its buffer after a cancellation.
-        return await self._append(name, offset, bytes(data), witness)
+        return await self._append(name, offset, bytes(data), guard_file)
 
-    async def _append(self, name: str, offset: int, content: bytes, witness: str) -> bool:
-        return await self._appender.append(self._path(name), offset, content, self._path(witness))
+    async def _append(self, name: str, offset: int, content: bytes, guard_file: str) -> bool:
+        return await self._appender.append(
+            self._path(name), offset, content, self._path(guard_file)
+        )
 
     async def list(self, directory: str) -> dict[str, int]:
         session, path = self._session, self._path(directory)

@@ -11,7 +11,7 @@ from backends.common import excerpt
 from backends.contract import Buffer, HostDown, HostError, NotFound
 from backends.sftp import packets
 from backends.sftp.packets import HEADER, ProtocolError
-from backends.ssh.link import Channel
+from backends.ssh.transport import Channel
 
 # OpenSSH does one request at a time. Other servers borrow its extensions, but not in its order.
 _OPENSSH_EXTENSIONS = [

@@ -17,9 +17,9 @@ from backends.ssh.config import HostConfig
 from backends.ssh.engine import Engine, as_host_down
 from backends.ssh.identities import Identities
 from backends.ssh.known_hosts import KnownKeys, changed_key, revoked_key
-from backends.ssh.link import NeedsSystemSsh, Receiver, login_refused
 from backends.ssh.login import Login
 from backends.ssh.system import quiet_environment
+from backends.ssh.transport import NeedsSystemSsh, Receiver, login_refused
 from backends.ssh.wire import Wire
 
 # GCM is the fastest by far. With these, a packet's length can be read without decrypting it.
@@ -35,7 +35,7 @@ _FAMILIES = {"inet": socket.AF_INET, "inet6": socket.AF_INET6}
 _SECONDS_PER_ADDRESS = 2
 
 
-class ParamikoLink:
+class BuiltinTransport:
     """Call `connect` once, and `close` whatever comes of it."""
 
     _engine: Engine

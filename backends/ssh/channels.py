@@ -12,7 +12,7 @@ from backends.common import excerpt, take_bytes
 from backends.contract import Buffer, HostDown, HostRefused
 from backends.helper import string
 from backends.ssh.engine import MAX_PACKET_BYTES, Engine
-from backends.ssh.link import NO_SFTP, Receiver, SessionRefused
+from backends.ssh.transport import NO_SFTP, Receiver, SessionRefused
 
 _OPEN, _OPENED, _OPEN_FAILED, _WINDOW_ADJUST, _DATA, _STDERR, _EOF, _CLOSE = range(90, 98)
 _REQUEST, _SUCCESS, _FAILURE = range(98, 101)

@@ -12,7 +12,7 @@ from backends.address import Address
 from backends.common import excerpt
 from backends.contract import HostRefused
 from backends.ssh.child import output_of
-from backends.ssh.link import NeedsSystemSsh
+from backends.ssh.transport import NeedsSystemSsh
 
 Settings = Mapping[str, list[str]]
 

@@ -21,8 +21,8 @@ from paramiko.packet import NeedRekeyException
 
 from backends.common import excerpt
 from backends.contract import Buffer, HostBusy, HostDown
-from backends.ssh.link import TURNED_AWAY
 from backends.ssh.packetizer import FedPacketizer
+from backends.ssh.transport import TURNED_AWAY
 from backends.ssh.wire import Wire
 
 MAX_PACKET_BYTES = 1 << 17

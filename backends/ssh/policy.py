@@ -4,7 +4,7 @@ The list is of what is safe, so that a setting from a later OpenSSH is never sil
 """
 
 from backends.ssh.config import HostConfig
-from backends.ssh.link import NeedsSystemSsh
+from backends.ssh.transport import NeedsSystemSsh
 
 # `ssh -G` has applied these already.
 _RESOLVED = """Host Hostname Port User Tag IgnoreUnknown CanonicalDomains CanonicalizeFallbackLocal

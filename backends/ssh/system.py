@@ -14,7 +14,7 @@ from backends.contract import Buffer, HostBusy, HostDown, HostRefused
 from backends.ssh.child import Child
 from backends.ssh.config import HostConfig
 from backends.ssh.known_hosts import changed_key, revoked_key
-from backends.ssh.link import NO_SFTP, TURNED_AWAY, Receiver, SessionRefused, login_refused
+from backends.ssh.transport import NO_SFTP, TURNED_AWAY, Receiver, SessionRefused, login_refused
 
 _READ_BYTES = 1 << 19
 
@@ -76,7 +76,7 @@ def has_user_master(config: HostConfig) -> bool:
     return bool(config.get("controlpath")) and os.path.exists(config.get("controlpath"))
 
 
-class SystemLink:
+class SystemTransport:
     """The first session makes the connection. Start the others once that one has answered."""
 
     def __init__(self, config: HostConfig, confirmed: Sequence[str], nursery: trio.Nursery) -> None:

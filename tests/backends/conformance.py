@@ -74,7 +74,7 @@ class HostConformance:
             with pytest.raises(NotFound):
                 await call()
         with pytest.raises(NotFound if await host.can_append() else HostError):
-            await host.append("none", 0, b"x", "witness")
+            await host.append("none", 0, b"x", "guard")
         for name in ("../outside", "/outside", "a\0b"):
             with pytest.raises(HostError, match="inside"):
                 await host.put(name, [b"x"])
@@ -86,7 +86,7 @@ class HostConformance:
             await host.put("file", [content])
             assert await host.read("file", [(0, 5)]) == content
             if await host.can_append():
-                await host.append("file", 5, b"+", "witness")
+                await host.append("file", 5, b"+", "guard")
             else:
                 await host.put("file", [content, b"+"])
             assert await host.read("file", [(0, 6)]) == content + b"+"
@@ -95,9 +95,9 @@ class HostConformance:
         with pytest.raises(NotFound):
             await host.read("file", [(0, 5)])
         with pytest.raises(NotFound if await host.can_append() else HostError):
-            await host.append("file", 6, b"+", "witness")
+            await host.append("file", 6, b"+", "guard")
 
-    async def test_append_tells_of_the_witness_or_leaves_the_file_alone(self, host):
+    async def test_append_tells_of_the_guard_or_leaves_the_file_alone(self, host):
         await host.mkdir("")
         await host.put("log", [b"head"])
         if not await host.can_append():
@@ -187,7 +187,7 @@ class HostConformance:
             lambda: host.read("file", [(0, 1)]),
             lambda: host.size("file"),
             lambda: host.put("file", [b"x"]),
-            lambda: host.append("file", 0, b"x", "witness"),
+            lambda: host.append("file", 0, b"x", "guard"),
             lambda: host.list(""),
             lambda: host.mkdir("inner"),
             lambda: host.remove("file"),

@@ -101,7 +101,7 @@ async def test_a_look_alike_directory_does_not_fool_the_helper(rig):
 
 
 @pytest.mark.parametrize("quirk", ["none", "reorder"])
-async def test_data_is_synced_before_it_is_named_and_written_before_the_witness(rig, quirk):
+async def test_data_is_synced_before_it_is_named_and_written_before_the_guard(rig, quirk):
     server = meddled_host(rig, quirk)
 
     def steps():

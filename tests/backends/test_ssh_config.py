@@ -11,8 +11,8 @@ import trio
 
 from backends.contract import HostDown, HostRefused
 from backends.ssh.config import HostConfig
-from backends.ssh.link import NeedsSystemSsh
 from backends.ssh.policy import require_supported
+from backends.ssh.transport import NeedsSystemSsh
 from corefs_fuse.cli.loopback import make_key
 from tests.backends.support import eventually, works
 

@@ -258,7 +258,7 @@ class MemoryHost:
     async def can_append(self):
         return self._machine.can_append
 
-    async def append(self, name, offset, data, witness):
+    async def append(self, name, offset, data, guard_file):
         machine = self._machine
 
         def write():
@@ -272,7 +272,7 @@ class MemoryHost:
                 )
 
         return await self._request(
-            write, lambda: machine.sync_file(name), lambda: witness in machine.files
+            write, lambda: machine.sync_file(name), lambda: guard_file in machine.files
         )
 
     async def list(self, directory):

@@ -47,7 +47,7 @@ class Channel(Protocol):
         """End the session."""
 
 
-class Link(Protocol):
+class Transport(Protocol):
     """One SSH connection."""
 
     def start(self, command: str | None, receiver: Receiver) -> Channel:
