@@ -12,6 +12,8 @@ _ASSUMED_BYTES_PER_S = 2**20  # until something is measured
 _MIN_SAMPLE_BYTES = 512 * 1024  # less than this measures the round trip, and not the line
 _HALF_LIFE_S = 2.0  # of a measurement, in time spent sending
 _STALE_S = 600.0  # by then a laptop may be on another line
+_BURST_S = 0.1
+_LOOK_INTERVAL_S = 1.0
 
 
 class Throttle:
@@ -19,12 +21,28 @@ class Throttle:
 
     def __init__(self, bytes_per_s: Callable[[], int]) -> None:
         self.bytes_per_s = bytes_per_s
-        self._free_at = 0.0
+        self._asked_bytes = 0
+        self._allowed_bytes = 0.0
+        self._allowed_at = -math.inf
+
+    def _allow(self) -> int:
+        """Count the time that has passed at the present rate, and return that rate."""
+        rate, now = self.bytes_per_s(), trio.current_time()
+        earned_bytes = rate * (now - self._allowed_at) if rate else math.inf
+        most_bytes = self._asked_bytes + rate * _BURST_S
+        self._allowed_bytes = min(self._allowed_bytes + earned_bytes, most_bytes)
+        self._allowed_at = now
+        return rate
 
     async def spend(self, size_bytes: int) -> None:
-        if rate := self.bytes_per_s():
-            self._free_at = max(self._free_at, trio.current_time() - 0.1) + size_bytes / rate
-            await trio.sleep_until(self._free_at)
+        """A change of the rate also holds for those who wait, or a slip could cost them hours."""
+        self._allow()
+        self._asked_bytes = turn_bytes = self._asked_bytes + size_bytes
+        while rate := self._allow():
+            wait_s = max(turn_bytes - self._allowed_bytes, 0) / rate
+            await trio.sleep(min(wait_s, _LOOK_INTERVAL_S))
+            if wait_s <= _LOOK_INTERVAL_S:
+                return
 
 
 class Limits:

@@ -151,3 +151,15 @@ async def test_the_bandwidth_limits_hold_for_all_hosts_together(stage):
         size_bytes = await cost_of(stage, process, b"file")
         assert 0.98 < (trio.current_time() - started) / (size_bytes / 5000) < 1.3
         assert lost or size_bytes < 105_000, "the wait was taken for a slow host"
+
+
+@scripted
+async def test_raising_a_limit_frees_the_blocks_that_wait_under_the_old_one(stage):
+    process = await stage.init()
+    for raised in (100_000, 0):
+        stage.settings.upload_bandwidth = 10
+        await stage.put(process, b"file %d" % raised, 20_000)
+        await trio.sleep(10)
+        assert process.volume.committer.pending_bytes
+        stage.settings.upload_bandwidth = raised
+        assert await seconds_for(process.fs.fsync()) < 5
