@@ -7,6 +7,7 @@ from pathlib import Path
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log.rebase import OWED_SEQ
 from corefs_fuse.meta.database import database_files
+from corefs_fuse.meta.journal import last_seq_in
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.reports import RepairTotals
 from corefs_fuse.upkeep.repair import REPAIR_TOTALS
@@ -20,7 +21,7 @@ def start_from_main(main: Workspace, follower: Workspace) -> None:
         return
     try:
         with suppress(OSError, CorefsError):
-            if main.is_sealed() and _changed_ns(main) > _changed_ns(follower):
+            if main.is_sealed() and last_seq_in(main.database) > last_seq_in(follower.database):
                 shutil.copy(main.database, copy)
                 if _make_fit_to_follow(copy):
                     _remove(follower.database)
@@ -29,10 +30,6 @@ def start_from_main(main: Workspace, follower: Workspace) -> None:
     finally:
         main.unlock()
         _remove(copy)
-
-
-def _changed_ns(workspace: Workspace) -> int:
-    return workspace.database.stat().st_mtime_ns if workspace.database.exists() else 0
 
 
 def _make_fit_to_follow(database: Path) -> bool:

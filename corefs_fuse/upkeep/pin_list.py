@@ -30,6 +30,14 @@ class Pin(msgspec.Struct, frozen=True):
 
     path: str  # from the volume's root
     ino: int
+    moved_to: str | None = None  # where that was last seen. An editor may replace it there
+
+    def seen_as(self, found: "Pin") -> "Pin":
+        """The last place but one is kept too, since some editors move a file aside to save."""
+        if found.path == self.path:
+            return found
+        before = self.moved_to if self.moved_to and self.moved_to != found.path else self.path
+        return Pin(before, found.ino, found.path)
 
 
 class PinList:
@@ -39,6 +47,11 @@ class PinList:
         self._path = path
         self._tree = tree
         self._extents = extents
+
+    @property
+    def naming_count(self) -> int:
+        """It grows with each name that this client makes, even with no host in reach."""
+        return self._tree.next_number
 
     def read(self) -> list[Pin]:
         try:
@@ -61,8 +74,9 @@ class PinList:
 
     def locate(self, pin: Pin) -> Pin | None:
         """What a pin holds for now, if anything."""
-        if inode := self.find(pin.path):
-            return Pin(pin.path, inode.ino)
+        for path in filter(None, (pin.path, pin.moved_to)):
+            if inode := self.find(path):
+                return Pin(path, inode.ino)
         moved_to = self._tree.path_of(pin.ino)
         return Pin(os.fsdecode(moved_to), pin.ino) if moved_to else None
 

@@ -83,6 +83,9 @@ class Pins:
     def _located(self) -> list[Pin]:
         return list(filter(None, map(self._list.locate, self._list.read())))
 
+    def _can_download(self) -> bool:
+        return len(self._hosts.up()) >= self._hosts.membership.code.k
+
     async def status(self, look: bool = True) -> CacheStatus:
         """With `look`, measure the directory first, which other processes may have changed."""
         cache, reader = self._cache, self._reader
@@ -165,7 +168,7 @@ class Pins:
                 try:
                     # Once the hosts or the disk have failed, each further try would wait in vain.
                     in_vain = any(isinstance(each, NoSpace) for each in errors) or (
-                        bool(errors) and len(self._hosts.up()) < self._hosts.membership.code.k
+                        bool(errors) and not self._can_download()
                     )
                     await self._reader.pin(pieces, download and not in_vain)
                 except (Unavailable, NoSpace) as error:
@@ -201,15 +204,13 @@ class Pins:
         started = trio.current_time()
         pins = self._list.read()
         found = [self._list.locate(pin) for pin in pins]
-        current = [
-            new if new and new.path == old.path else old
-            for old, new in zip(pins, found, strict=True)
-        ]
+        current = [old.seen_as(new) if new else old for old, new in zip(pins, found, strict=True)]
         if current != pins:
             self._list.write(current)
         wanted = await self._list.wanted(filter(None, found))
         self._survey_s = trio.current_time() - started
-        if self._list.read() == current:
+        # Offline, this tree may be older than the one for which another mount pinned the data.
+        if self._list.read() == current and self._can_download():
             await self._release(wanted)
         await self._fill(wanted, download=download)
 
@@ -218,19 +219,20 @@ class Pins:
         done_at, complaint = -math.inf, ""
         while True:
             try:
-                pins, hosts = self._list.read(), self._hosts
+                pins = self._list.read()
                 state = (
                     pins,
                     self._history.head,
+                    self._list.naming_count,
                     list(self._spool.segments),
                     self._cache.limit_bytes,
-                    hosts.logins,
+                    self._hosts.logins,
                 )
                 due = state != done_for or trio.current_time() > done_at + _REFRESH_INTERVAL_S
                 in_use = self._cache.limit_bytes and (pins or self._cache.pinned_bytes)
                 if due and in_use and not self._commands:
                     done_for, done_at = state, trio.current_time()
-                    await self._refresh(download=len(hosts.up()) >= hosts.membership.code.k)
+                    await self._refresh(download=self._can_download())
                     complaint = ""
             except (CorefsError, OSError) as error:
                 if str(error) != complaint:

@@ -66,6 +66,27 @@ def test_a_journey_with_a_laptop(site):
     assert (top / "notes").read_bytes() == b"written offline" * 10_000
 
 
+def test_a_client_that_only_reads_keeps_its_tree_and_its_pins_offline(site):
+    hosts = site.directory / "hosts"
+    writer = site.init(addresses=[hosts / str(number) for number in range(4)])
+    site.expect_outage(*(host["name"] for host in writer.status()["hosts"]))
+    writer.mount()
+    digest = write_random(writer.mountpoint / "draft", MIB)
+    reader = site.attach(hosts / "0")
+    reader.use_defaults()
+    (writer.mountpoint / "work").mkdir()
+    (writer.mountpoint / "draft").rename(writer.mountpoint / "work/final")
+    writer.unmount()
+    reader.mount("-o", "ro")
+    corefs("cache", "pin", reader.mountpoint / "work")
+    reader.unmount()
+
+    hosts.rename(site.directory / "away")
+    reader.run("cache clear")  # it opens the main database, which is as old as the attach
+    reader.mount("-o", "ro,offline", warm=True)
+    assert digest_of(reader.mountpoint / "work/final") == digest
+
+
 def test_a_cache_on_a_small_disk_of_its_own_leaves_room_there(site):
     client = site.init(addresses=[site.directory / f"h{number}" for number in range(4)])
     client.use_defaults()

@@ -127,6 +127,23 @@ async def test_a_pin_follows_a_move_and_frees_its_room_when_the_files_go(stage):
 
 
 @scripted
+async def test_a_pin_that_has_followed_a_move_outlasts_an_editor(stage):
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/other"])
+    old = b"other"
+    for new in (b"second", b"third", b"offline"):
+        if new == b"offline":
+            process = await go_offline(stage, process)
+            await trio.sleep(10)
+        await process.fs.rename(ROOT_INO, old, ROOT_INO, new)
+        await trio.sleep(10)
+        await put(stage, process, new, 9000)
+        await trio.sleep(10)
+        assert await pins_of(process) == [(f"/{new.decode()}", True, 0)]
+        old = new
+
+
+@scripted
 async def test_pinning_downloads_only_what_is_missing_or_rotten(stage):
     process = await cold_tree(stage)
     await cost_of(stage, process, b"other")
