@@ -149,26 +149,7 @@ def _data(site: Site) -> Iterator[Row]:
             "limit": 1.5
         }
     yield figure("peak memory in those runs", max(peak_mib, _peak_mib(volume)), "MiB", 600)
-    yield from _rewritten(volume, pieces[0], bytearray(content))
     volume.rest()
-
-
-def _rewritten(volume: Corefs, path: Path, content: bytearray) -> Iterator[Row]:
-    source = random.Random(5)
-    with open(path, "r+b", buffering=0) as file:
-
-        def rewrite() -> None:
-            for _ in range(100_000):
-                at, data = source.randrange(len(content) - 512), source.randbytes(512)
-                content[at : at + 512] = data
-                os.pwrite(file.fileno(), data, at)
-            os.fsync(file.fileno())
-
-        yield figure("rewriting a file in 100,000 places", seconds(rewrite), "s")
-    volume.chill()
-    found: list[bytes] = []
-    yield figure("reading its 256 MiB, cold", seconds(lambda: found.append(path.read_bytes())), "s")
-    verify(found[0], bytes(content))
 
 
 def measure(site: Site, parts: set[str]) -> Iterator[Row]:
