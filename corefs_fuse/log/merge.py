@@ -37,6 +37,7 @@ class Changes:
     inodes: dict[int, list[Inode]] = field(default_factory=dict)
     names: dict[Name, set[int]] = field(default_factory=dict)
     written: set[int] = field(default_factory=set)  # inodes whose extents changed
+    acls: set[int] = field(default_factory=set)  # and those whose ACLs did
 
     def add(self, steps: list[Step], before: BeforeImages | None) -> None:
         for step in steps:
@@ -48,6 +49,8 @@ class Changes:
                         self.names.setdefault((row[0], row[1]), set())
                     elif step.table == "extent":
                         self.written.add(row[0])
+                    elif step.table == "xattr" and row[1].startswith(_ACLS):
+                        self.acls.add(row[0])
         for ino, old in before.inodes.items() if before else ():
             self.inodes.setdefault(ino, []).extend([Inode(*old)] if old else [])
         for parent, name, child in before.entries if before else ():
@@ -189,15 +192,23 @@ class Merge:
         untouched = mine.ino in self._untouched
         if untouched:
             other.atime_ns, other.mtime_ns = mine.atime_ns, mine.mtime_ns
+
+        def as_before(attribute: str) -> bool:
+            return any(getattr(other, attribute) == getattr(each, attribute) for each in past)
+
+        for attribute in filter(as_before, ("uid", "gid")):
+            setattr(other, attribute, getattr(mine, attribute))
         # A mode and an ACL make sense only together, so they never come from different sides.
-        names = [*_xattrs(self._ours, mine.ino), *_xattrs(self._theirs, other.ino)]
-        separable = untouched or not any(name.startswith(_ACLS) for name in names)
-        for attribute in ("mode", "uid", "gid") if separable else ("uid", "gid"):
-            if any(getattr(other, attribute) == getattr(each, attribute) for each in past):
-                setattr(other, attribute, getattr(mine, attribute))
+        their_acls = any(name.startswith(_ACLS) for name in self._tree.xattr_names(other.ino))
+        our_access = as_before("mode") and (mine.ino in self._changes.acls or not their_acls)
+        if untouched or our_access:
+            other.mode = mine.mode
         other.ctime_ns = max(mine.ctime_ns, other.ctime_ns)
         self._tree.save(other)
-        self._copy_xattrs(mine.ino, other.ino, replacing=untouched)
+        acls = our_access and mine.ino in self._changes.acls
+        self._copy_xattrs(
+            mine.ino, other.ino, lambda name: untouched or (acls and name.startswith(_ACLS))
+        )
 
     def _overwrite(
         self, mine: Inode, other: Inode, extents: list[Extent], fresh: list[Extent]
@@ -212,17 +223,21 @@ class Merge:
             theirs.punch(ino, extent.start, extent.end)
             theirs.put(extent)
         self._tree.save(replace(mine, nlink=other.nlink))
-        self._copy_xattrs(ino, ino, replacing=True)
+        self._copy_xattrs(ino, ino)
 
     def _carried(self, extent: Extent) -> Extent | None:
         return extent if extent.segment == INLINE else self._carry(extent)
 
-    def _copy_xattrs(self, source: int, target: int, replacing: bool) -> None:
+    def _copy_xattrs(
+        self, source: int, target: int, prevails: Callable[[bytes], bool] = lambda name: True
+    ) -> None:
+        """Where ours does not prevail, an attribute is only added, and an ACL not even that."""
         wanted, present = _xattrs(self._ours, source), _xattrs(self._theirs, target)
-        for name in sorted(present.keys() - wanted.keys()) if replacing else ():
+        for name in filter(prevails, sorted(present.keys() - wanted.keys())):
             self._tree.remove_xattr(target, name)
         for name, value in wanted.items():
-            if value is not None and (replacing or not (name in present or name.startswith(_ACLS))):
+            addable = name not in present and not name.startswith(_ACLS)
+            if value is not None and (addable or prevails(name)):
                 self._tree.set_xattr(target, name, value)
 
     def _copy(self, mine: Inode) -> Inode:
@@ -241,7 +256,7 @@ class Merge:
             else:
                 self._incomplete.add(ino)
         self._tree.save(copy)
-        self._copy_xattrs(mine.ino, ino, replacing=True)
+        self._copy_xattrs(mine.ino, ino)
         return copy
 
     # Names
@@ -371,5 +386,5 @@ class Merge:
         directory = replace(model, ino=self._tree.new_number(), nlink=2)
         directory.mtime_ns = directory.ctime_ns = directory.born_ns = now_ns
         self._link(parent, name, directory)
-        self._copy_xattrs(model.ino, directory.ino, replacing=True)
+        self._copy_xattrs(model.ino, directory.ino)
         return directory.ino

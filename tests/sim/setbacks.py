@@ -117,7 +117,7 @@ class Setbacks(Workload):
             self.struck.add(machine.name)
 
     async def lock_hosts(self):
-        full = self.random.random() < 0.5
+        full = self.faults.filled = self.random.random() < 0.5
         for machine in await self.strike_hosts("full" if full else "read-only"):
             if full:
                 used_bytes = CAPACITY_BYTES - machine.free_bytes()

@@ -167,6 +167,34 @@ def test_a_file_that_is_open_during_a_merge_never_becomes_another(same_number):
     run_world(play)
 
 
+@pytest.mark.parametrize("they_chmod", [False, True])
+def test_a_directorys_mode_and_acl_come_from_one_side(they_chmod):
+    acl = b"system.posix_acl_access"
+
+    async def play(world):
+        stage = Stage(world)
+        laptop = await stage.init()
+        ino = (await laptop.fs.create(ROOT_INO, b"shared", stat.S_IFDIR | 0o770, 0, 0)).ino
+        laptop.volume.meta.tree.set_xattr(ino, acl, b"a guest")
+        await stage.unmount(laptop)
+        cut_off(stage, "first")
+        laptop = await stage.mount(laptop.directory)
+        laptop.volume.meta.tree.remove_xattr(ino, acl)
+        laptop.fs.setattr(ino, mode=0o700)
+        await stage.unmount(laptop)
+        desktop = await stage.attach(stage.hosts[0])
+        await desktop.fs.create(ino, b"file", stat.S_IFREG, 0, 0)
+        if they_chmod:
+            desktop.fs.getattr(ino).mode = stat.S_IFDIR | 0o750
+        await stage.unmount(desktop)
+        cut_off(stage, "first", 0)
+        tree = (await stage.mount(laptop.directory)).volume.meta.tree
+        found = stat.S_IMODE(tree.get(ino).mode), tree.xattr_names(ino)
+        assert found == ((0o750, [acl]) if they_chmod else (0o700, []))
+
+    run_world(play)
+
+
 @scripted
 async def test_data_outlasts_a_record_that_never_arrived_and_the_collection_of_its_blocks(stage):
     laptop = await stage.init()
