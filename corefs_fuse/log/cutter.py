@@ -156,7 +156,7 @@ class Cutter:
             self.backlog.add(*self._journal_cut(meta))
             self.cut_due = False
             self._progress.fire()
-        if self.stalled:
+        if self.stalled or self.told == "kept":  # so that no power cut passes for damage
             with suppress(OSError):
                 self._spool.make_durable()
         self._saved = meta.save()

@@ -85,7 +85,9 @@ class Clients(Scenario):
                     shutil.copyfile(path, directory.path / path.name)
             for path in sorted(directory.main.spool.iterdir()):
                 if self.random.random() < 0.5:
-                    path.write_bytes(path.read_bytes()[: self.random.randint(0, 3000)])
+                    left = path.read_bytes()[: self.random.randint(0, 3000)]
+                    if path.name not in self.world.synced_spool_files:
+                        path.write_bytes(left)
         if kind != "kill":
             self.steady()
             self.old_image = None
@@ -151,7 +153,10 @@ class Clients(Scenario):
             await old.fs.fsync()
             if self.tolerable:
                 raise Violation("a writer that was taken over committed a change")
-        self.others.append(old)
+        if not old.volume.committer.writer:
+            await old.stop()  # it still waits for the lease, and would get it at the next unmount
+        else:
+            self.others.append(old)
         self.successor = self.old_image = None
         self.take_up(new)
 

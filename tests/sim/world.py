@@ -19,6 +19,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log import holder as holders
 from corefs_fuse.mount.service import Service
+from corefs_fuse.store.spool import Spool
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.volume import open_volume
 
@@ -121,6 +122,7 @@ class World:
         self.alive = set()
         self.machines = {}
         self.doubles = {}
+        self.synced_spool_files = set()  # their names, which are never used twice
         self.clock_error_ns = 0
         self.nursery = None
         self._ticks = 0
@@ -158,7 +160,14 @@ class World:
         def known_dead(holder, _):
             return holder.hostname == _holder.get().hostname and holder.pid not in self.alive
 
+        make_durable = Spool.make_durable
+
+        def sync_spool(spool):
+            make_durable(spool)
+            self.synced_spool_files.update(f"{segment:016x}" for segment in spool.segments)
+
         replacements = [
+            (Spool, "make_durable", sync_spool),
             (runtime, "now_ns", self._now_ns),
             (runtime, "file_time_ns", self._now_ns),
             (runtime, "random_bytes", self.random("engine").randbytes),
