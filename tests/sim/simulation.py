@@ -27,6 +27,9 @@ class Simulation(Setbacks):
         await self.catch_up(finish=True)
         self.faults.calm()
         with self.attempt("following advice", math.inf, patience=10):
+            hosts = self.process.volume.hosts
+            while not all(link.up or link.wrong_directory for link in hosts.links.values()):
+                await trio.sleep(1)  # a login that began under a fault may be slow
             await self.process.call(self.process.upkeep.scrub)  # status cannot see rot
             status = await self.process.call(self.process.upkeep.status)
             if status.state != "healthy":  # that is checked in the end
