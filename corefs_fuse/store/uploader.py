@@ -310,7 +310,9 @@ class Uploader:
         targets = {}
         for index in sorted(set(range(code.n)) - placed.keys()):
             at_home = [link for link in willing if link.member.slot == homes[index]]
-            spares = [link for link in willing if link.member.slot not in homes]
+            # A host whose own block lies elsewhere is as free as one that is no home.
+            awaited = {homes[other] for other in range(code.n) if other not in placed}
+            spares = [link for link in willing if link.member.slot not in awaited]
             if link := placement.pick(code, at_home or spares, list(placed.values())):
                 targets[index] = placed[index] = link
         return targets

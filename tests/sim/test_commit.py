@@ -178,3 +178,17 @@ async def test_a_long_write_is_not_stored_in_short_segments(stage):
     volume = process.volume
     lengths = [volume.inventory.get(each)[0].length for each in all_segments(volume.meta.catalog)]
     assert min(lengths[:-1]) >= target_bytes(stage.code)
+
+
+@scripted
+async def test_a_host_whose_own_block_went_to_a_spare_takes_another(stage):
+    process = await stage.init(("rs", 3, 2), 4)
+    await process.fs.fsync()
+    stage.hosts[0].read_only = stage.hosts[1].read_only = True
+    for number in range(6):  # so that both are homes of some segment
+        await stage.put(process, b"%d" % number, 1000)
+        process.volume.committer.cut()
+    await trio.sleep(1)
+    stage.hosts[0].read_only = False
+    await process.fs.fsync()
+    assert list(map(len, stage.blocks())) == [6, 0, 6, 6]
