@@ -47,3 +47,9 @@ print(before - resident_bytes())
 
 def test_gaps_in_the_heap_go_back_to_the_kernel():
     assert int(subprocess.check_output([sys.executable, "-c", _FREE_IN_THE_MIDDLE])) > 50 * 2**20
+
+
+def test_the_kernel_gives_no_huge_pages():
+    program = "from corefs_fuse.mount import tuning; tuning.before_start()"
+    program += "; print(open('/proc/self/status').read())"
+    assert b"THP_enabled:\t0" in subprocess.check_output([sys.executable, "-c", program])

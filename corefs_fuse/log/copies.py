@@ -44,6 +44,9 @@ class Copies:
             self._keys, link, earlier if read_on is host and not afresh else None
         )
         self._read[link] = (host, copy)
+        for former in [each for each in self._read if each.scope.cancel_called]:
+            self.forget(former)
+            self._contents.pop(former, None)
         return copy
 
     def ballots(self) -> list[int]:
@@ -89,7 +92,7 @@ class Copies:
 
     async def _holds(self, copy: LogCopy, file: LogFile, seq: int, deep: bool) -> bool:
         """Whether a file has the chain from its own first record up to `seq`."""
-        size_bytes, contents = copy.files[file], self._contents[copy.link]
+        size_bytes, contents = copy.files[file], self._contents.get(copy.link, {})
         if deep or (file, size_bytes) not in contents:
             if not deep and self._fits(file, size_bytes, seq):
                 return True

@@ -96,6 +96,7 @@ class LogWriter:
                 for link in [link for link in self._replicas if link not in members]:
                     del self._replicas[link]
                     scopes.pop(link).cancel()
+                    self.lease.doubt(link)  # or it would keep the dead connection's buffers
                 for link in members:
                     if link not in self._replicas:
                         self._replicas[link], scopes[link] = (

@@ -3,11 +3,14 @@
 import ctypes
 import gc
 import sys
+import time
 
 import trio
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
-_COLLECT_INTERVAL_S = 60.0
+_PR_SET_THP_DISABLE = 41
+_RELEASE_INTERVAL_S = 5.0
+_RELEASE_SHARE = 1 / 200  # of the loop's time, at most
 
 
 def before_start() -> None:
@@ -20,6 +23,9 @@ def before_start() -> None:
         mallopt(_M_ARENA_MAX, 1)
         mallopt(_M_MMAP_THRESHOLD, 32 * 2**20)
         mallopt(_M_TRIM_THRESHOLD, 128 * 2**20)
+    # numpy asks for huge pages, and some kernels give them unasked. One live byte then holds
+    # 2 MiB, and the kernel slowly fills in the gaps that `release_memory` has given back.
+    ctypes.CDLL(None).prctl(_PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
     # A thread that wants the GIL back waits this long for the event loop.
     sys.setswitchinterval(0.0005)
 
@@ -36,8 +42,11 @@ async def release_memory() -> None:
     glibc returns only the end of its heap, and keeps every gap that a burst has left.
     """
     malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    took_s = 0.0
     while True:
-        await trio.sleep(_COLLECT_INTERVAL_S)
+        await trio.sleep(max(_RELEASE_INTERVAL_S, took_s / _RELEASE_SHARE))
+        started_s = time.thread_time()
         gc.collect()
         if malloc_trim:
             malloc_trim(ctypes.c_size_t(0))
+        took_s = time.thread_time() - started_s

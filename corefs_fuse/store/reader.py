@@ -32,6 +32,7 @@ _CRAWL_FACTOR = 8  # hosts that share the client's link differ by less
 _MAX_ATTEMPTS = 4
 _MAX_RACES = 3
 _RESCUE_KEPT_S = 5.0
+_LEFTOVERS_KEPT_S = 30.0
 _GAP_BYTES = 4096  # to download this much costs less than to ask for another range
 
 Span = tuple[int, int]  # a start and a stop in a segment
@@ -73,6 +74,7 @@ class Reader:
         self._symbols = SymbolReader()
         self._rescue_lock = trio.Lock()
         self._rescued: tuple[tuple[int, int], float, Bytes] | None = None
+        self._degraded_at: float | None = None  # when the last of either was used
 
     @property
     def hosts_are_far(self) -> bool:
@@ -108,6 +110,7 @@ class Reader:
             raise Unavailable(f"Segment {segment:x} is not stored.")
         ref, layout = found
         spans = _spans(pieces)
+        self._drop_leftovers()
         try:
             stored = await self._read_nearby(ref, layout, spans) or await self._fetch(ref, spans)
             return self._decrypt(ref, pieces, spans, stored, keep)
@@ -121,6 +124,12 @@ class Reader:
             return self._decrypt(ref, pieces, spans, stored, keep)
         except Malformed:
             raise Unavailable(f"Segment {ref.id:x} has too few sound blocks.") from None
+
+    def _drop_leftovers(self) -> None:
+        """Only degraded reads push out what earlier ones kept, so it would outlast the outage."""
+        used_at = self._degraded_at
+        if used_at is not None and trio.current_time() - used_at > _LEFTOVERS_KEPT_S:
+            self._symbols, self._rescued, self._degraded_at = SymbolReader(), None, None
 
     def _read_spooled(self, spool: Spool, piece: Piece) -> memoryview:
         segment = spool.segments[piece.run.segment]
@@ -181,6 +190,7 @@ class Reader:
             if kept is None or kept[0] != key or trio.current_time() > kept[1]:
                 data = await rescue(self._hosts, self._inventory, self._keys.volume_id, ref)
                 kept = self._rescued = (key, trio.current_time() + _RESCUE_KEPT_S, data)
+            self._degraded_at = trio.current_time()
             return kept[2]
 
     def _is_late(self, link: Link, patience_s: float) -> bool:
@@ -281,6 +291,7 @@ class Reader:
                 return await self._symbols.read(ref, *span, sources, asked)
 
             solved = [part for part in await runtime.run_all(solve, spans) if part is not None]
+            self._degraded_at = trio.current_time()
             return _joined(solved) if len(solved) == len(spans) else None
         ranges: dict[int, list[tuple[int, int]]] = {}
         for start, stop in spans:

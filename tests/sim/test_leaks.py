@@ -1,0 +1,37 @@
+"""What a long-running mount must not keep."""
+
+import gc
+import weakref
+
+import trio
+
+from tests.sim.stage import scripted
+from tests.sim.test_reads import check_read, stored
+
+
+@scripted
+async def test_the_connection_to_a_replaced_host_is_freed(stage):
+    process = await stage.init()
+    await stage.put(process, b"before", 5000)
+    await process.volume.committer.sync()
+    connection = weakref.ref(process.volume.hosts.up()[0].host)
+    await stage.only(stage.hosts, *stage.hosts[1:])
+    await process.upkeep.members.replace("h1", stage.new_host().name)
+    await stage.put(process, b"after", 5000)
+    await process.volume.committer.sync()
+    await trio.sleep(60)
+    gc.collect()
+    assert connection() is None
+
+
+@scripted
+async def test_symbols_do_not_outlast_an_outage(stage):
+    process = await stored(stage, ("ia", 6, 3), file=200_000)
+    await stage.only(stage.hosts, *stage.hosts[3:])
+    for start in range(0, 100_000, 20_000):
+        await check_read(stage, process, b"file", start, 3000)
+    assert process.volume.reader._symbols._size_bytes
+    await stage.only(stage.hosts, *stage.hosts)
+    await trio.sleep(60)
+    await check_read(stage, process, b"file", 190_000, 100)
+    assert not process.volume.reader._symbols._size_bytes
