@@ -1,15 +1,18 @@
 """Keep one mount busy over real sshd while hosts fail, and watch its data and its resources."""
 
 import argparse
+import csv
 import hashlib
+import os
 import random
 import shutil
 import statistics
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TextIO
 
 from corefs_fuse.mount import control
 from tools.rig.faults import repeating
@@ -17,11 +20,14 @@ from tools.rig.site import Site, eventually, write_random
 from tools.rig.trial import trial_site
 from tools.rig.workload import BrokenPromise, Workload, read_cold
 
-# Together more than the mount caches, so reading them back reaches the hosts.
+# Together more than the mount caches, so reading them back reaches the cache and the hosts.
 _ARCHIVE_FILES, _ARCHIVE_FILE_BYTES = 12, 8 * 2**20
-_RECOVERY_S = 180
+_CACHE_SIZE = "64MiB"
+_RECOVERY_S = 600
+# At full pace: between two changes of a worker, and about the work in one episode.
+_PAUSE_S, _EPISODE_S = 0.1, 5.0
 # Every kind of episode must have taken its buffers within the first quarter.
-_SHORTEST_JUDGED_S = 600
+_SHORTEST_JUDGED_S = 1800
 _FREEZE_S = 20  # long enough for the connection to be given up
 
 
@@ -32,7 +38,8 @@ class Usage(NamedTuple):
 
 
 # The swing of a mount that does not leak: its buffers, connections and idle threads come and go.
-_ALLOWED_GROWTH = Usage(memory_mib=40, descriptors=6, threads=6)
+_ALLOWED_GROWTH = Usage(memory_mib=5, descriptors=6, threads=6)
+_MAX_MEMORY_MIB = 600
 
 
 def usage_of(pid: int) -> Usage:
@@ -42,41 +49,59 @@ def usage_of(pid: int) -> Usage:
     return Usage(memory_kib / 1024, len(list((process / "fd").iterdir())), int(status["Threads"]))
 
 
-def quarters(samples: list[Usage]) -> list[Usage]:
-    """The medians of each quarter of the run."""
-    parts = (samples[len(samples) * n // 4 : len(samples) * (n + 1) // 4] for n in range(4))
+def medians(samples: list[Usage], count: int) -> list[Usage]:
+    """Of each of `count` equal parts of the run."""
+    ends = [len(samples) * n // count for n in range(count + 1)]
+    parts = (samples[start:end] for start, end in pairwise(ends))
     return [Usage(*map(statistics.median, zip(*part, strict=True))) for part in parts]
 
 
 def growing(samples: list[Usage]) -> list[str]:
-    """What rose from the second quarter to the last. In the first, caches fill."""
-    _, early, _, late = quarters(samples)
-    rows = zip(Usage._fields, early, late, _ALLOWED_GROWTH, strict=True)
-    return [name for name, before, after, allowed in rows if after - before > allowed]
+    """What rose from the first half to the second, or from the third quarter to the last."""
+    steps = (medians(samples, 2), medians(samples, 4)[2:])
+    return [
+        name
+        for field, name in enumerate(Usage._fields)
+        if any(late[field] - early[field] >= _ALLOWED_GROWTH[field] for early, late in steps)
+    ]
+
+
+def judge(samples: list[Usage]) -> None:
+    if grown := growing(samples):
+        raise BrokenPromise(f"not flat: {', '.join(grown)}")
+    if medians(samples, 2)[1].memory_mib >= _MAX_MEMORY_MIB:
+        raise BrokenPromise(f"the mount holds {_MAX_MEMORY_MIB} MiB or more")
 
 
 @contextmanager
-def sampling(pid: int) -> Iterator[list[Usage]]:
+def sampling(pid: int, record: TextIO) -> Iterator[list[Usage]]:
     samples: list[Usage] = []
+    rows, start = csv.writer(record, lineterminator="\n"), time.monotonic()
+    rows.writerow(["seconds", *Usage._fields])
 
     def sample() -> None:
         with suppress(OSError, KeyError):  # the mount has ended, which the workload reports
             samples.append(usage_of(pid))
+            rows.writerow(round(each, 1) for each in (time.monotonic() - start, *samples[-1]))
+            record.flush()
 
-    with repeating(sample, 0.25):
+    with repeating(sample, 1):
         yield samples
 
 
 class Soak:
     """Faults stay within the code's tolerance and the write quorum, so no call may fail."""
 
-    def __init__(self, site: Site, seed: int) -> None:
+    def __init__(self, site: Site, seed: int, pace: float) -> None:
         self._site = site
         self._random = random.Random(seed)
         self._client = site.init()
+        self._client.use_defaults()
+        self._client.configure({"cache.size": _CACHE_SIZE})
         self._client.mount()
+        self._rest_s = _EPISODE_S * (1 / pace - 1)
         self._hosts = list(site.rig.hosts)
-        self._workload = Workload(self._client.mountpoint, seed, pause_s=0.1)
+        self._workload = Workload(self._client.mountpoint, seed, pause_s=_PAUSE_S / pace)
         self._archive: dict[Path, str] = {}
         for number in range(_ARCHIVE_FILES):
             self._write_archive(self._client.mountpoint / f"archive{number}")
@@ -188,39 +213,54 @@ class Soak:
             raise BrokenPromise(f"fsck is not clean: {report}")
         client.unmount()
 
-    def run(self, seconds: float) -> None:
+    def run(self, seconds: float, record: TextIO) -> None:
         pid, start = control.request(self._client.volume, "about")["pid"], time.monotonic()
-        with self._workload, sampling(pid) as samples:
+        with self._workload, sampling(pid, record) as samples:
             for episode in self._episodes():
                 elapsed_s = time.monotonic() - start
                 print(f"{elapsed_s:5.0f} s  {episode:21} {_describe(usage_of(pid))}", flush=True)
                 if elapsed_s >= seconds:
                     break
+                time.sleep(self._rest_s)
+        for name, count in (("half", 2), ("quarter", 4)):
+            for number, usage in enumerate(medians(samples, count), 1):
+                print(f"Median of {name} {number}: {_describe(usage)}")
+        print(f"Most memory: {max(samples).memory_mib:.0f} MiB", flush=True)
         self._workload.raise_errors()
         for worker in self._workload.workers:
             worker.sync()
         self._recover()
         self._check_from_a_new_client()
         print(f"Every checksum is right: {self._workload.summary()}.")
-        for number, usage in enumerate(quarters(samples), 1):
-            print(f"Median of quarter {number}: {_describe(usage)}")
         if seconds < _SHORTEST_JUDGED_S:
             print(f"Growth is not judged in runs under {_SHORTEST_JUDGED_S // 60} minutes.")
-        elif grown := growing(samples):
-            raise BrokenPromise(f"not flat: {', '.join(grown)}")
+        else:
+            judge(samples)
 
 
 def _describe(usage: Usage) -> str:
-    return "{:.0f} MiB, {:.0f} descriptors, {:.0f} threads".format(*usage)
+    return "{:.1f} MiB, {:.0f} descriptors, {:.0f} threads".format(*usage)
+
+
+def _share(text: str) -> float:
+    if not 0 < float(text) <= 1:
+        raise argparse.ArgumentTypeError("it must be above 0, and at most 1")
+    return float(text)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=30)
+    parser.add_argument("--minutes", type=float, default=120)
+    parser.add_argument(
+        "--pace", type=_share, default=1, help="the share of the full load, for a shared machine"
+    )
+    parser.add_argument(
+        "--samples", type=Path, default=os.devnull, help="a CSV file that gets a line every second"
+    )
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    with trial_site("soak") as site:
-        Soak(site, options.seed).run(60 * options.minutes)
+    with options.samples.open("w") as record, trial_site("soak") as site:
+        Soak(site, options.seed, options.pace).run(60 * options.minutes, record)
     print("Passed.")
 
 
