@@ -48,13 +48,16 @@ class Operator:
         self._new_host, self.free_client_disk = new_host, free_client_disk
 
     async def heal(self):
-        """Return the status once it says healthy. Raise if the advice does not lead there."""
+        """Return the status once it says healthy. Raise if the advice does not lead there.
+
+        Data with an older, wider code may lack blocks even then, so advice on that is followed too.
+        """
         tries = Counter()
         for _ in range(_MAX_COMMANDS):
             status = await self.call(commands.Status())
-            if status.state == "healthy":
-                return status
             choices = [advice for advice in status.advice if self._would_follow(advice)]
+            if status.state == "healthy" and not (status.degraded_bytes and choices):
+                return status
             if not choices:
                 raise Violation(f"no command is advised: {status}")
             # From the top down, but a command that did not help does not hold up the others.

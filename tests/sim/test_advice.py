@@ -296,3 +296,16 @@ async def test_hosts_that_could_be_all_that_is_left_keep_the_blocks_of_their_sta
         await owner.process.stop()
     await stage.only(stage.hosts, *behind)
     assert await stage.readable(await stage.attach(behind[0], follower=True)) == [b"a"]
+
+
+@scripted
+async def test_advice_gives_data_with_an_older_wider_code_all_its_blocks_again(stage):
+    process = await stage.init(("rs", 7, 4), hosts=7, repair_grace_s=1)
+    await stage.put(process, b"old", 9000)
+    await process.fs.fsync()
+    await process.upkeep.recoder.change("ia", 4, 2, True)
+    owner = await owner_of(stage, process)
+    await stage.only(stage.hosts, *stage.hosts[1:])
+    status = await status_of(owner)
+    assert (status.state, status.can_lose) == ("healthy", 2) and status.degraded_bytes
+    assert not (await owner.heal()).degraded_bytes
