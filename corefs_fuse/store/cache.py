@@ -1,11 +1,12 @@
 """The disk cache: ciphertext that was read or written, within `cache.size`."""
 
 import errno
+import hashlib
 import logging
 import os
 import re
 import shutil
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -28,6 +29,7 @@ _WATCH_INTERVAL_S = 2.0
 _SLACK_SHARE = 1 / 16  # the directory is gone through once for this much growth
 _WANTED_SHARE = 3 / 4  # of a pinned file, or it is written anew
 _FREE_SHARE, _MAX_FREE_BYTES = 1 / 10, 2 * 2**30  # what the cache leaves of its disk
+_OWNER = "owner"  # in a directory of pinned files, a link to its volume directory's list of pins
 
 
 def name_of(ref: SegmentRef) -> str:
@@ -53,16 +55,22 @@ class Cache:
     """One file for each segment. All that it knows is in them, so processes can share it.
 
     Any file may be damaged or gone at any time, and no failure of the disk reaches a reader.
-    Pinned chunks have files of their own, in a directory from which nothing is evicted.
+    Pinned chunks have files of their own, in a directory from which nothing is evicted. Where
+    volume directories may share the cache, each has such a directory to itself.
     """
 
-    def __init__(self, volume_directory: Path, volume_id: bytes, settings: Settings) -> None:
-        home = Path(settings.cache_directory or volume_directory / "cache")
+    def __init__(self, pin_list: Path, volume_id: bytes, settings: Settings) -> None:
+        """`pin_list` is the file in the volume directory that names what is pinned."""
+        home = Path(settings.cache_directory or pin_list.parent / "cache")
         self.directory = home / volume_id.hex()
         self.size_bytes = 0  # on disk, as far as this process has seen
         self.pinned_bytes = 0  # a part of that
         self._files = str(self.directory)
         self._pinned = f"{self.directory}/pinned"
+        self._owner = os.path.realpath(pin_list) if settings.cache_directory else None
+        if self._owner:
+            self._pinned += "-" + hashlib.sha256(os.fsencode(self._owner)).hexdigest()[:16]
+        self._unsettled: dict[SegmentRef, None] = {}  # pinned, and not yet synced
         self._settings = settings
         self._eviction = Eviction()
         self._grown_bytes = 0  # since the directory was last gone through
@@ -151,11 +159,19 @@ class Cache:
 
     def discard(self, ref: SegmentRef) -> None:
         """Free the room of a segment that is dead."""
-        path = f"{self._files}/{name_of(ref)}"
-        with suppress(OSError):
+        self._unlink(self._files, ref)
+        self.pinned_bytes = max(0, self.pinned_bytes - self._unlink(self._pinned, ref))
+
+    def _unlink(self, directory: str, ref: SegmentRef) -> int:
+        """Return the room that it frees."""
+        path = f"{directory}/{name_of(ref)}"
+        try:
             size_bytes = os.stat(path).st_blocks * 512
             os.unlink(path)
-            self.size_bytes = max(0, self.size_bytes - size_bytes)
+        except OSError:
+            return 0
+        self.size_bytes = max(0, self.size_bytes - size_bytes)
+        return size_bytes
 
     def pinned_file(self, ref: SegmentRef, create: bool = False) -> CacheFile:
         return CacheFile(f"{self._pinned}/{name_of(ref)}", ref.length, create)
@@ -166,54 +182,87 @@ class Cache:
             return [piece for piece in pieces if not file.holds(piece.start, piece.stop)]
         return pieces
 
-    def pin(self, ref: SegmentRef, parts: Sequence[tuple[int, Buffer]]) -> None:
-        """As `put`, but for good. Raise `NoSpace` if it cannot be done."""
+    def _make_pinned_directory(self) -> None:
+        self._make_directory()
+        os.makedirs(self._pinned, 0o700, exist_ok=True)
+        if self._owner:
+            with suppress(OSError):  # it is there already, or the disk has no links
+                os.symlink(self._owner, f"{self._pinned}/{_OWNER}")
+
+    def pin(
+        self, ref: SegmentRef, parts: Sequence[tuple[int, Buffer]], replaces_pinned: bool = False
+    ) -> None:
+        """As `put`, but for good. Raise `NoSpace` if it cannot be done.
+
+        What `replaces_pinned` data may go over the limit, since the old copy is soon discarded.
+        """
         size_bytes = sum(len(data) for _, data in parts)
         try:
-            self._make_directory()
-            os.makedirs(self._pinned, 0o700, exist_ok=True)
+            self._make_pinned_directory()
             with self.pinned_file(ref, create=True) as file:
                 if not all(file.holds(start, start + len(data)) for start, data in parts):
-                    self._require_room(size_bytes)
+                    self._require_room(size_bytes, replaces_pinned)
                 before_bytes = file.disk_bytes
                 file.write(parts)
                 grown_bytes = file.disk_bytes - before_bytes
         except OSError as error:
             raise NoSpace(f"The cache cannot be written: {error}. Check its disk.") from error
         self.pinned_bytes += grown_bytes
+        self._unsettled[ref] = None
         self._note_growth(ref, grown_bytes)
 
-    def _require_room(self, size_bytes: int) -> None:
-        if self.pinned_bytes + size_bytes > self.limit_bytes:
+    def _require_room(self, size_bytes: int, beyond_limit: bool) -> None:
+        if self.pinned_bytes + size_bytes > self.limit_bytes and not beyond_limit:
             raise NoSpace("The pinned files have outgrown cache.size. Raise it, or unpin some.")
         if self._spare_bytes() + self.size_bytes - self.pinned_bytes < size_bytes:
             raise NoSpace(f"The disk that holds {self.directory} is nearly full. Free some space.")
 
     async def settle_pinned(self, ref: SegmentRef) -> None:
         """Sync what was pinned of a segment, and drop its other file unless that holds more."""
+        self._unsettled.pop(ref, None)
         with suppress(OSError), self.pinned_file(ref) as pinned:
             await runtime.compute(pinned.sync)
             with CacheFile(f"{self._files}/{name_of(ref)}", ref.length) as other:
                 if all(pinned.holds(*stretch) for stretch in other.stretches()):
-                    self.discard(ref)
+                    self._unlink(self._files, ref)
 
-    async def unpin_all_but(self, wanted: Mapping[SegmentRef, list[Piece]], last_id: int) -> None:
-        """Leave all else to eviction, except in segments after `last_id`."""
+    async def _settle_all(self) -> None:
+        for ref in list(self._unsettled):
+            await self.settle_pinned(ref)
+
+    async def unpin_all_but(
+        self, wanted: Mapping[SegmentRef, list[Piece]], too_new: Callable[[int], bool]
+    ) -> None:
+        """Leave all else to eviction, except in segments that are `too_new` for `wanted`."""
         refs = {name_of(ref): ref for ref in wanted}
         changed = False
         for entry in await runtime.compute(lambda: _list(self._pinned)):
-            pinned, other = f"{self._pinned}/{entry.name}", f"{self._files}/{entry.name}"
+            if too_new(int(entry.name[:16], 16)):
+                continue
             with suppress(OSError):
                 if ref := refs.get(entry.name):
                     changed |= await self._thin_out(ref, wanted[ref])
-                elif int(entry.name[:16], 16) <= last_id:
+                else:
                     changed = True
-                    if os.path.exists(other) and os.stat(other).st_blocks * 512 > entry.size_bytes:
-                        os.unlink(pinned)
-                    else:
-                        os.replace(pinned, other)
+                    self._unpin(self._pinned, entry)
         if changed:
             await self.trim()
+
+    def _unpin(self, directory: str, entry: Entry) -> None:
+        pinned, other = f"{directory}/{entry.name}", f"{self._files}/{entry.name}"
+        if os.path.exists(other) and os.stat(other).st_blocks * 512 > entry.size_bytes:
+            os.unlink(pinned)
+        else:
+            os.replace(pinned, other)
+
+    def _unpin_abandoned(self) -> None:
+        """A volume directory that was moved pins its data anew. One that was deleted never will."""
+        for directory in sorted(self.directory.glob("pinned-*")):
+            with suppress(OSError):
+                if (directory / _OWNER).is_symlink() and not (directory / _OWNER).exists():
+                    for entry in _list(str(directory)):
+                        self._unpin(str(directory), entry)
+                    shutil.rmtree(directory)
 
     async def _thin_out(self, ref: SegmentRef, pieces: list[Piece]) -> bool:
         """Write a pinned file anew if much of it is no longer wanted. Tell whether it was."""
@@ -279,15 +328,19 @@ class Cache:
 
     async def run(self) -> None:
         """Keep within bounds, also when the setting changes or other programs fill the disk."""
+        with suppress(OSError):
+            await runtime.compute(self._unpin_abandoned)
         await self.trim()
         while True:
             if not self._needs_trim():
                 await self._trim_due.wait(_WATCH_INTERVAL_S)
+            await self._settle_all()
             if self._needs_trim() or (
                 self.size_bytes > self.pinned_bytes and self._spare_bytes() < 0
             ):
                 await self.trim()
 
     async def close(self) -> None:
+        await self._settle_all()
         if self._needs_trim():
             await self.trim()

@@ -3,11 +3,11 @@
 Whatever judges or moves what the hosts hold uses `Reader` itself, which knows of no cache.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from backends.contract import Buffer
-from corefs_fuse.errors import Malformed
+from corefs_fuse.errors import CorefsError, Malformed
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.cache_file import CacheFile
 from corefs_fuse.store.chunks import Piece
@@ -24,6 +24,7 @@ class CachedReader:
     ) -> None:
         self.hit_bytes = 0
         self.miss_bytes = 0
+        self.pinned_in: Callable[[int], list[Piece]] = lambda segment: []
         self._reader = reader
         self._cache = cache
         self._inventory = inventory
@@ -32,10 +33,27 @@ class CachedReader:
         spool.on_discard = self._keep_written
 
     def _keep_written(self, spooled: Spooled, path: str) -> None:
-        """The log must name these very bytes: it may have another segment under the same id."""
-        found = self._inventory.get(spooled.id)
-        if found and found[0] == spooled.ref:
-            self._cache.adopt(found[0], path)
+        """Pinned data goes straight to its pinned file, or it could be evicted on the way."""
+        found = self._inventory.get(spooled.id) if self._cache.limit_bytes else None
+        if not (found and self._is_segment(spooled, found[0])):
+            return
+        with suppress(OSError, CorefsError):  # a mount tries again, and says what is wrong
+            parts = [
+                (piece.start, bytearray(piece.stop - piece.start))
+                for piece in self.pinned_in(spooled.id)
+            ]
+            for start, buffer in parts:
+                self._spool.read_into(spooled.id, start, buffer)
+            if parts:
+                self._cache.pin(found[0], parts, replaces_pinned=spooled.is_copy)
+        self._cache.adopt(found[0], path)
+
+    def _is_segment(self, spooled: Spooled, ref: SegmentRef) -> bool:
+        """Whether the log names these very bytes: it may have another segment under the same id."""
+        if spooled.ref is None and spooled.salt == ref.salt:  # an earlier process uploaded it
+            with suppress(OSError, Malformed):
+                spooled.ref, _ = self._spool.encode(spooled)
+        return spooled.ref == ref
 
     def is_local(self, piece: Piece) -> bool:
         """Whether reading it should need no host."""

@@ -13,9 +13,10 @@ from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import Malformed
+from corefs_fuse.store.blocks import Block, encode_segment, padded
 from corefs_fuse.store.chunks import Run, decrypt_chunks, encrypt_run
 from corefs_fuse.store.keys import SALT_BYTES, Keys
-from corefs_fuse.store.segment import SegmentRef, next_segment_id, target_bytes
+from corefs_fuse.store.segment import SegmentRef, Shape, next_segment_id, target_bytes
 
 # Left on the client's disk for the database, so that deleting files still works.
 _LOCAL_RESERVE_BYTES = 8 * 2**20
@@ -41,6 +42,7 @@ class Spooled:
     length: int = 0
     crc: int = 0
     ref: SegmentRef | None = None  # once it has been coded
+    is_copy: bool = False  # of data that is stored already
 
     def entry(self) -> SpoolEntry:
         code = (self.code.name, self.code.n, self.code.k)
@@ -116,8 +118,9 @@ class Spool:
     def append_segment(
         self, plaintexts: Sequence[Buffer], code: CodeSpec, compress: bool
     ) -> list[Run]:
-        """Encrypt runs into a new segment, and seal it."""
+        """Encrypt copies of stored runs into a new segment, and seal it."""
         segment = self._begin(code)
+        segment.is_copy = True
         runs = self._extend(segment, plaintexts, compress)
         self.on_seal(segment)
         return runs
@@ -147,6 +150,15 @@ class Spool:
         self.read_into(segment.id, 0, buffer)
         if crc32(buffer) != segment.crc:
             raise Malformed(f"the spool file {self._path(segment.id)} is damaged")
+
+    def encode(self, segment: Spooled) -> tuple[SegmentRef, list[Block]]:
+        """It raises as `read_whole` does."""
+        shape = Shape.fitting(segment.code, segment.length)
+        data = padded(shape, segment.length)
+        self.read_whole(segment, data.data[: segment.length])
+        return encode_segment(
+            self._keys.volume_id, segment.id, segment.salt, segment.length, shape, data
+        )
 
     def resume(self, segment: Spooled) -> bool:
         """Take up a file of an earlier process. Tell whether it is whole."""

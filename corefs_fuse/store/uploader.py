@@ -13,12 +13,12 @@ from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store import placement
 from corefs_fuse.store.bandwidth import UploadRate
-from corefs_fuse.store.blocks import Block, encode_segment, padded
+from corefs_fuse.store.blocks import Block
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import make_directory
 from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.link import LATE_S, Link
-from corefs_fuse.store.segment import SegmentRef, Shape, block_path, shard_directory, shard_of
+from corefs_fuse.store.segment import SegmentRef, block_path, shard_directory, shard_of
 from corefs_fuse.store.spool import Spool, Spooled
 
 log = logging.getLogger(__name__)
@@ -70,9 +70,7 @@ class Uploader:
     the quorum have finished too. On a slow line those blocks go last while an fsync waits.
     """
 
-    def __init__(
-        self, spool: Spool, hosts: Hosts, inventory: Inventory, volume_id: bytes, progress: Signal
-    ) -> None:
+    def __init__(self, spool: Spool, hosts: Hosts, inventory: Inventory, progress: Signal) -> None:
         self.uploads: dict[int, Upload] = {}  # until the log names them, or they are given up
         self.in_flight: set[int] = set()  # until the last block has landed
         self.stored_count = 0
@@ -83,7 +81,6 @@ class Uploader:
         self._spool = spool
         self._hosts = hosts
         self._inventory = inventory
-        self._volume_id = volume_id
         self._progress = progress
         self._admit: Callable[[Link], Awaitable[None]]
         self._slots = trio.Semaphore(_CODED_AT_ONCE)
@@ -192,14 +189,6 @@ class Uploader:
             self._backlog.pop(upload.spooled.id, None)
             self._progress.fire()
 
-    def _encode(self, spooled: Spooled) -> tuple[SegmentRef, list[Block]]:
-        shape = Shape.fitting(spooled.code, spooled.length)
-        data = padded(shape, spooled.length)
-        self._spool.read_whole(spooled, data.data[: spooled.length])
-        return encode_segment(
-            self._volume_id, spooled.id, spooled.salt, spooled.length, shape, data
-        )
-
     def _fail(self, upload: Upload, error: CorefsError) -> None:
         if not any(other.attempts or other.error for other in self.uploads.values()):
             log.warning("data waits in the spool: %s", error)
@@ -215,7 +204,7 @@ class Uploader:
             return None
         try:
             spooled.ref, blocks = await runtime.compute(
-                lambda: self._encode(spooled), spooled.length
+                lambda: self._spool.encode(spooled), spooled.length
             )
         except (OSError, Malformed) as error:
             return self._fail(upload, _unreadable(error))

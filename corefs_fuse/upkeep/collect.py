@@ -232,6 +232,8 @@ class Collector:
             await self._committer.sync()
         # Invariant 5: new extents only ever go on new segments, or on runs that are in use.
         for segment in filterfalse(self._meta.extents.uses, sorted(self._unused)):
+            if found := self._inventory.get(segment):
+                self._cache.discard(found[0])
             self._meta.catalog.mark_dead(segment, runtime.now_s())
         self._unused = set()
 
@@ -245,8 +247,6 @@ class Collector:
             if at_once or self._delays.waited_s(segment, since_s) >= self._settings.gc_delay_s:
                 self._delays.end(segment)
                 assert not self._meta.extents.uses(segment)
-                if found := self._inventory.get(segment):
-                    self._cache.discard(found[0])
                 self._meta.catalog.remove(segment)
                 self._shards.add(shard_of(segment))
             else:

@@ -80,6 +80,32 @@ class PinList:
         moved_to = self._tree.path_of(pin.ino)
         return Pin(os.fsdecode(moved_to), pin.ino) if moved_to else None
 
+    def located(self) -> list[Pin]:
+        return list(filter(None, map(self.locate, self.read())))
+
+    def wanted_in(self, segment: int) -> list[Piece]:
+        """The pinned chunks of one segment, found from its files upwards."""
+        verdicts = {pin.ino: True for pin in self.located()}
+        chunks: dict[Run, list[range]] = {}
+        for extent in self._extents.in_segment(segment) if verdicts else ():
+            if any(self._is_pinned(ino, verdicts) for ino in self._extents.sharers(extent)):
+                chunks.setdefault(run_of(extent), []).append(chunk_range(extent))
+        return [piece for run in sorted(chunks) for piece in _pieces(run, chunks[run])]
+
+    def _is_pinned(self, ino: int, verdicts: dict[int, bool]) -> bool:
+        """Whether a path to an inode leads through a pin. What it learns goes in `verdicts`."""
+        stack, passed = [ino], set()
+        while stack:
+            each = stack.pop()
+            if verdicts.get(each):
+                verdicts[ino] = True
+                return True
+            if each not in verdicts and each not in passed:
+                passed.add(each)
+                stack += [parent for parent, _ in self._tree.names_of(each)]
+        verdicts.update(dict.fromkeys(passed, False))
+        return False
+
     async def wanted(self, pins: Iterable[Pin]) -> Wanted:
         """The chunks of all files in these trees. The trees may change meanwhile."""
         chunks: dict[Run, list[range]] = {}

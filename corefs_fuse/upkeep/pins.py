@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import PurePosixPath
 
 import trio
@@ -79,9 +79,7 @@ class Pins:
         self._requests = trio.Semaphore(_REQUESTS_AT_ONCE)
         self._commands = 0  # that are fetching; the background leaves the work to them
         self._survey_s = 0.0
-
-    def _located(self) -> list[Pin]:
-        return list(filter(None, map(self._list.locate, self._list.read())))
+        reader.pinned_in = pin_list.wanted_in
 
     def _can_download(self) -> bool:
         return len(self._hosts.up()) >= self._hosts.membership.code.k
@@ -122,7 +120,7 @@ class Pins:
             if not (inode := self._list.find(path)):
                 raise CorefsError(f"There is no {path} in the volume. Nothing was pinned.")
             new.append(Pin(path, inode.ino))
-        needed_bytes = _total_bytes(await self._list.wanted([*self._located(), *new]))
+        needed_bytes = _total_bytes(await self._list.wanted([*self._list.located(), *new]))
         if needed_bytes > self._cache.limit_bytes:
             raise NoSpace(
                 f"The pinned files would take {format_size(needed_bytes)}, and cache.size is "
@@ -151,7 +149,8 @@ class Pins:
             if not any(_within(places[pin], path) for pin in gone):
                 raise CorefsError(f"{path} is not pinned. See `corefs cache list`.")
         self._list.write(pin for pin in places if pin not in gone)
-        await self._release(await self._list.wanted(self._located()))
+        too_new = self._later_segments()
+        await self._release(await self._list.wanted(self._list.located()), too_new)
 
     async def clear(self) -> None:
         """Delete all that is not pinned."""
@@ -194,11 +193,18 @@ class Pins:
             await trio.lowlevel.checkpoint()
         return todo
 
-    async def _release(self, wanted: Wanted) -> None:
+    def _later_segments(self) -> Callable[[int], bool]:
+        """Tells the segments whose pinned data a walk of the trees that begins now may miss.
+
+        They may leave the spool meanwhile, or be the writer's and yet to be seen by this follower.
+        """
+        last_id, spooled = self._catalog.last_id(), set(self._spool.segments)
+        return lambda segment: segment > last_id or segment in spooled
+
+    async def _release(self, wanted: Wanted, too_new: Callable[[int], bool]) -> None:
         found = {segment: self._inventory.get(segment) for segment in wanted}
         refs = {each[0]: wanted[segment] for segment, each in found.items() if each}
-        # A follower must not release what the writer has pinned of records that it has yet to see.
-        await self._cache.unpin_all_but(refs, self._catalog.last_id())
+        await self._cache.unpin_all_but(refs, too_new)
 
     async def _refresh(self, download: bool) -> None:
         started = trio.current_time()
@@ -207,11 +213,12 @@ class Pins:
         current = [old.seen_as(new) if new else old for old, new in zip(pins, found, strict=True)]
         if current != pins:
             self._list.write(current)
+        too_new = self._later_segments()
         wanted = await self._list.wanted(filter(None, found))
         self._survey_s = trio.current_time() - started
         # Offline, this tree may be older than the one for which another mount pinned the data.
         if self._list.read() == current and self._can_download():
-            await self._release(wanted)
+            await self._release(wanted, too_new)
         await self._fill(wanted, download=download)
 
     async def run(self) -> None:

@@ -27,7 +27,7 @@ def damage(path, kind, random, other):
 
 
 def files_in(directory):
-    return sorted(path for path in directory.rglob("*") if path.is_file())
+    return sorted(path for path in directory.rglob("*") if path.is_file() and not path.is_symlink())
 
 
 def rot(directory, random):

@@ -4,16 +4,21 @@ import random
 import shutil
 import stat
 from contextlib import suppress
+from unittest import mock
 
 import pytest
 import trio
 
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.mount import commands
+from corefs_fuse.upkeep.pins import Pins
 from tests.sim import rot
-from tests.sim.stage import scripted
+from tests.sim.owner import failing, owner_of
+from tests.sim.stage import Stage, scripted
 from tests.sim.test_cache import disk_bytes
 from tests.sim.traffic import cost_of, downloads
+from tests.sim.world import run_world
 
 LIMIT_BYTES = 200_000
 
@@ -57,9 +62,9 @@ async def test_offline_pinned_data_reads_the_rest_fails_at_once_and_changes_wait
     started = trio.current_time()
     await cost_of(stage, process, b"work/a", b"work/b")
     await put(stage, process, b"written offline", 9000)
-    for failing in (cost_of(stage, process, b"other"), process.fs.fsync()):
+    for doomed in (cost_of(stage, process, b"other"), process.fs.fsync()):
         with pytest.raises(Unavailable):
-            await failing
+            await doomed
     assert trio.current_time() == started
     await stage.only(stage.hosts, *stage.hosts)
     await cost_of(stage, process, b"other")
@@ -185,3 +190,99 @@ async def test_a_damaged_list_of_pins_releases_nothing(stage):
     with pytest.raises(CorefsError, match="Delete it"):
         await process.service.pins.clear()
     assert (await process.service.status()).cache.pinned_bytes > 18_000
+
+
+@pytest.mark.parametrize("work", ["gc", "recode"])
+@pytest.mark.parametrize("pin", ["/work", "/linked", "/.snapshots/then/work"])
+def test_pinned_data_that_is_moved_with_nothing_mounted_stays_pinned(work, pin):
+    async def script(stage):
+        process = await stage.init(cache_size_bytes=LIMIT_BYTES, gc_delay_s=3600)
+        fs = process.fs
+        directory = await fs.create(ROOT_INO, b"work", stat.S_IFDIR | 0o700, 0, 0)
+        linked = await fs.create(ROOT_INO, b"linked", stat.S_IFDIR | 0o700, 0, 0)
+        names = [b"%d" % number for number in range(12)]
+        for name in names:
+            await put(stage, process, b"work/" + name, 1500)
+            await fs.link(fs.lookup(directory.ino, name).ino, linked.ino, name)
+            await put(stage, process, b"other" + name, 1500)
+            await put(stage, process, b"junk" + name, 2000)
+        await fs.fsync()
+        for name in names:
+            fs.remove(ROOT_INO, b"junk" + name, False)
+        await process.volume.snapshots.create("then")
+        await process.service.pins.pin([pin])
+        before = {path.name for path in rot.files_in(process.volume.cache.directory / "pinned")}
+        stage.settings.cache_size_bytes = process.volume.cache.pinned_bytes  # no room for two
+        owner = await owner_of(stage, process, mounted=False)
+        if work == "gc":
+            await owner.call(commands.Gc(False))
+        else:
+            await owner.call(commands.ChangeCode("rs", 4, 2))
+            await owner.call(commands.Recode())
+        after = {path.name for path in rot.files_in(process.volume.cache.directory / "pinned")}
+        assert len(before & after) <= 1
+        await stage.only(stage.hosts)
+        process = await stage.mount(process.directory)
+        await cost_of(stage, process, *(b"work/" + name for name in names))
+
+    run_world(lambda world: script(Stage(world)))
+
+
+@scripted
+async def test_a_copy_that_follows_a_save_does_not_evict_it_before_it_is_pinned(stage):
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/work"])
+    with mock.patch.object(Pins, "_refresh", mock.AsyncMock()):  # as when it rests
+        await put(stage, process, b"large", LIMIT_BYTES)
+        await put(stage, process, b"work/new", 9000)
+        await put(stage, process, b"larger", 2 * LIMIT_BYTES)
+        await stage.unmount(process)
+    await stage.only(stage.hosts)
+    await cost_of(stage, await stage.mount(process.directory), b"work/new")
+
+
+@scripted
+async def test_what_an_earlier_process_uploaded_stays_local_once_it_is_committed(stage):
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/work"])
+    with failing(stage.hosts, "append", "put", prefix="log/"):
+        await put(stage, process, b"work/new", 9000)
+        assert "wait" in await stage.unmount(process)
+    await stage.only(stage.hosts)
+    process = await stage.mount(process.directory)
+    assert process.volume.cutter.recorded
+    with downloads() as counted:
+        await stage.only(stage.hosts, *stage.hosts)
+        await process.fs.fsync()
+        process = await go_offline(stage, process)
+        await cost_of(stage, process, b"work/new")
+    assert counted.size_bytes == 0
+
+
+@scripted
+async def test_volume_directories_that_share_a_cache_keep_their_own_pins(stage):
+    first = await cold_tree(stage)
+    stage.settings.cache_directory = str(stage.world.directory / "shared")
+    first = await stage.remount(first)
+    second = await stage.attach(stage.hosts[0], follower=True)
+    await first.service.pins.pin(["/work"])
+    await second.service.pins.pin(["/other"])
+    await trio.sleep(10)
+    await second.service.pins.clear()
+    first = await go_offline(stage, first)
+    await cost_of(stage, first, b"work/a", b"work/b")
+    await cost_of(stage, second, b"other")
+
+    await second.stop()
+    shutil.rmtree(second.directory.path)
+    first = await stage.remount(first)
+    await first.service.pins.clear()
+    assert disk_bytes(first) == first.volume.cache.pinned_bytes
+
+    await stage.unmount(first)
+    moved = stage.world.new_directory()
+    first.directory.path.rename(moved.path)
+    first = await stage.mount(moved)
+    await trio.sleep(10)
+    await first.service.pins.clear()
+    assert await pins_of(first) == [("/work", True, 0)]
