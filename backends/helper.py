@@ -6,12 +6,12 @@ second parser.
 """
 
 import errno
-import hashlib
 import os
 import struct
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import lru_cache
 
 NAME = b"corefs-helper"
 STAT, DIGEST, COMBINE = 17, 210, 211
@@ -22,6 +22,8 @@ _VERSION, _STATUS, _DATA, _ATTRS = 2, 101, 103, 105
 _NO_SUCH_FILE, _FAILURE = 2, 4
 _STEP_BYTES = 1 << 18
 _WORKING_EVERY_SECONDS = 0.02
+_NETTLE_NAMES = ("libnettle.so.8", "libnettle.so.7", "libnettle.so.6")
+_PAST_THE_END = "the range runs past the end of the file"
 
 _tables = {1: bytes(range(256))}
 
@@ -35,14 +37,39 @@ def _table(coefficient: int) -> bytes:
     return _tables[coefficient]
 
 
-def read_exactly(fd: int, offset: int, length: int) -> bytes:
-    data = os.pread(fd, length, offset)
-    while len(data) < length:
-        more = os.pread(fd, length - len(data), offset + len(data))
-        if not more:
-            raise OSError(errno.ERANGE, "the range runs past the end of the file")
-        data += more
-    return data
+def _sum_as_integers(terms: "Iterable[bytearray]", size_bytes: int) -> bytes:
+    total = 0
+    for term in terms:
+        total ^= int.from_bytes(term, "little")
+    return total.to_bytes(size_bytes, "little")
+
+
+@lru_cache(maxsize=1)
+def _summer() -> "Callable[[Iterable[bytearray], int], bytes]":
+    """Making integers of the terms takes most of the time, so use Nettle's XOR if it is there.
+
+    Nettle comes with GnuTLS, which few Linux systems are without.
+    """
+    for name in _NETTLE_NAMES:
+        try:
+            import ctypes
+
+            memxor = ctypes.CDLL(name).nettle_memxor
+            break
+        except (ImportError, OSError, AttributeError):
+            continue
+    else:
+        return _sum_as_integers
+    memxor.argtypes = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_size_t]
+
+    def sum_in_place(terms: "Iterable[bytearray]", size_bytes: int) -> bytes:
+        symbol = ctypes.c_char * size_bytes
+        total = symbol()
+        for term in terms:
+            memxor(total, symbol.from_buffer(term), size_bytes)
+        return total.raw
+
+    return sum_in_place
 
 
 def combine(
@@ -54,42 +81,38 @@ def combine(
     tick: "Callable[[], None]",
 ) -> bytes:
     """Do the work of `Host.combine`, calling `tick` after each step."""
-    width = len(rows[0])
-    strip_bytes = width * symbol_bytes
-    # Small symbols are gathered from many strips, so that each operation works on a long run.
-    step = max(1, _STEP_BYTES // strip_bytes)
     result = []
-    with open(path, "rb", buffering=0) as file:
-        for first in range(0, strips, step):
-            count = min(step, strips - first)
-            data = read_exactly(file.fileno(), offset + first * strip_bytes, count * strip_bytes)
-            symbols = [data[at : at + symbol_bytes] for at in range(0, len(data), symbol_bytes)]
-            columns = [b"".join(symbols[column::width]) for column in range(width)]
-            sums = []
+    with open(path, "rb") as file:
+        if offset + strips * len(rows[0]) * symbol_bytes > os.fstat(file.fileno()).st_size:
+            raise OSError(errno.ERANGE, _PAST_THE_END)
+        file.seek(offset)
+        # A bytearray translates twice as fast as bytes, and these few stay in the CPU's cache.
+        symbols = [bytearray(symbol_bytes) for _ in rows[0]] if strips else []
+        for _ in range(strips):
+            for symbol in symbols:
+                if file.readinto(symbol) < symbol_bytes:
+                    raise OSError(errno.ERANGE, _PAST_THE_END)
             for row in rows:
-                sums.append(_weighted_sum(row, columns))
+                result.append(_weighted_sum(row, symbols))
                 tick()
-            for at in range(0, count * symbol_bytes, symbol_bytes):
-                result += [total[at : at + symbol_bytes] for total in sums]
     return b"".join(result)
 
 
-def _weighted_sum(row: bytes, columns: "Sequence[bytes]") -> bytes:
-    terms = [
-        columns[index] if coefficient == 1 else columns[index].translate(_table(coefficient))
+def _weighted_sum(row: bytes, symbols: "Sequence[bytearray]") -> bytes:
+    if sum(row) == 1:
+        return bytes(symbols[row.index(1)])
+    terms = (
+        symbols[index] if coefficient == 1 else symbols[index].translate(_table(coefficient))
         for index, coefficient in enumerate(row)
         if coefficient
-    ]
-    if len(terms) == 1:
-        return terms[0]
-    total = 0
-    for term in terms:
-        total ^= int.from_bytes(term, "little")
-    return total.to_bytes(len(columns[0]), "little")
+    )
+    return _summer()(terms, len(symbols[0]))
 
 
 def digest(path: bytes, tick: "Callable[[], None]") -> bytes:
     """Do the work of `Host.digest`, calling `tick` after each step."""
+    import hashlib  # It loads OpenSSL, for which no login should wait.
+
     state = hashlib.sha256()
     with open(path, "rb", buffering=0) as file:
         if hasattr(os, "posix_fadvise"):

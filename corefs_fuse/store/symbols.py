@@ -50,21 +50,15 @@ async def fetch_symbols(
     """Download the same symbols of consecutive stripes from one host, as (stripes, bytes)."""
     shape, index = ref.shape, symbols[0].node
     stored = {symbol.stored: symbol for symbol in symbols if symbol.stored is not None}
-    computed = [symbol for symbol in symbols if symbol.stored is None]
-
-    def split(data: Buffer, order: Sequence[Symbol]) -> dict[Symbol, Bytes]:
-        array = np.frombuffer(data, np.uint8).reshape(len(stripes), len(order), shape.symbol_bytes)
-        return {symbol: array[:, column] for column, symbol in enumerate(order)}
-
-    fetched: dict[Symbol, Bytes] = {}
-    if stored:
+    if len(stored) == len(symbols):
         numbers = sorted(stored)
+        symbols = [stored[number] for number in numbers]
         ranges = [shape.symbol_range(stripe, number) for stripe in stripes for number in numbers]
         data = await read_ranges(link, ref, index, ranges)
-        fetched |= split(data, [stored[number] for number in numbers])
-    if computed:
+    else:
+        # The helper reads the whole strips anyway, so it sends the stored symbols too.
         offset, _ = shape.symbol_range(stripes[0], 0)
-        rows = [symbol.row for symbol in computed]
+        rows = [symbol.row for symbol in symbols]
         size_bytes = len(stripes) * len(rows) * shape.symbol_bytes
         await link.limits.download.spend(size_bytes)
         try:
@@ -73,8 +67,8 @@ async def fetch_symbols(
                 data = await host.combine(path, offset, len(stripes), shape.symbol_bytes, rows)
         except HostError as error:
             raise BlockFailed(index, link, error, computing=True) from error
-        fetched |= split(data, computed)
-    return fetched
+    array = np.frombuffer(data, np.uint8).reshape(len(stripes), len(symbols), shape.symbol_bytes)
+    return {symbol: array[:, column] for column, symbol in enumerate(symbols)}
 
 
 @dataclass(eq=False)
