@@ -3,6 +3,7 @@
 import contextlib
 import os
 import socket
+import struct
 import threading
 from collections.abc import Iterable, Sequence
 
@@ -33,6 +34,8 @@ _CIPHERS = (
 _MACS = ("hmac-sha2-256-etm@openssh.com", "hmac-sha2-512-etm@openssh.com")
 _FAMILIES = {"inet": socket.AF_INET, "inet6": socket.AF_INET6}
 _SECONDS_PER_ADDRESS = 2
+_TCP_INFO_RTT = struct.Struct("=68xI")
+_NEAR_US = 10_000
 
 
 class BuiltinTransport:
@@ -157,6 +160,20 @@ class BuiltinTransport:
         raise login_refused(config.get("user"), config.alias)
 
 
+def _suit_congestion_control(sock: socket.socket) -> None:
+    """Have Reno and not BBR send to a near host. Any user may choose Reno.
+
+    BBR keeps in flight what two of the shortest round trips carry. While downloads fill a queue
+    many times that long, acknowledgements wait in it, and uploads all but stop.
+    """
+    with contextlib.suppress(OSError, struct.error):
+        info = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _TCP_INFO_RTT.size)
+        (round_trip_us,) = _TCP_INFO_RTT.unpack(info)
+        name = sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, 16)
+        if name.startswith(b"bbr") and round_trip_us < _NEAR_US:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_CONGESTION, b"reno")
+
+
 async def _dial(config: HostConfig) -> socket.socket:
     host, port = config.get("hostname"), int(config.get("port"))
     family = _FAMILIES.get(config.get("addressfamily"), socket.AF_UNSPEC)
@@ -182,6 +199,7 @@ async def _dial(config: HostConfig) -> socket.socket:
                     await trio.lowlevel.wait_writable(sock)
                     if code := sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
                         raise OSError(code, os.strerror(code))
+                    _suit_congestion_control(sock)
                     on_failure.pop_all()
                     return sock
             except OSError as error:
