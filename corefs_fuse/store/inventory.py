@@ -57,6 +57,9 @@ class Layout(NamedTuple):
         for index, member in sorted(self.held):
             if member in by_id:
                 options.setdefault(index, []).append(by_id[member])
+        first_choices = {index: holding[0] for index, holding in options.items()}
+        if len(set(first_choices.values())) == sum(map(len, options.values())):
+            return first_choices  # as usual, no block is on two hosts and no host has two
         taken: dict[Link, int] = {}
 
         def augment(index: int, tried: set[Link]) -> bool:

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from unittest import mock
 
@@ -88,7 +89,10 @@ class _Complaints(logging.Handler):
 
 
 class Tripwire(trio.abc.Instrument):
-    """Calls a function between two steps of whatever tasks run, which is to say at any await."""
+    """Calls a function between two steps of whatever tasks run, which is to say at any await.
+
+    trio knows of it only while it is armed, since an instrument slows every step.
+    """
 
     def __init__(self, on_exception):
         self._on_exception = on_exception
@@ -96,6 +100,7 @@ class Tripwire(trio.abc.Instrument):
 
     def arm(self, steps, action):
         self._armed.append([steps, action])
+        trio.lowlevel.add_instrument(self)
 
     def disarm(self):
         self._armed = []
@@ -109,6 +114,8 @@ class Tripwire(trio.abc.Instrument):
                 due[0][1]()
             except Exception as error:  # trio would only log it
                 self._on_exception(error)
+        if not self._armed:
+            trio.lowlevel.remove_instrument(self)
 
 
 class World:
@@ -204,9 +211,10 @@ def run_world(play, seed=0, verbose=False):
     with tempfile.TemporaryDirectory(prefix="corefs-sim-", dir=scratch) as directory:
         world = World(seed, Path(directory), verbose)
         clock = trio.testing.MockClock(autojump_threshold=0)
+        clock.current_time = partial(getattr, clock, "_virtual_base")  # the same, but quicker
         with world.installed():
             try:
-                trio.run(main, clock=clock, instruments=[world.tripwire])
+                trio.run(main, clock=clock)
             except BaseExceptionGroup as group:
                 raise runtime.sole_error(group) from None
     if world.surprises:
