@@ -24,7 +24,9 @@ from corefs_fuse.units import format_size
 if TYPE_CHECKING:
     from corefs_fuse.cli.loopback import LoopbackHosts
 
-_HOSTS, _LOST = 6, 2
+_HOSTS = 6
+_FIRST_CODE, _CLAY_CODE = "IA (6,3)", "Clay (6,4)"  # what `init` and `recode` pick for them
+_ROW = "  {:<12}{:>6}{:>12}{:>16}"
 _MARKER = "corefs-demo"
 _SKIPPED = ("site-packages", "dist-packages", "__pycache__", "test")
 
@@ -71,11 +73,22 @@ class _Demo:
         self.top, self.source, self.files = top, source, files
         self.volume, self.mountpoint = top / "volume", top / "files"
         self.loopback: LoopbackHosts | None = None
-        self.addresses: list[str] = []
+        self.directories: list[Path] = []  # of all hosts so far
+        self.size_bytes = 0
+        self.results: list[str] = []
 
     def corefs(self, *words: object, expect: int = 0, quiet: bool = False) -> str:
         say(f"$ {typed(*words)}".replace(str(self.top), "$DEMO"))
         return _run(*words, expect=expect, quiet=quiet)
+
+    def add_host(self) -> str:
+        """Return its address."""
+        if self.loopback:
+            host = self.loopback.add_host()
+            self.directories.append(host.directory)
+            return host.address
+        self.directories.append(self.top / f"host{len(self.directories) + 1}")
+        return str(self.directories[-1])
 
     def start_hosts(self) -> None:
         from corefs_fuse.cli.loopback import LoopbackError, LoopbackHosts
@@ -85,14 +98,15 @@ class _Demo:
             self.loopback = LoopbackHosts(self.top / "hosts", _HOSTS)
         except LoopbackError as error:
             say(f"No SSH hosts ({error}).", "Local directories stand in for them.")
-            self.addresses = [str(self.top / f"host{n + 1}") for n in range(_HOSTS)]
+            addresses = [self.add_host() for _ in range(_HOSTS)]
             options = []
         else:
             say("Each is an sshd on a loopback port, with keys made for this demo.")
-            self.addresses = [host.address for host in self.loopback.hosts]
+            addresses = [host.address for host in self.loopback.hosts]
+            self.directories = [host.directory for host in self.loopback.hosts]
             options = ["--ssh-config", str(self.loopback.ssh_config)]
         _step("Make a volume on them, and mount it")
-        self.corefs("init", self.volume, *self.addresses, *options)
+        self.corefs("init", self.volume, *addresses, *options)
         self.mountpoint.mkdir()
         self.corefs("mount", self.volume, self.mountpoint)
 
@@ -102,12 +116,11 @@ class _Demo:
 
     def copy_in(self) -> None:
         _step(f"Copy in {self.source}")
-        size_bytes = 0
         for path in self.files:
             (self.mountpoint / path).parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(self.source / path, self.mountpoint / path)
-            size_bytes += (self.mountpoint / path).stat().st_size
-        say(f"Copied {count(len(self.files), 'file')}, {format_size(size_bytes)}.")
+            self.size_bytes += (self.mountpoint / path).stat().st_size
+        say(f"Copied {count(len(self.files), 'file')}, {format_size(self.size_bytes)}.")
         self.corefs("unmount", self.mountpoint)
 
     def destroy(self, number: int) -> None:
@@ -115,23 +128,16 @@ class _Demo:
             self.loopback.hosts[number].stop()
             self.loopback.hosts[number].wipe()
         else:
-            shutil.rmtree(self.addresses[number])
+            shutil.rmtree(self.directories[number])
 
     def mount_cold(self) -> None:
         """With the cache, reading back would prove nothing about the hosts."""
         shutil.rmtree(self.volume / "cache", ignore_errors=True)
         self.corefs("mount", self.volume, self.mountpoint)
 
-    def lose_hosts(self) -> None:
-        _step(f"Cut off {_LOST} hosts and wipe them, then mount with nothing cached")
-        for number in range(_LOST):
-            self.destroy(number)
+    def verify(self, expect_status: int) -> None:
         self.mount_cold()
-        self.corefs("status", self.volume, expect=1)
-        self.verify()
-        self.corefs("unmount", self.mountpoint)
-
-    def verify(self) -> None:
+        self.corefs("status", self.volume, expect=expect_status)
         for path in self.files:
             if not _same(self.source / path, self.mountpoint / path):
                 raise CorefsError(f"The demo failed: {path} differs from the one in {self.source}.")
@@ -140,12 +146,14 @@ class _Demo:
     def sent_bytes(self) -> int:
         return sum(host.sent_bytes for host in self.loopback.hosts) if self.loopback else 0
 
-    def repair(self) -> None:
-        _step("Replace both, and rebuild them in one pass")
-        for number in range(_LOST):
-            spare = str(self.top / f"host{_HOSTS + number + 1}")
-            new = self.loopback.add_host().address if self.loopback else spare
-            self.corefs("host", "replace", self.volume, f"host{number + 1}", new)
+    def stored_bytes(self) -> int:
+        """The blocks on the hosts' disks."""
+        blocks = (path for directory in self.directories for path in directory.glob("blocks/*/*"))
+        return sum(path.stat().st_size for path in blocks)
+
+    def repair(self, code: str, *numbers: int) -> None:
+        for number in numbers:
+            self.corefs("host", "replace", self.volume, f"host{number + 1}", self.add_host())
         before = self.sent_bytes()
         report: dict[str, Any] = json.loads(
             self.corefs("repair", self.volume, "--json", quiet=True)
@@ -158,9 +166,36 @@ class _Demo:
             "Reed-Solomon would download": report["conventional_bytes"],
         }
         say(*(f"  {label:<36}{format_size(size):>10}" for label, size in rows.items() if size))
-        self.mount_cold()
-        self.corefs("status", self.volume)
-        self.verify()
+        space = self.stored_bytes() / self.size_bytes
+        saved = 1 - report["downloaded_bytes"] / report["conventional_bytes"]
+        self.results.append(_ROW.format(code, f"{space:.1f}x", len(numbers), f"{saved:.0%}"))
+
+    def lose_one(self) -> None:
+        _step("Cut off one host and wipe it, replace it, and rebuild it")
+        self.destroy(0)
+        self.repair(_FIRST_CODE, 0)
+
+    def lose_two(self) -> None:
+        _step("Destroy two more at once, and mount with nothing cached")
+        self.destroy(1)
+        self.destroy(2)
+        self.verify(expect_status=1)
+        self.corefs("unmount", self.mountpoint)
+        _step("Replace both, and rebuild them in one pass")
+        self.repair(_FIRST_CODE, 1, 2)
+
+    def lose_one_with_clay(self) -> None:
+        _step("Change to a Clay code, which takes less space")
+        self.corefs("recode", self.volume, "--code", "clay")
+        self.corefs("gc", self.volume, "--now")
+        _step("Destroy another host, and rebuild it")
+        self.destroy(3)
+        self.repair(_CLAY_CODE, 3)
+        self.verify(expect_status=0)
+
+    def sum_up(self) -> None:
+        _step("What repair saved, against Reed-Solomon in the same space")
+        say(_ROW.format("code", "space", "hosts lost", "download saved"), *self.results)
 
 
 def _clean_up(top: Path) -> None:
@@ -182,7 +217,7 @@ def _clean_up(top: Path) -> None:
 
 def _explain_keeping(run: _Demo) -> None:
     say("", f"The volume stays mounted at {run.mountpoint}. Things to try:")
-    host = run.loopback.hosts[-1].directory if run.loopback else run.addresses[-1]
+    host = run.directories[-1]
     say(
         f"  {typed('status', run.volume, '--watch')}",
         f"  rm -r {shlex.quote(f'{host}/blocks')}/*; {typed('scrub', run.volume)}",
@@ -206,8 +241,9 @@ def _explain_keeping(run: _Demo) -> None:
 def demo(keep: bool, source: Path | None, stop: Path | None) -> None:
     """See corefs at work, with no hosts of your own.
 
-    Starts six SSH hosts on this machine, copies files in, destroys two hosts, verifies every
-    file, repairs, and cleans up. It touches nothing in ~/.ssh.
+    Starts six SSH hosts on this machine, and copies files in. Destroys and rebuilds one host,
+    then two at once, then one with a Clay code. Verifies every file, and cleans up. It touches
+    nothing in ~/.ssh.
 
     \b
     Example:
@@ -231,8 +267,10 @@ def demo(keep: bool, source: Path | None, stop: Path | None) -> None:
         (run.top / _MARKER).touch()
         run.start_hosts()
         run.copy_in()
-        run.lose_hosts()
-        run.repair()
+        run.lose_one()
+        run.lose_two()
+        run.lose_one_with_clay()
+        run.sum_up()
         if keep:
             if run.loopback:
                 run.loopback.detach()

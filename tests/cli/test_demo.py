@@ -23,11 +23,14 @@ def test_the_demo_keeps_a_mount_until_it_is_stopped(source, tmp_path, monkeypatc
     try:
         assert "Each is an sshd" in text
         assert re.search("(?s)DEGRADED.*2 files: every byte.*HEALTHY.*2 files: every byte", text)
-        downloaded, conventional = (
-            float(re.search(rf"{label} +([\d.]+) MiB", text)[1])
-            for label in ("corefs downloaded", "Reed-Solomon would download")
-        )
-        assert downloaded / conventional == pytest.approx(8 / 9, abs=0.03)
+        rows = re.findall(r"(\w+ \(6,\d\)) +([\d.]+)x +(\d) +(\d+)%", text)
+        assert [row[:3] for row in rows] == [
+            ("IA (6,3)", "2.0", "1"),
+            ("IA (6,3)", "2.0", "2"),
+            ("Clay (6,4)", "1.5", "1"),
+        ]
+        shares = [1 - int(row[3]) / 100 for row in rows]
+        assert shares == pytest.approx([5 / 9, 8 / 9, 5 / 8], abs=0.03)
         assert digest_of(top / "files/deep/noise") == digest_of(source / "deep/noise")
         corefs("status", top / "volume")
     finally:
