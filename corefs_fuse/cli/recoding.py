@@ -17,13 +17,12 @@ from corefs_fuse.units import format_size
 def _announcement(plan: RecodePlan, volume: Path) -> list[str]:
     lines = []
     if plan.code != plan.previous_code:
-        lines.append(f"New data now takes {plan.code}, in place of {plan.previous_code}.")
+        lines.append(f"Changing the code from {plan.previous_code} to {plan.code}.")
     if plan.download_bytes:
         lines.append(
             f"Moving {format_size(plan.old_bytes)} to {plan.code}, which downloads as much and "
             f"uploads {format_size(plan.upload_bytes)}."
         )
-        lines.append(f"If this is stopped, a mount goes on with it, or {typed('recode', volume)}")
     elif plan.old_bytes:
         size = format_size(plan.old_bytes)
         lines.append(f"{size} keeps its old code. To move it: {typed('recode', volume)}")
@@ -64,10 +63,17 @@ def recode(
       corefs recode ~/vol --code clay -n 9 -k 6
       corefs recode ~/vol
     """
+    tell = remark if as_json else say
+    preview = call(volume, commands.PlanRecode(name, n, k, new_data_only))
+    for line in _announcement(preview, volume):
+        tell(line)
+    warn_all(preview.warnings)
     plan = call(volume, commands.ChangeCode(name, n, k, new_data_only))
-    warn_all(plan.warnings)
-    for line in _announcement(plan, volume):
-        (remark if as_json else say)(line)
+    warn_all([warning for warning in plan.warnings if warning not in preview.warnings])
+    if plan.code != plan.previous_code:
+        tell(f"New data now takes {plan.code}.")
+    if plan.download_bytes:
+        tell(f"If this is stopped, a mount goes on with it, or {typed('recode', volume)}")
     if new_data_only:
         report = RecodeReport(left_bytes=plan.old_bytes)
     else:

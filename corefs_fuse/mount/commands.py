@@ -101,6 +101,14 @@ class Fsck(Command[reports.FsckReport]):
     quick: bool = False
 
 
+class PlanRecode(Command[reports.RecodePlan]):
+    NAME = "plan recode"
+    name: str | None = None
+    n: int | None = None
+    k: int | None = None
+    new_data_only: bool = False
+
+
 class ChangeCode(Command[reports.RecodePlan]):
     NAME = "change code"
     name: str | None = None

@@ -64,6 +64,7 @@ class Service:
             commands.Scrub.NAME: upkeep.scrub,
             commands.Gc.NAME: upkeep.gc,
             commands.Fsck.NAME: upkeep.fsck,
+            commands.PlanRecode.NAME: upkeep.recoder.preview,
             commands.ChangeCode.NAME: upkeep.recoder.change,
             commands.Recode.NAME: upkeep.recoder.run,
             commands.AddHost.NAME: upkeep.members.add,

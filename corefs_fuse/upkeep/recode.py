@@ -14,7 +14,7 @@ import trio
 
 from corefs_fuse.coding.spec import CodeError, CodeSpec, choose_next
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.formats import FORMAT_RAISED
+from corefs_fuse.formats import FORMAT_RAISED, format_for
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.staging import Stager
 from corefs_fuse.log.trim import Trimmer
@@ -124,10 +124,10 @@ class Recoder:
                 "--now`, add hosts, or choose a code with less parity."
             )
 
-    def _decide(
+    def _choose(
         self, name: str | None, n: int | None, k: int | None, new_data_only: bool
-    ) -> CodeSpec:
-        """Raise if the hosts cannot take the code that is asked for. Else let the data follow."""
+    ) -> tuple[CodeSpec, bool]:
+        """The code, and whether data is to move. Raise if the hosts cannot take it."""
         code = current = self._hosts.membership.code
         matches = (name or code.name, n or code.n, k or code.k) == (code.name, code.n, code.k)
         resumes = matches and (self.left_bytes() or (name, n, k) == (None, None, None))
@@ -143,23 +143,10 @@ class Recoder:
         # Half-way, the garbage of the work itself would count against it.
         if moves and not (code == current and self._meta.values.get(RECODE_DUE)):
             self._require_room(code)
-        if code != current:
-            self._stager.respool(code)
-        self._meta.values.set(RECODE_DUE, moves)
-        return code
+        return code, moves
 
-    async def change(
-        self, name: str | None, n: int | None, k: int | None, new_data_only: bool
-    ) -> RecodePlan:
-        """Have new data take a code, and tell what is to be moved. Without arguments, resume."""
-        # A host must not be taken for lost because its login is slow.
-        await self._hosts.wait_for_logins(len(self._hosts.links))
-        await self._hosts.retry(len(self._hosts.links))
-        previous, old_format = self._hosts.membership.code, self._meta.format
-        warnings = await self._members.set_code(lambda: self._decide(name, n, k, new_data_only))
-        code, left_bytes = self._hosts.membership.code, self.left_bytes()
-        if self._meta.format > old_format:
-            warnings.append(FORMAT_RAISED)
+    def _plan(self, code: CodeSpec, previous: CodeSpec, new_data_only: bool) -> RecodePlan:
+        warnings = []
         if code.n - code.k < previous.n - previous.k:
             warnings.append(
                 f"{code} survives fewer lost hosts: {code.n - code.k}, where {previous} survives "
@@ -167,15 +154,56 @@ class Recoder:
             )
         if absent := self._absent():
             warnings.append(f"{absent.strip()} If they are gone, drain them after the recoding.")
-        move_bytes = 0 if new_data_only else left_bytes
+        old_bytes = bytes_by_code(self._outside(code)).total()
+        move_bytes = 0 if new_data_only else old_bytes
         return RecodePlan(
             code=Code.of(code),
             previous_code=Code.of(previous),
-            old_bytes=left_bytes,
+            old_bytes=old_bytes,
             download_bytes=move_bytes,
             upload_bytes=move_bytes * code.n // code.k,
             warnings=warnings,
         )
+
+    async def _wait_for_hosts(self) -> None:
+        """A host must not be taken for lost because its login is slow."""
+        await self._hosts.wait_for_logins(len(self._hosts.links))
+        await self._hosts.retry(len(self._hosts.links))
+
+    async def preview(
+        self, name: str | None, n: int | None, k: int | None, new_data_only: bool
+    ) -> RecodePlan:
+        """What `change` would do. This changes nothing."""
+        await self._wait_for_hosts()
+        await self._hosts.probe(2.0)
+        code, _ = self._choose(name, n, k, new_data_only)
+        plan = self._plan(code, self._hosts.membership.code, new_data_only)
+        if format_for(code) > self._meta.format:
+            plan.warnings.append(
+                f"{code} needs format {format_for(code)}, and there is no way back."
+            )
+        return plan
+
+    async def change(
+        self, name: str | None, n: int | None, k: int | None, new_data_only: bool
+    ) -> RecodePlan:
+        """Have new data take a code, and tell what is to be moved. Without arguments, resume."""
+
+        def decide() -> CodeSpec:
+            code, moves = self._choose(name, n, k, new_data_only)
+            if code != self._hosts.membership.code:
+                self._stager.respool(code)
+            self._meta.values.set(RECODE_DUE, moves)
+            return code
+
+        await self._wait_for_hosts()
+        previous, old_format = self._hosts.membership.code, self._meta.format
+        warnings = await self._members.set_code(decide)
+        if self._meta.format > old_format:
+            warnings.append(FORMAT_RAISED)
+        plan = self._plan(self._hosts.membership.code, previous, new_data_only)
+        plan.warnings[:0] = warnings
+        return plan
 
     async def run_when_due(self) -> None:
         """One turn of the background work."""

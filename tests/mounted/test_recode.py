@@ -67,7 +67,7 @@ def test_a_volume_grows_and_shrinks_under_a_workload_and_kills(site):
         return said
 
     said = recode_and_kill("--code", "clay")
-    assert "Moving 36" in said
+    assert said.index("Moving 36") < said.index("New data now takes")
     client.mount()
     eventually(lambda: not faults.status_of(client)["recoding"], 120)
     client.run("gc", "--now")

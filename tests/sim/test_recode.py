@@ -53,6 +53,22 @@ async def test_files_snapshots_and_the_checkpoint_follow_through_every_family(st
     assert await fresh.fs.read(file, 0, 3000) == stage.contents[b"0"]
 
 
+@scripted
+async def test_the_preview_changes_nothing_and_tells_what_the_change_will(stage):
+    process = await filled(stage, ("ia", 6, 3), 6, files=3)
+    recoder, volume = process.upkeep.recoder, process.volume
+    preview = await recoder.preview("clay", 6, 4, False)
+    await trio.sleep(60)
+    assert (volume.hosts.membership.code.name, volume.meta.format) == ("ia", 1)
+    assert [("fewer lost" in each, "format 2" in each) for each in preview.warnings] == [
+        (True, False),
+        (False, True),
+    ]
+    plan = await recoder.change("clay", 6, 4, False)
+    assert (preview.code, preview.upload_bytes) == (plan.code, plan.upload_bytes)
+    assert plan.upload_bytes > 0
+
+
 @pytest.mark.parametrize("steps", range(100, 1400, 200))
 def test_a_crash_leaves_the_weaker_codes_protection_and_the_next_mount_goes_on(steps):
     async def play(world):
