@@ -17,6 +17,7 @@ from corefs_fuse.cli import (
     demo,
     export,
     hosts,
+    manual,
     mounting,
     recoding,
     snapshots,
@@ -119,6 +120,7 @@ for _command in (
     systemd,
     plan,
     demo.demo,
+    manual.man,
 ):
     corefs.add_command(_command)
 
