@@ -1,6 +1,7 @@
 """Runs of encrypted chunks: how file data lies inside a segment."""
 
 import struct
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import accumulate
 from typing import NamedTuple
@@ -19,6 +20,7 @@ MAX_RUN_BYTES = 4 * 2**20
 
 # After a chunk that does not shrink, this many are stored without trying.
 _CHUNKS_SKIPPED = 7
+_CHUNKS_AT_ONCE = 8  # they stay in the CPU's cache until they are written
 
 
 class Run(NamedTuple):
@@ -86,19 +88,24 @@ def _compress(chunks: list[Buffer]) -> bool:
 
 def encrypt_run(
     cipher: AESGCM, segment: int, position: int, plaintext: Buffer, compress: bool
-) -> tuple[Run, bytes]:
-    """Return a run at `position` and the bytes to store there. Its position is a chunk's nonce."""
+) -> tuple[Run, Iterator[bytes]]:
+    """Return a run at `position`, and the bytes to store there, encrypted as they are taken."""
     view = memoryview(plaintext)
     chunks: list[Buffer] = [view[at : at + CHUNK_BYTES] for at in range(0, len(view), CHUNK_BYTES)]
     sizes = b""
     if compress and _compress(chunks):
         sizes = struct.pack(f">{len(chunks)}H", *map(len, chunks))
-    run = Run(segment, position, len(view), sizes)
-    stored = []
-    for chunk in chunks:
-        stored.append(cipher.encrypt(position.to_bytes(12), chunk, None))
-        position += len(stored[-1])
-    return run, b"".join(stored)
+    return Run(segment, position, len(view), sizes), _encrypted(cipher, position, chunks)
+
+
+def _encrypted(cipher: AESGCM, position: int, chunks: list[Buffer]) -> Iterator[bytes]:
+    """Its position is a chunk's nonce."""
+    for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
+        stored = []
+        for chunk in chunks[first : first + _CHUNKS_AT_ONCE]:
+            stored.append(cipher.encrypt(position.to_bytes(12), chunk, None))
+            position += len(stored[-1])
+        yield b"".join(stored)
 
 
 def decrypt_chunks(cipher: AESGCM, run: Run, first: int, end: int, stored: Buffer) -> memoryview:

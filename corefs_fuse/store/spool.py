@@ -85,12 +85,13 @@ class Spool:
         descriptor = os.open(self._path(segment.id), os.O_WRONLY | os.O_CREAT, 0o600)
         try:
             for plaintext in plaintexts:
-                run, stored = encrypt_run(cipher, segment.id, length, plaintext, compress)
-                done = 0
-                while done < len(stored):
-                    done += os.pwrite(descriptor, memoryview(stored)[done:], length + done)
+                run, parts = encrypt_run(cipher, segment.id, length, plaintext, compress)
+                for stored in parts:
+                    done = 0
+                    while done < len(stored):
+                        done += os.pwrite(descriptor, memoryview(stored)[done:], length + done)
+                    length, crc = length + done, crc32(stored, crc)
                 runs.append(run)
-                length, crc = length + done, crc32(stored, crc)
         except OSError:
             if segment.length:
                 os.ftruncate(descriptor, segment.length)
