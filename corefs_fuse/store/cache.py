@@ -18,6 +18,7 @@ from corefs_fuse.errors import NoSpace
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.cache_file import CacheFile
+from corefs_fuse.store.cache_queue import Batch, CacheQueue
 from corefs_fuse.store.chunks import Piece
 from corefs_fuse.store.eviction import Entry, Eviction
 from corefs_fuse.store.segment import SegmentRef
@@ -65,6 +66,7 @@ class Cache:
         self.directory = home / volume_id.hex()
         self.size_bytes = 0  # on disk, as far as this process has seen
         self.pinned_bytes = 0  # a part of that
+        self.queue = CacheQueue(self._put)
         self._files = str(self.directory)
         self._pinned = f"{self.directory}/pinned"
         self._owner = os.path.realpath(pin_list) if settings.cache_directory else None
@@ -124,20 +126,29 @@ class Cache:
         if self._needs_trim():
             self._trim_due.fire()
 
-    def put(self, ref: SegmentRef, parts: Sequence[tuple[int, Buffer]]) -> None:
-        """Keep stretches of a segment, each given with its start, if there is room."""
+    async def _put(self, batch: Batch) -> None:
+        """Keep stretches of segments, if there is room."""
         if not self.limit_bytes:
             return
         if self._spare_bytes() < 0:
             self._trim_due.fire()
             return
-        with self._tolerating_failure():
-            self._make_directory()
-            with CacheFile(f"{self._files}/{name_of(ref)}", ref.length, create=True) as file:
-                before_bytes = file.disk_bytes
-                file.write(parts)
-                file.touch()
-                self._note_growth(ref, file.disk_bytes - before_bytes)
+        grown_bytes = {}
+
+        def write() -> None:
+            for ref, parts in batch.items():
+                with self._tolerating_failure():
+                    self._make_directory()
+                    path = f"{self._files}/{name_of(ref)}"
+                    with CacheFile(path, ref.length, create=True) as file:
+                        before_bytes = file.disk_bytes
+                        file.write(parts)
+                        file.touch()
+                        grown_bytes[ref] = file.disk_bytes - before_bytes
+
+        await runtime.compute(write)
+        for ref, size_bytes in grown_bytes.items():
+            self._note_growth(ref, size_bytes)
 
     def adopt(self, ref: SegmentRef, source: str) -> None:
         """Take over a file that holds a whole segment. On the same disk, nothing is copied."""
@@ -192,7 +203,7 @@ class Cache:
     def pin(
         self, ref: SegmentRef, parts: Sequence[tuple[int, Buffer]], replaces_pinned: bool = False
     ) -> None:
-        """As `put`, but for good. Raise `NoSpace` if it cannot be done.
+        """Keep stretches, each given with its start, for good. Raise `NoSpace` if it fails.
 
         What `replaces_pinned` data may go over the limit, since the old copy is soon discarded.
         """
@@ -287,6 +298,7 @@ class Cache:
 
     async def trim(self) -> None:
         """Measure the cache, and evict until it fits its limit and its disk."""
+        await self.queue.flush()
         async with self._trimming:
             self._grown_bytes, self._unmeasured = 0, False
             if not self.limit_bytes:
@@ -309,6 +321,7 @@ class Cache:
 
     async def clear(self) -> None:
         """Delete all that is not pinned."""
+        await self.queue.flush()
         await self._empty(self._files)
         await self.trim()
 
@@ -327,6 +340,11 @@ class Cache:
             await runtime.compute(remove)
 
     async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self.queue.run)
+            nursery.start_soon(self._keep_in_bounds)
+
+    async def _keep_in_bounds(self) -> None:
         """Keep within bounds, also when the setting changes or other programs fill the disk."""
         with suppress(OSError):
             await runtime.compute(self._unpin_abandoned)
@@ -341,6 +359,7 @@ class Cache:
                 await self.trim()
 
     async def close(self) -> None:
+        await self.queue.flush()
         await self._settle_all()
         if self._needs_trim():
             await self.trim()

@@ -72,7 +72,8 @@ class CachedReader:
         found = None if segment in self._spool.segments else self._inventory.get(segment)
         plaintexts = await self._read_cached(found[0], pieces) if found else {}
         if missing := [piece for piece in pieces if piece not in plaintexts]:
-            fetched = await self._reader.read_pieces(missing, self._cache.put)
+            keep = self._cache.queue.add if self._cache.limit_bytes else None
+            fetched = await self._reader.read_pieces(missing, keep)
             plaintexts.update(zip(missing, fetched, strict=True))
             self.miss_bytes += sum(map(len, fetched)) if found else 0
         return [plaintexts[piece] for piece in pieces]
@@ -81,6 +82,7 @@ class CachedReader:
         self, ref: SegmentRef, pieces: Sequence[Piece]
     ) -> dict[Piece, memoryview]:
         """Those pieces that are there and authentic. A download overwrites the others."""
+        await self._cache.queue.make_way(ref, pieces)
         plaintexts: dict[Piece, memoryview] = {}
         for file in self._cache.files_of(ref):
             with file, suppress(OSError):
@@ -111,6 +113,7 @@ class CachedReader:
         if segment in self._spool.segments or not (found := self._inventory.get(segment)):
             return
         ref, lacking = found[0], dict.fromkeys(pieces)
+        await self._cache.queue.flush()
         with suppress(OSError), self._cache.pinned_file(ref) as file:
             for piece, _, _ in await self._authentic(ref, file, pieces):
                 del lacking[piece]
