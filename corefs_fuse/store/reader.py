@@ -80,6 +80,10 @@ class Reader:
     def hosts_are_far(self) -> bool:
         return self._hosts.are_far
 
+    @property
+    def latency_s(self) -> float:
+        return self._hosts.typical_latency_s
+
     def block_end(self, segment: int, position: int) -> int:
         """Where in a segment the data block that holds `position` ends."""
         found = self._inventory.get(segment)

@@ -88,7 +88,7 @@ class Reading:
 
     def _begin_file(self, ino: int, end: int, extents: list[Extent]) -> None:
         if inode := self._tree.get(ino):
-            self._walker.note_start(ino, extents)
+            self._walker.note_start(ino, extents, self._reader.latency_s)
             # The kernel would ask for the rest in two or three steps, each a round trip.
             # A first request that is this large shows that the program asks for much at once.
             whole_bytes = REQUEST_BYTES if end >= SMALL_FILE_BYTES else SMALL_FILE_BYTES

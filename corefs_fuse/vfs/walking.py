@@ -20,6 +20,8 @@ from corefs_fuse.vfs.loader import Loader
 SMALL_FILE_BYTES = 128 * 1024
 
 _WALK_PAUSE_S = 60.0
+_MAX_MISSES, _REST_S = 5, 3.0
+_NEAR_S = 0.01
 _MAX_LEAD_BYTES = 16 * 2**20
 _STEP_BYTES = 4 * 2**20
 _MAX_REACH_BYTES = 8 * 2**20
@@ -77,6 +79,7 @@ class _Walk:
     lead_bytes: int = 0
     latest: int = 0  # the file that was begun last
     surprise: tuple[int, int] | None = None  # a file that was not foreseen, and the one before
+    misses: int = 0  # such files since one was last foreseen
     top: Path | None = None  # the directory that holds all of them
     order: int = 0
     coming: Iterator[Inode | None] | None = None
@@ -98,6 +101,7 @@ class Walker:
 
     It keeps to the smallest tree that holds the files read so far. A wrong guess costs little:
     what may be fetched depends on what was read, and one file, or parts of files, earn nothing.
+    With near hosts a guess takes about as long as a read, so it rests after a series of wrong ones.
     """
 
     def __init__(self, tree: Tree, extents: Extents, loader: Loader) -> None:
@@ -106,24 +110,36 @@ class Walker:
         self._loader = loader
         self._walk = _Walk()
         self._moved = Signal()
+        self._rest_ends_at = -math.inf
 
-    def note_start(self, ino: int, extents: list[Extent]) -> None:
+    @property
+    def _resting(self) -> bool:
+        return trio.current_time() < self._rest_ends_at
+
+    def note_start(self, ino: int, extents: list[Extent], latency_s: float) -> None:
         """A program begins to read a file. Call this before its first `extents` are loaded."""
+        if self._resting:
+            return
         if trio.current_time() > self._walk.last_read_at + _WALK_PAUSE_S:
             self._walk = _Walk()
         walk = self._walk
         walk.last_read_at = trio.current_time()
         if ino in walk.lead:
             walk.lead_bytes -= walk.lead.pop(ino)
+            walk.misses = 0
         elif walk.latest not in (0, ino) and not all(map(self._loader.is_local, extents)):
             walk.surprise = (ino, walk.latest)
+            walk.misses += 1
+            if walk.misses > _MAX_MISSES and latency_s < _NEAR_S:
+                self._walk, self._rest_ends_at = _Walk(), trio.current_time() + _REST_S
+                return
         walk.latest = ino
         walk.remember(ino, walk.known.get(ino, False))
 
     def note_end(self, ino: int, size_bytes: int) -> None:
         """A program asks for the end of a file that it has read from the start."""
         walk = self._walk
-        if walk.known.get(ino):
+        if walk.known.get(ino) or self._resting:
             return
         walk.remember(ino, True)
         walk.last_read_at = trio.current_time()

@@ -8,6 +8,7 @@ import trio
 
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store import segment
+from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.vfs import loader, reading, walking
 from tests.sim import model
@@ -146,3 +147,21 @@ async def test_a_file_of_many_pieces_is_read_with_few_requests(stage):
             await cost_of(stage, process, b"rewritten")
         assert trio.current_time() - started < 10 * ROUND_TRIP_S
         assert counted.requests < most_requests
+
+
+@roomy
+async def test_with_near_hosts_guessing_rests_while_files_are_read_at_random(stage):
+    process = await stage.init()
+    paths = shuffled_paths(b"tree", 600, 10)
+    await make_tree(stage, process, paths)
+    for host in stage.hosts:
+        host.delay_s = 0
+    process = await stage.remount(process)
+    with mock.patch.object(Hosts, "typical_latency_s", 0.001):  # whatever the jitter of these hosts
+        with downloads() as counted:
+            await cost_of(stage, process, *paths[:40])
+            await trio.sleep(5)
+        assert counted.size_bytes < 2 * 40 * FILE_BYTES
+        with downloads() as counted:
+            await cost_of(stage, process, *sorted(paths[40:]))
+        assert counted.requests < len(paths) / 2
