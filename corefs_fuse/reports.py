@@ -55,10 +55,16 @@ class RepairReport(RepairTotals):
     moved_bytes: int = 0
     waiting: str | None = None
     broken_logs: list[str] = []  # the hosts that answer, and still lack a whole copy
+    mended_logs: list[str] = []  # those that lacked one, and have it now
+    notes: list[str] = []  # what else was done
 
     @property
     def failed(self) -> bool:
         return bool(self.unrecoverable or self.broken_logs)
+
+
+def has_left(name: str, url: str) -> str:
+    return f"{name} has left the volume. You may delete {url}."
 
 
 class ScrubCounts(Struct):

@@ -12,7 +12,7 @@ from corefs_fuse.cli.terminal import call, read_key
 from corefs_fuse.cli.upkeep import print_repair
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import commands
-from corefs_fuse.reports import HostChange, HostCheck
+from corefs_fuse.reports import HostChange, HostCheck, has_left
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import format_size
 
@@ -104,7 +104,8 @@ def drain(volume: Path, member: str) -> None:
     change = call(volume, commands.DrainHost(member_text(member)))
     warn_all(change.warnings)
     print_repair(change.repair)
-    say(f"{change.name} has left the volume. You may delete {change.url}.")
+    if (note := has_left(change.name, change.url)) not in change.repair.notes:
+        say(note)  # the mount's own repair was quicker
 
 
 @host.command()

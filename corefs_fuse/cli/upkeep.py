@@ -16,7 +16,7 @@ from corefs_fuse.reports import GcReport, RepairReport, ScrubReport
 from corefs_fuse.units import format_size
 
 
-def print_repair(report: RepairReport) -> None:
+def print_repair(report: RepairReport, found_damage: bool = False) -> None:
     from corefs_fuse.cli.status_view import describe_saving
 
     if report.rebuilt_bytes:
@@ -24,9 +24,15 @@ def print_repair(report: RepairReport) -> None:
         say(f"Rebuilt {rebuilt}; {describe_saving(report)}.")
     if report.moved_bytes:
         say(f"Moved {format_size(report.moved_bytes)} between hosts.")
-    if not (report.rebuilt_bytes or report.moved_bytes):
-        trouble = report.waiting or report.failed or report.problems
-        say("Nothing was rebuilt." if trouble else "Nothing needs repair.")
+    if report.mended_logs:
+        say(f"Mended the log on {', '.join(report.mended_logs)}.")
+    for note in report.notes:
+        say(note)
+    if not (report.rebuilt_bytes or report.moved_bytes or report.mended_logs or report.notes):
+        if report.waiting or report.failed or report.problems:
+            say("Nothing was rebuilt.")
+        else:
+            say("Nothing more needs repair." if found_damage else "Nothing needs repair.")
     if report.waiting:
         say(f"Some repair waits. {report.waiting}")
     warn_all(report.problems)
@@ -79,7 +85,7 @@ def _print_scrub(report: ScrubReport) -> None:
         say(f"The log was damaged on {count(report.damaged_logs, 'host')}.")
     if report.skipped_hosts:
         warn(f"These hosts did not answer: {', '.join(report.skipped_hosts)}.")
-    print_repair(report.repair)
+    print_repair(report.repair, bool(report.damaged_blocks or report.damaged_logs))
 
 
 @click.command()

@@ -121,10 +121,8 @@ class Checker:
             with scratch_metadata(self._meta.path.with_name("checked.db")) as theirs:
                 await self._history.restore(stretch, theirs)
                 with theirs.frozen() as their_state:
-                    digests = await runtime.compute(
-                        lambda: {audit.fingerprint(state), audit.fingerprint(their_state)}
-                    )
-            faults.bad_database = len(digests) > 1
+                    same = await runtime.compute(lambda: audit.same_tables(state, their_state))
+            faults.bad_database = not same
         except CorefsError as error:
             faults.problems.append(f"The metadata cannot be rebuilt from the hosts. {error}")
 

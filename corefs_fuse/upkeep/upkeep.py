@@ -9,7 +9,14 @@ import trio
 from msgspec.structs import asdict
 
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
-from corefs_fuse.reports import FsckReport, GcReport, RepairReport, ScrubReport, StatusReport
+from corefs_fuse.reports import (
+    FsckReport,
+    GcReport,
+    RepairReport,
+    ScrubReport,
+    StatusReport,
+    has_left,
+)
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.link import CONNECT_S, Link
 from corefs_fuse.upkeep.parts import Parts
@@ -92,6 +99,7 @@ class Upkeep(Parts):
         await self._wait_for_hosts()
         await self.passphrase.spread()
         report, obstacle = RepairReport(), None
+        members = self._hosts.membership.members
         # A background pass that is under way drops the waiting too.
         self._repairer.at_once |= at_once
         try:
@@ -99,7 +107,7 @@ class Upkeep(Parts):
                 self._repairer.at_once = at_once
                 self._repairer.forget_failures()
                 self._rebalancer.forget_failures()
-                await self._surveyor.look_at_all()
+                short = await self._surveyor.look_at_all()
                 if self._has_work_for_writer() or self._surveyor.broken_logs():
                     obstacle = await self._try_for_lease()
                     await self._mend_logs()
@@ -116,7 +124,16 @@ class Upkeep(Parts):
         if self._surveyor.broken_logs():
             await self._mend_logs()
         report.broken_logs = [link.member.name for link in self._surveyor.broken_logs()]
+        report.mended_logs = self._mended(short)
+        for member in members:
+            if member.id not in self._hosts.links:
+                report.notes.append(has_left(member.name, member.url))
         return report
+
+    def _mended(self, short: list[Link]) -> list[str]:
+        """The names of those hosts, of some whose log fell short, that now have it whole."""
+        whole = self._committer.whole_logs() if self._has_lease else []
+        return [link.member.name for link in whole if link in short]
 
     async def _mend_logs(self) -> None:
         if self._has_lease:
@@ -143,8 +160,11 @@ class Upkeep(Parts):
             if self._trimmer.checkpoint_lost():
                 async with self._trimming:
                     await self._trimmer.trim_when_due()
+                if not self._trimmer.checkpoint_lost():
+                    report.notes.append("The lost checkpoint of the metadata was written anew.")
             if self._salvager.has_work():
                 await self._salvager.run()
+                report.notes.append("Cleared up after lost data, and saved whatever still reads.")
         except (Fenced, Unavailable, NoSpace) as error:
             report.problems.append(f"What is left of lost data cannot be saved now. {error}")
             self._salvager.set_blocked(True)
@@ -161,11 +181,14 @@ class Upkeep(Parts):
     async def scrub(self) -> ScrubReport:
         """Check everything, then mend what was found."""
         await self._wait_for_hosts()
+        short = self._surveyor.broken_logs()  # taking the lease mends them
         if not self._follower:
             await self._try_for_lease()
         async with self._scrubbing:
             summary = await self._scrubber.run()
-        return ScrubReport(**asdict(summary), repair=await self.repair())
+        repair = await self.repair()
+        repair.mended_logs = list(dict.fromkeys(self._mended(short) + repair.mended_logs))
+        return ScrubReport(**asdict(summary), repair=repair)
 
     async def gc(self, at_once: bool = False) -> GcReport:
         await self._wait_for_hosts()

@@ -101,7 +101,7 @@ def test_a_day_in_the_life(local, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)  # the mount's process is elsewhere
     assert f"Added h5 ({tmp_path}/h5)" in local.run("host add", "h5", "--zone", "attic").stdout
     assert "h2 is in zone cellar" in local.run("host zone", "./h2", "cellar").stdout
-    assert "h1 has left" in local.run("host drain", "./h1").stdout
+    assert local.run("host drain", "./h1").stdout.count("h1 has left") == 1
     hosts = {host["name"]: host["zone"] for host in local.status()["hosts"]}
     assert hosts == {"h2": "cellar", "h3": None, "h4": None, "h5": "attic"}
     [check] = local.json("host check", "h5")["hosts"]

@@ -1,3 +1,6 @@
+import tempfile
+from pathlib import Path
+
 import pytest
 
 from tests.mounted.shared import assert_clean, module_site
@@ -12,3 +15,11 @@ def shared_site(tmp_path_factory):
         client.mount()
         yield site
         assert_clean(site.clients[0])
+
+
+@pytest.fixture
+def here(client):
+    """A new directory in the mount of the module's `client`, open to all users."""
+    directory = Path(tempfile.mkdtemp(dir=client.mountpoint))
+    directory.chmod(0o777)
+    return directory

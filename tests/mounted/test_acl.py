@@ -1,8 +1,5 @@
 """Access control lists, through the programs that people use for them."""
 
-import tempfile
-from pathlib import Path
-
 import pytest
 
 from tests.mounted.shared import NOBODY, as_nobody, assert_clean, fresh, module_site, run
@@ -27,13 +24,6 @@ def client(tmp_path_factory):
         client = mounted(site)
         yield client
         assert_clean(client)
-
-
-@pytest.fixture
-def here(client):
-    directory = Path(tempfile.mkdtemp(dir=client.mountpoint))
-    directory.chmod(0o777)
-    return directory
 
 
 def shell(script, *args, cwd=None):

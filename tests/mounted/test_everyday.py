@@ -3,7 +3,6 @@
 import itertools
 import os
 import stat
-import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -25,11 +24,6 @@ def client(tmp_path_factory):
         client.mount()
         yield client
         assert_clean(client)
-
-
-@pytest.fixture
-def here(client):
-    return Path(tempfile.mkdtemp(dir=client.mountpoint))
 
 
 def rename_away(path):

@@ -5,7 +5,6 @@ import fcntl
 import mmap
 import os
 import stat
-import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -38,13 +37,6 @@ def client(tmp_path_factory):
         client.mount("-o", "allow_other,suid,dev")
         yield client
         assert_clean(client)
-
-
-@pytest.fixture
-def here(client):
-    directory = Path(tempfile.mkdtemp(dir=client.mountpoint))
-    directory.chmod(0o777)
-    return directory
 
 
 @pytest.mark.parametrize("pair", ["ro,rw", "sync,async", "async,sync", "nosuid,suid", "dev,nodev"])

@@ -313,6 +313,7 @@ class MemoryHost:
 
         def remove():
             self._require_directory(directory)
+            machine.require_writable()
             if any(_parent(name) == directory for name in [*machine.files, *machine.directories]):
                 raise HostError(f"{directory} is not empty")
             machine.directories.remove(directory)

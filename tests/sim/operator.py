@@ -127,7 +127,7 @@ class Operator:
         self.process = process
 
     async def _unmount(self):
-        await self._within(self.process, self.process.volume.close)
+        await self.process.call(self.process.volume.close)
         await self.process.stop()
         self.process = None
 
@@ -146,33 +146,12 @@ class Operator:
         if not was_mounted:
             await self._unmount()
 
-    @staticmethod
-    async def _within(process, work):
-        """Run `work` as a task of the process, which is how its hosts know whose it is."""
-        outcome, done = [], trio.Event()
-
-        async def run():
-            try:
-                outcome.append(await work())
-            except CorefsError as error:
-                outcome.append(error)
-            finally:
-                done.set()
-
-        process.spawn(run)
-        await done.wait()
-        if not outcome:
-            raise Violation("the process ended during a command")
-        if isinstance(outcome[0], CorefsError):
-            raise outcome[0]
-        return outcome[0]
-
     async def call(self, command):
         """Have a command carried out, as `corefs_fuse.mount.client.call` would."""
         if process := self.process:
             while isinstance(command, commands.Status) and process.upkeep._surveyor.just_looked:
                 await trio.sleep(0.25)  # or it may answer from its last look
-            return await self._within(process, lambda: process.service.carry_out(command))
+            return await process.call(lambda: process.service.carry_out(command))
         world, directory = self._world, self.directory
         process = Process(world, self._hostname, directory)
         token = _holder.set(process._holder)

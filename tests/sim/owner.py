@@ -54,12 +54,6 @@ async def heal(stage, owner, refusals=0):
     return await stage.readable(await stage.attach(left[0], "another", follower=True))
 
 
-def delete(host, prefix):
-    """Like `rm -r PREFIX*`."""
-    host.files = {name: data for name, data in host.files.items() if not name.startswith(prefix)}
-    host.directories = {name for name in host.directories if not name.startswith(prefix)}
-
-
 def fill(host, room_bytes=0):
     host.limit_bytes = CAPACITY_BYTES - host.free_bytes() + room_bytes or 1
 
@@ -81,10 +75,6 @@ def failing(hosts, *calls, prefix=""):
     replacements = {name: refusing(getattr(MemoryHost, name)) for name in calls}
     with mock.patch.multiple(MemoryHost, **replacements):
         yield
-
-
-def read_only(*hosts):
-    return failing(hosts, "put", "append", "remove", "mkdir", "rmdir")
 
 
 @contextmanager

@@ -10,13 +10,11 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import commands
 from corefs_fuse.store.spool import Spool
 from tests.sim.owner import (
-    delete,
     failing,
     fill,
     heal,
     mounted_or_not,
     owner_of,
-    read_only,
     status_of,
 )
 from tests.sim.stage import scripted
@@ -71,7 +69,7 @@ async def test_a_file_is_no_longer_lost_when_its_blocks_are_back(stage):
     owner = await with_a_file(stage, mounted=False)
     files = [dict(host.files) for host in stage.hosts]
     for host in stage.hosts[:4]:
-        delete(host, "blocks/")
+        host.lose("blocks/")
     await owner.call(commands.Repair())
     assert (await status_of(owner)).lost_files == ["/a"]
     stage.hosts[0].files |= {name: data for name, data in files[0].items() if "blocks/" in name}
@@ -87,7 +85,7 @@ async def test_a_lost_checkpoint_is_written_again(stage, mounted):
     await process.volume.trimmer.write_checkpoint()
     owner = await owner_of(stage, process, mounted)
     for host in stage.hosts:
-        delete(host, "blocks/")
+        host.lose("blocks/")
     assert await heal(stage, owner) == [b"a"]
 
 
@@ -96,7 +94,7 @@ async def test_what_is_left_of_lost_data_is_saved_though_hosts_refuse_blocks(sta
     process, holders = await with_shared_segment(stage)
     owner = await owner_of(stage, process, mounted)
     for host in holders[1:5]:
-        delete(host, "blocks/")
+        host.lose("blocks/")
     with failing(holders[1:5], "put", prefix="blocks"):
         await owner.heal()
     assert "/5" in owner.deleted and "/0" not in owner.deleted
@@ -132,7 +130,7 @@ async def test_a_replacement_can_be_undone(stage, mounted):
 @mounted_or_not
 async def test_a_host_that_refuses_only_blocks_is_replaced(stage, mounted):
     owner = await with_a_file(stage, mounted)
-    delete(stage.hosts[0], "blocks/")
+    stage.hosts[0].lose("blocks/")
     with failing(stage.hosts[:1], "put", prefix="blocks"):
         assert await heal(stage, owner) == [b"a"]
 
@@ -154,10 +152,12 @@ def test_hosts_that_take_nothing_for_good_are_left_behind(trouble, mounted, coun
     @scripted
     async def play(stage):
         owner = await with_a_file(stage, mounted)
-        for host in stage.hosts[:count] if trouble == "full" else ():
-            host.limit_bytes = 1
-        with read_only(*stage.hosts[:count] if trouble == "read-only" else ()):
-            assert await heal(stage, owner) == [b"a"]
+        for host in stage.hosts[:count]:
+            if trouble == "full":
+                host.limit_bytes = 1
+            else:
+                host.read_only = True
+        assert await heal(stage, owner) == [b"a"]
 
     play()
 
@@ -166,7 +166,7 @@ def test_hosts_that_take_nothing_for_good_are_left_behind(trouble, mounted, coun
 async def test_a_directory_without_its_identity_is_taken_back(stage, mounted):
     owner = await with_a_file(stage, mounted)
     before = stage.blocks()
-    delete(stage.hosts[0], "corefs-identity")
+    stage.hosts[0].lose("corefs-identity")
     assert await heal(stage, owner) == [b"a"]
     assert (owner.commands, stage.blocks()) == (["host replace"], before)
 
@@ -176,7 +176,7 @@ async def test_another_volume_without_its_identity_is_not_taken(stage):
     owner = await with_a_file(stage, mounted=False)
     host, (name,) = stage.hosts[0], stage.blocks()[0]
     host.files[name] = host.files[name][:10] + bytes(16) + host.files[name][26:]
-    delete(host, "corefs-identity")
+    host.lose("corefs-identity")
     before = dict(host.files)
     with pytest.raises(CorefsError, match="empty directory"):
         await owner.call(commands.ReplaceHost("h1", host.name))
@@ -195,8 +195,8 @@ async def test_a_directory_that_is_another_members_is_not_advised_for_a_fresh_st
 async def test_a_wiped_host_that_is_read_only_is_given_up_after_one_try(stage, mounted):
     owner = await with_a_file(stage, mounted)
     stage.hosts[0].restore((set(), {}))
-    with read_only(stage.hosts[0]):
-        assert await heal(stage, owner, refusals=1) == [b"a"]
+    stage.hosts[0].read_only = True
+    assert await heal(stage, owner, refusals=1) == [b"a"]
 
 
 @scripted

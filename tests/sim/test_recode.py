@@ -9,7 +9,7 @@ from corefs_fuse.mount import commands
 from corefs_fuse.store.segment import parse_block_name
 from tests.sim import truth
 from tests.sim.operator import Operator
-from tests.sim.owner import delete, heal, mounted_or_not, owner_of
+from tests.sim.owner import heal, mounted_or_not, owner_of
 from tests.sim.stage import Stage, scripted
 from tests.sim.world import run_world
 
@@ -99,7 +99,7 @@ async def test_the_least_protected_go_first_and_within_the_bandwidth(stage):
     process = await filled(stage, ("ia", 6, 3), 6, files=12)
     names = sorted(name for name in stage.hosts[0].files if name.startswith("blocks/"))
     weakest, _ = parse_block_name(names[-1].rpartition("/")[2])
-    delete(stage.hosts[0], names[-1])
+    stage.hosts[0].lose(names[-1])
     stage.settings.repair_bandwidth = 1000
     async with process.upkeep._repairing:
         await process.volume.inventory.locate(weakest)
@@ -136,7 +136,7 @@ async def test_what_cannot_be_read_stays_and_is_named(stage):
     process = await filled(stage, ("ia", 4, 2), 6)
     segment = min(name for host in stage.hosts for name in host.files if "blocks/" in name)[:-2]
     for host in stage.hosts:
-        delete(host, segment)
+        host.lose(segment)
     report = await recode(process, "ia", 6, 3)
     assert report.unmoved_files == ["/0"] and 3000 < report.left_bytes < 4000
     process.fs.remove(1, b"0", False)

@@ -1,21 +1,22 @@
 """Status claims only what was checked."""
 
+import re
 from unittest import mock
 
+import pytest
 import trio
 
+from corefs_fuse.cli.upkeep import _print_scrub, print_repair
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import commands
 from corefs_fuse.store import segment
 from corefs_fuse.upkeep import survey
 from tests.sim.owner import (
-    delete,
     failing,
     fill,
     heal,
     mounted_or_not,
     owner_of,
-    read_only,
     status_of,
 )
 from tests.sim.stage import scripted
@@ -35,7 +36,7 @@ async def test_lost_blocks_are_found_however_slow_the_listing(stage, mounted):
     for host in stage.hosts:
         host.delay_s = 0.6
     for host in stage.hosts[:4]:
-        delete(host, "blocks/")
+        host.lose("blocks/")
     status = await status_of(owner)
     assert (status.state, status.files_at_risk) == ("unavailable", ["/a"])
 
@@ -56,7 +57,7 @@ async def test_a_listing_that_takes_too_long_goes_on_next_time_and_tells_its_age
             assert status.state == "healthy"
             assert 100 * (len(shards) - 1) < status.hosts[0].since - status.listed
             for host in stage.hosts[:4]:
-                delete(host, shards[-1])
+                host.lose(shards[-1])
             states = [(await status_of(owner)).state for _ in shards]
     assert len(shards) > 3
     assert states[-1] == "unavailable"
@@ -66,7 +67,7 @@ async def test_a_listing_that_takes_too_long_goes_on_next_time_and_tells_its_age
 async def test_a_missing_log_is_mended_or_counted(stage, mounted):
     owner = await with_a_file(stage, mounted)
     for host in stage.hosts[:4]:
-        delete(host, "log")
+        host.lose("log")
     with failing(stage.hosts[:4], "mkdir"):
         status = await status_of(owner)
         assert (status.state, status.can_lose) == ("degraded", 1)
@@ -77,6 +78,35 @@ async def test_a_missing_log_is_mended_or_counted(stage, mounted):
     assert not (await owner.call(commands.Repair())).failed
     assert await heal(stage, owner) == [b"a"]
     assert owner.commands == []
+
+
+@pytest.mark.parametrize("command", [commands.Repair, commands.Scrub])
+@pytest.mark.parametrize("mounted", [True, False])
+@pytest.mark.parametrize(
+    ("lost", "hosts", "said"),
+    [("log", 2, "log.* on (h1, h2|2 hosts)"), ("blocks/", 6, "checkpoint .* written anew")],
+)
+def test_nothing_is_said_to_need_repair_only_if_nothing_did(
+    lost, hosts, said, mounted, command, capsys
+):
+    async def output(owner):
+        report = await owner.call(command())
+        (print_repair if command is commands.Repair else _print_scrub)(report)
+        return capsys.readouterr().out
+
+    @scripted
+    async def play(stage):
+        process = await stage.init()
+        await process.volume.trimmer.write_checkpoint()
+        owner = await owner_of(stage, process, mounted)
+        await trio.sleep(5)
+        for host in stage.hosts[:hosts]:
+            host.lose(lost)
+        first = await output(owner)
+        assert re.search(said, first) and "Nothing needs repair" not in first
+        assert "Nothing needs repair" in await output(owner)
+
+    play()
 
 
 @mounted_or_not
@@ -135,24 +165,28 @@ async def test_a_zone_that_has_more_than_its_share_is_named(stage, mounted):
 @mounted_or_not
 async def test_hosts_that_take_nothing_are_not_healthy(stage, mounted):
     owner = await with_a_file(stage, mounted)
-    with read_only(*stage.hosts[:3]):
-        status = await status_of(owner)
-        assert (status.state, status.can_lose) == ("degraded", 3)
-        assert status.write_problem
-        assert [bool(host.problem) for host in status.hosts] == [True] * 3 + [False] * 3
+    for host in stage.hosts[:3]:
+        host.read_only = True
+    status = await status_of(owner)
+    assert (status.state, status.can_lose) == ("degraded", 3)
+    assert status.write_problem
+    assert [bool(host.problem) for host in status.hosts] == [True] * 3 + [False] * 3
+    for host in stage.hosts[:3]:
+        host.read_only = False
     assert (await status_of(owner)).state == "healthy"
 
 
 @scripted
 async def test_data_counts_until_its_deletion_is_committed(stage):
     owner = await with_a_file(stage)
-    with read_only(*stage.hosts[:3]):
-        owner.process.fs.remove(ROOT_INO, b"a", False)
-        await trio.sleep(30)  # the collector and repair have their turns
-        for host in stage.hosts[:2]:
-            delete(host, "blocks/")
-        await owner.call(commands.Repair())
-        assert (await status_of(owner)).can_lose == 1
+    for host in stage.hosts[:3]:
+        host.read_only = True
+    owner.process.fs.remove(ROOT_INO, b"a", False)
+    await trio.sleep(30)  # the collector and repair have their turns
+    for host in stage.hosts[:2]:
+        host.lose("blocks/")
+    await owner.call(commands.Repair())
+    assert (await status_of(owner)).can_lose == 1
 
 
 @scripted
