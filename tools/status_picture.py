@@ -33,6 +33,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as top, Site(top) as site:
         rig = site.start_hosts(relative=True)
         client = site.init()
+        client.use_defaults()
         client.mount()
         skipped = ignore_patterns("site-packages", "test", "__pycache__")
         copytree(sysconfig.get_path("stdlib"), client.mountpoint / "lib", True, skipped)
@@ -40,7 +41,7 @@ def main() -> None:
         rig.hosts[0].stop()
         client.run("host replace", "host1", rig.add_host(relative=True).address)
         client.run("scrub")
-        client.mount()
+        client.mount(warm=True)
         rig.hosts[3].stop()
         output = client.run("status", "--json", expect=1).stdout
         # Only the name of the temporary directory is changed.
