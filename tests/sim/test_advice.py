@@ -257,6 +257,18 @@ def test_a_full_host_that_cannot_take_the_record_is_freed(full_hosts):
     play()
 
 
+@scripted
+async def test_gc_delay_holds_until_the_hosts_are_full(stage):
+    owner = await with_a_file(stage, size_bytes=30_000, gc_delay_s=3600)
+    blocks = stage.blocks()[0]
+    owner.process.fs.remove(ROOT_INO, b"a", False)
+    assert (await owner.call(commands.Gc())).waiting_bytes
+    assert blocks <= stage.blocks()[0]
+    fill(stage.hosts[0], 1000)
+    assert not (await owner.call(commands.Gc())).waiting_bytes
+    assert not blocks & stage.blocks()[0]
+
+
 @mounted_or_not
 async def test_a_full_disk_on_the_client_is_named(stage, mounted):
     owner = await with_a_file(stage, mounted)

@@ -180,9 +180,9 @@ async def test_a_backup_copied_over_a_crashed_directory_hides_nothing(stage):
     copy_over(monday, crashed)
     assert (crashed.path / "meta.db-wal").stat().st_size
     process = await stage.mount(crashed)
-    assert "damaged" in process.volume.warnings[0]
     await process.upkeep.gc(at_once=True)
     assert set(await stage.readable(process)) == set(stage.contents)
+    assert "damaged" in process.volume.warnings[0]
 
 
 @scripted
@@ -372,3 +372,14 @@ async def test_a_full_client_disk_is_reported_and_stops_no_delivery(stage):
         assert await stage.unmount(process) is None
     shutil.rmtree(process.directory.path)
     assert await seen_from(stage, *stage.hosts[:3]) == [b"a", b"b"]
+
+
+@scripted
+async def test_committed_spool_files_are_deleted_though_the_database_cannot_be_saved(stage):
+    process = await stage.init()
+    await stage.put(process, b"a", 9000)
+    process.volume.committer.cut()
+    assert any(process.directory.main.spool.iterdir())
+    with full_disk(process.directory):
+        await trio.sleep(10)
+        assert not any(process.directory.main.spool.iterdir())
