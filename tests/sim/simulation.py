@@ -30,7 +30,7 @@ class Simulation(Setbacks):
             hosts = self.process.volume.hosts
             while not all(link.up or link.wrong_directory for link in hosts.links.values()):
                 await trio.sleep(1)  # a login that began under a fault may be slow
-            await self.process.call(self.process.upkeep.scrub)  # status cannot see rot
+            scrub = await self.process.call(self.process.upkeep.scrub)  # status cannot see rot
             status = await self.process.call(self.process.upkeep.status)
             if status.state != "healthy":  # that is checked in the end
                 await oracles.check_status(self, status, self.faults.harmed)
@@ -44,6 +44,8 @@ class Simulation(Setbacks):
 
         async def commands():
             await self.process.fs.fsync()
+            if scrub.skipped_hosts:  # the operator may have brought one back with its blocks
+                await upkeep.scrub()
             if self.codes[1:] and (await upkeep.recoder.run()).unmoved_files:
                 raise Violation("data was left behind by recoding")
             await volume.committer.wait_for_stragglers()
