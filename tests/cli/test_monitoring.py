@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from corefs_fuse.mount import alerts, logs, metrics
 from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, decoded, host_row, report_of
-from tools.rig.site import eventually
+from tools.rig.site import eventually, free_port
 
 DEGRADED = report_of(state="degraded", can_lose=1, hosts=[host_row("a", "away")])
 
@@ -31,11 +31,6 @@ def scrape(port, path="/metrics"):
     direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     with suppress(OSError), direct.open(f"http://127.0.0.1:{port}{path}", timeout=30) as answer:
         return samples_in(answer.read())
-
-
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
 
 
 def test_metrics_carry_the_report_and_are_all_documented():

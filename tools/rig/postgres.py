@@ -13,7 +13,6 @@ import secrets
 import select
 import shutil
 import signal
-import socket
 import subprocess
 import tempfile
 from contextlib import ExitStack, suppress
@@ -21,7 +20,7 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
-from tools.rig.site import eventually
+from tools.rig.site import eventually, free_port
 
 _ROLE = "corefs"
 _PASSWORD = f"secret-{secrets.token_hex(8)}"
@@ -37,7 +36,7 @@ class Postgres:
 
     def __init__(self, tcp: bool = False) -> None:
         self.directory = _scratch_directory()
-        self.port = _free_port() if tcp else 5432
+        self.port = free_port() if tcp else 5432
         self._address = "127.0.0.1" if tcp else ""
         self._data = self.directory / "data"
         self._server: subprocess.Popen[bytes] | None = None
@@ -198,8 +197,3 @@ def _empty_cluster() -> Path:
 
 def _copy(source: Path, target: Path) -> None:
     subprocess.run(["cp", "-a", source, target], check=True)
-
-
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return int(listener.getsockname()[1])

@@ -7,6 +7,7 @@ import random
 import select
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -59,6 +60,11 @@ def eventually(condition: Callable[[], T | None], within_s: float = 60) -> T:
         assert time.monotonic() < deadline, f"still not so after {within_s} s"
         time.sleep(0.2)
     return result
+
+
+def free_port() -> int:
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        return int(listener.getsockname()[1])
 
 
 def write_random(path: Path, size_bytes: int, seed: float | str = 0) -> str:
