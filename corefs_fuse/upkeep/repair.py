@@ -6,6 +6,7 @@ from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby
 
 import trio
 
@@ -29,6 +30,7 @@ from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
 from corefs_fuse.upkeep.paths import paths_in
 from corefs_fuse.upkeep.policy import Policy, choose_targets, segments_in
 from corefs_fuse.upkeep.refusals import Refused
+from corefs_fuse.upkeep.sharing import Sharing, shared_pass
 
 log = logging.getLogger(__name__)
 
@@ -37,12 +39,15 @@ _WORKERS = 6
 _PATHS_NAMED = 100
 _FORGET_FAILURES_S = 600.0
 
+_Task = tuple[SegmentRef, dict[int, Link]]  # a segment, and a host for each block to rebuild
+
 
 @dataclass
 class Repairer:
     """It only adds blocks that match their digests (invariant 4).
 
-    So it needs no lease, and any number may work on one volume at once.
+    So it needs no lease, and any number may work on one volume at once. `Sharing` only keeps
+    them from doing the same work.
     """
 
     _meta: Metadata
@@ -77,30 +82,41 @@ class Repairer:
             self._hopeless = {}
             self._failures_from = (self._connections(), trio.current_time())
 
-    def _queue(self, progress: Progress) -> Iterator[int]:
+    def _queue(self, progress: Progress, sharing: Sharing) -> Iterator[int | None]:
         """Segments to repair. It ends when a host comes or goes, as the order is then stale."""
         work = []
+        progress.total_bytes = progress.done_bytes
         for group, found in self._policy.assess_all(self.at_once):
             targets = choose_targets(0, found, self._policy.willing())
             if targets and found.margin + len(found.layout.damaged) >= 0:
-                work.append((group, group.length * len(targets) // found.layout.code.k))
-        progress.total_bytes = progress.done_bytes + sum(size for _, size in work)
+                work.append((found.margin, group))
+                progress.total_bytes += group.length * len(targets) // found.layout.code.k
+        segments = (
+            segment
+            for _, alike in groupby(work, key=lambda each: each[0])
+            for _, group in sharing.shuffled(alike)
+            for segment in sharing.shuffled(segments_in(self._meta.catalog, group))
+        )
         state = self._connections(), self.at_once
-        for group, _ in work:
-            for segment in segments_in(self._meta.catalog, group):
-                if (self._connections(), self.at_once) != state:
-                    return
-                yield segment
+        for segment in sharing.with_those_freed(segments):
+            if (self._connections(), self.at_once) != state:
+                return
+            yield segment
 
     async def run(self, report: RepairReport) -> None:
-        """Repair until nothing more is due, or can be done."""
+        """Repair until nothing more is due, or can be done. It waits for what others have begun."""
         earlier = copy(report)
 
-        async def work(queue: Iterator[int]) -> None:
+        async def work(queue: Iterator[int | None]) -> None:
             for segment in queue:
+                if segment is None:
+                    await sharing.wait_for_news()
+                    continue
                 await self._priority.wait_turn()
                 with self._priority.working():
-                    await self._repair(segment, report, progress)
+                    if task := await self._take(segment, progress, sharing):
+                        await self._repair(*task, report, progress)
+                    sharing.release(segment)
                 await trio.lowlevel.checkpoint()
 
         def state() -> object:
@@ -108,10 +124,11 @@ class Repairer:
 
         try:
             with self._activities.track("repair", 0) as progress:
-                before = None
-                while before != state():
-                    before = state()
-                    await runtime.run_all(work, [self._queue(progress)] * _WORKERS)
+                async with shared_pass() as sharing:
+                    before = None
+                    while before != state() or sharing.waiting:
+                        before = state()
+                        await runtime.run_all(work, [self._queue(progress, sharing)] * _WORKERS)
         finally:
             self._add_to_totals(report, earlier)
 
@@ -129,7 +146,7 @@ class Repairer:
                 format_size(added.conventional_bytes),
             )
 
-    def _targets(self, segment: int) -> tuple[SegmentRef, dict[int, Link]] | None:
+    def _targets(self, segment: int) -> _Task | None:
         stored = self._inventory.get(segment)
         if not stored or segment in self._uploader.in_flight:
             return None
@@ -144,19 +161,35 @@ class Repairer:
         targets = choose_targets(segment, found, self._policy.willing(ref.shape.block_bytes))
         return (ref, targets) if targets else None
 
-    async def _repair(self, segment: int, report: RepairReport, progress: Progress) -> None:
+    async def _still_due(self, segment: int, progress: Progress) -> _Task | None:
+        """Look on the hosts, as another repairer may have been here first."""
         looked: list[Link] = []
-        # Another repairer may have been here first.
+        expected = self._targets(segment)
         while (task := self._targets(segment)) and (
             unseen := [link for link in task[1].values() if link not in looked]
         ):
             looked += unseen
             with suppress(HostError):
                 await runtime.run_all(partial(self._inventory.look_on, ref=task[0]), unseen)
-        if not task:
-            return
-        ref, targets = task
-        shape, indexes = ref.shape, sorted(targets)
+        if expected and not task:
+            progress.total_bytes -= len(expected[1]) * expected[0].shape.body_bytes
+        return task
+
+    async def _take(self, segment: int, progress: Progress, sharing: Sharing) -> _Task | None:
+        """What is to be done for a segment, unless another repairer does it."""
+        if not (task := await self._still_due(segment, progress)):
+            return None
+        meeting_place = min(task[1].values(), key=lambda link: link.member.id)
+        if sharing.take_at_once(segment, meeting_place):
+            return task
+        if await sharing.take(segment, meeting_place):
+            return await self._still_due(segment, progress)
+        return None
+
+    async def _repair(
+        self, ref: SegmentRef, targets: dict[int, Link], report: RepairReport, progress: Progress
+    ) -> None:
+        segment, shape, indexes = ref.id, ref.shape, sorted(targets)
 
         def count(size_bytes: int) -> None:
             report.downloaded_bytes += size_bytes

@@ -3,7 +3,6 @@
 import os
 import random
 import subprocess
-import sys
 import threading
 import time
 from collections import defaultdict
@@ -185,14 +184,7 @@ def stopped(hosts: Sequence[RigHost]) -> Iterator[None]:
 @contextmanager
 def started(client: Client, command: str, *args: str | Path) -> Iterator[subprocess.Popen[str]]:
     """A command in the background, killed at the end if it still runs."""
-    line: list[str | Path] = [
-        sys.executable,
-        "-m",
-        "corefs_fuse",
-        *command.split(),
-        client.volume,
-        *args,
-    ]
+    line: list[str | Path] = [*client.program, *command.split(), client.volume, *args]
     pipes: dict[str, Any] = {
         "stdin": subprocess.DEVNULL,
         "stdout": subprocess.PIPE,
@@ -205,6 +197,15 @@ def started(client: Client, command: str, *args: str | Path) -> Iterator[subproc
             process.kill()
         assert process.stderr
         assert "Traceback" not in (errors := process.stderr.read()), errors
+
+
+@contextmanager
+def repair_daemon(client: Client) -> Iterator[subprocess.Popen[str]]:
+    """As `started`, once it is at work. Its log is what remains to be read of its `stderr`."""
+    with started(client, "repair", "--daemon") as process:
+        assert process.stderr
+        assert any("is running" in line for line in process.stderr), "the daemon ended"
+        yield process
 
 
 @contextmanager
