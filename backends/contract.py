@@ -96,7 +96,10 @@ class Host(Protocol):
         """
 
     async def list(self, directory: str) -> dict[str, int]:
-        """Return the names in a directory ("" is the top) and their sizes. It may omit some."""
+        """Return the names in a directory ("" is the top) and their sizes. It may omit some.
+
+        Until its directory is listed, a file that another client has replaced may read as it was.
+        """
 
     async def mkdir(self, directory: str) -> None:
         """Make a directory unless it exists, and sync its name. The parent must exist.

@@ -73,6 +73,10 @@ class HandleCache:
         if entry and not entry.users:
             self._session.close_handle(entry.opening)
 
+    def forget_all_in(self, directory: bytes) -> None:
+        for path in [path for path in self._entries if path.rpartition(b"/")[0] == directory]:
+            self.forget(path)
+
     def sweep(self) -> None:
         """Close the expired handles, which may be all that keeps a deleted file's space in use."""
         for path in [path for path in self._entries if path not in self]:

@@ -159,6 +159,7 @@ class SftpHost:
 
     async def list(self, directory: str) -> dict[str, int]:
         session, path = self._session, self._path(directory)
+        self._handles.forget_all_in(path)
         opening = session.send(packets.OPENDIR, string(path))
         try:
             handle = await handle_of(opening, path)

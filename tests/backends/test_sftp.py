@@ -342,3 +342,15 @@ async def test_the_wire_carries_little_more_than_the_payload(rig, transport):
         sent = server.sent_bytes
         await host.read("block", [(offset, 65536) for offset in range(0, 2 * MIB, 131072)])
         assert 1 < (server.sent_bytes - sent) / MIB < 1.01
+
+
+async def test_after_a_listing_a_file_that_another_client_replaced_reads_anew(rig, transport):
+    server = rig.add_host()
+    async with connected(server.address, rig.ssh_config, transport) as host:
+        await host.mkdir("claims")
+        await host.put("claims/one", [b"old"])
+        assert await host.read("claims/one", [(0, 3)]) == b"old"
+        (server.directory / "new").write_bytes(b"new")
+        (server.directory / "new").rename(server.directory / "claims" / "one")
+        await host.list("claims")
+        assert await host.read("claims/one", [(0, 3)]) == b"new"
