@@ -197,6 +197,14 @@ class CacheListing(Struct):
     pins: list[PinnedPath]
 
 
+class SharedClient(Struct):
+    hostname: str
+    pid: int
+    database: bool  # whether it writes through one, or takes turns
+    seen: float  # by its own clock
+    here: bool  # whether it is a mount of this volume directory
+
+
 class StatusReport(Struct, kw_only=True):
     state: VolumeState
     can_lose: int
@@ -227,6 +235,7 @@ class StatusReport(Struct, kw_only=True):
     repair_daemon: bool = False
     cache: CacheStatus | None = None
     read_only_mounts: list[str] = []
+    clients: list[SharedClient] = []
 
 
 class HostCheck(Struct):

@@ -106,6 +106,20 @@ def sole_error(error: BaseException) -> BaseException:
     return error
 
 
+class Moment:
+    """The start of something that is good for a while.
+
+    The monotonic clock stands still in a suspend, and the wall clock can be set back.
+    """
+
+    def __init__(self) -> None:
+        self._monotonic_s, self._wall_s = trio.current_time(), now_s()
+
+    @property
+    def age_s(self) -> float:
+        return max(trio.current_time() - self._monotonic_s, now_s() - self._wall_s)
+
+
 class Signal:
     """Wakes whoever waits now. Test the condition, then wait, with no `await` in between."""
 
@@ -113,8 +127,15 @@ class Signal:
         self.count = 0
         self._lot = trio.lowlevel.ParkingLot()
         self._followers: list[Signal] = []
+        self._sources = sources
         for source in sources:
             source._followers.append(self)
+
+    def detach(self) -> None:
+        """Call this if the sources outlive it."""
+        for source in self._sources:
+            source._followers.remove(self)
+        self._sources = ()
 
     def fire(self) -> None:
         self.count += 1

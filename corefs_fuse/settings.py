@@ -1,6 +1,6 @@
 """The settings of one client, and their defaults."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.retention import NO_PRUNING, Retention
@@ -31,6 +31,7 @@ class Settings:
     snapshot_keep: Retention = NO_PRUNING
     metrics_listen: str = ""
     alert_command: str = ""
+    shared_database: str = field(default="", repr=False)  # it may hold a password
 
     def threshold_for(self, code: CodeSpec) -> int:
         """How many failed blocks of one segment start its repair."""

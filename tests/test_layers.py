@@ -41,7 +41,7 @@ def is_sql(node):
 
 def faults_in(module, source):
     for node in ast.walk(ast.parse(source)):
-        if is_sql(node) and not module.startswith("corefs_fuse.meta."):
+        if is_sql(node) and not module.startswith(("corefs_fuse.meta.", "backends.postgres")):
             yield f"{module}, line {node.lineno}: SQL belongs in meta"
         if is_impure(node) and module.startswith("corefs_fuse.coding."):
             yield f"{module}, line {node.lineno}: coding does no I/O, and this may"

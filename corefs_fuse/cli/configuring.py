@@ -9,7 +9,7 @@ from corefs_fuse.cli.output import say
 from corefs_fuse.cli.params import volume_argument
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import client
-from corefs_fuse.volume.config_keys import KEYS
+from corefs_fuse.volume.config_keys import KEYS, without_password
 
 
 def _complete_key(_context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:
@@ -22,8 +22,8 @@ def _changes(assignments: tuple[str, ...]) -> dict[str, str]:
         name, equals, value = assignment.partition("=")
         if not equals:
             raise click.UsageError(
-                f"{assignment!r} is not KEY=VALUE. Write it like repair.grace=15m, "
-                "with quotes around a value that has spaces."
+                f"{without_password(assignment)!r} is not KEY=VALUE. Write it like "
+                "repair.grace=15m, with quotes around a value that has spaces."
             )
         changes[name.strip()] = value
     if path := changes.get("ssh.config"):
@@ -62,4 +62,7 @@ def config(volume: Path, assignments: tuple[str, ...]) -> None:
         client.reload_settings(volume)
     else:
         settings = file.load(directory.config)
-    say(*(f"{name} = {KEYS[name].show(settings)}".rstrip() for name in changes or KEYS))
+    shown = {name: KEYS[name].show(settings) for name in changes or KEYS}
+    if database := shown.get("shared.database"):
+        shown["shared.database"] = without_password(database)
+    say(*(f"{name} = {value}".rstrip() for name, value in shown.items()))

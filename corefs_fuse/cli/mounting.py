@@ -38,7 +38,7 @@ options_option = click.option(
     multiple=True,
     metavar="OPTIONS",
     callback=_parse_options,
-    help="Mount options, with commas between: ro, allow_other, takeover, offline and so on.",
+    help="Mount options, with commas between: ro, allow_other, shared, takeover, offline and more.",
 )
 
 
@@ -57,9 +57,9 @@ def mount(
 ) -> None:
     """Mount a volume. Returns once it is usable.
 
-    A volume has one writer, and any number of read-only mounts. If the writer was another
-    machine that did not unmount, `-o takeover` shuts that one out for good. With no host in
-    reach, `-o offline` mounts what is cached.
+    A volume has one writer, or several that all use `-o shared`, and any number of read-only
+    mounts. If the writer was another machine that did not unmount, `-o takeover` shuts that one
+    out for good. With no host in reach, `-o offline` mounts what is cached.
 
     \b
     Examples:

@@ -82,7 +82,11 @@ def _files(paths: list[str], more: bool) -> list[Text]:
 def _volume(report: StatusReport) -> list[Text]:
     uses = [f"mounted at {report.mountpoint}"] if report.mountpoint else []
     uses += [f"read-only at {path}" for path in report.read_only_mounts]
-    return [_text(f"{report.volume}, {', '.join(uses) or 'not mounted'}")]
+    lines = [_text(f"{report.volume}, {', '.join(uses) or 'not mounted'}")]
+    if report.clients:
+        names = (each.hostname + " (here)" * each.here for each in report.clients)
+        lines.append(_text(f"shared by {', '.join(names)}"))
+    return lines
 
 
 def _code(report: StatusReport) -> list[Text]:

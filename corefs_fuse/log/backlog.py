@@ -71,18 +71,22 @@ class Backlog:
         """What each record would need that could carry the cut with this number."""
         return (stop.needs or [] for stop in self._stops if stop.number >= number)
 
-    def take(self, ready: Callable[[list[int]], bool]) -> list[PendingCut]:
-        """Up to the latest cut that is ready, so that data deleted since is never waited for."""
-        last = next((stop for stop in reversed(self._stops) if ready(stop.needs or [])), None)
-        if last is None:
-            return []
-        return self._take_through(last.number)
+    def last_ready(self, ready: Callable[[list[int]], bool], limit: float) -> PendingCut | None:
+        """The latest stop that is ready, so that data deleted since is never waited for."""
+        stops = (stop for stop in reversed(self._stops) if stop.number <= limit)
+        return next((stop for stop in stops if ready(stop.needs or [])), None)
+
+    def through(self, number: int) -> list[PendingCut]:
+        return [pending for pending in self._cuts if pending.number <= number]
+
+    def number_of(self, cut: bytes) -> int:
+        return next(each.number for each in self._cuts if each.cut and each.cut.id == cut)
 
     def clear(self) -> None:
-        self._take_through(self.last_number)
+        self.take_through(self.last_number)
 
-    def _take_through(self, number: int) -> list[PendingCut]:
-        taken = [pending for pending in self._cuts if pending.number <= number]
+    def take_through(self, number: int) -> list[PendingCut]:
+        taken = self.through(number)
         self._cuts = self._cuts[len(taken) :]
         self._stops = [stop for stop in self._stops if stop.number > number]
         self.size_bytes -= sum(pending.size_bytes for pending in taken)

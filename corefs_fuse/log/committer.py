@@ -1,8 +1,9 @@
 """The door to the log for whoever changes the volume."""
 
 import logging
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
+from typing import TypeVar
 
 import trio
 
@@ -11,7 +12,7 @@ from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
-from corefs_fuse.log.stretch import disk_full
+from corefs_fuse.log.stretch import disk_full, end_sessions
 from corefs_fuse.log.tenure import Tenure
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.metadata import Metadata
@@ -22,6 +23,8 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.uploader import Uploader
 
 log = logging.getLogger(__name__)
+
+R = TypeVar("R")
 
 _CUT_INTERVAL_S = 2.5
 _STRAGGLER_PATIENCE_S = 5.0
@@ -37,7 +40,12 @@ class Committer:
     No call hangs: one that waits for the hosts raises `Unavailable` or `NoSpace` as soon as
     waiting cannot help, or `hosts.patience` is over. The changes then stay, and go out when they
     can.
+
+    This one is the only writer. Those of shared mounts, in `sharing`, fill in the calls at the end.
     """
+
+    shared = False  # whether other clients may change the tree while this one is `started`
+    concurrent = False  # and whether they may do so at the same time
 
     def __init__(
         self,
@@ -62,6 +70,7 @@ class Committer:
         self._uploader = uploader
         self._nursery = nursery
         self._read_only = read_only
+        self._keys = keys
         self._tenure = Tenure(hosts, election, history.copies, progress)
         self._delivery = Delivery(meta, keys, history, cutter, uploader, progress)
 
@@ -83,6 +92,15 @@ class Committer:
     @property
     def writable(self) -> bool:
         return self.started and not self.stopped
+
+    @property
+    def sending(self) -> bool:
+        """Whether segments set out for the hosts as soon as they are sealed."""
+        return self._delivers and not self.obstacle()
+
+    @property
+    def _delivers(self) -> bool:
+        return self.writer is not None
 
     @property
     def pending_bytes(self) -> int:
@@ -112,6 +130,7 @@ class Committer:
     def _lead(self, nursery: trio.Nursery, writer: LogWriter) -> None:
         # Committing a record with this ballot also commits the log that was adopted.
         self._backlog.open_with_empty_record()
+        end_sessions(self._meta)
         nursery.start_soon(self._uploader.run, writer.guard.admit)
         nursery.start_soon(self._delivery.run, writer)
 
@@ -122,7 +141,7 @@ class Committer:
     async def _cut_regularly(self) -> None:
         saved = True
         while True:
-            self._cutter.stalled = not self.writer or bool(self._obstacle(0))
+            self._cutter.stalled = not self._delivers or bool(self._obstacle(0))
             await trio.sleep(_CUT_INTERVAL_S)
             saved_before, saved = saved, self.cut()
             if saved_before and not saved:
@@ -138,9 +157,9 @@ class Committer:
             return self.stopped or self._meta.damage
         if len(self._hosts.up()) < self._hosts.membership.quorum:
             return self._hosts.shortage(self._hosts.membership.quorum, "Writing")
-        if self.writer is None:
+        if not self._delivers:
             return self._tenure.election_error
-        return self.writer.obstacle() or self._delivery.upload_obstacle(number)
+        return (self.writer and self.writer.obstacle()) or self._delivery.upload_obstacle(number)
 
     def waiter(self, number: int = 0) -> Callable[[], Awaitable[None]]:
         """Return a function that waits for any step forward, or raises why none will come."""
@@ -196,6 +215,9 @@ class Committer:
         """
         self.retry_now()
         await self.wait_for_lease()
+        await self._commit_all(afresh)
+
+    async def _commit_all(self, afresh: bool) -> None:
         if self.stopped:
             raise self.stopped.with_traceback(None)
         before = self._backlog.last_number
@@ -206,8 +228,12 @@ class Committer:
         number = self._backlog.last_number
         wait = self.waiter(number)
         with self._uploader.hurrying():
-            while self._delivery.committed_number < number:
+            while self._delivery.committed_number < number and not self._came_through(afresh):
                 await wait()
+
+    def _came_through(self, afresh: bool) -> bool:
+        """Whether the changes turned out to be committed already, in another writer's log."""
+        return self.shared and not (afresh or self.pending_bytes)
 
     def whole_logs(self) -> list[Link]:
         """Hosts that are up, and when last seen had all of the log that is committed."""
@@ -287,3 +313,48 @@ class Committer:
     async def resign(self) -> None:
         """Stop writing. The lease is released only if nothing waits here for the next mount."""
         await self._tenure.resign(release=not self.pending_bytes)
+
+    def reload(self) -> None:
+        """Call this when the tables have taken in records from the hosts."""
+        self._cutter.reload()
+        self._delivery.reload()
+
+    # What matters only among several writers
+
+    async def stop_changes(self) -> None:
+        """Call this before the last `sync`. Background work gets no more locks."""
+
+    def holds(self, lock: int) -> bool:
+        """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
+        return True
+
+    def holds_all(self, locks: Iterable[int]) -> bool:
+        return all(map(self.holds, locks))
+
+    async def hold(self, locks: set[int]) -> None:
+        """Return at a moment when all are held, with the tables up to date for them."""
+
+    def note_new(self, ino: int) -> None:
+        """Whoever makes an inode has its lock."""
+
+    def report_conflicts(self) -> None:
+        """Raise, once, if changes that programs have made were since put aside by a merge."""
+
+    async def refresh(self, ino: int) -> None:
+        """Take in all that was fsynced anywhere to an inode and its path, as far as possible."""
+
+    def may_be_in_flight(self, segment: int) -> bool:
+        """Whether another client may yet commit a record that names this segment."""
+        return False
+
+    async def as_writer(self, work: Callable[[], Awaitable[R]]) -> R:
+        """Run work that needs the lease. For the sake of others it may be cut and run anew."""
+        return await work()
+
+    async def as_writer_if_free(self, work: Callable[[], Awaitable[R]]) -> R | None:
+        """As `as_writer`, for work that can be left undone while another client writes."""
+        return await work()
+
+    async def alone(self, work: Callable[[], Awaitable[R]]) -> R:
+        """Run work once, with the lease, while no other client has or makes changes."""
+        return await work()

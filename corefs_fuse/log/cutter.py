@@ -1,17 +1,21 @@
 """Cuts: freezing the changes so far, on the client. Steps 1 and 2 of the order of writes."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Literal, Protocol
 
 from corefs_fuse import runtime
+from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
+from corefs_fuse.meta.extents import extent_in
 from corefs_fuse.meta.journal import ORIGIN_BYTES, Cut, cut_id
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import pack_steps
+from corefs_fuse.meta.steps import Step, pack_steps
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
+from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.spool import Spool, Spooled, SpoolEntry
-from corefs_fuse.store.uploader import Uploader
+from corefs_fuse.store.uploader import Upload, Uploader
 
 Told = Literal["", "kept", "failed"]
 
@@ -48,6 +52,8 @@ class Cutter:
         self.recorded: set[int] = set()
         self.cut_due = False  # though no row changed, uploads need a cut to keep or to drop them
         self.stalled = False  # nothing is being delivered, so cuts must outlast a power cut
+        self.on_cut: Callable[[int, list[Step]], None] = lambda number, steps: None
+        self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
         self._spool = spool
         self._uploader = uploader
@@ -55,7 +61,6 @@ class Cutter:
         self._progress = progress
         self._spooled_at_cut = 0
         self._saved = True
-        self._origin = runtime.random_bytes(ORIGIN_BYTES)
 
     def spooled(self) -> list[Spooled]:
         """The spool files that the database counts on, whole or not."""
@@ -78,14 +83,13 @@ class Cutter:
         return self._meta.values.get(_TOLD)
 
     def resume(self, records_owed: bool) -> None:
-        """Take up the cuts and the spool files that an earlier process left."""
+        """Take up the spool files that an earlier process left. Call `reload` next."""
         waiting = bool(self._meta.journal.cuts())
         for segment in self.spooled():
             recorded = bool(self._meta.catalog.get(segment.id))
             if (records_owed if recorded else waiting) and self._spool.resume(segment):
                 self._spool.on_seal(segment)
         self._spool.delete_all_but(each.id for each in self.spooled() if waiting or records_owed)
-        self.reload()
 
     def reload(self) -> None:
         """Take up the cuts in the journal, after adopting records."""
@@ -170,15 +174,37 @@ class Cutter:
         for segment in self._uploader.uploads:
             if segment not in self.staged:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
-        cut = Cut(cut_id(self._origin, self.backlog.last_number), pack_steps(meta.take_steps()))
+        steps = meta.take_steps()
+        cut = Cut(cut_id(self.origin, self.backlog.last_number), pack_steps(steps))
         meta.journal.add_cut(cut, meta.tree.take_before_images())
         kept = [self._spool.segments[each] for each in needs]
         if meta is self._meta:
+            self.on_cut(self.backlog.last_number + 1, steps)
             lost = self.lost_segments()  # a cut must not make them look delivered
             kept += [each for each in self.spooled() if each.id in lost]
             kept += [self._spool.segments[each] for each in sorted(self.recorded)]
         meta.values.set(_SPOOLED, [each.entry() for each in kept])
         return cut, needs, dead
+
+    def respool(self, code: CodeSpec, wanted: Callable[[Upload], bool]) -> None:
+        """Move the data of some uploads to new segments, as hosts may have blocks of the old ones.
+
+        After an `OSError` no file has changed.
+        """
+        self.cut()
+        moving = [each.spooled for each in self._uploader.uploads.values() if wanted(each)]
+        extents, copies = self._meta.extents, dict[Run, Run]()
+        try:
+            for spooled in moving:
+                for run in dict.fromkeys(Run(*each.run) for each in extents.in_segment(spooled.id)):
+                    if copy := self._spool.copy_run(spooled, run, code):
+                        copies[run] = copy
+        finally:
+            self._spool.seal()
+            self.cut_due = True
+        for run, copy in copies.items():
+            for extent in extents.in_run(run.segment, run.position):
+                extents.put(extent_in(copy, extent.ino, extent.start, extent.length, extent.skip))
 
     def cut_into(self, successor: Metadata) -> None:
         """Make a cut of the changes in a database that is about to take this one's place."""

@@ -11,6 +11,15 @@ from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
 
+def in_use(holder: Holder) -> Fenced:
+    also = " or `-o shared`" if holder.shares else ""
+    return Fenced(
+        f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
+        f"Unmount it there, or mount with `-o ro`{also}. If that client is gone for good, "
+        "mount with `-o takeover`."
+    )
+
+
 class Election:
     """The steps are those of "The lease" in the format's page."""
 
@@ -18,54 +27,65 @@ class Election:
         self._hosts = hosts
         self._keys = keys
         self._history = history
-        self._candidate = candidate
+        self.candidate = candidate
+
+    def is_void(self, claim: Claim) -> bool:
+        """Whether it is certain that no other process writes under this claim."""
+        me = self.candidate
+        return claim.released or claim.holder == me or holders.known_dead(claim.holder, me)
 
     async def check_vacancy(self, takeover: bool = False) -> list[Claim]:
         """Return each host's highest claim. Raise `Fenced` if another writer may be at work."""
-        hosts, me = self._hosts, self._candidate
+        hosts = self._hosts
         found = await hosts.ask(lambda link: read_claim(self._keys, link), hosts.membership.quorum)
         claims = [claim for claim in found if claim]
         top = max(claims, key=lambda claim: (claim.ballot, claim.released), default=None)
-        if top and not (takeover or top.released):
-            holder = top.holder
-            if holder != me and not holders.known_dead(holder, me):
-                raise Fenced(
-                    f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
-                    "Unmount it there, or mount with `-o ro`. If that client is gone for good, "
-                    "mount with `-o takeover`."
-                )
+        if top and not (takeover or self.is_void(top)):
+            raise in_use(top.holder)
         return claims
 
     async def win(self, takeover: bool) -> Lease:
-        """Fence earlier writers on a quorum, then adopt the best log that the quorum holds."""
-        hosts, history = self._hosts, self._history
+        """Try until the log that is adopted has the members that were asked."""
         while True:
-            membership = hosts.membership
             seen = [claim.ballot for claim in await self.check_vacancy(takeover)]
-            seen += [history.head.ballot] if history.head else []
-            seen += history.copies.ballots()  # the claims may be lost
-            claim = Claim(next_ballot(max(seen, default=0)), self._candidate)
-            lease = Lease(self._keys, claim, seen)
-            if history.head:
-                lease.raise_version(history.head.version)
+            if await self.take(lease := self.new_lease(seen)):
+                return lease
 
-            async def promise(link: Link, lease: Lease = lease) -> LogCopy:
-                await lease.place_claim(link)
-                return await history.copies.read(link)
+    def new_lease(self, claimed_ballots: list[int]) -> Lease:
+        history = self._history
+        seen = claimed_ballots + ([history.head.ballot] if history.head else [])
+        seen += history.copies.ballots()  # the claims may be lost
+        lease = Lease(self._keys, Claim(next_ballot(max(seen, default=0)), self.candidate), seen)
+        if history.head:
+            lease.raise_version(history.head.version)
+        return lease
 
-            view = LogView(self._keys, await hosts.ask(promise, membership.quorum))
-            if view.head and view.head.ballot > claim.ballot:
+    async def take(self, lease: Lease) -> bool:
+        """Fence earlier writers on a quorum, then adopt the best log that the quorum holds.
+
+        Return False if that log has other members.
+        """
+        hosts, history = self._hosts, self._history
+        membership, ballot = hosts.membership, lease.claim.ballot
+
+        async def promise(link: Link) -> LogCopy:
+            await lease.place_claim(link)
+            return await history.copies.read(link)
+
+        view = LogView(self._keys, await hosts.ask(promise, membership.quorum))
+        if view.head and view.head.ballot > ballot:
+            raise taken_over()
+        self._require_quorum(view)
+        await history.adopt(view)
+        await history.verify()
+        async with history.lock:
+            if history.head and history.head.ballot > ballot:
                 raise taken_over()
-            self._require_quorum(view)
-            await history.adopt(view)
-            await history.verify()
-            async with history.lock:
-                if history.head and history.head.ballot > claim.ballot:
-                    raise taken_over()
-                if hosts.membership == membership:
-                    history.leading = True
-                    return lease
-            await hosts.wait_for_logins(hosts.membership.quorum)
+            if hosts.membership == membership:
+                history.leading = True
+                return True
+        await hosts.wait_for_logins(hosts.membership.quorum)
+        return False
 
     def _require_quorum(self, view: LogView) -> None:
         hosts, membership = self._hosts, self._hosts.membership

@@ -1,6 +1,7 @@
 """Bringing the local database up to the best log that the hosts have."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
@@ -53,6 +54,9 @@ class History:
         self.copies = Copies(keys, meta.journal)
         self.lock = trio.Lock()  # held while the database may be replaced, or must not be
         self.on_change: Callable[[], None] = lambda: None
+        # It may take in the end of a log in a gentler way, and tells whether it did.
+        self.absorb: Callable[[list[Record]], Awaitable[bool]] | None = None
+        self.conflicts = 0  # how often a merge has put files aside, or changes were lost
         self.on_warning: Callable[[str], None] = lambda message: None
         self._meta = meta
         self._hosts = hosts
@@ -104,14 +108,19 @@ class History:
             return head is not None
         return head.rank >= self.head.rank and head.id != self.head.id
 
-    async def catch_up(self, deep: bool = False) -> LogView:
+    async def catch_up(self, deep: bool = False, enough_seq: float = math.inf) -> LogView:
+        """Follow the log, and see which hosts have all of it, or all up to `enough_seq`."""
+        view = await self.follow(deep)
+        await self._measure(view.copies, deep, enough_seq)
+        return view
+
+    async def follow(self, afresh: bool = False) -> LogView:
         """Follow the log, through changes of membership, as far as the hosts that answer go."""
         while True:
             members = self._hosts.membership
-            view = await self.survey(afresh=deep)
+            view = await self.survey(afresh)
             await self.adopt(view)
             if self._hosts.membership == members:
-                await self._measure(view.copies, deep)
                 return view
             await self._hosts.wait_for_logins(self._hosts.membership.code.k)
 
@@ -119,7 +128,7 @@ class History:
         """The hosts that had all that is committed, and the log before it, at `catch_up`."""
         return [link for link in self._hosts.up() if link in self._whole]
 
-    async def _measure(self, copies: list[LogCopy], deep: bool) -> None:
+    async def _measure(self, copies: list[LogCopy], deep: bool, enough_seq: float) -> None:
         held: dict[Link, int] = {}
         forked: list[Link] = []
 
@@ -137,11 +146,14 @@ class History:
         best_seq = max([first_seq, *held.values()])
         while needed_seq > best_seq and not unpack_body(self._keys, self.record(needed_seq)).cuts:
             needed_seq -= 1
-        self._whole = [link for link, seq in held.items() if seq >= max(needed_seq, best_seq)]
+        whole_seq = min(max(needed_seq, best_seq), enough_seq)
+        self._whole = [link for link, seq in held.items() if seq >= whole_seq]
 
     async def adopt(self, view: LogView) -> None:
         """Take over the best log in `view` if it outranks ours."""
         membership = self._hosts.membership
+        if self.leading:  # and its checkpoint may have the lock for long
+            return
         async with self.lock:
             self.certain = view.sound_copies >= membership.read_quorum
             if self.leading or not view.head or self.copies.on_chain(view.head):
@@ -149,6 +161,8 @@ class History:
             if not (self.behind(view.head) or await self._outvoted(view)):
                 return
             stretch = await read_stretch(self._keys, view, view.head, self.head)
+            if self.absorb and await self.absorb(stretch.records):
+                return
             try:
                 if stretch.connects and self._extend(stretch):
                     return
@@ -215,7 +229,7 @@ class History:
             code = self._hosts.membership.code
             try:
                 copy_run = partial(self._spool.copy_run, code=code)
-                warnings = rebase(
+                outcome = rebase(
                     self._meta,
                     rebuilt,
                     stretch,
@@ -232,8 +246,9 @@ class History:
             self._meta.replace_with(rebuilt)
         self.head = stretch.records[-1]
         self._cutter.drop_needless_files()
-        for warning in warnings:
-            self.on_warning(warning)
+        if outcome:
+            self.conflicts += outcome.displaced
+            self.on_warning(outcome.warning)
 
     async def parent_of(self, record: Record) -> Record:
         parent = self.record(record.seq - 1)

@@ -5,14 +5,25 @@ import socket
 from pathlib import Path
 from typing import NamedTuple
 
+_SHARED = "|shared"
+
 
 class Holder(NamedTuple):
     hostname: str
     # The machine's id, then the namespaces in which `pid` and `started` mean something, then the
-    # lock file that the process holds; "|" between them. corefs 0.1 gives the first alone.
+    # lock file that the process holds, and "shared" for a shared mount; "|" between them.
+    # corefs 0.1 gives the first alone.
     machine: str
     pid: int
     started: str  # the boot id, and when the process began: a later one may have the same pid
+
+    @property
+    def shares(self) -> bool:
+        """Whether it lets go when asked, and may be taken over when it is silent."""
+        return self.machine.endswith(_SHARED)
+
+    def sharing(self) -> "Holder":
+        return self._replace(machine=self.machine + _SHARED)
 
 
 def _text_of(path: str) -> str:
@@ -58,7 +69,7 @@ def _has_ended(pid: int, start: str) -> bool:
 
 def known_dead(holder: Holder, me: Holder) -> bool:
     """When in doubt it is not, and the user decides."""
-    my_machine, my_namespaces, my_lock = me.machine.split("|")
+    my_machine, my_namespaces, my_lock, *_ = me.machine.split("|")
     machine, namespaces, lock, *_ = [*holder.machine.split("|"), None, None]
     boot, _space, start = holder.started.partition(" ")
     same_machine = (holder.hostname, machine) == (me.hostname, my_machine)

@@ -6,7 +6,7 @@ the old claim, so it sees every write that passed that check.
 """
 
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -52,27 +52,46 @@ def next_ballot(highest_seen: int) -> int:
     return max((highest_seen >> 64) + 1, runtime.now_ns() // 10**6) << 64 | runtime.random_int(64)
 
 
-async def _list_ballots(host: Host) -> dict[int, int]:
+async def list_claims(host: Host) -> dict[str, int]:
+    """All names in the directory of claims, with their sizes."""
     try:
-        listing = await host.list(CLAIMS_DIRECTORY)
+        return await host.list(CLAIMS_DIRECTORY)
     except NotFound:
         return {}
+
+
+def ballots_in(listing: dict[str, int]) -> dict[int, int]:
     return {
         int(name, 16): size for name, size in listing.items() if re.fullmatch("[0-9a-f]{32}", name)
     }
 
 
-async def _highest(keys: Keys, host: Host, ballots: dict[int, int], above: int) -> Claim | None:
+async def _list_ballots(host: Host) -> dict[int, int]:
+    return ballots_in(await list_claims(host))
+
+
+def worth_reading(ballots: dict[int, int]) -> list[int]:
+    """The highest first."""
+    highest = sorted(ballots, reverse=True)[:_CLAIMS_READ]
+    return [ballot for ballot in highest if 0 < ballots[ballot] <= _MAX_CLAIM_BYTES]
+
+
+async def fetch_claim(keys: Keys, host: Host, ballot: int, size_bytes: int) -> Claim | None:
     """Only an authentic claim counts, or one bad host could fence the writer."""
-    for ballot in sorted(ballots, reverse=True)[:_CLAIMS_READ]:
-        if ballot > above and 0 < ballots[ballot] <= _MAX_CLAIM_BYTES:
-            with suppress(Malformed, NotFound):
-                sealed = await host.read(_claim_path(ballot), [(0, ballots[ballot])])
-                packed = keys.unseal(b"claim", sealed, ballot.to_bytes(16))
-                if (version := decode(packed, _Versioned).version) > NEWEST_FORMAT:
-                    raise NewerFormat("The writer's claim", version)
-                _, holder, released = decode(packed, tuple[int, Holder, bool])
-                return Claim(ballot, holder, released, version)
+    with suppress(Malformed, NotFound):
+        sealed = await host.read(_claim_path(ballot), [(0, size_bytes)])
+        packed = keys.unseal(b"claim", sealed, ballot.to_bytes(16))
+        if (version := decode(packed, _Versioned).version) > NEWEST_FORMAT:
+            raise NewerFormat("The writer's claim", version)
+        _, holder, released = decode(packed, tuple[int, Holder, bool])
+        return Claim(ballot, holder, released, version)
+    return None
+
+
+async def _highest(keys: Keys, host: Host, ballots: dict[int, int], above: int) -> Claim | None:
+    for ballot in worth_reading(ballots):
+        if ballot > above and (claim := await fetch_claim(keys, host, ballot, ballots[ballot])):
+            return claim
     return None
 
 
@@ -102,6 +121,7 @@ class Lease:
         self._keys = keys
         self._superseded = set(superseded)
         self._placed: dict[Link, Host] = {}
+        self._announced: dict[Host, dict[int, int]] = {}  # with the ballots that were there
 
     async def _put(self, host: Host, claim: Claim) -> None:
         plaintext = msgspec.msgpack.encode((claim.version, claim.holder, claim.released))
@@ -115,14 +135,32 @@ class Lease:
             await make_directory(host, CLAIMS_DIRECTORY)
             await host.put(claim.path, [sealed])
 
+    async def announce(self, link: Link, settled: Callable[[int], bool]) -> Claim | None:
+        """Put the claim on one host, and fence nobody yet. Return a rival's, if there is one.
+
+        Of two candidates that do this on a quorum, at least one sees the other. `settled` tells the
+        ballots that are known to be no rivals.
+        """
+        with link.use() as host:
+            await self._put(host, self.claim)
+            ballots = self._announced[host] = await _list_ballots(host)
+            others = {b: ballots[b] for b in ballots if b != self.claim.ballot and not settled(b)}
+            return await _highest(self._keys, host, others, 0)
+
+    async def withdraw(self, link: Link) -> None:
+        """Take back a claim that was only announced."""
+        with link.use() as host:
+            await host.remove(self.claim.path)
+
     async def place_claim(self, link: Link) -> None:
         """Fence every lower writer on one host, once for each connection. May raise `Fenced`."""
         with link.use() as host:
             if self._placed.get(link) is host:
                 return
             claim = self.claim
-            await self._put(host, claim)
-            ballots = await _list_ballots(host)
+            if (ballots := self._announced.pop(host, None)) is None:
+                await self._put(host, claim)
+                ballots = await _list_ballots(host)
             if higher := await _highest(self._keys, host, ballots, self.claim.ballot):
                 raise taken_over(f"process {higher.holder.pid} on {higher.holder.hostname}")
             lower = [each for each in ballots.keys() | self._superseded if each < self.claim.ballot]
@@ -145,6 +183,7 @@ class Lease:
         if version > self.claim.version:
             self.claim = self.claim._replace(version=version)
             self._placed.clear()
+            self._announced.clear()
 
     def doubt(self, link: Link) -> None:
         """Make the next `place_claim` on this host start afresh."""

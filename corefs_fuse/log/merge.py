@@ -16,7 +16,7 @@ from corefs_fuse import runtime
 from corefs_fuse.meta.extents import END_OF_FILE, Extent
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
-from corefs_fuse.meta.steps import Delete, Put, Step
+from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
 from corefs_fuse.meta.tree import BeforeImages, Inode, Tree
 
 CONFLICTS_NAME = b"corefs-conflicts"  # a directory in the root
@@ -42,7 +42,7 @@ class Changes:
     def add(self, steps: list[Step], before: BeforeImages | None) -> None:
         for step in steps:
             if isinstance(step, Put | Delete):
-                for row in step.rows if isinstance(step, Put) else step.keys:
+                for row in rows_of(step):
                     if step.table == "inode":
                         self.inodes.setdefault(row[0], [])
                     elif step.table == "entry":

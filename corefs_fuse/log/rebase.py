@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.merge import Changes, Merge, conflicts_path
@@ -24,11 +25,17 @@ OWED_SEQ = LocalValue("owed_seq", int, 0)
 COMMITTED = LocalValue("committed", tuple[int, bytes], (0, b""))
 
 
+class Outcome(NamedTuple):
+    warning: str
+    displaced: bool  # whether some change did not take its place
+
+
 @dataclass
 class _Undelivered:
     cuts: list[Cut] = field(default_factory=list)
     segments: set[int] = field(default_factory=set)  # those that only our records name
     once_committed: bool = False
+    in_last_record: bool = False  # some cuts did arrive, but in a record that may not be committed
 
 
 def _records_from(meta: Metadata, keys: Keys, seq: int) -> list[Record]:
@@ -54,6 +61,8 @@ def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch, restored: bool) -
         last = {origin_of(cut): cut for cut in sorted(arrived)}
         arrived |= {cut.id for cut in found.cuts if cut.id < last.get(origin_of(cut.id), b"")}
     count = max((at for at, cut in enumerate(found.cuts, 1) if cut.id in arrived), default=0)
+    last_cuts = stretch.cut_ids[stretch.records[-1].seq]
+    found.in_last_record = any(cut.id in last_cuts for cut in found.cuts[:count])
     del found.cuts[:count]
     return found
 
@@ -66,19 +75,22 @@ def rebase(
     cutter: Cutter,
     copy_run: Callable[[Spooled, Run], Run | None],
     restored: bool,
-) -> list[str]:
+) -> Outcome | None:
     """Make our undelivered changes a cut in `theirs`, which is the state at the end of `stretch`.
 
     It does not wait, and leaves `ours` as it is. `restored` says that `ours` may come from a
-    backup. Return what the user should be told.
+    backup. Return None if there were no such changes.
     """
     cutter.cut()
     undelivered = _undelivered(ours, keys, stretch, restored)
+    if undelivered.in_last_record and not restored:
+        theirs.values.set(OWED_SEQ, stretch.records[-1].seq)
     data_lost = not all(map(theirs.catalog.get, cutter.lost_segments()))
     if not undelivered.cuts:
-        return []
+        return None
     if data_lost and cutter.told != "kept" and not undelivered.once_committed:
-        return ["The spool has lost data that was not yet synced, so the last changes are undone."]
+        lost = "The spool has lost data that was not yet synced, so the last changes are undone."
+        return Outcome(lost, displaced=True)
     changes, changed_members, changed_passphrase = Changes(), False, False
     for cut in undelivered.cuts:
         steps = unpack_steps(cut.packed_steps)
@@ -136,6 +148,6 @@ def rebase(
         told.append("A change of hosts made here is undone: see `corefs status`.")
     if changed_passphrase and ours.values.get(WRAPPED_KEY) != theirs.values.get(WRAPPED_KEY):
         told.append("A change of passphrase made here is undone on the hosts: make it again.")
-    if any(parent == SNAPSHOTS_INO for parent, _ in changes.names):
+    if changed_snapshots := any(parent == SNAPSHOTS_INO for parent, _ in changes.names):
         told.append("A change of snapshots made here is undone, and so nothing was deleted.")
-    return [" ".join(told)]
+    return Outcome(" ".join(told), displaced=bool(merge.conflicts) or changed_snapshots)

@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _FILE_BYTES = 256 * 1024
 # A host that cannot append gets its last file again with each record, so that one is shorter.
 _RESENT_SHARE = 8
-_MAX_FILES = 2048
+_FEW_FILES, _MAX_FILES = 64, 2048
 _IDLE_CHECK_S = 10.0
 _RETRY_S = 1.0
 
@@ -147,6 +147,11 @@ class Replica:
                     await feed.retry.wait(min(_RETRY_S * failures, 30))
                     self.error = None
 
+    def _most_files(self) -> int:
+        """Each writer begins a file, and each reader lists them all."""
+        chain_bytes = self._chain.bytes_between(self._chain.first_seq(), self._feed.head_seq)
+        return min(_FEW_FILES + chain_bytes * _RESENT_SHARE // _FILE_BYTES, _MAX_FILES)
+
     async def _resume(self, host: Host, rewrite: bool) -> int | None:
         """Return where the host's copy goes on, or None if it must get the whole chain."""
         feed, chain = self._feed, self._chain
@@ -164,7 +169,7 @@ class Replica:
         own = [file.number for file in copy.files if file.ballot == feed.lease.claim.ballot]
         self._next_number = max([self._next_number, *(number + 1 for number in own)])
         outdated = any(file.first_seq < chain.first_seq() for file in copy.files)
-        if rewrite or outdated or len(copy.files) > _MAX_FILES:
+        if rewrite or outdated or len(copy.files) > self._most_files():
             held_seq, self._files = copy.head.seq if copy.head else 0, {}
         else:
             held_seq, self._files = await feed.copies.coverage(copy)

@@ -1,18 +1,20 @@
 """New copies of data that is stored already: for compaction, checkpoints and inline data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from backends.contract import Buffer
-from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.meta.extents import Extents, extent_in
+from corefs_fuse.log.footprint import locks_for
+from corefs_fuse.meta.extents import Extents
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
+
+Users = Callable[[], Iterable[int]]  # the inodes whose extents are to move, as things stand
 
 
 class Stager:
@@ -36,7 +38,9 @@ class Stager:
         self._committer = committer
         self._settings = settings
 
-    async def stage(self, plaintexts: Sequence[Buffer], whole: bool = True) -> list[Run]:
+    async def stage(
+        self, plaintexts: Sequence[Buffer], users: Users, whole: bool = True
+    ) -> list[Run]:
         """Store runs in a segment of their own. Put extents on them before waiting again.
 
         With `whole` the copy must reach all n hosts, so that it is as safe as what it replaces.
@@ -64,6 +68,8 @@ class Stager:
                 raise Unavailable(
                     "Not every host took a new copy of stored data, so it was dropped."
                 )
+            while not self._committer.holds_all(locks := locks_for(users())):
+                await self._committer.hold(locks)
         except BaseException:
             self._uploader.give_up(segment)
             self._extents.shrunk_segments.add(segment)
@@ -72,25 +78,3 @@ class Stager:
             self._cutter.staged.discard(segment)
         self._cutter.cut_due = True
         return runs
-
-    def respool(self, code: CodeSpec) -> None:
-        """Give the data that waits on this client the code that the volume is about to take.
-
-        Its old code may need more hosts than will ever answer again, and every later cut would
-        wait for it. The data gets new segments, as hosts may have blocks of the old ones. This
-        does not wait, and after an `OSError` no file has changed.
-        """
-        self._cutter.cut()
-        waiting = [each.spooled for each in self._uploader.uploads.values() if not each.stored]
-        extents, copies = self._extents, dict[Run, Run]()
-        try:
-            for spooled in waiting:
-                for run in dict.fromkeys(Run(*each.run) for each in extents.in_segment(spooled.id)):
-                    if copy := self._spool.copy_run(spooled, run, code):
-                        copies[run] = copy
-        finally:
-            self._spool.seal()
-            self._cutter.cut_due = True
-        for run, copy in copies.items():
-            for extent in extents.in_run(run.segment, run.position):
-                extents.put(extent_in(copy, extent.ino, extent.start, extent.length, extent.skip))

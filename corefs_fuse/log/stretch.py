@@ -20,6 +20,14 @@ from corefs_fuse.store.members import Membership, StoredMembership
 MEMBERSHIP = SharedValue[StoredMembership | None]("membership", StoredMembership, None)
 # What every host should hold. It is empty for no passphrase, and None if still as `init` left it.
 WRAPPED_KEY = SharedValue[str | None]("wrapped_key", str, None)
+# The sessions whose cuts the writer takes in through the database of a shared volume.
+SESSIONS = SharedValue[list[int]]("sessions", list[int], [])
+
+
+def end_sessions(meta: Metadata) -> None:
+    """A writer that knows no database does this first, as it would collect their uploads."""
+    if meta.values.get(SESSIONS):
+        meta.values.set(SESSIONS, [])
 
 
 def disk_full(meta: Metadata) -> NoSpace:

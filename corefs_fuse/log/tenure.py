@@ -18,6 +18,8 @@ log = logging.getLogger(__name__)
 
 _ELECTION_RETRY_S = 2.0
 
+OnElected = Callable[[trio.Nursery, LogWriter], None]
+
 
 class Tenure:
     """It goes through these states, in this order, and never back.
@@ -51,7 +53,7 @@ class Tenure:
         self,
         takeover: bool,
         throughout: Callable[[], Awaitable[None]],
-        on_elected: Callable[[trio.Nursery, LogWriter], None],
+        on_elected: OnElected,
     ) -> None:
         """Take the lease as soon as a quorum answers, and copy the log until stopped.
 
@@ -62,11 +64,7 @@ class Tenure:
             try:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(throughout)
-                    lease = await self._elect(takeover)
-                    self.writer = LogWriter(self._hosts, self._copies, lease, self._progress)
-                    on_elected(nursery, self.writer)
-                    self._progress.fire()
-                    await self.writer.run()
+                    await self._serve(takeover, on_elected)
             except BaseExceptionGroup as group:
                 error = runtime.sole_error(group)
                 if isinstance(error, OSError):
@@ -77,6 +75,16 @@ class Tenure:
                 self.stopped = error
                 self.fenced = bool(self.writer) and isinstance(error, Fenced)
                 self._progress.fire()
+
+    async def _serve(self, takeover: bool, on_elected: OnElected) -> None:
+        await self._lead(await self._elect(takeover), on_elected)
+
+    async def _lead(self, lease: Lease, on_elected: OnElected) -> None:
+        async with trio.open_nursery() as nursery:
+            self.writer = LogWriter(self._hosts, self._copies, lease, self._progress)
+            on_elected(nursery, self.writer)
+            self._progress.fire()
+            await self.writer.run()
 
     async def _elect(self, takeover: bool) -> Lease:
         hosts = self._hosts

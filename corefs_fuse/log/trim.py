@@ -104,7 +104,8 @@ class Trimmer:
                 batch.append(waiting.pop())
                 size_bytes += batch[-1].length
             await self._space.admit(size_bytes, use_reserve=True)
-            runs = await self._stager.stage([extent.inline for extent in batch], whole)
+            inodes = [extent.ino for extent in batch]
+            runs = await self._stager.stage([extent.inline for extent in batch], inodes.copy, whole)
             for extent, run in zip(batch, runs, strict=True):
                 if extents.overlapping(extent.ino, extent.start, extent.end) == [extent]:
                     extents.put(extent_in(run, extent.ino, extent.start, extent.length))
@@ -126,7 +127,7 @@ class Trimmer:
                     pieces = checkpoint.pieces(frozen.dump())
                     while piece := await runtime.compute(lambda: next(pieces, b"")):
                         await self._space.admit(len(piece), use_reserve=True)
-                        runs += await self._stager.stage([piece], whole)
+                        runs += await self._stager.stage([piece], list, whole)
                         meta.extents.put(extent_in(runs[-1], CHECKPOINT_INO, end, len(piece)))
                         end += len(piece)
                 await committer.sync()

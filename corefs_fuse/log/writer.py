@@ -17,7 +17,7 @@ class LogWriter:
     """Steps 4 and 5 of the order of writes, with a `Replica` for each member."""
 
     def __init__(self, hosts: Hosts, copies: Copies, lease: Lease, progress: Signal) -> None:
-        self.committed = Signal()
+        self._committed = Signal()
         self.lease = lease
         self.guard = Guard(hosts, copies, lease)
         self._hosts = hosts
@@ -30,10 +30,12 @@ class LogWriter:
     def committed_seq(self) -> int:
         return self.guard.committed_seq
 
-    def send(self, seq: int) -> None:
-        """The chain now ends at `seq`, a record with this writer's ballot."""
+    async def commit(self, seq: int) -> None:
+        """The chain now ends at `seq`, a record with this writer's ballot. Wait for a quorum."""
         self._feed.head_seq = seq
         self._feed.work.fire()
+        while self.committed_seq < seq:
+            await self._committed.wait()
 
     def rewrite_all(self) -> None:
         for replica in self._replicas.values():
@@ -84,6 +86,13 @@ class LogWriter:
 
     async def run(self) -> None:
         """Feed every member. It ends only by raising why this writer must stop."""
+        try:
+            await self._feed_members()
+        finally:
+            self._feed.work.detach()
+            self._feed.retry.detach()
+
+    async def _feed_members(self) -> None:
         scopes: dict[Link, trio.CancelScope] = {}
 
         async def feed(replica: Replica, scope: trio.CancelScope) -> None:
@@ -114,6 +123,6 @@ class LogWriter:
         seq = sorted(acks, reverse=True)[self._hosts.membership.quorum - 1]
         if seq > self.committed_seq:
             self.guard.committed_seq = seq
-            self.committed.fire()
+            self._committed.fire()
         elif self.committed_seq == self._feed.head_seq or any(r.error for r in replicas.values()):
             self._progress.fire()  # for those who wait for failures, or for stragglers

@@ -233,11 +233,18 @@ class Database:
     def change_count(self) -> int:
         return len(self._changes) + len(self._steps)
 
-    def _gather(self) -> None:
+    def untaken_steps(self) -> list[Step]:
+        """What `take_steps` would return."""
+        return self._steps + self._changes_as_steps()
+
+    def _changes_as_steps(self) -> list[Step]:
         groups: dict[tuple[type[Put | Delete], str], list[Row]] = {}
         for (table, key), row in self._changes.items():
             groups.setdefault((Put if row else Delete, table), []).append(row or key)
-        self._steps += [kind(table, rows) for (kind, table), rows in groups.items()]
+        return [kind(table, rows) for (kind, table), rows in groups.items()]
+
+    def _gather(self) -> None:
+        self._steps += self._changes_as_steps()
         self._changes = {}
 
     def take_steps(self) -> list[Step]:

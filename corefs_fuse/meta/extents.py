@@ -1,10 +1,12 @@
 """Where each stretch of a file lies. What no extent covers is a hole."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.past import Past
-from corefs_fuse.meta.schema import IN_USE, INLINE, SHARED, TREE_SPAN
+from corefs_fuse.meta.schema import IN_USE, INLINE, SHARED, TREE_SPAN, key_of
+from corefs_fuse.meta.steps import Row
 from corefs_fuse.meta.values import LocalValue
 
 END_OF_FILE = 2**63 - 1
@@ -119,6 +121,13 @@ class Extents:
             if extent.end > end:
                 self.put(extent.clip(end, END_OF_FILE))
         return removed
+
+    def note_replaced(self, table: str, rows: Sequence[Row]) -> None:
+        """Call this before a replay puts or deletes these rows."""
+        key = key_of(table)
+        sql = f"SELECT segment FROM {table} WHERE {' AND '.join(f'{each} = ?' for each in key)}"
+        segments = (self._db.value(sql, *row[: len(key)]) for row in rows)
+        self.shrunk_segments.update(filter(None, segments))
 
     def uses(self, segment: int) -> bool:
         return bool(self._db.query(f"{_IN_SEGMENT} LIMIT 1", segment))

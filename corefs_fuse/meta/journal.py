@@ -115,4 +115,4 @@ class Journal:
         return int(self._db.value(sql, first_seq, last_seq))
 
     def bytes_from(self, first_seq: int) -> int:
-        return int(self._db.value("SELECT total(size) FROM record WHERE seq >= ?", first_seq))
+        return self.bytes_between(first_seq, 2**63 - 1)

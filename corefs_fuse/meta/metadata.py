@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from corefs_fuse.formats import FIRST_FORMAT, FORMAT_RAISED, NEWEST_FORMAT
@@ -12,13 +13,22 @@ from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.schema import FORMAT
-from corefs_fuse.meta.steps import Step
+from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
 from corefs_fuse.meta.tree import Tree
 from corefs_fuse.meta.values import SharedValue, Values
 
 log = logging.getLogger(__name__)
 
 _FORMAT = SharedValue(FORMAT, int, FIRST_FORMAT)
+RAISE_FORMAT = _FORMAT.put(NEWEST_FORMAT)
+
+
+@dataclass
+class Absorbed:
+    """The inodes that other clients' changes concerned."""
+
+    changed: set[int] = field(default_factory=set)
+    renamed: set[int] = field(default_factory=set)  # those that lost a name
 
 
 class Metadata:
@@ -71,7 +81,7 @@ class Metadata:
         """
         if self.format >= NEWEST_FORMAT:
             return False
-        self._db.do(_FORMAT.put(NEWEST_FORMAT))
+        self._db.do(RAISE_FORMAT)
         log.warning("%s", FORMAT_RAISED)
         return True
 
@@ -84,6 +94,28 @@ class Metadata:
         """The steps that repeat every change since the last call."""
         self.tree.flush()
         return self._db.take_steps()
+
+    def untaken_steps(self) -> list[Step]:
+        """What `take_steps` would return."""
+        self.tree.flush()
+        return self._db.untaken_steps()
+
+    def absorb(self, steps: list[Step], into: Absorbed) -> None:
+        """Replay another client's cut beneath the changes made here, which touch other rows."""
+        inodes: list[int] = []
+        snapshots_changed = False
+        for step in steps:
+            if not isinstance(step, Put | Delete) or step.table == "snapshot":
+                snapshots_changed = True
+            elif step.table == "inode":
+                inodes += [row[0] for row in rows_of(step)]
+            elif step.table == "entry":
+                into.renamed.update(filter(None, (self.tree.find(*r[:2]) for r in rows_of(step))))
+            elif step.table in ("extent", "past_extent"):
+                self.extents.note_replaced(step.table, rows_of(step))
+            self._db.replay(step)
+        self.tree.forget(inodes, snapshots_changed)
+        into.changed.update(inodes)
 
     def replay(self, step: Step) -> None:
         """Make a change that the log already holds. Call `Tree.reload` after the last."""

@@ -42,6 +42,11 @@ class DropTree(_Step, tag="drop_tree"):
 Step = Put | Delete | CopyTree | DropTree
 
 
+def rows_of(step: Put | Delete) -> Sequence[Row]:
+    """Each begins with its key."""
+    return step.rows if isinstance(step, Put) else step.keys
+
+
 def _unreadable(cause: object) -> Malformed:
     return Malformed(f"The log holds something unknown to this corefs ({cause}). Upgrade corefs.")
 
@@ -58,11 +63,8 @@ def _checked(step: Step) -> Step:
     if isinstance(step, Put | Delete):
         if not (table := SHARED.get(step.table)):
             raise _unreadable(f"the table {step.table!r}")
-        if isinstance(step, Put):
-            rows, width = step.rows, len(table.columns)
-        else:
-            rows, width = step.keys, table.key_length
-        if set(map(len, rows)) - {width}:
+        width = len(table.columns) if isinstance(step, Put) else table.key_length
+        if set(map(len, rows_of(step))) - {width}:
             raise _unreadable(f"a row of {step.table!r}")
     return step
 

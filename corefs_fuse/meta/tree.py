@@ -1,7 +1,7 @@
 """Inodes, directory entries and extended attributes. The rules of POSIX are the caller's."""
 
 from collections import OrderedDict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from corefs_fuse.meta.values import SharedValue, Values
 
 SNAPSHOTS_NAME = b".snapshots"
 
-_NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
+NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
 _LAST_SNAPSHOT = SharedValue("last_snapshot", int, 0)
 _CACHED_INODES = 20_000
 _PAGE = 256
@@ -65,11 +65,29 @@ class Tree:
         self._past.reload()
         self.changed: dict[int, Inode] = {}
         self._cache: OrderedDict[int, Inode] = OrderedDict()
-        self._next_number = self._values.get(_NEXT_NUMBER)
+        self._next_number = self._values.get(NEXT_NUMBER)
         self._saved_number = self._first_new = self._next_number
         self._gap = 0
+        self.reserved = range(0)  # numbers that are this client's alone to give out
         self._inodes_before: dict[int, Row | None] = {}
         self._entries_before: dict[tuple[int, bytes], int | None] = {}
+
+    def forget(self, inodes: Iterable[int], snapshots_changed: bool) -> None:
+        """As `reload`, after another client's changes to rows that this one has not changed."""
+        for ino in inodes:
+            self._cache.pop(ino, None)
+        if snapshots_changed:
+            self._past.reload()
+            self._cache.clear()
+            self.reserved = range(0)
+        if (stored := self._values.get(NEXT_NUMBER)) != self._saved_number:
+            self._next_number = self._saved_number = self._first_new = stored
+
+    def is_uncut(self, ino: int) -> bool:
+        """Whether an inode was made since the last cut, so that no other client can know it."""
+        if ino in self._inodes_before:
+            return self._inodes_before[ino] is None
+        return not self._db.query("SELECT 1 FROM inode WHERE ino = ?", ino)
 
     def take_before_images(self) -> BeforeImages:
         """Call this at each cut, after `flush`."""
@@ -102,7 +120,7 @@ class Tree:
             self._cache.pop(inode.ino, None)
         self.changed = {}
         if self._saved_number != self._next_number:
-            self._values.set(_NEXT_NUMBER, self._next_number)
+            self._values.set(NEXT_NUMBER, self._next_number)
             self._saved_number = self._next_number
 
     @property
@@ -116,8 +134,17 @@ class Tree:
         """Skip numbers before the next new one, and change nothing if there is none."""
         self._gap = count
 
+    def reserve(self, count: int) -> None:
+        """Take numbers in advance, so that several clients can make files at once."""
+        self.reserved = range(self._next_number, self._next_number + count)
+        self._next_number += count
+        self.flush()
+
     def new_number(self) -> int:
         """A number never used before, for an inode or a directory entry."""
+        if self.reserved:
+            number, self.reserved = self.reserved[0], self.reserved[1:]
+            return number
         self._next_number += self._gap + 1
         self._gap = 0
         return self._next_number - 1
@@ -244,6 +271,7 @@ class Tree:
         number, root = self.snapshots_taken + 1, self.get(ROOT_INO)
         assert root
         self._values.set(_LAST_SNAPSHOT, number)
+        self.reserved = range(0)
         self.flush()
         self._past.add(number, self._next_number, scheduled, self.orphans())
         ino = number * TREE_SPAN + ROOT_INO

@@ -17,7 +17,8 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.vfs.calls import Caller, Refusal
+from corefs_fuse.mount.rechecks import CACHE_S, Rechecks
+from corefs_fuse.vfs.calls import Caller, Refusal, Unheld
 from corefs_fuse.vfs.contents import OpenFile
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
 
@@ -27,10 +28,11 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 _BLOCK_BYTES = 4096
+_READ_WRITE = stat.S_IRUSR | stat.S_IWUSR
 _PREFERRED_IO_BYTES = 2**20
 _UNKNOWN_FREE_BYTES = 2**50
-# Only the writer sees every change come through its own kernel.
-_WRITER_CACHE_S, _FOLLOWER_CACHE_S = 300.0, 1.0
+# Only a sole writer sees every change come through its own kernel.
+_WRITER_CACHE_S = 300.0
 
 
 @functools.lru_cache(maxsize=32)
@@ -44,7 +46,11 @@ def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, A
     @functools.wraps(handler)
     async def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         try:
-            return await handler(*args, **kwargs)
+            try:
+                return await handler(*args, **kwargs)
+            except Unheld as unheld:
+                again = functools.partial(handler, *args, **kwargs)
+                return await cast(Adapter, args[0]).fs.with_locks(again, unheld.lock)
         except Refusal as refusal:
             raise FUSEError(refusal.errno) from None
         except (CorefsError, OSError) as error:
@@ -93,12 +99,13 @@ class Adapter(pyfuse3.Operations):
 
     def __init__(self, filesystem: Filesystem) -> None:
         super().__init__()
-        self._fs = filesystem
+        self.fs = filesystem
         self._open: dict[int, OpenFile] = {}
         self._directories: dict[int, OpenDirectory] = {}
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
+        self.rechecks = Rechecks(filesystem)
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
 
@@ -106,8 +113,8 @@ class Adapter(pyfuse3.Operations):
         entry = EntryAttributes()
         entry.st_ino = InodeT(inode.ino)
         entry.generation = inode.born_ns & 0xFFFFFFFF
-        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else _FOLLOWER_CACHE_S
-        entry.entry_timeout = entry.attr_timeout = cache_s if self._fs.cacheable(inode) else 0
+        cache_s = _WRITER_CACHE_S if self.fs.sole_writer else CACHE_S
+        entry.entry_timeout = entry.attr_timeout = cache_s if self.fs.cacheable(inode) else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
         entry.st_nlink = inode.nlink
         entry.st_uid = inode.uid
@@ -115,7 +122,7 @@ class Adapter(pyfuse3.Operations):
         entry.st_rdev = inode.rdev
         entry.st_size = inode.size
         entry.st_blksize = _PREFERRED_IO_BYTES if inode.size > _PREFERRED_IO_BYTES else 128 * 1024
-        entry.st_blocks = -(-self._fs.allocated_bytes(inode) // 512)
+        entry.st_blocks = -(-self.fs.allocated_bytes(inode) // 512)
         entry.st_atime_ns = inode.atime_ns
         entry.st_mtime_ns = inode.mtime_ns
         entry.st_ctime_ns = inode.ctime_ns
@@ -123,25 +130,28 @@ class Adapter(pyfuse3.Operations):
 
     def _entry(self, inode: Inode) -> EntryAttributes:
         """Attributes that the kernel will count as one lookup."""
-        self._fs.hold(inode.ino)
+        self.fs.hold(inode.ino)
         return self._attributes(inode)
 
     def _file_info(self, ino: int, flags: int) -> FileInfo:
         handle = next(self._handles)
-        self._open[handle] = self._fs.open(ino, flags & os.O_ACCMODE != os.O_RDONLY)
+        for_writing = flags & os.O_ACCMODE != os.O_RDONLY
+        # The kernel does not know where a shared file ends, so it must not cache such a write.
+        appends = self.fs.shared and for_writing and bool(flags & os.O_APPEND)
+        self._open[handle] = self.fs.open(ino, for_writing, appends)
         if flags & os.O_ACCMODE == os.O_RDWR:
             self.mappable.handles.add(handle)
-        keep_cache = self._fs.sole_writer and ino not in self._opened_before_lease
-        if self._fs.sole_writer:
+        keep_cache = self.fs.sole_writer and ino not in self._opened_before_lease
+        if self.fs.sole_writer:
             self._opened_before_lease.discard(ino)
-        elif self._fs.awaits_lease:
+        elif self.fs.awaits_lease and not self.fs.shared:
             self._opened_before_lease.add(ino)
-        return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache)
+        return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache, direct_io=appends)
 
     @contextmanager
     def naming_changed_files(self) -> Iterator[list[bytes]]:
         """Lend a secret name to each open file that changed since it was opened, or last named."""
-        changed = {file.ino for file in self._open.values() if self._fs.note_change(file)}
+        changed = {file.ino for file in self._open.values() if self.fs.note_change(file)}
         self._lent_names = {secrets.token_hex().encode(): ino for ino in changed}
         try:
             yield list(self._lent_names)
@@ -151,19 +161,31 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         if ino := self._lent_names.get(name):
-            return self._entry(self._fs.getattr(ino))
-        return self._entry(self._fs.lookup(parent_inode, name))
+            return self._entry(self.fs.getattr(ino))
+        if not self.fs.shared:
+            return self._entry(self.fs.lookup(parent_inode, name))
+        since = await self.rechecks.begin(parent_inode, ctx.pid)
+        try:
+            return self._entry(self.fs.lookup(parent_inode, name))
+        except Refusal:
+            self.rechecks.end(parent_inode, ctx.pid, since, attributes_too=False)
+            raise
+
+    async def _before_opening(self, ino: int, ctx: RequestContext, is_file: bool) -> None:
+        if self.fs.shared:
+            since = await self.rechecks.begin(ino, ctx.pid)
+            self.rechecks.end(ino, ctx.pid, since, attributes_too=is_file)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:
             for ino, count in inode_list:
-                self._fs.let_go(ino, count)
+                self.fs.let_go(ino, count)
         except Exception as error:  # not even FUSEError may leave this handler
             _log_once(str(error))
 
     @_guarded
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        return self._attributes(self._fs.getattr(inode))
+        return self._attributes(self.fs.getattr(inode))
 
     @_guarded
     async def setattr(
@@ -174,7 +196,7 @@ class Adapter(pyfuse3.Operations):
         fh: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
-        changed = self._fs.setattr(
+        changed = self.fs.setattr(
             inode,
             _caller(ctx),
             mode=attr.st_mode if fields.update_mode else None,
@@ -188,12 +210,12 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return self._fs.getattr(inode).target
+        return self.fs.getattr(inode).target
 
     async def _create(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext, rdev: int = 0
     ) -> Inode:
-        return await self._fs.create(parent, name, mode, ctx.uid, ctx.gid, rdev, umask=ctx.umask)
+        return await self.fs.create(parent, name, mode, ctx.uid, ctx.gid, rdev, umask=ctx.umask)
 
     @_guarded
     async def mknod(
@@ -212,29 +234,40 @@ class Adapter(pyfuse3.Operations):
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         mode = stat.S_IFLNK | 0o777
-        link = await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, target=target)
+        link = await self.fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, target=target)
         return self._entry(link)
 
     @_guarded
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
-        inode = await self._create(parent_inode, name, mode, ctx)
+        try:
+            inode = await self._create(parent_inode, name, mode, ctx)
+        except Refusal as refusal:
+            if refusal.errno != errno.EEXIST or flags & os.O_EXCL or not self.fs.shared:
+                raise
+            # Another client has just made it. The kernel checks permissions only if it walks again.
+            inode = self.fs.lookup(parent_inode, name)
+            owned = inode.uid == ctx.uid and inode.mode & _READ_WRITE == _READ_WRITE
+            if not (owned and stat.S_ISREG(inode.mode)):
+                self.rechecks.refuse(ctx.pid)
+            if flags & os.O_TRUNC:
+                self.fs.empty(inode.ino, _caller(ctx))
         return self._file_info(inode.ino, flags), self._entry(inode)
 
     @_guarded
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        return self._entry(await self._fs.link(inode, new_parent_inode, new_name))
+        return self._entry(await self.fs.link(inode, new_parent_inode, new_name))
 
     @_guarded
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        self._fs.remove(parent_inode, name, as_directory=False)
+        self.fs.remove(parent_inode, name, as_directory=False)
 
     @_guarded
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        self._fs.remove(parent_inode, name, as_directory=True)
+        self.fs.remove(parent_inode, name, as_directory=True)
 
     @_guarded
     async def rename(
@@ -246,21 +279,25 @@ class Adapter(pyfuse3.Operations):
         flags: int,
         ctx: RequestContext,
     ) -> None:
-        await self._fs.rename(
+        await self.fs.rename(
             parent_inode_old, name_old, parent_inode_new, name_new, flags, _caller(ctx)
         )
 
     @_guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        async def empty() -> None:
+            self.fs.empty(inode, _caller(ctx))
+
+        await self._before_opening(inode, ctx, is_file=True)
         if flags & os.O_TRUNC:  # no setattr follows
-            self._fs.empty(inode, _caller(ctx))
+            await self.fs.with_locks(empty)
         return self._file_info(inode, flags)
 
     @_guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
         self.transfers += 1
         try:
-            return cast(bytes, await self._fs.read(self._open[fh], off, size))  # any buffer will do
+            return cast(bytes, await self.fs.read(self._open[fh], off, size))  # any buffer will do
         finally:
             self.transfers -= 1
 
@@ -270,7 +307,7 @@ class Adapter(pyfuse3.Operations):
         mappable = fh in self.mappable.handles
         self.mappable.begun += mappable
         try:
-            return await self._fs.write(self._open[fh], off, buf)
+            return await self.fs.with_locks(lambda: self.fs.write(self._open[fh], off, buf))
         except Exception as error:
             if mappable:
                 self.mappable.refusal = str(error)
@@ -282,29 +319,30 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def release(self, fh: int) -> None:
         self.mappable.handles.discard(fh)
-        self._fs.release(self._open.pop(fh))
+        self.fs.release(self._open.pop(fh))
 
     @_guarded
     async def fsync(self, fh: int, datasync: bool) -> None:
-        await self._fs.fsync()
+        await self.fs.fsync()
 
     @_guarded
     async def fsyncdir(self, fh: int, datasync: bool) -> None:
-        await self._fs.fsync()
+        await self.fs.fsync()
 
     @_guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
+        await self._before_opening(inode, ctx, is_file=False)
         handle = next(self._handles)
-        self._directories[handle] = self._fs.open_directory(inode)
+        self._directories[handle] = self.fs.open_directory(inode)
         return FileHandleT(handle)
 
     @_guarded
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        for name, inode, cookie in self._fs.read_directory(self._directories[fh], start_id):
+        for name, inode, cookie in self.fs.read_directory(self._directories[fh], start_id):
             if not pyfuse3.readdir_reply(token, name, self._attributes(inode), cookie):
                 return
             if name not in (b".", b".."):
-                self._fs.hold(inode.ino)
+                self.fs.hold(inode.ino)
 
     @_guarded
     async def releasedir(self, fh: int) -> None:
@@ -312,7 +350,7 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        used_bytes, free_bytes = self._fs.usage()
+        used_bytes, free_bytes = self.fs.usage()
         data = pyfuse3.StatvfsData()
         data.f_bsize = data.f_frsize = _BLOCK_BYTES
         data.f_bfree = (_UNKNOWN_FREE_BYTES if free_bytes is None else free_bytes) // _BLOCK_BYTES
@@ -324,16 +362,16 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        return self._fs.getxattr(inode, name)
+        return self.fs.getxattr(inode, name)
 
     @_guarded
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
-        return self._fs.listxattr(inode, ctx.uid)
+        return self.fs.listxattr(inode, ctx.uid)
 
     @_guarded
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self._fs.setxattr(inode, name, value, _caller(ctx))
+        await self.fs.setxattr(inode, name, value, _caller(ctx))
 
     @_guarded
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
-        self._fs.removexattr(inode, name)
+        self.fs.removexattr(inode, name)

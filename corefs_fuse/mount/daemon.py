@@ -63,6 +63,7 @@ class _Mount:
         self._service = service
         self._mountpoint = mountpoint
         self._adapter = Adapter(service.filesystem)
+        service.volume.on_foreign = self._adapter.rechecks.note
         self._notices = Notices()
         service.on_stale = self._notices.send
         self._pages = Pages(self._adapter, intake.install(), self._place)
@@ -182,7 +183,8 @@ def run_mount(
     patience_s = _OFFLINE_PATIENCE_S if options.offline else max(DEAD_S, settings.hosts_patience_s)
 
     async def run() -> str | None:
-        async with open_service(directory, workspace, key, "mount", patience_s) as service:
+        shared = options.shared and not options.read_only
+        async with open_service(directory, workspace, key, "mount", patience_s, shared) as service:
             opened, hosts = service.volume, service.volume.hosts
             hosts.offline = options.offline
             if len(hosts.up()) < hosts.membership.code.k and not options.offline:
@@ -195,9 +197,10 @@ def run_mount(
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(trio.to_thread.run_sync, warm_up)
                     if not options.read_only:
-                        await opened.committer.start(options.takeover)
+                        await opened.start_writing(options.takeover)
                 if not options.read_only and (obstacle := opened.committer.obstacle()):
-                    opened.warn(f"Changes wait on this client for now. {obstacle}")
+                    fate = "cannot be made" if shared else "wait on this client"
+                    opened.warn(f"Changes {fate} for now. {obstacle}")
                 tuning.after_start()
                 return await _Mount(service, mountpoint).run(options, signals, on_ready)
 

@@ -20,7 +20,7 @@ _KERNEL_OPTIONS = frozenset(
     {"ro", "rw", "allow_other", "allow_root", "noatime", "sync", "async"}
     | {"suid", "nosuid", "dev", "nodev", "exec", "noexec", "symfollow", "nosymfollow"}
 )
-_OWN_OPTIONS = frozenset({"takeover", "offline"})
+_OWN_OPTIONS = frozenset({"takeover", "offline", "shared"})
 _OPPOSITES = {"ro": "rw", "rw": "ro", "sync": "async", "async": "sync"}
 _NOT_FOR_LIBFUSE = frozenset({"symfollow", "nosymfollow"})
 # These are for mount(8) and systemd, or tune what a FUSE mount does not have.
@@ -39,6 +39,7 @@ class MountOptions:
     kernel: frozenset[str] = frozenset()
     takeover: bool = False
     offline: bool = False
+    shared: bool = False
 
     @property
     def read_only(self) -> bool:
@@ -61,7 +62,7 @@ class MountOptions:
             elif word and word not in _IGNORED_OPTIONS and not word.startswith(_IGNORED_PREFIXES):
                 known = ", ".join(sorted(_KERNEL_OPTIONS | _OWN_OPTIONS))
                 raise CorefsError(f"{word!r} is not a mount option. The options are {known}.")
-        return cls(frozenset(kernel), "takeover" in own, "offline" in own)
+        return cls(frozenset(kernel), "takeover" in own, "offline" in own, "shared" in own)
 
     def for_fuse(self, volume: Path) -> set[str]:
         source = re.sub(r"([\\,])", r"\\\1", str(volume)).encode(errors="replace").decode()

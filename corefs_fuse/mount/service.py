@@ -3,12 +3,12 @@
 import os
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import asdict
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeVar
 
 from msgspec import structs
 
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.errors import CorefsError, Unavailable
 from corefs_fuse.mount import commands
 from corefs_fuse.reports import (
     DrainReport,
@@ -26,6 +26,8 @@ from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.restore import OnStale
 from corefs_fuse.volume import config
 from corefs_fuse.volume.volume import Volume
+
+R = TypeVar("R")
 
 
 class Service:
@@ -65,18 +67,31 @@ class Service:
             commands.Gc.NAME: upkeep.gc,
             commands.Fsck.NAME: upkeep.fsck,
             commands.PlanRecode.NAME: upkeep.recoder.preview,
-            commands.ChangeCode.NAME: upkeep.recoder.change,
             commands.Recode.NAME: upkeep.recoder.run,
-            commands.AddHost.NAME: upkeep.members.add,
             commands.DrainHost.NAME: self.drain_host,
+            commands.ListSnapshots.NAME: volume.snapshots.listing,
+        }
+        # These are short, and concern every client.
+        changes: dict[str, Callable[..., Awaitable[Any]]] = {
+            commands.ChangeCode.NAME: upkeep.recoder.change,
+            commands.AddHost.NAME: upkeep.members.add,
             commands.ReplaceHost.NAME: upkeep.members.replace,
             commands.SetZone.NAME: upkeep.members.set_zone,
             commands.SetPassphrase.NAME: upkeep.passphrase.change,
             commands.CreateSnapshot.NAME: volume.snapshots.create,
-            commands.ListSnapshots.NAME: volume.snapshots.listing,
             commands.RestoreSnapshot.NAME: self.restore_snapshot,
             commands.DeleteSnapshot.NAME: volume.snapshots.delete,
         }
+        self.handlers |= {name: partial(self._alone, change) for name, change in changes.items()}
+
+    async def _alone(self, change: Callable[..., Awaitable[R]], **fields: Any) -> R:
+        committer, hosts = self.volume.committer, self.volume.hosts
+        if committer.shared and not await hosts.retry(quorum := hosts.membership.quorum):
+            raise Unavailable(
+                f"{hosts.shortage(quorum, 'A shared mount')} If they are gone for good, unmount "
+                "here, and then use `corefs host replace`."
+            )
+        return await committer.alone(partial(change, **fields))
 
     @cached_property
     def filesystem(self) -> Filesystem:
@@ -120,7 +135,7 @@ class Service:
     async def drain_host(self, host: str) -> DrainReport:
         """Return once the host has left. If stopped, repair carries on with it."""
         member, hosts = self.upkeep.members.find(host), self.volume.hosts
-        change = await self.upkeep.members.drain(host)
+        change = await self._alone(self.upkeep.members.drain, host=host)
         report = await self.upkeep.repair()
         if member.id in hosts.links:
             causes = " ".join(filter(None, [*change.warnings, *report.problems, report.waiting]))

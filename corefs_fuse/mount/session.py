@@ -10,6 +10,7 @@ import trio
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
+from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount.commands import ClearCache, Command, ListCache, R, Status
 from corefs_fuse.mount.control import OnProgress
 from corefs_fuse.mount.server import serve, with_progress
@@ -19,7 +20,7 @@ from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
-from corefs_fuse.volume.volume import open_volume
+from corefs_fuse.volume.volume import Sharing, open_volume
 
 # How long a command waits for logins, where that is not `DEAD_S`.
 _PATIENCE_S: dict[type, float] = {Status: 8.0, ListCache: 0.0, ClearCache: 0.0}
@@ -35,6 +36,21 @@ def connector(settings: Settings, confirm_key: Callable[[str], bool] | None = No
     return connect
 
 
+def _sharing(settings: Settings) -> Sharing:
+    if not settings.shared_database:
+        return Sharing()
+    try:
+        from backends.postgres import PostgresBoard
+    except ImportError:
+        raise CorefsError(
+            "shared.database needs the driver for PostgreSQL. Install corefs with its extra "
+            "`postgres`, or take turns without a database: `corefs config VOLUME shared.database=`."
+        ) from None
+    url = settings.shared_database
+    # A new address holds from the next connection on. Only a new mount can do without one.
+    return Sharing(lambda volume: PostgresBoard.open(settings.shared_database or url, volume))
+
+
 @asynccontextmanager
 async def open_service(
     directory: VolumeDirectory,
@@ -42,10 +58,12 @@ async def open_service(
     key: bytes,
     role: str,
     patience_s: float = DEAD_S,
+    shared: bool = False,
 ) -> AsyncIterator[Service]:
     settings = config.load(directory.config)
+    sharing = _sharing(settings) if shared else None
     async with open_volume(
-        directory, workspace, key, settings, connector(settings), patience_s
+        directory, workspace, key, settings, connector(settings), patience_s, sharing=sharing
     ) as volume:
         service = Service(volume, role)
         await volume.nursery.start(serve, service)

@@ -66,6 +66,10 @@ class Hosts:
             link.scope.cancel()
         self.changed.fire()
 
+    @property
+    def patience_s(self) -> float:
+        return self._settings.hosts_patience_s
+
     def up(self) -> list[Link]:
         return [link for link in self.links.values() if link.up]
 
@@ -156,12 +160,12 @@ class Hosts:
         survivor = any(link.connected_at < vanished_at <= link.probed_at for link in self.up())
         if survivor or self.offline:
             return -math.inf
-        return vanished_at + self._settings.hosts_patience_s
+        return vanished_at + self.patience_s
 
     async def outwait(self, ready: Callable[[], bool]) -> None:
         """If the hosts have vanished together, wait for `ready`, within `hosts.patience`."""
         poke_at = now = trio.current_time()
-        limit = now + self._settings.hosts_patience_s
+        limit = now + self.patience_s
         while not ready() and now < (deadline := min(limit, self._patient_until())):
             if now >= poke_at:
                 poke_at = now + LATE_S

@@ -31,6 +31,10 @@ class Keys:
     def _segment_cipher(self, salt: bytes) -> AESGCM:
         return AESGCM(self._derive(b"segment", salt))
 
+    def proof(self, purpose: bytes, message: bytes) -> str:
+        """Text for a file's name that only a holder of the key can make."""
+        return self._derive(purpose, message)[:8].hex()
+
     def seal(self, purpose: bytes, plaintext: bytes, context: bytes) -> bytes:
         """Encrypt one message, bound to `context`."""
         salt = runtime.random_bytes(SALT_BYTES)

@@ -21,12 +21,21 @@ _MIN_CLAY_SYMBOL_BYTES = 4096
 
 # An id is a serial number and random bits. Serial numbers can repeat after a crash; names must not.
 _RANDOM_BITS = 28
+_TAG_BITS = 12
 _SHARD_BITS = _RANDOM_BITS + 12
 _BLOCK_NAME = re.compile(r"([0-7][0-9a-f]{15})-([0-9]{2})")
 
 
-def next_segment_id(previous: int) -> int:
-    return (serial_of(previous) + 1) << _RANDOM_BITS | runtime.random_int(_RANDOM_BITS)
+def next_segment_id(previous: int, session: int | None = None) -> int:
+    """The segments of a session carry its tag among their random bits."""
+    bits = runtime.random_int(_RANDOM_BITS)
+    if session is not None:
+        bits += tag_of(session) - tag_of(bits)
+    return (serial_of(previous) + 1) << _RANDOM_BITS | bits
+
+
+def tag_of(session_or_segment: int) -> int:
+    return session_or_segment % (1 << _TAG_BITS)
 
 
 def serial_of(segment: int) -> int:

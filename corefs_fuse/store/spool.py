@@ -63,6 +63,7 @@ class Spool:
         self.size_bytes = 0
         self.appended_bytes = 0
         self.open: Spooled | None = None
+        self.session: int | None = None  # whose tag new segments get
         self.on_seal: Callable[[Spooled], None] = lambda segment: None
         # It is given the path of a file that is about to be deleted, and may move it away.
         self.on_discard: Callable[[Spooled, str], None] = lambda segment, path: None
@@ -74,8 +75,13 @@ class Spool:
     def _path(self, segment: int) -> str:
         return f"{self.directory}/{segment:016x}"
 
+    @property
+    def first_live_id(self) -> int:
+        """No segment with a lower id is here, or ever will be."""
+        return min(self.segments, default=self._last_id + 1)
+
     def _begin(self, code: CodeSpec) -> Spooled:
-        self._last_id = next_segment_id(max(self._last_id, self._last_stored_id()))
+        self._last_id = next_segment_id(max(self._last_id, self._last_stored_id()), self.session)
         return Spooled(self._last_id, runtime.random_bytes(SALT_BYTES), code)
 
     def _extend(self, segment: Spooled, plaintexts: Sequence[Buffer], compress: bool) -> list[Run]:

@@ -80,6 +80,7 @@ class Collector:
 
     def __post_init__(self) -> None:
         self._shards: set[int] = set()  # directories that may hold garbage
+        self._spared_shards: set[int] = set()  # those where other clients were uploading
         self._unused: set[int] = set()  # segments to mark dead, once that much is committed
         self._delays = Waits()
         self._skipped: dict[Link, str] = {}  # in this run or the last, with the reason
@@ -96,6 +97,7 @@ class Collector:
             meta.extents.shrunk_segments
             or meta.values.get(FULL_SWEEP_DUE)
             or meta.catalog.dead()
+            or self._spared_shards
             or self._skipped_host_is_back()
         )
 
@@ -134,6 +136,7 @@ class Collector:
         await self._committer.wait_for_lease()
         await self._hosts.retry(len(self._hosts.links))
         self._skipped = {}
+        self._shards, self._spared_shards = self._shards | self._spared_shards, set()
         if self._admission.hosts_full():
             at_once = thorough = True
         try:
@@ -277,9 +280,12 @@ class Collector:
         segment = block[0]
         if segment in self._spool.segments or segment in self._uploader.in_flight:
             return False
-        if not self._meta.catalog.get(segment):
-            return not self._meta.extents.uses(segment)
-        return temporary
+        if self._meta.catalog.get(segment) and not temporary:
+            return False
+        if self._committer.may_be_in_flight(segment):  # Invariant 10
+            self._spared_shards.add(shard_of(segment))
+            return False
+        return bool(self._meta.catalog.get(segment)) or not self._meta.extents.uses(segment)
 
     async def _sweep_shard(self, shard: int, report: GcReport) -> None:
         garbage: list[tuple[Link, str, int]] = []

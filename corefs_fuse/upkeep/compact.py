@@ -1,7 +1,7 @@
 """Compaction: copying what still lives in a segment, so that the segment can go."""
 
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import accumulate, chain, compress, groupby
 from typing import NamedTuple
@@ -137,7 +137,7 @@ class Compactor:
         """Copy live bytes into one new segment, and point their files at it as they are then."""
         plaintexts = await self.read(batch)
         if any(plaintexts):
-            copies = await self.store(list(filter(None, plaintexts)))
+            copies = await self.store(list(filter(None, plaintexts)), [live.run for live in batch])
             for live, copy in zip(compress(batch, plaintexts), copies, strict=True):
                 self.repoint(live.run, places_in(live, copy))
 
@@ -159,10 +159,21 @@ class Compactor:
             return await self._fetch_all([[live] for live in request])
         return [live.cut_from(chunks) for live, chunks in zip(request, fetched, strict=True)]
 
-    async def store(self, plaintexts: list[bytes]) -> list[Run]:
-        """Make a new segment with a run for each. Put extents on them before waiting again."""
+    async def store(
+        self, plaintexts: list[bytes], sources: list[Run], inodes: Collection[int] = ()
+    ) -> list[Run]:
+        """Make a new segment with a run for each. Put extents on them before waiting again.
+
+        Those may be the extents of `inodes`, and of the files that use one of the `sources`.
+        """
+
+        def users() -> Iterator[int]:
+            yield from inodes
+            for run in sources:
+                yield from (each.ino for each in self._extents.in_run(run.segment, run.position))
+
         await self._admission.admit(sum(map(len, plaintexts)), use_reserve=True)
-        return await self._stager.stage(plaintexts)
+        return await self._stager.stage(plaintexts, users)
 
     def repoint(self, run: Run, places: list[Place]) -> None:
         """Move each extent of a run that lies within one of the places, whatever its file."""

@@ -215,7 +215,9 @@ class Defragmenter:
         with self._priority.working():
             readable = await self._read(batch)
             plaintexts = [plaintext for _, plaintext in readable]
-            copies = await self._compactor.store(plaintexts) if readable else []
+            sources = [live.run for live in live_runs(_by_run(chain.from_iterable(batch)))]
+            inodes = [pieces[0].ino for pieces in batch]
+            copies = await self._compactor.store(plaintexts, sources, inodes) if readable else []
         self._repoint([pieces for pieces, _ in readable], copies)
         return sum(map(len, plaintexts))
 

@@ -88,7 +88,7 @@ class Checker:
 
     async def _check_metadata(self, faults: _Faults) -> None:
         meta, committer = self._meta, self._committer
-        if committer.writer:
+        if committer.writer or committer.shared:
             try:
                 await committer.sync()
             except (Unavailable, NoSpace) as error:

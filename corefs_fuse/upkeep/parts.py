@@ -35,6 +35,8 @@ class Parts:
         self._committer = committer
         self._history = volume.history
         self._snapshots = volume.snapshots
+        self._orphans = volume.orphans
+        self._presence = volume.presence
         self._trimmer = volume.trimmer
         self._settings = settings
         self._follower = volume.workspace.follower
@@ -167,7 +169,7 @@ class Parts:
             committer,
             self.members,
             policy,
-            volume.stager,
+            volume.cutter,
             compactor,
             self._collector,
             self._collecting,

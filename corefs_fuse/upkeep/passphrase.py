@@ -82,7 +82,7 @@ class Passphrase:
 
     async def _knows_latest(self) -> bool:
         """A writer that was taken over never hears of later changes, and may not know it yet."""
-        if not self._committer.started:
+        if not self._committer.started or self._committer.shared:  # these follow the log
             return True
         if self._committer.obstacle():
             return False
@@ -124,7 +124,7 @@ class Passphrase:
     async def spread_when_due(self) -> None:
         """Without the lease, a writer may not have seen the latest change yet."""
         fired = self._hosts.changed.count
-        if self._committer.writer or not self._committer.started:
+        if self._committer.writer or self._committer.shared or not self._committer.started:
             await self.spread()
         if self._hosts.changed.count == fired:
             await self._hosts.changed.wait(_RETRY_S)

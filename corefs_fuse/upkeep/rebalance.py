@@ -235,12 +235,16 @@ class Rebalancer:
             if link.up:
                 with suppress(HostError):
                     await self._inventory.refresh(link)
-            # Under the lock, the drain cannot be cancelled while the directory is being cleared.
-            async with self._changing_members:
-                await self._committer.sync(afresh=True)
-                still_draining = link in self._draining() and not link.uploading_bytes
-                if still_draining and self._may_leave(link, self._policy.assess_all()):
-                    await self._remove(link)
+            if self._may_leave(link, self._policy.assess_all()):
+                await self._committer.alone(partial(self._remove_if_empty, link))
+
+    async def _remove_if_empty(self, link: Link) -> None:
+        # Under the lock, the drain cannot be cancelled while the directory is being cleared.
+        async with self._changing_members:
+            await self._committer.sync(afresh=True)
+            still_draining = link in self._draining() and not link.uploading_bytes
+            if still_draining and self._may_leave(link, self._policy.assess_all()):
+                await self._remove(link)
 
     async def _remove(self, link: Link) -> None:
         was_up, writer = link.up, await self._committer.wait_for_lease()

@@ -9,6 +9,7 @@ import logging
 import math
 from collections import Counter
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import trio
 
@@ -16,7 +17,7 @@ from corefs_fuse.coding.spec import CodeError, CodeSpec, choose_next
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED, format_for
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.staging import Stager
+from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.metadata import Metadata
@@ -62,7 +63,7 @@ class Recoder:
     _committer: Committer
     _members: Members
     _policy: Policy
-    _stager: Stager
+    _cutter: Cutter
     _compactor: Compactor
     _collector: Collector
     _collecting: trio.Lock
@@ -192,7 +193,8 @@ class Recoder:
         def decide() -> CodeSpec:
             code, moves = self._choose(name, n, k, new_data_only)
             if code != self._hosts.membership.code:
-                self._stager.respool(code)
+                # Its old code may need more hosts than will ever answer again.
+                self._cutter.respool(code, lambda upload: not upload.stored)
             self._meta.values.set(RECODE_DUE, moves)
             return code
 
@@ -209,21 +211,23 @@ class Recoder:
         """One turn of the background work."""
         while not (
             self._meta.values.get(RECODE_DUE)
-            and self._committer.writer
+            and (self._committer.writer or self._committer.shared)
             and not self._committer.obstacle()
             and len(self._takers()) >= self._hosts.membership.code.n
         ):
             await trio.sleep(_LOOK_S)
-        report = await self.run()
-        if report.unmoved_files:
-            log.warning("recode: parts of %r cannot be read, and stay", report.unmoved_files)
-        await trio.sleep(_REST_AFTER_DAMAGE_S if report.unmoved_files else _LOOK_S)
+        report = await self._committer.as_writer_if_free(self._run)
+        if unmoved := report and report.unmoved_files:
+            log.warning("recode: parts of %r cannot be read, and stay", unmoved)
+        await trio.sleep(_REST_AFTER_DAMAGE_S if unmoved else _LOOK_S)
 
     async def run(self) -> RecodeReport:
         """Return once all that can be read has been moved, or moving was called off."""
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
-        before_bytes = self.left_bytes()
+        return await self._committer.as_writer(partial(self._run, self.left_bytes()))
+
+    async def _run(self, before_bytes: int = 0) -> RecodeReport:
         async with self._moving:
             # Whatever was being stored with the old code is in the catalog after this.
             async with self._trimming, self._collecting:

@@ -52,6 +52,6 @@ async def holds_remains(host: Host, volume_id: bytes) -> bool:
     return names == shards and all(
         name.endswith(TEMPORARY_SUFFIX)
         or parse_file_name(name)
-        or re.fullmatch("[0-9a-f]{32}", name)
+        or re.fullmatch("[0-9a-f]{32}|(ask|client)-[0-9a-f-]+", name)
         for name in others
     )

@@ -4,16 +4,20 @@ import logging
 import math
 from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 
 import trio
 from msgspec.structs import asdict
 
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
+from corefs_fuse.log.sharing.presence import Note
 from corefs_fuse.reports import (
     FsckReport,
     GcReport,
     RepairReport,
     ScrubReport,
+    SharedClient,
     StatusReport,
     has_left,
 )
@@ -26,10 +30,13 @@ from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
 
+R = TypeVar("R")
+
 _TIDY_INTERVAL_S = 3.0
 _COLLECT_INTERVAL_S = 30.0
 _LOOK_INTERVAL_S = 60.0
 _DEBOUNCE_S = 1.0
+_CLIENTS_PATIENCE_S = 2.0
 
 
 class Upkeep(Parts):
@@ -44,6 +51,7 @@ class Upkeep(Parts):
         self.running = False  # whether the background work is
         self.reconfigured = Signal()
         self._gc_problems: list[str] = []
+        self._notes: list[Note] = []
         self._repair_wake = Signal(
             volume.hosts.changed, volume.inventory.changed, self.reconfigured
         )
@@ -66,7 +74,22 @@ class Upkeep(Parts):
             self._salvager.drop_unused()
         report = describe(self._inspector.inspect(self.running, mountpoint, unseen), without)
         report.activities = self.activities.report()
+        report.clients = await self._clients(look)
         return report
+
+    async def _clients(self, look: bool) -> list[SharedClient]:
+        with trio.move_on_after(_CLIENTS_PATIENCE_S):
+            self._notes = (await self._presence.read() or []) if look else self._notes
+        return [
+            SharedClient(
+                hostname=note.holder.hostname,
+                pid=note.holder.pid,
+                database=note.with_database,
+                seen=note.written_s,
+                here=note.name == self._presence.name,
+            )
+            for note in self._notes
+        ]
 
     async def _wait_for_hosts(self) -> None:
         """A command must not take a host for lost because its login is slow."""
@@ -78,6 +101,13 @@ class Upkeep(Parts):
     @property
     def _has_lease(self) -> bool:
         return self._committer.writable and self._committer.writer is not None
+
+    async def _as_writer(self, work: Callable[[], Awaitable[R]], urgent: bool) -> R | None:
+        """A shared mount takes a turn for it, and asks for one if a command is waiting."""
+        committer = self._committer
+        if not (committer.writable and (committer.writer or committer.shared)):
+            return None
+        return await (committer.as_writer if urgent else committer.as_writer_if_free)(work)
 
     async def _try_for_lease(self) -> CorefsError | None:
         """Return why this process cannot write, if it cannot."""
@@ -111,10 +141,10 @@ class Upkeep(Parts):
                 if self._has_work_for_writer() or self._surveyor.broken_logs():
                     obstacle = await self._try_for_lease()
                     await self._mend_logs()
-                await self._mend_blocks(report)
+                await self._mend_blocks(report, urgent=True)
                 if self._has_work_for_writer() and not self._committer.started:
                     obstacle = await self._try_for_lease()
-                    await self._mend_blocks(report)
+                    await self._mend_blocks(report, urgent=True)
         finally:
             self._repairer.at_once = False
         if obstacle:
@@ -132,31 +162,32 @@ class Upkeep(Parts):
 
     def _mended(self, short: list[Link]) -> list[str]:
         """The names of those hosts, of some whose log fell short, that now have it whole."""
-        whole = self._committer.whole_logs() if self._has_lease else []
+        whole = self._committer.whole_logs() if self._has_lease or self._committer.shared else []
         return [link.member.name for link in whole if link in short]
 
-    async def _mend_logs(self) -> None:
-        if self._has_lease:
+    async def _mend_logs(self, urgent: bool = True, deep: bool = False) -> None:
+        async def mend() -> None:
             await self._committer.wait_for_stragglers()
-            await self._surveyor.check_logs()
+            await self._surveyor.check_logs(deep)
             for link in self._surveyor.broken_logs():
                 if not link.lagging:
                     self._refusals.log.add(link, "it does not take the log")
 
-    async def _mend_blocks(self, report: RepairReport) -> None:
+        with suppress(Unavailable, NoSpace):  # the logs stay broken, and are reported
+            await self._as_writer(mend, urgent)
+
+    async def _mend_blocks(self, report: RepairReport, urgent: bool) -> None:
         """Missing blocks first. Then the tidying, which may free hosts to take more of them."""
         await self._repairer.run(report)
-        await self._salvage(report)
+        await self._salvage(report, urgent)
         moved_bytes = report.moved_bytes
-        await self._rebalance(report)
+        await self._rebalance(report, urgent)
         if report.moved_bytes > moved_bytes:
             await self._repairer.run(report)
-            await self._rebalance(report)
+            await self._rebalance(report, urgent)
 
-    async def _salvage(self, report: RepairReport) -> None:
-        if not self._has_lease:
-            return
-        try:
+    async def _salvage(self, report: RepairReport, urgent: bool) -> None:
+        async def salvage() -> None:
             if self._trimmer.checkpoint_lost():
                 async with self._trimming:
                     await self._trimmer.trim_when_due()
@@ -165,16 +196,19 @@ class Upkeep(Parts):
             if self._salvager.has_work():
                 await self._salvager.run()
                 report.notes.append("Cleared up after lost data, and saved whatever still reads.")
+            self._salvager.set_blocked(False)
+
+        try:
+            if self._has_lease or self._trimmer.checkpoint_lost() or self._salvager.has_work():
+                await self._as_writer(salvage, urgent)
         except (Fenced, Unavailable, NoSpace) as error:
             report.problems.append(f"What is left of lost data cannot be saved now. {error}")
             self._salvager.set_blocked(True)
-        else:
-            self._salvager.set_blocked(False)
 
-    async def _rebalance(self, report: RepairReport) -> None:
-        if self._has_lease and self._rebalancer.has_work():
+    async def _rebalance(self, report: RepairReport, urgent: bool) -> None:
+        if self._committer.writable and self._rebalancer.has_work():
             try:
-                report.moved_bytes += await self._rebalancer.run()
+                report.moved_bytes += await self._as_writer(self._rebalancer.run, urgent) or 0
             except (Fenced, Unavailable, NoSpace) as error:
                 report.problems.append(f"Blocks cannot be moved now. {error}")
 
@@ -186,6 +220,8 @@ class Upkeep(Parts):
             await self._try_for_lease()
         async with self._scrubbing:
             summary = await self._scrubber.run()
+        if summary.damaged_logs and self._committer.shared:
+            await self._mend_logs(deep=True)
         repair = await self.repair()
         repair.mended_logs = list(dict.fromkeys(self._mended(short) + repair.mended_logs))
         return ScrubReport(**asdict(summary), repair=repair)
@@ -194,6 +230,10 @@ class Upkeep(Parts):
         await self._wait_for_hosts()
         await self._committer.start()
         await self._committer.sync()
+        await self._orphans.settle()
+        return await self._committer.as_writer(partial(self._collect_thoroughly, at_once))
+
+    async def _collect_thoroughly(self, at_once: bool) -> GcReport:
         async with self._trimming:
             with suppress(NoSpace, Unavailable):  # deleting comes first, then
                 await self._trimmer.trim_when_due(thorough=True)
@@ -258,7 +298,9 @@ class Upkeep(Parts):
                 await hosts.retry(len(hosts.links))  # after an outage, they come back one by one
             async with self._repairing:
                 self._repairer.forget_failures(only_if_old=True)
-                await self._mend_blocks(RepairReport())
+                await self._mend_blocks(RepairReport(), urgent=False)
+        if self._committer.shared and self._surveyor.broken_logs() and not self._refusals.log:
+            await self._mend_logs(urgent=False)  # or it would wait for the next change
         if self._repair_wake.count == fired:
             waits_s = [found.due_in_s for _, found in groups]
             await self._repair_wake.wait(min([_LOOK_INTERVAL_S, *waits_s]))
@@ -280,8 +322,12 @@ class Upkeep(Parts):
         head = self._history.head
         while self._history.head is head or not self._has_lease:
             await trio.sleep(_TIDY_INTERVAL_S)
-        async with self._trimming:
-            await self._trimmer.trim_when_due()
+
+        async def trim() -> None:
+            async with self._trimming:
+                await self._trimmer.trim_when_due()
+
+        await self._committer.as_writer_if_free(trim)
 
     async def _collect_when_due(self) -> None:
         due_at = trio.current_time() + _COLLECT_INTERVAL_S
@@ -289,11 +335,18 @@ class Upkeep(Parts):
             await trio.sleep(_TIDY_INTERVAL_S)
             if self._collector.urgent():
                 break
-        if self._committer.writable and len(self._hosts.up()) >= self._hosts.membership.quorum:
-            async with self._collecting:
-                if self._has_lease:
-                    await self._defragmenter.run()
-                report = await self._collector.run(sweep=self._collector.sweep_due())
-            if report.problems and report.problems != self._gc_problems:
-                log.info("gc: %s", " ".join(report.problems))
-                self._gc_problems = report.problems
+        committer, collector = self._committer, self._collector
+        if not committer.writable or len(self._hosts.up()) < self._hosts.membership.quorum:
+            return
+        needs_turn = committer.shared and not committer.writer
+        if not needs_turn or collector.has_garbage() or collector.sweep_due():
+            await committer.as_writer_if_free(self._collect)
+
+    async def _collect(self) -> None:
+        async with self._collecting:
+            if self._has_lease:
+                await self._defragmenter.run()
+            report = await self._collector.run(sweep=self._collector.sweep_due())
+        if report.problems and report.problems != self._gc_problems:
+            log.info("gc: %s", " ".join(report.problems))
+            self._gc_problems = report.problems

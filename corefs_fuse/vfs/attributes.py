@@ -8,6 +8,7 @@ from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.acl import ACCESS, DEFAULT, Acl
 from corefs_fuse.vfs.calls import Caller, Refusal
 
+OPEN_MARK = b"corefs.open."  # begins the names by which clients keep a deleted file
 _NAMES_BYTES = 65536  # the most that listxattr can return
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 _ACLS = (ACCESS, DEFAULT)
@@ -43,7 +44,8 @@ class Attributes:
     def names(self, ino: int, uid: int) -> list[bytes]:
         """The kernel guards the values of trusted attributes, but not their names."""
         names = self._tree.xattr_names(ino)
-        return [name for name in names if uid == 0 or not name.startswith(b"trusted.")]
+        hidden = (OPEN_MARK, b"trusted.") if uid else OPEN_MARK
+        return [name for name in names if not name.startswith(hidden)]
 
     def set(self, inode: Inode, name: bytes, value: bytes, caller: Caller) -> None:
         _require_known(name)

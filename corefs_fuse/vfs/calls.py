@@ -4,6 +4,8 @@ import errno
 from collections.abc import Callable
 from typing import NamedTuple
 
+from corefs_fuse.errors import Unavailable
+
 
 class Refusal(Exception):
     """The operation is not allowed, as a local disk would say. Nothing has changed."""
@@ -11,6 +13,14 @@ class Refusal(Exception):
     def __init__(self, number: int) -> None:
         super().__init__(errno.errorcode[number])
         self.errno = number
+
+
+class Unheld(Unavailable):
+    """The operation needs a lock, and may be tried again with it. Nothing has changed."""
+
+    def __init__(self, lock: int) -> None:
+        super().__init__("This client has lost touch with the others.")
+        self.lock = lock
 
 
 class Caller(NamedTuple):

@@ -5,6 +5,7 @@ import stat
 from dataclasses import dataclass, field
 
 from backends.contract import Buffer
+from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.store.chunks import MAX_RUN_BYTES
@@ -20,6 +21,7 @@ class OpenFile:
     ino: int
     born_ns: int
     ctime_ns: int
+    appends: bool = False
     stream: Stream = field(default_factory=Stream)
 
 
@@ -81,10 +83,12 @@ class Contents(Inodes):
         self._attributes.remove(inode, name)
         self._touch(inode)
 
-    def open(self, ino: int, for_writing: bool) -> OpenFile:
-        inode = self._changeable(ino) if for_writing else self.getattr(ino)
+    def open(self, ino: int, for_writing: bool, appends: bool = False) -> OpenFile:
+        """A file that `appends` is written at its end, whatever a write says."""
+        inode = self._changeable(ino, locked=False) if for_writing else self.getattr(ino)
         self.hold(ino)
-        return OpenFile(ino, inode.born_ns, inode.ctime_ns)
+        self._orphans.opens[ino] += 1
+        return OpenFile(ino, inode.born_ns, inode.ctime_ns, appends)
 
     def note_change(self, file: OpenFile) -> bool:
         """Tell whether a file changed since it was opened, or since the last call."""
@@ -93,25 +97,36 @@ class Contents(Inodes):
         return file.ctime_ns != before_ns
 
     def release(self, file: OpenFile) -> None:
+        opens = self._orphans.opens
+        opens[file.ino] -= 1
+        if not opens[file.ino]:
+            del opens[file.ino]
         self.let_go(file.ino)
 
-    async def read(self, file: OpenFile, start: int, length: int) -> Buffer:
+    async def read(self, file: OpenFile, start: int, length: int, may_retry: bool = True) -> Buffer:
         inode = self.getattr(file.ino)
         if inode.born_ns != file.born_ns:  # a follower saw a record that was never committed
             raise Refusal(errno.ESTALE)
         end = min(start + length, inode.size)
         if start >= end:
             return b""
-        return await self._reading.read(file.ino, start, end, file.stream)
+        try:
+            return await self._reading.read(file.ino, start, end, file.stream)
+        except Unavailable:
+            if not (self.shared and may_retry):
+                raise
+        await self.refresh(file.ino)  # another client may have moved the data
+        return await self.read(file, start, length, may_retry=False)
 
     async def write(self, file: OpenFile, start: int, data: bytes) -> int:
         """Return how many bytes were taken: all, up to `MAX_RUN_BYTES`."""
         data = data[:MAX_RUN_BYTES]
-        if start + len(data) > END_OF_FILE:
-            raise Refusal(errno.EFBIG)
         inode = await self._room_for(file.ino, len(data))
         if inode.born_ns != file.born_ns:
             raise Refusal(errno.ESTALE)
+        start = inode.size if file.appends else start
+        if start + len(data) > END_OF_FILE:
+            raise Refusal(errno.EFBIG)
         if data:
             self._files.write(inode, start, data)
             self._touch(inode, modified=True)
@@ -121,3 +136,4 @@ class Contents(Inodes):
         """Commit everything: there is one log, and it never skips a change."""
         if self._committer.started:
             await self._committer.sync()
+            self._committer.report_conflicts()

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 
+from backends.board import EVERYTHING
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
@@ -26,6 +27,7 @@ class OpenDirectory:
 
     ino: int
     end_cookie: int
+    unused_cookies: range  # below that
 
 
 class Filesystem(Contents):
@@ -57,6 +59,15 @@ class Filesystem(Contents):
     def lookup(self, parent: int, name: bytes) -> Inode:
         return self._existing(self.getattr(parent), name)
 
+    def directories_above(self, ino: int) -> Iterator[int]:
+        """Those on any path to an inode, but for the root."""
+        seen = {ROOT_INO}
+        for parent, _ in self._tree.names_of(ino):
+            while parent not in seen and (directory := self._tree.get(parent)):
+                seen.add(parent)
+                yield parent
+                parent = directory.parent
+
     def listing(self, ino: int, after: int = 0) -> Iterator[tuple[bytes, Inode, int]]:
         """(name, inode, cookie) from the cookie `after` on. Cookies outlast other changes."""
         directory = self.getattr(ino)
@@ -68,14 +79,16 @@ class Filesystem(Contents):
                 yield name, self.getattr(child), after
 
     def open_directory(self, ino: int) -> OpenDirectory:
-        return OpenDirectory(ino, self._tree.next_number)
+        return OpenDirectory(ino, self._tree.next_number, self._tree.reserved)
 
     def read_directory(
         self, directory: OpenDirectory, after: int
     ) -> Iterator[tuple[bytes, Inode, int]]:
         if not after:  # the first call, or a rewind
             directory.end_cookie = self._tree.next_number
-        entries = self.listing(directory.ino, after)
+            directory.unused_cookies = self._tree.reserved
+        unused = directory.unused_cookies
+        entries = (entry for entry in self.listing(directory.ino, after) if entry[2] not in unused)
         return takewhile(lambda entry: entry[2] < directory.end_cookie, entries)
 
     async def create(
@@ -92,12 +105,14 @@ class Filesystem(Contents):
         """Make a file of any type."""
         directory = await self._room_for(parent)
         self._require_vacant(directory, name)
+        self._require_numbers()
         inode = new_inode(self._tree.new_number(), mode, uid, gid)
         inode.rdev, inode.target, inode.size = rdev, target, len(target)
         self._attach_new(directory, name, inode, umask)
         return inode
 
     def _attach_new(self, directory: Inode, name: bytes, inode: Inode, umask: int = 0) -> None:
+        self._committer.note_new(inode.ino)
         self._attributes.inherit(directory, inode, umask)
         self._attach(directory, name, inode)
         self._touch(inode, modified=True)
@@ -119,6 +134,7 @@ class Filesystem(Contents):
         self._require_vacant(directory, name)
         if stat.S_ISDIR(inode.mode) or not inode.nlink:
             raise Refusal(errno.EPERM if inode.nlink else errno.ENOENT)
+        self._require_numbers()
         inode.nlink += 1
         self._attach(directory, name, inode)
         return inode
@@ -138,7 +154,9 @@ class Filesystem(Contents):
             inode.nlink -= 1
         self._touch(directory, modified=True)
         self._touch(inode)
-        self._reap(inode.ino)
+        if not inode.nlink:
+            self._orphans.mark_if_open(inode.ino)
+            self._orphans.reap(inode.ino)
 
     def remove(self, parent: int, name: bytes, as_directory: bool) -> None:
         """Never waits for room, so it works on a full volume."""
@@ -175,6 +193,9 @@ class Filesystem(Contents):
             raise Refusal(errno.EEXIST)
         if other and other.ino == moved.ino:
             return
+        if any(each and stat.S_ISDIR(each.mode) for each in (moved, other)):
+            self._require_lock(EVERYTHING)  # every path below it changes, and no loop may close
+        self._require_numbers()
         self._require_outside(destination, moved, errno.EINVAL)
         if other and flags == RENAME_EXCHANGE:
             self._require_outside(source, self._changeable(other.ino), errno.EINVAL)

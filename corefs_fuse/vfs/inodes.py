@@ -1,26 +1,34 @@
 """The life of inodes, and what every change to one goes through.
 
-Each operation waits for room first and then makes its whole change without waiting, so every cut
-holds a tree that existed.
+Each operation waits for room and locks first and then makes its whole change without waiting, so
+every cut holds a tree that existed.
 """
 
 import errno
 import stat
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 from corefs_fuse import runtime
 from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.footprint import NUMBERS
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.attributes import Attributes
-from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.vfs.calls import Refusal, Unheld
 from corefs_fuse.vfs.files import Files
+from corefs_fuse.vfs.orphans import Orphans
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.space import Admission, Usage
 from corefs_fuse.vfs.times import Clock
 
+R = TypeVar("R")
+
 # So many that files made without the lease seldom have to change their number in a merge.
 _NUMBERS_LEFT_TO_OTHERS = 2**18
+_NUMBERS_RESERVED = 2**16
+_NUMBERS_PER_CALL = 3  # at most
 
 
 def new_inode(ino: int, mode: int, uid: int, gid: int) -> Inode:
@@ -38,6 +46,7 @@ class Inodes:
         reading: Reading,
         admission: Admission,
         committer: Committer,
+        orphans: Orphans,
     ) -> None:
         self._meta = meta
         self._tree = meta.tree
@@ -47,24 +56,43 @@ class Inodes:
         self._committer = committer
         self._attributes = Attributes(meta)
         self._clock = Clock()
-        self._holds: dict[int, int] = {}
+        self._orphans = orphans
         # If another client has written, taking the lease can give a held number to another file.
         self._born_before_lease: dict[int, int] = {}
-        if self.awaits_lease:
+        if self.awaits_lease and not self.shared:
             self._tree.leave_gap(_NUMBERS_LEFT_TO_OTHERS)
         if committer.writable:
-            for ino in self._tree.orphans():
-                self._reap(ino)
+            orphans.reap_leftovers()
+
+    @property
+    def shared(self) -> bool:
+        """Whether a change may raise `Unheld`, and a look needs `refresh` to be current."""
+        return self._committer.shared
 
     @property
     def sole_writer(self) -> bool:
         """Whether the tree changes only through this process from now on."""
-        return self._committer.writer is not None
+        return self._committer.writer is not None and not self.shared
 
     @property
     def awaits_lease(self) -> bool:
         """Taking the lease may yet bring another client's changes."""
         return self._committer.started and not self.sole_writer
+
+    async def refresh(self, ino: int) -> None:
+        """Take in what other clients have fsynced, for an inode and the path to it."""
+        await self._committer.refresh(ino)
+
+    async def with_locks(self, call: Callable[[], Awaitable[R]], first: int | None = None) -> R:
+        """Try a call until it has all the locks that it turns out to need."""
+        locks = set() if first is None else {first}
+        while True:
+            if locks:
+                await self._committer.hold(locks)
+            try:
+                return await call()
+            except Unheld as unheld:
+                locks.add(unheld.lock)
 
     def usage(self) -> Usage:
         return self._admission.usage()
@@ -74,26 +102,24 @@ class Inodes:
 
     def hold(self, ino: int) -> None:
         """Keep an inode, even with no name left, until `let_go`."""
-        self._holds[ino] = self._holds.get(ino, 0) + 1
+        self._orphans.holds[ino] = self._orphans.holds.get(ino, 0) + 1
         if self.awaits_lease:
             self._born_before_lease[ino] = self.getattr(ino).born_ns
         else:
             self._born_before_lease.pop(ino, None)
 
+    def is_held(self, ino: int) -> bool:
+        return ino in self._orphans.holds
+
     def let_go(self, ino: int, count: int = 1) -> None:
-        left = self._holds.pop(ino, 0) - count
+        holds = self._orphans.holds
+        left = holds.pop(ino, 0) - count
         if left > 0:
-            self._holds[ino] = left
+            holds[ino] = left
             return
         self._born_before_lease.pop(ino, None)
         if self._committer.writable:
-            self._reap(ino)
-
-    def _reap(self, ino: int) -> None:
-        inode = self._tree.get(ino)
-        if inode and not inode.nlink and ino not in self._holds:
-            self._files.truncate(inode, 0)
-            self._tree.delete(ino)
+            self._orphans.reap(ino)
 
     def getattr(self, ino: int) -> Inode:
         if inode := self._tree.get(ino):
@@ -105,11 +131,23 @@ class Inodes:
         """Whether an inode changes only through calls on this object. Snapshots come and go."""
         return inode.ino != SNAPSHOTS_INO and inode.parent != SNAPSHOTS_INO
 
-    def _changeable(self, ino: int) -> Inode:
+    def _require_lock(self, lock: int) -> None:
+        if not self._committer.holds(lock):
+            raise Unheld(lock)
+
+    def _require_numbers(self) -> None:
+        if self._committer.concurrent and len(self._tree.reserved) < _NUMBERS_PER_CALL:
+            self._require_lock(NUMBERS)
+            self._tree.reserve(_NUMBERS_RESERVED)
+
+    def _changeable(self, ino: int, locked: bool = True) -> Inode:
+        """An operation calls this for every inode that it will change, before it changes any."""
         if self._meta.damage:
             raise self._meta.damage
         if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.writable:
             raise Refusal(errno.EROFS)
+        if locked:
+            self._require_lock(ino)
         inode = self.getattr(ino)
         if self._born_before_lease.get(ino, inode.born_ns) != inode.born_ns:
             raise Refusal(errno.ESTALE)
@@ -117,7 +155,7 @@ class Inodes:
 
     async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:
         if not self._admission.try_admit(size_bytes):
-            self._changeable(ino)
+            self._changeable(ino, locked=False)
             await self._admission.admit(size_bytes)
         return self._changeable(ino)
 

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 
 import trio
 
+from backends.board import EVERYTHING
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED
@@ -72,6 +73,7 @@ class Snapshots:
         return {name: root for name, root in roots if is_scheduled(root.ino // TREE_SPAN)}
 
     async def listing(self) -> list[Snapshot]:
+        await self._committer.refresh(SNAPSHOTS_INO)
         if self._committer.writable:
             with suppress(NoSpace):  # the sizes are then a little out of date
                 self._committer.cut()
@@ -147,11 +149,14 @@ class Snapshots:
         await self._commit()
         await self._sweep()
 
+    def _surplus(self, retention: Retention) -> list[str]:
+        scheduled = self._scheduled()
+        kept = retention.keeps([root.born_ns / 1e9 for root in scheduled.values()])
+        return [name for at, name in enumerate(scheduled) if at not in kept]
+
     async def prune(self, retention: Retention) -> None:
         async with self._restoring:
-            scheduled = self._scheduled()
-            kept = retention.keeps([root.born_ns / 1e9 for root in scheduled.values()])
-            pruned = [name for at, name in enumerate(scheduled) if at not in kept]
+            pruned = self._surplus(retention)
             for name in pruned:
                 self._drop(name)
                 log.info("pruned the snapshot %s", name)
@@ -161,18 +166,27 @@ class Snapshots:
 
     async def follow_schedule(self) -> float:
         """Take a snapshot if one is due, and prune. Return the seconds until the next is due."""
-        every_s = self._settings.snapshot_every_s
-        if not self._committer.writable or not self._committer.writer:
+        committer, settings = self._committer, self._settings
+        every_s, keep = settings.snapshot_every_s, settings.snapshot_keep
+        if not committer.writable or not (committer.writer or committer.shared):
             return every_s or math.inf
-        # Turns are counted from 1970, so hourly snapshots are taken on the hour.
-        if every_s and (turn := (every_s, runtime.now_s() // every_s)) != self._last_turn:
+
+        def is_due() -> bool:
             latest = list(self._scheduled().values())[-1:]
             taken = any(root.born_ns / 1e9 // every_s == turn[1] for root in latest)
-            if not taken and self._tree.changed_since_snapshot():
+            return not taken and self._tree.changed_since_snapshot()
+
+        async def take() -> None:
+            if is_due():  # another client may have come first
                 await self.create(scheduled=True)
+
+        # Turns are counted from 1970, so hourly snapshots are taken on the hour.
+        if every_s and (turn := (every_s, runtime.now_s() // every_s)) != self._last_turn:
+            if is_due():
+                await committer.alone(take)
             self._last_turn = turn
-        if any(self._settings.snapshot_keep):
-            await self.prune(self._settings.snapshot_keep)
+        if any(keep) and self._surplus(keep):
+            await committer.alone(lambda: self.prune(keep))
         return every_s - runtime.now_s() % every_s if every_s else math.inf
 
     async def _sweep(self) -> None:
@@ -194,6 +208,7 @@ class Snapshots:
 
     async def _wait_for_room(self) -> None:
         await self._admission.admit(0)
+        await self._committer.hold({EVERYTHING})
         if self._committer.stopped:
             raise self._committer.stopped
 

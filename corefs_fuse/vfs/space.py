@@ -110,8 +110,8 @@ class Admission:
 
     def _paced_backlog_bytes(self) -> float:
         """What the line carries in `spool.max_wait`. While nothing is sent, nothing is paced."""
-        max_wait_s, committer = self._settings.spool_max_wait_s, self._committer
-        if not max_wait_s or not committer.writer or committer.obstacle():
+        max_wait_s = self._settings.spool_max_wait_s
+        if not max_wait_s or not self._committer.sending:
             return math.inf
         return max(self._uploader.rate.bytes_per_s * max_wait_s, _MIN_BACKLOG_BYTES)
 

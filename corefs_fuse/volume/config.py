@@ -15,7 +15,7 @@ import tomlkit
 
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.settings import Settings
-from corefs_fuse.volume.config_keys import KEYS, Key
+from corefs_fuse.volume.config_keys import KEYS, Key, without_password
 
 FORMAT = 1
 
@@ -63,7 +63,7 @@ def _parse(path: Path) -> tuple[list[str], dict[str, Any]]:
                 continue
             cause = str(error).partition(" (at ")[0]
             raise CorefsError(
-                f"{path}, line {number}: {cause} in {line.strip()[:80]!r}. "
+                f"{path}, line {number}: {cause} in {without_password(line).strip()[:80]!r}. "
                 'Write each setting once, as key = "value" with straight quotes.'
             ) from None
 
@@ -94,7 +94,7 @@ def find_key(name: str) -> Key:
     close += [key for key in KEYS if key.rpartition(".")[2] == word]
     close += difflib.get_close_matches(name.lower(), KEYS, 1, 0.55)
     hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(KEYS)}."
-    raise ValueError(f"{name!r} is not a setting. {hint}")
+    raise ValueError(f"{without_password(name)!r} is not a setting. {hint}")
 
 
 def _check_format(path: Path, found: object) -> None:

@@ -63,6 +63,22 @@ def _text(text: str) -> str:
     return text
 
 
+def without_password(text: str) -> str:
+    """For any text that may hold the URL of a database."""
+    text = re.sub(r"(://[^:@/]*:).*@", r"\1***@", text)
+    return re.sub(r"(?i)(password=)[^&]*", r"\1***", text)
+
+
+def _database(text: str) -> str:
+    """libpq would take the rest of a password with a bare @ or / for a host, and name that."""
+    if text and not re.fullmatch(r"postgres(ql)?://([^@/\s]*@)?[^@\s]*", _text(text)):
+        raise ValueError(
+            "this is not such a URL; write it like postgresql://user:password@host/database, "
+            "with %40 for @, %2F for / and %20 for a space in a password"
+        )
+    return text
+
+
 def _switch(text: str) -> bool:
     if text.lower() not in _ON + _OFF:
         raise ValueError(f"{text!r} is neither on nor off; write true or false")
@@ -274,6 +290,14 @@ _KEYS = (
         _text,
         str,
         "A shell command to run when the state changes. Empty is off.",
+    ),
+    Key(
+        "shared.database",
+        "shared_database",
+        _database,
+        str,
+        "The URL of a PostgreSQL through which shared mounts write at once. Empty takes turns.",
+        recent=True,
     ),
 )
 KEYS = {key.name: key for key in _KEYS}

@@ -1,26 +1,31 @@
 """An open volume: its parts wired together, opened and closed in the right order."""
 
 import logging
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from typing import NamedTuple
 
 import trio
 
+from backends.board import OpenBoard
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
-from corefs_fuse.formats import format_for
+from corefs_fuse.formats import FORMAT_RAISED, NEWEST_FORMAT, format_for
 from corefs_fuse.log import holder
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
 from corefs_fuse.log.reader import LogView
+from corefs_fuse.log.sharing.presence import Presence
+from corefs_fuse.log.sharing.taker import TurnTaker
+from corefs_fuse.log.sharing.together import Together
 from corefs_fuse.log.staging import Stager
 from corefs_fuse.log.stretch import MEMBERSHIP
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
-from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.metadata import Absorbed, Metadata
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
@@ -40,6 +45,7 @@ from corefs_fuse.units import format_size
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.loader import Loader
+from corefs_fuse.vfs.orphans import Orphans
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
@@ -56,6 +62,12 @@ UNCERTAIN = (
 _FOLLOW_INTERVAL_S = 2.0
 _DOWN_SINCE = LocalValue[dict[str, float]]("down_since", dict[str, float], {})  # by member id
 _CONDEMNED = "condemned"
+
+
+class Sharing(NamedTuple):
+    """How a volume is opened for `-o shared`. Without a board, clients take turns."""
+
+    open_board: OpenBoard | None = None
 
 
 class _StartAfresh(Exception):
@@ -79,6 +91,7 @@ class Volume:
         meta: Metadata,
         nursery: trio.Nursery,
         trusted: bool,
+        sharing: Sharing | None,
     ) -> None:
         self.directory = directory
         self.workspace = workspace
@@ -88,6 +101,8 @@ class Volume:
         self.nursery = nursery
         self.warnings: list[str] = []  # for the user who opened it
         self.adoptions = 0  # how often the tree has taken in records from the hosts
+        # It is told of others' changes under a running mount: None if anything may have changed.
+        self.on_foreign: Callable[[Absorbed | None], None] = lambda absorbed: None
         self._listed, self.local_urls = directory.read_members(keys.volume_id)
         self.hosts = Hosts(
             self._membership(), keys.volume_id, connect, nursery, self.local_urls, settings
@@ -109,20 +124,11 @@ class Volume:
         self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress)
         self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)
         self.history = History(meta, self.hosts, keys, self.spool, self.cutter, trusted)
-        candidate = holder.this_process(workspace.lock_file)
-        self.election = Election(self.hosts, keys, self.history, candidate)
-        self.committer = Committer(
-            meta,
-            self.hosts,
-            keys,
-            self.history,
-            self.election,
-            self.cutter,
-            self.uploader,
-            progress,
-            nursery,
-            read_only=workspace.follower,
-        )
+        me = holder.this_process(workspace.lock_file)
+        self.election = Election(self.hosts, keys, self.history, me.sharing() if sharing else me)
+        self.committer = self._make_committer(progress, sharing)
+        self.presence = Presence(self.hosts, keys, me, str(directory.path))
+        self.orphans = Orphans(meta.tree, self.files, self.committer, self.presence)
         self.admission = Admission(
             meta,
             self.hosts,
@@ -157,9 +163,22 @@ class Volume:
         meta.on_write = self._vouch
         self._vouch()
         self.cutter.resume(records_owed=bool(self.history.owed_bytes))
+        self.committer.reload()
         down_since = meta.values.get(_DOWN_SINCE)
         for link in self.hosts.links.values():
             link.since_s = down_since.get(str(link.member.id), link.since_s)
+
+    def _make_committer(self, progress: Signal, sharing: Sharing | None) -> Committer:
+        log_parts = self.history, self.election, self.cutter, self.uploader, progress
+        parts = self.meta, self.hosts, self.keys, *log_parts, self.nursery, self.workspace.follower
+        if not sharing:
+            return Committer(*parts)
+        if sharing.open_board:
+            committer: TurnTaker = Together(*parts, spool=self.spool, open_board=sharing.open_board)
+        else:
+            committer = TurnTaker(*parts)
+        committer.absorber.listeners.append(self._note_absorbed)
+        return committer
 
     @property
     def certain(self) -> bool:
@@ -178,8 +197,14 @@ class Volume:
         self.adoptions += 1
         if not self.workspace.follower:
             self._loader.clear()  # the log may have other data under the id of an unsent segment
-        self.cutter.reload()
+        self.committer.reload()
         self._use_membership()
+        self.on_foreign(None)
+
+    def _note_absorbed(self, absorbed: Absorbed) -> None:
+        self.adoptions += not absorbed.changed.isdisjoint(self.orphans.opens)
+        self._use_membership()
+        self.on_foreign(absorbed)
 
     def _use_membership(self, changed_here: bool = False) -> None:
         membership = self._membership()
@@ -203,7 +228,19 @@ class Volume:
 
     def filesystem(self) -> Filesystem:
         """Call this once, and after `Committer.start` if the files are to be changed."""
-        return Filesystem(self.meta, self.files, self.reading, self.admission, self.committer)
+        return Filesystem(
+            self.meta, self.files, self.reading, self.admission, self.committer, self.orphans
+        )
+
+    async def start_writing(self, takeover: bool) -> None:
+        """For a mount. A command calls `Committer.start` if and when it must."""
+        committer = self.committer
+        await committer.start(takeover)
+        if committer.shared:
+            self.nursery.start_soon(self.presence.keep_up, committer.concurrent)
+            self.nursery.start_soon(self.orphans.run)
+        if committer.concurrent and self.meta.format < NEWEST_FORMAT:
+            self.warn(f"With the first change that is made through the database: {FORMAT_RAISED}")
 
     def warn(self, message: str) -> None:
         log.warning("%s", message)
@@ -280,6 +317,7 @@ class Volume:
         if self.meta.extents.shrunk_segments and not self.meta.damage:
             self.meta.values.set(FULL_SWEEP_DUE, True)
         if committer.started:
+            await committer.stop_changes()
             try:
                 if committer.pending_bytes or committer.writer:
                     await committer.sync()
@@ -289,6 +327,7 @@ class Volume:
             if self.meta.damage:
                 return str(self.meta.damage)
             await committer.resign()
+            await self.presence.withdraw()
         try:
             pending_bytes = committer.pending_bytes
             if not (pending_bytes and committer.started):
@@ -329,6 +368,7 @@ async def open_volume(
     connect: Connect,
     patience_s: float = DEAD_S,
     new: bool = False,
+    sharing: Sharing | None = None,
 ) -> AsyncIterator[Volume]:
     """Open a volume for reading, in a workspace that the caller has locked.
 
@@ -341,9 +381,8 @@ async def open_volume(
             meta, trusted = _open_metadata(workspace)
             try:
                 async with trio.open_nursery() as nursery:
-                    volume = Volume(
-                        directory, workspace, Keys(key), settings, connect, meta, nursery, trusted
-                    )
+                    place = directory, workspace, Keys(key), settings, connect
+                    volume = Volume(*place, meta, nursery, trusted, sharing)
                     nursery.start_soon(volume._record_outages)
                     await volume._recover(patience_s, new)
                     nursery.start_soon(volume.snapshots.keep_sweeping)
@@ -364,13 +403,13 @@ async def open_volume(
             if opened or warnings:
                 raise
             cause = error if isinstance(error, _StartAfresh) else "The local database was damaged"
-            place = workspace.set_aside()
+            old_place = workspace.set_aside()
             (workspace.path / _CONDEMNED).unlink(missing_ok=True)
             warnings.append(
                 f"{cause}, so the volume's state was fetched from the hosts. "
                 + (
                     ""
                     if workspace.follower
-                    else f"The old files are in {place}; you may delete them."
+                    else f"The old files are in {old_place}; you may delete them."
                 )
             )

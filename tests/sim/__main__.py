@@ -12,7 +12,10 @@ from functools import partial
 from corefs_fuse.coding.codes import warm_up
 from tests.sim.mutations import MUTATIONS
 from tests.sim.setbacks import SETBACKS
+from tests.sim.sharers import SHARED_STORIES
 from tests.sim.simulation import simulate
+
+STORIES = ["faults", *SETBACKS, "shared", *SHARED_STORIES]
 
 
 def outcome(seed, mutation=None, story=None):
@@ -31,7 +34,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=os.cpu_count(), help="how many processes")
     parser.add_argument("--replay", type=int, metavar="SEED", help="print one seed's trace")
     parser.add_argument("--mutation", choices=MUTATIONS, help="put this fault into the engine")
-    parser.add_argument("--story", choices=["faults", *SETBACKS], help="play only this one")
+    parser.add_argument("--story", choices=STORIES, help="play only this one")
     args = parser.parse_args()
     if args.replay is not None:
         simulate(args.replay, verbose=True, story=args.story)

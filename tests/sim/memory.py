@@ -88,9 +88,10 @@ class Machine:
             if _parent(name) == directory and not appended:
                 del self.unsynced[name]
 
-    def disconnect(self):
+    def disconnect(self, client=None):
         for connection in list(self.connections):
-            connection.close()
+            if client in (None, connection.client):
+                connection.close()
 
     def cut_power(self):
         self.disconnect()
@@ -120,14 +121,15 @@ class Machine:
             await self.thawed.wait()
         if not self.running or client in self.cut_off:
             raise HostDown("connection refused")
-        return MemoryHost(self)
+        return MemoryHost(self, client)
 
 
 class MemoryHost:
     can_sync = True
     notes = ()
 
-    def __init__(self, machine):
+    def __init__(self, machine, client=None):
+        self.client = client
         self._machine = machine
         self._open = True
         self._waiting = 0
@@ -284,7 +286,8 @@ class MemoryHost:
             return {
                 name.rpartition("/")[2]: len(content)
                 for name, content in entries.items()
-                if _parent(name) == directory
+                if name.startswith(directory)
+                and _parent(name) == directory
                 and not (machine.omissions and machine.random.random() < machine.omissions)
             }
 

@@ -1,5 +1,6 @@
 """Faults put into the engine on purpose. A simulator that misses one of them proves little."""
 
+import stat
 from contextlib import contextmanager
 from unittest import mock
 
@@ -10,12 +11,15 @@ from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.replica import Replica
+from corefs_fuse.log.sharing import relay
+from corefs_fuse.log.sharing.watch import Watch
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.schema import TREE_SPAN
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.vfs.inodes import Inodes
 from corefs_fuse.volume.directory import Condition, Workspace
 from tests.sim.memory import Machine, MemoryHost
 
@@ -105,7 +109,7 @@ def a_lost_checkpoint_stays_lost():
 
 
 def overtaken_changes_are_dropped():
-    return mock.patch.object(history, "rebase", lambda *_, **__: [])
+    return mock.patch.object(history, "rebase", lambda *_, **__: None)
 
 
 def every_log_counts_as_whole():
@@ -120,6 +124,39 @@ def snapshots_hold_no_segments():
     return mock.patch.multiple(
         Extents, in_segment=live_only, uses=lambda self, segment: bool(live_only(self, segment))
     )
+
+
+def a_directory_needs_no_lock():
+    def only_files(self, lock):
+        inode = self._tree.get(lock)
+        if not (inode and stat.S_ISDIR(inode.mode)):
+            real(self, lock)
+
+    real = Inodes._require_lock
+    return mock.patch.object(Inodes, "_require_lock", only_files)
+
+
+@contextmanager
+def no_session_check():
+    """A session that the leader has ended passes for a member, with it and with its client."""
+    ended, is_member, change = set(), relay.is_member, relay.Relay._change_of_sessions
+
+    def noting(self):
+        ended.update(self._expired)
+        return change(self)
+
+    with (
+        mock.patch.object(relay.Relay, "_change_of_sessions", noting),
+        mock.patch.object(relay, "is_member", lambda meta, id: id in ended or is_member(meta, id)),
+    ):
+        yield
+
+
+def an_open_trusts_what_it_knows():
+    async def no_look(self):
+        pass
+
+    return mock.patch.object(Watch, "refresh", no_look)
 
 
 MUTATIONS = {
@@ -138,5 +175,8 @@ MUTATIONS = {
         overtaken_changes_are_dropped,
         every_log_counts_as_whole,
         snapshots_hold_no_segments,
+        a_directory_needs_no_lock,
+        no_session_check,
+        an_open_trusts_what_it_knows,
     )
 }

@@ -12,6 +12,7 @@ from corefs_fuse.upkeep import defragment
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.setbacks import SETBACKS, Setbacks
+from tests.sim.sharers import SHARED_STORIES, Sharers
 from tests.sim.world import Process, Violation, run_world
 
 
@@ -104,10 +105,13 @@ class Simulation(Setbacks):
 def simulate(seed, verbose=False, story=None):
     """Raise if a promise breaks. Return the trace, which is the same for every run of a seed.
 
-    The seed picks its story too, unless that is "faults" or one of the setbacks.
+    The seed picks its story too, unless one is given. Only "shared" has several writers.
     """
 
     async def play(world):
+        if story in (*SHARED_STORIES, "shared"):
+            mode = SHARED_STORIES[seed % 2] if story == "shared" else story
+            return await Sharers(world, mode).run()
         with mock.patch.object(defragment, "_MIN_SAVING", 1):  # a seed makes few writes
             await Simulation(world).run(story)
 

@@ -18,12 +18,20 @@ STORIES = {
     "a_lost_checkpoint_stays_lost": "lose_files",
     "overtaken_changes_are_dropped": "take_turns",
     "every_log_counts_as_whole": "lose_files",
+    "a_directory_needs_no_lock": "together",
+    "no_session_check": "together",
+    "an_open_trusts_what_it_knows": "turns",
 }
 
 
 @pytest.mark.parametrize("seed", range(80))
 def test_every_promise_holds(seed):
     assert simulate(seed)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_every_promise_holds_among_shared_mounts(seed):
+    assert simulate(seed, story="shared")
 
 
 def test_a_seed_replays_exactly_in_another_process():

@@ -7,6 +7,7 @@ import random
 import shutil
 import sys
 import tempfile
+from collections import deque
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -118,6 +119,18 @@ class Tripwire(trio.abc.Instrument):
             trio.lowlevel.remove_instrument(self)
 
 
+class _Pausing(deque):
+    """trio's queue of tasks that are ready, but for those of paused processes."""
+
+    def __init__(self, tasks):
+        super().__init__(tasks)
+        self.held = {}
+
+    def append(self, task):
+        held = self.held.get(task.context.get(_holder, _NO_PROCESS).pid)
+        (super() if held is None else held).append(task)
+
+
 class World:
     def __init__(self, seed, directory, verbose=False):
         self.seed = seed
@@ -153,6 +166,18 @@ class World:
     def _now_ns(self):
         self._ticks += 1
         return EPOCH_NS + self.clock_error_ns + int(trio.current_time() * 1e9) + self._ticks
+
+    @contextmanager
+    def paused(self, pid):
+        """As SIGSTOP does: no task of the process runs, while its clocks go on."""
+        runner = _run.GLOBAL_RUN_CONTEXT.runner
+        if not isinstance(runner.runq, _Pausing):
+            runner.runq = _Pausing(runner.runq)
+        runner.runq.held[pid] = []
+        try:
+            yield
+        finally:
+            runner.runq.extend(runner.runq.held.pop(pid))
 
     async def connect(self, url, nursery):
         client = _holder.get().hostname
@@ -236,8 +261,9 @@ class Process:
         self._ended = trio.Event()
         self._holder = holders.Holder(hostname, "", self.pid, "0")
 
-    async def start(self, key, settings, takeover=False, follower=False, start=True):
+    async def start(self, key, settings, takeover=False, follower=False, start=True, sharing=None):
         """Without `start` it only opens the volume, as a command does. May raise `CorefsError`."""
+        self._sharing = sharing
         error = await self.world.nursery.start(self._run, key, settings, takeover, follower, start)
         if error:
             raise error
@@ -252,16 +278,21 @@ class Process:
         try:
             with self._scope:
                 async with open_volume(
-                    self.directory, workspace, key, settings, self.world.connect
+                    self.directory,
+                    workspace,
+                    key,
+                    settings,
+                    self.world.connect,
+                    sharing=self._sharing,
                 ) as v:
                     self.volume = v
                     self._count_adoptions()
                     if follower:
                         v.nursery.start_soon(v.follow)
                     elif start:
-                        await v.committer.start(takeover)
-                    self.fs, self.service = v.filesystem(), Service(v, "mount")
-                    self.upkeep = self.service.upkeep
+                        await v.start_writing(takeover)
+                    self.service = Service(v, "mount")
+                    self.fs, self.upkeep = self.service.filesystem, self.service.upkeep
                     if start:
                         v.nursery.start_soon(self.upkeep.run)
                         v.nursery.start_soon(self.service.pins.run)

@@ -1,0 +1,232 @@
+"""A board in PostgreSQL 14 or later. It needs the extra `postgres`.
+
+A connection shows that it lives by an advisory lock, which no backup can bring back.
+"""
+
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+import msgspec
+import psycopg
+import trio
+from psycopg.conninfo import conninfo_to_dict
+from psycopg.pq import ExecStatus
+
+from backends.board import EVERYTHING, IDLE_TIMEOUT_S, NEWS_KEPT, BoardDown, Reply, Request
+
+_SET_UP_LOCK = 0x636F72656673
+
+# The tables are unlogged, so a crash empties them, and they cost the disk little.
+_TABLES = f"""
+SELECT pg_advisory_xact_lock({_SET_UP_LOCK});
+DO $$ BEGIN
+IF to_regclass('corefs_client') IS NULL THEN
+    DROP TABLE IF EXISTS corefs_lock;
+    CREATE UNLOGGED TABLE corefs_client (
+        token bigint PRIMARY KEY, volume bigint, exchanges bigint,
+        session bigint, state int, leader bool, submission text
+    );
+END IF;
+IF to_regclass('corefs_lock') IS NULL THEN
+    -- The ticket is 0 for a lock that is held, and else the place in the queue.
+    CREATE UNLOGGED TABLE corefs_lock (
+        token bigint REFERENCES corefs_client ON DELETE CASCADE, lock bigint, ticket bigint,
+        PRIMARY KEY (token, lock)
+    );
+    CREATE INDEX ON corefs_lock (token) WHERE ticket > 0;
+END IF;
+IF to_regclass('corefs_news') IS NULL THEN
+    CREATE UNLOGGED TABLE corefs_news (
+        volume bigint, rank text COLLATE "C", frame text, PRIMARY KEY (volume, rank)
+    );
+END IF;
+END $$
+"""
+
+# It commits before its reply is sent, so a client that is slow to read holds nobody up.
+_EXCHANGE = f"""
+CREATE PROCEDURE pg_temp.exchange(vol bigint, me bigint, done bigint, r jsonb, INOUT reply json)
+LANGUAGE plpgsql AS $$
+DECLARE
+    p jsonb := r->'presence';
+    others bigint[];
+    next_ticket bigint;
+BEGIN
+    PERFORM pg_advisory_xact_lock(vol);
+    IF done = 0 THEN
+        DELETE FROM corefs_client WHERE volume = vol AND session = (p->'session')::bigint;
+        INSERT INTO corefs_client VALUES (me, vol, 0);
+    END IF;
+    UPDATE corefs_client SET exchanges = done + 1, session = (p->'session')::bigint,
+        state = (p->'state')::int, leader = (p->'leader')::bool,
+        submission = coalesce(r->>'submit', submission)
+    WHERE token = me AND exchanges = done;
+    IF NOT FOUND THEN
+        RAISE 'its tables were emptied or restored';
+    END IF;
+    DELETE FROM corefs_client
+    WHERE CASE WHEN volume = vol AND token != me THEN pg_try_advisory_xact_lock(token) END;
+    others := ARRAY(SELECT token FROM corefs_client WHERE volume = vol AND token != me);
+
+    IF r->'drop' != '[]' THEN
+        DELETE FROM corefs_lock
+        WHERE token = me AND lock = ANY(ARRAY(SELECT jsonb_array_elements(r->'drop')::bigint));
+    END IF;
+    IF r->'hold' != '[]' THEN
+        INSERT INTO corefs_lock SELECT me, jsonb_array_elements(r->'hold')::bigint, 0
+        ON CONFLICT (token, lock) DO UPDATE SET ticket = 0;
+    END IF;
+    IF r->'want' != '[]' THEN
+        SELECT coalesce(max(ticket), 0) + 1 INTO next_ticket FROM corefs_lock
+        WHERE token = ANY(others || me) AND ticket > 0;
+        INSERT INTO corefs_lock SELECT me, jsonb_array_elements(r->'want')::bigint, next_ticket;
+    END IF;
+    IF r->'publish' != '[]' THEN
+        INSERT INTO corefs_news SELECT vol, n->>'rank', n->>'frame'
+        FROM jsonb_array_elements(r->'publish') n ON CONFLICT DO NOTHING;
+        DELETE FROM corefs_news WHERE volume = vol AND rank <= (
+            SELECT rank FROM corefs_news WHERE volume = vol
+            ORDER BY rank DESC OFFSET {NEWS_KEPT} LIMIT 1
+        );
+    END IF;
+
+    reply := json_build_object(
+        'present', ARRAY(
+            SELECT json_build_object('session', session, 'state', state, 'leader', leader)
+            FROM corefs_client WHERE volume = vol
+        ),
+        'blocked', ARRAY(
+            SELECT lock FROM corefs_lock mine WHERE token = me AND ticket > 0 AND CASE
+            WHEN lock = {EVERYTHING} THEN EXISTS (
+                SELECT FROM corefs_lock WHERE token = ANY(others) AND ticket < mine.ticket
+            ) ELSE EXISTS (
+                SELECT FROM corefs_lock WHERE token = ANY(others) AND ticket < mine.ticket
+                AND lock IN (mine.lock, {EVERYTHING})
+            ) END
+        ),
+        'wanted', ARRAY(SELECT lock FROM corefs_lock WHERE token = ANY(others) AND ticket > 0),
+        'news', ARRAY(
+            SELECT json_build_object('rank', rank, 'frame', frame) FROM corefs_news
+            WHERE volume = vol AND rank > r->>'after' ORDER BY rank
+        ),
+        'submissions', ARRAY(
+            SELECT json_build_object('session', session, 'sealed', submission) FROM corefs_client
+            WHERE (p->'leader')::bool AND volume = vol AND submission IS NOT NULL
+        )
+    );
+    IF (p->'leader')::bool THEN
+        UPDATE corefs_client SET submission = NULL WHERE volume = vol AND submission IS NOT NULL;
+    END IF;
+    IF (r->'notify')::bool THEN
+        PERFORM pg_notify('corefs_' || vol, '');
+    END IF;
+    COMMIT;
+END $$
+"""
+
+_SETTINGS = f"""
+SET idle_session_timeout = '{IDLE_TIMEOUT_S}s';
+SET statement_timeout = '{IDLE_TIMEOUT_S}s';
+SET default_transaction_isolation = 'read committed';
+SET synchronous_commit = off;
+SET enable_seqscan = off;
+SET jit = off;
+"""
+_SLOWEST_BYTES_PER_S = 100_000
+
+
+def _connect(url: str, volume: int, token: int) -> psycopg.Connection:
+    defaults = {"connect_timeout": IDLE_TIMEOUT_S, "application_name": "corefs"}
+    options = {name: value for name, value in defaults.items() if name not in conninfo_to_dict(url)}
+    connection = psycopg.connect(url, autocommit=True, **options)  # type: ignore[arg-type]
+    try:
+        for script in (_SETTINGS, _TABLES, _EXCHANGE):
+            connection.execute(script.encode())
+        connection.execute(f"SELECT pg_advisory_lock({token:d}); LISTEN corefs_{volume:d}".encode())
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def is_valid(url: str) -> bool:
+    """libpq's own complaint about a URL quotes it, with the password."""
+    try:
+        conninfo_to_dict(url)
+    except (psycopg.Error, ValueError):
+        return False
+    return True
+
+
+class PostgresBoard:
+    """After the login it uses libpq without blocking, so that no exchange crosses a thread."""
+
+    def __init__(self, url: str, volume: int) -> None:
+        self._url = url
+        self._volume = volume
+        self._token = secrets.randbits(62)
+        self._exchanges = 0
+        self._connection: psycopg.Connection
+
+    @classmethod
+    async def open(cls, url: str, volume: int) -> "PostgresBoard":
+        if not is_valid(url):
+            raise BoardDown("shared.database is not a URL that libpq understands")
+        board = cls(url, volume)
+        connect = partial(_connect, url, volume, board._token)
+        with board._failing(2 * IDLE_TIMEOUT_S):
+            board._connection = await trio.to_thread.run_sync(connect, abandon_on_cancel=True)
+        return board
+
+    @contextmanager
+    def _failing(self, limit_s: float) -> Iterator[None]:
+        try:
+            with trio.fail_after(limit_s):
+                yield
+        except trio.TooSlowError:
+            raise BoardDown("it does not answer") from None
+        except (psycopg.Error, msgspec.DecodeError, OSError) as error:
+            text = (str(error).strip().splitlines() or ["the connection was lost"])[0]
+            if password := conninfo_to_dict(self._url).get("password"):
+                text = text.replace(str(password), "***")
+            raise BoardDown(" ".join(text.split())) from None
+
+    async def exchange(self, request: Request) -> Reply:
+        pq, packed = self._connection.pgconn, msgspec.json.encode(request)
+        numbers = [b"%d" % each for each in (self._volume, self._token, self._exchanges)]
+        with self._failing(IDLE_TIMEOUT_S + len(packed) / _SLOWEST_BYTES_PER_S):
+            self._take_notices()
+            pq.send_query_params(b"CALL pg_temp.exchange($1, $2, $3, $4, NULL)", [*numbers, packed])
+            while pq.flush():
+                await trio.lowlevel.wait_writable(pq.socket)
+            result = await self._result()
+            if not result or result.status != ExecStatus.TUPLES_OK:
+                message = result.error_message if result else pq.error_message
+                raise psycopg.OperationalError(message.decode(errors="replace"))
+            await self._result()  # the end of the results
+            self._exchanges += 1
+            return msgspec.json.decode(result.get_value(0, 0) or b"", type=Reply)
+
+    async def _result(self) -> psycopg.pq.abc.PGresult | None:
+        pq = self._connection.pgconn
+        while pq.is_busy():
+            await trio.lowlevel.wait_readable(pq.socket)
+            pq.consume_input()
+        return pq.get_result()
+
+    def _take_notices(self) -> bool:
+        pq = self._connection.pgconn
+        senders = {notice.be_pid for notice in iter(pq.notifies, None)}
+        return bool(senders - {pq.backend_pid})
+
+    async def wait_for_notice(self) -> None:
+        pq = self._connection.pgconn
+        with self._failing(float("inf")):
+            while not self._take_notices():
+                await trio.lowlevel.wait_readable(pq.socket)
+                pq.consume_input()
+
+    def close(self) -> None:
+        self._connection.close()

@@ -1,0 +1,132 @@
+"""The lasting connection to the board."""
+
+import logging
+import math
+from typing import Protocol
+
+import trio
+
+from backends.board import Board, BoardDown, OpenBoard, Reply, Request
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.runtime import Moment, Signal
+
+log = logging.getLogger(__name__)
+
+_HEARTBEAT_S = 1.5
+# After an exchange began, the session is sure to last this long. See `GRACE_S`.
+_GOOD_S = 6.0
+_RECONNECT_S = 1.0
+_ROUND_PATIENCE_S = 3.0
+
+
+class Speaker(Protocol):
+    @property
+    def next_look_s(self) -> float:
+        """How soon it may have something to say, though nothing else has happened."""
+
+    def begin(self) -> None:
+        """There is a new connection."""
+
+    def request(self, due: bool) -> Request | None:
+        """Unless an exchange is `due`, there need be none."""
+
+    def take(self, reply: Reply) -> None: ...
+
+    def end(self) -> None:
+        """The connection is lost."""
+
+
+class Line:
+    """It makes an exchange when there is something to say or to hear, and now and then."""
+
+    def __init__(self, open_board: OpenBoard, volume_id: bytes, progress: Signal) -> None:
+        self.failure: Unavailable | None = None  # until an exchange succeeds
+        self.tried = False
+        self._failed_at = math.inf
+        self._open_board = open_board
+        self._volume = int.from_bytes(volume_id[:7])
+        self._progress = progress
+        self._contact: Moment | None = None  # when the last exchange began that succeeded
+        self._begun = self._answered = 0
+        self._due = False
+        self._connection = trio.CancelScope()
+        self._pause = trio.CancelScope()
+
+    @property
+    def good(self) -> bool:
+        return self._contact is not None and self._contact.age_s < _GOOD_S
+
+    @property
+    def away_s(self) -> float:
+        return trio.current_time() - self._failed_at
+
+    def wake(self, due: bool = False) -> None:
+        self._due |= due
+        self._pause.cancel()
+
+    def hang_up(self) -> None:
+        """Begin anew at once. The board drops all that this client had there."""
+        self._contact = None
+        self._connection.cancel()
+
+    async def round(self) -> bool:
+        """Wait for an exchange that begins after this call. Tell whether there was one."""
+        needed = self._begun + 1
+        self.wake(due=True)
+        with trio.move_on_after(_ROUND_PATIENCE_S):
+            while self._answered < needed and not self.failure:
+                await self._progress.wait()
+        return self._answered >= needed
+
+    async def run(self, speaker: Speaker) -> None:
+        while True:
+            try:
+                with trio.CancelScope() as self._connection:
+                    await self._converse(await self._open_board(self._volume), speaker)
+            except BoardDown as error:
+                self._fail(error)
+                await trio.sleep(_RECONNECT_S)
+
+    def _fail(self, error: BoardDown) -> None:
+        first = not self.failure
+        self.failure = Unavailable(
+            f"The database cannot be used ({error}). Bring it back, or start an empty one at the "
+            "address in `shared.database`."
+        )
+        if first:
+            self._failed_at = trio.current_time()
+            log.warning("%s", self.failure)
+        self.tried = True
+        self._progress.fire()
+
+    async def _converse(self, board: Board, speaker: Speaker) -> None:
+        try:
+            speaker.begin()
+            due_at = -math.inf
+            while True:
+                self._pause = trio.CancelScope()
+                due, self._due = self._due or trio.current_time() >= due_at, False
+                if request := speaker.request(due):
+                    due_at = trio.current_time() + _HEARTBEAT_S
+                    await self._exchange(board, request, speaker)
+                    continue
+                self._pause.deadline = min(due_at, trio.current_time() + speaker.next_look_s)
+                with self._pause:
+                    await board.wait_for_notice()
+                    self._due = True
+        finally:
+            self._contact = None
+            board.close()
+            speaker.end()
+
+    async def _exchange(self, board: Board, request: Request, speaker: Speaker) -> None:
+        self._begun += 1
+        began = Moment()
+        reply = await board.exchange(request)
+        await trio.lowlevel.checkpoint_if_cancelled()  # it would answer for a session that is over
+        if self.failure:
+            log.info("the database is back")
+        self._contact, self._answered = began, self._begun
+        self.failure, self._failed_at, self.tried = None, math.inf, True
+        speaker.take(reply)
+        self._progress.fire()

@@ -1,0 +1,82 @@
+"""Committed records, as they pass through the board."""
+
+from contextlib import suppress
+
+from backends.board import NEWS_KEPT, News
+from corefs_fuse.errors import Malformed
+from corefs_fuse.log.delivery import Delivery
+from corefs_fuse.log.history import History
+from corefs_fuse.log.records import Record, parse_record
+from corefs_fuse.log.sharing.absorb import Absorber
+from corefs_fuse.store.keys import Keys
+
+
+def _rank_text(record: Record) -> str:
+    return f"{record.ballot:032x}{record.seq:016x}"
+
+
+class Newsreel:
+    """Only a leader that has seen a record committed publishes it, and the board cannot forge one.
+
+    So news saves a look at the hosts, which is still needed after a gap, or to merge.
+    """
+
+    def __init__(
+        self, keys: Keys, history: History, delivery: Delivery, absorber: Absorber
+    ) -> None:
+        self.latest: Record | None = None  # on this connection
+        self._keys = keys
+        self._history = history
+        self._delivery = delivery
+        self._absorber = absorber
+        self._unread: list[Record] = []
+
+    @property
+    def after(self) -> str:
+        """At first the head is asked for too, as it may not be known to be committed."""
+        head = self._history.head
+        record = self.latest or (head and head._replace(seq=head.seq - 1))
+        return _rank_text(record) if record else ""
+
+    @property
+    def behind(self) -> bool:
+        return self._history.behind(self.latest)
+
+    def has_told_of(self, record: Record | None) -> bool:
+        return not record or bool(self.latest and self.latest.rank >= record.rank)
+
+    def to_publish(self) -> list[News]:
+        history, last, latest = self._history, self._delivery.last_commit, self.latest
+        if not last or self.has_told_of(last):
+            return []
+        records = [last]
+        if latest and history.copies.on_chain(latest) and history.copies.on_chain(last):
+            seqs = range(max(latest.seq + 1, last.seq - NEWS_KEPT), last.seq)
+            records[:0] = map(history.record, seqs)
+        return [News(_rank_text(record), record.frame) for record in records]
+
+    def take(self, news: list[News]) -> None:
+        for each in news:
+            with suppress(Malformed):
+                record = parse_record(self._keys, each.frame)
+                if not self.has_told_of(record):
+                    self._unread.append(record)
+                    self.latest = record
+        del self._unread[:-NEWS_KEPT]
+        self.read()
+
+    def unread(self, first_seq: int, end_seq: int) -> list[Record]:
+        return [record for record in self._unread if first_seq <= record.seq < end_seq]
+
+    def read(self) -> None:
+        """Take in as much as follows the head without a gap."""
+        history = self._history
+        while self._unread and history.head:
+            record = self._unread[0]
+            if history.behind(record):
+                busy = history.leading or history.lock.locked()
+                if busy or not self._absorber.take([record]):
+                    return
+            if history.copies.on_chain(record):
+                self._delivery.note_commit(record)
+            del self._unread[0]

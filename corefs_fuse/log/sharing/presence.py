@@ -1,0 +1,94 @@
+"""Which shared mounts there are. Each keeps a sealed note among the claims."""
+
+import re
+from contextlib import suppress
+
+import msgspec
+import trio
+
+from backends.contract import HostError
+from corefs_fuse import runtime
+from corefs_fuse.errors import Malformed
+from corefs_fuse.log.holder import Holder
+from corefs_fuse.log.lease import list_claims
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import CLAIMS_DIRECTORY
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import Link
+
+_RENEW_S = 120.0
+_LAPSE_S = 600.0  # clocks may differ by most of this
+_STALE_S = 86400.0
+_MAX_NOTE_BYTES = 4096
+_MAX_NOTES = 256
+_NAME = re.compile(r"client-[0-9a-f]{16}")
+
+
+class Note(msgspec.Struct, array_like=True):
+    name: str  # of its file. A later mount of the same volume directory takes its place
+    holder: Holder
+    with_database: bool
+    written_s: float
+
+
+class Presence:
+    """It is for people, and for files that were deleted while open. No lock rests on it."""
+
+    def __init__(self, hosts: Hosts, keys: Keys, me: Holder, place: str) -> None:
+        """`place` tells this client from others on its machine."""
+        machine = me.machine.partition("|")[0]
+        identity = f"{me.hostname} {machine} {place}".encode(errors="replace")
+        self.name = f"client-{keys.proof(b'client', identity)}"
+        self._hosts = hosts
+        self._keys = keys
+        self._me = me
+        self._noting: trio.CancelScope | None = None
+
+    async def keep_up(self, with_database: bool) -> None:
+        hosts = self._hosts
+
+        async def put(link: Link) -> Link:
+            note = Note(self.name, self._me, with_database, runtime.now_s())
+            sealed = self._keys.seal(b"client", msgspec.msgpack.encode(note), self.name.encode())
+            with link.use() as host:
+                await host.put(f"{CLAIMS_DIRECTORY}/{self.name}", [sealed])
+            return link
+
+        with trio.CancelScope() as self._noting:
+            while True:
+                done = await hosts.ask(put, quorum := hosts.membership.quorum)
+                await trio.sleep(_RENEW_S if len(done) >= quorum else _RENEW_S / 12)
+
+    async def withdraw(self) -> None:
+        async def remove(link: Link) -> None:
+            with link.use() as host:
+                await host.remove(f"{CLAIMS_DIRECTORY}/{self.name}")
+
+        if self._noting:
+            self._noting.cancel()
+            await self._hosts.ask(remove, self._hosts.membership.quorum)
+
+    async def read(self) -> list[Note] | None:
+        """The notes that are current, or None if too few hosts answer to be sure of them."""
+        needed = self._hosts.membership.read_quorum
+        answers = await self._hosts.ask(self._read_on, needed)
+        notes = sorted((each for found in answers for each in found), key=lambda n: n.written_s)
+        current = {n.name: n for n in notes if runtime.now_s() - n.written_s < _LAPSE_S}
+        return [current[name] for name in sorted(current)] if len(answers) >= needed else None
+
+    async def _read_on(self, link: Link) -> list[Note]:
+        notes: list[Note] = []
+
+        async def read(name: str) -> None:
+            path = f"{CLAIMS_DIRECTORY}/{name}"
+            with suppress(HostError, Malformed, msgspec.DecodeError), link.use() as host:
+                sealed = await host.read(path, [(0, min(sizes[name], _MAX_NOTE_BYTES))])
+                packed = self._keys.unseal(b"client", sealed, name.encode())
+                notes.append(note := msgspec.msgpack.decode(packed, type=Note))
+                if runtime.now_s() - note.written_s > _STALE_S:
+                    await host.remove(path)
+
+        with link.use() as host:
+            sizes = await list_claims(host)
+        await runtime.run_all(read, sorted(filter(_NAME.fullmatch, sizes))[:_MAX_NOTES])
+        return notes

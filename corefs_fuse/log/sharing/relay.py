@@ -1,0 +1,153 @@
+"""The leader's work for the others: it keeps the list of sessions, and takes in their cuts."""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple
+
+import msgspec
+import trio
+import zstandard
+
+from backends.board import Presence, Reply, State
+from corefs_fuse.errors import Malformed
+from corefs_fuse.formats import NEWEST_FORMAT
+from corefs_fuse.log.footprint import Footprint, clash, footprint_of_cuts
+from corefs_fuse.log.history import History
+from corefs_fuse.log.stretch import SESSIONS, unpack_body
+from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Cut, cut_id
+from corefs_fuse.meta.metadata import RAISE_FORMAT, Metadata
+from corefs_fuse.meta.steps import Step, decode, pack_steps
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.segment import tag_of
+
+log = logging.getLogger(__name__)
+
+# A session that is not on the board for this long is ended. Its client stops using its locks
+# sooner, and no lock is granted meanwhile.
+GRACE_S = 10.0
+_FOOTPRINTS_KEPT = 32
+_CHANGING = (State.JOINING, State.LEAVING)
+_NOBODY = bytes(ORIGIN_BYTES)  # the origin of cuts that list the sessions
+
+
+class Offer(NamedTuple):
+    """What a submission says."""
+
+    base_seq: int  # the last record that its cuts took account of
+    base_id: bytes
+    footprint: list[int | str]
+    first_live_id: int  # the session will never name an earlier segment
+    body: Body
+
+    def seal(self, keys: Keys, session: int) -> bytes:
+        packed = zstandard.compress(msgspec.msgpack.encode(self), 1)
+        return keys.seal(b"submission", packed, session.to_bytes(8))
+
+    @classmethod
+    def unseal(cls, keys: Keys, session: int, sealed: bytes) -> "Offer":
+        packed = keys.unseal(b"submission", sealed, session.to_bytes(8, signed=True))
+        return decode(zstandard.decompress(packed), cls)
+
+
+def is_member(meta: Metadata, session: int) -> bool:
+    """The log says which sessions there are. The board only says which of them are present."""
+    return session in meta.values.get(SESSIONS)
+
+
+class Relay:
+    """It trusts the board with nothing: invariants 10 and 11 are checked against the log."""
+
+    def __init__(self, meta: Metadata, keys: Keys, history: History) -> None:
+        self._meta = meta
+        self._keys = keys
+        self._history = history
+        self._present: list[Presence] = []
+        self._absent_since: dict[int, float] = {}
+        self._expired: set[int] = set()
+        self._offers: dict[int, Offer] = {}
+        self._first_live_ids: dict[int, int] = {}
+        self._footprints: dict[bytes, Footprint] = {}  # of recent records
+
+    @property
+    def misses_someone(self) -> bool:
+        return bool(self._absent_since)
+
+    @property
+    def has_sessions(self) -> bool:
+        return bool(self._meta.values.get(SESSIONS)) or any(each.state for each in self._present)
+
+    def lose_touch(self) -> None:
+        self._present, self._absent_since, self._expired = [], {}, set()
+
+    def take(self, reply: Reply) -> None:
+        """Every client watches the sessions, so that a new leader need not begin the grace anew."""
+        now, sessions = trio.current_time(), self._meta.values.get(SESSIONS)
+        self._present = reply.present
+        absent = set(sessions) - {each.session for each in reply.present}
+        self._absent_since = {each: self._absent_since.get(each, now) for each in absent}
+        self._expired = {each for each, at in self._absent_since.items() if now - at >= GRACE_S}
+        self._first_live_ids = {each: self._first_live_ids.get(each, 0) for each in sessions}
+        for submission in reply.submissions:
+            with suppress(Malformed):
+                offer = Offer.unseal(self._keys, submission.session, submission.sealed)
+                self._offers[submission.session] = offer
+
+    def may_be_named(self, segment: int, own_session: int) -> bool:
+        return any(
+            tag_of(each) == tag_of(segment) and segment >= self._first_live_ids.get(each, 0)
+            for each in self._meta.values.get(SESSIONS)
+            if each != own_session
+        )
+
+    def next_body(self, passes_ours: Callable[[Footprint], bool]) -> Body | None:
+        if body := self._change_of_sessions():
+            return body
+        while self._offers:
+            offer = self._offers.pop(session := next(iter(self._offers)))
+            footprint = set(offer.footprint)
+            # Invariant 10: the blocks of a session that has ended may be collected.
+            if (
+                is_member(self._meta, session)
+                and self._is_current(offer)
+                and passes_ours(footprint)
+            ):
+                self._first_live_ids[session] = offer.first_live_id
+                self._meta.extents.shrunk_segments.update(row.id for row in offer.body.segments)
+                return offer.body
+        return None
+
+    def _is_current(self, offer: Offer) -> bool:
+        """Invariant 11. A client that is refused learns why from the log, and merges."""
+        head, footprint = self._history.head, set(offer.footprint)
+        if not head or self._meta.journal.record_id(offer.base_seq) != offer.base_id:
+            return False
+        later = range(offer.base_seq + 1, head.seq + 1)
+        return not any(clash(footprint, self._footprint_at(seq)) for seq in later)
+
+    def _footprint_at(self, seq: int) -> Footprint:
+        record = self._history.record(seq)
+        if record.id not in self._footprints:
+            if len(self._footprints) >= _FOOTPRINTS_KEPT:
+                del self._footprints[next(iter(self._footprints))]
+            self._footprints[record.id] = footprint_of_cuts(unpack_body(self._keys, record).cuts)
+        return self._footprints[record.id]
+
+    def _change_of_sessions(self) -> Body | None:
+        if not (self._expired or any(each.state in _CHANGING for each in self._present)):
+            return None
+        before = self._meta.values.get(SESSIONS)
+        leaving = {each.session for each in self._present if each.state is State.LEAVING}
+        sessions = [each for each in before if each not in leaving | self._expired]
+        for each in self._present:
+            if each.state is State.JOINING and tag_of(each.session) not in map(tag_of, sessions):
+                sessions.append(each.session)
+        if self._expired.intersection(before):
+            log.info("a client has been away from the database, so its locks are void")
+        if sessions == before:
+            return None
+        steps: list[Step] = [SESSIONS.put(sessions)]
+        if self._meta.format < NEWEST_FORMAT:
+            steps.append(RAISE_FORMAT)
+        assert self._history.head
+        return Body([], [Cut(cut_id(_NOBODY, self._history.head.seq), pack_steps(steps))])

@@ -1,0 +1,295 @@
+"""Three mounts with `-o shared`, which take turns or write at once through PostgreSQL."""
+
+import errno
+import os
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+
+import psycopg
+import pytest
+
+from tests.mounted.shared import fails_with, module_site, run, sync
+from tools.rig.postgres import Postgres
+from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
+
+DATABASE_AWAY = "The database cannot be used"
+OVERTAKEN = ("Another client has written", "were overtaken", "out of touch", "has been silent")
+
+
+@contextmanager
+def three_clients(tmp_path_factory, url):
+    with module_site(tmp_path_factory) as site:
+        site.start_hosts(4)
+        clients = [site.init("-n", 4, "-k", 2)]
+        clients += [site.attach(address) for address in site.rig.addresses[:2]]
+        for client in clients:
+            client.use_defaults()
+            client.configure({"shared.database": url})
+            client.mount("-o", "shared")
+        yield site
+        for client in clients:
+            client.unmount()
+        assert clients[0].json("fsck")["clean"]
+        assert clients[0].status()["clients"] == []
+
+
+@pytest.fixture(scope="module")
+def database():
+    with Postgres() as server:
+        yield server
+
+
+@pytest.fixture(scope="module")
+def together(tmp_path_factory, database):
+    with three_clients(tmp_path_factory, database.url) as site:
+        yield site
+
+
+@pytest.fixture(scope="module")
+def in_turns(tmp_path_factory):
+    with three_clients(tmp_path_factory, "") as site:
+        yield site
+
+
+@pytest.fixture(params=["in_turns", "together"])
+def clients(request):
+    return request.getfixturevalue(request.param).clients
+
+
+def places(clients, name):
+    (clients[0].mountpoint / name).mkdir()
+    sync(clients[0].mountpoint)
+    return [client.mountpoint / name for client in clients]
+
+
+def on_each(work, items):
+    with ThreadPoolExecutor(len(items)) as pool:
+        return list(pool.map(work, items))
+
+
+def save(path, data):
+    path.write_bytes(data)
+    sync(path)
+
+
+def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(clients):
+    here, there, _ = places(clients, "fresh")
+    (here / "a" / "b").mkdir(parents=True)
+    file = "a/b/file"
+    assert not (there / file).exists()
+    for content in (b"one", b"two", os.urandom(200_000), b"short"):
+        save(here / file, content)
+        assert (there / file).read_bytes() == content
+    (here / "new").write_bytes(b"other")
+    (here / "new").rename(here / file)
+    sync(here)
+    assert (there / file).read_bytes() == b"other"
+    (here / "a").rename(here / "old")
+    (here / "a" / "b").mkdir(parents=True)
+    save(here / file, b"third")
+    assert (there / file).read_bytes() == b"third"
+    assert sorted(os.listdir(there)) == ["a", "old"]
+    (here / file).unlink()
+    sync(here)
+    os.close(os.open(there / file, os.O_CREAT | os.O_EXCL))
+
+
+def test_other_changes_show_by_themselves_even_in_an_open_file(clients):
+    here, there, _ = places(clients, "later")
+    save(here / "file", b"before")
+    with open(there / "file", "rb", buffering=0) as file:
+        assert file.read() == b"before"
+        (here / "file").write_bytes(b"behind")
+        (here / "file").chmod(0o604)
+        eventually(lambda: os.pread(file.fileno(), 9, 0) == b"behind")
+        eventually(lambda: os.fstat(file.fileno()).st_mode & 0o777 == 0o604)
+
+
+def race_on_names(place, tag, count):
+    """Return what this client won. Each name can be won once, and each token taken once."""
+    won = []
+
+    def attempt(name, call, *lost):
+        try:
+            call()
+            won.append(name)
+        except OSError as error:
+            if error.errno not in lost:
+                raise
+
+    (own := place / f"own-{tag}").write_bytes(b"")
+    for n in range(count):
+        excl, made, link, token = (place / f"{kind}{n}" for kind in ("x", "d", "l", "token"))
+        attempt(excl.name, lambda p=excl: p.open("x").close(), errno.EEXIST)
+        attempt(made.name, made.mkdir, errno.EEXIST)
+        attempt(link.name, lambda p=link: p.hardlink_to(own), errno.EEXIST)
+        attempt(token.name, lambda p=token: p.rename(f"{p}-{tag}"), errno.ENOENT)
+    sync(place)
+    return won
+
+
+def lay_tokens(place, count):
+    for n in range(count):
+        (place / f"token{n}").touch()
+    sync(place)
+
+
+def test_names_are_won_once_and_appends_all_land(clients):
+    directories, count = places(clients, "races"), 12
+    lay_tokens(directories[0], count)
+
+    def race(number):
+        place = directories[number]
+        with open(place / "log", "ab", buffering=0) as log:
+            for line in range(count):
+                log.write(b"%d %d\n" % (number, line))
+        return race_on_names(place, number, count)
+
+    won = [name for names in on_each(race, range(3)) for name in names]
+    assert len(won) == len(set(won)) == 4 * count
+    lines = (directories[1] / "log").read_bytes().splitlines()
+    assert sorted(lines) == sorted(b"%d %d" % (n, line) for n in range(3) for line in range(count))
+
+
+def test_upkeep_snapshots_and_recoding_work_from_any_client(clients):
+    first, second, third = clients
+    directories = places(clients, "upkeep")
+    digests = on_each(lambda n: write_random(directories[n] / str(n), 2 * MIB, n), range(3))
+    with open(directories[2] / "0", "rb") as deleted:
+        (directories[1] / "0").rename(directories[1] / "kept")
+        second.run("snapshot create", "before")
+        save(directories[0] / "1", b"spoilt")
+        third.run("snapshot restore", "before", "upkeep/1")
+        for name in ("before", "before-restore"):
+            first.run("snapshot delete", name)
+        (directories[0] / "kept").unlink()
+        (directories[0] / "2").unlink()
+        assert first.json("gc", "--now")["freed_bytes"] >= 4 * MIB
+        assert second.json("recode", "--code", "rs")["left_bytes"] == 0
+        assert digest_of(f"/proc/self/fd/{deleted.fileno()}") == digests[0]
+    assert [digest_of(each / "1") for each in directories] == [digests[1]] * 3
+    status = third.status()
+    assert (status["state"], status["code"]["name"]) == ("healthy", "rs")
+    assert sorted(each["here"] for each in status["clients"]) == [False, False, True]
+    assert "shared by" in first.run("status").stdout
+
+
+def test_a_mount_that_does_not_share_and_one_that_does_refuse_each_other(site, tmp_path):
+    first = site.init(addresses=[tmp_path / f"host{n}" for n in range(4)])
+    second = site.attach(tmp_path / "host0")
+    site.expect("open for writing by process")
+    first.mount()
+    assert "open for writing" in second.mount("-o", "shared", expect=1).stderr
+    first.unmount()
+    second.mount("-o", "shared")
+    stop = threading.Event()
+
+    def write():
+        while not stop.wait(0.2):
+            (second.mountpoint / "file").write_bytes(b"x")
+
+    save(second.mountpoint / "file", b"")
+    with ThreadPoolExecutor() as pool:
+        writing = pool.submit(write)
+        try:
+            assert "-o shared" in first.mount(expect=1).stderr
+        finally:
+            stop.set()
+        writing.result()
+
+
+def git(place, *args):
+    identity = ["-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "gc.auto=0"]
+    command = ["git", "-C", place / "repo", *identity, *args]
+    return subprocess.run(command, capture_output=True, text=True)
+
+
+def commit_some(place, tag, midway):
+    """Return the commits that were fsynced. Git's own locks turn some attempts away."""
+    subjects = []
+    with suppress(OSError):
+        for attempt in range(8):
+            if attempt == 1:
+                midway.set()
+            (place / "repo" / tag).write_text(subject := f"{tag} {attempt}")
+            if not any(
+                git(place, *args).returncode for args in (["add", tag], ["commit", "-m", subject])
+            ):
+                sync(place)
+                subjects.append(subject)
+            if len(subjects) == 2:
+                break
+    midway.set()
+    return subjects
+
+
+def test_git_and_names_outlive_the_death_of_each_client_and_of_the_database(together, database):
+    together.expect(DATABASE_AWAY, *OVERTAKEN)
+    clients, directories = together.clients, places(together.clients, "git")
+    run("git", "init", "-q", directories[0] / "repo")
+    stored = []
+    for number, victim in enumerate([*clients, database]):
+        (directories[0] / f"race{number}").mkdir()
+        lay_tokens(directories[0] / f"race{number}", 4)
+        midway = threading.Event()
+
+        def work(n, number=number, midway=midway, victim=victim):
+            subjects = commit_some(directories[n], f"file{number}-{n}", midway)
+            if clients[n] is victim:
+                return subjects, []
+            return subjects, race_on_names(directories[n] / f"race{number}", n, 4)
+
+        with ThreadPoolExecutor(3) as pool:
+            results = [pool.submit(work, n) for n in range(3)]
+            midway.wait()
+            victim.kill()
+            if victim is database:
+                database.wipe()
+            results = [each.result() for each in results]
+        if victim is not database:
+            victim.close()
+            victim.mount("-o", "shared")
+            sync(victim.mountpoint)
+        won = [name for _, names in results for name in names]
+        assert len(won) == len(set(won)) == 16
+        stored += [subject for subjects, _ in results for subject in subjects]
+        for lock in (directories[0] / "repo" / ".git").rglob("*.lock"):
+            lock.unlink()  # as after any crash of git
+        stored += commit_some(directories[0], f"alone{number}", midway)
+    assert len(stored) >= 8
+    for place in directories:
+        checked = git(place, "fsck", "--full")
+        assert checked.returncode == 0, checked.stderr
+        assert set(stored) <= set(git(place, "log", "--format=%s").stdout.splitlines())
+    assert clients[1].json("fsck")["clean"]
+
+
+def test_the_database_sees_no_names_and_its_password_stays_out_of_sight(together, database):
+    together.expect(DATABASE_AWAY)
+    first, second, _ = together.clients
+    here, there, _ = places(together.clients, "tell-tale-name")
+    save(there / "tell-tale-file", b"tell-tale content")
+    with psycopg.connect(database.url) as connection:
+        frames = connection.execute("SELECT decode(frame, 'base64') FROM corefs_news").fetchall()
+        rest = [connection.execute(f"TABLE corefs_{t}").fetchall() for t in ("client", "lock")]
+    assert frames and all(rest)
+    assert "tell-tale" not in repr([frames, rest])
+    first.run("config", "hosts.patience=1s")
+    database.stop()
+    try:
+        eventually(lambda: DATABASE_AWAY in (first.status()["write_problem"] or ""))
+        with fails_with(errno.EIO):
+            (here / "refused").touch()
+        assert (here / "tell-tale-file").read_bytes() == b"tell-tale content"
+        shown = [first.run(*each, expect=None) for each in (["status"], ["config"])]
+        shown.append(first.run("config", f"shared.database={database.url}@x", expect=1))
+        shown.append(corefs("config", first.volume, database.url, expect=2))
+    finally:
+        database.start()
+    texts = [first.log, second.log, *(done.stdout + done.stderr for done in shown)]
+    assert not any(database.password in text for text in texts)
+    first.run("config", "hosts.patience=30s")
+    save(here / "taken", b"again")
+    assert (there / "taken").read_bytes() == b"again"
