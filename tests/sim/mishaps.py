@@ -14,6 +14,7 @@ from tests.sim.world import Process, Violation
 
 # For how long a client may be out of touch, and still count on the changes that it has not stored.
 SAFE_WITH_BOARD_S, SAFE_IN_TURNS_S = 3.0, 30.0
+LONGEST_WITH_BOARD_S = 33
 _AFTERMATH_S = 60.0
 
 
@@ -111,9 +112,10 @@ class Mishaps:
             await trio.sleep(3)
             client.busy = False
 
-    async def _out_of_touch(self, client):
+    async def _out_of_touch(self, client, length_s=None):
         safe_s = SAFE_WITH_BOARD_S if self.board else SAFE_IN_TURNS_S
-        length_s = self.random.choice([1, 3, 14, 33] if self.board else [2, 25, 52, 52])
+        lengths_s = [1, 3, 14, LONGEST_WITH_BOARD_S] if self.board else [2, 25, 52, 52]
+        length_s = length_s or self.random.choice(lengths_s)
         self.pace_s = length_s / 4
         await trio.sleep(min(length_s, safe_s))
         for left_s in range(int(length_s - safe_s), 0, -1):
@@ -185,11 +187,13 @@ class Mishaps:
             for part in parts:
                 part.cut_off.discard(client.name)
 
-    async def board_partition(self, client):
+    async def board_partition(self, client, length_s=None):
         with self._trouble(f"{client.name} is cut off from the board"):
             self.set_out(client)
+            await trio.sleep(self.random.choice([0, 0.5, 1]))
             self.board.cut_off.add(client.name)
-            await self._out_of_touch(client)
+            self.set_out(client)
+            await self._out_of_touch(client, length_s)
             self.board.cut_off.discard(client.name)
 
     async def host_outage(self, client):

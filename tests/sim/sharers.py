@@ -17,18 +17,19 @@ from corefs_fuse.volume.setup import create_volume
 from tests.sim import truth
 from tests.sim.arena import Arena, read_tree, walk
 from tests.sim.memory import Machine
-from tests.sim.mishaps import Mishaps, Sharer
+from tests.sim.mishaps import LONGEST_WITH_BOARD_S, Mishaps, Sharer
 from tests.sim.scenario import HANG_S
 from tests.sim.world import Violation
 
-SHARED_STORIES = ("turns", "together")
+SHARED_STORIES = ("turns", "together", "expelled")  # the last is one mishap of the second
 CODES = [("ia", 4, 2), ("rs", 4, 2), ("clay", 4, 2)]
 DIRECTORY, FILE = stat.S_IFDIR | 0o700, stat.S_IFREG | 0o600
 
 
 class Sharers(Mishaps):
     def __init__(self, world, story):
-        super().__init__(world, with_board=story == "together")
+        super().__init__(world, with_board=story != "turns")
+        self.story = story
         random = self.random
         self.settings = Settings(
             gc_delay_s=random.choice([0, 5]),
@@ -254,7 +255,9 @@ class Sharers(Mishaps):
         for client in self.clients:
             self.on_mount(client)
         async with trio.open_nursery() as nursery:
-            for _ in range(self.random.choice([0, 1, 1, 2, 3])):
+            if self.story == "expelled":
+                nursery.start_soon(self.board_partition, first, LONGEST_WITH_BOARD_S)
+            for _ in range(self.random.choice([0, 1, 1, 2, 3]) * (self.story != "expelled")):
                 nursery.start_soon(self.mishap)
         while any(client.tasks for client in self.clients):
             await trio.sleep(0.5)

@@ -19,7 +19,7 @@ STORIES = {
     "overtaken_changes_are_dropped": "take_turns",
     "every_log_counts_as_whole": "lose_files",
     "a_directory_needs_no_lock": "together",
-    "no_session_check": "together",
+    "no_session_check": "expelled",
     "an_open_trusts_what_it_knows": "turns",
 }
 

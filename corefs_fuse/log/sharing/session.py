@@ -152,14 +152,16 @@ class Session:
             self.in_doubt = False
 
     def _move_on(self) -> None:
+        """Upkeep that looks in and changes nothing does not make a session last longer."""
         now = trio.current_time()
-        needed = self.keepers or self.locks.awaited or self._has_changes or self._history.owed_bytes
+        needed = self.locks.awaited or self._has_changes or self._history.owed_bytes
         if needed or not (self.locks.idle and self._uploader.idle):
             self._used_at = now
+        idle = self.state is State.MEMBER and not self.keepers and now - self._used_at >= _IDLE_S
         if self.state is State.IDLE:
-            if needed and not self.closing:
+            if (needed or self.keepers) and not self.closing:
                 self.state = State.JOINING
-        elif self.closing or (self.state is State.MEMBER and now - self._used_at >= _IDLE_S):
+        elif self.closing or idle:
             self.state = State.LEAVING
 
     # What the line asks
