@@ -239,8 +239,11 @@ class Committer:
         """Hosts that are up, and when last seen had all of the log that is committed."""
         if not self.writer:
             return self._history.whole_logs()
-        lacking = self.writer.lacking(self.writer.committed_seq)
+        lacking = self.writer.lacking(self._seq_for_whole_log(self.writer))
         return [link for link in self._hosts.up() if link not in lacking]
+
+    def _seq_for_whole_log(self, writer: LogWriter) -> int:
+        return writer.committed_seq
 
     def forked(self) -> list[Link]:
         """Hosts that have committed changes which the volume has lost."""

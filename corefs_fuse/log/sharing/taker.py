@@ -64,6 +64,7 @@ class TurnTaker(Committer):
         self._heartbeat_due = False
         self._used_at = -math.inf
         self._conflicts_told = 0
+        self._checked = (0, -math.inf)  # a record that the hosts were given time for, and when
 
     async def _absorb(self, records: list[Record]) -> bool:
         return not self.pending_bytes and self.absorber.take(records)
@@ -299,11 +300,18 @@ class TurnTaker(Committer):
             "See whether the change was made, and if not, try again."
         )
 
+    # Records flow while hosts are checked, so they are held to what was committed a moment before
+
+    def _seq_for_whole_log(self, writer: LogWriter) -> int:
+        seq, at = self._checked
+        return seq if seq and trio.current_time() < at + _HEARTBEAT_S else writer.committed_seq
+
     async def check_logs(self, deep: bool = False) -> list[Link]:
-        """While another client writes, hosts are held to what it had committed a moment ago."""
-        leading = bool(self.writer)
+        writer, seq = self.writer, self.writer.committed_seq if self.writer else 0
         short = await super().check_logs(deep)
-        if short and not (leading or self.writer) and (head := self._history.head):
+        if writer and writer is self.writer:
+            self._checked = seq, trio.current_time()
+        elif short and not self.writer and (head := self._history.head):
             await trio.sleep(_LAG_S)
             with suppress(CorefsError):
                 await self._history.catch_up(deep, enough_seq=head.seq)
