@@ -1,4 +1,4 @@
-"""Two repair daemons on real hosts. tests/sim/test_sharing.py has those that stop midway."""
+"""Two repair daemons on real hosts. In the simulator they also stop midway."""
 
 from contextlib import ExitStack
 
