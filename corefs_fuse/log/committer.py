@@ -340,8 +340,10 @@ class Committer:
     def note_new(self, ino: int) -> None:
         """Whoever makes an inode has its lock."""
 
-    def report_conflicts(self) -> None:
-        """Raise, once, if changes that programs have made were since put aside by a merge."""
+    @property
+    def conflicts(self) -> int:
+        """How often changes were put aside by a merge, where programs must hear of that."""
+        return self._history.conflicts if self.shared else 0
 
     async def refresh(self, ino: int) -> None:
         """Take in all that was fsynced anywhere to an inode and its path, as far as possible."""

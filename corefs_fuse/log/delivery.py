@@ -51,7 +51,10 @@ class Delivery:
     def reload(self) -> None:
         """Call this when the journal's cuts have been taken up anew."""
         self._recorded_seq = self._history.head.seq if self._history.head else 0
-        if not self._backlog.size_bytes:
+        if self._backlog.size_bytes:  # they may stand for cuts whose record was lost
+            self.recorded_number = self.committed_number
+        else:
+            self._backlog.last_number += bool(self._history.owed_bytes)  # for fsync to wait for
             self.recorded_number = self._backlog.last_number
 
     def upload_obstacle(self, number: int) -> CorefsError | None:

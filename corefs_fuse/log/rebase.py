@@ -35,7 +35,7 @@ class _Undelivered:
     cuts: list[Cut] = field(default_factory=list)
     segments: set[int] = field(default_factory=set)  # those that only our records name
     once_committed: bool = False
-    in_last_record: bool = False  # some cuts did arrive, but in a record that may not be committed
+    owed_seq: int = 0  # some cuts did arrive, but in this record, which may not be committed
 
 
 def _records_from(meta: Metadata, keys: Keys, seq: int) -> list[Record]:
@@ -61,8 +61,14 @@ def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch, restored: bool) -
         last = {origin_of(cut): cut for cut in sorted(arrived)}
         arrived |= {cut.id for cut in found.cuts if cut.id < last.get(origin_of(cut.id), b"")}
     count = max((at for at, cut in enumerate(found.cuts, 1) if cut.id in arrived), default=0)
-    last_cuts = stretch.cut_ids[stretch.records[-1].seq]
-    found.in_last_record = any(cut.id in last_cuts for cut in found.cuts[:count])
+    delivered = {cut.id for cut in found.cuts[:count]}
+    later = None
+    for record in reversed(stretch.records):
+        if later and later.ballot == record.ballot:
+            break  # its writer made another, so it was committed
+        if delivered.intersection(stretch.cut_ids[record.seq]):
+            found.owed_seq = record.seq
+        later = record
     del found.cuts[:count]
     return found
 
@@ -83,8 +89,8 @@ def rebase(
     """
     cutter.cut()
     undelivered = _undelivered(ours, keys, stretch, restored)
-    if undelivered.in_last_record and not restored:
-        theirs.values.set(OWED_SEQ, stretch.records[-1].seq)
+    if undelivered.owed_seq and not restored:
+        theirs.values.set(OWED_SEQ, undelivered.owed_seq)
     data_lost = not all(map(theirs.catalog.get, cutter.lost_segments()))
     if not undelivered.cuts:
         return None

@@ -57,6 +57,10 @@ class Trimmer:
         self._stager = stager
         self._space = space
 
+    @property
+    def overlong(self) -> bool:
+        return self._meta.journal.size_bytes > MAX_LOG_BYTES // 3
+
     def checkpoint_lost(self) -> bool:
         """Whether the hosts that are up lack the checkpoint, so that no new client could attach."""
         last = self._meta.values.get(CHECKPOINT)
@@ -78,7 +82,7 @@ class Trimmer:
     async def trim_when_due(self, thorough: bool = False) -> None:
         """A checkpoint is due when the log is half as large as the last one."""
         meta, hosts = self._meta, self._hosts
-        overlong = meta.journal.size_bytes > MAX_LOG_BYTES // 3
+        overlong = self.overlong
         takers = [link for link in hosts.up() if not link.member.draining]
         enough = len(takers) >= hosts.membership.code.n
         fits = enough and not self._space.hosts_full(_MAX_INLINE_BYTES)

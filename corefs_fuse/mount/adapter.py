@@ -323,7 +323,7 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def fsync(self, fh: int, datasync: bool) -> None:
-        await self.fs.fsync()
+        await self.fs.fsync(self._open[fh])
 
     @_guarded
     async def fsyncdir(self, fh: int, datasync: bool) -> None:

@@ -229,7 +229,7 @@ class Upkeep(Parts):
     async def gc(self, at_once: bool = False) -> GcReport:
         await self._wait_for_hosts()
         await self._committer.start()
-        await self._committer.sync()
+        await self._orphans.sync()
         await self._orphans.settle()
         return await self._committer.as_writer(partial(self._collect_thoroughly, at_once))
 
@@ -327,7 +327,8 @@ class Upkeep(Parts):
             async with self._trimming:
                 await self._trimmer.trim_when_due()
 
-        await self._committer.as_writer_if_free(trim)
+        committer = self._committer
+        await (committer.alone if self._trimmer.overlong else committer.as_writer_if_free)(trim)
 
     async def _collect_when_due(self) -> None:
         due_at = trio.current_time() + _COLLECT_INTERVAL_S

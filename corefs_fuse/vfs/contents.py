@@ -22,6 +22,7 @@ class OpenFile:
     born_ns: int
     ctime_ns: int
     appends: bool = False
+    conflicts_told: int = 0
     stream: Stream = field(default_factory=Stream)
 
 
@@ -88,7 +89,7 @@ class Contents(Inodes):
         inode = self._changeable(ino, locked=False) if for_writing else self.getattr(ino)
         self.hold(ino)
         self._orphans.opens[ino] += 1
-        return OpenFile(ino, inode.born_ns, inode.ctime_ns, appends)
+        return OpenFile(ino, inode.born_ns, inode.ctime_ns, appends, self._conflicts_told)
 
     def note_change(self, file: OpenFile) -> bool:
         """Tell whether a file changed since it was opened, or since the last call."""
@@ -132,8 +133,17 @@ class Contents(Inodes):
             self._touch(inode, modified=True)
         return len(data)
 
-    async def fsync(self) -> None:
-        """Commit everything: there is one log, and it never skips a change."""
+    async def fsync(self, file: OpenFile | None = None) -> None:
+        """Commit everything: there is one log, and it never skips a change.
+
+        As with a disk's errors, every file that was open hears of a conflict once, and so does the
+        first caller.
+        """
+        known = file.conflicts_told if file else self._conflicts_told
         if self._committer.started:
-            await self._committer.sync()
-            self._committer.report_conflicts()
+            await self._orphans.sync()
+        self._conflicts_told = self._committer.conflicts
+        if file:
+            file.conflicts_told = self._conflicts_told
+        if known < self._conflicts_told:
+            raise Unavailable("Changes made here were overtaken. See `corefs status`.")

@@ -57,6 +57,7 @@ class Inodes:
         self._attributes = Attributes(meta)
         self._clock = Clock()
         self._orphans = orphans
+        self._conflicts_told = committer.conflicts  # the mount itself warns of those before it
         # If another client has written, taking the lease can give a held number to another file.
         self._born_before_lease: dict[int, int] = {}
         if self.awaits_lease and not self.shared:

@@ -8,7 +8,7 @@ from itertools import islice
 
 import trio
 
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.sharing.presence import Presence
 from corefs_fuse.meta.tree import Inode, Tree
@@ -74,6 +74,17 @@ class Orphans:
     def _marks(self, ino: int) -> set[bytes]:
         return {name for name in self._tree.xattr_names(ino) if name.startswith(OPEN_MARK)}
 
+    async def sync(self) -> None:
+        """Commit all changes. Orphans get no grace if they may be what does not fit."""
+        try:
+            await self._committer.sync()
+        except NoSpace:
+            unused = list(filter(self._is_unused, self._tree.orphans()))
+            if not (self._committer.shared and unused):
+                raise
+            await self._update(unused, delete=True)
+            await self._committer.sync()
+
     async def run(self) -> None:
         """For a shared mount."""
         while True:
@@ -96,7 +107,7 @@ class Orphans:
             self._made_here.intersection_update(orphans)
             await self._update([ino for ino in orphans if self._is_mismarked(ino)])
             if committer.shared and not self._known_since.keys() >= set(orphans):
-                await committer.sync()
+                await self.sync()
             now = trio.current_time()
             self._known_since = {ino: self._known_since.get(ino, now) for ino in orphans}
             ripe = [ino for ino in orphans if self._is_ripe(ino, eager)]
@@ -121,7 +132,7 @@ class Orphans:
             return False
         marks = self._marks(ino)
         # A client that has mounted since the last look may have made a mark.
-        lately = self._checked_at >= self._known_since[ino]
+        lately = self._checked_at >= self._known_since.get(ino, math.inf)
         return not marks or (lately and self._mounted is not None and not marks & self._mounted)
 
     async def _update(self, inodes: list[int], delete: bool = False) -> None:

@@ -48,7 +48,7 @@ class Mishaps:
         self.clients = []
         self.started = False
         self.pace_s = 0.0  # work slows down in a long mishap, so that some is left for after it
-        self._active = 0
+        self._active = self._merging = 0
         self._ended_at = self._merges_until = -math.inf
         self._board_busy = False
 
@@ -79,7 +79,7 @@ class Mishaps:
 
     def _note_merge(self, client, text):
         self.world.trace(f"  {client.name}: {text}")
-        if trio.current_time() > self._merges_until:
+        if not self._merging and trio.current_time() > self._merges_until:
             raise Violation(f"changes of {client.name} were overtaken for no cause")
         client.spoil()
 
@@ -88,11 +88,14 @@ class Mishaps:
         """With `merges`, a record may be left on some hosts only, or a session may end."""
         self.world.trace(text)
         self._active += 1
-        self._merges_until = math.inf if merges else self._merges_until
+        self._merging += merges
         try:
             yield
         finally:
             self._active -= 1
+            self._merging -= merges
+            if merges:
+                self._merges_until = trio.current_time() + _AFTERMATH_S
             self._ended_at, self.pace_s = trio.current_time(), 0.0
             self.world.trace(f"over: {text}")
 
@@ -158,8 +161,9 @@ class Mishaps:
             process.spawn(close)
             await closed.wait()
             await process.stop()
-            if left[0]:
+            if left[0]:  # its changes wait, and have no locks any more
                 client.spoil()
+                self._merges_until = trio.current_time() + 2 * _AFTERMATH_S
             await self.mount(client)
 
     async def pause(self, client):

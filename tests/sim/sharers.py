@@ -76,6 +76,9 @@ class Sharers(Mishaps):
     async def fsync(self, client):
         made, written = list(client.made), list(client.written)
         await client.fs.fsync()
+        waiting = b"".join(cut.packed_steps for cut in client.process.volume.meta.journal.cuts())
+        if any(data in waiting for data in written):
+            raise Violation(f"fsync returned on {client.name} before its data was in a record")
         for arena, key, count in made:
             arena.synced[key] = max(arena.synced[key], count)
         self.promised.update(written)

@@ -8,6 +8,7 @@ import trio.testing
 
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.log import trim
 from corefs_fuse.upkeep import defragment
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
@@ -111,7 +112,9 @@ def simulate(seed, verbose=False, story=None):
     async def play(world):
         if story in (*SHARED_STORIES, "shared"):
             mode = SHARED_STORIES[seed % 2] if story == "shared" else story
-            return await Sharers(world, mode).run()
+            # A client that returns to a log with no checkpoint keeps more of what it knew.
+            with mock.patch.object(trim, "_MIN_LOG_BYTES", [3000, 10**6][seed // 2 % 2]):
+                return await Sharers(world, mode).run()
         with mock.patch.object(defragment, "_MIN_SAVING", 1):  # a seed makes few writes
             await Simulation(world).run(story)
 

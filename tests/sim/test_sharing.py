@@ -130,8 +130,9 @@ async def test_work_in_a_directory_of_its_own_needs_no_exchange(stage):
 async def test_two_holders_of_one_lock_cannot_damage_the_tree(stage):
     """The board forgets a lock and keeps its connections, which nothing can notice."""
     leader, second, third = await shared(stage, with_board=True, count=3)
-    await append(leader, b"old", b"")
-    await leader.fs.fsync()
+    for process in (leader, third, second):
+        await append(process, process.hostname.encode(), b"")
+        await process.fs.fsync()
     await append(second, b"name", b"second's")
     for row in stage.board.rows.values():
         row.tickets.clear()

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 
-from corefs_fuse.log.backlog import Backlog
 from corefs_fuse.log.checkpoint import CHECKPOINT
+from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.history import History
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.stretch import unpack_body
-from corefs_fuse.meta.journal import Body
+from corefs_fuse.meta.journal import Body, origin_of
 from corefs_fuse.meta.metadata import Absorbed, Metadata
 from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.store.keys import Keys
@@ -18,7 +18,7 @@ class Absorber:
     """It keeps the caches, and the changes made here. Where it cannot, `History` merges."""
 
     def __init__(
-        self, meta: Metadata, keys: Keys, history: History, backlog: Backlog, delivery: Delivery
+        self, meta: Metadata, keys: Keys, history: History, cutter: Cutter, delivery: Delivery
     ) -> None:
         # Whether another's record may go before our cuts after a number, and what is not cut yet.
         self.may_pass: Callable[[Body, int], bool] = lambda body, number: False
@@ -26,7 +26,8 @@ class Absorber:
         self._meta = meta
         self._keys = keys
         self._history = history
-        self._backlog = backlog
+        self._backlog = cutter.backlog
+        self._origin = cutter.origin
         self._delivery = delivery
 
     def take(self, records: list[Record]) -> bool:
@@ -41,6 +42,8 @@ class Absorber:
             if own := cuts and cuts == waiting[: len(cuts)]:
                 del waiting[: len(cuts)]
                 arrived = self._backlog.number_of(cuts[-1])
+            elif self._origin in map(origin_of, cuts):
+                return False  # this machine was reverted, and its other life has used its numbers
             elif not self.may_pass(body, arrived):
                 return False
             numbers.append(arrived if own else None)

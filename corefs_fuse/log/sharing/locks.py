@@ -44,14 +44,18 @@ class Locks:
         return bool(self._waiting)
 
     @property
-    def recalled(self) -> bool:
-        """Whether a lock is wanted elsewhere, and may still be used for a moment."""
+    def is_recalled(self) -> bool:
+        return bool(self._leaving)
+
+    @property
+    def in_last_moments(self) -> bool:
+        """Whether a lock is wanted elsewhere, and may still be used."""
         return bool(self._wanted_here() - self._leaving)
 
-    def covering(self, lock: int) -> int | None:
+    def covering(self, lock: int, even_recalled: bool = False) -> int | None:
         """The lock itself or `EVERYTHING`, if one of them may be used."""
         for each in (lock, EVERYTHING):
-            if each in self._used_at and each not in self._leaving:
+            if each in self._used_at and (even_recalled or each not in self._leaving):
                 return each
         return None
 
@@ -94,7 +98,8 @@ class Locks:
         """The locks that were recalled, and that no change may use any more."""
         now = trio.current_time()
         self._granted_at = {k: at for k, at in self._granted_at.items() if now < at + LEAST_HOLD_S}
-        if recalled := self._wanted_here() - self._leaving - self._granted_at.keys():
+        self._leaving &= (wanted := self._wanted_here())
+        if recalled := wanted - self._leaving - self._granted_at.keys():
             self._leaving |= recalled - self._kept()
         return self._leaving
 

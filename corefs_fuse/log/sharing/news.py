@@ -30,6 +30,12 @@ class Newsreel:
         self._delivery = delivery
         self._absorber = absorber
         self._unread: list[Record] = []
+        self._publishing: Record | None = None  # in the exchange under way
+        self._published: Record | None = None
+
+    def begin(self) -> None:
+        """Call this for each new connection."""
+        self.latest = self._publishing = self._published = None
 
     @property
     def after(self) -> str:
@@ -43,23 +49,26 @@ class Newsreel:
         return self._history.behind(self.latest)
 
     def has_told_of(self, record: Record | None) -> bool:
-        return not record or bool(self.latest and self.latest.rank >= record.rank)
+        return record in (None, self._published) or bool(
+            record and self.latest and self.latest.rank >= record.rank
+        )
 
     def to_publish(self) -> list[News]:
         history, last, latest = self._history, self._delivery.last_commit, self.latest
         if not last or self.has_told_of(last):
             return []
-        records = [last]
+        records, self._publishing = [last], last
         if latest and history.copies.on_chain(latest) and history.copies.on_chain(last):
             seqs = range(max(latest.seq + 1, last.seq - NEWS_KEPT), last.seq)
             records[:0] = map(history.record, seqs)
         return [News(_rank_text(record), record.frame) for record in records]
 
     def take(self, news: list[News]) -> None:
+        self._published = self._publishing
         for each in news:
             with suppress(Malformed):
                 record = parse_record(self._keys, each.frame)
-                if not self.has_told_of(record):
+                if not self.latest or self.latest.rank < record.rank:
                     self._unread.append(record)
                     self.latest = record
         del self._unread[:-NEWS_KEPT]

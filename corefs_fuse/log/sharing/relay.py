@@ -105,13 +105,11 @@ class Relay:
             return body
         while self._offers:
             offer = self._offers.pop(session := next(iter(self._offers)))
-            footprint = set(offer.footprint)
             # Invariant 10: the blocks of a session that has ended may be collected.
-            if (
-                is_member(self._meta, session)
-                and self._is_current(offer)
-                and passes_ours(footprint)
-            ):
+            tagged = all(tag_of(row.id) == tag_of(session) for row in offer.body.segments)
+            if not (tagged and is_member(self._meta, session)):
+                continue
+            if self._is_current(offer) and passes_ours(set(offer.footprint)):
                 self._first_live_ids[session] = offer.first_live_id
                 self._meta.extents.shrunk_segments.update(row.id for row in offer.body.segments)
                 return offer.body

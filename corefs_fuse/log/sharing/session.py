@@ -79,7 +79,7 @@ class Session:
         self._line = line
         self._told: Presence | None = None
         self._respool_due = False
-        self._used_at = self._tidied_at = -math.inf
+        self._used_at = self._tidied_at = self._reached_hosts_at = -math.inf
         self._submitted: tuple[int, int | None, float] | None = (
             None  # after which cut, to whom, when
         )
@@ -134,6 +134,7 @@ class Session:
     def _respool(self) -> None:
         """Invariant 9."""
         uploads, cutter = self._uploader.uploads, self._cutter
+        cutter.cut()  # which seals the open segment
         old = {each for each in uploads if tag_of(each) != tag_of(self.id)} - cutter.staged
         if old:
             cutter.respool(self._hosts.membership.code, lambda upload: upload.spooled.id in old)
@@ -158,8 +159,13 @@ class Session:
         if needed or not (self.locks.idle and self._uploader.idle):
             self._used_at = now
         idle = self.state is State.MEMBER and not self.keepers and now - self._used_at >= _IDLE_S
-        if self.state is State.IDLE:
-            if (needed or self.keepers) and not self.closing:
+        if reaches_hosts := len(self._hosts.up()) >= self._hosts.membership.quorum:
+            self._reached_hosts_at = now
+        if self.locks.is_recalled and now - self._reached_hosts_at >= relay.GRACE_S:
+            log.warning("this client cannot reach the hosts, so it gives up its locks")
+            self._lose()
+        elif self.state is State.IDLE:
+            if (needed or self.keepers) and reaches_hosts and not self.closing:
                 self.state = State.JOINING
         elif self.closing or idle:
             self.state = State.LEAVING
@@ -168,12 +174,13 @@ class Session:
 
     @property
     def next_look_s(self) -> float:
-        return LEAST_HOLD_S / 2 if self.locks.recalled else math.inf
+        return LEAST_HOLD_S / 2 if self.locks.in_last_moments else math.inf
 
     def begin(self) -> None:
         self.connections += 1
         self.locks.tell_anew()
-        self.news.latest = self._told = None
+        self.news.begin()
+        self._told = None
 
     def end(self) -> None:
         self.informed, self.leader, self._submitted, self._clearing = False, None, None, 0

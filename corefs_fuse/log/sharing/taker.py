@@ -1,6 +1,7 @@
 """The committer of a shared mount that has no database: the lease moves to whoever writes."""
 
 import math
+import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
@@ -23,12 +24,7 @@ from corefs_fuse.store.link import Link
 
 R = TypeVar("R")
 
-# A holder commits a record this often, if only an empty one. It makes no change unless one was
-# committed lately, so it has long stopped when others take its silence for death.
-_HEARTBEAT_S = 5.0
-_PROVEN_S = 20.0
-_SILENCE_S = 45.0
-
+_HEARTBEAT_S = 5.0  # a holder commits a record this often, if only an empty one
 _LISTEN_S = 0.3  # between the holder's looks for asks
 _IDLE_S = 10.0
 _PAUSE_S = 0.2  # programs that have made no change for this long are taken to be done
@@ -41,12 +37,14 @@ class TurnTaker(Committer):
     """Holding the lease stands for every lock. It is let go only when all is committed."""
 
     shared = True
-    _silence_s = _SILENCE_S
+    # A holder makes no change unless it has committed a record within the first of these, so it
+    # has stopped when others take its silence for death, after the second.
+    _proven_s, _silence_s = 20.0, 45.0
 
     def __init__(self, *parts: Any, **options: Any) -> None:
         super().__init__(*parts, **options)
         hosts, history = self._hosts, self._history
-        self.absorber = Absorber(self._meta, self._keys, history, self._backlog, self._delivery)
+        self.absorber = Absorber(self._meta, self._keys, history, self._cutter, self._delivery)
         self._watch = Watch(hosts, self._keys, history)
         self._turns = Turns(
             hosts, self._election, history, self._watch, self.progress, self._silence_s
@@ -63,11 +61,13 @@ class TurnTaker(Committer):
         self._asked = False
         self._heartbeat_due = False
         self._used_at = -math.inf
-        self._conflicts_told = 0
         self._checked = (0, -math.inf)  # a record that the hosts were given time for, and when
 
     async def _absorb(self, records: list[Record]) -> bool:
-        return not self.pending_bytes and self.absorber.take(records)
+        if self.pending_bytes:
+            self.cut()  # or `History` would not know of segments that were sent in the last turn
+            return False
+        return self.absorber.take(records)
 
     def _may_pass(self, body: Body, number: int) -> bool:
         return True
@@ -82,7 +82,6 @@ class TurnTaker(Committer):
         await self._watch.look()
         if (claim := self._turns.holder()) and not (takeover or claim.holder.shares):
             raise in_use(claim.holder)
-        self._conflicts_told = self._history.conflicts  # the mount itself warns of those
         self._tenure.started = True
         self._nursery.start_soon(self._tenure.run, takeover, self._throughout, self._lead)
 
@@ -123,7 +122,7 @@ class TurnTaker(Committer):
     @property
     def _proven(self) -> bool:
         began = self._delivery.last_commit_began
-        return bool(self.writer and began and began.age_s < _PROVEN_S)
+        return bool(self.writer and began and began.age_s < self._proven_s)
 
     def holds(self, lock: int) -> bool:
         if self._leaving or self._closing or not self._proven:
@@ -131,9 +130,13 @@ class TurnTaker(Committer):
         self._used_at = trio.current_time()
         return True
 
+    def _lock_waiter(self) -> Callable[[], Awaitable[None]]:
+        """An upload that fails is no reason to give up: the change may be what deletes it."""
+        return self.waiter(sys.maxsize)
+
     async def hold(self, locks: set[int]) -> None:
         self.retry_now()
-        wait = self.waiter()
+        wait = self._lock_waiter()
         with self._wishing(Wish.ASK):
             while not self.holds(EVERYTHING):
                 await wait()
@@ -148,11 +151,6 @@ class TurnTaker(Committer):
             self.retry_now()
             await self._commit_all(afresh)
         await self._wait_until_seen()
-
-    def report_conflicts(self) -> None:
-        if self._conflicts_told < self._history.conflicts:
-            self._conflicts_told = self._history.conflicts
-            raise Unavailable("Changes made here were overtaken. See `corefs status`.")
 
     async def _wait_until_seen(self) -> None:
         """Return once no other client's `refresh` could miss what this one has committed."""
@@ -249,7 +247,7 @@ class TurnTaker(Committer):
 
     async def _wait_to_begin(self, wish: Wish) -> bool:
         """Return False if the wish is modest, and another client has the lease."""
-        wait, looks = self.waiter(), self._turns.looks
+        wait, looks = self._lock_waiter(), self._turns.looks
         with self._wishing(wish):
             while not self._may_begin_job:
                 seen_held = self._turns.looks > looks and self._turns.holder()

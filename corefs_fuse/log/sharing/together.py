@@ -8,7 +8,7 @@ import trio
 
 from backends.board import EVERYTHING, IDLE_TIMEOUT_S, OpenBoard, State
 from backends.contract import Host, HostDown
-from corefs_fuse.errors import CorefsError, Unavailable
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.footprint import Footprint, clash, footprint_of_cuts
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.sharing.line import Line
@@ -39,7 +39,7 @@ class Together(TurnTaker):
     """A change needs only its locks. Whoever has the lease is the *leader*, and commits for all."""
 
     concurrent = True
-    _silence_s = 15.0  # a leader that is fenced loses nothing
+    _proven_s, _silence_s = 12.0, 15.0  # a leader that is fenced loses nothing
 
     def __init__(self, *parts: Any, spool: Spool, open_board: OpenBoard, **options: Any) -> None:
         super().__init__(*parts, **options)
@@ -131,8 +131,8 @@ class Together(TurnTaker):
         session = self._session
         if self._proven or (session.may_change and session.locks.covering(ino) is not None):
             return
-        heard = self._line.good and session.informed and await self._line.round()
-        if not heard or session.news.behind:
+        led = self._line.good and session.informed and session.leader is not None
+        if not (led and await self._line.round()) or session.leader is None or session.news.behind:
             await self._watch.refresh()
 
     # Our changes
@@ -165,7 +165,9 @@ class Together(TurnTaker):
 
     def holds(self, lock: int) -> bool:
         session = self._session
-        cover = session.locks.covering(lock)
+        # While data does not fit, its locks cannot go, and their owner must be able to delete it.
+        stuck = session.locks.is_recalled and isinstance(self._delivery.upload_obstacle(0), NoSpace)
+        cover = session.locks.covering(lock, even_recalled=stuck)
         if self._closing or not session.may_change or cover is None:
             return False
         session.locks.use(cover)
@@ -173,7 +175,7 @@ class Together(TurnTaker):
         return True
 
     async def hold(self, locks: set[int]) -> None:
-        wait = self.waiter()
+        wait = self._lock_waiter()
         with trio.move_on_after(_PATIENCE_S), self._session.locks.waiting(locks):
             self._line.wake()
             while not self.holds_all(locks):

@@ -1,0 +1,322 @@
+"""Shared mounts in orders of events that seeds seldom reach."""
+
+from contextlib import ExitStack, suppress
+from functools import partial
+from unittest import mock
+
+import pytest
+import trio
+
+from backends.contract import HostFull
+from corefs_fuse.errors import CorefsError, NoSpace
+from corefs_fuse.log import committer as committers
+from corefs_fuse.log import trim
+from corefs_fuse.log.sharing import taker
+from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.upkeep import upkeep
+from corefs_fuse.volume.volume import Sharing
+from tests.sim.arena import read_tree
+from tests.sim.board import Server
+from tests.sim.memory import MemoryHost
+from tests.sim.stage import Stage
+from tests.sim.world import run_world
+
+
+class Mounts(Stage):
+    def __init__(self, world, with_board):
+        super().__init__(world)
+        self.patches = ExitStack()
+        self.board = Server(world.random("board")) if with_board else None
+
+    async def begin(self, *names):
+        first = await self.init(("rs", 4, 2), 4, hosts_patience_s=30, scrub_interval_s=0)
+        await self.unmount(first)
+        return [await self.join(name) for name in names]
+
+    def sharing(self, name):
+        return Sharing(self.board and (lambda volume: self.board.connect(name)))
+
+    async def join(self, name):
+        return await self.attach(self.hosts[0], name, sharing=self.sharing(name))
+
+    async def write(self, process, name, size_bytes=3000):
+        fs, data = process.fs, self._random.randbytes(size_bytes)
+        self.contents[name] = data
+        with process.identity():
+            inode = await fs.with_locks(partial(fs.create, ROOT_INO, name, 0o100600, 0, 0))
+            file, done = fs.open(inode.ino, True), 0
+            while done < size_bytes:
+                done += await fs.with_locks(partial(fs.write, file, done, data[done:]))
+            fs.release(file)
+
+    async def save(self, process, name, size_bytes=3000):
+        await self.write(process, name, size_bytes)
+        await process.call(process.fs.fsync)
+
+    @staticmethod
+    async def remove(process, name):
+        async def remove():
+            process.fs.remove(ROOT_INO, name, as_directory=False)
+
+        await process.call(partial(process.fs.with_locks, remove))
+
+    @staticmethod
+    async def collect(process):
+        work = partial(process.upkeep._collector.run, sweep=True)
+        await process.call(partial(process.volume.committer.as_writer, work))
+
+    async def stored(self):
+        """The files in the root that a new client reads from the hosts."""
+        reader = await self.attach(self.hosts[0], "reader", start=False)
+        tree = await read_tree(reader.fs, ROOT_INO)
+        await reader.stop()
+        return {path[0]: data for path, data in tree.items() if len(path) == 1}
+
+
+def in_modes(*modes):
+    def decorate(script):
+        @pytest.mark.parametrize("mode", modes)
+        def test(mode):
+            async def play(world):
+                stage = Mounts(world, with_board=mode == "together")
+                # A client that misses a checkpoint rebuilds, which would hide what it remembers.
+                rare = mock.patch.multiple(trim, _MIN_LOG_BYTES=2**22, _MAX_INLINE_BYTES=2**21)
+                with stage.patches, rare:
+                    await script(stage)
+
+            run_world(play)
+
+        test.__name__ = script.__name__
+        return test
+
+    return decorate
+
+
+def no_timed_cuts():
+    """The monotonic clock stands still in a suspend, so no cut is due on waking."""
+    return mock.patch.object(committers, "_CUT_INTERVAL_S", 10_000)
+
+
+def pause_at_next_record(stage, process, pauses):
+    """Stop a process once its cuts are in a record that no host has. Return the event of that."""
+    history, made = process.volume.history, trio.Event()
+    append = history.append
+
+    def append_and_pause(record, has_cuts):
+        append(record, has_cuts)
+        if has_cuts and not made.is_set():
+            pauses.enter_context(stage.world.paused(process.pid))
+            made.set()
+
+    history.append = append_and_pause
+    return made
+
+
+@in_modes("turns", "together")
+async def test_fsync_waits_for_the_merge_of_a_record_that_was_lost(stage):
+    [a] = await stage.begin("A")
+    await stage.save(a, b"first")
+    b = await stage.join("B")
+    await stage.write(a, b"mine")
+    left, returned = [], trio.Event()
+
+    async def fsync():
+        await a.fs.fsync()
+        left.append(a.volume.committer.pending_bytes)
+        a.kill()
+        returned.set()
+
+    with ExitStack() as pauses:
+        made = pause_at_next_record(stage, a, pauses)
+        a.spawn(fsync)
+        await made.wait()
+        await stage.save(b, b"theirs")
+        for host in stage.hosts:
+            host.delay_s = 0.02
+    await returned.wait()
+    assert (b"mine" in await stage.stored(), left) == (True, [0])
+
+
+@in_modes("turns", "together")
+async def test_fsync_after_a_crash_waits_for_the_record_that_was_owed(stage):
+    [a] = await stage.begin("A")
+    await stage.save(a, b"first")
+    await stage.write(a, b"mine")
+    with ExitStack() as pauses:
+        made = pause_at_next_record(stage, a, pauses)
+        a.spawn(a.fs.fsync)
+        await made.wait()
+        a.volume.meta.save()  # as the next timed cut does
+        image = a.image()
+        a.kill()
+    await a.stop()
+    for host in stage.hosts:
+        host.delay_s = 0.2
+    a = await stage.mount(image, "A", sharing=stage.sharing("A"))
+    await a.call(a.fs.fsync)
+    assert not a.volume.committer.pending_bytes
+
+
+@in_modes("together")
+async def test_a_reverted_machine_gives_out_no_number_twice(stage):
+    a, leader = await stage.begin("A", "B")
+    await stage.save(leader, b"first")
+    await stage.save(a, b"second")
+    await trio.sleep(60)
+    with stage.world.paused(a.pid):
+        other_life = await stage.mount(a.image(), "A2", sharing=stage.sharing("A2"))
+        other_life.volume.meta.tree.reserved = a.volume.meta.tree.reserved  # it has that memory
+        other_life.volume.cutter.origin = a.volume.cutter.origin
+        await stage.save(other_life, b"before the revert")
+        await stage.unmount(other_life)
+        await trio.sleep(20)
+    await stage.save(a, b"after the revert")
+    stored = await stage.stored()
+    assert [name for name in stored if stored[name] != stage.contents[name]] == []
+
+
+@in_modes("turns")
+async def test_segments_sent_before_a_suspend_and_not_yet_cut_are_sent_anew(stage):
+    with no_timed_cuts(), mock.patch.object(taker, "_HEARTBEAT_S", 10_000):
+        a, b = await stage.begin("A", "B")
+        await stage.save(a, b"first")
+        await stage.write(a, b"mine", 20_000)
+        await trio.sleep(1)
+        with stage.world.paused(a.pid):
+            await stage.collect(b)
+            for host in stage.hosts:
+                host.disconnect("A")
+        await trio.sleep(10)
+        await a.call(a.fs.fsync)
+        assert (await stage.stored())[b"mine"] == stage.contents[b"mine"]
+
+
+@in_modes("together")
+async def test_the_open_segment_of_a_lost_session_is_not_collected(stage):
+    with no_timed_cuts():
+        a, b = await stage.begin("A", "B")
+        await stage.save(b, b"first")
+        await stage.save(a, b"second")
+        await stage.write(a, b"mine", 2000)
+        a.volume.files.flush_all()  # as a write elsewhere in the file does
+        assert a.volume.spool.open
+        with stage.world.paused(a.pid):
+            await trio.sleep(30)
+        session = a.volume.committer._session
+        with mock.patch.object(session, "_hand_in"):  # as while a later segment is on its way
+            await trio.sleep(10)
+            await stage.collect(b)
+        await a.call(a.fs.fsync)
+        assert (await stage.stored())[b"mine"] == stage.contents[b"mine"]
+
+
+@in_modes("together")
+async def test_an_emptied_board_is_not_flooded_with_old_news(stage):
+    stage.patches.enter_context(mock.patch.object(upkeep, "_COLLECT_INTERVAL_S", 10_000))
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await stage.collect(b)  # so that it leads
+    await stage.save(b, b"second")
+    await trio.sleep(60)
+    await stage.unmount(b)
+    await trio.sleep(10)
+    stage.board.disconnect()
+    stage.board.restore()
+    await trio.sleep(10)
+    [row] = stage.board.rows.values()
+    before, began = row.exchanges, trio.current_time()
+    await a.call(a.fs.fsync)
+    took_s = trio.current_time() - began
+    await trio.sleep_until(began + 15)
+    exchanges = row.exchanges - before
+    assert exchanges < 20 and took_s < 1, (exchanges, took_s)
+
+
+@in_modes("turns", "together")
+async def test_an_open_sees_what_an_unshared_mount_has_fsynced(stage):
+    [a] = await stage.begin("A")
+    sole = await stage.attach(stage.hosts[0], "sole")
+    await trio.sleep(5)
+    for name in [b"1", b"2", b"3"]:
+        await stage.save(sole, name)
+        await a.call(partial(a.fs.refresh, ROOT_INO))
+        assert a.volume.meta.tree.find(ROOT_INO, name)
+
+
+@in_modes("together")
+async def test_a_leader_that_was_taken_over_opens_what_was_fsynced_since(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await stage.write(b, b"theirs")
+    with stage.world.paused(a.pid):
+        stage.board.disconnect()
+        await b.call(b.fs.fsync)
+    await a.call(partial(a.fs.refresh, ROOT_INO))
+    assert a.volume.meta.tree.find(ROOT_INO, b"theirs")
+
+
+async def fill_hosts(stage, process):
+    """Write a file that the hosts turn out to have no room for. They still take the log."""
+
+    async def put(host, name, data):
+        if name.startswith("blocks/"):
+            raise HostFull("no space left")
+        await plain_put(host, name, data)
+
+    plain_put = MemoryHost.put
+    stage.patches.enter_context(mock.patch.object(MemoryHost, "put", put))
+    await stage.write(process, b"too much", 4000)
+    with pytest.raises(NoSpace):
+        await process.call(process.fs.fsync)
+
+
+@in_modes("turns", "together")
+async def test_a_file_can_be_deleted_while_the_hosts_are_full(stage):
+    [a] = await stage.begin("A")
+    await stage.save(a, b"old")
+    await trio.sleep(15)
+    await fill_hosts(stage, a)
+    await stage.remove(a, b"old")
+
+
+@in_modes("turns", "together")
+async def test_the_file_that_did_not_fit_can_be_deleted(stage):
+    a, b = await stage.begin("A", "B")
+    await fill_hosts(stage, a)
+    with suppress(CorefsError):
+        await stage.write(b, b"other", 0)
+    await trio.sleep(100)
+    await stage.remove(a, b"too much")
+    await a.call(a.fs.fsync)
+
+
+@in_modes("turns", "together")
+async def test_a_client_that_loses_only_the_hosts_holds_nobody_up(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(b, b"first")
+    await stage.write(a, b"mine")
+    for host in stage.hosts:
+        host.cut_off.add("A")
+        host.disconnect("A")
+    await trio.sleep(300)
+    await stage.save(b, b"theirs")
+
+
+@in_modes("turns", "together")
+async def test_every_fsync_that_waited_hears_that_its_file_was_put_aside(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await stage.write(a, b"lock", 10)
+    with stage.world.paused(a.pid):
+        await stage.save(b, b"lock", 10)
+    outcomes = []
+
+    async def fsync():
+        with suppress(CorefsError):
+            outcomes.append(await a.call(a.fs.fsync))
+
+    async with trio.open_nursery() as programs:
+        programs.start_soon(fsync)
+        programs.start_soon(fsync)
+    assert await stage.conflicts(a)
+    assert not outcomes
