@@ -1,9 +1,8 @@
 """The door to the log for whoever changes the volume."""
 
 import logging
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TypeVar
 
 import trio
 
@@ -11,6 +10,7 @@ from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.election import Election
+from corefs_fuse.log.exclusion import Exclusion
 from corefs_fuse.log.history import History
 from corefs_fuse.log.stretch import disk_full, end_sessions
 from corefs_fuse.log.tenure import Tenure
@@ -24,13 +24,11 @@ from corefs_fuse.store.uploader import Uploader
 
 log = logging.getLogger(__name__)
 
-R = TypeVar("R")
-
 _CUT_INTERVAL_S = 2.5
 _STRAGGLER_PATIENCE_S = 5.0
 
 
-class Committer:
+class Committer(Exclusion):
     """Gets changes committed, and tells those who wait for that why it cannot be done.
 
     `Cutter` freezes the changes so far. `Uploader` stores the segments that the cut needs.
@@ -40,12 +38,7 @@ class Committer:
     No call hangs: one that waits for the hosts raises `Unavailable` or `NoSpace` as soon as
     waiting cannot help, or `hosts.patience` is over. The changes then stay, and go out when they
     can.
-
-    This one is the only writer. Those of shared mounts, in `sharing`, fill in the calls at the end.
     """
-
-    shared = False  # whether other clients may change the tree while this one is `started`
-    concurrent = False  # and whether they may do so at the same time
 
     def __init__(
         self,
@@ -304,9 +297,11 @@ class Committer:
         """Wait until the hosts beyond the quorum have everything too, if they keep answering."""
         connections = {link: link.connections for link in self._hosts.links.values()}
         deadline = trio.current_time() + _STRAGGLER_PATIENCE_S
-        while self.writer and not self.stopped and trio.current_time() < deadline:
+        # While it commits for others, some host is always behind.
+        seq = self._history.head.seq if self.concurrent and self._history.head else None
+        while (self.writer or self.shared) and not self.stopped and trio.current_time() < deadline:
             receiving = [link for link in self._hosts.up() if link.uploading_bytes]
-            busy = self.writer.behind() + receiving
+            busy = (self.writer.behind(seq) if self.writer else []) + receiving
             if not busy and not self._uploader.holding_back:
                 return
             if any(not link.lagging and connections.get(link) == link.connections for link in busy):
@@ -321,45 +316,3 @@ class Committer:
         """Call this when the tables have taken in records from the hosts."""
         self._cutter.reload()
         self._delivery.reload()
-
-    # What matters only among several writers
-
-    async def stop_changes(self) -> None:
-        """Call this before the last `sync`. Background work gets no more locks."""
-
-    def holds(self, lock: int) -> bool:
-        """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
-        return True
-
-    def holds_all(self, locks: Iterable[int]) -> bool:
-        return all(map(self.holds, locks))
-
-    async def hold(self, locks: set[int]) -> None:
-        """Return at a moment when all are held, with the tables up to date for them."""
-
-    def note_new(self, ino: int) -> None:
-        """Whoever makes an inode has its lock."""
-
-    @property
-    def conflicts(self) -> int:
-        """How often changes were put aside by a merge, where programs must hear of that."""
-        return self._history.conflicts if self.shared else 0
-
-    async def refresh(self, ino: int) -> None:
-        """Take in all that was fsynced anywhere to an inode and its path, as far as possible."""
-
-    def may_be_in_flight(self, segment: int) -> bool:
-        """Whether another client may yet commit a record that names this segment."""
-        return False
-
-    async def as_writer(self, work: Callable[[], Awaitable[R]]) -> R:
-        """Run work that needs the lease. For the sake of others it may be cut and run anew."""
-        return await work()
-
-    async def as_writer_if_free(self, work: Callable[[], Awaitable[R]]) -> R | None:
-        """As `as_writer`, for work that can be left undone while another client writes."""
-        return await work()
-
-    async def alone(self, work: Callable[[], Awaitable[R]]) -> R:
-        """Run work once, with the lease, while no other client has or makes changes."""
-        return await work()

@@ -53,13 +53,14 @@ class LogWriter:
         """Hosts whose log is left alone, as it has commits that this one lacks."""
         return [link for link, each in self._replicas.items() if each.forked]
 
-    def behind(self) -> list[Link]:
-        """Hosts that are up and willing, and still lack records."""
+    def behind(self, seq: int | None = None) -> list[Link]:
+        """Hosts that are up and willing, and still lack records, or those up to `seq`."""
+        seq = min(seq or self._feed.head_seq, self._feed.head_seq)
         return [
             link
             for link in self._hosts.up()
             if (replica := self._replicas.get(link)) is None
-            or (not replica.error and (replica.rewriting or not replica.holds(self._feed.head_seq)))
+            or (not replica.error and (replica.rewriting or not replica.holds(seq)))
         ]
 
     def lacking(self, seq: int) -> list[Link]:

@@ -320,3 +320,22 @@ async def test_every_fsync_that_waited_hears_that_its_file_was_put_aside(stage):
         programs.start_soon(fsync)
     assert await stage.conflicts(a)
     assert not outcomes
+
+
+@in_modes("turns", "together")
+async def test_blocks_beyond_the_quorum_arrive_without_the_lease_and_before_an_unmount(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(b, b"first", 10)
+    put = MemoryHost.put
+
+    async def slow_put(host, name, data):
+        if name.startswith("blocks/") and host in stage.hosts[0].connections:
+            await trio.sleep(4)
+        await put(host, name, data)
+
+    with mock.patch.object(MemoryHost, "put", slow_put):
+        await stage.save(a, b"mine")
+        await stage.save(b, b"second", 10)
+        assert not stage.blocks()[0]
+        assert await stage.unmount(a) is None
+    assert len(stage.blocks()[0]) == len(stage.blocks()[1]) > 0

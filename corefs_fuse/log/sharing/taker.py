@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import trio
 
@@ -13,6 +13,7 @@ from backends.contract import HostDown
 from corefs_fuse.errors import CorefsError, Fenced, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.election import in_use
+from corefs_fuse.log.exclusion import R
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.sharing.absorb import Absorber
 from corefs_fuse.log.sharing.turns import Turns, Wish
@@ -21,8 +22,6 @@ from corefs_fuse.log.stretch import end_sessions
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.store.link import Link
-
-R = TypeVar("R")
 
 _HEARTBEAT_S = 5.0  # a holder commits a record this often, if only an empty one
 _LISTEN_S = 0.3  # between the holder's looks for asks
@@ -102,6 +101,8 @@ class TurnTaker(Committer):
                 except Fenced:
                     if writer is self.writer:
                         self._turns.end_turn()
+            elif not (self.pending_bytes or self._uploader.uploads):
+                return  # the last blocks of a committed segment need no lease, as in a repair
             await self.progress.wait()
         raise HostDown(link.problem)
 
@@ -151,6 +152,10 @@ class TurnTaker(Committer):
             self.retry_now()
             await self._commit_all(afresh)
         await self._wait_until_seen()
+
+    @property
+    def conflicts(self) -> int:
+        return self._history.conflicts
 
     async def _wait_until_seen(self) -> None:
         """Return once no other client's `refresh` could miss what this one has committed."""

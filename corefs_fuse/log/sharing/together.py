@@ -2,13 +2,14 @@
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, TypeVar
+from typing import Any
 
 import trio
 
 from backends.board import EVERYTHING, IDLE_TIMEOUT_S, OpenBoard, State
 from backends.contract import Host, HostDown
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.log.exclusion import R
 from corefs_fuse.log.footprint import Footprint, clash, footprint_of_cuts
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.sharing.line import Line
@@ -19,8 +20,6 @@ from corefs_fuse.log.sharing.turns import Wish
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.spool import Spool
-
-R = TypeVar("R")
 
 _PATIENCE_S = 90.0  # for a lock, or for the leader
 _LEADERLESS_S = 5.0  # before a holder that is not on the board is asked for the lease
