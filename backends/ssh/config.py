@@ -17,6 +17,7 @@ from backends.ssh.transport import NeedsSystemSsh
 Settings = Mapping[str, list[str]]
 
 _defaults: dict[str, list[str]] = {}
+_asking_defaults = trio.lowlevel.RunVar[trio.Lock]("asking for the defaults of ssh")
 
 
 @dataclass(frozen=True)
@@ -112,8 +113,10 @@ async def resolve_config(
     if address.port is not None:
         arguments += ["-p", str(address.port)]
     settings = await _ask_ssh([*arguments, "--", address.host], nursery)
-    if not _defaults:
-        _defaults.update(await _ask_ssh(["-F", "/dev/null", "host"], nursery))
+    _asking_defaults.set(lock := _asking_defaults.get(trio.Lock()))
+    async with lock:  # All hosts come here at once, and each ssh takes a while to start.
+        if not _defaults:
+            _defaults.update(await _ask_ssh(["-F", "/dev/null", "host"], nursery))
     return HostConfig(address.host, arguments, settings, _defaults)
 
 

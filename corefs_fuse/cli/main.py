@@ -1,5 +1,7 @@
 """The `corefs` command, and how each way of failing ends."""
 
+import atexit
+import gc
 import io
 import logging
 import os
@@ -128,4 +130,8 @@ for _command in (
 def main(args: list[str] | None = None) -> None:
     os.umask(0o077)
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # numpy would start idle threads for it
+    # Loading the libraries makes many objects and no garbage. To search them for cycles, now or
+    # at exit, would take a good part of a short command's time.
+    gc.set_threshold(100_000, 20, 20)
+    atexit.register(gc.freeze)
     corefs.main(args, prog_name="corefs")
