@@ -11,8 +11,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 SCRIPTS = {path.name for path in ROOT.glob("tools/*") if path.is_file() and not path.suffix}
-# Even for its help, `test` runs every check, and `bench` wants root and the peers.
-HEAVY = {"test", "bench"}
+# Even for its help, `test` runs every check.
+HEAVY = {"test"}
 
 
 @pytest.fixture
@@ -36,10 +36,7 @@ def run_tool(clone, name, *args, setup):
     )
 
 
-@pytest.mark.parametrize(
-    "command",
-    [*sorted(SCRIPTS - HEAVY - {"setup", "python"}), "python -m tools.benchmarks.main"],
-)
+@pytest.mark.parametrize("command", sorted(SCRIPTS - HEAVY - {"setup", "python"}))
 def test_a_tool_starts_without_a_venv(clone, command):
     lend_venv = f"ln -s {shlex.quote(sys.prefix)} .venv"
     done = run_tool(clone, *command.split(), "--help", setup=lend_venv)
@@ -50,5 +47,4 @@ def test_a_tool_starts_without_a_venv(clone, command):
 @pytest.mark.parametrize("name", sorted(SCRIPTS - {"setup"}))
 def test_a_tool_goes_no_further_than_a_failed_setup(clone, name):
     done = run_tool(clone, name, "--help", setup="exit 77")
-    refused_for_want_of_root = name == "bench" and os.geteuid() != 0
-    assert done.returncode == (1 if refused_for_want_of_root else 77), done.stderr
+    assert done.returncode == 77, done.stderr

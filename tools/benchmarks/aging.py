@@ -7,13 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from tools.benchmarks.files import MIB, noise, read_speed, write_file
-from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
+from tools.benchmarks.lab import Corefs, Row, figure, medians, row, seconds
 from tools.rig.site import Site
 
 _FILE_BYTES = 512 * MIB
 _PLACES = 100_000
 _PAGE_BYTES = 4096
-_ALLOCATED_BYTES = 128 * MIB
+_ALLOCATED_BYTES = 32 * MIB
 
 
 def _rewrite(path: Path) -> None:
@@ -35,20 +35,24 @@ def _allocation_speed(volume: Corefs) -> float:
         return _ALLOCATED_BYTES / 1e6 / seconds(allocate)
 
 
-def measure(site: Site, parts: set[str]) -> Iterator[Row]:
-    volumes = aged, fresh = Corefs(site, 6, "aged"), Corefs(site, 6, "fresh")
-    for volume in volumes:
-        volume.chill()
-        write_file(volume.path / "large", noise(_FILE_BYTES))
-    speed = medians(partial(_allocation_speed, fresh))[0]
-    yield {"work": "posix_fallocate", "ours": speed, "unit": "MB/s"}
+class Aging:
+    def __init__(self, site: Site) -> None:
+        site.start_hosts(6, relay=False)
+        self.volumes = Corefs(site, "aged"), Corefs(site, "fresh")
+        for volume in self.volumes:
+            volume.mount()
+            write_file(volume.path / "large", noise(_FILE_BYTES))
 
-    _rewrite(aged.path / "large")
-    work, beside = f"read, rewritten in {_PLACES:,} places", "a fresh file"
-    trials = [partial(read_speed, volume, _FILE_BYTES) for volume in volumes]
-    # One trial only, since a mount that is left running begins to defragment.
-    ours, theirs = medians(*trials, runs=1)
-    yield row(work, beside, ours, theirs, "MB/s", None)
-    yield {"work": "`corefs gc` of that file", "ours": seconds(aged.tidy), "unit": "s"}
-    ours, theirs = medians(*trials)
-    yield row(f"{work}, after `corefs gc`", beside, ours, theirs, "MB/s", 0.7)
+    def aging(self) -> Iterator[Row]:
+        aged, fresh = self.volumes
+        yield figure("`posix_fallocate` of a new file", _allocation_speed(fresh), "MB/s")
+        _rewrite(aged.path / "large")
+        trials = [partial(read_speed, volume, _FILE_BYTES) for volume in self.volumes]
+        # One trial only, since a mount that is left running begins to defragment.
+        before = trials[0]()
+        aged.mount()
+        gc_s = seconds(aged.tidy)
+        after, theirs = medians(*trials)
+        yield row("read of a rewritten file", "a fresh file", before, theirs, "MB/s", None)
+        yield figure("`corefs gc`", gc_s, "s")
+        yield row("read of it after that", "a fresh file", after, theirs, "MB/s", 0.7)

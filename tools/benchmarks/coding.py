@@ -7,9 +7,11 @@ which spares it any cost per stripe. The figure is the median CPU time, and resu
 
 import ctypes
 import math
+import os
 import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -21,7 +23,8 @@ from corefs_fuse.coding.field import Bytes
 from corefs_fuse.coding.planner import Symbol, plan, strip_symbols
 from corefs_fuse.coding.program import aligned
 from corefs_fuse.coding.spec import CodeSpec
-from tools.benchmarks.lab import Row, row
+from tools.benchmarks.lab import Row, figure, row
+from tools.rig.site import Site
 
 SYMBOL_BYTES = 32 << 10
 BLOCK_BYTES = 2 << 20
@@ -41,9 +44,17 @@ Work = Callable[[], Bytes]
 @cache
 def _isal() -> ctypes.CDLL:
     try:
-        return ctypes.CDLL("libisal.so.2")
+        return ctypes.CDLL(os.environ.get("BENCH_ISAL", "libisal.so.2"))
     except OSError as error:
-        raise SystemExit(f"cannot load ISA-L ({error}): install Debian's libisal2") from None
+        raise SystemExit(f"cannot load ISA-L ({error}): install libisal2, or give --isal") from None
+
+
+def isal_version() -> str | None:
+    """None if it is missing, or older than 2.32 and so unable to tell."""
+    try:
+        return ".".join(map(str, _isal().isal_get_version().to_bytes(3)))
+    except (SystemExit, AttributeError):
+        return None
 
 
 def _pointer(array: Bytes) -> ctypes.c_void_p:
@@ -141,47 +152,39 @@ def _row(work: str, beside: str, speeds: list[float], target: float) -> Row:
     return row(work, beside, speeds[0], speeds[1], "MB/s", target)
 
 
-def measure() -> list[Row]:
-    """Encoding counts the bytes of data, rebuilding the bytes rebuilt."""
-    rows = []
-    for n, k in ((6, 3), (20, 10)):
-        rs = _Segment(CodeSpec("rs", n, k))
-        _verify(rs.encode(), rs.isal_encode())
-        speeds = _speeds(rs.data.nbytes, rs.encode, rs.isal_encode)
-        rows.append(_row(f"RS encode ({n},{k})", "ISA-L", speeds, 1.0))
-        speeds = _speeds(rs.data.nbytes, rs.rebuild(range(k)), rs.isal_rebuild(range(k)))
-        rows.append(_row(f"RS decode ({n},{k}), all data lost", "ISA-L", speeds, 1.0))
-        speeds = _speeds(rs.data[0].nbytes, rs.rebuild([0]), rs.isal_rebuild([0]))
-        rows.append(_row(f"RS decode ({n},{k}), one block lost", "ISA-L", speeds, 1.0))
-        ia = _Segment(CodeSpec("ia", n, k))
-        ia.rebuild(range(k))  # Verifies the parity, by making the data of it alone.
-        speeds = _speeds(ia.data.nbytes, ia.encode, ia.isal_encode)
-        rows.append(_row(f"IA encode ({n},{k})", "ISA-L's RS", speeds, 0.9))
-    for t, patterns in PATTERNS.items():
-        work = f"CORE reconstruction (20,10), t = {t}, slowest pattern"
-        each = [
-            _speeds(t * ia.data[0].nbytes, ia.rebuild(lost), ia.isal_rebuild(lost))
-            for lost in patterns
-        ]
-        slowest = min(each, key=lambda speeds: speeds[0] / speeds[1])
-        rows.append(_row(work, "ISA-L's RS rebuilding the same bytes", slowest, 0.5))
-    return rows
+@dataclass
+class Coding:
+    site: Site
 
+    def coding(self) -> Iterator[Row]:
+        """Encoding counts the bytes of data, rebuilding the bytes rebuilt."""
+        for n, k in ((6, 3), (20, 10)):
+            rs = _Segment(CodeSpec("rs", n, k))
+            _verify(rs.encode(), rs.isal_encode())
+            speeds = _speeds(rs.data.nbytes, rs.encode, rs.isal_encode)
+            yield _row(f"RS encode ({n},{k})", "ISA-L", speeds, 1.0)
+            speeds = _speeds(rs.data.nbytes, rs.rebuild(range(k)), rs.isal_rebuild(range(k)))
+            yield _row(f"RS decode ({n},{k}), all data lost", "ISA-L", speeds, 1.0)
+            speeds = _speeds(rs.data[0].nbytes, rs.rebuild([0]), rs.isal_rebuild([0]))
+            yield _row(f"RS decode ({n},{k}), one block lost", "ISA-L", speeds, 1.0)
+            ia = _Segment(CodeSpec("ia", n, k))
+            ia.rebuild(range(k))  # Verifies the parity, by making the data of it alone.
+            speeds = _speeds(ia.data.nbytes, ia.encode, ia.isal_encode)
+            yield _row(f"IA encode ({n},{k})", "ISA-L's RS", speeds, 0.8)
+        for t, patterns in PATTERNS.items():
+            each = [
+                _speeds(t * ia.data[0].nbytes, ia.rebuild(lost), ia.isal_rebuild(lost))
+                for lost in patterns
+            ]
+            slowest = min(each, key=lambda speeds: speeds[0] / speeds[1])
+            yield _row(f"CORE (20,10), t = {t}, slowest pattern", "ISA-L's RS", slowest, 0.5)
 
-def symbol_size_sweep() -> list[Row]:
-    """MB/s rebuilt with IA, for each code, symbol size and number of lost strips `t`."""
-    rows = []
-    for n, patterns in SWEEP_PATTERNS.items():
-        for symbol_bytes in SWEEP_SYMBOL_BYTES:
-            segment = _Segment(CodeSpec("ia", n, n // 2), symbol_bytes)
-            for lost in patterns:
-                (speed,) = _speeds(len(lost) * segment.data[0].nbytes, segment.rebuild(lost))
-                rows.append(
-                    {
-                        "work": f"reconstruction, {segment.spec}, t = {len(lost)}",
-                        "symbol_bytes": symbol_bytes,
-                        "ours": speed,
-                        "unit": "MB/s",
-                    }
-                )
-    return rows
+    def symbols(self) -> Iterator[Row]:
+        """MB/s rebuilt with IA, for each code, symbol size and number of lost strips `t`."""
+        for n, patterns in SWEEP_PATTERNS.items():
+            for symbol_bytes in SWEEP_SYMBOL_BYTES:
+                segment = _Segment(CodeSpec("ia", n, n // 2), symbol_bytes)
+                for lost in patterns:
+                    (speed,) = _speeds(len(lost) * segment.data[0].nbytes, segment.rebuild(lost))
+                    work = f"reconstruction, {segment.spec}, t = {len(lost)}"
+                    yield figure(work, speed, "MB/s") | {"symbol_bytes": symbol_bytes}

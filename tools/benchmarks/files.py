@@ -14,6 +14,7 @@ from tools.benchmarks.lab import (
     Gluster,
     Row,
     Sshfs,
+    drop_caches,
     medians,
     payload_mb_per_s,
     row,
@@ -21,14 +22,16 @@ from tools.benchmarks.lab import (
     seconds,
     shaped,
 )
+from tools.rig.faults import stopped
 from tools.rig.site import Site
 
 MIB = 2**20
 LARGE_BYTES = 512 * MIB
 SMALL_FILES = 10_000
+_SSHFS_FILES, _GLUSTER_FILES = 2000, 400  # what keeps each of them busy for as long
 _CALLS = 1000
 # Trials of a second or two vary more than long ones, so there are more of them.
-_steady_medians = partial(medians, runs=9)
+_steady_medians = partial(medians, runs=5)
 
 
 def noise(size_bytes: int = LARGE_BYTES) -> bytes:
@@ -55,26 +58,33 @@ def write_file(path: Path, content: bytes) -> None:
 
 
 def write_speed(contender: Contender, size_bytes: int = LARGE_BYTES) -> float:
-    contender.chill()
+    contender.mount()
     path, content = contender.path / "large", noise(size_bytes)
     if path.exists():
         path.unlink()
         contender.tidy()
+    drop_caches()
     return size_bytes / 1e6 / seconds(lambda: write_file(path, content))
+
+
+@cache
+def _room(size_bytes: int) -> bytearray:
+    return bytearray(b"\1") * size_bytes
 
 
 def read_speed(contender: Contender, size_bytes: int = LARGE_BYTES) -> float:
     contender.chill()
-    found = bytearray(b"\1") * size_bytes
+    found, done = _room(size_bytes), 0
 
     def read() -> None:
+        nonlocal done
         with open(contender.path / "large", "rb", buffering=0) as file:
-            done = 0
             while count := file.readinto(memoryview(found)[done : done + MIB]):
                 done += count
 
     speed = size_bytes / 1e6 / seconds(read)
-    verify(found, noise(size_bytes))
+    verify(found if done == size_bytes else b"", noise(size_bytes))
+    contender.rest()
     return speed
 
 
@@ -89,7 +99,7 @@ def random_reads_per_s(contender: Contender) -> float:
 
 
 def fsyncs_per_s(contender: Contender) -> float:
-    contender.chill()
+    contender.mount()
     path, content = contender.path / "synced", noise()[: 4096 * _CALLS // 2]
     with open(path, "wb", buffering=0) as file:
 
@@ -121,7 +131,8 @@ def files_per_s(contender: Contender, scratch: Path, count: int) -> float:
                 entry = tarfile.TarInfo(name)
                 entry.size = len(content)
                 tar.addfile(entry, io.BytesIO(content))
-    contender.chill()
+    contender.mount()
+    drop_caches()
     top = contender.path / f"tree{len(os.listdir(contender.path))}"
     top.mkdir()
 
@@ -136,67 +147,54 @@ def files_per_s(contender: Contender, scratch: Path, count: int) -> float:
     return count / took_s
 
 
-def measure(site: Site, parts: set[str]) -> Iterator[Row]:
-    ours = Corefs(site, 6, "ia")
-    openssh = Corefs(site, 6, "ia-openssh", "--ssh", "openssh")
-    sshfs, gluster = Sshfs(site), Gluster(site)
-    everyone: list[Contender] = [ours, openssh, sshfs, gluster]
-    if "sequential" in parts:
-        rs = Corefs(site, 6, "rs", "--code", "rs", "-n", 6, "-k", 3)
-        trials = [partial(write_speed, each) for each in (*everyone, rs)]
-        ia, ia_ssh, _, dispersed, plain = _steady_medians(*trials)
-        rs.rest()
-        yield row("sequential write, IA (6,3)", "our RS (6,3)", ia, plain, "MB/s", 0.97)
-        yield row("sequential write, paramiko", "GlusterFS", ia, dispersed, "MB/s", 1.0)
-        yield row("sequential write, ssh", "GlusterFS", ia_ssh, dispersed, "MB/s", 1.3)
-        ia, ia_ssh, *peers = _steady_medians(*[partial(read_speed, each) for each in everyone])
+class Files:
+    def __init__(self, site: Site) -> None:
+        self.site = site
+        site.start_hosts(6, relay=False)
+        self.ours, self.sshfs, self.gluster = Corefs(site, "ia"), Sshfs(site), Gluster(site)
+        for contender in (self.ours, self.sshfs):
+            write_speed(contender)
+
+    def sequential(self) -> Iterator[Row]:
+        openssh = Corefs(self.site, "ia-openssh", "--ssh", "openssh")
+        rs = Corefs(self.site, "rs", "--code", "rs", "-n", 6, "-k", 3)
+        writers: list[Contender] = [self.ours, openssh, self.gluster, rs]
+        ia, ia_ssh, dispersed, plain = _steady_medians(*[partial(write_speed, w) for w in writers])
+        for contender in writers:
+            contender.rest()
+        yield row("write", "corefs with RS (6,3)", ia, plain, "MB/s", 0.97)
+        yield row("write", "GlusterFS", ia, dispersed, "MB/s", 1.4)
+        yield row("write, with `--ssh openssh`", "GlusterFS", ia_ssh, dispersed, "MB/s", 1.1)
+        others: list[Contender] = [openssh, self.sshfs, self.gluster]
+        ia, one_down, two_down, ia_ssh, *peers = _steady_medians(
+            *[partial(self._read_without, down) for down in range(3)],
+            *[partial(read_speed, each) for each in others],
+        )
         faster = ("sshfs", "GlusterFS")[peers.index(max(peers))] + ", the faster peer"
-        yield row("sequential cold read, paramiko", faster, ia, max(peers), "MB/s", 0.8)
-        yield row("sequential cold read, ssh", faster, ia_ssh, max(peers), "MB/s", 1.1)
-        yield from _with_hosts_down(ours)
-        yield from _on_a_gigabit(ours)
-    if "small" in parts:
-        for contender in (ours, sshfs):
-            if not (contender.path / "large").exists():
-                write_speed(contender)
-        mine, theirs = _steady_medians(
-            *[partial(random_reads_per_s, each) for each in (ours, sshfs)]
-        )
-        yield row("random cold 4 KiB reads", "sshfs", mine, theirs, "reads/s", 0.5)
-        mine, theirs = _steady_medians(*[partial(fsyncs_per_s, each) for each in (ours, gluster)])
-        yield row("4 KiB write and fsync", "GlusterFS", mine, theirs, "fsyncs/s", 0.7)
-        # GlusterFS gets a tenth of the files, or it would take most of the run.
-        counts = ((ours, SMALL_FILES), (sshfs, SMALL_FILES), (gluster, SMALL_FILES // 10))
+        yield row("read", faster, ia, max(peers), "MB/s", 0.8)
+        yield row("read, with `--ssh openssh`", faster, ia_ssh, max(peers), "MB/s", 1.1)
+        yield row("read, one host down", "all hosts up", one_down, ia, "MB/s", 0.9)
+        yield row("read, two hosts down", "all hosts up", two_down, ia, "MB/s", 0.9)
+        with shaped([host.port for host in self.ours.hosts], 1000):
+            written, read = write_speed(self.ours), read_speed(self.ours)
+        limit = payload_mb_per_s(1000)
+        yield row("write, 1 Gb/s link", "half the link", written, limit / 2, "MB/s", 0.9)
+        yield row("read, 1 Gb/s link", "the link", read, limit, "MB/s", 0.9)
+
+    def _read_without(self, down: int) -> float:
+        with stopped(self.ours.hosts[1 : 1 + down]):  # the first is also sshfs's
+            return read_speed(self.ours)
+
+    def small(self) -> Iterator[Row]:
+        ours, sshfs, gluster = self.ours, self.sshfs, self.gluster
+        mine, theirs = _steady_medians(*[partial(random_reads_per_s, c) for c in (ours, sshfs)])
+        yield row("random 4 KiB reads", "sshfs", mine, theirs, "/s", 0.5)
+        mine, theirs = _steady_medians(*[partial(fsyncs_per_s, c) for c in (ours, gluster)])
+        yield row("4 KiB write and fsync", "GlusterFS", mine, theirs, "/s", 0.7)
+        counts = ((ours, SMALL_FILES), (sshfs, _SSHFS_FILES), (gluster, _GLUSTER_FILES))
         mine, plain, dispersed = medians(
-            *[partial(files_per_s, each, site.directory, count) for each, count in counts]
+            *[partial(files_per_s, each, self.site.directory, count) for each, count in counts]
         )
-        yield row("unpacking small files, then sync", "sshfs", mine, plain, "files/s", 1.2)
-        yield row("unpacking small files, then sync", "GlusterFS", mine, dispersed, "files/s", 10)
-    for each in (ours, openssh, sshfs, gluster):
-        each.rest()
-    gluster.stop()
-
-
-def _with_hosts_down(ours: Corefs) -> Iterator[Row]:
-    def read(down: int) -> float:
-        ours.rest()
-        for host in ours.hosts[:down]:
-            host.stop()
-        speed = read_speed(ours)
-        for host in ours.hosts[:down]:
-            host.start()
-        return speed
-
-    healthy, *degraded = _steady_medians(*[partial(read, down) for down in range(3)])
-    for down, speed in enumerate(degraded, 1):
-        yield row(f"sequential read, {down} down", "our healthy read", speed, healthy, "MB/s", 0.85)
-
-
-def _on_a_gigabit(ours: Corefs) -> Iterator[Row]:
-    ours.rest()
-    with shaped([host.port for host in ours.hosts], 1000):
-        written, read = medians(partial(write_speed, ours), partial(read_speed, ours))
-        ours.rest()
-    limit = payload_mb_per_s(1000)
-    yield row("sequential write, 1 Gb/s", "half the link", written, limit / 2, "MB/s", 0.9)
-    yield row("sequential read, 1 Gb/s", "the link", read, limit, "MB/s", 0.9)
+        work = f"unpacking {SMALL_FILES:,} small files, then sync"
+        yield row(work, f"sshfs, given {_SSHFS_FILES:,}", mine, plain, "/s", 1.2)
+        yield row(work, f"GlusterFS, given {_GLUSTER_FILES}", mine, dispersed, "/s", 10)

@@ -12,7 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
-from tools.benchmarks.lab import Corefs, Rclone, Row, Sshfs, medians, row, seconds
+from tools.benchmarks.lab import Corefs, Rclone, Row, Sshfs, figure, medians, row, seconds
 from tools.rig import Rig, RigHost
 from tools.rig.faults import await_quiet, measured, stopped
 from tools.rig.site import MIB, Site, digest_of, write_random
@@ -20,7 +20,7 @@ from tools.rig.site import MIB, Site, digest_of, write_random
 ROUND_TRIP_S = 0.04
 DOWN_BITS_PER_S, UP_BITS_PER_S = 200e6, 50e6
 FILES = 2000
-PEER_FILES = 200  # each costs a peer several round trips, however many there are
+PEER_FILES = 40  # each costs a peer several round trips, however many there are
 LARGE_BYTES = 128 * MIB
 COPY_BYTES = 96 * MIB
 DATABASE_BYTES = 200 * MIB
@@ -32,10 +32,6 @@ def _set_line(rig: Rig, far: bool) -> None:
     rig.limit_rate(DOWN_BITS_PER_S if far else None, UP_BITS_PER_S if far else None)
     for host in rig.hosts:
         host.set_delay(ROUND_TRIP_S if far else 0)
-
-
-def _figure(work: str, value: float, unit: str, limit: float | None = None) -> Row:
-    return {"work": work, "ours": value, "unit": unit, "limit": limit}
 
 
 def _block_count(host: RigHost) -> int:
@@ -91,8 +87,8 @@ def _read_part_s(path: Path, start: int, size_bytes: int) -> float:
 
 class Home:
     def __init__(self, site: Site) -> None:
-        self.site, self.rig = site, site.rig
-        self.ours = Corefs(site, 6, "home")
+        self.site, self.rig = site, site.start_hosts(6, relay=True)
+        self.ours = Corefs(site, "home")
         self.client, self.top = self.ours.client, self.ours.path
         self.files = _source_files(FILES)
         self.one_file = {"all": b"".join(self.files.values())}
@@ -130,11 +126,11 @@ class Home:
         with measured(self.rig) as cost:
             assert (self.top / "tree" / name).read_bytes() == self.files[name]
             await_quiet(self.rig)
-        yield _figure("one cold file of 13 kB downloads", cost.down_bytes / 1024, "KiB", 256)
+        yield figure("one cold file of 13 kB downloads", cost.down_bytes / 1024, "KiB", 256)
 
     def sequential(self) -> Iterator[Row]:
         def speed_row(work: str) -> Row:
-            speed = LARGE_BYTES / medians(self._cold_read_s)[0] / 1e6
+            speed = LARGE_BYTES / self._cold_read_s() / 1e6
             return row(work, "the link", speed, DOWN_BITS_PER_S / 8e6, "MB/s", 0.9)
 
         yield speed_row("cold sequential read")
@@ -156,8 +152,9 @@ class Home:
             beside = f"{name}, given {PEER_FILES} files"
             yield row("cold tar of small files", beside, FILES / self.tree_s, rate, "/s", target)
         sshfs.rest()
+        _set_line(self.rig, far=False)  # to fill both caches
         _read_s(rclone.path / "large", self.large)
-        self._cold_read_s()
+        _read_s(self.top / "large", self.large)
 
         def ours_s() -> float:
             self.remount(warm=True)
@@ -168,7 +165,7 @@ class Home:
             rclone.mount()
             return _read_s(rclone.path / "large", self.large)
 
-        ours, theirs = (LARGE_BYTES / each / 1e6 for each in medians(ours_s, theirs_s, runs=5))
+        ours, theirs = (LARGE_BYTES / each / 1e6 for each in medians(ours_s, theirs_s))
         yield row("cached read after a remount", "rclone", ours, theirs, "MB/s", 1.0)
         rclone.rest()
 
@@ -185,8 +182,8 @@ class Home:
             tar_s = _tar_s(self.top / "tree", self.files)
             assert digest_of(self.top / "written") == written
         share = cost.down_bytes / (len(self.one_file["all"]) + 32 * MIB)
-        yield _figure("read or written before, after a remount, downloads", 100 * share, "%", 1)
-        yield _figure(f"cached tar of {FILES:,} small files", tar_s, "s")
+        yield figure("read or written before, after a remount, downloads", 100 * share, "%", 1)
+        yield figure(f"cached tar of {FILES:,} small files", tar_s, "s")
         with closing(sqlite3.connect(self.top / "rows.db")) as database, database:
             database.execute("UPDATE t SET value = zeroblob(4000) WHERE id = 1000")
         self.remount(warm=True)
@@ -194,7 +191,7 @@ class Home:
             found = database.execute("SELECT id FROM t WHERE value = zeroblob(4000)").fetchall()
         assert found == [(1000,)]
         work = "a scan of a 200 MiB SQLite file after a one-row update downloads"
-        yield _figure(work, 100 * cost.down_bytes / DATABASE_BYTES, "%", 1)
+        yield figure(work, 100 * cost.down_bytes / DATABASE_BYTES, "%", 1)
 
     def writing(self) -> Iterator[Row]:
         self.remount()
@@ -214,9 +211,10 @@ class Home:
                 reads_s.append(_read_part_s(self.top / "large", (1 + 20 * number) * MIB, 500_000))
                 saves_s.append(seconds(lambda: write_random(self.top / "saved", 6)))
             assert not copying.done(), "the copy ended too soon"
+            _set_line(self.rig, far=False)
             copying.result()
-        yield _figure("a small save during a large copy, the slowest of 4", max(saves_s), "s", 6)
-        yield _figure("a cold read of 500 kB during it, the slowest of 4", max(reads_s), "s", 1.5)
+        yield figure("a small save during a large copy, the slowest of 4", max(saves_s), "s", 6)
+        yield figure("a cold read of 500 kB during it, the slowest of 4", max(reads_s), "s", 1.5)
 
     def mounting(self) -> Iterator[Row]:
         def mount_s(far: bool) -> float:
@@ -224,14 +222,11 @@ class Home:
             _set_line(self.rig, far)
             return seconds(lambda: self.client.mount(warm=True))
 
-        far_s, near_s = medians(lambda: mount_s(True), lambda: mount_s(False), runs=5)
+        far_s, near_s = medians(lambda: mount_s(True), lambda: mount_s(False))
         work = "mount of a volume that this client has used, beyond loopback"
-        yield _figure(work, (far_s - near_s) / ROUND_TRIP_S, "round trips", 25)
+        yield figure(work, (far_s - near_s) / ROUND_TRIP_S, "round trips", 25)
 
-
-def measure(site: Site, _parts: set[str]) -> Iterator[Row]:
-    home = Home(site)
-    for step in (home.small_files, home.sequential, home.peers, home.warm, home.writing):
-        yield from step()
-    yield from home.mounting()
-    home.ours.rest()
+    def home(self) -> Iterator[Row]:
+        for step in (self.small_files, self.sequential, self.peers, self.warm, self.writing):
+            yield from step()
+        yield from self.mounting()

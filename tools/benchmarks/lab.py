@@ -50,6 +50,15 @@ def row(work: str, beside: str, ours: float, theirs: float, unit: str, target: f
     return {"work": work, "beside": beside, **figures, "target": target}
 
 
+def figure(work: str, value: float, unit: str, limit: float | None = None) -> Row:
+    return {"work": work, "ours": value, "unit": unit, "limit": limit}
+
+
+def set_congestion_control(name: str) -> None:
+    """For new connections, at both ends."""
+    Path("/proc/sys/net/ipv4/tcp_congestion_control").write_text(name)
+
+
 def drop_caches() -> None:
     os.sync()
     Path("/proc/sys/vm/drop_caches").write_text("1")
@@ -83,6 +92,12 @@ def payload_mb_per_s(megabits_per_s: int) -> float:
 class Contender(Protocol):
     path: Path
 
+    def mount(self) -> None:
+        """Mount, unless it is mounted."""
+
+    def rest(self) -> None:
+        """Unmount, if it is mounted."""
+
     def chill(self) -> None:
         """Mount afresh, with nothing cached on the client or on the hosts."""
 
@@ -91,8 +106,10 @@ class Contender(Protocol):
 
 
 class Corefs:
-    def __init__(self, site: Site, hosts: int, name: str, *options: object) -> None:
-        self.hosts = site.rig.hosts[:hosts]
+    """A volume on all of the site's hosts, with the default settings."""
+
+    def __init__(self, site: Site, name: str, *options: object) -> None:
+        self.hosts = site.rig.hosts
         self.name = name
         addresses = [f"{host.address}/{name}" for host in self.hosts]
         self.client = site.init(*options, addresses=addresses)
@@ -105,7 +122,8 @@ class Corefs:
         self.client.configure({"spool.max_wait": "unlimited"})
 
     def mount(self) -> None:
-        self.client.mount()
+        if not self.mounted:
+            self.client.mount()
         self.mounted = True
 
     def chill(self) -> None:
@@ -129,7 +147,8 @@ class _Peer:
         self._mount_command = mount_command
 
     def mount(self) -> None:
-        run(*self._mount_command, self.path)
+        if not os.path.ismount(self.path):
+            run(*self._mount_command, self.path)
 
     def chill(self) -> None:
         self.rest()
@@ -188,6 +207,3 @@ class Gluster(_Peer):
         run(*gluster, "start", "bench")
         source = f"{_GLUSTER_ADDRESS}:/bench"
         super().__init__(site.directory / "gluster", "mount", "-t", "glusterfs", source)
-
-    def stop(self) -> None:
-        run("gluster", "--mode=script", "volume", "stop", "bench")

@@ -1,82 +1,97 @@
-"""Measure corefs beside its peers, and print a table in Markdown. Start it with tools/bench."""
+"""Measure corefs beside its peers, and print the figures as Markdown. It needs root."""
 
 import argparse
-import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
 import tempfile
-from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from tools.benchmarks import aging, clay, coding, files, home, recovery, scale, snapshots
-from tools.benchmarks.lab import Row, run
-from tools.benchmarks.plots import draw
-from tools.rig.site import Site
+from tools.benchmarks.parts import BEDS, PARTS, PEERS
+from tools.benchmarks.publish import publish
 
-ON_HOSTS = {
-    files: ("sequential", "small"),
-    aging: ("aging",),
-    recovery: ("recovery", "gigabit", "steps", "wordcount"),
-    clay: ("clay",),
-    home: ("home",),
-    scale: ("many", "large"),
-    snapshots: ("snapshots", "restore"),
-}
-PARTS = ("coding", "symbols", *(part for parts in ON_HOSTS.values() for part in parts))
+_DOCS = Path(__file__).parents[2] / "docs"
+_ISOLATED = (
+    *("setpriv", "--pdeathsig", "KILL"),
+    *("unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"),
+    # The shell stays as the namespace's first process, to reap the daemons that end in it.
+    *("sh", "-c", '"$@"; exit', "sh"),
+)
 
 
-def _measure(parts: set[str], directory: Path) -> Iterator[Row]:
-    if "coding" in parts:
-        yield from coding.measure()
-    if "symbols" in parts:
-        yield from coding.symbol_size_sweep()
-    for module, offered in ON_HOSTS.items():
-        if parts.intersection(offered):
-            with tempfile.TemporaryDirectory(dir=directory) as scratch, Site(scratch) as site:
-                site.start_hosts(6, relay=module is home)
-                yield from module.measure(site, parts)
+def _run_isolated(parts: list[str], options: argparse.Namespace) -> bool:
+    """Tell whether all went well. However it ends, no process, mount or file is left."""
+    environment = os.environ | ({"BENCH_ISAL": str(options.isal.resolve())} if options.isal else {})
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+    with tempfile.TemporaryDirectory(prefix="corefs-bench-", dir=options.directory) as scratch:
+        program = [sys.executable, "-m", "tools.benchmarks.parts"]
+        command = [*_ISOLATED, *program, scratch, options.json or os.devnull, *parts]
+        child = subprocess.Popen(command, env=environment, start_new_session=True)
+        try:
+            return child.wait() == 0
+        finally:
+            if child.returncode is None:
+                _end_namespace(child)
 
 
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+def _end_namespace(unshare: "subprocess.Popen[bytes]") -> None:
+    """Its first process takes all others along, and only then does `unshare` end."""
+    while unshare.poll() is None:
+        with suppress(OSError, subprocess.TimeoutExpired):
+            for pid in Path(f"/proc/{unshare.pid}/task/{unshare.pid}/children").read_text().split():
+                os.kill(int(pid), signal.SIGKILL)
+            unshare.wait(1)
 
 
-def format_row(row: Row) -> str:
-    judged = row.get("ratio", row["ours"])
-    verdict = ""
-    if row.get("target"):
-        verdict = f"{row['target']}x: " + ("met" if judged >= row["target"] else "**short**")
-    elif row.get("limit"):
-        verdict = f"at most {row['limit']}: " + ("met" if judged <= row["limit"] else "**over**")
-    compared = ["", "", ""]
-    if "ratio" in row:
-        compared = [row["beside"], _number(row["theirs"]), f"{row['ratio']:.2f}x"]
-    work = row["work"] + (f", symbols of {row['symbol_bytes']} B" if "symbol_bytes" in row else "")
-    cells = [work, f"{_number(row['ours'])} {row['unit']}", *compared, verdict]
-    return f"| {' | '.join(cells)} |"
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
+    add = parser.add_argument
+    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    add("--directory", type=Path, default="/var/tmp", help="on a disk with 40 GB free")
+    add("--isal", type=Path, metavar="LIBRARY", help="a libisal.so to use in place of the system's")
+    add("--json", type=Path, metavar="FILE", help="add a line to this file as each part ends")
+    add("--publish", action="store_true", help="measure nothing; put that file's figures in docs/")
+    options = parser.parse_args()
+    if unknown := set(options.parts) - set(PARTS):
+        parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    if options.publish and not (options.json and options.json.is_file()):
+        parser.error("--publish needs --json with the file of a run")
+    if options.json and not options.json.parent.is_dir():
+        parser.error(f"there is no directory {options.json.parent}")
+    if options.isal and not options.isal.is_file():
+        parser.error(f"there is no library {options.isal}")
+    if not options.directory.is_dir():
+        parser.error(f"there is no directory {options.directory}")
+    return options
+
+
+def _require_peers(parts: list[str]) -> None:
+    if os.geteuid():
+        sys.exit("tools/bench: run this as root, for namespaces and for dropping caches.")
+    wanted = {program: package for part in parts for program, package in PEERS.get(part, ())}
+    wanted["tc"] = "iproute2"
+    if missing := [package for program, package in wanted.items() if not shutil.which(program)]:
+        sys.exit(f"tools/bench: peers are missing. Run: apt-get install {' '.join(missing)}")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}")
-    parser.add_argument("--directory", type=Path, default="/var/tmp", help="on a disk with 30 GB")
-    parser.add_argument("--json", type=Path, help="add the rows to this file, one on each line")
-    parser.add_argument("--plots", type=Path, help="draw that file's rows into this directory")
-    args = parser.parse_args()
-    if unknown := set(args.parts) - set(PARTS):
-        parser.error(f"no such part: {', '.join(sorted(unknown))}")
-    if args.plots and not args.json:
-        parser.error("--plots needs --json")
-    run("ip", "link", "set", "lo", "up")
-    # Unlike Debian's default, CUBIC, this one is always allowed in a namespace. BBR would go by
-    # the round trip of loopback, and starve behind the queue of a shaped link.
-    Path("/proc/sys/net/ipv4/tcp_congestion_control").write_text("reno")
-    print("| work | corefs | beside | theirs | ratio | target |\n|---|---|---|---|---|---|")
-    for row in _measure(set(args.parts or PARTS), args.directory):
-        print(format_row(row), flush=True)
-        if args.json:
-            with args.json.open("a") as file:
-                print(json.dumps(row), file=file)
-    if args.plots:
-        draw(list(map(json.loads, args.json.read_text().splitlines())), args.plots)
+    options = _options()
+    if options.publish:
+        return publish(options.json, _DOCS)
+    parts = ["versions", *(options.parts or PARTS)]
+    _require_peers(parts)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: sys.exit("tools/bench: interrupted."))
+    failed = []
+    for offered in BEDS.values():
+        chosen = [part for part in offered if part in parts]
+        if chosen and not _run_isolated(chosen, options):
+            failed += chosen
+    if failed:
+        sys.exit(f"tools/bench: not all of these came to an end: {' '.join(failed)}")
 
 
 if __name__ == "__main__":

@@ -36,11 +36,10 @@ def _symbols(rows: list[Row]) -> Figure:
 
 
 def draw(rows: list[Row], directory: Path) -> None:
-    """Of rows that were measured twice, the later one counts."""
-    judged = {(row["work"], row["beside"]): row for row in rows if row.get("target")}
-    swept = {(row["work"], row["symbol_bytes"]): row for row in rows if "symbol_bytes" in row}
+    judged = [row for row in rows if row.get("target")]
+    swept = [row for row in rows if "symbol_bytes" in row]
     directory.mkdir(parents=True, exist_ok=True)
     if judged:
-        _targets(list(judged.values())).savefig(directory / "targets.png", dpi=90)
+        _targets(judged).savefig(directory / "targets.png", dpi=90)
     if swept:
-        _symbols(list(swept.values())).savefig(directory / "symbol-size.png", dpi=90)
+        _symbols(swept).savefig(directory / "symbol-size.png", dpi=90)

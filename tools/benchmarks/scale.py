@@ -15,7 +15,7 @@ from corefs_fuse.mount import control
 from corefs_fuse.mount.session import open_service
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks.files import MIB, noise, verify, write_file
-from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
+from tools.benchmarks.lab import Corefs, Row, figure, medians, row, seconds
 from tools.rig.site import Site
 
 FILE_COUNTS = (100_000, 1_000_000)
@@ -56,13 +56,9 @@ def _peak_mib(volume: Corefs) -> float:
     return int(status.partition("VmHWM:")[2].split()[0]) / 1024
 
 
-def figure(work: str, value: float, unit: str, limit: float | None = None) -> Row:
-    return {"work": work, "ours": value, "unit": unit, "limit": limit}
-
-
 def operations(volume: Corefs, count: int, calls: int = _CALLS) -> dict[str, Callable[[], float]]:
     """Trials that give the microseconds of an operation, on files that no cache has seen."""
-    source = random.Random(count)
+    source = random.Random(count + calls)
     unseen = iter(source.sample(range(count), min(FILE_COUNTS)))
 
     def read(number: int) -> None:
@@ -98,62 +94,56 @@ def _mount_s(volume: Corefs) -> float:
     return seconds(volume.mount)
 
 
-def _files(site: Site) -> Iterator[Row]:
-    small, volume = volumes = [Corefs(site, 6, f"files-{count}") for count in FILE_COUNTS]
-    for each, count in zip(volumes, FILE_COUNTS, strict=True):
-        trio.run(populate, each.client.volume, count)
+def _within(work: str, beside: str, large: float, small: float, unit: str) -> Row:
+    return row(work, beside, large, small, unit, None) | {"limit": 1.5}
+
+
+def with_many_files(site: Site, volume: Corefs) -> Iterator[Row]:
+    """`volume` has been populated with the larger count."""
+    small = Corefs(site, "fewer")
+    trio.run(populate, small.client.volume, FILE_COUNTS[0])
+    for each in (small, volume):
         each.chill()
-    on_small, on_large = map(operations, volumes, FILE_COUNTS)
+    on_small, on_large = map(operations, (small, volume), FILE_COUNTS)
     for name in on_small:
         large_cost, small_cost = medians(on_large[name], on_small[name], runs=7)
-        found = row(f"{name}, 1,000,000 files", "100,000 files", large_cost, small_cost, "µs", None)
-        yield found | {"limit": 1.5}
+        yield _within(f"{name}, 1,000,000 files", "100,000 files", large_cost, small_cost, "µs")
     small.rest()
     yield figure("clean mount, 1,000,000 files", medians(partial(_mount_s, volume))[0], "s", 3)
     yield figure("listing 100,000 entries", seconds(lambda: os.listdir(volume.path / "0")), "s")
     yield figure(
         "walking 1,000,000 files", seconds(lambda: sum(1 for _ in os.walk(volume.path))), "s"
     )
-    yield figure("peak memory after that walk", _peak_mib(volume), "MiB", 600)
+    yield figure("the daemon's peak memory after that walk", _peak_mib(volume), "MiB", 600)
     volume.rest()
     size_bytes = (volume.client.volume / "meta.db").stat().st_size
-    yield figure("database for each file", size_bytes / FILE_COUNTS[1], "bytes")
+    yield figure("local database, for each file", size_bytes / FILE_COUNTS[1], "bytes")
 
 
-def _data(site: Site) -> Iterator[Row]:
-    volume, content = Corefs(site, 6, "data"), noise()[:PIECE_BYTES]
-    pieces: list[Path] = []
+def add_piece(top: Path) -> float:
+    """Write one more file into a directory, and return the milliseconds that it took."""
+    path, content = top / str(len(os.listdir(top))), noise(PIECE_BYTES)
+    return seconds(lambda: write_file(path, content)) * 1000
 
-    def write() -> float:
-        pieces.append(volume.path / str(len(pieces)))
-        return seconds(lambda: write_file(pieces[-1], content)) * 1000
+
+def with_much_data(volume: Corefs, top: Path) -> Iterator[Row]:
+    """`top` is an empty directory in the mounted volume, and is left with 10 GiB."""
 
     def read() -> float:
         found: list[bytes] = []
         took_s = seconds(lambda: found.append(unread.pop().read_bytes()))
-        verify(found[0], content)
+        verify(found[0], noise(PIECE_BYTES))
         return took_s * 1000
 
     costs, peak_mib = [], 0.0
-    volume.chill()
     for gib in DATA_GIB:
-        while (len(pieces) + 3) * PIECE_BYTES < gib * 2**30:
-            write()
-        written = medians(write)
+        while (len(os.listdir(top)) + 3) * PIECE_BYTES < gib * 2**30:
+            add_piece(top)
+        written = medians(partial(add_piece, top))
         peak_mib = max(peak_mib, _peak_mib(volume))
         volume.chill()
-        unread = random.Random(gib).sample(pieces, 3)
+        unread = random.Random(gib).sample(sorted(top.iterdir()), 3)
         costs.append(written + medians(read))
-    for name, large, small in zip(("writing", "reading"), costs[1], costs[0], strict=True):
-        yield row(f"{name} 256 MiB, 10 GiB stored", "1 GiB stored", large, small, "ms", None) | {
-            "limit": 1.5
-        }
-    yield figure("peak memory in those runs", max(peak_mib, _peak_mib(volume)), "MiB", 600)
-    volume.rest()
-
-
-def measure(site: Site, parts: set[str]) -> Iterator[Row]:
-    if "many" in parts:
-        yield from _files(site)
-    if "large" in parts:
-        yield from _data(site)
+    for name, large, small in zip(("write", "read"), costs[1], costs[0], strict=True):
+        yield _within(f"{name} 256 MiB, 10 GiB stored", "1 GiB stored", large, small, "ms")
+    yield figure("the daemon's peak memory", max(peak_mib, _peak_mib(volume)), "MiB", 600)

@@ -1,4 +1,4 @@
-"""What snapshots cost a large volume, and what a restore sends."""
+"""Two large volumes: what `scale` measures on them, then what snapshots and a restore cost."""
 
 import os
 import random
@@ -21,9 +21,8 @@ from corefs_fuse.mount import commands, control
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks import scale
-from tools.benchmarks.files import noise, verify, write_file
-from tools.benchmarks.lab import Corefs, Row, medians, row, seconds
-from tools.benchmarks.scale import figure
+from tools.benchmarks.files import noise, verify
+from tools.benchmarks.lab import Corefs, Row, figure, medians, row, seconds
 from tools.rig.faults import measured
 from tools.rig.site import Site
 
@@ -92,27 +91,34 @@ def _take_many(volume: Corefs, plain: Corefs, count: int) -> Iterator[Row]:
     yield figure("growth of the database over those snapshots", growth, "%", 5)
 
 
-def _many(site: Site) -> Iterator[Row]:
-    count = scale.FILE_COUNTS[-1]
-    volume = Corefs(site, 6, "snapshots")
-    trio.run(scale.populate, volume.client.volume, count)
-    plain = _twin(site, volume)
-    for each in (plain, volume):
-        each.mount()
-    yield from _take_many(volume, plain, count)
-    for each in (plain, volume):
-        each.rest()
-        each.mount()
-    ours, theirs = (scale.operations(each, count, _CALLS) for each in (volume, plain))
-    for name in ours:
-        cost, plain_cost = medians(ours[name], theirs[name], runs=_RUNS)
-        found = row(f"{name}, {_SNAPSHOTS} snapshots", "none", cost, plain_cost, "µs", None)
-        yield found | {"limit": 1.2}
-    plain.rest()
-    ask = partial(control.ask, volume.client.volume)
-    yield figure("listing them", seconds(partial(ask, commands.ListSnapshots())) * 1000, "ms")
-    yield from _delete_a_large_one(volume, count // 50)
-    volume.rest()
+class ManyFiles:
+    def __init__(self, site: Site) -> None:
+        self.site, self.count = site, scale.FILE_COUNTS[-1]
+        site.start_hosts(6, relay=False)
+        self.volume = Corefs(site, "many")
+        trio.run(scale.populate, self.volume.client.volume, self.count)
+
+    def many(self) -> Iterator[Row]:
+        return scale.with_many_files(self.site, self.volume)
+
+    def snapshots(self) -> Iterator[Row]:
+        volume, count = self.volume, self.count
+        plain = _twin(self.site, volume)
+        for each in (plain, volume):
+            each.mount()
+        yield from _take_many(volume, plain, count)
+        for each in (plain, volume):
+            each.rest()
+            each.mount()
+        ours, theirs = (scale.operations(each, count, _CALLS) for each in (volume, plain))
+        for name in ours:
+            cost, plain_cost = medians(ours[name], theirs[name], runs=_RUNS)
+            found = row(f"{name}, {_SNAPSHOTS} snapshots", "none", cost, plain_cost, "µs", None)
+            yield found | {"limit": 1.2}
+        plain.rest()
+        ask = partial(control.ask, volume.client.volume)
+        yield figure("listing them", seconds(partial(ask, commands.ListSnapshots())) * 1000, "ms")
+        yield from _delete_a_large_one(volume, count // 50)
 
 
 def _delete_a_large_one(volume: Corefs, count: int) -> Iterator[Row]:
@@ -127,29 +133,29 @@ def _delete_a_large_one(volume: Corefs, count: int) -> Iterator[Row]:
     yield figure(f"longest pause in deleting one that alone holds {count:,} files", pause_ms, "ms")
 
 
-def _restore(site: Site) -> Iterator[Row]:
-    volume = Corefs(site, 3, "restore")
-    volume.mount()
-    content, top = noise()[: scale.PIECE_BYTES], volume.path / "data"
-    top.mkdir()
-    for number in range(_RESTORED_PIECES):
-        write_file(top / str(number), content)
-    volume.client.run("snapshot create", "full")
-    shutil.rmtree(top)
-    volume.rest()
-    with measured(site.rig) as cost:
-        volume.client.run("snapshot restore", "full", "data")
-    volume.mount()
-    for number in (0, _RESTORED_PIECES - 1):
-        verify((top / str(number)).read_bytes(), content)
-    volume.rest()
-    yield figure("restoring 10 GiB, the whole command", cost.seconds, "s")
-    yield figure("what it sends to all hosts together", cost.up_bytes / 1024, "KiB", 1024)
-    yield figure("what it fetches", cost.down_bytes / 1024, "KiB", 1024)
+class MuchData:
+    def __init__(self, site: Site) -> None:
+        self.rig = site.start_hosts(6, relay=False)
+        self.volume = Corefs(site, "much")
+        self.volume.mount()
+        self.top = self.volume.path / "data"
+        self.top.mkdir()
 
+    def large(self) -> Iterator[Row]:
+        return scale.with_much_data(self.volume, self.top)
 
-def measure(site: Site, parts: set[str]) -> Iterator[Row]:
-    if "snapshots" in parts:
-        yield from _many(site)
-    if "restore" in parts:
-        yield from _restore(site)
+    def restore(self) -> Iterator[Row]:
+        volume, top = self.volume, self.top
+        while len(os.listdir(top)) < _RESTORED_PIECES:
+            scale.add_piece(top)
+        volume.client.run("snapshot create", "full")
+        shutil.rmtree(top)
+        volume.rest()
+        with measured(self.rig) as cost:
+            volume.client.run("snapshot restore", "full", "data")
+        volume.mount()
+        for number in (0, _RESTORED_PIECES - 1):
+            verify((top / str(number)).read_bytes(), noise(scale.PIECE_BYTES))
+        yield figure("restoring 10 GiB, the whole command", cost.seconds, "s")
+        yield figure("what it sends to all six hosts", cost.up_bytes / 1024, "KiB", 1024)
+        yield figure("what it fetches from them", cost.down_bytes / 1024, "KiB", 1024)

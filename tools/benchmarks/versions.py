@@ -1,0 +1,58 @@
+"""What the figures were measured on, and beside."""
+
+import os
+import platform
+import re
+import subprocess
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from tools.benchmarks.coding import isal_version
+from tools.benchmarks.lab import Row
+from tools.rig.site import Site
+
+_PROGRAMS = {  # the command, and what comes before the version in its output
+    "the hosts' Python": ("/usr/bin/python3 -V", "Python "),
+    "OpenSSH": ("ssh -V", "OpenSSH_"),
+    "sshfs": ("sshfs --version", "SSHFS version "),
+    "rclone": ("rclone version", "rclone v"),
+    "GlusterFS": ("glusterfs --version", "glusterfs "),
+}
+
+
+def _version_of(command: str, before: str) -> str:
+    done = subprocess.run(command, shell=True, capture_output=True, text=True, check=False)
+    found = re.search(rf"{before}(\d[\w.]*)", done.stdout + done.stderr)
+    return found[1] if found else "not installed"
+
+
+def _isal() -> str:
+    if "BENCH_ISAL" in os.environ:
+        return isal_version() or "older than 2.32"
+    return isal_version() or _version_of("dpkg-query -W libisal2", r"libisal2\S*\s+")
+
+
+def _processor() -> str:
+    fields = dict(re.findall(r"^(.+?)\s*: (.*)$", Path("/proc/cpuinfo").read_text(), re.MULTILINE))
+    name = fields.get("model name", platform.machine())
+    family = f", family {fields['cpu family']}" if "cpu family" in fields else ""
+    return f"{name}{family}, {os.cpu_count()} cores"
+
+
+@dataclass
+class Versions:
+    site: Site
+
+    def versions(self) -> Iterator[Row]:
+        system = platform.freedesktop_os_release().get("PRETTY_NAME", "Linux")
+        found = {
+            "processor": _processor(),
+            "system": f"{system}, Linux {platform.release().partition('-')[0]}",
+            "the client's Python": platform.python_version(),
+            **{name: _version_of(*how) for name, how in _PROGRAMS.items()},
+            "ISA-L": _isal(),
+            "other work, as the load average before the run": f"{os.getloadavg()[0]:.1f}",
+        }
+        for name, version in found.items():
+            yield {"work": name, "ours": version}
