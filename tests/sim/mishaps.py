@@ -144,6 +144,8 @@ class Mishaps:
             self.world.tripwire.arm(self.random.randint(1, 200), kill)
             await crashed.wait()
             await process.stop()
+            client.spoil()  # a task that was ready has made one more step
+            client.made, client.written = [], []
             await trio.sleep(self.random.choice([0, 0, 5, 20]))
             await self.mount(client)
 
