@@ -78,7 +78,7 @@ class Session:
         self._delivery = delivery
         self._line = line
         self._told: Presence | None = None
-        self._respool_due = False
+        self._respool_due = self._cut_early = False
         self._used_at = self._tidied_at = self._reached_hosts_at = -math.inf
         self._submitted: tuple[int, int | None, float] | None = (
             None  # after which cut, to whom, when
@@ -145,6 +145,12 @@ class Session:
                     self._uploader.give_up(segment)
         self._respool_due = False
 
+    def note_granted(self) -> None:
+        """A change that others queue behind gets its own cut, so they wait for no later data."""
+        if self.locks.in_last_moments:
+            self._cut_early = True
+            self._line.wake()
+
     def settle(self) -> None:
         """End the doubt, if `EVERYTHING` is held."""
         if self.locks.covering(EVERYTHING) is not None and not self._respool_due:
@@ -210,7 +216,8 @@ class Session:
         """A commit that frees a lock has been published, or is in this very request."""
         pending, committed = self.pending, self._delivery.committed_number
         pending.drop_through(committed)
-        if (leaving := self.locks.leaving()) and not leaving.isdisjoint(pending.uncut()):
+        leaving, early, self._cut_early = self.locks.leaving(), self._cut_early, False
+        if early or (leaving and not leaving.isdisjoint(pending.uncut())):
             self._cutter.cut()
         if tidy := trio.current_time() >= self._tidied_at + _TIDY_S:
             self._tidied_at = trio.current_time()

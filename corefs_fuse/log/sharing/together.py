@@ -179,6 +179,7 @@ class Together(TurnTaker):
             self._line.wake()
             while not self.holds_all(locks):
                 await wait()
+            self._session.note_granted()
             return
         raise _held_up()
 
