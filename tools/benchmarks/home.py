@@ -28,7 +28,7 @@ DATABASE_BYTES = 200 * MIB
 Files = dict[str, bytes]
 
 
-def _set_line(rig: Rig, far: bool) -> None:
+def set_line(rig: Rig, far: bool) -> None:
     rig.limit_rate(DOWN_BITS_PER_S if far else None, UP_BITS_PER_S if far else None)
     for host in rig.hosts:
         host.set_delay(ROUND_TRIP_S if far else 0)
@@ -100,9 +100,9 @@ class Home:
 
     def remount(self, warm: bool = False) -> None:
         """The line is slow from before the mount's logins on."""
-        _set_line(self.rig, far=False)
+        set_line(self.rig, far=False)
         self.client.unmount()
-        _set_line(self.rig, far=True)
+        set_line(self.rig, far=True)
         self.client.mount(warm=warm)
         await_quiet(self.rig)
 
@@ -142,7 +142,7 @@ class Home:
         for peer in (sshfs, rclone):
             _write_tree(peer.remote / "tree", self.peer_files)
         write_random(rclone.remote / "large", LARGE_BYTES)
-        _set_line(self.rig, far=True)
+        set_line(self.rig, far=True)
         rates = {}
         for name, peer in (("sshfs", sshfs), ("rclone", rclone)):
             peer.chill()
@@ -152,7 +152,7 @@ class Home:
             beside = f"{name}, given {PEER_FILES} files"
             yield row("cold tar of small files", beside, FILES / self.tree_s, rate, "/s", target)
         sshfs.rest()
-        _set_line(self.rig, far=False)  # to fill both caches
+        set_line(self.rig, far=False)  # to fill both caches
         _read_s(rclone.path / "large", self.large)
         _read_s(self.top / "large", self.large)
 
@@ -171,7 +171,7 @@ class Home:
 
     def warm(self) -> Iterator[Row]:
         self._cold_tar_s("tree", self.files)
-        _set_line(self.rig, far=False)
+        set_line(self.rig, far=False)
         written = write_random(self.top / "written", 32 * MIB, seed=1)
         with closing(sqlite3.connect(self.top / "rows.db")) as database, database:
             database.execute("CREATE TABLE t (id INTEGER PRIMARY KEY, value)")
@@ -211,7 +211,7 @@ class Home:
                 reads_s.append(_read_part_s(self.top / "large", (1 + 20 * number) * MIB, 500_000))
                 saves_s.append(seconds(lambda: write_random(self.top / "saved", 6)))
             assert not copying.done(), "the copy ended too soon"
-            _set_line(self.rig, far=False)
+            set_line(self.rig, far=False)
             copying.result()
         yield figure("a small save during a large copy, the slowest of 4", max(saves_s), "s", 6)
         yield figure("a cold read of 500 kB during it, the slowest of 4", max(reads_s), "s", 1.5)
@@ -219,7 +219,7 @@ class Home:
     def mounting(self) -> Iterator[Row]:
         def mount_s(far: bool) -> float:
             self.client.unmount()
-            _set_line(self.rig, far)
+            set_line(self.rig, far)
             return seconds(lambda: self.client.mount(warm=True))
 
         far_s, near_s = medians(lambda: mount_s(True), lambda: mount_s(False))

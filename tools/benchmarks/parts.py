@@ -16,6 +16,7 @@ from tools.benchmarks import (
     sharing,
     snapshots,
     versions,
+    writers,
 )
 from tools.benchmarks.lab import Row, run, set_congestion_control
 from tools.benchmarks.publish import format_row
@@ -27,6 +28,7 @@ BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     coding.Coding: ("coding", "symbols"),
     recovery.Recovery: ("repair", "steps", "degraded", "command"),
     sharing.Sharing: ("sharing",),
+    writers.Writers: ("turns", "together"),
     files.Files: ("sequential", "small"),
     clay.Clay: ("clay",),
     aging.Aging: ("aging",),

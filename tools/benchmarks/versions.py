@@ -16,6 +16,7 @@ _PROGRAMS = {  # the command, and what comes before the version in its output
     "the hosts' Python": ("/usr/bin/python3 -V", "Python "),
     "OpenSSH": ("ssh -V", "OpenSSH_"),
     "sshfs": ("sshfs --version", "SSHFS version "),
+    "PostgreSQL": ("dpkg-query -W postgresql", r"postgresql\s+"),
     "rclone": ("rclone version", "rclone v"),
     "GlusterFS": ("glusterfs --version", "glusterfs "),
 }
