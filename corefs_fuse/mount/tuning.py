@@ -10,7 +10,7 @@ import trio
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _PR_SET_THP_DISABLE = 41
 _RELEASE_INTERVAL_S = 5.0
-_RELEASE_SHARE = 1 / 200  # of the loop's time, at most
+_RELEASE_SHARE = 1 / 100  # of the loop's time, at most
 
 
 def before_start() -> None:

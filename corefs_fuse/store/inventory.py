@@ -91,6 +91,12 @@ def _members_in(packed: bytes) -> frozenset[int]:
     return frozenset(member for _, member in layout.held | layout.damaged)
 
 
+def forget_layouts() -> None:
+    """Each change of members makes new layouts, and the old ones would slowly fill the caches."""
+    unpack_layout.cache_clear()
+    _members_in.cache_clear()
+
+
 class Catalog(Protocol):
     """The table of stored segments, with references and layouts as opaque bytes."""
 

@@ -34,7 +34,7 @@ from corefs_fuse.store import network
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.cached_reader import CachedReader
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.inventory import Inventory, forget_layouts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.store.members import Membership
@@ -210,6 +210,7 @@ class Volume:
         membership = self._membership()
         if membership != self.hosts.membership:
             self.hosts.set_membership(membership)
+            forget_layouts()
         # The file may be newer than a stale database, and then it is the only way to the hosts.
         if membership != self._listed and (self.certain or changed_here):
             with suppress(OSError):  # the log has it, and the next change or start tries again
