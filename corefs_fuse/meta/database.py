@@ -95,6 +95,7 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self.path = path
+        self._files = database_files(path)
         self.damage: DamagedDatabase | None = None
         self.file_number = 0  # counts the calls of `replace_with`
         self._changes: dict[tuple[str, tuple[Any, ...]], Row | None] = {}
@@ -141,7 +142,7 @@ class Database:
 
     def _modified_ns(self) -> tuple[int, int]:
         """Of the main file and of SQLite's log. Not the ctime, which a `chown` changes too."""
-        wal, _shm, main = database_files(self.path)
+        wal, _shm, main = self._files
         return _mtime_ns(main), _mtime_ns(wal)
 
     def require_sound(self) -> None:
@@ -305,7 +306,7 @@ class Database:
     def replace_with(self, path: Path) -> None:
         """Become the closed database at `path`, dropping everything held so far."""
         self.close()
-        for file in database_files(self.path)[:-1]:
+        for file in self._files[:-1]:
             file.unlink(missing_ok=True)
         path.replace(self.path)
         self._changes, self._steps, self._redo, self.damage = {}, [], [], None
