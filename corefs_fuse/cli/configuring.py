@@ -1,6 +1,7 @@
 """`corefs config`."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import click
@@ -34,6 +35,15 @@ def _changes(assignments: tuple[str, ...]) -> dict[str, str]:
         changes["cache.directory"] = path = os.path.abspath(os.path.expanduser(path))
         if os.path.lexists(path) and not os.path.isdir(path):
             raise CorefsError(f"cache.directory: {path} is not a directory. Nothing was changed.")
+    if url := changes.get("shared.database", "").strip():
+        with suppress(ImportError):  # a mount says so
+            from backends.postgres import is_valid
+
+            if not is_valid(url):
+                raise CorefsError(
+                    "shared.database: libpq does not understand this URL. Check its parameters, "
+                    "and write a % in a password as %25. Nothing was changed."
+                )
     return changes
 
 

@@ -15,6 +15,9 @@ class Exclusion:
     async def stop_changes(self) -> None:
         """Call this before the last `sync`. Background work gets no more locks."""
 
+    def use_new_database(self) -> None:
+        """Call this when `shared.database` has changed."""
+
     def holds(self, lock: int) -> bool:
         """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
         return True

@@ -18,7 +18,7 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.rechecks import CACHE_S, Rechecks
-from corefs_fuse.vfs.calls import Caller, Refusal, Unheld
+from corefs_fuse.vfs.calls import Caller, Refusal
 from corefs_fuse.vfs.contents import OpenFile
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
 
@@ -46,11 +46,7 @@ def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, A
     @functools.wraps(handler)
     async def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
         try:
-            try:
-                return await handler(*args, **kwargs)
-            except Unheld as unheld:
-                again = functools.partial(handler, *args, **kwargs)
-                return await cast(Adapter, args[0]).fs.with_locks(again, unheld.lock)
+            return await handler(*args, **kwargs)
         except Refusal as refusal:
             raise FUSEError(refusal.errno) from None
         except (CorefsError, OSError) as error:
@@ -65,6 +61,30 @@ def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, A
             raise FUSEError(errno.EIO) from None
 
     return guarded
+
+
+def _by_path(
+    *places: int, or_descriptor: bool = False
+) -> Callable[[Callable[P, Awaitable[R]]], Callable[P, Coroutine[Any, Any, R]]]:
+    """For a handler that makes a change. `places` are those of its arguments that are inodes.
+
+    The kernel does not repeat a call on a descriptor, and for some it does not say which it is.
+    """
+
+    def decorate(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, Any, R]]:
+        @functools.wraps(handler)
+        def changing(*args: P.args, **kwargs: P.kwargs) -> Awaitable[R]:
+            adapter = cast(Adapter, args[0])
+            if not adapter.shared:
+                return handler(*args, **kwargs)
+            inodes = [cast(int, args[place]) for place in places]
+            inodes = [ino for ino in inodes if not (or_descriptor and adapter.is_open(ino))]
+            call = functools.partial(handler, *args, **kwargs)
+            return adapter.rechecks.change(cast(RequestContext, args[-1]).pid, inodes, call)
+
+        return _guarded(changing)
+
+    return decorate
 
 
 def _caller(ctx: RequestContext) -> Caller:
@@ -99,22 +119,28 @@ class Adapter(pyfuse3.Operations):
 
     def __init__(self, filesystem: Filesystem) -> None:
         super().__init__()
-        self.fs = filesystem
+        self._fs = filesystem
         self._open: dict[int, OpenFile] = {}
         self._directories: dict[int, OpenDirectory] = {}
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
         self.rechecks = Rechecks(filesystem)
+        self.shared = filesystem.shared
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
+
+    def is_open(self, ino: int) -> bool:
+        return self._fs.is_open(ino) or any(each.ino == ino for each in self._directories.values())
 
     def _attributes(self, inode: Inode) -> EntryAttributes:
         entry = EntryAttributes()
         entry.st_ino = InodeT(inode.ino)
         entry.generation = inode.born_ns & 0xFFFFFFFF
-        cache_s = _WRITER_CACHE_S if self.fs.sole_writer else CACHE_S
-        entry.entry_timeout = entry.attr_timeout = cache_s if self.fs.cacheable(inode) else 0
+        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else CACHE_S
+        # No later request would show that a walk has gone through a stale symbolic link.
+        cacheable = self._fs.cacheable(inode) and not (self.shared and stat.S_ISLNK(inode.mode))
+        entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
         entry.st_nlink = inode.nlink
         entry.st_uid = inode.uid
@@ -122,7 +148,7 @@ class Adapter(pyfuse3.Operations):
         entry.st_rdev = inode.rdev
         entry.st_size = inode.size
         entry.st_blksize = _PREFERRED_IO_BYTES if inode.size > _PREFERRED_IO_BYTES else 128 * 1024
-        entry.st_blocks = -(-self.fs.allocated_bytes(inode) // 512)
+        entry.st_blocks = -(-self._fs.allocated_bytes(inode) // 512)
         entry.st_atime_ns = inode.atime_ns
         entry.st_mtime_ns = inode.mtime_ns
         entry.st_ctime_ns = inode.ctime_ns
@@ -130,28 +156,28 @@ class Adapter(pyfuse3.Operations):
 
     def _entry(self, inode: Inode) -> EntryAttributes:
         """Attributes that the kernel will count as one lookup."""
-        self.fs.hold(inode.ino)
+        self._fs.hold(inode.ino)
         return self._attributes(inode)
 
     def _file_info(self, ino: int, flags: int) -> FileInfo:
         handle = next(self._handles)
         for_writing = flags & os.O_ACCMODE != os.O_RDONLY
         # The kernel does not know where a shared file ends, so it must not cache such a write.
-        appends = self.fs.shared and for_writing and bool(flags & os.O_APPEND)
-        self._open[handle] = self.fs.open(ino, for_writing, appends)
+        appends = self.shared and for_writing and bool(flags & os.O_APPEND)
+        self._open[handle] = self._fs.open(ino, for_writing, appends)
         if flags & os.O_ACCMODE == os.O_RDWR:
             self.mappable.handles.add(handle)
-        keep_cache = self.fs.sole_writer and ino not in self._opened_before_lease
-        if self.fs.sole_writer:
+        keep_cache = self._fs.sole_writer and ino not in self._opened_before_lease
+        if self._fs.sole_writer:
             self._opened_before_lease.discard(ino)
-        elif self.fs.awaits_lease and not self.fs.shared:
+        elif self._fs.awaits_lease and not self.shared:
             self._opened_before_lease.add(ino)
         return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache, direct_io=appends)
 
     @contextmanager
     def naming_changed_files(self) -> Iterator[list[bytes]]:
         """Lend a secret name to each open file that changed since it was opened, or last named."""
-        changed = {file.ino for file in self._open.values() if self.fs.note_change(file)}
+        changed = {file.ino for file in self._open.values() if self._fs.note_change(file)}
         self._lent_names = {secrets.token_hex().encode(): ino for ino in changed}
         try:
             yield list(self._lent_names)
@@ -161,33 +187,23 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         if ino := self._lent_names.get(name):
-            return self._entry(self.fs.getattr(ino))
-        if not self.fs.shared:
-            return self._entry(self.fs.lookup(parent_inode, name))
-        since = await self.rechecks.begin(parent_inode, ctx.pid)
-        try:
-            return self._entry(self.fs.lookup(parent_inode, name))
-        except Refusal:
-            self.rechecks.end(parent_inode, ctx.pid, since, attributes_too=False)
-            raise
-
-    async def _before_opening(self, ino: int, ctx: RequestContext, is_file: bool) -> None:
-        if self.fs.shared:
-            since = await self.rechecks.begin(ino, ctx.pid)
-            self.rechecks.end(ino, ctx.pid, since, attributes_too=is_file)
+            return self._entry(self._fs.getattr(ino))
+        if not self.shared:
+            return self._entry(self._fs.lookup(parent_inode, name))
+        return self._entry(await self.rechecks.lookup(ctx.pid, parent_inode, name))
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:
             for ino, count in inode_list:
-                self.fs.let_go(ino, count)
+                self._fs.let_go(ino, count)
         except Exception as error:  # not even FUSEError may leave this handler
             _log_once(str(error))
 
     @_guarded
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
-        return self._attributes(self.fs.getattr(inode))
+        return self._attributes(self._fs.getattr(inode))
 
-    @_guarded
+    @_by_path(1, or_descriptor=True)
     async def setattr(
         self,
         inode: int,
@@ -196,7 +212,7 @@ class Adapter(pyfuse3.Operations):
         fh: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
-        changed = self.fs.setattr(
+        changed = self._fs.setattr(
             inode,
             _caller(ctx),
             mode=attr.st_mode if fields.update_mode else None,
@@ -210,66 +226,66 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return self.fs.getattr(inode).target
+        return self._fs.getattr(inode).target
 
     async def _create(
         self, parent: int, name: bytes, mode: int, ctx: RequestContext, rdev: int = 0
     ) -> Inode:
-        return await self.fs.create(parent, name, mode, ctx.uid, ctx.gid, rdev, umask=ctx.umask)
+        return await self._fs.create(parent, name, mode, ctx.uid, ctx.gid, rdev, umask=ctx.umask)
 
-    @_guarded
+    @_by_path(1)
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
         return self._entry(await self._create(parent_inode, name, mode, ctx, rdev))
 
-    @_guarded
+    @_by_path(1)
     async def mkdir(
         self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
         return self._entry(await self._create(parent_inode, name, mode | stat.S_IFDIR, ctx))
 
-    @_guarded
+    @_by_path(1)
     async def symlink(
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         mode = stat.S_IFLNK | 0o777
-        link = await self.fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, target=target)
+        link = await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, target=target)
         return self._entry(link)
 
-    @_guarded
+    @_by_path(1)
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         try:
             inode = await self._create(parent_inode, name, mode, ctx)
         except Refusal as refusal:
-            if refusal.errno != errno.EEXIST or flags & os.O_EXCL or not self.fs.shared:
+            if refusal.errno != errno.EEXIST or flags & os.O_EXCL or not self.shared:
                 raise
             # Another client has just made it. The kernel checks permissions only if it walks again.
-            inode = self.fs.lookup(parent_inode, name)
+            inode = self._fs.lookup(parent_inode, name)
             owned = inode.uid == ctx.uid and inode.mode & _READ_WRITE == _READ_WRITE
             if not (owned and stat.S_ISREG(inode.mode)):
-                self.rechecks.refuse(ctx.pid)
+                self.rechecks.refuse(ctx.pid, [parent_inode])
             if flags & os.O_TRUNC:
-                self.fs.empty(inode.ino, _caller(ctx))
+                self._fs.empty(inode.ino, _caller(ctx))
         return self._file_info(inode.ino, flags), self._entry(inode)
 
-    @_guarded
+    @_by_path(1, 2)
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        return self._entry(await self.fs.link(inode, new_parent_inode, new_name))
+        return self._entry(await self._fs.link(inode, new_parent_inode, new_name))
 
-    @_guarded
+    @_by_path(1)
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        self.fs.remove(parent_inode, name, as_directory=False)
+        self._fs.remove(parent_inode, name, as_directory=False)
 
-    @_guarded
+    @_by_path(1)
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        self.fs.remove(parent_inode, name, as_directory=True)
+        self._fs.remove(parent_inode, name, as_directory=True)
 
-    @_guarded
+    @_by_path(1, 3)
     async def rename(
         self,
         parent_inode_old: int,
@@ -279,25 +295,26 @@ class Adapter(pyfuse3.Operations):
         flags: int,
         ctx: RequestContext,
     ) -> None:
-        await self.fs.rename(
+        await self._fs.rename(
             parent_inode_old, name_old, parent_inode_new, name_new, flags, _caller(ctx)
         )
 
     @_guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         async def empty() -> None:
-            self.fs.empty(inode, _caller(ctx))
+            self._fs.empty(inode, _caller(ctx))
 
-        await self._before_opening(inode, ctx, is_file=True)
+        if self.shared:
+            await self.rechecks.before_opening(ctx.pid, inode, is_file=True)
         if flags & os.O_TRUNC:  # no setattr follows
-            await self.fs.with_locks(empty)
+            await self._fs.with_locks(empty)
         return self._file_info(inode, flags)
 
     @_guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
         self.transfers += 1
         try:
-            return cast(bytes, await self.fs.read(self._open[fh], off, size))  # any buffer will do
+            return cast(bytes, await self._fs.read(self._open[fh], off, size))  # any buffer will do
         finally:
             self.transfers -= 1
 
@@ -307,7 +324,7 @@ class Adapter(pyfuse3.Operations):
         mappable = fh in self.mappable.handles
         self.mappable.begun += mappable
         try:
-            return await self.fs.with_locks(lambda: self.fs.write(self._open[fh], off, buf))
+            return await self._fs.with_locks(lambda: self._fs.write(self._open[fh], off, buf))
         except Exception as error:
             if mappable:
                 self.mappable.refusal = str(error)
@@ -319,30 +336,31 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def release(self, fh: int) -> None:
         self.mappable.handles.discard(fh)
-        self.fs.release(self._open.pop(fh))
+        self._fs.release(self._open.pop(fh))
 
     @_guarded
     async def fsync(self, fh: int, datasync: bool) -> None:
-        await self.fs.fsync(self._open[fh])
+        await self._fs.fsync(self._open[fh])
 
     @_guarded
     async def fsyncdir(self, fh: int, datasync: bool) -> None:
-        await self.fs.fsync()
+        await self._fs.fsync()
 
     @_guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
-        await self._before_opening(inode, ctx, is_file=False)
+        if self.shared:
+            await self.rechecks.before_opening(ctx.pid, inode, is_file=False)
         handle = next(self._handles)
-        self._directories[handle] = self.fs.open_directory(inode)
+        self._directories[handle] = self._fs.open_directory(inode)
         return FileHandleT(handle)
 
     @_guarded
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        for name, inode, cookie in self.fs.read_directory(self._directories[fh], start_id):
+        for name, inode, cookie in self._fs.read_directory(self._directories[fh], start_id):
             if not pyfuse3.readdir_reply(token, name, self._attributes(inode), cookie):
                 return
             if name not in (b".", b".."):
-                self.fs.hold(inode.ino)
+                self._fs.hold(inode.ino)
 
     @_guarded
     async def releasedir(self, fh: int) -> None:
@@ -350,7 +368,7 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        used_bytes, free_bytes = self.fs.usage()
+        used_bytes, free_bytes = self._fs.usage()
         data = pyfuse3.StatvfsData()
         data.f_bsize = data.f_frsize = _BLOCK_BYTES
         data.f_bfree = (_UNKNOWN_FREE_BYTES if free_bytes is None else free_bytes) // _BLOCK_BYTES
@@ -362,16 +380,16 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
-        return self.fs.getxattr(inode, name)
+        return self._fs.getxattr(inode, name)
 
     @_guarded
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
-        return self.fs.listxattr(inode, ctx.uid)
+        return self._fs.listxattr(inode, ctx.uid)
 
-    @_guarded
+    @_by_path(1, or_descriptor=True)
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self.fs.setxattr(inode, name, value, _caller(ctx))
+        await self._fs.setxattr(inode, name, value, _caller(ctx))
 
-    @_guarded
+    @_by_path(1, or_descriptor=True)
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
-        self.fs.removexattr(inode, name)
+        self._fs.removexattr(inode, name)

@@ -6,16 +6,32 @@ kernel, which would wait for a directory while calls in that directory wait for 
 
 import errno
 import math
+import stat
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import NoReturn, TypeVar
 
 import trio
 
 from corefs_fuse.meta.metadata import Absorbed
+from corefs_fuse.meta.schema import ROOT_INO, TREE_SPAN
+from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.vfs.filesystem import Filesystem
+
+R = TypeVar("R")
 
 CACHE_S = 1.0  # for which the kernel may keep what others can change
 _WALK_S = 1.0  # what a thread may need to get from one request to the next
 _REMEMBERED_S = 120.0
+
+
+@dataclass
+class _Repeat:
+    """A call that was refused, and that must not be refused again."""
+
+    at: float  # when its last request was answered
+    walked: set[int]  # the inodes that it has met
 
 
 class Rechecks:
@@ -24,7 +40,7 @@ class Rechecks:
         self._changed_at: dict[int, float] = {}  # by other clients
         self._renamed_at: dict[int, float] = {}
         self._reloaded_at = -math.inf
-        self._repeating: dict[int, float] = {}  # threads, and when each was last answered
+        self._repeats: dict[int, _Repeat] = {}  # by thread
         self._pruned_at = -math.inf
 
     def note(self, absorbed: Absorbed | None) -> None:
@@ -36,32 +52,73 @@ class Rechecks:
         self._renamed_at |= dict.fromkeys(filter(self._fs.is_held, absorbed.renamed), now)
         if now > self._pruned_at + _REMEMBERED_S:
             self._pruned_at = now
-            for times in (self._changed_at, self._renamed_at, self._repeating):
+            for times in (self._changed_at, self._renamed_at):
                 for key in [key for key, at in times.items() if at < now - _REMEMBERED_S]:
                     del times[key]
+            repeats = self._repeats.items()
+            self._repeats = {t: each for t, each in repeats if each.at > now - _REMEMBERED_S}
 
-    async def begin(self, ino: int, thread: int) -> float:
-        """Bring an inode up to date. Return since when the kernel may have missed news."""
-        began = trio.current_time()
-        repeats = began < self._repeating.pop(thread, -math.inf) + _WALK_S
-        await self._fs.refresh(ino)
-        if not repeats:
-            return began - CACHE_S - _WALK_S
-        self._repeating[thread] = trio.current_time()
-        return math.inf
+    def _arrive(self, thread: int) -> float:
+        """Return since when the kernel may have missed news."""
+        now, repeat = trio.current_time(), self._repeats.get(thread)
+        if repeat and now > repeat.at + _WALK_S:
+            del self._repeats[thread]
+        return now - CACHE_S - _WALK_S
 
-    def end(self, ino: int, thread: int, since: float, attributes_too: bool) -> None:
-        """A walk ends at this inode. Refuse it if the path may now lead elsewhere."""
-        self._repeating.pop(thread, None)
-        stale = self._reloaded_at >= since or (
-            attributes_too and self._changed_at.get(ino, -math.inf) >= since
-        )
-        if self._renamed_at and not stale:
-            path = [ino, *self._fs.directories_above(ino)]
-            stale = any(self._renamed_at.get(each, -math.inf) >= since for each in path)
-        if stale:
-            self.refuse(thread)
+    def _check(self, thread: int, inodes: Sequence[int], since: float, is_file: bool) -> None:
+        """Refuse the call if a path to one of these inodes may now lead elsewhere."""
+        if (repeat := self._repeats.get(thread)) and repeat.walked.issuperset(inodes):
+            repeat.at = trio.current_time()
+            return
+        times = [self._reloaded_at]
+        for ino in inodes:
+            path = [ino, *self._fs.directories_above(ino)] if self._renamed_at else []
+            times += [self._renamed_at.get(each, -math.inf) for each in path]
+            times += [self._changed_at.get(ino, -math.inf)] if is_file else []
+        if max(times) >= since:
+            self.refuse(thread, inodes)
 
-    def refuse(self, thread: int) -> None:
-        self._repeating[thread] = trio.current_time()
+    def refuse(self, thread: int, inodes: Sequence[int]) -> NoReturn:
+        above = {each for ino in inodes for each in self._fs.directories_above(ino)}
+        self._repeats[thread] = _Repeat(trio.current_time(), {ROOT_INO, *inodes, *above})
         raise Refusal(errno.ESTALE)
+
+    async def lookup(self, thread: int, parent: int, name: bytes) -> Inode:
+        """The path so far is checked where it ends or leaps. Else the next request sees to it."""
+        since = self._arrive(thread)
+        await self._fs.refresh(parent)
+        try:
+            inode = self._fs.lookup(parent, name)
+        except Refusal:
+            self._check(thread, [parent], since, is_file=False)
+            raise
+        if stat.S_ISLNK(inode.mode):
+            self._check(thread, [parent], since, is_file=False)
+        if repeat := self._repeats.get(thread):
+            repeat.at = trio.current_time()
+            repeat.walked.add(inode.ino)
+        return inode
+
+    async def before_opening(self, thread: int, ino: int, is_file: bool) -> None:
+        since = self._arrive(thread)
+        await self._fs.refresh(ino)
+        self._check(thread, [ino], since, is_file)
+        self._repeats.pop(thread, None)
+
+    async def change(
+        self, thread: int, inodes: Sequence[int], call: Callable[[], Awaitable[R]]
+    ) -> R:
+        """Make a change to inodes that were found by their paths. Locks keep those current."""
+        since, live = self._arrive(thread), [ino for ino in inodes if ino < TREE_SPAN]
+
+        async def checked() -> R:
+            self._fs.require_changeable(live)
+            self._check(thread, live, since, is_file=False)
+            return await call()
+
+        repeat = self._repeats.get(thread)
+        try:
+            return await self._fs.with_locks(checked)
+        finally:
+            if self._repeats.get(thread) is repeat:
+                self._repeats.pop(thread, None)

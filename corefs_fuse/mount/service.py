@@ -122,8 +122,11 @@ class Service:
 
     async def reload(self) -> None:
         """Take up the settings in the file. If it is faulty, the old ones stay."""
+        database = self.volume.settings.shared_database
         for name, value in asdict(config.load(self.volume.directory.config)).items():
             setattr(self.volume.settings, name, value)
+        if self.volume.settings.shared_database != database:
+            self.volume.committer.use_new_database()
         self.upkeep.reconfigured.fire()
 
     async def sync(self) -> None:

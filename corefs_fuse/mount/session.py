@@ -47,7 +47,7 @@ def _sharing(settings: Settings) -> Sharing:
             "`postgres`, or take turns without a database: `corefs config VOLUME shared.database=`."
         ) from None
     url = settings.shared_database
-    # A new address holds from the next connection on. Only a new mount can do without one.
+    # The address may change. Only a new mount can do without one.
     return Sharing(lambda volume: PostgresBoard.open(settings.shared_database or url, volume))
 
 

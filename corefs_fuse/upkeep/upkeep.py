@@ -13,6 +13,7 @@ from msgspec.structs import asdict
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.log.sharing.presence import Note
 from corefs_fuse.reports import (
+    Advice,
     FsckReport,
     GcReport,
     RepairReport,
@@ -37,6 +38,10 @@ _COLLECT_INTERVAL_S = 30.0
 _LOOK_INTERVAL_S = 60.0
 _DEBOUNCE_S = 1.0
 _CLIENTS_PATIENCE_S = 2.0
+_MIXED_MODES = (
+    "Some shared mounts have a database and some take turns, so they hold each other up. "
+    "Give all the same `shared.database`, and mount again."
+)
 
 
 class Upkeep(Parts):
@@ -75,6 +80,8 @@ class Upkeep(Parts):
         report = describe(self._inspector.inspect(self.running, mountpoint, unseen), without)
         report.activities = self.activities.report()
         report.clients = await self._clients(look)
+        if len({each.database for each in report.clients}) > 1:
+            report.advice.append(Advice(_MIXED_MODES))
         return report
 
     async def _clients(self, look: bool) -> list[SharedClient]:

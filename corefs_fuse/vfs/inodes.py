@@ -6,7 +6,7 @@ every cut holds a tree that existed.
 
 import errno
 import stat
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
 from corefs_fuse import runtime
@@ -84,16 +84,15 @@ class Inodes:
         """Take in what other clients have fsynced, for an inode and the path to it."""
         await self._committer.refresh(ino)
 
-    async def with_locks(self, call: Callable[[], Awaitable[R]], first: int | None = None) -> R:
+    async def with_locks(self, call: Callable[[], Awaitable[R]]) -> R:
         """Try a call until it has all the locks that it turns out to need."""
-        locks = set() if first is None else {first}
+        locks: set[int] = set()
         while True:
-            if locks:
-                await self._committer.hold(locks)
             try:
                 return await call()
             except Unheld as unheld:
                 locks.add(unheld.lock)
+            await self._committer.hold(locks)
 
     def usage(self) -> Usage:
         return self._admission.usage()
@@ -108,6 +107,9 @@ class Inodes:
             self._born_before_lease[ino] = self.getattr(ino).born_ns
         else:
             self._born_before_lease.pop(ino, None)
+
+    def is_open(self, ino: int) -> bool:
+        return ino in self._orphans.opens
 
     def is_held(self, ino: int) -> bool:
         return ino in self._orphans.holds
@@ -131,6 +133,10 @@ class Inodes:
     def cacheable(inode: Inode) -> bool:
         """Whether an inode changes only through calls on this object. Snapshots come and go."""
         return inode.ino != SNAPSHOTS_INO and inode.parent != SNAPSHOTS_INO
+
+    def require_changeable(self, inodes: Iterable[int]) -> None:
+        for ino in inodes:
+            self._changeable(ino)
 
     def _require_lock(self, lock: int) -> None:
         if not self._committer.holds(lock):

@@ -1,7 +1,6 @@
 """Inodes that have no name left, and when they may go."""
 
 import math
-import stat
 from collections import Counter
 from contextlib import suppress
 from itertools import islice
@@ -51,7 +50,7 @@ class Orphans:
         if not self._committer.shared:
             if ino not in self.holds:
                 self._delete(inode)
-        elif stat.S_ISREG(inode.mode) and not self._tree.is_uncut(ino):
+        elif not self._tree.is_uncut(ino):
             self._made_here.add(ino)
         elif ino not in self.holds and self._committer.holds(ino):
             self._delete(inode)

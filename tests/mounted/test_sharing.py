@@ -96,6 +96,49 @@ def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(clients):
     os.close(os.open(there / file, os.O_CREAT | os.O_EXCL))
 
 
+def test_no_call_goes_by_a_stale_path(clients):
+    here, there, _ = places(clients, "stale")
+
+    def replace_all(number):
+        """Return with the other kernel's caches warm, and wrong."""
+        for name in ("d", "f", "link"):
+            with suppress(FileNotFoundError):
+                (there / name).stat()
+                (there / name / "f").read_bytes() if name != "f" else (there / name).read_bytes()
+        with suppress(FileNotFoundError):
+            (here / "d").rename(here / f"old{number}")
+        for name in ("d", f"target{number}"):
+            (here / name).mkdir()
+            (here / name / "f").write_bytes(b"%d" % number)
+        (here / "d" / f"only{number}").touch()
+        (here / "new").write_bytes(b"%d" % number)
+        (here / "new").rename(here / "f")
+        (here / "new").symlink_to(f"target{number}")
+        (here / "new").rename(here / "link")
+        sync(here)
+
+    replace_all(0)
+    replace_all(1)
+    assert (there / "link" / "f").read_bytes() == b"1"
+    (there / "d" / "only1").stat()
+    assert (there / "f").read_bytes() == b"1"
+    replace_all(2)
+    (there / "d" / "f").unlink()
+    (there / "d" / "made").mkdir()
+    (there / "f").chmod(0o604)
+    assert (here / "old2" / "f").exists()
+    sync(there)
+    assert sorted(os.listdir(here / "d")) == ["made", "only2"]
+    with open(here / "f") as file:
+        assert os.fstat(file.fileno()).st_mode & 0o777 == 0o604
+    directory = os.open(there / "d" / "made", os.O_RDONLY)
+    (here / "d" / "made").rmdir()
+    sync(here)
+    with fails_with(errno.ENOENT):
+        os.open("file", os.O_CREAT, dir_fd=directory)
+    os.close(directory)
+
+
 def test_other_changes_show_by_themselves_even_in_an_open_file(clients):
     here, there, _ = places(clients, "later")
     save(here / "file", b"before")
@@ -290,6 +333,7 @@ def test_the_database_sees_no_names_and_its_password_stays_out_of_sight(together
         database.start()
     texts = [first.log, second.log, *(done.stdout + done.stderr for done in shown)]
     assert not any(database.password in text for text in texts)
+    assert "libpq" in first.run("config", f"shared.database={database.url}?x=y", expect=1).stderr
     first.run("config", "hosts.patience=30s")
     save(here / "taken", b"again")
     assert (there / "taken").read_bytes() == b"again"

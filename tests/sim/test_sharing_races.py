@@ -14,6 +14,7 @@ from corefs_fuse.log import trim
 from corefs_fuse.log.sharing import taker
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.upkeep import upkeep
+from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.volume.volume import Sharing
 from tests.sim.arena import read_tree
 from tests.sim.board import Server
@@ -255,8 +256,8 @@ async def test_a_leader_that_was_taken_over_opens_what_was_fsynced_since(stage):
     assert a.volume.meta.tree.find(ROOT_INO, b"theirs")
 
 
-async def fill_hosts(stage, process):
-    """Write a file that the hosts turn out to have no room for. They still take the log."""
+def refuse_blocks(stage):
+    """The hosts turn out to have no room. They still take the log."""
 
     async def put(host, name, data):
         if name.startswith("blocks/"):
@@ -265,6 +266,10 @@ async def fill_hosts(stage, process):
 
     plain_put = MemoryHost.put
     stage.patches.enter_context(mock.patch.object(MemoryHost, "put", put))
+
+
+async def fill_hosts(stage, process):
+    refuse_blocks(stage)
     await stage.write(process, b"too much", 4000)
     with pytest.raises(NoSpace):
         await process.call(process.fs.fsync)
@@ -339,3 +344,36 @@ async def test_blocks_beyond_the_quorum_arrive_without_the_lease_and_before_an_u
         assert not stage.blocks()[0]
         assert await stage.unmount(a) is None
     assert len(stage.blocks()[0]) == len(stage.blocks()[1]) > 0
+
+
+@in_modes("together")
+async def test_a_waiter_does_not_keep_the_lock_that_frees_the_next(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"file", 10)
+    await stage.save(b, b"other", 10)
+    refuse_blocks(stage)
+    file = a.fs.open(a.fs.lookup(ROOT_INO, b"file").ino, True)
+    await a.fs.with_locks(partial(a.fs.write, file, 0, bytes(4000)))
+    a.fs.release(file)
+
+    async def remove_too():
+        with suppress(Refusal):
+            await stage.remove(b, b"file")
+
+    b.spawn(remove_too)
+    await trio.sleep(4)
+    with trio.fail_after(15):
+        await stage.remove(a, b"file")
+        await a.call(a.fs.fsync)
+
+
+@in_modes("together")
+async def test_a_new_database_is_taken_up_while_the_old_one_runs(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.write(a, b"first")
+    old, stage.board = stage.board, Server(stage.board.random)
+    for process in (a, b):
+        process.volume.committer.use_new_database()
+    await stage.save(b, b"second")
+    assert sorted(await stage.stored()) == [b"first", b"second"]
+    assert (len(old.connections), len(stage.board.connections)) == (0, 2)

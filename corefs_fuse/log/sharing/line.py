@@ -51,6 +51,7 @@ class Line:
         self._due = False
         self._connection = trio.CancelScope()
         self._pause = trio.CancelScope()
+        self._again = Signal()
 
     @property
     def good(self) -> bool:
@@ -69,6 +70,14 @@ class Line:
         self._contact = None
         self._connection.cancel()
 
+    async def retry(self) -> None:
+        """Give a board that has failed a brief chance to be back."""
+        failure = self.failure
+        self._again.fire()
+        with trio.move_on_after(_RECONNECT_S):
+            while failure and self.failure is failure:
+                await self._progress.wait()
+
     async def round(self) -> bool:
         """Wait for an exchange that begins after this call. Tell whether there was one."""
         needed = self._begun + 1
@@ -85,13 +94,13 @@ class Line:
                     await self._converse(await self._open_board(self._volume), speaker)
             except BoardDown as error:
                 self._fail(error)
-                await trio.sleep(_RECONNECT_S)
+                await self._again.wait(_RECONNECT_S)
 
     def _fail(self, error: BoardDown) -> None:
         first = not self.failure
         self.failure = Unavailable(
-            f"The database cannot be used ({error}). Bring it back, or start an empty one at the "
-            "address in `shared.database`."
+            f"The database cannot be used ({error}). Check `shared.database`. If the server is "
+            "gone for good, start an empty one."
         )
         if first:
             self._failed_at = trio.current_time()

@@ -1,5 +1,6 @@
 """The locks of one session: which it holds, which it waits for, and which it must give up."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -10,6 +11,8 @@ from corefs_fuse.log.footprint import Footprint
 
 LEAST_HOLD_S = 0.05  # so that a lock which goes to and fro serves more than one change each time
 _IDLE_S = 10.0
+# The holder of the next lock may need this one first, to delete what keeps it from committing.
+_KEEP_S = 10.0
 
 
 class Locks:
@@ -25,7 +28,7 @@ class Locks:
 
     def clear(self) -> None:
         self._used_at: dict[int, float] = {}  # all that are held
-        self._granted_at: dict[int, float] = {}  # of late
+        self._granted_at: dict[int, float] = {}
         self._leaving: set[int] = set()
         self._queued: set[int] = set()
         self._untold: set[int] = set()  # held, and the board does not know it
@@ -84,6 +87,9 @@ class Locks:
             return set(self._used_at)
         return (self._wanted | {EVERYTHING}) & self._used_at.keys() if self._wanted else set()
 
+    def _age_s(self, lock: int) -> float:
+        return trio.current_time() - self._granted_at.get(lock, -math.inf)
+
     def _kept(self) -> set[int]:
         kept: set[int] = set()
         for locks in self._waiting:
@@ -91,15 +97,15 @@ class Locks:
                 kept |= {cover for lock in locks if (cover := self.covering(lock)) is not None}
             elif EVERYTHING not in self._wanted:
                 lowest = min(lacking)
-                kept |= {lock for lock in locks if lock < lowest}
+                kept |= {lock for lock in locks if lock < lowest and self._age_s(lock) < _KEEP_S}
         return kept
 
     def leaving(self) -> set[int]:
         """The locks that were recalled, and that no change may use any more."""
-        now = trio.current_time()
-        self._granted_at = {k: at for k, at in self._granted_at.items() if now < at + LEAST_HOLD_S}
         self._leaving &= (wanted := self._wanted_here())
-        if recalled := wanted - self._leaving - self._granted_at.keys():
+        if recalled := {
+            each for each in wanted - self._leaving if self._age_s(each) >= LEAST_HOLD_S
+        }:
             self._leaving |= recalled - self._kept()
         return self._leaving
 
@@ -113,6 +119,7 @@ class Locks:
             going -= uncommitted()
         for lock in going:
             del self._used_at[lock]
+            self._granted_at.pop(lock, None)
         self._leaving -= going
         self._untold -= going
         lacking = set().union(*map(self._lacking, self._waiting)) - self._used_at.keys()

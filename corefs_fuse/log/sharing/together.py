@@ -29,8 +29,8 @@ _PARTING_S = 3.0
 
 def _held_up() -> Unavailable:
     return Unavailable(
-        "Another client holds up this one's changes. See `corefs status` on each, and check that "
-        "all have the same `shared.database`."
+        "Another client holds up this one's changes. See `corefs status` on each: its own changes "
+        "may not fit on the hosts, or it may have another `shared.database`."
     )
 
 
@@ -150,6 +150,21 @@ class Together(TurnTaker):
             return self._line.failure
         waited_s = trio.current_time() - self._session.waiting_since
         return _held_up() if self._line.good and waited_s >= _PATIENCE_S else None
+
+    def waiter(self, number: int = 0) -> Callable[[], Awaitable[None]]:
+        wait, retried = super().waiter(number), False
+
+        async def retry_first() -> None:
+            nonlocal retried
+            if retried or not self._line.failure:
+                return await wait()
+            retried = True
+            return await self._line.retry()
+
+        return retry_first
+
+    def use_new_database(self) -> None:
+        self._line.hang_up()
 
     async def _admit(self, link: Link) -> None:
         """A machine that was reverted finds its connections dead, and hears of its other life."""
