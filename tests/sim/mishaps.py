@@ -23,6 +23,7 @@ class Sharer:
         self.name, self.directory = name, directory
         self.process = self.board = None
         self.busy = False  # with a mishap
+        self.rested_at = 0.0  # from the last one
         self.tasks = []  # the cancel scopes of its programs
         self.made = []  # changes in arenas since its last fsync
         self.written = []
@@ -106,14 +107,13 @@ class Mishaps:
         if self.board:
             kinds += [self.board_outage] * 3 + [self.board_partition, self.second_board]
         client = self.random.choice(self.clients)
-        if not client.busy:
+        if not client.busy and trio.current_time() >= client.rested_at:
             client.busy = True
             if self.random.random() < 0.6:
                 self.set_out(client)
                 await trio.sleep(self.random.choice([0, 0.01, 0.1, 0.3]))
             await self.random.choice(kinds)(client)
-            await trio.sleep(3)
-            client.busy = False
+            client.busy, client.rested_at = False, trio.current_time() + 3
 
     async def _out_of_touch(self, client, length_s=None):
         safe_s = SAFE_WITH_BOARD_S if self.board else SAFE_IN_TURNS_S

@@ -1,5 +1,6 @@
 """One seed with three shared mounts, which take turns or have a board."""
 
+import shutil
 import stat
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -55,7 +56,10 @@ class Sharers(Mishaps):
         self.key, _ = await create_volume(
             directory, addresses, code, self.settings, world.connect, lambda: None
         )
-        self.clients = [Sharer(name, None if n else directory) for n, name in enumerate("ABC")]
+        self.clients = [Sharer(name, world.new_directory()) for name in "ABC"]
+        for client in self.clients:  # it is quicker than attaching
+            shutil.copytree(directory.path, client.directory.path)
+            client.directory.main.vouch()
         for client in self.clients:
             await self.mount(client)
 

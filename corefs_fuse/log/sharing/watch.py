@@ -1,5 +1,6 @@
 """What a shared mount learns from the hosts: who has the lease, and who asks for it."""
 
+import math
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -18,6 +19,7 @@ from corefs_fuse.store.link import Link
 
 # No fsync returns this soon after a claim. Whoever saw the lease free need not look again as long.
 QUIET_S = 0.6
+_FOLLOW_S = 1.9
 _ASK = "ask"
 
 _Asks = dict[str, tuple[int, list[Link]]]  # by name: the ballot, and the hosts that have it
@@ -37,7 +39,7 @@ class Watch:
         self._released: dict[int, Claim] = {}  # such a claim never changes again
         self._free_since: Moment | None = None
         self._signs: object = None
-        self._signs_at = 0.0
+        self._signs_at = self._followed_at = -math.inf
         self._refreshing = trio.Lock()
         self._refreshes = self._refreshed = 0  # begun, and the last one that ended
 
@@ -48,7 +50,7 @@ class Watch:
     @property
     def silence_s(self) -> float:
         """For how long neither the claims nor the log have changed."""
-        return trio.current_time() - self._signs_at if self.certain else 0.0
+        return self._followed_at - self._signs_at if self.certain else 0.0
 
     @property
     def _head_ballot(self) -> int:
@@ -59,7 +61,10 @@ class Watch:
         return ballot < self._head_ballot or any(each.ballot == ballot for each in self.claims)
 
     async def look(self) -> None:
-        """Read the claims, and then the log, unless nobody can have added to it."""
+        """Read the claims, and then the log, unless nobody can have added to it.
+
+        One who waits for a holder looks often, and reads the log only now and then.
+        """
         began, needed = Moment(), self._hosts.membership.read_quorum
         was_free, self._free_since = self._free_since, None
         self.certain = False
@@ -70,8 +75,12 @@ class Watch:
             found[claim.ballot] = claim
         self._released = {ballot: claim for ballot, claim in found.items() if claim.released}
         enough = len(answers) >= needed
-        if not (was_free and enough and self.claims and self._current(found) == self.claims):
+        unchanged = enough and self.claims and self._current(found) == self.claims
+        lately = not self.free and trio.current_time() < self._followed_at + _FOLLOW_S
+        if not (unchanged and (was_free or lately)):
+            began_at = trio.current_time()
             await self._history.follow()
+            self._followed_at = began_at
         self.claims, self._asks = self._current(found), asks
         self.certain = enough and self._history.certain
         if self.certain and self.free:
