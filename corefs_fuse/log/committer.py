@@ -132,9 +132,9 @@ class Committer(Exclusion):
         return self._cutter.cut()
 
     async def _cut_regularly(self) -> None:
+        self._cutter.stalled = lambda: not self._delivers or bool(self._obstacle(0))
         saved = True
         while True:
-            self._cutter.stalled = not self._delivers or bool(self._obstacle(0))
             await trio.sleep(_CUT_INTERVAL_S)
             saved_before, saved = saved, self.cut()
             if saved_before and not saved:

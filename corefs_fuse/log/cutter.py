@@ -51,7 +51,8 @@ class Cutter:
         # Segments whose record may not be committed. If it never is, only the spool has them.
         self.recorded: set[int] = set()
         self.cut_due = False  # though no row changed, uploads need a cut to keep or to drop them
-        self.stalled = False  # nothing is being delivered, so cuts must outlast a power cut
+        # Whether nothing is being delivered, so that cuts must outlast a power cut.
+        self.stalled: Callable[[], bool] = lambda: False
         self.on_cut: Callable[[int, list[Step]], None] = lambda number, steps: None
         self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
@@ -160,7 +161,7 @@ class Cutter:
             self.backlog.add(*self._journal_cut(meta))
             self.cut_due = False
             self._progress.fire()
-        if self.stalled or self.told == "kept":  # so that no power cut passes for damage
+        if self.stalled() or self.told == "kept":  # so that no power cut passes for damage
             with suppress(OSError):
                 self._spool.make_durable()
         self._saved = meta.save()
