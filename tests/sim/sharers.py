@@ -203,7 +203,7 @@ class Sharers(Mishaps):
         for client in self.clients:
             with self.attempt(client, "delivering"):
                 await client.process.call(lambda client=client: self.settle(client))
-            if client.made or client.written or client.process.volume.committer.pending_bytes:
+            if client.made or client.written:  # upkeep may have made new ones since
                 raise Violation(f"{client.name} cannot deliver its changes")
         trees = []
         for client in self.clients:
