@@ -1,7 +1,9 @@
 import gc
+import itertools
 import subprocess
 import sys
 import weakref
+from unittest import mock
 
 import trio
 
@@ -47,6 +49,17 @@ print(before - resident_bytes())
 
 def test_gaps_in_the_heap_go_back_to_the_kernel():
     assert int(subprocess.check_output([sys.executable, "-c", _FREE_IN_THE_MIDDLE])) > 50 * 2**20
+
+
+async def test_slow_collections_grow_rare_and_do_not_hold_up_trimming(autojump_clock):
+    with (
+        mock.patch.object(tuning.time, "thread_time", side_effect=itertools.count()),
+        mock.patch.object(tuning.gc, "collect") as collect,
+        mock.patch.object(tuning.ctypes, "CDLL") as libc,
+        trio.move_on_after(151),
+    ):
+        await tuning.release_memory()
+    assert (collect.call_count, libc().malloc_trim.call_count) == (2, 30)
 
 
 def test_the_kernel_gives_no_huge_pages():

@@ -10,7 +10,7 @@ import trio
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _PR_SET_THP_DISABLE = 41
 _RELEASE_INTERVAL_S = 5.0
-_RELEASE_SHARE = 1 / 100  # of the loop's time, at most
+_COLLECT_SHARE = 1 / 100  # of the loop's time, at most: a collection visits every live object
 
 
 def before_start() -> None:
@@ -42,11 +42,12 @@ async def release_memory() -> None:
     glibc returns only the end of its heap, and keeps every gap that a burst has left.
     """
     malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
-    took_s = 0.0
+    collect_at = 0.0
     while True:
-        await trio.sleep(max(_RELEASE_INTERVAL_S, took_s / _RELEASE_SHARE))
-        started_s = time.thread_time()
-        gc.collect()
+        await trio.sleep(_RELEASE_INTERVAL_S)
+        if trio.current_time() >= collect_at:
+            started_s = time.thread_time()
+            gc.collect()
+            collect_at = trio.current_time() + (time.thread_time() - started_s) / _COLLECT_SHARE
         if malloc_trim:
             malloc_trim(ctypes.c_size_t(0))
-        took_s = time.thread_time() - started_s
