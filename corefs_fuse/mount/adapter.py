@@ -138,9 +138,7 @@ class Adapter(pyfuse3.Operations):
         entry.st_ino = InodeT(inode.ino)
         entry.generation = inode.born_ns & 0xFFFFFFFF
         cache_s = _WRITER_CACHE_S if self._fs.sole_writer else CACHE_S
-        # No later request would show that a walk has gone through a stale symbolic link.
-        cacheable = self._fs.cacheable(inode) and not (self.shared and stat.S_ISLNK(inode.mode))
-        entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
+        entry.entry_timeout = entry.attr_timeout = cache_s if self._fs.cacheable(inode) else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
         entry.st_nlink = inode.nlink
         entry.st_uid = inode.uid
@@ -226,6 +224,8 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
+        if self.shared:  # no later request would show that the walk came through this link
+            await self.rechecks.before_reading(ctx.pid, inode)
         return self._fs.getattr(inode).target
 
     async def _create(

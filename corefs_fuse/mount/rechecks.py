@@ -6,7 +6,6 @@ kernel, which would wait for a directory while calls in that directory wait for 
 
 import errno
 import math
-import stat
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import NoReturn, TypeVar
@@ -67,11 +66,12 @@ class Rechecks:
 
     def _check(self, thread: int, inodes: Sequence[int], since: float, is_file: bool) -> None:
         """Refuse the call if a path to one of these inodes may now lead elsewhere."""
-        if (repeat := self._repeats.get(thread)) and repeat.walked.issuperset(inodes):
-            repeat.at = trio.current_time()
-            return
-        times = [self._reloaded_at]
-        for ino in inodes:
+        walked: set[int] = set()
+        if repeat := self._repeats.get(thread):
+            repeat.at, walked = trio.current_time(), repeat.walked
+        times = [-math.inf]
+        for ino in set(inodes) - walked:
+            times.append(self._reloaded_at)
             path = [ino, *self._fs.directories_above(ino)] if self._renamed_at else []
             times += [self._renamed_at.get(each, -math.inf) for each in path]
             times += [self._changed_at.get(ino, -math.inf)] if is_file else []
@@ -84,7 +84,7 @@ class Rechecks:
         raise Refusal(errno.ESTALE)
 
     async def lookup(self, thread: int, parent: int, name: bytes) -> Inode:
-        """The path so far is checked where it ends or leaps. Else the next request sees to it."""
+        """The path so far is checked if it ends here. Else the next request sees to it."""
         since = self._arrive(thread)
         await self._fs.refresh(parent)
         try:
@@ -92,17 +92,18 @@ class Rechecks:
         except Refusal:
             self._check(thread, [parent], since, is_file=False)
             raise
-        if stat.S_ISLNK(inode.mode):
-            self._check(thread, [parent], since, is_file=False)
         if repeat := self._repeats.get(thread):
             repeat.at = trio.current_time()
-            repeat.walked.add(inode.ino)
+            repeat.walked.update((parent, inode.ino))
         return inode
 
-    async def before_opening(self, thread: int, ino: int, is_file: bool) -> None:
+    async def before_reading(self, thread: int, ino: int, is_file: bool = False) -> None:
         since = self._arrive(thread)
         await self._fs.refresh(ino)
         self._check(thread, [ino], since, is_file)
+
+    async def before_opening(self, thread: int, ino: int, is_file: bool) -> None:
+        await self.before_reading(thread, ino, is_file)
         self._repeats.pop(thread, None)
 
     async def change(

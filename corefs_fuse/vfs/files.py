@@ -104,6 +104,11 @@ class Files:
         inode.size = size
         self._tree.save(inode)
 
+    def is_unsent(self, ino: int) -> bool:
+        """Whether some of a file's extents lie in the spool."""
+        extents = self._extents.overlapping(ino, 0, END_OF_FILE)
+        return any(extent.segment in self._spool.segments for extent in extents)
+
     def allocated_bytes(self, inode: Inode) -> int:
         buffer = self._buffers.get(inode.ino)
         return min(inode.size, inode.allocated + len(buffer.data)) if buffer else inode.allocated

@@ -78,8 +78,9 @@ class Orphans:
         try:
             await self._committer.sync()
         except NoSpace:
-            unused = list(filter(self._is_unused, self._tree.orphans()))
-            if not (self._committer.shared and unused):
+            orphans = self._tree.orphans() if self._committer.shared else []
+            unused = [ino for ino in orphans if self._files.is_unsent(ino) and self._is_unused(ino)]
+            if not unused:
                 raise
             await self._update(unused, delete=True)
             await self._committer.sync()

@@ -139,6 +139,26 @@ def test_no_call_goes_by_a_stale_path(clients):
     os.close(directory)
 
 
+def test_a_walk_is_repeated_once_through_links_and_from_a_descriptor(clients):
+    here, there, _ = places(clients, "walks")
+    for name in ("now", "next"):
+        (here / f"{name}.txt").write_text(name)
+        (here / name).mkdir()
+        (here / name / "link").symlink_to(f"../{name}.txt")
+    (here / "from").mkdir()
+    (here / "from" / "file").touch()
+    sync(here)
+    source = os.open(there / "from", os.O_RDONLY)
+    assert (there / "now" / "link").read_text() == "now"
+    (here / "now").rename(here / "old")
+    (here / "next").rename(here / "now")
+    sync(here)
+    assert (there / "now" / "link").read_text() == "next"
+    os.rename("file", there / "now" / "file", src_dir_fd=source)
+    os.close(source)
+    assert sorted(os.listdir(there / "now")) == ["file", "link"]
+
+
 def test_other_changes_show_by_themselves_even_in_an_open_file(clients):
     here, there, _ = places(clients, "later")
     save(here / "file", b"before")

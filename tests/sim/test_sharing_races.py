@@ -377,3 +377,48 @@ async def test_a_new_database_is_taken_up_while_the_old_one_runs(stage):
     await stage.save(b, b"second")
     assert sorted(await stage.stored()) == [b"first", b"second"]
     assert (len(old.connections), len(stage.board.connections)) == (0, 2)
+
+
+@in_modes("turns", "together")
+async def test_full_hosts_do_not_cost_another_client_a_deleted_file_that_it_has_open(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"old", 20_000)
+    await b.fs.refresh(ROOT_INO)
+    file = b.fs.open(b.fs.lookup(ROOT_INO, b"old").ino, False)
+    await fill_hosts(stage, a)
+    await stage.remove(a, b"old")
+    with pytest.raises(NoSpace):
+        await a.call(a.fs.fsync)
+    await stage.remove(a, b"too much")
+    await a.call(a.fs.fsync)
+    await trio.sleep(30)
+    assert await b.fs.read(file, 0, 20_000) == stage.contents[b"old"]
+
+
+@in_modes("turns")
+async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await trio.sleep(20)
+    watch, history = b.volume.committer._watch, b.volume.history
+    b.volume.committer._turns._look = trio.sleep_forever  # the test makes the poll itself
+    await trio.sleep(5)
+    follow, has_read, arrives = history.follow, trio.Event(), trio.Event()
+
+    async def slow_follow():
+        history.follow = follow
+        await follow()
+        has_read.set()
+        await arrives.wait()
+
+    await stage.write(a, b"second")
+    history.follow = slow_follow
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch.look, True)
+        await has_read.wait()
+        await stage.save(a, b"third")
+        nursery.start_soon(b.fs.refresh, ROOT_INO)
+        while not watch._refreshing.locked():
+            await trio.lowlevel.checkpoint()
+        arrives.set()
+    assert b.fs.lookup(ROOT_INO, b"third")

@@ -132,7 +132,7 @@ class Turns(Tenure):
                 await self._wished.wait(_POLL_S)
 
     async def _look(self) -> None:
-        await self._watch.look()
+        await self._watch.look(hurried=True)
         self.looks += 1
         if self._claims != self._watch.claims:
             self._claims, self._claims_at = self._watch.claims, trio.current_time()

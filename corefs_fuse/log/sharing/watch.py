@@ -60,10 +60,10 @@ class Watch:
         """Whether the last look took account of a claim."""
         return ballot < self._head_ballot or any(each.ballot == ballot for each in self.claims)
 
-    async def look(self) -> None:
+    async def look(self, hurried: bool = False) -> None:
         """Read the claims, and then the log, unless nobody can have added to it.
 
-        One who waits for a holder looks often, and reads the log only now and then.
+        One who is `hurried` waits for a holder, looks often, and reads the log only now and then.
         """
         began, needed = Moment(), self._hosts.membership.read_quorum
         was_free, self._free_since = self._free_since, None
@@ -76,7 +76,7 @@ class Watch:
         self._released = {ballot: claim for ballot, claim in found.items() if claim.released}
         enough = len(answers) >= needed
         unchanged = enough and self.claims and self._current(found) == self.claims
-        lately = not self.free and trio.current_time() < self._followed_at + _FOLLOW_S
+        lately = hurried and not self.free and trio.current_time() < self._followed_at + _FOLLOW_S
         if not (unchanged and (was_free or lately)):
             began_at = trio.current_time()
             await self._history.follow()
