@@ -80,9 +80,8 @@ class Session:
         self._told: Presence | None = None
         self._respool_due = self._cut_early = False
         self._used_at = self._tidied_at = self._reached_hosts_at = -math.inf
-        self._submitted: tuple[int, int | None, float] | None = (
-            None  # after which cut, to whom, when
-        )
+        # The last submission: after which cut, to which leader, and when.
+        self._submitted: tuple[int, int | None, float] | None = None
         self._clearing = 0  # the leader's own cuts that the exchange under way vouches for
         self._renew()
 
