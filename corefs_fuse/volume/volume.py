@@ -337,6 +337,7 @@ class Volume:
                 await self.cache.close()
                 return None
             saved = self.cutter.tell("kept")
+            await self.cache.close()
         except (CorefsError, OSError) as error:
             return f"Changes that the hosts did not get are lost: {error}"
         if not saved:
