@@ -85,6 +85,8 @@ class Upkeep(Parts):
         return report
 
     async def _clients(self, look: bool) -> list[SharedClient]:
+        if self._committer.started and not self._committer.shared:
+            return []  # nobody writes beside a sole writer, so its status spares the listing
         with trio.move_on_after(_CLIENTS_PATIENCE_S):
             self._notes = (await self._presence.read() or []) if look else self._notes
         return [

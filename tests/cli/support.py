@@ -121,6 +121,7 @@ def report_of(**changes):
             "hit_rate": 0.75,
         },
         "read_only_mounts": [],
+        "clients": [],
     } | changes
 
 
