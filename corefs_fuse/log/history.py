@@ -34,6 +34,8 @@ from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.spool import Spool
 
+_TRIMS_OUTRUN = 3
+
 
 class History:
     """This client's copy of the log, and how it follows the hosts' copies.
@@ -116,10 +118,16 @@ class History:
 
     async def follow(self, afresh: bool = False) -> LogView:
         """Follow the log, through changes of membership, as far as the hosts that answer go."""
+        trims = 0
         while True:
             members = self._hosts.membership
             view = await self.survey(afresh)
-            await self.adopt(view)
+            try:
+                await self.adopt(view)
+            except Unavailable:
+                if not view.trimmed or (trims := trims + 1) > _TRIMS_OUTRUN:
+                    raise
+                continue
             if self._hosts.membership == members:
                 return view
             await self._hosts.wait_for_logins(self._hosts.membership.code.k)

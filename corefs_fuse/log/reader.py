@@ -85,6 +85,7 @@ class LogView:
     """The best log among some hosts' copies. Any copy may supply any record of it."""
 
     def __init__(self, keys: Keys, copies: Iterable[LogCopy]) -> None:
+        self.trimmed = False  # whether a file has gone since the listing
         self._keys = keys
         self.copies = sorted(copies, key=lambda c: c.head.rank if c.head else (0, 0), reverse=True)
         self._records = {r.id: r for c in self.copies for r in c.tail.chain + c.tail.strays}
@@ -99,14 +100,20 @@ class LogView:
     def sound_copies(self) -> int:
         return sum(copy.sound for copy in self.copies)
 
+    async def _load(self, copy: LogCopy, file: LogFile) -> None:
+        try:
+            found = await scan_file(self._keys, copy.link, file, 0, copy.files[file])
+        except HostError as error:
+            self.trimmed |= isinstance(error, NotFound)
+        else:
+            self._records.update((r.id, r) for r in found.chain + found.strays)
+
     async def parent_of(self, record: Record) -> Record:
         for copy in self.copies if record.parent not in self._records else ():
             for file in sorted(copy.files, reverse=True):
                 if file.first_seq < record.seq and (copy.link, file) not in self._read:
                     self._read.add((copy.link, file))
-                    with suppress(HostError):
-                        found = await scan_file(self._keys, copy.link, file, 0, copy.files[file])
-                        self._records.update((r.id, r) for r in found.chain + found.strays)
+                    await self._load(copy, file)
                     if record.parent in self._records:
                         return self._records[record.parent]
         if record.parent not in self._records:

@@ -107,7 +107,8 @@ class Members:
         They do if enough of them to have seen any commit know of no later record or other writer.
         """
         view = await self._history.survey()
-        await self._election.check_vacancy()
+        if not self._committer.shared:  # it has the lease, whatever rivals have announced
+            await self._election.check_vacancy()
         vouching = sum(copy.sound and copy.head is not None for copy in view.copies)
         needed = self._hosts.membership.read_quorum
         if vouching < needed:

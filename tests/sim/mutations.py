@@ -153,7 +153,7 @@ def no_session_check():
 
 
 def an_open_trusts_what_it_knows():
-    async def no_look(self):
+    async def no_look(self, take_in):
         pass
 
     return mock.patch.object(Watch, "refresh", no_look)

@@ -158,9 +158,10 @@ class Setbacks(Workload):
 
         committed = await backups.live_and_revert(self.process, life)
         self.world.trace("the machine is reverted")
-        before = self.state
+        before, changes = self.state, 0
         with self.attempt("writing after the revert", -1):
-            for _ in range(3):
+            while changes < 3 or self.state == before:  # a change may come to nothing
+                changes += 1
                 self.state = await model.change(
                     self.process.fs, self.state, self.random, self.world.trace
                 )

@@ -8,6 +8,7 @@ from functools import partial
 import trio
 
 from backends.address import parse_address
+from backends.board import EVERYTHING
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
@@ -222,7 +223,7 @@ class Sharers(Mishaps):
                 raise Violation(f"{arena.name} below {root} is not what the model says")
 
     async def view(self, client, trees):
-        await client.process.volume.history.follow()
+        await client.fs.refresh(EVERYTHING)
         try:
             trees.append(await read_tree(client.fs, ROOT_INO))
         except CorefsError as error:
@@ -235,6 +236,7 @@ class Sharers(Mishaps):
             if left := await client.process.call(client.process.volume.close):
                 raise Violation(f"{client.name} could not unmount: {left}")
             await client.process.stop()
+        await trio.sleep(1.1)  # a host may still carry out what a dead process has sent
         process = last.process
         volume, upkeep = process.volume, process.upkeep
 

@@ -1,5 +1,6 @@
 """Shared mounts in orders of events that seeds seldom reach."""
 
+import itertools
 from contextlib import ExitStack, suppress
 from functools import partial
 from unittest import mock
@@ -8,89 +9,17 @@ import pytest
 import trio
 
 from backends.contract import HostFull
+from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log import committer as committers
-from corefs_fuse.log import trim
 from corefs_fuse.log.sharing import taker
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.mount import commands
 from corefs_fuse.upkeep import upkeep
 from corefs_fuse.vfs.calls import Refusal
-from corefs_fuse.volume.volume import Sharing
-from tests.sim.arena import read_tree
 from tests.sim.board import Server
 from tests.sim.memory import MemoryHost
-from tests.sim.stage import Stage
-from tests.sim.world import run_world
-
-
-class Mounts(Stage):
-    def __init__(self, world, with_board):
-        super().__init__(world)
-        self.patches = ExitStack()
-        self.board = Server(world.random("board")) if with_board else None
-
-    async def begin(self, *names):
-        first = await self.init(("rs", 4, 2), 4, hosts_patience_s=30, scrub_interval_s=0)
-        await self.unmount(first)
-        return [await self.join(name) for name in names]
-
-    def sharing(self, name):
-        return Sharing(self.board and (lambda volume: self.board.connect(name)))
-
-    async def join(self, name):
-        return await self.attach(self.hosts[0], name, sharing=self.sharing(name))
-
-    async def write(self, process, name, size_bytes=3000):
-        fs, data = process.fs, self._random.randbytes(size_bytes)
-        self.contents[name] = data
-        with process.identity():
-            inode = await fs.with_locks(partial(fs.create, ROOT_INO, name, 0o100600, 0, 0))
-            file, done = fs.open(inode.ino, True), 0
-            while done < size_bytes:
-                done += await fs.with_locks(partial(fs.write, file, done, data[done:]))
-            fs.release(file)
-
-    async def save(self, process, name, size_bytes=3000):
-        await self.write(process, name, size_bytes)
-        await process.call(process.fs.fsync)
-
-    @staticmethod
-    async def remove(process, name):
-        async def remove():
-            process.fs.remove(ROOT_INO, name, as_directory=False)
-
-        await process.call(partial(process.fs.with_locks, remove))
-
-    @staticmethod
-    async def collect(process):
-        work = partial(process.upkeep._collector.run, sweep=True)
-        await process.call(partial(process.volume.committer.as_writer, work))
-
-    async def stored(self):
-        """The files in the root that a new client reads from the hosts."""
-        reader = await self.attach(self.hosts[0], "reader", start=False)
-        tree = await read_tree(reader.fs, ROOT_INO)
-        await reader.stop()
-        return {path[0]: data for path, data in tree.items() if len(path) == 1}
-
-
-def in_modes(*modes):
-    def decorate(script):
-        @pytest.mark.parametrize("mode", modes)
-        def test(mode):
-            async def play(world):
-                stage = Mounts(world, with_board=mode == "together")
-                # A client that misses a checkpoint rebuilds, which would hide what it remembers.
-                rare = mock.patch.multiple(trim, _MIN_LOG_BYTES=2**22, _MAX_INLINE_BYTES=2**21)
-                with stage.patches, rare:
-                    await script(stage)
-
-            run_world(play)
-
-        test.__name__ = script.__name__
-        return test
-
-    return decorate
+from tests.sim.mounts import in_modes
 
 
 def no_timed_cuts():
@@ -395,30 +324,34 @@ async def test_full_hosts_do_not_cost_another_client_a_deleted_file_that_it_has_
     assert await b.fs.read(file, 0, 20_000) == stage.contents[b"old"]
 
 
-@in_modes("turns")
-async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage):
-    a, b = await stage.begin("A", "B")
+async def leave_a_claim(process):
+    """As a candidate does that dies between its announcement and its withdrawal."""
+    lease = process.volume.election.new_lease([])
+    for link in process.volume.hosts.up():
+        await lease.announce(link, lambda ballot: True)
+    await process.stop()
+
+
+@in_modes("turns", "together")
+async def test_the_claim_of_a_dead_candidate_does_not_shield_the_holder_from_asks(stage):
+    a, b, candidate = await stage.begin("A", "B", "C")
+
+    async def keep_writing():
+        for number in itertools.count():
+            await stage.save(a, b"%d" % number, 10)
+            await trio.sleep(2)
+
+    a.spawn(keep_writing)
+    await trio.sleep(3)
+    await leave_a_claim(candidate)
+    with trio.fail_after(70):
+        await stage.collect(b)
+
+
+@in_modes("turns", "together")
+async def test_the_claim_of_a_candidate_does_not_stop_a_change_of_code(stage):
+    a, candidate = await stage.begin("A", "B")
     await stage.save(a, b"first")
-    await trio.sleep(20)
-    watch, history = b.volume.committer._watch, b.volume.history
-    b.volume.committer._turns._look = trio.sleep_forever  # the test makes the poll itself
-    await trio.sleep(5)
-    follow, has_read, arrives = history.follow, trio.Event(), trio.Event()
-
-    async def slow_follow():
-        history.follow = follow
-        await follow()
-        has_read.set()
-        await arrives.wait()
-
-    await stage.write(a, b"second")
-    history.follow = slow_follow
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(watch.look, True)
-        await has_read.wait()
-        await stage.save(a, b"third")
-        nursery.start_soon(b.fs.refresh, ROOT_INO)
-        while not watch._refreshing.locked():
-            await trio.lowlevel.checkpoint()
-        arrives.set()
-    assert b.fs.lookup(ROOT_INO, b"third")
+    await leave_a_claim(candidate)
+    await a.call(partial(a.service.carry_out, commands.ChangeCode("ia", 4, 2, False)))
+    assert a.volume.hosts.membership.code == CodeSpec("ia", 4, 2)

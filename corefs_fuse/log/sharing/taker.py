@@ -144,7 +144,7 @@ class TurnTaker(Committer):
 
     async def refresh(self, ino: int) -> None:
         if not self._proven:
-            await self._watch.refresh()
+            await self._turns.refresh()
 
     async def sync(self, afresh: bool = False) -> None:
         """With `afresh`, call it only within `as_writer` or `alone`."""

@@ -132,7 +132,7 @@ class Together(TurnTaker):
             return
         led = self._line.good and session.informed and session.leader is not None
         if not (led and await self._line.round()) or session.leader is None or session.news.behind:
-            await self._watch.refresh()
+            await self._turns.refresh()
 
     # Our changes
 

@@ -77,10 +77,27 @@ class Turns(Tenure):
         self._not_before = trio.current_time() + rest_s
         self._turn.cancel()
 
+    async def refresh(self) -> None:
+        """Take in every record that an fsync has waited for."""
+        await self._watch.refresh(self._take_in)
+
+    async def _take_in(self) -> None:
+        """A holder follows nobody. So if a successor has written, its turn must end first."""
+        if writer := self.writer:
+            head = (await self._history.survey()).head
+            if not head or head.ballot <= writer.lease.claim.ballot:
+                return
+            while writer is self.writer and not self.stopped:
+                self.end_turn()
+                await self._progress.wait()
+        await (self._watch.look() if self._watch.free else self._history.follow())
+
     def holder(self) -> Claim | None:
         """The claim of another process that may be writing, as last seen."""
-        live = [claim for claim in self._watch.claims if not self._election.is_void(claim)]
-        return live[-1] if live else None
+        return max(self._live_claims(), key=lambda claim: claim.ballot, default=None)
+
+    def _live_claims(self) -> list[Claim]:
+        return [claim for claim in self._watch.claims if not self._election.is_void(claim)]
 
     async def _serve(self, takeover: bool, on_elected: OnElected) -> None:
         self._forced = takeover
@@ -155,7 +172,8 @@ class Turns(Tenure):
     async def _wait_for(self, claim: Claim, wish: Wish) -> None:
         held_s = trio.current_time() - self._claims_at
         if claim.holder.shares and wish is Wish.ASK:
-            await self._watch.ask(claim)
+            for each in self._live_claims():  # the highest may be that of a candidate that died
+                await self._watch.ask(each)
         elif not claim.holder.shares and held_s >= self._hosts.patience_s:
             self.election_error = Unavailable(str(in_use(claim.holder)))
 

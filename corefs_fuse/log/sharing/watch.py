@@ -1,7 +1,7 @@
 """What a shared mount learns from the hosts: who has the lease, and who asks for it."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
 
 import trio
@@ -39,7 +39,7 @@ class Watch:
         self._released: dict[int, Claim] = {}  # such a claim never changes again
         self._free_since: Moment | None = None
         self._signs: object = None
-        self._signs_at = self._followed_at = -math.inf
+        self._signs_at = self._followed_at = self._lost_at = -math.inf
         self._refreshing = trio.Lock()
         self._refreshes = self._refreshed = 0  # begun, and the last one that ended
 
@@ -108,8 +108,8 @@ class Watch:
         """Call this before claiming the lease."""
         self._free_since = None
 
-    async def refresh(self) -> None:
-        """Take in every record that an fsync has waited for. Callers share the round trips."""
+    async def refresh(self, take_in: Callable[[], Awaitable[None]]) -> None:
+        """Run `take_in`, unless nobody can have written. Callers share the round trips."""
         if self._free_since and self._free_since.age_s < QUIET_S:
             return
         needed = self._refreshes + 1
@@ -117,8 +117,19 @@ class Watch:
             if self._refreshed < needed:
                 self._refreshes += 1
                 with suppress(CorefsError):  # reads go on with what is known
-                    await (self.look() if self.free else self._history.follow())
+                    await take_in()
+                    if await self._logs_in_again():
+                        await take_in()
                 self._refreshed = self._refreshes
+
+    async def _logs_in_again(self) -> bool:
+        """Connections that have died are given one brief chance, as the hosts may be well."""
+        hosts, needed = self._hosts, self._hosts.membership.read_quorum
+        lost_at = max(link.lost_at for link in hosts.links.values())
+        if len(hosts.up()) >= needed or lost_at <= self._lost_at:
+            return False
+        self._lost_at = lost_at
+        return await hosts.retry(needed)
 
     def _ask_name(self, ballot: int, asker: str) -> str:
         """Only a client can make it. It also puts the askers in an order that differs each time."""

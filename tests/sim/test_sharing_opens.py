@@ -1,0 +1,88 @@
+"""An open on a shared mount sees all that was fsynced before it."""
+
+from functools import partial
+from unittest import mock
+
+import trio
+
+from corefs_fuse.log import replica
+from corefs_fuse.log.reader import LogView
+from corefs_fuse.log.sharing import taker
+from corefs_fuse.meta.schema import ROOT_INO
+from tests.sim.mounts import in_modes
+
+
+@in_modes("turns")
+async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await trio.sleep(20)
+    watch, history = b.volume.committer._watch, b.volume.history
+    b.volume.committer._turns._look = trio.sleep_forever  # the test makes the poll itself
+    await trio.sleep(5)
+    follow, has_read, arrives = history.follow, trio.Event(), trio.Event()
+
+    async def slow_follow():
+        history.follow = follow
+        await follow()
+        has_read.set()
+        await arrives.wait()
+
+    await stage.write(a, b"second")
+    history.follow = slow_follow
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch.look, True)
+        await has_read.wait()
+        await stage.save(a, b"third")
+        nursery.start_soon(b.fs.refresh, ROOT_INO)
+        while not watch._refreshing.locked():
+            await trio.lowlevel.checkpoint()
+        arrives.set()
+    assert b.fs.lookup(ROOT_INO, b"third")
+
+
+@in_modes("turns", "together")
+async def test_an_open_sees_the_successor_of_a_holder_that_has_just_woken(stage):
+    stage.patches.enter_context(mock.patch.object(taker, "_HEARTBEAT_S", 10_000))
+    stage.patches.enter_context(mock.patch.object(replica, "_IDLE_CHECK_S", 10_000))
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    with stage.world.paused(a.pid):
+        await stage.save(b, b"second")
+    await a.call(partial(a.fs.refresh, ROOT_INO))
+    assert a.fs.lookup(ROOT_INO, b"second")
+
+
+@in_modes("turns")
+async def test_an_open_logs_in_again_if_it_finds_its_connections_dead(stage):
+    a, b = await stage.begin("A", "B")
+    with stage.world.paused(a.pid):
+        await stage.save(b, b"first")
+        for host in stage.hosts:
+            host.disconnect("A")
+    await a.call(partial(a.fs.refresh, ROOT_INO))
+    assert a.fs.lookup(ROOT_INO, b"first")
+
+
+@in_modes("turns")
+async def test_an_open_outruns_a_checkpoint_that_trims_the_log_under_it(stage):
+    a, b = await stage.begin("A", "B")
+    parent_of = LogView.parent_of
+
+    async def trim_first(view, record):
+        if view.copies[0].link in b.volume.hosts.up() and not trimmed:
+            trimmed.append(True)
+            await a.call(partial(a.volume.committer.alone, a.volume.trimmer.write_checkpoint))
+            await trio.sleep(1)
+        return await parent_of(view, record)
+
+    b.volume.committer._turns._look = trio.sleep_forever
+    await trio.sleep(5)
+    for name in (b"first", b"second"):  # each turn begins a file of the log
+        await stage.save(a, name)
+        await trio.sleep(20)
+    trimmed = []
+    with mock.patch.object(LogView, "parent_of", trim_first):
+        await b.call(partial(b.fs.refresh, ROOT_INO))
+    assert trimmed
+    assert b.fs.lookup(ROOT_INO, b"second")
