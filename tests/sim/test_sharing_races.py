@@ -13,6 +13,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log import committer as committers
 from corefs_fuse.log.sharing import taker
+from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import commands
 from corefs_fuse.upkeep import upkeep
@@ -355,3 +356,27 @@ async def test_the_claim_of_a_candidate_does_not_stop_a_change_of_code(stage):
     await leave_a_claim(candidate)
     await a.call(partial(a.service.carry_out, commands.ChangeCode("ia", 4, 2, False)))
     assert a.volume.hosts.membership.code == CodeSpec("ia", 4, 2)
+
+
+@in_modes("turns")
+async def test_a_late_rival_does_not_cut_short_a_command_that_raises_the_format(stage):
+    a, rival = await stage.begin("A", "B")
+
+    hosts, commit = rival.volume.hosts, LogWriter.commit
+
+    async def withdraw(lease):
+        await trio.sleep(0.3)
+        await hosts.ask(lease.withdraw, 4)
+
+    async def commit_and_meet_a_rival(writer, seq):
+        await commit(writer, seq)
+        stage.patches.enter_context(mock.patch.object(LogWriter, "commit", commit))
+        lease = rival.volume.election.new_lease([writer.lease.claim.ballot])
+        await hosts.ask(lambda link: lease.announce(link, lambda ballot: True), 4)
+        rival.spawn(partial(withdraw, lease))
+
+    for host in stage.hosts:
+        host.random.random = lambda: 0.5  # no request is delayed
+    stage.patches.enter_context(mock.patch.object(LogWriter, "commit", commit_and_meet_a_rival))
+    await a.call(partial(a.service.carry_out, commands.ChangeCode("clay", 4, 2, False)))
+    assert a.volume.hosts.membership.code == CodeSpec("clay", 4, 2)

@@ -17,7 +17,7 @@ from corefs_fuse.log.exclusion import R
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.sharing.absorb import Absorber
 from corefs_fuse.log.sharing.turns import Turns, Wish
-from corefs_fuse.log.sharing.watch import QUIET_S, Watch
+from corefs_fuse.log.sharing.watch import Watch
 from corefs_fuse.log.stretch import end_sessions
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.journal import Body
@@ -159,8 +159,7 @@ class TurnTaker(Committer):
 
     async def _wait_until_seen(self) -> None:
         """Return once no other client's `refresh` could miss what this one has committed."""
-        if self._turns.claimed_at + QUIET_S > trio.current_time():
-            await trio.sleep_until(self._turns.claimed_at + QUIET_S)
+        await self._turns.wait_until_known()
 
     # Having it
 
@@ -294,6 +293,8 @@ class TurnTaker(Committer):
         with self._job():
             self._alone += 1
             try:
+                # The work may renew the claim, and would then take a late rival for a successor.
+                await self._turns.wait_until_known()
                 await self.hold({EVERYTHING})
                 return await work()
             finally:

@@ -12,7 +12,7 @@ from corefs_fuse.errors import CorefsError, Fenced, Unavailable
 from corefs_fuse.log.election import Election, in_use
 from corefs_fuse.log.history import History
 from corefs_fuse.log.lease import Claim, Lease
-from corefs_fuse.log.sharing.watch import Watch
+from corefs_fuse.log.sharing.watch import QUIET_S, Watch
 from corefs_fuse.log.tenure import OnElected, Tenure
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.runtime import Signal
@@ -53,8 +53,8 @@ class Turns(Tenure):
         self.informed: Callable[[], bool] = lambda: False  # without a look at the hosts
         self.may_release: Callable[[], bool] = lambda: True
         self.on_end: Callable[[], None] = lambda: None
-        self.claimed_at = -math.inf  # when a quorum had the present claim
         self.looks = 0
+        self._claimed_at = -math.inf  # when a quorum had the present claim
         self._history = history
         self._watch = watch
         self._silence_s = silence_s
@@ -76,6 +76,11 @@ class Turns(Tenure):
     def end_turn(self, rest_s: float = 0.0) -> None:
         self._not_before = trio.current_time() + rest_s
         self._turn.cancel()
+
+    async def wait_until_known(self) -> None:
+        """Return once no other client still goes by a look from before this one's claim."""
+        if self._claimed_at + QUIET_S > trio.current_time():
+            await trio.sleep_until(self._claimed_at + QUIET_S)
 
     async def refresh(self) -> None:
         """Take in every record that an fsync has waited for."""
@@ -188,7 +193,7 @@ class Turns(Tenure):
             if len(rivals) < quorum:
                 raise Unavailable("Too few hosts take the writer's claim. See `corefs host check`.")
             if not any(rivals):
-                self.claimed_at, clear = trio.current_time(), lease.release
+                self._claimed_at, clear = trio.current_time(), lease.release
                 won = await self._election.take(lease)
         except Fenced:
             pass
