@@ -28,7 +28,7 @@ class Absorbed:
     """The inodes that other clients' changes concerned."""
 
     changed: set[int] = field(default_factory=set)
-    renamed: set[int] = field(default_factory=set)  # those that lost a name
+    lost_names: dict[tuple[int, bytes], int] = field(default_factory=dict)  # by directory and name
 
 
 class Metadata:
@@ -110,7 +110,9 @@ class Metadata:
             elif step.table == "inode":
                 inodes += [row[0] for row in rows_of(step)]
             elif step.table == "entry":
-                into.renamed.update(filter(None, (self.tree.find(*r[:2]) for r in rows_of(step))))
+                for parent, name, *_ in rows_of(step):
+                    if ino := self.tree.find(parent, name):
+                        into.lost_names.setdefault((parent, name), ino)
             elif step.table in ("extent", "past_extent"):
                 self.extents.note_replaced(step.table, rows_of(step))
             self._db.replay(step)

@@ -38,6 +38,7 @@ class Rechecks:
         self._fs = filesystem
         self._changed_at: dict[int, float] = {}  # by other clients
         self._renamed_at: dict[int, float] = {}
+        self._lost_names: dict[tuple[int, bytes], int] = {}  # which the kernel has yet to hear of
         self._reloaded_at = -math.inf
         self._repeats: dict[int, _Repeat] = {}  # by thread
         self._pruned_at = -math.inf
@@ -48,12 +49,16 @@ class Rechecks:
             self._reloaded_at = now
             return
         self._changed_at |= dict.fromkeys(filter(self._fs.is_held, absorbed.changed), now)
-        self._renamed_at |= dict.fromkeys(filter(self._fs.is_held, absorbed.renamed), now)
+        lost = {name: ino for name, ino in absorbed.lost_names.items() if self._fs.is_held(ino)}
+        self._renamed_at |= dict.fromkeys(lost.values(), now)
+        self._lost_names |= lost
         if now > self._pruned_at + _REMEMBERED_S:
             self._pruned_at = now
             for times in (self._changed_at, self._renamed_at):
                 for key in [key for key, at in times.items() if at < now - _REMEMBERED_S]:
                     del times[key]
+            names = self._lost_names.items()
+            self._lost_names = {name: ino for name, ino in names if self._fs.is_held(ino)}
             repeats = self._repeats.items()
             self._repeats = {t: each for t, each in repeats if each.at > now - _REMEMBERED_S}
 
@@ -87,10 +92,13 @@ class Rechecks:
         """The path so far is checked if it ends here. Else the next request sees to it."""
         since = self._arrive(thread)
         await self._fs.refresh(parent)
+        # If it only checks a name that it has cached, the kernel hides any error and asks again.
+        asks_again = self._fs.is_held(self._lost_names.pop((parent, name), 0))
         try:
             inode = self._fs.lookup(parent, name)
         except Refusal:
-            self._check(thread, [parent], since, is_file=False)
+            if not asks_again:
+                self._check(thread, [parent], since, is_file=False)
             raise
         if repeat := self._repeats.get(thread):
             repeat.at = trio.current_time()

@@ -4,12 +4,14 @@ import errno
 import os
 import subprocess
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import psycopg
 import pytest
 
+from corefs_fuse.mount.rechecks import CACHE_S
 from tests.mounted.shared import fails_with, module_site, run, sync
 from tools.rig.postgres import Postgres
 from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
@@ -94,6 +96,21 @@ def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(clients):
     (here / file).unlink()
     sync(here)
     os.close(os.open(there / file, os.O_CREAT | os.O_EXCL))
+
+
+def test_an_open_finds_a_file_whose_cached_name_has_expired_below_a_stale_directory(clients):
+    here, there, _ = places(clients, "expired")
+    for name in ("now", "next"):
+        (here / name).mkdir()
+        save(here / name / "file", name.encode())
+    assert (there / "now" / "file").read_bytes() == b"now"
+    time.sleep(CACHE_S + 0.1)
+    (here / "now" / "file").unlink()
+    sync(here)
+    (there / "now").stat()
+    (here / "next").rename(here / "now")
+    sync(here)
+    assert (there / "now" / "file").read_bytes() == b"next"
 
 
 def test_no_call_goes_by_a_stale_path(clients):
