@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import trio
 
@@ -28,6 +29,19 @@ _CUT_INTERVAL_S = 2.5
 _STRAGGLER_PATIENCE_S = 5.0
 
 
+class CommitterParts(NamedTuple):
+    meta: Metadata
+    hosts: Hosts
+    keys: Keys
+    history: History
+    election: Election
+    cutter: Cutter
+    uploader: Uploader
+    progress: Signal
+    nursery: trio.Nursery
+    read_only: bool
+
+
 class Committer(Exclusion):
     """Gets changes committed, and tells those who wait for that why it cannot be done.
 
@@ -40,19 +54,8 @@ class Committer(Exclusion):
     can.
     """
 
-    def __init__(
-        self,
-        meta: Metadata,
-        hosts: Hosts,
-        keys: Keys,
-        history: History,
-        election: Election,
-        cutter: Cutter,
-        uploader: Uploader,
-        progress: Signal,
-        nursery: trio.Nursery,
-        read_only: bool,
-    ) -> None:
+    def __init__(self, parts: CommitterParts) -> None:
+        meta, hosts, keys, history, election, cutter, uploader, progress, nursery, read_only = parts
         self.progress = progress  # fired at each step forward, and at each failure
         self._meta = meta
         self._hosts = hosts

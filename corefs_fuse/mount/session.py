@@ -20,7 +20,8 @@ from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
-from corefs_fuse.volume.volume import Sharing, open_volume
+from corefs_fuse.volume.opening import open_volume
+from corefs_fuse.volume.volume import Sharing
 
 # How long a command waits for logins, where that is not `DEAD_S`.
 _PATIENCE_S: dict[type, float] = {Status: 8.0, ListCache: 0.0, ClearCache: 0.0}

@@ -17,7 +17,7 @@ _REGION_BYTES = 64 * 2**20
 
 
 def run_of(extent: Extent) -> Run:
-    return Run(extent.segment, extent.position, extent.run_bytes, extent.packed_sizes)
+    return Run(*extent.run)
 
 
 class Region(NamedTuple):

@@ -62,6 +62,7 @@ class Workspace:
         self.database = path / "meta.db"
         self.spool = path / "spool"
         self.lock_file = path / "lock"
+        self.condemned = path / "condemned"  # if it exists, the database must be rebuilt
         self._seal = path / "closed"
         self._voucher = path / "in-use"
         self._vouched = b""

@@ -25,7 +25,8 @@ from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.volume import keyfile
 from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
 from corefs_fuse.volume.locating import Places, latest_at, members_ahead, moved_members
-from corefs_fuse.volume.volume import UNCERTAIN, open_volume
+from corefs_fuse.volume.opening import open_volume
+from corefs_fuse.volume.volume import UNCERTAIN
 
 
 @asynccontextmanager

@@ -1,18 +1,17 @@
-"""An open volume: its parts wired together, opened and closed in the right order."""
+"""An open volume: its parts wired together, started and closed in the right order."""
 
 import logging
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import trio
 
 from backends.board import OpenBoard
-from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED, NEWEST_FORMAT, format_for
 from corefs_fuse.log import holder
-from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.committer import Committer, CommitterParts
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
@@ -36,7 +35,7 @@ from corefs_fuse.store.cached_reader import CachedReader
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, forget_layouts
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.store.link import Connect
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.spool import Spool
@@ -50,7 +49,7 @@ from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
 from corefs_fuse.vfs.walking import Walker
-from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
+from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 
 log = logging.getLogger(__name__)
 
@@ -61,17 +60,12 @@ UNCERTAIN = (
 
 _FOLLOW_INTERVAL_S = 2.0
 _DOWN_SINCE = LocalValue[dict[str, float]]("down_since", dict[str, float], {})  # by member id
-_CONDEMNED = "condemned"
 
 
 class Sharing(NamedTuple):
     """How a volume is opened for `-o shared`. Without a board, clients take turns."""
 
     open_board: OpenBoard | None = None
-
-
-class _StartAfresh(Exception):
-    """The workspace is of no use. The hosts have everything that was ever committed."""
 
 
 class Volume:
@@ -169,14 +163,24 @@ class Volume:
             link.since_s = down_since.get(str(link.member.id), link.since_s)
 
     def _make_committer(self, progress: Signal, sharing: Sharing | None) -> Committer:
-        log_parts = self.history, self.election, self.cutter, self.uploader, progress
-        parts = self.meta, self.hosts, self.keys, *log_parts, self.nursery, self.workspace.follower
+        parts = CommitterParts(
+            self.meta,
+            self.hosts,
+            self.keys,
+            self.history,
+            self.election,
+            self.cutter,
+            self.uploader,
+            progress,
+            self.nursery,
+            read_only=self.workspace.follower,
+        )
         if not sharing:
-            return Committer(*parts)
+            return Committer(parts)
         if sharing.open_board:
-            committer: TurnTaker = Together(*parts, spool=self.spool, open_board=sharing.open_board)
+            committer: TurnTaker = Together(parts, self.spool, sharing.open_board)
         else:
-            committer = TurnTaker(*parts)
+            committer = TurnTaker(parts)
         committer.absorber.listeners.append(self._note_absorbed)
         return committer
 
@@ -252,7 +256,9 @@ class Volume:
         await self.hosts.wait_for_logins(max(membership.code.k, membership.read_quorum), patience_s)
         return await self.history.catch_up()
 
-    async def _recover(self, patience_s: float, new: bool) -> None:
+    async def recover(self, patience_s: float, new: bool) -> None:
+        """Call this first. It brings the database up to the hosts' log, and checks it."""
+        self.nursery.start_soon(self._record_outages)
         view = await self._catch_up(patience_s)
         if not self.certain and self._listed != self.hosts.membership:
             # Another process here has followed the log further, to hosts that this one never met.
@@ -349,69 +355,4 @@ class Volume:
 
     def condemn_database(self) -> None:
         """Have the database rebuilt from the hosts when the volume is next opened."""
-        (self.workspace.path / _CONDEMNED).touch()
-
-
-def _open_metadata(workspace: Workspace) -> tuple[Metadata, bool]:
-    """Return the database, and whether it can be trusted to be what its log makes it."""
-    if (workspace.path / _CONDEMNED).exists():
-        raise _StartAfresh("The local database was found damaged")
-    condition = workspace.unseal()
-    meta = Metadata(workspace.database, check=condition != Condition.CLOSED)
-    return meta, condition != Condition.DISTURBED
-
-
-@asynccontextmanager
-async def open_volume(
-    directory: VolumeDirectory,
-    workspace: Workspace,
-    key: bytes,
-    settings: Settings,
-    connect: Connect,
-    patience_s: float = DEAD_S,
-    new: bool = False,
-    sharing: Sharing | None = None,
-) -> AsyncIterator[Volume]:
-    """Open a volume for reading, in a workspace that the caller has locked.
-
-    Leaving without `Volume.close` is the same as a crash. `patience_s` bounds the wait for hosts.
-    """
-    warnings: list[str] = []
-    opened = False
-    while not opened:
-        try:
-            meta, trusted = _open_metadata(workspace)
-            try:
-                async with trio.open_nursery() as nursery:
-                    place = directory, workspace, Keys(key), settings, connect
-                    volume = Volume(*place, meta, nursery, trusted, sharing)
-                    nursery.start_soon(volume._record_outages)
-                    await volume._recover(patience_s, new)
-                    nursery.start_soon(volume.snapshots.keep_sweeping)
-                    for warning in warnings:
-                        volume.warn(warning)
-                    opened = True
-                    yield volume
-                    nursery.cancel_scope.cancel()
-            except BaseExceptionGroup as group:
-                raise runtime.sole_error(group) from None
-            finally:
-                meta.close()
-                if meta.damage:
-                    (workspace.path / _CONDEMNED).touch()
-                elif opened and volume.history.trusted:
-                    workspace.seal()
-        except (_StartAfresh, DamagedDatabase, Malformed) as error:
-            if opened or warnings:
-                raise
-            cause = error if isinstance(error, _StartAfresh) else "The local database was damaged"
-            old_place = workspace.set_aside()
-            (workspace.path / _CONDEMNED).unlink(missing_ok=True)
-            warnings.append(
-                f"{cause}, so the volume's state was fetched from the hosts. "
-                + (
-                    ""
-                    if workspace.follower
-                    else f"The old files are in {old_place}; you may delete them."
-                )
-            )
+        self.workspace.condemned.touch()

@@ -13,7 +13,7 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import commands
 from corefs_fuse.mount.service import Service
 from corefs_fuse.vfs.filesystem import Refusal
-from corefs_fuse.volume.volume import open_volume
+from corefs_fuse.volume.opening import open_volume
 from tests.sim.world import Process, Violation, _holder
 
 _MAX_COMMANDS = 60

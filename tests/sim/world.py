@@ -23,7 +23,7 @@ from corefs_fuse.log import holder as holders
 from corefs_fuse.mount.service import Service
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
-from corefs_fuse.volume.volume import open_volume
+from corefs_fuse.volume.opening import open_volume
 
 _LONGEST_RUN_S = 6000
 NEWCOMER = "newcomer"  # a client that reaches only `World.doubles`

@@ -4,14 +4,13 @@ import math
 import sys
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import trio
 
 from backends.board import EVERYTHING
 from backends.contract import HostDown
 from corefs_fuse.errors import CorefsError, Fenced, Unavailable
-from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.committer import Committer, CommitterParts
 from corefs_fuse.log.election import in_use
 from corefs_fuse.log.exclusion import R
 from corefs_fuse.log.records import Record
@@ -40,8 +39,8 @@ class TurnTaker(Committer):
     # has stopped when others take its silence for death, after the second.
     _proven_s, _silence_s = 20.0, 45.0
 
-    def __init__(self, *parts: Any, **options: Any) -> None:
-        super().__init__(*parts, **options)
+    def __init__(self, parts: CommitterParts) -> None:
+        super().__init__(parts)
         hosts, history = self._hosts, self._history
         self.absorber = Absorber(self._meta, self._keys, history, self._cutter, self._delivery)
         self._watch = Watch(hosts, self._keys, history)

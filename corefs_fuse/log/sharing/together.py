@@ -2,13 +2,13 @@
 
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import trio
 
 from backends.board import EVERYTHING, IDLE_TIMEOUT_S, OpenBoard, State
 from backends.contract import Host, HostDown
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.log.committer import CommitterParts
 from corefs_fuse.log.exclusion import R
 from corefs_fuse.log.footprint import Footprint, clash, footprint_of_cuts
 from corefs_fuse.log.records import Record
@@ -40,8 +40,8 @@ class Together(TurnTaker):
     concurrent = True
     _proven_s, _silence_s = 12.0, 15.0  # a leader that is fenced loses nothing
 
-    def __init__(self, *parts: Any, spool: Spool, open_board: OpenBoard, **options: Any) -> None:
-        super().__init__(*parts, **options)
+    def __init__(self, parts: CommitterParts, spool: Spool, open_board: OpenBoard) -> None:
+        super().__init__(parts)
         self._line = Line(open_board, self._keys.volume_id, self.progress)
         self._session = session = Session(
             self._meta,

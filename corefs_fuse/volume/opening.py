@@ -1,0 +1,84 @@
+"""Opening a volume, and starting afresh from the hosts if its database is of no use."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import trio
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import Malformed
+from corefs_fuse.meta.database import DamagedDatabase
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.settings import Settings
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
+from corefs_fuse.volume.volume import Sharing, Volume
+
+
+class _StartAfresh(Exception):
+    """The workspace is of no use. The hosts have everything that was ever committed."""
+
+
+def _open_metadata(workspace: Workspace) -> tuple[Metadata, bool]:
+    """Return the database, and whether it can be trusted to be what its log makes it."""
+    if workspace.condemned.exists():
+        raise _StartAfresh("The local database was found damaged")
+    condition = workspace.unseal()
+    meta = Metadata(workspace.database, check=condition != Condition.CLOSED)
+    return meta, condition != Condition.DISTURBED
+
+
+@asynccontextmanager
+async def open_volume(
+    directory: VolumeDirectory,
+    workspace: Workspace,
+    key: bytes,
+    settings: Settings,
+    connect: Connect,
+    patience_s: float = DEAD_S,
+    new: bool = False,
+    sharing: Sharing | None = None,
+) -> AsyncIterator[Volume]:
+    """Open a volume for reading, in a workspace that the caller has locked.
+
+    Leaving without `Volume.close` is the same as a crash. `patience_s` bounds the wait for hosts.
+    """
+    warnings: list[str] = []
+    opened = False
+    while not opened:
+        try:
+            meta, trusted = _open_metadata(workspace)
+            try:
+                async with trio.open_nursery() as nursery:
+                    place = directory, workspace, Keys(key), settings, connect
+                    volume = Volume(*place, meta, nursery, trusted, sharing)
+                    await volume.recover(patience_s, new)
+                    nursery.start_soon(volume.snapshots.keep_sweeping)
+                    for warning in warnings:
+                        volume.warn(warning)
+                    opened = True
+                    yield volume
+                    nursery.cancel_scope.cancel()
+            except BaseExceptionGroup as group:
+                raise runtime.sole_error(group) from None
+            finally:
+                meta.close()
+                if meta.damage:
+                    workspace.condemned.touch()
+                elif opened and volume.history.trusted:
+                    workspace.seal()
+        except (_StartAfresh, DamagedDatabase, Malformed) as error:
+            if opened or warnings:
+                raise
+            cause = error if isinstance(error, _StartAfresh) else "The local database was damaged"
+            old_place = workspace.set_aside()
+            workspace.condemned.unlink(missing_ok=True)
+            warnings.append(
+                f"{cause}, so the volume's state was fetched from the hosts. "
+                + (
+                    ""
+                    if workspace.follower
+                    else f"The old files are in {old_place}; you may delete them."
+                )
+            )
