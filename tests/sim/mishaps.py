@@ -37,6 +37,10 @@ class Sharer:
         volume = self.process.volume
         return len(volume.hosts.up()) == len(volume.hosts.links) and not volume.committer.obstacle()
 
+    def forget(self):
+        self.made.clear()  # in place, as a call under way adds to it
+        self.written.clear()
+
     def spoil(self):
         for arena, _, _ in self.made:
             arena.spoilt = True
@@ -136,7 +140,7 @@ class Mishaps:
                 client.directory = process.image() if self.random.random() < 0.8 else None
                 if process.volume.committer.pending_bytes:
                     client.spoil()
-                client.made, client.written = [], []
+                client.forget()
                 process.kill()
                 crashed.set()
 
@@ -145,7 +149,7 @@ class Mishaps:
             await crashed.wait()
             await process.stop()
             client.spoil()  # a task that was ready has made one more step
-            client.made, client.written = [], []
+            client.forget()
             await trio.sleep(self.random.choice([0, 0, 5, 20]))
             await self.mount(client)
 
