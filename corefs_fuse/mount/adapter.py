@@ -188,7 +188,10 @@ class Adapter(pyfuse3.Operations):
             return self._entry(self._fs.getattr(ino))
         if not self.shared:
             return self._entry(self._fs.lookup(parent_inode, name))
-        return self._entry(await self.rechecks.lookup(ctx.pid, parent_inode, name))
+        entry = self._entry(await self.rechecks.lookup(ctx.pid, parent_inode, name))
+        if self.rechecks.is_exempt(entry.st_ino):
+            entry.entry_timeout = entry.attr_timeout = 0
+        return entry
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:

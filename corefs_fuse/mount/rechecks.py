@@ -83,6 +83,11 @@ class Rechecks:
         if max(times) >= since:
             self.refuse(thread, inodes)
 
+    def is_exempt(self, ino: int) -> bool:
+        """The kernel must not cache such an inode, as the end of a repeated `stat` goes unseen."""
+        since = trio.current_time() - _WALK_S
+        return any(each.at >= since and ino in each.walked for each in self._repeats.values())
+
     def refuse(self, thread: int, inodes: Sequence[int]) -> NoReturn:
         above = {each for ino in inodes for each in self._fs.directories_above(ino)}
         self._repeats[thread] = _Repeat(trio.current_time(), {ROOT_INO, *inodes, *above})

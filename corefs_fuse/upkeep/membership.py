@@ -107,10 +107,13 @@ class Members:
         They do if enough of them to have seen any commit know of no later record or other writer.
         """
         view = await self._history.survey()
-        if not self._committer.shared:  # it has the lease, whatever rivals have announced
-            await self._election.check_vacancy()
         vouching = sum(copy.sound and copy.head is not None for copy in view.copies)
         needed = self._hosts.membership.read_quorum
+        if not self._committer.shared:
+            await self._election.check_vacancy()
+        elif len(await self._hosts.ask(self._committer.confirm_lease, needed)) < needed:
+            # A higher claim may be only announced, so the test is whether its own is still there.
+            raise CorefsError("Another client has taken the turn to write. Try again.")
         if vouching < needed:
             raise CorefsError(
                 f"Only {vouching} hosts answer, and it takes {needed} to be sure that no other "

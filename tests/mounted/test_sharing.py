@@ -113,6 +113,27 @@ def test_an_open_finds_a_file_whose_cached_name_has_expired_below_a_stale_direct
     assert (there / "now" / "file").read_bytes() == b"next"
 
 
+@pytest.mark.parametrize("other_thread", [False, True])
+def test_an_open_is_current_after_a_stat_that_was_repeated(clients, other_thread):
+    here, there, _ = places(clients, f"repeated-{other_thread}")
+
+    def release(name):
+        (here / name).mkdir()
+        (here / name / "file").write_text(name)
+        (here / "new").symlink_to(name)
+        (here / "new").rename(here / "now")
+        sync(here)
+
+    release("one")
+    assert (there / "now" / "file").read_text() == "one"
+    release("two")
+    (there / "now" / "file").stat()
+    if other_thread:
+        on_each(os.lstat, [there / "now"])
+    release("three")
+    assert (there / "now" / "file").read_text() == "three"
+
+
 def test_no_call_goes_by_a_stale_path(clients):
     here, there, _ = places(clients, "stale")
 

@@ -64,16 +64,14 @@ async def test_an_open_logs_in_again_if_it_finds_its_connections_dead(stage):
     assert a.fs.lookup(ROOT_INO, b"first")
 
 
-@in_modes("turns")
-async def test_an_open_outruns_a_checkpoint_that_trims_the_log_under_it(stage):
-    a, b = await stage.begin("A", "B")
-    parent_of = LogView.parent_of
+async def open_across_a_mishap(stage, a, b, mishap):
+    """It befalls `b` between the end of the log and the file before that."""
+    parent_of, befallen = LogView.parent_of, []
 
-    async def trim_first(view, record):
-        if view.copies[0].link in b.volume.hosts.up() and not trimmed:
-            trimmed.append(True)
-            await a.call(partial(a.volume.committer.alone, a.volume.trimmer.write_checkpoint))
-            await trio.sleep(1)
+    async def mishap_first(view, record):
+        if view.copies[0].link in b.volume.hosts.up() and not befallen:
+            befallen.append(True)
+            await mishap()
         return await parent_of(view, record)
 
     b.volume.committer._turns._look = trio.sleep_forever
@@ -81,8 +79,56 @@ async def test_an_open_outruns_a_checkpoint_that_trims_the_log_under_it(stage):
     for name in (b"first", b"second"):  # each turn begins a file of the log
         await stage.save(a, name)
         await trio.sleep(20)
-    trimmed = []
-    with mock.patch.object(LogView, "parent_of", trim_first):
+    with mock.patch.object(LogView, "parent_of", mishap_first):
         await b.call(partial(b.fs.refresh, ROOT_INO))
-    assert trimmed
+    assert befallen
     assert b.fs.lookup(ROOT_INO, b"second")
+
+
+@in_modes("turns")
+async def test_an_open_outruns_a_checkpoint_that_trims_the_log_under_it(stage):
+    a, b = await stage.begin("A", "B")
+
+    async def trim():
+        await a.call(partial(a.volume.committer.alone, a.volume.trimmer.write_checkpoint))
+        await trio.sleep(1)
+
+    await open_across_a_mishap(stage, a, b, trim)
+
+
+@in_modes("turns")
+async def test_an_open_logs_in_again_if_its_connections_die_on_the_way(stage):
+    async def disconnect():
+        for host in stage.hosts:
+            host.disconnect("B")
+
+    await open_across_a_mishap(stage, *await stage.begin("A", "B"), disconnect)
+
+
+@in_modes("turns", "together")
+async def test_an_open_uses_the_logins_that_came_while_it_waited_for_a_silent_host(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    with stage.world.paused(a.pid):
+        await stage.save(b, b"second")
+        for host in stage.hosts[:3]:
+            host.disconnect("A")
+        stage.hosts[3].frozen = True
+    await a.call(partial(a.fs.refresh, ROOT_INO))
+    assert a.fs.lookup(ROOT_INO, b"second")
+
+
+@in_modes("together")
+async def test_an_open_with_no_board_sees_the_first_fsync_under_a_new_leader(stage):
+    a, b = await stage.begin("A", "B")
+    for host in stage.hosts:
+        host.random.random = lambda: 0.5  # no request is delayed
+    await stage.save(a, b"earlier")
+    await trio.sleep(200)  # the leader lets go
+    stage.board.random.random = lambda: 0.5
+    stage.board.cut_off.add("B")
+    await trio.sleep(30)
+    await b.call(partial(b.fs.refresh, ROOT_INO))
+    await stage.save(a, b"first", 10)
+    await b.call(partial(b.fs.refresh, ROOT_INO))
+    assert b.fs.lookup(ROOT_INO, b"first")

@@ -380,3 +380,26 @@ async def test_a_late_rival_does_not_cut_short_a_command_that_raises_the_format(
     stage.patches.enter_context(mock.patch.object(LogWriter, "commit", commit_and_meet_a_rival))
     await a.call(partial(a.service.carry_out, commands.ChangeCode("clay", 4, 2, False)))
     assert a.volume.hosts.membership.code == CodeSpec("clay", 4, 2)
+
+
+@in_modes("turns", "together")
+async def test_the_claim_of_a_dead_candidate_does_not_expose_a_mount_that_does_not_share(stage):
+    a, candidate = await stage.begin("A", "B")
+    sole = await stage.attach(stage.hosts[0], "sole")
+    await stage.save(sole, b"first")
+    await leave_a_claim(candidate)
+    with pytest.raises(CorefsError, match=r"open for writing by process \d+ on sole"):
+        await stage.save(a, b"shared")
+    await stage.save(sole, b"second")
+
+
+@in_modes("turns")
+async def test_a_holder_that_was_fenced_changes_no_members(stage):
+    a, successor = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    before, lease = a.volume.hosts.membership, successor.volume.election.new_lease([])
+    for link in successor.volume.hosts.up():
+        await lease.place_claim(link)
+    with pytest.raises(CorefsError, match="Try again"):
+        await a.call(partial(a.upkeep.members.add, stage.new_host().name))
+    assert a.volume.hosts.membership == before

@@ -166,12 +166,15 @@ class TurnTaker(Committer):
         self._heartbeat_due = True  # committing it also commits the log that was adopted
         self._used_at = -math.inf
         self._take_office()
-        nursery.start_soon(self._delivery.run, writer, self._next_other)
+        nursery.start_soon(self._deliver, writer)
         nursery.start_soon(self._beat)
         nursery.start_soon(self._listen, writer)
 
     def _take_office(self) -> None:
         end_sessions(self._meta)
+
+    async def _deliver(self, writer: LogWriter) -> None:
+        await self._delivery.run(writer, self._next_other)
 
     def _next_other(self) -> Body | None:
         due, self._heartbeat_due = self._heartbeat_due, False

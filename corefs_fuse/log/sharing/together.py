@@ -17,6 +17,7 @@ from corefs_fuse.log.sharing.relay import GRACE_S
 from corefs_fuse.log.sharing.session import Session
 from corefs_fuse.log.sharing.taker import TurnTaker
 from corefs_fuse.log.sharing.turns import Wish
+from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.spool import Spool
@@ -222,6 +223,11 @@ class Together(TurnTaker):
 
     def _take_office(self) -> None:
         self._delivery.cleared_number = 0
+
+    async def _deliver(self, writer: LogWriter) -> None:
+        """The others' fsyncs cannot wait for this, as they do not know when the claim was made."""
+        await self._turns.wait_until_known()
+        await super()._deliver(writer)
 
     def _may_release(self) -> bool:
         return True

@@ -98,8 +98,12 @@ class Turns(Tenure):
         await (self._watch.look() if self._watch.free else self._history.follow())
 
     def holder(self) -> Claim | None:
-        """The claim of another process that may be writing, as last seen."""
-        return max(self._live_claims(), key=lambda claim: claim.ballot, default=None)
+        """The claim of another process that may be writing, as last seen.
+
+        One that does not share comes first, as a higher one may be that of a candidate that died.
+        """
+        claims = self._live_claims()
+        return max(claims, key=lambda claim: (not claim.holder.shares, claim.ballot), default=None)
 
     def _live_claims(self) -> list[Claim]:
         return [claim for claim in self._watch.claims if not self._election.is_void(claim)]

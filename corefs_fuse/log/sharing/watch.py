@@ -116,9 +116,11 @@ class Watch:
         async with self._refreshing:
             if self._refreshed < needed:
                 self._refreshes += 1
+                logins = self._hosts.logins
                 with suppress(CorefsError):  # reads go on with what is known
                     await take_in()
-                    if await self._logs_in_again():
+                if await self._logs_in_again() or self._hosts.logins != logins:
+                    with suppress(CorefsError):
                         await take_in()
                 self._refreshed = self._refreshes
 
