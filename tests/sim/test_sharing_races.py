@@ -13,6 +13,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log import committer as committers
 from corefs_fuse.log.sharing import taker
+from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.mount import commands
@@ -403,3 +404,43 @@ async def test_a_holder_that_was_fenced_changes_no_members(stage):
     with pytest.raises(CorefsError, match="Try again"):
         await a.call(partial(a.upkeep.members.add, stage.new_host().name))
     assert a.volume.hosts.membership == before
+
+
+async def upkeep_passes_to_the_next_leader(stage, outage_s):
+    stage.patches.enter_context(no_timed_cuts())
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await stage.save(b, b"second")
+
+    def change_a_row(process):
+        async def change():
+            process.volume.meta.values.set(WRAPPED_KEY, process.hostname)
+
+        return process.call(partial(process.volume.committer.as_writer, change))
+
+    async def end_the_outage():
+        await trio.sleep(outage_s)
+        stage.board.running = True
+
+    await change_a_row(a)
+    if outage_s:
+        stage.board.running = False
+        stage.board.disconnect()
+        stage.world.nursery.start_soon(end_the_outage)
+        await trio.sleep(0.1)
+    await change_a_row(b)
+    for process in (b, a):
+        await process.call(process.volume.committer.sync)
+    await trio.sleep(5)
+    assert [each.volume.meta.values.get(WRAPPED_KEY) for each in (a, b)] == ["B", "B"]
+    assert not [text for text in a.volume.warnings if "Another client" in text]
+
+
+@in_modes("together")
+async def test_a_leader_commits_its_upkeep_before_it_hands_over(stage):
+    await upkeep_passes_to_the_next_leader(stage, outage_s=0)
+
+
+@in_modes("together")
+async def test_a_leader_is_not_asked_to_go_while_it_has_no_board_to_commit_its_upkeep(stage):
+    await upkeep_passes_to_the_next_leader(stage, outage_s=10)

@@ -45,5 +45,11 @@ class Pending:
     def between(self, after: int, last: int) -> Footprint:
         return set().union(*(self._cuts[each] for each in self._cuts if after < each <= last))
 
+    def has_unlocked_rows(self, number: int) -> bool:
+        """Whether the changes after a cut touch rows that only the lease covers."""
+        return any(
+            isinstance(each, str) for each in self.after(number) - {self._cutter.origin.hex()}
+        )
+
     def after(self, number: int) -> Footprint:
         return self.between(number, self._cutter.backlog.last_number) | self.uncut()

@@ -56,12 +56,13 @@ class Together(TurnTaker):
             self.absorber,
             self._line,
         )
-        session.leads = lambda: self._proven and not self._leaving
+        session.leads = lambda: self._proven and (not self._leaving or self._finishing)
         session.on_lost = self._cancel_jobs
         self.absorber.listeners.append(lambda absorbed: session.check_membership())
         self._turns.informed = lambda: self._line.good and session.leader is not None
         self._admitted: dict[Link, Host | None] = {}
         self._led_at = trio.current_time()
+        self._finishing = False  # its upkeep, though it is leaving
 
     def reload(self) -> None:
         super().reload()
@@ -219,7 +220,7 @@ class Together(TurnTaker):
             self._led_at = now
         else:
             wish = Wish.ASK if now - self._led_at >= _LEADERLESS_S else Wish.IF_FREE
-        return max([wish, *self._wishes])
+        return max([wish, *self._wishes]) if self._line.good else Wish.NONE
 
     def _take_office(self) -> None:
         self._delivery.cleared_number = 0
@@ -254,7 +255,15 @@ class Together(TurnTaker):
         return not waits and super()._is_time_to_go(turn_s)
 
     async def _wind_up(self) -> None:
-        """Our own changes that wait go through the next leader."""
+        """Our changes can go through the next leader, but its upkeep may clash with ours."""
+        if self._session.pending.has_unlocked_rows(self._delivery.recorded_number):
+            self._finishing = True
+            self._line.wake()
+            try:
+                with trio.move_on_after(_PARTING_S), suppress(CorefsError):
+                    await self._commit_all(afresh=False)
+            finally:
+                self._finishing = False
         while self._delivery.committing:
             self._delivery.cleared_number = 0
             await self.progress.wait(_RETRY_S)
