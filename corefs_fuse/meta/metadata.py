@@ -1,6 +1,7 @@
 """The one door to a volume's metadata."""
 
 import logging
+import stat
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
@@ -28,7 +29,9 @@ class Absorbed:
     """The inodes that other clients' changes concerned."""
 
     changed: set[int] = field(default_factory=set)
-    lost_names: dict[tuple[int, bytes], int] = field(default_factory=dict)  # by directory and name
+    renamed: set[int] = field(default_factory=set)  # those that lost a name
+    # Those of them that had no other name, by the directory and the name.
+    sole_names: dict[tuple[int, bytes], int] = field(default_factory=dict)
 
 
 class Metadata:
@@ -104,20 +107,27 @@ class Metadata:
         """Replay another client's cut beneath the changes made here, which touch other rows."""
         inodes: list[int] = []
         snapshots_changed = False
+        self._note_lost_names(steps, into)
         for step in steps:
             if not isinstance(step, Put | Delete) or step.table == "snapshot":
                 snapshots_changed = True
             elif step.table == "inode":
                 inodes += [row[0] for row in rows_of(step)]
-            elif step.table == "entry":
-                for parent, name, *_ in rows_of(step):
-                    if ino := self.tree.find(parent, name):
-                        into.lost_names.setdefault((parent, name), ino)
             elif step.table in ("extent", "past_extent"):
                 self.extents.note_replaced(step.table, rows_of(step))
             self._db.replay(step)
         self.tree.forget(inodes, snapshots_changed)
         into.changed.update(inodes)
+
+    def _note_lost_names(self, steps: list[Step], into: Absorbed) -> None:
+        for step in steps:
+            if not (isinstance(step, Put | Delete) and step.table == "entry"):
+                continue
+            for parent, name, *_ in rows_of(step):
+                if (ino := self.tree.find(parent, name)) and (inode := self.tree.get(ino)):
+                    into.renamed.add(ino)
+                    if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
+                        into.sole_names.setdefault((parent, name), ino)
 
     def replay(self, step: Step) -> None:
         """Make a change that the log already holds. Call `Tree.reload` after the last."""

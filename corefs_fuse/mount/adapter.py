@@ -138,7 +138,8 @@ class Adapter(pyfuse3.Operations):
         entry.st_ino = InodeT(inode.ino)
         entry.generation = inode.born_ns & 0xFFFFFFFF
         cache_s = _WRITER_CACHE_S if self._fs.sole_writer else CACHE_S
-        entry.entry_timeout = entry.attr_timeout = cache_s if self._fs.cacheable(inode) else 0
+        cacheable = self._fs.cacheable(inode) and not self.rechecks.is_exempt(inode.ino)
+        entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
         entry.st_nlink = inode.nlink
         entry.st_uid = inode.uid
@@ -188,10 +189,7 @@ class Adapter(pyfuse3.Operations):
             return self._entry(self._fs.getattr(ino))
         if not self.shared:
             return self._entry(self._fs.lookup(parent_inode, name))
-        entry = self._entry(await self.rechecks.lookup(ctx.pid, parent_inode, name))
-        if self.rechecks.is_exempt(entry.st_ino):
-            entry.entry_timeout = entry.attr_timeout = 0
-        return entry
+        return self._entry(await self.rechecks.lookup(ctx.pid, parent_inode, name))
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:

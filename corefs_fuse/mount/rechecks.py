@@ -31,6 +31,7 @@ class _Repeat:
 
     at: float  # when its last request was answered
     walked: set[int]  # the inodes that it has met
+    begun: bool = False  # whether it has looked up a name
 
 
 class Rechecks:
@@ -49,16 +50,16 @@ class Rechecks:
             self._reloaded_at = now
             return
         self._changed_at |= dict.fromkeys(filter(self._fs.is_held, absorbed.changed), now)
-        lost = {name: ino for name, ino in absorbed.lost_names.items() if self._fs.is_held(ino)}
-        self._renamed_at |= dict.fromkeys(lost.values(), now)
-        self._lost_names |= lost
+        self._renamed_at |= dict.fromkeys(filter(self._fs.is_held, absorbed.renamed), now)
+        names = absorbed.sole_names.items()
+        self._lost_names |= {name: ino for name, ino in names if self._fs.is_held(ino)}
         if now > self._pruned_at + _REMEMBERED_S:
             self._pruned_at = now
             for times in (self._changed_at, self._renamed_at):
                 for key in [key for key, at in times.items() if at < now - _REMEMBERED_S]:
                     del times[key]
-            names = self._lost_names.items()
-            self._lost_names = {name: ino for name, ino in names if self._fs.is_held(ino)}
+            lost = self._lost_names.items()
+            self._lost_names = {name: ino for name, ino in lost if self._fs.is_held(ino)}
             repeats = self._repeats.items()
             self._repeats = {t: each for t, each in repeats if each.at > now - _REMEMBERED_S}
 
@@ -85,8 +86,8 @@ class Rechecks:
 
     def is_exempt(self, ino: int) -> bool:
         """The kernel must not cache such an inode, as the end of a repeated `stat` goes unseen."""
-        since = trio.current_time() - _WALK_S
-        return any(each.at >= since and ino in each.walked for each in self._repeats.values())
+        repeats = (each for each in self._repeats.values() if ino in each.walked)
+        return any(trio.current_time() <= each.at + _WALK_S for each in repeats)
 
     def refuse(self, thread: int, inodes: Sequence[int]) -> NoReturn:
         above = {each for ino in inodes for each in self._fs.directories_above(ino)}
@@ -97,6 +98,9 @@ class Rechecks:
         """The path so far is checked if it ends here. Else the next request sees to it."""
         since = self._arrive(thread)
         await self._fs.refresh(parent)
+        if (repeat := self._repeats.get(thread)) and not repeat.begun:
+            repeat.begun = True  # a walk may start from any directory
+            repeat.walked.update((parent, *self._fs.directories_above(parent)))
         # If it only checks a name that it has cached, the kernel hides any error and asks again.
         asks_again = self._fs.is_held(self._lost_names.pop((parent, name), 0))
         try:
@@ -105,9 +109,9 @@ class Rechecks:
             if not asks_again:
                 self._check(thread, [parent], since, is_file=False)
             raise
-        if repeat := self._repeats.get(thread):
+        if repeat and parent in repeat.walked:  # or a later call has come by the kernel's cache
             repeat.at = trio.current_time()
-            repeat.walked.update((parent, inode.ino))
+            repeat.walked.add(inode.ino)
         return inode
 
     async def before_reading(self, thread: int, ino: int, is_file: bool = False) -> None:

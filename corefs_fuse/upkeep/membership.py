@@ -111,7 +111,7 @@ class Members:
         needed = self._hosts.membership.read_quorum
         if not self._committer.shared:
             await self._election.check_vacancy()
-        elif len(await self._hosts.ask(self._committer.confirm_lease, needed)) < needed:
+        elif len(await self._hosts.ask(self._committer.confirm_lease, needed)) < needed <= vouching:
             # A higher claim may be only announced, so the test is whether its own is still there.
             raise CorefsError("Another client has taken the turn to write. Try again.")
         if vouching < needed:

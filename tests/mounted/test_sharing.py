@@ -113,25 +113,55 @@ def test_an_open_finds_a_file_whose_cached_name_has_expired_below_a_stale_direct
     assert (there / "now" / "file").read_bytes() == b"next"
 
 
-@pytest.mark.parametrize("other_thread", [False, True])
-def test_an_open_is_current_after_a_stat_that_was_repeated(clients, other_thread):
-    here, there, _ = places(clients, f"repeated-{other_thread}")
+def release(top, name):
+    """Make a directory with a file, and let the link `now` lead to it."""
+    (top / name).mkdir()
+    (top / name / "file").write_text(name)
+    (top / "new").symlink_to(name)
+    (top / "new").rename(top / "now")
+    sync(top)
 
-    def release(name):
-        (here / name).mkdir()
-        (here / name / "file").write_text(name)
-        (here / "new").symlink_to(name)
-        (here / "new").rename(here / "now")
-        sync(here)
 
-    release("one")
+def test_an_open_is_current_after_a_stat_that_was_repeated(clients):
+    here, there, _ = places(clients, "repeated")
+    release(here, "first")
+    assert (there / "now" / "file").read_text() == "first"
+    meanwhile = [lambda top: None, lambda top: os.lstat(top / "now"), os.listdir]
+    for number, in_another_thread in enumerate(meanwhile):
+        release(here, f"old{number}")
+        (there / "now" / "file").stat()
+        on_each(in_another_thread, [there])
+        release(here, f"new{number}")
+        assert (there / "now" / "file").read_text() == f"new{number}"
+        time.sleep(2 * CACHE_S + 0.1)
+        (there / "now" / "file").stat()
+
+
+def test_a_stat_that_was_repeated_does_not_vouch_for_another_path(clients):
+    here, there, _ = places(clients, "other path")
+    for name in ("d", "next", "one"):
+        release(here, name)
+    (there / "d").stat()
     assert (there / "now" / "file").read_text() == "one"
-    release("two")
+    (here / "d").rename(here / "old")
+    (here / "next").rename(here / "d")
+    release(here, "two")
     (there / "now" / "file").stat()
-    if other_thread:
-        on_each(os.lstat, [there / "now"])
-    release("three")
-    assert (there / "now" / "file").read_text() == "three"
+    assert (there / "d" / "file").read_text() == "next"
+
+
+def test_an_open_finds_a_file_whose_forerunner_is_cached_by_another_name(clients):
+    here, there, _ = places(clients, "hard link")
+    for name in ("d", "next"):
+        release(here, name)
+    (here / "other").hardlink_to(here / "d" / "file")
+    sync(here)
+    for name in ("other", "d"):
+        (there / name).stat()
+    (here / "d" / "file").unlink()
+    (here / "next").rename(here / "d")
+    sync(here)
+    assert (there / "d" / "file").read_text() == "next"
 
 
 def test_no_call_goes_by_a_stale_path(clients):

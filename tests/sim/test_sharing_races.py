@@ -406,7 +406,7 @@ async def test_a_holder_that_was_fenced_changes_no_members(stage):
     assert a.volume.hosts.membership == before
 
 
-async def upkeep_passes_to_the_next_leader(stage, outage_s):
+async def upkeep_passes_to_the_next_leader(stage, outage_s=0, upload_s=0):
     stage.patches.enter_context(no_timed_cuts())
     a, b = await stage.begin("A", "B")
     await stage.save(a, b"first")
@@ -422,6 +422,14 @@ async def upkeep_passes_to_the_next_leader(stage, outage_s):
         await trio.sleep(outage_s)
         stage.board.running = True
 
+    async def slow_put(host, name, data):
+        await trio.sleep_until(uploaded_at if name.startswith("blocks/") else 0)
+        await put(host, name, data)
+
+    if upload_s:
+        put, uploaded_at = MemoryHost.put, trio.current_time() + upload_s
+        stage.patches.enter_context(mock.patch.object(MemoryHost, "put", slow_put))
+        await stage.write(a, b"slow")
     await change_a_row(a)
     if outage_s:
         stage.board.running = False
@@ -438,7 +446,12 @@ async def upkeep_passes_to_the_next_leader(stage, outage_s):
 
 @in_modes("together")
 async def test_a_leader_commits_its_upkeep_before_it_hands_over(stage):
-    await upkeep_passes_to_the_next_leader(stage, outage_s=0)
+    await upkeep_passes_to_the_next_leader(stage)
+
+
+@in_modes("together")
+async def test_a_leader_commits_its_upkeep_behind_a_slow_upload(stage):
+    await upkeep_passes_to_the_next_leader(stage, upload_s=20)
 
 
 @in_modes("together")

@@ -260,7 +260,7 @@ class Together(TurnTaker):
             self._finishing = True
             self._line.wake()
             try:
-                with trio.move_on_after(_PARTING_S), suppress(CorefsError):
+                with trio.move_on_after(_PATIENCE_S), suppress(CorefsError):
                     await self._commit_all(afresh=False)
             finally:
                 self._finishing = False
