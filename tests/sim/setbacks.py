@@ -205,7 +205,10 @@ class Setbacks(Workload):
         await self.steps(random.choice([0, 0, 5]))
         await self.tidy()
         theirs = self.state
-        await self.unmount()
+        if await self.unmount():  # unlike a real mount's, its upkeep goes on while it closes
+            await self.mount()
+            await self.process.call(self.process.upkeep.recoder.run)
+            assert not await self.unmount()
         self.cut_off(laptop.hostname, [])
         self.process, self.mounted = laptop, stays_mounted
         if stays_mounted:
