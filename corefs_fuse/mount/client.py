@@ -172,7 +172,12 @@ def unmount(mountpoint: Path, user: User) -> None:
     for process in control.running_processes(volume):
         if process.device == mounted.device:
             with suppress(NobodyThere, Busy):
-                control.ask(Path(process.workspace), command, user.on_progress)
+                try:
+                    control.ask(Path(process.workspace), command, user.on_progress)
+                except CorefsError:
+                    if mountpoints.mounted_at(mountpoint) != mounted:  # but changes wait
+                        _wait_for_exit(process.pid)
+                    raise
                 return _wait_for_exit(process.pid)
     mountpoints.detach(mountpoint, lazily=mountpoints.is_dead(mountpoint))
     user.on_warning("The mount's process had ended. Its last few seconds of changes may be lost.")
