@@ -12,6 +12,7 @@ from backends.contract import HostFull
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log import committer as committers
+from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.sharing import taker
 from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.log.writer import LogWriter
@@ -457,3 +458,22 @@ async def test_a_leader_commits_its_upkeep_behind_a_slow_upload(stage):
 @in_modes("together")
 async def test_a_leader_is_not_asked_to_go_while_it_has_no_board_to_commit_its_upkeep(stage):
     await upkeep_passes_to_the_next_leader(stage, outage_s=10)
+
+
+@in_modes("turns")
+async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_deciding(stage):
+    a, b = await stage.begin("A", "B")
+    announce, lock = Lease.announce, trio.Lock()
+
+    async def come_second(lease, link, settled):
+        if lease.claim.holder.hostname == "B":
+            async with lock:
+                if not stage.contents.get(b"first"):
+                    stage.world.clock_error_ns -= 10**9  # so that B's ballot is the higher
+                    await stage.save(a, b"first")
+                    await b.fs.refresh(ROOT_INO)
+        return await announce(lease, link, settled)
+
+    stage.patches.enter_context(mock.patch.object(Lease, "announce", come_second))
+    await stage.write(b, b"second")
+    assert not a.volume.committer.writer, "A believes that it still has the turn"

@@ -190,10 +190,11 @@ class Turns(Tenure):
         hosts, watch = self._hosts, self._watch
         quorum = hosts.membership.quorum
         lease = self._election.new_lease([claim.ballot for claim in watch.claims])
+        settled = watch.settled_claims()
         watch.forget()
         clear, won = lease.withdraw, False
         try:
-            rivals = await hosts.ask(lambda link: lease.announce(link, watch.is_settled), quorum)
+            rivals = await hosts.ask(lambda link: lease.announce(link, settled), quorum)
             if len(rivals) < quorum:
                 raise Unavailable("Too few hosts take the writer's claim. See `corefs host check`.")
             if not any(rivals):

@@ -56,9 +56,10 @@ class Watch:
     def _head_ballot(self) -> int:
         return self._history.head.ballot if self._history.head else 0
 
-    def is_settled(self, ballot: int) -> bool:
-        """Whether the last look took account of a claim."""
-        return ballot < self._head_ballot or any(each.ballot == ballot for each in self.claims)
+    def settled_claims(self) -> Callable[[int], bool]:
+        """A test of whether the last look took account of a ballot. Later looks do not count."""
+        seen = {claim.ballot for claim in self.claims}
+        return lambda ballot: ballot < self._head_ballot or ballot in seen
 
     async def look(self, hurried: bool = False) -> None:
         """Read the claims, and then the log, unless nobody can have added to it.
