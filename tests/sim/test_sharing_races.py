@@ -13,7 +13,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log import committer as committers
 from corefs_fuse.log.lease import Lease
-from corefs_fuse.log.sharing import taker
+from corefs_fuse.log.sharing import line, taker
 from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
@@ -477,3 +477,23 @@ async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_decid
     stage.patches.enter_context(mock.patch.object(Lease, "announce", come_second))
     await stage.write(b, b"second")
     assert not a.volume.committer.writer, "A believes that it still has the turn"
+
+
+@in_modes("together")
+async def test_a_client_asks_a_board_that_is_back_before_it_merges_across_a_checkpoint(stage):
+    stage.patches.enter_context(mock.patch.object(line, "_RECONNECT_S", 5))
+    a, b = await stage.begin("A", "B")
+    await stage.save(b, b"first")
+    await stage.write(a, b"mine")
+    a.volume.committer._turns._look = trio.sleep_forever  # the test makes the poll itself
+    stage.board.running = False
+    stage.board.disconnect()
+    await trio.sleep(1)
+    stage.board.running = True
+    await b.volume.committer._line.retry()
+    await b.call(partial(b.volume.committer.sync, afresh=True))
+    await b.call(b.volume.trimmer.write_checkpoint)
+    await b.volume.committer.wait_for_stragglers()
+    await a.call(a.volume.history.follow)
+    await a.call(a.fs.fsync)
+    assert not [text for text in a.volume.warnings if "Another client" in text]

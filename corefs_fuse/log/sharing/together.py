@@ -119,9 +119,12 @@ class Together(TurnTaker):
     async def _absorb(self, records: list[Record]) -> bool:
         """The board may still have records that a checkpoint has trimmed from the hosts."""
         head = self._history.head
-        if head and records[0].seq > head.seq + 1 and self._line.good:
-            await self._line.round()
-            records = self._session.news.unread(head.seq + 1, records[0].seq) + records
+        if head and records[0].seq > head.seq + 1:
+            if self.pending_bytes:  # they would have to be merged
+                await self._line.retry()
+            if self._line.good:
+                await self._line.round()
+                records = self._session.news.unread(head.seq + 1, records[0].seq) + records
         return self.absorber.take(records)
 
     def _may_pass(self, body: Body, number: int) -> bool:
