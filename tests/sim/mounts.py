@@ -6,6 +6,7 @@ from unittest import mock
 
 import pytest
 
+from corefs_fuse.log import committer as committers
 from corefs_fuse.log import trim
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.volume.volume import Sharing
@@ -83,3 +84,8 @@ def in_modes(*modes):
         return test
 
     return decorate
+
+
+def no_timed_cuts():
+    """The monotonic clock stands still in a suspend, so no cut is due on waking."""
+    return mock.patch.object(committers, "_CUT_INTERVAL_S", 10_000)

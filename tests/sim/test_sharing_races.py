@@ -1,6 +1,5 @@
 """Shared mounts in orders of events that seeds seldom reach."""
 
-import itertools
 from contextlib import ExitStack, suppress
 from functools import partial
 from unittest import mock
@@ -9,25 +8,14 @@ import pytest
 import trio
 
 from backends.contract import HostFull
-from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, NoSpace
-from corefs_fuse.log import committer as committers
-from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.sharing import line, taker
-from corefs_fuse.log.stretch import WRAPPED_KEY
-from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands
 from corefs_fuse.upkeep import upkeep
 from corefs_fuse.vfs.calls import Refusal
 from tests.sim.board import Server
 from tests.sim.memory import MemoryHost
-from tests.sim.mounts import in_modes
-
-
-def no_timed_cuts():
-    """The monotonic clock stands still in a suspend, so no cut is due on waking."""
-    return mock.patch.object(committers, "_CUT_INTERVAL_S", 10_000)
+from tests.sim.mounts import in_modes, no_timed_cuts
 
 
 def pause_at_next_record(stage, process, pauses):
@@ -325,158 +313,6 @@ async def test_full_hosts_do_not_cost_another_client_a_deleted_file_that_it_has_
     await a.call(a.fs.fsync)
     await trio.sleep(30)
     assert await b.fs.read(file, 0, 20_000) == stage.contents[b"old"]
-
-
-async def leave_a_claim(process):
-    """As a candidate does that dies between its announcement and its withdrawal."""
-    lease = process.volume.election.new_lease([])
-    for link in process.volume.hosts.up():
-        await lease.announce(link, lambda ballot: True)
-    await process.stop()
-
-
-@in_modes("turns", "together")
-async def test_the_claim_of_a_dead_candidate_does_not_shield_the_holder_from_asks(stage):
-    a, b, candidate = await stage.begin("A", "B", "C")
-
-    async def keep_writing():
-        for number in itertools.count():
-            await stage.save(a, b"%d" % number, 10)
-            await trio.sleep(2)
-
-    a.spawn(keep_writing)
-    await trio.sleep(3)
-    await leave_a_claim(candidate)
-    with trio.fail_after(70):
-        await stage.collect(b)
-
-
-@in_modes("turns", "together")
-async def test_the_claim_of_a_candidate_does_not_stop_a_change_of_code(stage):
-    a, candidate = await stage.begin("A", "B")
-    await stage.save(a, b"first")
-    await leave_a_claim(candidate)
-    await a.call(partial(a.service.carry_out, commands.ChangeCode("ia", 4, 2, False)))
-    assert a.volume.hosts.membership.code == CodeSpec("ia", 4, 2)
-
-
-@in_modes("turns")
-async def test_a_late_rival_does_not_cut_short_a_command_that_raises_the_format(stage):
-    a, rival = await stage.begin("A", "B")
-
-    hosts, commit = rival.volume.hosts, LogWriter.commit
-
-    async def withdraw(lease):
-        await trio.sleep(0.3)
-        await hosts.ask(lease.withdraw, 4)
-
-    async def commit_and_meet_a_rival(writer, seq):
-        await commit(writer, seq)
-        stage.patches.enter_context(mock.patch.object(LogWriter, "commit", commit))
-        lease = rival.volume.election.new_lease([writer.lease.claim.ballot])
-        await hosts.ask(lambda link: lease.announce(link, lambda ballot: True), 4)
-        rival.spawn(partial(withdraw, lease))
-
-    for host in stage.hosts:
-        host.random.random = lambda: 0.5  # no request is delayed
-    stage.patches.enter_context(mock.patch.object(LogWriter, "commit", commit_and_meet_a_rival))
-    await a.call(partial(a.service.carry_out, commands.ChangeCode("clay", 4, 2, False)))
-    assert a.volume.hosts.membership.code == CodeSpec("clay", 4, 2)
-
-
-@in_modes("turns", "together")
-async def test_the_claim_of_a_dead_candidate_does_not_expose_a_mount_that_does_not_share(stage):
-    a, candidate = await stage.begin("A", "B")
-    sole = await stage.attach(stage.hosts[0], "sole")
-    await stage.save(sole, b"first")
-    await leave_a_claim(candidate)
-    with pytest.raises(CorefsError, match=r"open for writing by process \d+ on sole"):
-        await stage.save(a, b"shared")
-    await stage.save(sole, b"second")
-
-
-@in_modes("turns")
-async def test_a_holder_that_was_fenced_changes_no_members(stage):
-    a, successor = await stage.begin("A", "B")
-    await stage.save(a, b"first")
-    before, lease = a.volume.hosts.membership, successor.volume.election.new_lease([])
-    for link in successor.volume.hosts.up():
-        await lease.place_claim(link)
-    with pytest.raises(CorefsError, match="Try again"):
-        await a.call(partial(a.upkeep.members.add, stage.new_host().name))
-    assert a.volume.hosts.membership == before
-
-
-async def upkeep_passes_to_the_next_leader(stage, outage_s=0, upload_s=0):
-    stage.patches.enter_context(no_timed_cuts())
-    a, b = await stage.begin("A", "B")
-    await stage.save(a, b"first")
-    await stage.save(b, b"second")
-
-    def change_a_row(process):
-        async def change():
-            process.volume.meta.values.set(WRAPPED_KEY, process.hostname)
-
-        return process.call(partial(process.volume.committer.as_writer, change))
-
-    async def end_the_outage():
-        await trio.sleep(outage_s)
-        stage.board.running = True
-
-    async def slow_put(host, name, data):
-        await trio.sleep_until(uploaded_at if name.startswith("blocks/") else 0)
-        await put(host, name, data)
-
-    if upload_s:
-        put, uploaded_at = MemoryHost.put, trio.current_time() + upload_s
-        stage.patches.enter_context(mock.patch.object(MemoryHost, "put", slow_put))
-        await stage.write(a, b"slow")
-    await change_a_row(a)
-    if outage_s:
-        stage.board.running = False
-        stage.board.disconnect()
-        stage.world.nursery.start_soon(end_the_outage)
-        await trio.sleep(0.1)
-    await change_a_row(b)
-    for process in (b, a):
-        await process.call(process.volume.committer.sync)
-    await trio.sleep(5)
-    assert [each.volume.meta.values.get(WRAPPED_KEY) for each in (a, b)] == ["B", "B"]
-    assert not [text for text in a.volume.warnings if "Another client" in text]
-
-
-@in_modes("together")
-async def test_a_leader_commits_its_upkeep_before_it_hands_over(stage):
-    await upkeep_passes_to_the_next_leader(stage)
-
-
-@in_modes("together")
-async def test_a_leader_commits_its_upkeep_behind_a_slow_upload(stage):
-    await upkeep_passes_to_the_next_leader(stage, upload_s=20)
-
-
-@in_modes("together")
-async def test_a_leader_is_not_asked_to_go_while_it_has_no_board_to_commit_its_upkeep(stage):
-    await upkeep_passes_to_the_next_leader(stage, outage_s=10)
-
-
-@in_modes("turns")
-async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_deciding(stage):
-    a, b = await stage.begin("A", "B")
-    announce, lock = Lease.announce, trio.Lock()
-
-    async def come_second(lease, link, settled):
-        if lease.claim.holder.hostname == "B":
-            async with lock:
-                if not stage.contents.get(b"first"):
-                    stage.world.clock_error_ns -= 10**9  # so that B's ballot is the higher
-                    await stage.save(a, b"first")
-                    await b.fs.refresh(ROOT_INO)
-        return await announce(lease, link, settled)
-
-    stage.patches.enter_context(mock.patch.object(Lease, "announce", come_second))
-    await stage.write(b, b"second")
-    assert not a.volume.committer.writer, "A believes that it still has the turn"
 
 
 @in_modes("together")
