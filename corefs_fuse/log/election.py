@@ -1,5 +1,7 @@
 """Becoming the writer."""
 
+import trio
+
 from corefs_fuse.errors import Fenced, Unavailable
 from corefs_fuse.log import holder as holders
 from corefs_fuse.log.history import History
@@ -9,6 +11,8 @@ from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
+
+_VACANCY_GOOD_S = 5.0
 
 
 def in_use(holder: Holder) -> Fenced:
@@ -47,8 +51,11 @@ class Election:
     async def win(self, takeover: bool) -> Lease:
         """Try until the log that is adopted has the members that were asked."""
         while True:
-            seen = [claim.ballot for claim in await self.check_vacancy(takeover)]
-            if await self.take(lease := self.new_lease(seen)):
+            began = trio.current_time()
+            claims = await self.check_vacancy(takeover)
+            if trio.current_time() > began + _VACANCY_GOOD_S:  # a writer may have come meanwhile
+                claims = await self.check_vacancy(takeover)
+            if await self.take(lease := self.new_lease([claim.ballot for claim in claims])):
                 return lease
 
     def new_lease(self, claimed_ballots: list[int]) -> Lease:

@@ -132,7 +132,7 @@ def _repair_would(findings: Findings) -> str | None:
         link.member.name for link in findings.writable if link not in findings.whole_logs
     ]:
         return f"The log is missing, broken or behind on {', '.join(broken)}."
-    if findings.moves_ready:
+    if findings.moves_ready and findings.can_commit:
         return "Blocks are ready to be moved, or a drained host to leave."
     return None
 

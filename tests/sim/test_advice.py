@@ -321,3 +321,19 @@ async def test_advice_gives_data_with_an_older_wider_code_all_its_blocks_again(s
     status = await status_of(owner)
     assert (status.state, status.can_lose) == ("healthy", 2) and status.degraded_bytes
     assert not (await owner.heal()).degraded_bytes
+
+
+@scripted
+async def test_repair_is_not_advised_for_moves_that_waiting_changes_hold_up(stage):
+    process = await stage.init(("rs", 3, 2), 5, tells_space=False)
+    await stage.put(process, b"a", 3000)
+    owner = await owner_of(stage, process)
+    for host in stage.hosts[1:]:
+        fill(host, 3000)
+    with failing(stage.hosts[1:], "put", prefix="blocks/"):
+        await stage.put(process, b"b", 4000)
+        for host in stage.hosts[3:]:
+            with pytest.raises(CorefsError, match="cannot leave yet"):
+                await owner.call(commands.DrainHost(host.name))
+        verbs = [each.command.split()[1] for each in (await status_of(owner)).advice]
+    assert "host" in verbs and "repair" not in verbs

@@ -284,3 +284,24 @@ def test_any_two_histories_merge_into_a_sound_tree_that_has_what_either_wrote(se
         assert (new | kept) - {None, b""} <= set(await all_contents(laptop.fs))
 
     run_world(play, seed)
+
+
+@scripted
+async def test_a_mount_that_was_slow_to_find_the_lease_free_looks_again(stage):
+    laptop = await away(stage)
+    election, desktops = laptop.volume.election, []
+    check_vacancy = election.check_vacancy
+
+    async def slow_check(takeover):
+        election.check_vacancy = check_vacancy
+        claims = await check_vacancy(takeover)
+        desktops.append(await stage.attach(stage.hosts[0]))
+        await trio.sleep(15)  # as for a host that has fallen silent
+        return claims
+
+    election.check_vacancy = slow_check
+    cut_off(stage, "first", 0)
+    await trio.sleep(60)
+    assert "open for writing" in str(laptop.volume.committer.stopped)
+    await stage.put(desktops[0], b"a", 10)
+    await desktops[0].fs.fsync()
