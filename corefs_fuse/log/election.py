@@ -38,23 +38,28 @@ class Election:
         me = self.candidate
         return claim.released or claim.holder == me or holders.known_dead(claim.holder, me)
 
-    async def check_vacancy(self, takeover: bool = False) -> list[Claim]:
-        """Return each host's highest claim. Raise `Fenced` if another writer may be at work."""
+    async def check_vacancy(self, takeover: bool = False, needed: int = 0) -> list[Claim]:
+        """Return each host's highest claim. Raise `Fenced` if another writer may be at work.
+
+        Raise `Unavailable` if fewer hosts answer than are `needed`.
+        """
         hosts = self._hosts
         found = await hosts.ask(lambda link: read_claim(self._keys, link), hosts.membership.quorum)
         claims = [claim for claim in found if claim]
         top = max(claims, key=lambda claim: (claim.ballot, claim.released), default=None)
         if top and not (takeover or self.is_void(top)):
             raise in_use(top.holder)
+        if len(found) < needed:
+            raise Unavailable("Too few hosts show who has the lease. See `corefs host check`.")
         return claims
 
     async def win(self, takeover: bool) -> Lease:
         """Try until the log that is adopted has the members that were asked."""
         while True:
-            began = trio.current_time()
-            claims = await self.check_vacancy(takeover)
+            began, needed = trio.current_time(), self._hosts.membership.read_quorum
+            claims = await self.check_vacancy(takeover, needed)
             if trio.current_time() > began + _VACANCY_GOOD_S:  # a writer may have come meanwhile
-                claims = await self.check_vacancy(takeover)
+                claims = await self.check_vacancy(takeover, needed)
             if await self.take(lease := self.new_lease([claim.ballot for claim in claims])):
                 return lease
 

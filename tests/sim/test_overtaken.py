@@ -292,9 +292,9 @@ async def test_a_mount_that_was_slow_to_find_the_lease_free_looks_again(stage):
     election, desktops = laptop.volume.election, []
     check_vacancy = election.check_vacancy
 
-    async def slow_check(takeover):
+    async def slow_check(*args):
         election.check_vacancy = check_vacancy
-        claims = await check_vacancy(takeover)
+        claims = await check_vacancy(*args)
         desktops.append(await stage.attach(stage.hosts[0]))
         await trio.sleep(15)  # as for a host that has fallen silent
         return claims
@@ -305,3 +305,28 @@ async def test_a_mount_that_was_slow_to_find_the_lease_free_looks_again(stage):
     assert "open for writing" in str(laptop.volume.committer.stopped)
     await stage.put(desktops[0], b"a", 10)
     await desktops[0].fs.fsync()
+
+
+@scripted
+async def test_a_mount_does_not_take_the_lease_for_free_on_the_word_of_too_few_hosts(stage):
+    laptop = await away(stage)
+    stage.hosts[5].cut_off.add("second")
+    desktop = await stage.attach(stage.hosts[0])
+    election = laptop.volume.election
+    check_vacancy = election.check_vacancy
+
+    async def lose_hosts_and_check(*args):
+        election.check_vacancy = check_vacancy
+        for host in stage.hosts[:5]:
+            host.cut_off.add("first")
+            host.disconnect("first")
+        return await check_vacancy(*args)
+
+    election.check_vacancy = lose_hosts_and_check
+    for _ in range(2):
+        for host in stage.hosts:
+            host.cut_off.discard("first")
+        await trio.sleep(90)
+    assert "open for writing" in str(laptop.volume.committer.stopped)
+    await stage.put(desktop, b"a", 10)
+    await desktop.fs.fsync()
