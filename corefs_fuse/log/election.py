@@ -60,8 +60,13 @@ class Election:
             claims = await self.check_vacancy(takeover, needed)
             if trio.current_time() > began + _VACANCY_GOOD_S:  # a writer may have come meanwhile
                 claims = await self.check_vacancy(takeover, needed)
-            if await self.take(lease := self.new_lease([claim.ballot for claim in claims])):
-                return lease
+            lease = self.new_lease([claim.ballot for claim in claims])
+            try:
+                if await self.take(lease):
+                    return lease
+            except Fenced:  # the rival may withdraw too, and would then wait for this claim
+                await self._hosts.ask(lease.withdraw, self._hosts.membership.quorum)
+                raise
 
     def new_lease(self, claimed_ballots: list[int]) -> Lease:
         history = self._history

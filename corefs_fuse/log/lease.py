@@ -148,7 +148,7 @@ class Lease:
             return await _highest(self._keys, host, others, 0)
 
     async def withdraw(self, link: Link) -> None:
-        """Take back a claim that was only announced."""
+        """Take back a claim under which nothing was written."""
         with link.use() as host:
             await host.remove(self.claim.path)
 

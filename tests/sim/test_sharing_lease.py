@@ -168,3 +168,34 @@ async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_decid
     stage.patches.enter_context(mock.patch.object(Lease, "announce", come_second))
     await stage.write(b, b"second")
     assert not a.volume.committer.writer, "A believes that it still has the turn"
+
+
+@in_modes("turns", "together")
+async def test_a_command_that_loses_to_a_shared_candidate_leaves_no_claim(stage):
+    [a] = await stage.begin("A")
+    command = await stage.attach(stage.hosts[0], "command", start=False)
+    announce, place_claim = Lease.announce, Lease.place_claim
+    command_stands, both_stand = trio.Event(), trio.Event()
+
+    async def announce_second(lease, link, settled):
+        both_stand.set()
+        return await announce(lease, link, settled)
+
+    async def wait_for_the_rival(lease, link):
+        command_stands.set()
+        await both_stand.wait()
+        await place_claim(lease, link)
+
+    async def lose():
+        with pytest.raises(CorefsError, match="taken over"):
+            await command.call(command.volume.committer.start)
+        await stage.unmount(command)
+
+    for host in stage.hosts:
+        host.delay_s = 0.05
+    race = mock.patch.multiple(Lease, announce=announce_second, place_claim=wait_for_the_rival)
+    stage.patches.enter_context(race)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(lose)
+        await command_stands.wait()
+        await stage.save(a, b"first")
