@@ -173,7 +173,7 @@ def _why_add_a_host(findings: Findings) -> str | None:
         return None
     if findings.salvage_blocked:
         return "Too few hosts took what repair tried to save. Mend them, or add a host."
-    if _repair_would(findings):
+    if _repair_would(findings) or (findings.moves_ready and not findings.write_problem):
         return None
     if findings.outlook.stuck:
         return "No host has room for the missing blocks. Free space, or add a host."

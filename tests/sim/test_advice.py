@@ -337,3 +337,22 @@ async def test_repair_is_not_advised_for_moves_that_waiting_changes_hold_up(stag
                 await owner.call(commands.DrainHost(host.name))
         verbs = [each.command.split()[1] for each in (await status_of(owner)).advice]
     assert "host" in verbs and "repair" not in verbs
+
+
+@scripted
+async def test_hosts_are_not_called_full_while_moves_only_wait_for_a_mount(stage):
+    process = await stage.init(("rs", 3, 2), 5)
+    for number in range(6):
+        await stage.put(process, b"%d" % number, 3000)
+        await process.fs.fsync()
+    await process.upkeep.members.drain(stage.hosts[0].name)
+    for host in stage.hosts:
+        host.running = False
+        host.disconnect()
+    await stage.put(process, b"waits", 3000)
+    assert await stage.unmount(process)
+    for host in stage.hosts:
+        host.running = True
+    command = await stage.mount(process.directory, start=False)
+    status = await command.call(command.service.status)
+    assert [each.command.split()[1] for each in status.advice] == ["mount"]
