@@ -1,13 +1,12 @@
 """Becoming the writer."""
 
-import trio
-
 from corefs_fuse.errors import Fenced, Unavailable
 from corefs_fuse.log import holder as holders
 from corefs_fuse.log.history import History
 from corefs_fuse.log.holder import Holder
 from corefs_fuse.log.lease import Claim, Lease, next_ballot, read_claim, taken_over
 from corefs_fuse.log.reader import LogCopy, LogView
+from corefs_fuse.runtime import Moment
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
@@ -56,9 +55,9 @@ class Election:
     async def win(self, takeover: bool) -> Lease:
         """Try until the log that is adopted has the members that were asked."""
         while True:
-            began, needed = trio.current_time(), self._hosts.membership.read_quorum
+            began, needed = Moment(), self._hosts.membership.read_quorum
             claims = await self.check_vacancy(takeover, needed)
-            if trio.current_time() > began + _VACANCY_GOOD_S:  # a writer may have come meanwhile
+            if began.age_s > _VACANCY_GOOD_S:  # a writer may have come meanwhile
                 claims = await self.check_vacancy(takeover, needed)
             lease = self.new_lease([claim.ballot for claim in claims])
             try:
