@@ -39,6 +39,8 @@ _FIXED_SETTINGS = {
     "VisualHostKey": "no",
 }
 _RECENT_SETTINGS = ("ForkAfterAuthentication", "SessionType", "StdinNull")
+# ssh says either only before the login. Recent versions leave out the first.
+_CLOSED_EARLY = re.compile(r"_exchange_identification|Connection closed by \S+ port \d")
 
 # ssh, and any ssh that it starts to reach a jump host, runs this in place of a prompt. It
 # answers with a fingerprint, which ssh compares with the key, if the user has confirmed that
@@ -185,7 +187,7 @@ class SystemTransport:
             return HostRefused(f"the host key of {config.alias} is shorter than RequiredRSASize")
         if "Session open refused" in words:  # first, as ssh then fails to log in by itself
             return SessionRefused("the server allows no more sessions")
-        if "_exchange_identification" in words and not (
+        if _CLOSED_EARLY.search(words) and not (
             config.get("proxycommand") or config.get("proxyjump")
         ):
             return HostBusy(TURNED_AWAY)
