@@ -12,6 +12,8 @@ from pathlib import Path
 from corefs_fuse.cli.loopback import quoted
 from corefs_fuse.cli.loopback_inetd import ask
 
+_PROFTPD_MODULES = ("mod_xfer", "mod_ls", "mod_delay", "mod_sftp")
+
 
 def dropbear(home: Path, client_key: Path, flags: Sequence[str] = ()) -> list[str]:
     """It takes keys only from ~/.ssh, so it is shown a passwd file in which ~ is `home`."""
@@ -32,7 +34,6 @@ def proftpd(home: Path, client_key: Path, settings: Mapping[str, str] | None = N
     export = ["ssh-keygen", "-e", "-f", f"{client_key}.pub"]
     _write_private(home / "authorized_keys", subprocess.check_output(export, text=True))
     lines = {
-        "LoadModule": "mod_sftp.c",
         "ServerType": "inetd",
         "User": pwd.getpwuid(os.geteuid()).pw_name,
         "Group": grp.getgrgid(os.getegid()).gr_name,
@@ -60,7 +61,10 @@ def proftpd(home: Path, client_key: Path, settings: Mapping[str, str] | None = N
         **(settings or {}),
     }
     config = home / "proftpd.conf"
-    config.write_text("".join(f"{key} {value}\n" for key, value in lines.items()))
+    # Debian 12 has all but the last compiled in.
+    modules = [name for name in _PROFTPD_MODULES if Path(f"/usr/lib/proftpd/{name}.so").exists()]
+    directives = [*(("LoadModule", f"{name}.c") for name in modules), *lines.items()]
+    config.write_text("".join(f"{key} {value}\n" for key, value in directives))
     return ["/usr/sbin/proftpd", "-c", str(config)]
 
 
