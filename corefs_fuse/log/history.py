@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from itertools import pairwise
+from weakref import WeakSet
 
 import trio
 
@@ -65,7 +66,7 @@ class History:
         self._keys = keys
         self._spool = spool
         self._cutter = cutter
-        self._whole: list[Link] = []
+        self._whole = WeakSet[Link]()
         self.forked: list[Link] = []  # the hosts that had commits which this log lacks
 
     def append(self, record: Record, has_cuts: bool) -> None:
@@ -155,7 +156,7 @@ class History:
         while needed_seq > best_seq and not unpack_body(self._keys, self.record(needed_seq)).cuts:
             needed_seq -= 1
         whole_seq = min(max(needed_seq, best_seq), enough_seq)
-        self._whole = [link for link, seq in held.items() if seq >= whole_seq]
+        self._whole = WeakSet(link for link, seq in held.items() if seq >= whole_seq)
 
     async def adopt(self, view: LogView) -> None:
         """Take over the best log in `view` if it outranks ours."""

@@ -10,6 +10,7 @@ import math
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import filterfalse
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -84,7 +85,7 @@ class Collector:
         self._unused: set[int] = set()  # segments to mark dead, once that much is committed
         self._delays = Waits()
         self._skipped: dict[Link, str] = {}  # in this run or the last, with the reason
-        self._skipped_at: dict[Link, tuple[int, float]] = {}  # on which connection, and when
+        self._skipped_at = WeakKeyDictionary[Link, tuple[int, float]]()  # its connection, and when
 
     def urgent(self) -> bool:
         """Whether data has died while writes wait for room."""

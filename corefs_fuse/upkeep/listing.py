@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -33,13 +34,13 @@ class Lister:
     def __init__(
         self, meta: Metadata, hosts: Hosts, inventory: Inventory, losses: Callable[[Link], int]
     ) -> None:
-        self.failures: dict[Link, str] = {}  # the hosts whose last listing failed, and why
+        self.failures = WeakKeyDictionary[Link, str]()  # why a host's last listing failed
         self._meta = meta
         self._hosts = hosts
         self._inventory = inventory
         self._losses = losses
         self._times = dict(meta.values.get(_LISTED))
-        self._passes: dict[Link, _Pass] = {}
+        self._passes = WeakKeyDictionary[Link, _Pass]()
 
     def _upsets(self, link: Link) -> int:
         return link.connections + self._losses(link)
@@ -98,6 +99,4 @@ class Lister:
             if returned or since_s > max(LIST_INTERVAL_S, 200 * last.took_s):
                 await self.list_host(link)
 
-        links = self._hosts.links.values()
-        self._passes = {link: self._passes[link] for link in links if link in self._passes}
-        await self._hosts.ask(list_if_due, len(links))
+        await self._hosts.ask(list_if_due, len(self._hosts.links))

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import trio
 
@@ -47,9 +48,9 @@ class Surveyor:
     _follower: bool
 
     def __post_init__(self) -> None:
-        self.unwritable: dict[Link, str] = {}  # the hosts that failed their last trial, and why
+        self.unwritable = WeakKeyDictionary[Link, str]()  # why a host failed its last trial
         self.other_writer: Fenced | None = None  # why this process could not take the lease
-        self._passed: dict[Link, tuple[int, float]] = {}  # the last trial's connection and time
+        self._passed = WeakKeyDictionary[Link, tuple[int, float]]()  # on which connection, and when
         self._looked_at = self._next_log_check_at = -math.inf
         self._wake = Signal(self._hosts.changed)
         self._round_done = trio.Event()

@@ -11,20 +11,25 @@ from tests.sim.test_reads import check_read, stored
 
 
 @scripted
-async def test_the_connection_and_layouts_of_a_replaced_host_are_freed(stage):
+async def test_the_link_and_layouts_of_a_replaced_host_are_freed(stage):
     process = await stage.init()
     await stage.put(process, b"before", 5000)
     await process.volume.committer.sync()
-    connection = weakref.ref(process.volume.hosts.up()[0].host)
+    await process.upkeep.status()
+    link = weakref.ref(process.volume.hosts.up()[0])
+    connection = weakref.ref(link().host)
     [group] = process.volume.meta.catalog.groups()
     layout = weakref.ref(unpack_layout(group.layout).held)
     await stage.only(stage.hosts, *stage.hosts[1:])
+    await process.upkeep.gc()
     await process.upkeep.members.replace("h1", stage.new_host().name)
     await stage.put(process, b"after", 5000)
     await process.volume.committer.sync()
+    await process.upkeep.repair()
+    await process.upkeep.gc()
     await trio.sleep(60)
     gc.collect()
-    assert (connection(), layout()) == (None, None)
+    assert (link(), connection(), layout()) == (None, None, None)
 
 
 @scripted
