@@ -58,21 +58,7 @@ def test_dropouts_cost_nothing_and_a_host_that_returns_too_late_settles_in_one_p
     eventually(lambda: whole(rig.hosts))
     host = max(rig.hosts, key=lambda host: len(blocks_on(host)))
     before = block_digests(rig.hosts)
-    polls_bytes = []  # how many it takes depends on the machine
-
-    def poll(ask):
-        with measured(rig) as cost:
-            answer = ask(client)
-        polls_bytes.append(cost.down_bytes + cost.up_bytes)
-        return answer
-
-    with measured(rig) as cost:
-        for _ in range(3):
-            with faults.stopped([host]):
-                assert poll(faults.host_states)[host.name] == "away"
-            eventually(lambda: poll(faults.status_of)["state"] == "healthy")
-    assert max(polls_bytes) < MIB / 8
-    assert cost.down_bytes + cost.up_bytes - sum(polls_bytes) < MIB / 6
+    assert faults.dropouts_bytes(rig, client, host, 3) < MIB / 6
     client.unmount()
 
     with faults.stopped([host]):

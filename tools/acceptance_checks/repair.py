@@ -39,9 +39,15 @@ def lazy_repair(site: Site) -> Figures:
         eventually(lambda: rebuilt(2) == 2 * list(lost.values()).count(2), 30)
         yield Figure("blocks rebuilt in the batch", rebuilt(2), low=2)
         yield Figure("of segments that lost one block", rebuilt(1), high=0)
-        eventually(lambda: whole(rest), 2 * _MAX_DELAY_S)
+        eventually(lambda: rebuilt(1) == list(lost.values()).count(1), 2 * _MAX_DELAY_S)
         waited_s = time.monotonic() - second_lost_at
         yield Figure("whole after the second loss", waited_s, "s", _MAX_DELAY_S, _MAX_DELAY_S + 20)
+    # The workload's small segments are compacted meanwhile, and nobody repairs the dead ones.
+    repaired_bytes = client.status()["repair"]["rebuilt_bytes"]
+    client.run("gc", "--now", expect=1)
+    yield Figure("the rest is whole", whole(rest), low=1)
+    late_bytes = client.status()["repair"]["rebuilt_bytes"] - repaired_bytes
+    yield Figure("bytes rebuilt after that", late_bytes, high=0)
     yield Figure("hosts that may now be lost", client.status()["can_lose"], low=3)
     client.unmount()
     with stopped(rest[:3]):
@@ -55,16 +61,11 @@ def dropouts(site: Site) -> Figures:
     client, _ = filled(site, 256, "-n", 6, "-k", 3)
     eventually(lambda: whole(rig.hosts))
     host, before = rig.hosts[0], block_digests(rig.hosts)
-    with measured(rig) as cost:
-        for _ in range(10):
-            with stopped([host]):
-                eventually(lambda: faults.host_states(client)[host.name] == "away")
-                time.sleep(1.5)
-            faults.await_health(client)
+    traffic_bytes = faults.dropouts_bytes(rig, client, host, 10, away_s=1.5)
     yield Figure(
         "bytes that repair downloaded", client.status()["repair"]["downloaded_bytes"], high=0
     )
-    yield Figure("all traffic", (cost.down_bytes + cost.up_bytes) / MIB, "MiB", high=1)
+    yield Figure("all traffic but that of status", traffic_bytes / MIB, "MiB", high=0.6)
     client.unmount()
     with stopped([host]):
         rebuilt_mib = client.json("repair", "--now")["rebuilt_bytes"] / MIB

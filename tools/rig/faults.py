@@ -164,6 +164,26 @@ def measured(rig: Rig) -> Iterator[Cost]:
     cost.down_bytes, cost.up_bytes = rig.sent_bytes - sent, rig.received_bytes - received
 
 
+def dropouts_bytes(rig: Rig, client: Client, host: RigHost, times: int, away_s: float = 0) -> int:
+    """What brief outages of a host cost. Our polls are left out: a busy machine needs more."""
+    polls: list[Cost] = []
+
+    def poll(ask: Callable[[Client], Any]) -> Any:
+        with measured(rig) as cost:
+            polls.append(cost)
+            return ask(client)
+
+    with measured(rig) as total:
+        for _ in range(times):
+            with stopped([host]):
+                assert poll(host_states)[host.name] == "away"
+                time.sleep(away_s)
+            eventually(lambda: poll(status_of)["state"] == "healthy")
+    polls_bytes = [each.down_bytes + each.up_bytes for each in polls]
+    assert max(polls_bytes) < MIB / 8, "blocks moved during a poll"
+    return total.down_bytes + total.up_bytes - sum(polls_bytes)
+
+
 def await_quiet(rig: Rig) -> None:
     """Wait until read-ahead has ended, so that it is counted."""
     before = -MIB
