@@ -28,6 +28,7 @@ from corefs_fuse.coding.jit import compiled
 GRAIN_BYTES = 64
 TABLE_BYTES = 32
 _PREFETCH_BYTES = 256
+_FEW_ROWS = 2  # With GFNI, their products take less time than the loop, so a step is twice as long.
 
 Words = NDArray[np.int64]
 Value = Any  # An llvmlite value; llvmlite has no type annotations.
@@ -96,30 +97,39 @@ class _Emitter:
         _rows, self.mixed, self.plain, self.pointers, self.tables, self.length = function.args
 
     def multiply(self, rows: int) -> None:
+        start = _WORD(0)
+        if self.isa.affine and rows <= _FEW_ROWS:
+            start = self._sweep(rows, 2 * self.isa.vectors_per_step, start)
+        self._sweep(rows, self.isa.vectors_per_step, start)
+
+    def _sweep(self, rows: int, vectors: int, start: Value) -> Value:
+        """As many steps of that many vectors as fit. Return the offset at which they end."""
         build = self.build
-        step_bytes = self.isa.vector_bytes * self.isa.vectors_per_step
+        step_bytes = _WORD(self.isa.vector_bytes * vectors)
         sums = [
-            [cgutils.alloca_once(build, self.vector) for _ in range(self.isa.vectors_per_step)]
-            for _ in range(rows)
+            [cgutils.alloca_once(build, self.vector) for _ in range(vectors)] for _ in range(rows)
         ]
         first_plain = build.add(_WORD(rows), build.mul(self.mixed, _WORD(2)))
-        with cgutils.for_range(build, build.udiv(self.length, _WORD(step_bytes))) as step:
-            offset = build.mul(step.index, _WORD(step_bytes))
+        steps = build.udiv(build.sub(self.length, start), step_bytes)
+        with cgutils.for_range(build, steps) as step:
+            offset = build.add(start, build.mul(step.index, step_bytes))
             for row in sums:
                 for total in row:
                     build.store(self._splat(0), total)
             with cgutils.for_range(build, self.mixed) as source:
                 pair = build.add(_WORD(rows), build.mul(source.index, _WORD(2)))
-                once = self._read(pair, offset)
-                twice = self._read(build.add(pair, _WORD(1)), offset)
+                once = self._read(pair, offset, vectors)
+                twice = self._read(build.add(pair, _WORD(1)), offset, vectors)
                 values = [build.xor(a, self._double(b)) for a, b in zip(once, twice, strict=True)]
                 self._accumulate(sums, source.index, values)
             with cgutils.for_range(build, self.plain) as source:
-                values = self._read(build.add(first_plain, source.index), offset)
+                values = self._read(build.add(first_plain, source.index), offset, vectors)
                 self._accumulate(sums, build.add(self.mixed, source.index), values)
             for index, row in enumerate(sums):
-                for total, place in zip(row, self._places(_WORD(index), offset), strict=True):
+                places = self._places(_WORD(index), offset, vectors)
+                for total, place in zip(row, places, strict=True):
                     build.store(build.load(total), place, align=1)
+        return build.add(start, build.mul(steps, step_bytes))
 
     def _accumulate(self, sums: list[list[Value]], column: Value, values: list[Value]) -> None:
         build = self.build
@@ -164,8 +174,8 @@ class _Emitter:
         reduction = build.and_(carries, self._splat(POLYNOMIAL & 0xFF))
         return build.xor(build.add(value, value), reduction)
 
-    def _read(self, index: Value, offset: Value) -> list[Value]:
-        places = self._places(index, offset)
+    def _read(self, index: Value, offset: Value, vectors: int) -> list[Value]:
+        places = self._places(index, offset, vectors)
         if self.isa.affine:  # These kernels outrun the memory. A prefetch never faults.
             pointer = _BYTE.as_pointer()
             kind = ir.FunctionType(ir.VoidType(), [pointer, _INT32, _INT32, _INT32])
@@ -174,12 +184,12 @@ class _Emitter:
             self.build.call(prefetch, [ahead, _INT32(0), _INT32(3), _INT32(1)])
         return [self.build.load(place, align=1) for place in places]
 
-    def _places(self, index: Value, offset: Value) -> list[Value]:
+    def _places(self, index: Value, offset: Value, vectors: int) -> list[Value]:
         """Pointers to one step's vectors of the run `pointers[index]`."""
         build = self.build
         run = self._load(build.add(self.pointers, build.mul(index, _WORD(8))), _WORD)
         first = build.inttoptr(build.add(run, offset), self.vector.as_pointer())
-        return [build.gep(first, [_WORD(i)]) for i in range(self.isa.vectors_per_step)]
+        return [build.gep(first, [_WORD(i)]) for i in range(vectors)]
 
     def _load(self, address: Value, kind: Value) -> Value:
         return self.build.load(self.build.inttoptr(address, kind.as_pointer()), align=1)

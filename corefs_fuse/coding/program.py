@@ -68,9 +68,11 @@ class Program:
         """
         tile_bytes = min(symbol_bytes, TILE_BYTES)
         kernels = load_kernels()
-        scratch = aligned(self.scratch_slots * tile_bytes)
-        first = address(scratch)
-        starts = [*addresses, *range(first, first + len(scratch), tile_bytes)]
+        starts = list(addresses)
+        if self.scratch_slots:
+            scratch = aligned(self.scratch_slots * tile_bytes)
+            first = address(scratch)
+            starts += range(first, first + len(scratch), tile_bytes)
         kernels.runner()(
             self.steps,
             self.slots,
