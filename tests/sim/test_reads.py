@@ -71,3 +71,22 @@ async def test_a_small_read_goes_around_a_near_host_that_has_just_frozen(stage):
         for at in range(100_000, 200_000, 2500):
             await check_read(stage, process, b"file", at, 10)
     assert trio.current_time() - started < 1
+
+
+@scripted
+async def test_other_hosts_are_asked_as_soon_as_a_silent_one_is_late(stage):
+    process = await stored(stage, ("ia", 6, 3), file=2000)
+    await trio.sleep(2)  # until nothing else waits for the hosts
+    read, asked_at = MemoryHost.read, []
+
+    async def first_freezes(self, name, ranges):
+        if name.startswith("blocks/"):
+            self._machine.frozen |= not asked_at
+            asked_at.append(trio.current_time())
+            await trio.sleep(0.001)
+        return await read(self, name, ranges)
+
+    with mock.patch.object(MemoryHost, "read", first_freezes):
+        await check_read(stage, process, b"file", 0, 10)
+    waited_s = min(at for at in asked_at if at > asked_at[0]) - asked_at[0]
+    assert reader._MIN_HEDGE_S <= waited_s < 1.2 * reader._MIN_HEDGE_S
