@@ -5,6 +5,7 @@ import sys
 import weakref
 from unittest import mock
 
+import pytest
 import trio
 
 from corefs_fuse.mount import tuning
@@ -51,15 +52,23 @@ def test_gaps_in_the_heap_go_back_to_the_kernel():
     assert int(subprocess.check_output([sys.executable, "-c", _FREE_IN_THE_MIDDLE])) > 50 * 2**20
 
 
-async def test_slow_collections_grow_rare_and_do_not_hold_up_trimming(autojump_clock):
+@pytest.mark.parametrize(
+    ("core_share", "collection_s", "collections", "trims"),
+    [(1, 0, 30, 30), (1, 1, 2, 30), (0.1, 0, 30, 150), (0.1, 1, 2, 150)],
+    ids=["busy", "busy with slow collections", "quiet", "quiet with slow collections"],
+)
+async def test_trims_follow_the_load_and_collections_their_own_cost(
+    autojump_clock, core_share, collection_s, collections, trims
+):
     with (
-        mock.patch.object(tuning.time, "thread_time", side_effect=itertools.count()),
+        mock.patch.object(tuning.time, "process_time", lambda: core_share * trio.current_time()),
+        mock.patch.object(tuning.time, "thread_time", side_effect=itertools.count(0, collection_s)),
         mock.patch.object(tuning.gc, "collect") as collect,
         mock.patch.object(tuning.ctypes, "CDLL") as libc,
-        trio.move_on_after(151),
+        trio.move_on_after(150.5),
     ):
         await tuning.release_memory()
-    assert (collect.call_count, libc().malloc_trim.call_count) == (2, 30)
+    assert (collect.call_count, libc().malloc_trim.call_count) == (collections, trims)
 
 
 def test_the_kernel_gives_no_huge_pages():

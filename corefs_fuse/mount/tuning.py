@@ -9,7 +9,8 @@ import trio
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _PR_SET_THP_DISABLE = 41
-_RELEASE_INTERVAL_S = 5.0
+_RELEASE_INTERVAL_S = 5
+_QUIET_SHARE = 1 / 4  # of a core
 _COLLECT_SHARE = 1 / 100  # of the loop's time, at most: a collection visits every live object
 
 
@@ -35,6 +36,15 @@ def after_start() -> None:
     gc.set_threshold(20_000, 20, 20)
 
 
+async def _await_lull() -> None:
+    """A busy process would take the same pages again at once, so it is put off for a while."""
+    for _ in range(_RELEASE_INTERVAL_S):
+        used_s = time.process_time()
+        await trio.sleep(1)
+        if time.process_time() - used_s < _QUIET_SHARE:
+            return
+
+
 async def release_memory() -> None:
     """Give back what neither Python nor glibc would.
 
@@ -44,10 +54,11 @@ async def release_memory() -> None:
     malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     collect_at = 0.0
     while True:
-        await trio.sleep(_RELEASE_INTERVAL_S)
+        await _await_lull()
         if trio.current_time() >= collect_at:
             started_s = time.thread_time()
             gc.collect()
-            collect_at = trio.current_time() + (time.thread_time() - started_s) / _COLLECT_SHARE
+            rest_s = (time.thread_time() - started_s) / _COLLECT_SHARE
+            collect_at = trio.current_time() + max(rest_s, _RELEASE_INTERVAL_S)
         if malloc_trim:
             malloc_trim(ctypes.c_size_t(0))
