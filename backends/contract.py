@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 TEMPORARY_SUFFIX = ".tmp"
+FASTEST_LINK_BYTES_PER_S = 250e6  # that windows are sized for
 
 Buffer = bytes | bytearray | memoryview
 

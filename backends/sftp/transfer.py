@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import trio
 
 from backends.common import take_bytes
-from backends.contract import Buffer
+from backends.contract import FASTEST_LINK_BYTES_PER_S, Buffer
 from backends.sftp import packets
 from backends.sftp.session import Reply, Session
 
@@ -20,7 +20,6 @@ _MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
 _QUEUE_SECONDS = 0.1
 _UPLOAD_QUEUE_SECONDS = 0.025
-_FASTEST_LINK_BYTES_PER_SECOND = 250e6
 # sshd spends a fifth more time on what it receives once its buffers outgrow this.
 _NEAR_UPLOAD_WINDOW_BYTES = 1 << 20
 _RANGE = struct.Struct(">QI")
@@ -77,7 +76,7 @@ class Window:
             self._fastest_seconds = min(self._fastest_seconds, seconds)
             self._flying_bytes -= size_bytes
             if seconds < self._timely_seconds():
-                far_bytes = int(self._fastest_seconds * _FASTEST_LINK_BYTES_PER_SECOND)
+                far_bytes = int(self._fastest_seconds * FASTEST_LINK_BYTES_PER_S)
                 limit_bytes = min(max(self._near_bytes, far_bytes), _MAX_WINDOW_BYTES)
                 self._size_bytes = min(self._size_bytes + size_bytes, limit_bytes)
             else:

@@ -78,9 +78,13 @@ class Hosts:
         return median_low([link.latency_s for link in self.up()] or [0.0])
 
     @property
+    def round_trip_s(self) -> float:
+        """As long as it is by nature, and not just for the moment."""
+        return median_low([link.least_latency_s for link in self.up()] or [0.0])
+
+    @property
     def are_far(self) -> bool:
-        """Whether round trips are long by nature, and not just for the moment."""
-        return median_low([link.least_latency_s for link in self.up()] or [0.0]) >= _FAR_S
+        return self.round_trip_s >= _FAR_S
 
     def typical_transfer_s(self, size_bytes: int) -> float:
         """What a download takes. When the client's own link is slow, no one host is to blame."""

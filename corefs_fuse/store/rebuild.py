@@ -1,11 +1,13 @@
 """Rebuilding lost blocks of one segment in one pass, and proving them right."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections import Counter
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
 import trio
 
+from backends.contract import FASTEST_LINK_BYTES_PER_S
 from corefs_fuse import runtime
 from corefs_fuse.coding.planner import Plan, Symbol, Unrecoverable, plan, strip_symbols
 from corefs_fuse.errors import Unavailable
@@ -19,6 +21,7 @@ from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.store.symbols import BlockFailed, fetch_symbols
 
 _DOWNLOADING_BYTES = 8 * 2**20
+_MIN_ASKED_BYTES = 4 * 2**20
 
 
 class Gate:
@@ -32,6 +35,8 @@ class Gate:
         self._queue = trio.StrictFIFOLock()
         self._sizes: list[int] = []
         self._left = Signal()
+        self._asking = trio.StrictFIFOLock()
+        self._asked_bytes = 0
 
     @asynccontextmanager
     async def admit(self, size_bytes: int) -> AsyncIterator[None]:
@@ -44,6 +49,33 @@ class Gate:
         finally:
             self._sizes.remove(size_bytes)
             self._left.fire()
+
+    async def ask(
+        self, sizes: Mapping[int, int], round_trip_s: float, get: Callable[[int], Awaitable[None]]
+    ) -> None:
+        """Get the parts of an admitted segment, through a window that slides over all segments.
+
+        It holds one segment, so that all its hosts work at once, and what a round trip can carry.
+        More would only queue ahead of the replies that uploads wait for.
+        """
+
+        async def get_part(node: int) -> None:
+            try:
+                await get(node)
+            finally:
+                self._asked_bytes -= sizes[node]
+                self._left.fire()
+
+        def room_bytes() -> float:
+            far_bytes = round_trip_s * FASTEST_LINK_BYTES_PER_S
+            return max(_MIN_ASKED_BYTES, *self._sizes) + far_bytes - self._asked_bytes
+
+        async with trio.open_nursery() as nursery, self._asking:
+            for node, size_bytes in sorted(sizes.items()):
+                while size_bytes > room_bytes():
+                    await self._left.wait()
+                self._asked_bytes += size_bytes
+                nursery.start_soon(get_part, node)
 
 
 @dataclass
@@ -111,6 +143,9 @@ class Rebuilder:
     ) -> list[BlockFailed]:
         """Add to `have` whatever arrives, so that the next plan can build on it."""
         symbol_bytes = ref.shape.stripes * ref.shape.symbol_bytes
+        sizes: Counter[int] = Counter()
+        for symbol in chosen.fetch:
+            sizes[symbol.node] += symbol_bytes
         failures: list[BlockFailed] = []
 
         async def download(node: int) -> None:
@@ -119,13 +154,13 @@ class Rebuilder:
                 have.update(
                     await fetch_symbols(sources[node], ref, symbols, range(ref.shape.stripes))
                 )
-                self.count_bytes(len(symbols) * symbol_bytes)
+                self.count_bytes(sizes[node])
             except BlockFailed as failure:
                 failures.append(failure)
 
-        async with self.gate.admit(len(chosen.fetch) * symbol_bytes):
-            await self.pace(len(chosen.fetch) * symbol_bytes)
-            await runtime.run_all(download, sorted({symbol.node for symbol in chosen.fetch}))
+        async with self.gate.admit(sizes.total()):
+            await self.pace(sizes.total())
+            await self.gate.ask(sizes, self.hosts.round_trip_s, download)
         return failures
 
     def _solve(
