@@ -23,8 +23,8 @@ from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.symbols import BlockFailed, SymbolReader, read_ranges
 
 # Asking twice for this little costs next to nothing, so it is done at the first hint of delay.
-# Four times as much waits twice as long.
-_SMALL_READ_BYTES = 80 * 1024
+# Larger reads wait longer, in proportion.
+_SMALL_READ_BYTES = 160 * 1024
 _MIN_HEDGE_S = 0.05
 _NEARBY_BYTES, _NEARBY_S = 72 * 1024, 0.01
 _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
@@ -252,7 +252,7 @@ class Reader:
         results: list[Buffer] = []
         hopeless: list[dict[int, Link]] = []
         ended = Signal()
-        patience_s = _MIN_HEDGE_S * max(1, _size_bytes(spans) / _SMALL_READ_BYTES) ** 0.5
+        patience_s = _MIN_HEDGE_S * max(1, _size_bytes(spans) / _SMALL_READ_BYTES)
         patience_s = min(LATE_S, patience_s + 4 * self._hosts.typical_latency_s)
 
         async def run(attempt: _Attempt) -> None:
@@ -280,7 +280,9 @@ class Reader:
                     running.append(_Attempt(sources))
                     nursery.start_soon(run, running[-1])
                 silence_s = max((link.silence_s for link in sources.values()), default=0.0)
-                await ended.wait(max(patience_s / 2 - silence_s, patience_s / 8))
+                # Look more often as a host is about to be late, but not all through an outage.
+                waited_s = silence_s if silence_s < 2 * patience_s else 0.0
+                await ended.wait(max(patience_s / 2 - waited_s, patience_s / 8))
             nursery.cancel_scope.cancel()
         if not results:
             raise Unrecoverable
