@@ -1,5 +1,7 @@
 """How much a repair asks of the hosts at once."""
 
+from types import SimpleNamespace
+
 import pytest
 import trio
 
@@ -13,8 +15,9 @@ HOSTS = 5
 class Downloads:
     """Each part takes its host a second, unless `seconds` says otherwise."""
 
-    def __init__(self, round_trip_s=0.0):
-        self.gate, self.round_trip_s = Gate(), round_trip_s
+    def __init__(self, round_trip_s=0.0, hosts_up=HOSTS):
+        self.gate = Gate()
+        self.hosts = SimpleNamespace(round_trip_s=round_trip_s, up=lambda: range(hosts_up))
         self.seconds = {}
         self.asked = []  # (when, the segment)
         self._flying = self.most_at_once = 0
@@ -32,7 +35,7 @@ class Downloads:
                 self._flying -= 1
 
         async with self.gate.admit(HOSTS * part_bytes):
-            await self.gate.ask(dict.fromkeys(range(HOSTS), part_bytes), self.round_trip_s, get)
+            await self.gate.ask(dict.fromkeys(range(HOSTS), part_bytes), self.hosts, get)
 
     @property
     def times(self):
@@ -40,14 +43,21 @@ class Downloads:
 
 
 @pytest.mark.parametrize(
-    ("part_bytes", "round_trip_s", "at_once"),
-    [(MIB, 0, 5), (20 * MIB, 0, 5), (MIB, 0.01, 7), (MIB, 0.04, 10), (1000, 0, 30)],
-    ids=["near", "near and large", "a little way off", "far", "small"],
+    ("part_bytes", "round_trip_s", "hosts_up", "at_once"),
+    [
+        pytest.param(MIB, 0, 5, 5, id="near"),
+        pytest.param(20 * MIB, 0, 5, 5, id="near and large"),
+        pytest.param(MIB, 0.01, 5, 7, id="a little way off"),
+        pytest.param(MIB, 0.04, 5, 10, id="far"),
+        pytest.param(1000, 0, 5, 30, id="small"),
+        pytest.param(MIB, 0, 9, 9, id="more hosts than a segment uses"),
+        pytest.param(20 * MIB, 0, 0, 5, id="all hosts have gone"),
+    ],
 )
-async def test_the_window_is_one_segment_and_a_round_trip(
-    autojump_clock, part_bytes, round_trip_s, at_once
+async def test_the_window_is_a_part_for_each_host_and_a_round_trip(
+    autojump_clock, part_bytes, round_trip_s, hosts_up, at_once
 ):
-    downloads = Downloads(round_trip_s)
+    downloads = Downloads(round_trip_s, hosts_up)
     await runtime.run_all(downloads.segment, [part_bytes] * 6)
     assert (downloads.most_at_once, len(downloads.asked)) == (at_once, 6 * HOSTS)
 

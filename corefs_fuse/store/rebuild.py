@@ -51,13 +51,14 @@ class Gate:
             self._left.fire()
 
     async def ask(
-        self, sizes: Mapping[int, int], round_trip_s: float, get: Callable[[int], Awaitable[None]]
+        self, sizes: Mapping[int, int], hosts: Hosts, get: Callable[[int], Awaitable[None]]
     ) -> None:
         """Get the parts of an admitted segment, through a window that slides over all segments.
 
-        It holds one segment, so that all its hosts work at once, and what a round trip can carry.
+        It holds a part for each host, so that all can work at once, and what a round trip carries.
         More would only queue ahead of the replies that uploads wait for.
         """
+        host_count, far_bytes = len(hosts.up()), hosts.round_trip_s * FASTEST_LINK_BYTES_PER_S
 
         async def get_part(node: int) -> None:
             try:
@@ -67,8 +68,8 @@ class Gate:
                 self._left.fire()
 
         def room_bytes() -> float:
-            far_bytes = round_trip_s * FASTEST_LINK_BYTES_PER_S
-            return max(_MIN_ASKED_BYTES, *self._sizes) + far_bytes - self._asked_bytes
+            near_bytes = max(self._sizes) * max(1, host_count / len(sizes))
+            return max(near_bytes, _MIN_ASKED_BYTES) + far_bytes - self._asked_bytes
 
         async with trio.open_nursery() as nursery, self._asking:
             for node, size_bytes in sorted(sizes.items()):
@@ -160,7 +161,7 @@ class Rebuilder:
 
         async with self.gate.admit(sizes.total()):
             await self.pace(sizes.total())
-            await self.gate.ask(sizes, self.hosts.round_trip_s, download)
+            await self.gate.ask(sizes, self.hosts, download)
         return failures
 
     def _solve(
