@@ -33,7 +33,8 @@ def test_a_journey_with_a_laptop(site):
     assert cost.down_bytes < 0.01 * 7 * MIB
     assert client.status()["cache"]["hit_rate"] == 1
 
-    client.remount()
+    client.unmount()
+    client.mount_patiently()
     with measured(rig) as cost:
         digest_of(top / ODD_NAME / "100")
     assert 5000 < cost.down_bytes < 32 * 1024

@@ -61,16 +61,12 @@ def test_repair_and_degraded_reads(hosts_site, n, k):
     data = b"".join(source.randbytes(MIB) for _ in range(SIZE_MIB))
     start, end = faults.range_in_block(hosts, segments.index(blocks), 1, k)
     with stopped([blocks[1][1]]):
-        for host in hosts:  # near hosts are asked twice if the machine stalls for 50 ms
-            host.set_delay(0.1)
-        client.mount()
+        client.mount_patiently()
         faults.await_quiet(rig)
         with open(client.mountpoint / "big", "rb", buffering=0) as file, measured(rig) as cost:
             at = (start + end) // 2 // 4096 * 4096
             assert os.pread(file.fileno(), 4096, at) == data[at : at + 4096]
         assert cost.down_bytes < 2 * k * 32 * 1024
-        for host in hosts:
-            host.set_delay(0)
         client.remount()
         with measured(rig) as cost:
             assert contents(client.mountpoint) == expected

@@ -25,7 +25,7 @@ def test_a_lost_block_costs_less_than_its_stripes_and_a_whole_file_no_more_than_
     for indexes in ([1], [1, 4], [0, 1, 5]):
         t = len(indexes)
         with stopped([blocks[index][1] for index in indexes]):
-            client.mount()
+            client.mount_patiently()
             with measured(rig) as cost:
                 assert faults.read_range(client.mountpoint / "big", start, end) == data[start:end]
                 faults.await_quiet(rig)

@@ -261,7 +261,8 @@ def workload(directory: Path, pause_s: float = 0.3) -> Iterator[Digests]:
 
 
 def read_range(path: Path, start: int, end: int) -> bytes:
-    with open(path, "rb") as file:
+    """Unbuffered: Python's buffer would ask for 1 MiB, and some kernels read twice that ahead."""
+    with open(path, "rb", buffering=0) as file:
         file.seek(start)
         return b"".join(
             file.read(min(128 * 1024, end - at)) for at in range(start, end, 128 * 1024)

@@ -25,6 +25,11 @@ from tools.rig import Rig, logs
 
 MIB = 2**20
 PROGRAM: tuple[str, ...] = (sys.executable, "-m", "corefs_fuse")
+_PATIENT = """
+from corefs_fuse.store import reader
+reader._MIN_HEDGE_S *= 20
+import corefs_fuse.__main__
+"""
 
 _TRIAL_SETTINGS = {
     "cache.size": "0",  # what a trial reads comes from the hosts, even if it has just written it
@@ -123,6 +128,14 @@ class Client:
         if not warm:
             shutil.rmtree(self.volume / "cache", ignore_errors=True)
         return self.run("mount", self.mountpoint, *args, **options)
+
+    def mount_patiently(self) -> None:
+        """For counting the bytes of small reads: a stall of 50 ms would have them asked twice."""
+        program, self.program = self.program, (sys.executable, "-c", _PATIENT)
+        try:
+            self.mount()
+        finally:
+            self.program = program
 
     def unmount(self, **options: Any) -> Outcome:
         return corefs("unmount", self.mountpoint, program=self.program, **options)
