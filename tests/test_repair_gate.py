@@ -51,6 +51,7 @@ class Downloads:
         pytest.param(MIB, 0.04, 5, 10, id="far"),
         pytest.param(1000, 0, 5, 30, id="small"),
         pytest.param(MIB, 0, 9, 9, id="more hosts than a segment uses"),
+        pytest.param(MIB, 0, 20, 10, id="more hosts than two segments use"),
         pytest.param(20 * MIB, 0, 0, 5, id="all hosts have gone"),
     ],
 )
