@@ -80,6 +80,8 @@ class Surveyor:
             return [link for link in self._hosts.up() if seen.get(link) != link.connections]
 
         for _ in range(_ROUNDS):  # hosts may come back meanwhile
+            # The check of the logs would wait for a host that has only just fallen silent.
+            await runtime.run_all(self._answers_probe, unseen())
             if not (links := [link for link in unseen() if link.answers]):
                 break
             await self.check_logs()  # first, as it may bring news of more segments

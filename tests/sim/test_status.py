@@ -19,7 +19,8 @@ from tests.sim.owner import (
     owner_of,
     status_of,
 )
-from tests.sim.stage import scripted
+from tests.sim.stage import Stage, scripted
+from tests.sim.world import run_world
 
 
 async def with_a_file(stage, mounted=True, size_bytes=3000, **options):
@@ -213,3 +214,25 @@ async def test_a_host_that_a_scrub_skipped_is_scrubbed_when_it_is_back(stage):
     last = (await status_of(owner)).last_scrub
     assert (last.checked_blocks, last.damaged_blocks, last.skipped_hosts) == (6, 1, [])
     assert away.files[name] == sound
+
+
+@pytest.mark.parametrize("delay_s", [0, 0.1, 0.4])
+@pytest.mark.parametrize("frozen_for_s", [0, 0.5, 1.05])
+def test_status_does_not_wait_until_a_frozen_host_is_given_up(delay_s, frozen_for_s):
+    async def play(world):
+        stage = Stage(world)
+        process = await stage.init()
+        await stage.put(process, b"file", 3000)
+        await process.fs.fsync()
+        for host in stage.hosts:
+            host.delay_s = delay_s
+        await trio.sleep(20)  # until probes have measured that
+        stage.hosts[0].frozen = True
+        for link in process.volume.hosts.up():
+            link.poke()
+        await trio.sleep(frozen_for_s)
+        report = await process.upkeep.status()
+        assert [host.answers for host in report.hosts] == [False] + [True] * 5
+        assert len(process.volume.hosts.up()) == 6, "it waited until the connection was dropped"
+
+    run_world(play)
