@@ -172,7 +172,9 @@ class HostConformance:
             for index in range(8):
                 await cancelled(index)
         with trio.fail_after(20):
-            while host.silence():
+            quiet_looks = 0
+            while quiet_looks < 5:  # one look may fall between two steps of a replacement
+                quiet_looks = 0 if host.silence() else quiet_looks + 1
                 await trio.sleep(0.02)
         assert await host.read("shared", [(0, 300_000)]) in versions
         names = {name for name in await host.list("") if not name.endswith(TEMPORARY_SUFFIX)}
