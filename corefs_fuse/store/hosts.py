@@ -45,7 +45,7 @@ class Hosts:
         self._settings = settings
         self._woke_at = -math.inf
         self._volume_id = volume_id
-        self._nursery = nursery
+        self.nursery = nursery
         self._local_urls = local_urls
         self.set_membership(membership)
 
@@ -60,7 +60,7 @@ class Hosts:
             else:
                 link = Link(member, url, self._volume_id, self.connect, self.changed, self.limits)
                 link.on_probe = self._judge_speed
-                self._nursery.start_soon(link.run)
+                self.nursery.start_soon(link.run)
             self.links[member.id] = link
         for link in old.values():
             link.scope.cancel()

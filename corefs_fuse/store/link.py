@@ -95,6 +95,11 @@ class Downloads:
         """For how long none has finished."""
         return trio.current_time() - self._waiting_since if self.pending_bytes else 0.0
 
+    def expect_at_most(self, size_bytes: int, seconds: float) -> None:
+        """Forget a better rate than this. Later downloads correct it."""
+        if (self.bytes_per_s or math.inf) > size_bytes / seconds:
+            self._recent_bytes, self._recent_s = size_bytes, seconds
+
     @contextmanager
     def track(self, size_bytes: int) -> Iterator[None]:
         if not self.pending_bytes:

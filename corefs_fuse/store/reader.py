@@ -16,6 +16,7 @@ from corefs_fuse.store.chunks import Piece, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.lateness import Lateness
 from corefs_fuse.store.link import LATE_S, Link
 from corefs_fuse.store.rescue import blame, rescue
 from corefs_fuse.store.segment import SegmentRef
@@ -27,8 +28,6 @@ from corefs_fuse.store.symbols import BlockFailed, SymbolReader, read_ranges
 _SMALL_READ_BYTES = 160 * 1024
 _MIN_HEDGE_S = 0.05
 _NEARBY_BYTES, _NEARBY_S = 72 * 1024, 0.01
-_PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
-_CRAWL_FACTOR = 8  # hosts that share the client's link differ by less
 _MAX_ATTEMPTS = 4
 _MAX_RACES = 3
 _RESCUE_KEPT_S = 5.0
@@ -71,6 +70,7 @@ class Reader:
         self._inventory = inventory
         self._keys = keys
         self._spool = spool
+        self._lateness = Lateness(hosts)
         self._symbols = SymbolReader()
         self._rescue_lock = trio.Lock()
         self._rescued: tuple[tuple[int, int], float, Bytes] | None = None
@@ -197,32 +197,6 @@ class Reader:
             self._degraded_at = trio.current_time()
             return kept[2]
 
-    def _is_late(self, link: Link, patience_s: float) -> bool:
-        """Whether a host is silent, or crawls, beyond what the client's own link explains."""
-        silence_s, waited_s = link.silence_s, link.downloads.waited_s
-        if silence_s < patience_s and waited_s < LATE_S:
-            return False
-        pending_bytes, transfer_s = link.downloads.pending_bytes, self._hosts.typical_transfer_s
-        silent = silence_s >= patience_s + 2 * transfer_s(min(pending_bytes, _PACKET_BYTES))
-        return silent or waited_s >= LATE_S + _CRAWL_FACTOR * transfer_s(pending_bytes)
-
-    def _choose(self, ref: SegmentRef, failed: set[Link], patience_s: float) -> dict[int, Link]:
-        """The hosts that are prompt, and as few of the others as make up k."""
-        usable = {index: link for index, link in self._sources(ref).items() if link not in failed}
-        chosen = {}
-        for index, link in usable.items():
-            if link.slow:
-                continue
-            if not self._is_late(link, patience_s):
-                chosen[index] = link
-            else:
-                link.slow = self._is_late(link, LATE_S)  # until a probe comes back in good time
-                link.poke()
-        if len(chosen) < min(ref.shape.code.k, len(usable)):
-            others = sorted(usable.keys() - chosen.keys(), key=lambda i: usable[i].silence_s)
-            chosen |= {index: usable[index] for index in others[: ref.shape.code.k - len(chosen)]}
-        return chosen
-
     async def _read_nearby(
         self, ref: SegmentRef, layout: Layout, spans: Sequence[Span]
     ) -> Buffer | None:
@@ -272,7 +246,8 @@ class Reader:
 
         async with trio.open_nursery() as nursery:
             while not results:
-                sources = self._choose(ref, failed, patience_s)
+                usable = {i: link for i, link in self._sources(ref).items() if link not in failed}
+                sources = self._lateness.choose(ref, usable, patience_s)
                 if sources in hopeless and not running:
                     break
                 promising = any(each.asked.issubset(sources.values()) for each in running)

@@ -1,6 +1,5 @@
 """Rebuilding lost blocks of one segment in one pass, and proving them right."""
 
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -144,23 +143,23 @@ class Rebuilder:
     ) -> list[BlockFailed]:
         """Add to `have` whatever arrives, so that the next plan can build on it."""
         symbol_bytes = ref.shape.stripes * ref.shape.symbol_bytes
-        sizes: Counter[int] = Counter()
+        by_node: dict[int, list[Symbol]] = {}
         for symbol in chosen.fetch:
-            sizes[symbol.node] += symbol_bytes
+            by_node.setdefault(symbol.node, []).append(symbol)
+        sizes = {node: len(symbols) * symbol_bytes for node, symbols in by_node.items()}
         failures: list[BlockFailed] = []
 
         async def download(node: int) -> None:
-            symbols = [symbol for symbol in chosen.fetch if symbol.node == node]
             try:
                 have.update(
-                    await fetch_symbols(sources[node], ref, symbols, range(ref.shape.stripes))
+                    await fetch_symbols(sources[node], ref, by_node[node], range(ref.shape.stripes))
                 )
                 self.count_bytes(sizes[node])
             except BlockFailed as failure:
                 failures.append(failure)
 
-        async with self.gate.admit(sizes.total()):
-            await self.pace(sizes.total())
+        async with self.gate.admit(sum(sizes.values())):
+            await self.pace(sum(sizes.values()))
             await self.gate.ask(sizes, self.hosts, download)
         return failures
 

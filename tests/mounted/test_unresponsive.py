@@ -85,6 +85,19 @@ def test_a_slow_link_is_not_taken_for_a_dead_one(site):
     assert [host.counter("connections") for host in site.rig.hosts] == connections
 
 
+@pytest.mark.parametrize("earlier_mib", [0, 24], ids=["from the start", "after a fast one"])
+def test_a_link_that_takes_seconds_over_each_request_carries_it_once(site, earlier_mib):
+    client, expected = filled(site, 3)
+    earlier = write_random(client.mountpoint / "earlier", earlier_mib * MIB, seed=1)
+    client.unmount()
+    client.mount_patiently()
+    assert digest_of(client.mountpoint / "earlier") == earlier
+    site.rig.limit_rate(4e6)
+    with measured(site.rig) as cost:
+        assert digest_of(client.mountpoint / "big") == expected["big"]
+    assert 3 * MIB < cost.down_bytes < 1.15 * 3 * MIB
+
+
 def test_a_host_that_trickles_is_read_around(site):
     client, expected = filled(site, 24)
     client.remount()

@@ -1,0 +1,114 @@
+"""Telling a host that is late from a link of the client's that is slow.
+
+On a full link, asking twice only slows every host further. So each sign of delay is compared with
+what the other hosts show at the same time.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import suppress
+
+import trio
+
+from backends.contract import HostError
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.link import LATE_S, Link
+from corefs_fuse.store.segment import SegmentRef, block_path
+
+_PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
+_SILENCE_FACTOR, _CRAWL_FACTOR = 4, 8  # hosts that share the client's link differ by less
+_MAX_CROWDING_S = 8.0
+_LINK_SAMPLE_BYTES = 128 * 1024
+# What a sample may take on the fastest link: to open the file, for TCP to start, and for a disk.
+_SAMPLE_ROUND_TRIPS, _SAMPLE_SLACK_S = 5, 0.05
+
+Sources = Mapping[int, Link]  # by the index of their block
+
+
+def _fitness(link: Link) -> tuple[int, float, float]:
+    """Highest for the host that is least likely to be slow by itself."""
+    return -link.downloads.pending_bytes, link.downloads.bytes_per_s or 0, -link.latency_s
+
+
+class Lateness:
+    def __init__(self, hosts: Hosts) -> None:
+        self._hosts = hosts
+        self._crowded_until = -math.inf
+        self._sampling = False
+        self._sampled_at = -math.inf
+
+    def choose(self, ref: SegmentRef, sources: Sources, patience_s: float) -> dict[int, Link]:
+        """The hosts that are prompt, and as few of the others as make up k."""
+        chosen = {}
+        for index, link in sources.items():
+            if link.slow:
+                continue
+            crawls = self._crawls(link, ref, sources)
+            if crawls or self._is_silent(link, ref, sources, patience_s):
+                # It stays slow until a probe comes back in good time.
+                link.slow = crawls or self._is_silent(link, ref, sources, LATE_S)
+                link.poke()
+            else:
+                chosen[index] = link
+        if len(chosen) < min(ref.shape.code.k, len(sources)):
+            others = sorted(sources.keys() - chosen.keys(), key=lambda i: sources[i].silence_s)
+            chosen |= {index: sources[index] for index in others[: ref.shape.code.k - len(chosen)]}
+        return chosen
+
+    def _is_silent(self, link: Link, ref: SegmentRef, sources: Sources, patience_s: float) -> bool:
+        if (silence_s := link.silence_s) < patience_s:
+            return False
+        packet_s = self._hosts.typical_transfer_s(min(link.downloads.pending_bytes, _PACKET_BYTES))
+        return silence_s >= patience_s + max(2 * packet_s, self._crowding_s(ref, sources))
+
+    def _crowding_s(self, ref: SegmentRef, sources: Sources) -> float:
+        """The silence that is excused because no k hosts do much better.
+
+        It wears off slowly: on a full link, the packets of several hosts tend to arrive together.
+        """
+        usual_s = sorted(link.silence_s for link in sources.values())[: ref.shape.code.k][-1]
+        now = trio.current_time()
+        excused_s = min(_SILENCE_FACTOR * usual_s, _MAX_CROWDING_S)
+        self._crowded_until = max(self._crowded_until, now + excused_s)
+        return self._crowded_until - now
+
+    def _crawls(self, link: Link, ref: SegmentRef, sources: Sources) -> bool:
+        """The typical rate may be unknown, or that of a better link, so a sample checks it."""
+        if (waited_s := link.downloads.waited_s) < LATE_S:
+            return False
+        transfer_s = self._hosts.typical_transfer_s(link.downloads.pending_bytes)
+        if waited_s < LATE_S + _CRAWL_FACTOR * transfer_s:
+            return False
+        sampled = trio.current_time() - self._sampled_at < waited_s
+        if sampled or ref.shape.body_bytes < _LINK_SAMPLE_BYTES:
+            return True
+        others = [index for index, each in sources.items() if each is not link and not each.slow]
+        if others and not self._sampling:
+            self._sampling = True
+            index = max(others, key=lambda index: _fitness(sources[index]))
+            # Apart from the read, which may end first and leave the question to the next.
+            self._hosts.nursery.start_soon(self._sample, index, ref, sources)
+        return False
+
+    async def _sample(self, index: int, ref: SegmentRef, sources: Sources) -> None:
+        """Learn what the link carries now. If that host fails or is silent, nothing is learnt."""
+        link = sources[index]
+
+        async def end_on_silence() -> None:
+            while not self._is_silent(link, ref, sources, LATE_S):
+                await trio.sleep(LATE_S / 4)
+            nursery.cancel_scope.cancel()
+
+        await link.limits.download.spend(_LINK_SAMPLE_BYTES)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(end_on_silence)
+            due = trio.current_time() + _SAMPLE_ROUND_TRIPS * link.least_latency_s + _SAMPLE_SLACK_S
+            with suppress(HostError), link.use() as host:
+                await host.read(block_path(ref.id, index), [(0, _LINK_SAMPLE_BYTES)])
+                if (overdue_s := trio.current_time() - due) > 0:
+                    for each in self._hosts.up():
+                        each.downloads.expect_at_most(_LINK_SAMPLE_BYTES, overdue_s)
+            nursery.cancel_scope.cancel()
+        self._sampling = False
+        if link.up:  # or else another host is tried
+            self._sampled_at = trio.current_time()
