@@ -17,8 +17,9 @@ from corefs_fuse.store.segment import SegmentRef, block_path
 
 _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
 _SILENCE_FACTOR, _CRAWL_FACTOR = 4, 8  # hosts that share the client's link differ by less
-_MAX_CROWDING_S = 8.0
-_LINK_SAMPLE_BYTES = 128 * 1024
+_MAX_CROWDING_S = 4.0
+_SAMPLED_HOSTS, _LINK_SAMPLE_BYTES = 3, 64 * 1024
+_SAMPLE_KEPT_S = 20.0
 # What a sample may take on the fastest link: to open the file, for TCP to start, and for a disk.
 _SAMPLE_ROUND_TRIPS, _SAMPLE_SLACK_S = 5, 0.05
 
@@ -35,7 +36,7 @@ class Lateness:
         self._hosts = hosts
         self._crowded_until = -math.inf
         self._sampling = False
-        self._sampled_at = -math.inf
+        self._sampled_at, self._sampled_bytes_per_s = -math.inf, math.inf
 
     def choose(self, ref: SegmentRef, sources: Sources, patience_s: float) -> dict[int, Link]:
         """The hosts that are prompt, and as few of the others as make up k."""
@@ -66,49 +67,50 @@ class Lateness:
 
         It wears off slowly: on a full link, the packets of several hosts tend to arrive together.
         """
-        usual_s = sorted(link.silence_s for link in sources.values())[: ref.shape.code.k][-1]
-        now = trio.current_time()
-        excused_s = min(_SILENCE_FACTOR * usual_s, _MAX_CROWDING_S)
-        self._crowded_until = max(self._crowded_until, now + excused_s)
-        return self._crowded_until - now
+        now, k = trio.current_time(), ref.shape.code.k
+        if len(sources) > k:
+            usual_s = sorted(link.silence_s for link in sources.values())[k - 1]
+            excused_s = min(_SILENCE_FACTOR * usual_s, _MAX_CROWDING_S)
+            self._crowded_until = max(self._crowded_until, now + excused_s)
+        return max(0.0, self._crowded_until - now)
 
     def _crawls(self, link: Link, ref: SegmentRef, sources: Sources) -> bool:
-        """The typical rate may be unknown, or that of a better link, so a sample checks it."""
+        """The typical rate may be unknown, or that of an earlier link, so a sample checks it."""
         if (waited_s := link.downloads.waited_s) < LATE_S:
             return False
-        transfer_s = self._hosts.typical_transfer_s(link.downloads.pending_bytes)
-        if waited_s < LATE_S + _CRAWL_FACTOR * transfer_s:
+        pending_bytes = link.downloads.pending_bytes
+        allowed_s = LATE_S + _CRAWL_FACTOR * self._hosts.typical_transfer_s(pending_bytes)
+        if ref.shape.body_bytes < _LINK_SAMPLE_BYTES:
+            return waited_s >= allowed_s
+        if waited_s < min(allowed_s, _SAMPLE_KEPT_S):
             return False
-        sampled = trio.current_time() - self._sampled_at < waited_s
-        if sampled or ref.shape.body_bytes < _LINK_SAMPLE_BYTES:
-            return True
-        others = [index for index, each in sources.items() if each is not link and not each.slow]
+        if trio.current_time() - self._sampled_at < min(waited_s, _SAMPLE_KEPT_S):
+            return waited_s >= LATE_S + _CRAWL_FACTOR * pending_bytes / self._sampled_bytes_per_s
+        others = [(i, each) for i, each in sources.items() if each is not link and not each.lagging]
         if others and not self._sampling:
             self._sampling = True
-            index = max(others, key=lambda index: _fitness(sources[index]))
+            others.sort(key=lambda other: _fitness(other[1]), reverse=True)
             # Apart from the read, which may end first and leave the question to the next.
-            self._hosts.nursery.start_soon(self._sample, index, ref, sources)
+            self._hosts.nursery.start_soon(self._sample, ref, dict(others[:_SAMPLED_HOSTS]))
         return False
 
-    async def _sample(self, index: int, ref: SegmentRef, sources: Sources) -> None:
-        """Learn what the link carries now. If that host fails or is silent, nothing is learnt."""
-        link = sources[index]
+    async def _sample(self, ref: SegmentRef, sources: Sources) -> None:
+        """The first host to deliver shows what the link carries now."""
+        rates: list[float] = []
 
-        async def end_on_silence() -> None:
-            while not self._is_silent(link, ref, sources, LATE_S):
-                await trio.sleep(LATE_S / 4)
-            nursery.cancel_scope.cancel()
-
-        await link.limits.download.spend(_LINK_SAMPLE_BYTES)
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(end_on_silence)
+        async def time_host(index: int, link: Link) -> None:
+            await link.limits.download.spend(_LINK_SAMPLE_BYTES)
             due = trio.current_time() + _SAMPLE_ROUND_TRIPS * link.least_latency_s + _SAMPLE_SLACK_S
             with suppress(HostError), link.use() as host:
                 await host.read(block_path(ref.id, index), [(0, _LINK_SAMPLE_BYTES)])
+                nursery.cancel_scope.cancel()
                 if (overdue_s := trio.current_time() - due) > 0:
-                    for each in self._hosts.up():
-                        each.downloads.expect_at_most(_LINK_SAMPLE_BYTES, overdue_s)
-            nursery.cancel_scope.cancel()
-        self._sampling = False
-        if link.up:  # or else another host is tried
-            self._sampled_at = trio.current_time()
+                    rates.append(_LINK_SAMPLE_BYTES / overdue_s)
+
+        async with trio.open_nursery() as nursery:
+            for source in sources.items():
+                nursery.start_soon(time_host, *source)
+        self._sampling, self._sampled_at = False, trio.current_time()
+        self._sampled_bytes_per_s = max(rates, default=math.inf)
+        for link in self._hosts.up() if rates else ():
+            link.downloads.assume(self._sampled_bytes_per_s, _SAMPLE_KEPT_S)

@@ -85,20 +85,24 @@ class Downloads:
         self._waiting_since = 0.0
         self._recent_bytes = 0.0
         self._recent_s = 0.0
+        self._assumed_bytes_per_s, self._assumed_until = 0.0, -math.inf
 
     @property
     def bytes_per_s(self) -> float | None:
-        return self._recent_bytes / self._recent_s if self._recent_s else None
+        if self._recent_s:
+            return self._recent_bytes / self._recent_s
+        return self._assumed_bytes_per_s if trio.current_time() < self._assumed_until else None
 
     @property
     def waited_s(self) -> float:
         """For how long none has finished."""
         return trio.current_time() - self._waiting_since if self.pending_bytes else 0.0
 
-    def expect_at_most(self, size_bytes: int, seconds: float) -> None:
-        """Forget a better rate than this. Later downloads correct it."""
-        if (self.bytes_per_s or math.inf) > size_bytes / seconds:
-            self._recent_bytes, self._recent_s = size_bytes, seconds
+    def assume(self, bytes_per_s: float, for_s: float) -> None:
+        """Forget a better rate than this. It stands in for a while, until a download finishes."""
+        if (self.bytes_per_s or 0) > bytes_per_s:
+            self._recent_bytes = self._recent_s = 0.0
+        self._assumed_bytes_per_s, self._assumed_until = bytes_per_s, trio.current_time() + for_s
 
     @contextmanager
     def track(self, size_bytes: int) -> Iterator[None]:

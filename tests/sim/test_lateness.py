@@ -27,24 +27,25 @@ class Network:
         self.first_host_bytes_per_s = None  # of the first that is asked, if it is slow itself
         self.on_sample = lambda machine: None
         self.carried_bytes = 0
-        self._first = None
+        self.crawling = {}  # bytes/s by machine
         self._turn = trio.StrictFIFOLock()
         self._senders = defaultdict(trio.StrictFIFOLock)
         self._waiting = Counter()
         self._heard_at = {}
 
     async def _carry(self, machine, size_bytes):
-        if self.first_host_bytes_per_s:
-            self._first = self._first or machine
+        if self.first_host_bytes_per_s and not self.crawling:
+            self.crawling[machine] = self.first_host_bytes_per_s
         if not self._waiting[machine]:
             self._heard_at[machine] = trio.current_time()
         self._waiting[machine] += 1
+        step = 4 if machine in self.crawling else PACKET_BYTES  # it crawls, and is never silent
         try:
-            for at in range(0, size_bytes, PACKET_BYTES):
-                packet_bytes = min(PACKET_BYTES, size_bytes - at)
+            for at in range(0, size_bytes, step):
+                packet_bytes = min(step, size_bytes - at)
                 async with self._senders[machine]:
-                    if machine is self._first:
-                        await trio.sleep(packet_bytes / self.first_host_bytes_per_s)
+                    if machine in self.crawling:
+                        await trio.sleep(packet_bytes / self.crawling[machine])
                     async with self._turn:
                         await trio.sleep(packet_bytes / self.bytes_per_s)
                 self.carried_bytes += packet_bytes
@@ -113,48 +114,66 @@ def test_a_full_link_carries_a_file_about_once(bytes_per_s, most, rates_known):
     assert 1 <= share < most
 
 
-def stop(machine):
+def stop(network, machine):
     machine.running = False
     machine.disconnect()
 
 
-def test_a_sample_that_a_lost_host_cuts_short_is_taken_from_another():
-    network, sampled = Network(), []
+MISHAPS = {
+    "none": lambda network, machine: None,
+    "crawling": lambda network, machine: network.crawling.setdefault(machine, 100),
+    "frozen": lambda network, machine: setattr(machine, "frozen", True),
+    "stopped": stop,
+    "without the block": lambda network, machine: machine.lose("blocks/"),
+}
 
-    def stop_the_first(machine):
-        if not sampled:
-            stop(machine)
+
+def harm_the_first_sampled(network, mishap, count):
+    """Return the list that the sampled hosts will be put in."""
+    sampled = []
+
+    def on_sample(machine):
+        if len(sampled) < count:
+            MISHAPS[mishap](network, machine)
         sampled.append(machine)
 
-    network.on_sample = stop_the_first
+    network.on_sample = on_sample
+    return sampled
+
+
+def test_a_full_link_is_recognised_though_a_sampled_host_is_lost():
+    network = Network()
+    sampled = harm_the_first_sampled(network, "stopped", 1)
     with mock.patch.object(Reader, "_read", autospec=True, side_effect=Reader._read) as read:
         read_over(network, lambda: setattr(network, "bytes_per_s", 1000), False)
     asked = Counter((call.args[1].id, *call.args[2]) for call in read.call_args_list)
+    assert sampled
     assert set(asked.values()) == {1}
-    assert len(sampled) == 2
-
-
-MISHAPS = {
-    "none": lambda machine: None,
-    "it freezes": lambda machine: setattr(machine, "frozen", True),
-    "it stops": stop,
-    "it has lost the block": lambda machine: machine.lose("blocks/"),
-}
 
 
 @pytest.mark.parametrize("rates_known", [False, True])
 @pytest.mark.parametrize("mishap", MISHAPS)
-def test_a_host_that_crawls_is_read_around_whatever_befalls_the_one_sampled(mishap, rates_known):
-    network, sampled = Network(), []
-
-    def on_sample(machine):
-        if not sampled:
-            MISHAPS[mishap](machine)
-        sampled.append(machine)
-
-    network.on_sample = on_sample
+def test_a_host_that_crawls_is_read_around_whatever_befalls_two_more(mishap, rates_known):
+    network = Network()
+    sampled = harm_the_first_sampled(network, mishap, 2)
     seconds, _ = read_over(
-        network, lambda: setattr(network, "first_host_bytes_per_s", 300), rates_known
+        network, lambda: setattr(network, "first_host_bytes_per_s", 100), rates_known
     )
     assert sampled
-    assert seconds < 5, "one request takes that host 7 s"
+    assert seconds < 15, "one request takes that host 20 s"
+
+
+@pytest.mark.parametrize("rates_known", [False, True])
+def test_rates_from_a_dip_of_the_link_do_not_excuse_a_host_for_long(rates_known):
+    network = Network()
+
+    async def recover():
+        await trio.sleep(15)
+        network.bytes_per_s = FAST
+
+    def dip():
+        network.first_host_bytes_per_s, network.bytes_per_s = 20, 100
+        trio.lowlevel.spawn_system_task(recover)
+
+    seconds, _ = read_over(network, dip, rates_known)
+    assert seconds < 60, "one request takes that host 100 s"
