@@ -18,7 +18,7 @@ from corefs_fuse.store.segment import SegmentRef, block_path
 _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
 _SILENCE_FACTOR, _CRAWL_FACTOR = 4, 8  # hosts that share the client's link differ by less
 _MAX_CROWDING_S = 4.0
-_SAMPLED_HOSTS, _LINK_SAMPLE_BYTES = 3, 64 * 1024
+_LINK_SAMPLE_BYTES = 64 * 1024
 _SAMPLE_KEPT_S = 20.0
 # What a sample may take on the fastest link: to open the file, for TCP to start, and for a disk.
 _SAMPLE_ROUND_TRIPS, _SAMPLE_SLACK_S = 5, 0.05
@@ -90,8 +90,9 @@ class Lateness:
         if others and not self._sampling:
             self._sampling = True
             others.sort(key=lambda other: _fitness(other[1]), reverse=True)
+            count = max(1, len(others) - ref.shape.code.k + 1)  # if any k are well, one of these is
             # Apart from the read, which may end first and leave the question to the next.
-            self._hosts.nursery.start_soon(self._sample, ref, dict(others[:_SAMPLED_HOSTS]))
+            self._hosts.nursery.start_soon(self._sample, ref, dict(others[:count]))
         return False
 
     async def _sample(self, ref: SegmentRef, sources: Sources) -> None:

@@ -83,13 +83,13 @@ class Network:
             yield
 
 
-def read_over(network, change, rates_known):
+def read_over(network, change, rates_known, code=("ia", 6, 3)):
     """Change the network and read a file. Return the seconds, and the bytes for each of its own."""
     costs = []
 
     async def play(world):
         stage = Stage(world)
-        process = await stored(stage, ("ia", 6, 3), earlier=60_000, file=FILE_BYTES)
+        process = await stored(stage, code, earlier=60_000, file=FILE_BYTES)
         with network.installed():
             if rates_known:
                 await check_read(stage, process, b"earlier", 0, 40_000, step=2048)
@@ -152,12 +152,13 @@ def test_a_full_link_is_recognised_though_a_sampled_host_is_lost():
 
 
 @pytest.mark.parametrize("rates_known", [False, True])
+@pytest.mark.parametrize("n", [6, 7])
 @pytest.mark.parametrize("mishap", MISHAPS)
-def test_a_host_that_crawls_is_read_around_whatever_befalls_two_more(mishap, rates_known):
+def test_a_host_that_crawls_is_read_around_as_long_as_k_are_well(mishap, n, rates_known):
     network = Network()
-    sampled = harm_the_first_sampled(network, mishap, 2)
+    sampled = harm_the_first_sampled(network, mishap, n - 3 - 1)
     seconds, _ = read_over(
-        network, lambda: setattr(network, "first_host_bytes_per_s", 100), rates_known
+        network, lambda: setattr(network, "first_host_bytes_per_s", 100), rates_known, ("ia", n, 3)
     )
     assert sampled
     assert seconds < 15, "one request takes that host 20 s"
