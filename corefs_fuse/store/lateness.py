@@ -19,7 +19,8 @@ _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is hear
 _SILENCE_FACTOR, _CRAWL_FACTOR = 4, 8  # hosts that share the client's link differ by less
 _MAX_CROWDING_S = 4.0
 _LINK_SAMPLE_BYTES = 64 * 1024
-_SAMPLE_KEPT_S = 20.0
+_SAMPLE_SHARE = 1 / 20  # of the time: a brief one is soon repeated, in case it met a stall
+_RATES_TRUSTED_S = 20.0
 # What a sample may take on the fastest link: to open the file, for TCP to start, and for a disk.
 _SAMPLE_ROUND_TRIPS, _SAMPLE_SLACK_S = 5, 0.05
 
@@ -36,7 +37,8 @@ class Lateness:
         self._hosts = hosts
         self._crowded_until = -math.inf
         self._sampling = False
-        self._sampled_at, self._sampled_bytes_per_s = -math.inf, math.inf
+        self._sampled_at, self._sample_kept_s = -math.inf, 0.0
+        self._sampled_bytes_per_s = math.inf
 
     def choose(self, ref: SegmentRef, sources: Sources, patience_s: float) -> dict[int, Link]:
         """The hosts that are prompt, and as few of the others as make up k."""
@@ -82,9 +84,9 @@ class Lateness:
         allowed_s = LATE_S + _CRAWL_FACTOR * self._hosts.typical_transfer_s(pending_bytes)
         if ref.shape.body_bytes < _LINK_SAMPLE_BYTES:
             return waited_s >= allowed_s
-        if waited_s < min(allowed_s, _SAMPLE_KEPT_S):
+        if waited_s < min(allowed_s, _RATES_TRUSTED_S):
             return False
-        if trio.current_time() - self._sampled_at < min(waited_s, _SAMPLE_KEPT_S):
+        if trio.current_time() - self._sampled_at < min(waited_s, self._sample_kept_s):
             return waited_s >= LATE_S + _CRAWL_FACTOR * pending_bytes / self._sampled_bytes_per_s
         others = [(i, each) for i, each in sources.items() if each is not link and not each.lagging]
         if others and not self._sampling:
@@ -97,6 +99,7 @@ class Lateness:
 
     async def _sample(self, ref: SegmentRef, sources: Sources) -> None:
         """The first host to deliver shows what the link carries now."""
+        started = trio.current_time()
         rates: list[float] = []
 
         async def time_host(index: int, link: Link) -> None:
@@ -112,6 +115,8 @@ class Lateness:
             for source in sources.items():
                 nursery.start_soon(time_host, *source)
         self._sampling, self._sampled_at = False, trio.current_time()
+        kept_s = (self._sampled_at - started) / _SAMPLE_SHARE
+        self._sample_kept_s = min(max(kept_s, LATE_S), _RATES_TRUSTED_S)
         self._sampled_bytes_per_s = max(rates, default=math.inf)
         for link in self._hosts.up() if rates else ():
-            link.downloads.assume(self._sampled_bytes_per_s, _SAMPLE_KEPT_S)
+            link.downloads.assume(self._sampled_bytes_per_s, self._sample_kept_s)

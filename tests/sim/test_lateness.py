@@ -28,7 +28,7 @@ class Network:
         self.on_sample = lambda machine: None
         self.carried_bytes = 0
         self.crawling = {}  # bytes/s by machine
-        self._turn = trio.StrictFIFOLock()
+        self.turn = trio.StrictFIFOLock()
         self._senders = defaultdict(trio.StrictFIFOLock)
         self._waiting = Counter()
         self._heard_at = {}
@@ -46,7 +46,7 @@ class Network:
                 async with self._senders[machine]:
                     if machine in self.crawling:
                         await trio.sleep(packet_bytes / self.crawling[machine])
-                    async with self._turn:
+                    async with self.turn:
                         await trio.sleep(packet_bytes / self.bytes_per_s)
                 self.carried_bytes += packet_bytes
                 self._heard_at[machine] = trio.current_time()
@@ -178,3 +178,23 @@ def test_rates_from_a_dip_of_the_link_do_not_excuse_a_host_for_long(rates_known)
 
     seconds, _ = read_over(network, dip, rates_known)
     assert seconds < 60, "one request takes that host 100 s"
+
+
+@pytest.mark.parametrize("rates_known", [False, True])
+def test_a_sample_that_meets_a_stall_does_not_excuse_a_host_for_long(rates_known):
+    network = Network()
+
+    async def stall():
+        async with network.turn:
+            await trio.sleep(0.2)
+
+    def on_sample(machine):
+        network.on_sample = lambda machine: None
+        trio.lowlevel.spawn_system_task(stall)
+
+    network.on_sample = on_sample
+    seconds, _ = read_over(
+        network, lambda: setattr(network, "first_host_bytes_per_s", 100), rates_known
+    )
+    assert network.on_sample is not on_sample
+    assert seconds < 10, "one request takes that host 20 s"
