@@ -22,6 +22,14 @@ STORIES = {
     "no_session_check": "expelled",
     "an_open_trusts_what_it_knows": "turns",
 }
+# Where a search begins. A change to the engine may move the catch, which only makes it longer.
+FIRST_SEEDS = {
+    "collection_during_upload": 134,
+    "a_lost_checkpoint_stays_lost": 53,
+    "every_log_counts_as_whole": 61,
+    "data_quorum_too_small": 21,
+    "record_before_its_data": 19,
+}
 
 
 @pytest.mark.parametrize("seed", range(80))
@@ -47,8 +55,9 @@ def test_a_seed_replays_exactly_in_another_process():
 
 @pytest.mark.parametrize("name", MUTATIONS)
 def test_a_fault_put_into_the_engine_is_caught(name):
+    first = FIRST_SEEDS.get(name, 0)
     with MUTATIONS[name](), pytest.raises(Violation):
-        for seed in range(400):
+        for seed in [*range(first, 400), *range(first)]:
             simulate(seed, story=STORIES.get(name, "faults"))
 
 
