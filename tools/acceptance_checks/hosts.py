@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from statistics import median
 
 from tools.acceptance_checks.figures import Figure, Figures, differing
 from tools.rig import faults
@@ -56,27 +57,29 @@ def frozen_host(site: Site) -> Figures:
 
 
 def late_host(site: Site) -> Figures:
-    """100 files are read with one host 2 s late, and with it stopped."""
+    """100 files are read with one host 2 s late, and with it stopped: medians of five turns."""
     client, host = site.init(), site.rig.hosts[0]
+
+    def reading_s(size_bytes: int, harm: Callable[[], None], mend: Callable[[], None]) -> float:
+        client.mount()
+        harm()
+        with measured(site.rig) as cost:
+            assert contents(directory) == expected, "wrong bytes were read"
+        assert cost.down_bytes >= 100 * size_bytes, "the files did not come from the hosts"
+        mend()
+        client.unmount()
+        return cost.seconds
+
+    harms = (host.stop, host.start), (partial(host.set_delay, 2), partial(host.set_delay, 0))
     for size_bytes in (320 * 1024, MIB):
         client.mount()
         (directory := client.mountpoint / str(size_bytes)).mkdir()
         expected = faults.write_small_files(directory, 100, size_bytes)
         client.unmount()
-        times_s = []
-        for harm in (host.stop, partial(host.set_delay, 2)):
-            client.mount()
-            harm()
-            with measured(site.rig) as cost:
-                assert contents(directory) == expected, "wrong bytes were read"
-            times_s.append(cost.seconds)
-            host.set_delay(0)
-            if len(times_s) == 1:
-                host.start()
-            client.unmount()
-        assert cost.down_bytes >= 100 * size_bytes, "the files did not come from the hosts"
-        what = f"files of {size_bytes // 1024} KiB, {times_s[1]:.2f} s against {times_s[0]:.2f} s"
-        yield Figure(what, times_s[1] / times_s[0], "x", high=1.5)
+        turns = [[reading_s(size_bytes, *each) for each in harms] for _ in range(5)]
+        stopped_s, late_s = map(median, zip(*turns, strict=True))
+        what = f"files of {size_bytes // 1024} KiB, {late_s:.2f} s against {stopped_s:.2f} s"
+        yield Figure(what, late_s / stopped_s, "x", high=1.5)
 
 
 def _fail_to_read(path: Path) -> None:
