@@ -2,25 +2,19 @@
 
 import errno
 import os
-import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from statistics import median
 
 from tools.acceptance_checks.figures import Figure, Figures, differing
+from tools.benchmarks.lab import medians, seconds
 from tools.rig import faults
 from tools.rig.faults import block_digests, contents, filled, measured, stopped
-from tools.rig.site import MIB, Site, digest_of, eventually, write_random
+from tools.rig.hosts import RigHost
+from tools.rig.site import MIB, Client, Site, digest_of, eventually, write_random
 
 _LINK_BITS_PER_S = 100e6
-
-
-def _seconds(work: Callable[[], object]) -> float:
-    started = time.monotonic()
-    work()
-    return time.monotonic() - started
 
 
 def frozen_host(site: Site) -> Figures:
@@ -33,14 +27,14 @@ def frozen_host(site: Site) -> Figures:
         assert digest_of(client.mountpoint / name) == expected[name], "wrong bytes were read"
 
     client.remount()
-    usual_s = max(_seconds(partial(read, name)) for name in expected)
+    usual_s = max(seconds(partial(read, name)) for name in expected)
     client.remount()
     host = next(iter(faults.segments_on(site.rig.hosts).values()))[0][1]
     host.freeze()
-    first_s, *later_s = [_seconds(partial(read, name)) for name in expected]
+    first_s, *later_s = [seconds(partial(read, name)) for name in expected]
     yield Figure("the first read is late by", first_s - usual_s, "s", high=2)
     yield Figure("the slowest of the next 23 by", max(later_s) - usual_s, "s", high=0.1)
-    write_s = _seconds(lambda: write_random(client.mountpoint / "more", 32 * MIB))
+    write_s = seconds(lambda: write_random(client.mountpoint / "more", 32 * MIB))
     yield Figure("writing and syncing 32 MiB", write_s, "s", high=5)
 
     host.thaw()
@@ -56,28 +50,37 @@ def frozen_host(site: Site) -> Figures:
         host.thaw()
 
 
-def late_host(site: Site) -> Figures:
-    """100 files are read with one host 2 s late, and with it stopped: medians of five turns."""
-    client, host = site.init(), site.rig.hosts[0]
+@contextmanager
+def _late(hosts: Sequence[RigHost]) -> Iterator[None]:
+    for host in hosts:
+        host.set_delay(2)
+    yield
+    for host in hosts:
+        host.set_delay(0)
 
-    def reading_s(size_bytes: int, harm: Callable[[], None], mend: Callable[[], None]) -> float:
+
+def _late_and_stopped_s(site: Site, client: Client, size_bytes: int) -> list[float]:
+    client.mount()
+    (directory := client.mountpoint / str(size_bytes)).mkdir()
+    expected = faults.write_small_files(directory, 100, size_bytes)
+    client.unmount()
+
+    def reading_s(harm: Callable[[Sequence[RigHost]], AbstractContextManager[None]]) -> float:
         client.mount()
-        harm()
-        with measured(site.rig) as cost:
+        with harm(site.rig.hosts[:1]), measured(site.rig) as cost:
             assert contents(directory) == expected, "wrong bytes were read"
         assert cost.down_bytes >= 100 * size_bytes, "the files did not come from the hosts"
-        mend()
         client.unmount()
         return cost.seconds
 
-    harms = (host.stop, host.start), (partial(host.set_delay, 2), partial(host.set_delay, 0))
+    return medians(partial(reading_s, _late), partial(reading_s, stopped), runs=5)
+
+
+def late_host(site: Site) -> Figures:
+    """100 files are read with one host 2 s late, and with it stopped: medians of five turns."""
+    client = site.init()
     for size_bytes in (320 * 1024, MIB):
-        client.mount()
-        (directory := client.mountpoint / str(size_bytes)).mkdir()
-        expected = faults.write_small_files(directory, 100, size_bytes)
-        client.unmount()
-        turns = [[reading_s(size_bytes, *each) for each in harms] for _ in range(5)]
-        stopped_s, late_s = map(median, zip(*turns, strict=True))
+        late_s, stopped_s = _late_and_stopped_s(site, client, size_bytes)
         what = f"files of {size_bytes // 1024} KiB, {late_s:.2f} s against {stopped_s:.2f} s"
         yield Figure(what, late_s / stopped_s, "x", high=1.5)
 
@@ -99,8 +102,8 @@ def outage(site: Site) -> Figures:
     path, frozen = client.mountpoint / "big", site.rig.hosts[:4]
     for host in frozen:
         host.freeze()
-    yield Figure("the first EIO comes after", _seconds(lambda: _fail_to_read(path)), "s", high=30)
-    later_s = [_seconds(lambda: _fail_to_read(path)) for _ in range(10)]
+    yield Figure("the first EIO comes after", seconds(lambda: _fail_to_read(path)), "s", high=30)
+    later_s = [seconds(lambda: _fail_to_read(path)) for _ in range(10)]
     yield Figure("the slowest of the next ten after", max(later_s), "s", high=1)
     for host in frozen:
         host.thaw()
@@ -111,9 +114,7 @@ def outage(site: Site) -> Figures:
             return bool(digest_of(path) == expected["big"])
         return False
 
-    yield Figure(
-        "reads and writes work again in", _seconds(lambda: eventually(works)), "s", high=15
-    )
+    yield Figure("reads and writes work again in", seconds(lambda: eventually(works)), "s", high=15)
 
 
 def cold_mount(site: Site) -> Figures:
