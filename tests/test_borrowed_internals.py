@@ -16,9 +16,10 @@ from paramiko.packet import Packetizer
 from backends.ssh import packetizer
 from backends.ssh.config import HostConfig
 from backends.ssh.identities import Identities
-from corefs_fuse.cli.loopback import make_key
 from corefs_fuse.coding import kernels
-from corefs_fuse.mount import intake, mountpoints
+from corefs_fuse.daemon import mount_table
+from corefs_fuse.demo.loopback import make_key
+from corefs_fuse.mount import intake
 from tests.backends.support import MIB, noise
 from tools.rig import Rig
 from tools.rig.connect import connected
@@ -69,7 +70,7 @@ def test_pyfuse3_waits_in_the_intake_and_survives_an_interrupted_read(tmp_path):
     try:
         seen = subprocess.check_output(command, cwd=Path(__file__).parents[1], timeout=120)
     finally:
-        mountpoints.detach(tmp_path, lazily=True)
+        mount_table.detach(tmp_path, lazily=True)
     assert seen == b"waiters=2, watched.false_alarms=0, watched.closed=True\n"
 
 

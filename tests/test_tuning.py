@@ -8,7 +8,7 @@ from unittest import mock
 import pytest
 import trio
 
-from corefs_fuse.mount import tuning
+from corefs_fuse.daemon import tuning
 
 
 class Connection:
@@ -30,7 +30,7 @@ async def test_a_dead_connection_is_freed_though_python_sees_no_need(autojump_cl
 
 _FREE_IN_THE_MIDDLE = """
 import os, trio, trio.testing
-from corefs_fuse.mount import tuning
+from corefs_fuse.daemon import tuning
 
 def resident_bytes():
     return int(open("/proc/self/statm").read().split()[1]) * os.sysconf("SC_PAGESIZE")

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from corefs_fuse.daemon import control
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control
 from tools.rig.site import Site
 from tools.rig.trial import trial_site
 from tools.rig.workload import BrokenPromise, Workload

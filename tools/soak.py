@@ -14,7 +14,7 @@ from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TextIO
 
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 from tools.rig.faults import repeating
 from tools.rig.site import Site, eventually, write_random
 from tools.rig.trial import trial_site

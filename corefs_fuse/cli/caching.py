@@ -7,7 +7,7 @@ import click
 from corefs_fuse.cli.output import describe_cache, print_json, say
 from corefs_fuse.cli.params import json_option, volume_argument
 from corefs_fuse.cli.terminal import attending
-from corefs_fuse.mount import client, commands
+from corefs_fuse.daemon import client, commands
 from corefs_fuse.reports import PinnedPath
 from corefs_fuse.units import format_size
 

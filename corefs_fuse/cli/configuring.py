@@ -8,8 +8,8 @@ import click
 
 from corefs_fuse.cli.output import say
 from corefs_fuse.cli.params import volume_argument
+from corefs_fuse.daemon import client
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import client
 from corefs_fuse.volume.config_keys import KEYS, without_password
 
 

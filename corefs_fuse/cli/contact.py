@@ -11,12 +11,12 @@ from backends.contract import Host, HostBusy, HostDown
 from corefs_fuse import runtime
 from corefs_fuse.cli.output import warn
 from corefs_fuse.cli.terminal import at_terminal
+from corefs_fuse.daemon.session import connector
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount.session import connector
 from corefs_fuse.reports import HostCheck
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import printable
-from corefs_fuse.upkeep.hostcheck import check_host
+from corefs_fuse.upkeep.hosts.hostcheck import check_host
 from corefs_fuse.volume.setup import visit_host
 
 UNREACHABLE_S = 20.0

@@ -22,9 +22,9 @@ from corefs_fuse.cli.terminal import (
     read_key,
 )
 from corefs_fuse.coding.spec import CodeSpec, choose, roomier_clay
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
-from corefs_fuse.mount import commands
 from corefs_fuse.settings import Settings
 from corefs_fuse.volume.config_keys import KEYS, TRANSPORTS
 
@@ -192,7 +192,7 @@ def attach(
     import trio
 
     from corefs_fuse.cli.contact import Contact
-    from corefs_fuse.mount.session import connector
+    from corefs_fuse.daemon.session import connector
     from corefs_fuse.volume import config, keyfile
     from corefs_fuse.volume.directory import VolumeDirectory
     from corefs_fuse.volume.setup import attach_volume

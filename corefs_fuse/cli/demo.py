@@ -17,12 +17,13 @@ import click
 
 from corefs_fuse.cli.output import count, say
 from corefs_fuse.cli.params import typed
+from corefs_fuse.daemon import mount_table
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import mountpoints
 from corefs_fuse.units import format_size
 
 if TYPE_CHECKING:
-    from corefs_fuse.cli.loopback import LoopbackHosts
+    from corefs_fuse.demo.loopback import LoopbackHosts
 
 _HOSTS = 6
 _FIRST_CODE, _CLAY_CODE = "IA (6,3)", "Clay (6,4)"  # what `init` and `recode` pick for them
@@ -91,7 +92,7 @@ class _Demo:
         return str(self.directories[-1])
 
     def start_hosts(self) -> None:
-        from corefs_fuse.cli.loopback import LoopbackError, LoopbackHosts
+        from corefs_fuse.demo.loopback import LoopbackError, LoopbackHosts
 
         _step(f"Start {_HOSTS} hosts in DEMO={self.top}")
         try:
@@ -199,14 +200,14 @@ class _Demo:
 
 
 def _clean_up(top: Path) -> None:
-    from corefs_fuse.cli.loopback import stop_detached
+    from corefs_fuse.demo.loopback import stop_detached
 
     mountpoint = top / "files"
-    if mountpoints.volume_mounted_at(mountpoint):
+    if mount_table.volume_mounted_at(mountpoint):
         try:
             _run("unmount", mountpoint, quiet=True)
         except CorefsError:
-            if mountpoints.volume_mounted_at(mountpoint):
+            if mount_table.volume_mounted_at(mountpoint):
                 raise CorefsError(
                     f"The demo is still mounted. Leave {mountpoint}, then run: "
                     f"{typed('demo', '--stop', top)}"

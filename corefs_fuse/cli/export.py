@@ -30,7 +30,7 @@ def export(volume: Path, directory: Path, path: str, snapshot: str | None) -> No
     """
     key = read_key(volume)
 
-    from corefs_fuse.mount.exporting import run_export
+    from corefs_fuse.daemon.exporting import run_export
 
     with attending() as user:
         done = run_export(volume, key, directory, path, snapshot, user)

@@ -10,8 +10,8 @@ from corefs_fuse.cli.output import print_json, say, warn_all
 from corefs_fuse.cli.params import json_option, member_text, typed, volume_argument
 from corefs_fuse.cli.terminal import call, read_key
 from corefs_fuse.cli.upkeep import print_repair
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands
 from corefs_fuse.reports import HostChange, HostCheck, has_left
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import format_size
@@ -156,7 +156,7 @@ async def _check_hosts(
     from corefs_fuse import runtime
     from corefs_fuse.cli.contact import Contact
     from corefs_fuse.store.keys import Keys
-    from corefs_fuse.upkeep.hostcheck import check_host
+    from corefs_fuse.upkeep.hosts.hostcheck import check_host
     from corefs_fuse.volume.directory import VolumeDirectory
 
     volume_id = Keys(key).volume_id

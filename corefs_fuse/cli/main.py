@@ -30,8 +30,8 @@ from corefs_fuse.cli.output import complain, remark
 from corefs_fuse.cli.plan import plan
 from corefs_fuse.cli.systemd import systemd
 from corefs_fuse.coding.spec import CodeError
+from corefs_fuse.daemon.logs import log_to_stderr
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount.logs import log_to_stderr
 
 _INTERRUPTED = 130
 _EXPECTED = (CorefsError, CodeError, AddressError, OSError)

@@ -10,9 +10,10 @@ from click.shell_completion import CompletionItem
 from corefs_fuse.cli.output import warn_all
 from corefs_fuse.cli.params import named_path, volume_argument
 from corefs_fuse.cli.terminal import attending, read_key
+from corefs_fuse.daemon import background, client, mount_table
+from corefs_fuse.daemon.logs import log_to_stderr
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import background, client, mountpoints
-from corefs_fuse.mount.logs import log_to_stderr
+from corefs_fuse.mount import mountpoints
 
 
 def _complete_directory(*_: object) -> list[CompletionItem]:
@@ -73,7 +74,7 @@ def mount(
     directory = VolumeDirectory(volume)
     directory.require()
     settings = config.load(directory.config)
-    mountpoint = mountpoints.resolve(mountpoint)
+    mountpoint = mount_table.resolve(mountpoint)
     mountpoints.prepare(mountpoint, volume, options)
     if settings.cache_directory and Path(settings.cache_directory).resolve().is_relative_to(
         mountpoint
@@ -83,7 +84,7 @@ def mount(
 
     def serve(on_ready: Callable[[list[str]], None]) -> str | None:
         from corefs_fuse.mount import symlinks
-        from corefs_fuse.mount.daemon import run_mount
+        from corefs_fuse.mount.run import run_mount
 
         def mounted(warnings: list[str]) -> None:
             if not options.follows_symlinks:

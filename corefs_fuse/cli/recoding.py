@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 from corefs_fuse.cli.output import print_json, remark, say, warn_all
 from corefs_fuse.cli.params import code_options, json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import call
-from corefs_fuse.mount import commands
+from corefs_fuse.daemon import commands
 from corefs_fuse.reports import RecodePlan, RecodeReport
 from corefs_fuse.units import format_size
 

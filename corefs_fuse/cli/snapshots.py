@@ -7,8 +7,8 @@ import click
 from corefs_fuse.cli.output import local_time, print_json, remark, say, warn, warn_all
 from corefs_fuse.cli.params import json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import call
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands
 from corefs_fuse.reports import Snapshot
 from corefs_fuse.units import format_size
 

@@ -11,7 +11,7 @@ import click
 from corefs_fuse.cli.output import print_json, warn
 from corefs_fuse.cli.params import json_option, member_text, volume_argument
 from corefs_fuse.cli.terminal import ask_passphrase
-from corefs_fuse.mount import client
+from corefs_fuse.daemon import client
 from corefs_fuse.reports import StatusReport
 
 EXIT_CODES = {"healthy": 0, "degraded": 1, "unavailable": 2}

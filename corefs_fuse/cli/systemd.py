@@ -11,6 +11,7 @@ from corefs_fuse.cli.mounting import mountpoint_argument, options_option
 from corefs_fuse.cli.output import say
 from corefs_fuse.cli.params import volume_argument
 from corefs_fuse.cli.terminal import PASSPHRASE_VARIABLE
+from corefs_fuse.daemon import mount_table
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import mountpoints
 
@@ -78,7 +79,7 @@ def mount(volume: Path, mountpoint: Path, options: mountpoints.MountOptions, use
         raise click.UsageError("A unit would take over at every start. Do that once, by hand.")
     words = sorted(options.kernel) + ["offline"] * options.offline
     flags = ["-o", ",".join(words)] if words else []
-    arguments = ["mount", "-f", *flags, volume, mountpoints.resolve(mountpoint)]
+    arguments = ["mount", "-f", *flags, volume, mount_table.resolve(mountpoint)]
     _print_unit("mount", volume, arguments, user)
 
 

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import click
 
 from corefs_fuse.cli.output import warn
+from corefs_fuse.daemon import client
+from corefs_fuse.daemon.commands import Command, R
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import client
-from corefs_fuse.mount.commands import Command, R
 from corefs_fuse.reports import Activity
 from corefs_fuse.units import format_duration, format_size
 

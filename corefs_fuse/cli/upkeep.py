@@ -10,8 +10,8 @@ from corefs_fuse.cli.mounting import announce_ready
 from corefs_fuse.cli.output import count, print_json, say, warn, warn_all
 from corefs_fuse.cli.params import json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import attending, call, read_key
-from corefs_fuse.mount import client, commands
-from corefs_fuse.mount.logs import log_to_stderr
+from corefs_fuse.daemon import client, commands
+from corefs_fuse.daemon.logs import log_to_stderr
 from corefs_fuse.reports import GcReport, RepairReport, ScrubReport
 from corefs_fuse.units import format_size
 
@@ -66,7 +66,7 @@ def repair(volume: Path, now: bool, daemon: bool, as_json: bool) -> None:
             raise click.UsageError(
                 "--daemon follows the repair.* settings and logs; it takes no --now or --json."
             )
-        from corefs_fuse.mount.repair_daemon import run_repair_daemon
+        from corefs_fuse.daemon.repair_daemon import run_repair_daemon
 
         key = read_key(volume)
         log_to_stderr(logging.INFO)

@@ -1,1 +1,1 @@
-"""Processes that hold a volume open: the FUSE adapter, daemons and their control socket."""
+"""The kernel's side of a mount: the FUSE adapter, and what keeps the kernel's caches true."""

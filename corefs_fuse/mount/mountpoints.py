@@ -1,18 +1,15 @@
-"""Mount points and mount options, as the kernel sees them."""
+"""Mount options, and whether a mount point can take a mount."""
 
-import errno
 import os
 import re
 import shutil
-import subprocess
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
 
+from corefs_fuse.daemon.mount_table import detach, is_dead, volume_mounted_at
 from corefs_fuse.errors import CorefsError
 
-FILESYSTEM_TYPE = "fuse.corefs"
 FUSE_DEVICE = "/dev/fuse"
 
 # Not dirsync: the kernel accepts it for FUSE and then syncs nothing.
@@ -68,73 +65,6 @@ class MountOptions:
         source = re.sub(r"([\\,])", r"\\\1", str(volume)).encode(errors="replace").decode()
         flags = self.kernel - _NOT_FOR_LIBFUSE
         return {"default_permissions", "subtype=corefs", f"fsname={source}", *flags}
-
-
-def resolve(mountpoint: Path) -> Path:
-    """The canonical path, found without asking a mount there, which may be dead or busy."""
-    path = mountpoint.absolute()
-    if path.name in ("", ".."):
-        return Path(os.path.realpath(path))
-    path = Path(os.path.realpath(path.parent)) / path.name
-    return path if volume_mounted_at(path) else Path(os.path.realpath(path))
-
-
-class Mounted(NamedTuple):
-    volume: Path
-    device: str  # tells one mount's process from another's, whatever the paths
-    root: Path  # the directory of the volume that it shows, which a bind mount may choose
-
-
-def mounted_at(mountpoint: Path) -> Mounted | None:
-    """The topmost mount there, if it is one of corefs."""
-
-    def unescape(field: bytes) -> Path:
-        return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field)))
-
-    found = None
-    for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
-        place, _, filesystem = line.partition(b" - ")
-        _, _, device, root, target = place.split(b" ")[:5]
-        if unescape(target) == mountpoint:
-            kind, source = filesystem.split(b" ")[:2]
-            ours = kind == FILESYSTEM_TYPE.encode()
-            found = Mounted(unescape(source), device.decode(), unescape(root)) if ours else None
-    return found
-
-
-def volume_mounted_at(mountpoint: Path) -> Path | None:
-    return mounted.volume if (mounted := mounted_at(mountpoint)) else None
-
-
-def mount_holding(path: str) -> tuple[Mounted, Path]:
-    """The mount in which a path lies, and the path from its volume's root. It need not exist."""
-    real = Path(os.path.realpath(path))
-    for place in (real, *real.parents) if path else ():
-        if mounted := mounted_at(place):
-            return mounted, mounted.root / real.relative_to(place)
-        if os.path.ismount(place):
-            break
-    raise CorefsError(f"{path!r} is not in a corefs mount. See `findmnt -t fuse.corefs`.")
-
-
-def is_dead(mountpoint: Path) -> bool:
-    """Whether the process behind a mount is gone. `statvfs` is never answered from a cache."""
-    try:
-        os.statvfs(mountpoint)
-    except OSError as error:
-        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
-    return False
-
-
-def detach(mountpoint: Path, lazily: bool = False) -> None:
-    command = ["fusermount3", "-uz" if lazily else "-u", "--", str(mountpoint)]
-    done = subprocess.run(command, capture_output=True, text=True, errors="replace", check=False)
-    if done.returncode and volume_mounted_at(mountpoint):
-        cause = done.stderr.strip().rpartition(": ")[2]
-        raise CorefsError(
-            f"{mountpoint} cannot be unmounted: {cause}. "
-            "Close the files in it and leave its directories, then try again."
-        )
 
 
 def require_fuse() -> None:

@@ -10,7 +10,7 @@ from corefs_fuse.meta.database import database_files
 from corefs_fuse.meta.journal import last_seq_in
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.reports import RepairTotals
-from corefs_fuse.upkeep.repair import REPAIR_TOTALS
+from corefs_fuse.upkeep.redundancy.repair import REPAIR_TOTALS
 from corefs_fuse.volume.directory import Workspace
 
 

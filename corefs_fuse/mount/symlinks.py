@@ -5,8 +5,8 @@ import os
 import struct
 from pathlib import Path
 
+from corefs_fuse.daemon import mount_table
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import mountpoints
 
 _AT_EMPTY_PATH = 0x1000
 _MOUNT_ATTR_NOSYMFOLLOW = 0x200000
@@ -20,7 +20,7 @@ def forbid_following(mountpoint: Path) -> None:
     descriptor = os.open(mountpoint, os.O_PATH)
     try:
         place = Path(os.readlink(f"/proc/self/fd/{descriptor}"))
-        if not mountpoints.mounted_at(place):
+        if not mount_table.mounted_at(place):
             raise CorefsError(f"{mountpoint} no longer leads to the mount. Mount it again.")
         call = getattr(ctypes.CDLL(None, use_errno=True), "mount_setattr", None)
         if call and call(descriptor, b"", _AT_EMPTY_PATH, attributes, size) == 0:
@@ -28,5 +28,5 @@ def forbid_following(mountpoint: Path) -> None:
     finally:
         os.close(descriptor)
     cause = os.strerror(ctypes.get_errno()) if call else "the C library is too old"
-    mountpoints.detach(place, lazily=True)
+    mount_table.detach(place, lazily=True)
     raise CorefsError(f"nosymfollow cannot be set: {cause}. It needs root, and Linux 5.14.")

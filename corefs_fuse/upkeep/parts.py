@@ -3,24 +3,24 @@
 import trio
 
 from corefs_fuse.store.bandwidth import Throttle
-from corefs_fuse.upkeep.collect import Collector
-from corefs_fuse.upkeep.compact import Compactor
-from corefs_fuse.upkeep.defragment import Defragmenter
-from corefs_fuse.upkeep.findings import Inspector
-from corefs_fuse.upkeep.fsck import Checker
-from corefs_fuse.upkeep.listing import Lister
-from corefs_fuse.upkeep.membership import Members
+from corefs_fuse.upkeep.health.findings import Inspector
+from corefs_fuse.upkeep.health.fsck import Checker
+from corefs_fuse.upkeep.health.survey import Surveyor
+from corefs_fuse.upkeep.hosts.listing import Lister
+from corefs_fuse.upkeep.hosts.membership import Members
+from corefs_fuse.upkeep.hosts.passphrase import Passphrase
+from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
 from corefs_fuse.upkeep.pacing import Activities, LowPriority
-from corefs_fuse.upkeep.passphrase import Passphrase
-from corefs_fuse.upkeep.policy import Policy
-from corefs_fuse.upkeep.rebalance import Rebalancer
-from corefs_fuse.upkeep.recode import Recoder
-from corefs_fuse.upkeep.refusals import Refusals
-from corefs_fuse.upkeep.repair import Repairer
-from corefs_fuse.upkeep.salvage import Salvager
-from corefs_fuse.upkeep.scrub import Scrubber
-from corefs_fuse.upkeep.survey import Surveyor
-from corefs_fuse.upkeep.suspects import Suspects
+from corefs_fuse.upkeep.redundancy.policy import Policy
+from corefs_fuse.upkeep.redundancy.recode import Recoder
+from corefs_fuse.upkeep.redundancy.refusals import Refusals
+from corefs_fuse.upkeep.redundancy.repair import Repairer
+from corefs_fuse.upkeep.redundancy.salvage import Salvager
+from corefs_fuse.upkeep.redundancy.scrub import Scrubber
+from corefs_fuse.upkeep.redundancy.suspects import Suspects
+from corefs_fuse.upkeep.space.collect import Collector
+from corefs_fuse.upkeep.space.compact import Compactor
+from corefs_fuse.upkeep.space.defragment import Defragmenter
 from corefs_fuse.volume.volume import Volume
 
 

@@ -24,9 +24,9 @@ from corefs_fuse.reports import (
 )
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.link import CONNECT_S, Link
+from corefs_fuse.upkeep.health.status import describe
 from corefs_fuse.upkeep.parts import Parts
-from corefs_fuse.upkeep.policy import choose_targets
-from corefs_fuse.upkeep.status import describe
+from corefs_fuse.upkeep.redundancy.policy import choose_targets
 from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)

@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from corefs_fuse.cli import loopback
-from corefs_fuse.cli.loopback import LoopbackError, LoopbackHosts, stop_detached
+from corefs_fuse.demo import loopback
+from corefs_fuse.demo.loopback import LoopbackError, LoopbackHosts, stop_detached
 from tests.backends.support import MIB, eventually, noise, works
 from tools.rig import Rig
 from tools.rig.connect import connected
@@ -38,7 +38,7 @@ async def test_hosts_in_a_deep_and_awkward_directory(tmp_path, transport):
 @pytest.mark.parametrize("detach", [False, True])
 async def test_hosts_outlive_their_process_only_when_detached(tmp_path, detach):
     code = (
-        "import os, sys; from corefs_fuse.cli.loopback import LoopbackHosts\n"
+        "import os, sys; from corefs_fuse.demo.loopback import LoopbackHosts\n"
         "hosts = LoopbackHosts(sys.argv[1], 1); print(hosts.hosts[0].port, flush=True)\n"
         f"{detach} and hosts.detach(); os._exit(0)"
     )

@@ -13,7 +13,7 @@ from backends.contract import HostDown, HostRefused
 from backends.ssh.config import HostConfig
 from backends.ssh.policy import require_supported
 from backends.ssh.transport import NeedsSystemSsh
-from corefs_fuse.cli.loopback import make_key
+from corefs_fuse.demo.loopback import make_key
 from tests.backends.support import eventually, works
 
 TAKEOVER = "system's ssh"

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from corefs_fuse.cli import fstab
-from corefs_fuse.mount import mountpoints
+from corefs_fuse.daemon import mount_table
 from tests.cli.support import refusal
 from tools.rig.site import Site
 
@@ -104,10 +104,10 @@ def test_units_verify_and_their_commands_report_readiness(tmp_path):
                 with subprocess.Popen(command, env=environment, stderr=subprocess.PIPE) as process:
                     try:
                         assert manager.recv(100) == b"READY=1"
-                        mounted = mountpoints.volume_mounted_at(client.mountpoint)
+                        mounted = mount_table.volume_mounted_at(client.mountpoint)
                         assert mounted == (client.volume if name == "mount" else None)
                     finally:
                         process.terminate()
                     assert b" INFO " in process.stderr.read()
                 assert process.returncode == 0
-            assert not mountpoints.volume_mounted_at(client.mountpoint)
+            assert not mount_table.volume_mounted_at(client.mountpoint)

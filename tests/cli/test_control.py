@@ -4,8 +4,8 @@ import json
 
 import pytest
 
+from corefs_fuse.daemon import client, commands, control
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import client, commands, control
 from corefs_fuse.reports import to_json
 from tests.cli.support import HOSTILE, host_row, report_of
 from tools.rig.released import released

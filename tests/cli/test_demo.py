@@ -2,7 +2,8 @@ import re
 
 import pytest
 
-from corefs_fuse.cli import demo, loopback
+from corefs_fuse.cli import demo
+from corefs_fuse.demo import loopback
 from corefs_fuse.errors import CorefsError
 from tests.cli.support import refusal
 from tools.rig.site import corefs, digest_of, write_random

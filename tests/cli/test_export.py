@@ -12,8 +12,8 @@ from contextlib import closing, contextmanager
 import pytest
 import trio
 
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount.session import open_service
 from corefs_fuse.vfs import export
 from corefs_fuse.vfs.acl import ACCESS, DEFAULT
 from corefs_fuse.vfs.export_target import Target

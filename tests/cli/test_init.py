@@ -9,7 +9,7 @@ import pytest
 import trio
 
 from corefs_fuse.cli import contact
-from corefs_fuse.cli.loopback import make_key
+from corefs_fuse.demo.loopback import make_key
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.settings import Settings
 from tests.cli.support import COMMAND, at_terminal, refusal

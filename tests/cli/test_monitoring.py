@@ -12,7 +12,7 @@ import pytest
 import trio
 from prometheus_client.parser import text_string_to_metric_families
 
-from corefs_fuse.mount import alerts, logs, metrics
+from corefs_fuse.daemon import alerts, logs, metrics
 from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, decoded, host_row, report_of
 from tools.rig.site import eventually, free_port
 
@@ -128,7 +128,7 @@ async def test_a_hook_that_ends_just_after_its_time_has_still_overrun(tmp_path, 
 def test_the_log_stays_bounded_and_on_its_lines(tmp_path):
     file = tmp_path / "corefs.log"
     script = (
-        "import logging, pathlib, sys; from corefs_fuse.mount.logs import log_to_stderr\n"
+        "import logging, pathlib, sys; from corefs_fuse.daemon.logs import log_to_stderr\n"
         "log_to_stderr(logging.INFO, pathlib.Path(sys.argv[1]))\n"
         "for n in range(3500): logging.getLogger('backends').info('%s\\n\\x1b%d', 'x' * 1000, n)"
     )

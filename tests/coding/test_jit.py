@@ -46,5 +46,5 @@ def test_no_cache_directory_is_writable(compile_afresh, tmp_path, monkeypatch):
 
 
 def test_opening_a_volume_does_not_import_numba():
-    code = "import sys, corefs_fuse.mount.session; print('numba' in sys.modules)"
+    code = "import sys, corefs_fuse.daemon.session; print('numba' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "False\n"

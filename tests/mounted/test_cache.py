@@ -8,7 +8,7 @@ import signal
 import threading
 import time
 
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 from tests.mounted.shared import fails_with, run, small_disk, sync
 from tools.rig.faults import contents, measured, stopped
 from tools.rig.site import MIB, corefs, digest_of, eventually, write_random

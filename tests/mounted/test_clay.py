@@ -5,7 +5,7 @@ import random
 
 import pytest
 
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 from tests.mounted.shared import module_site
 from tools.rig import faults
 from tools.rig.faults import contents, filled, measured, stopped

@@ -5,8 +5,8 @@ import subprocess
 
 import trio
 
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.log import lease
-from corefs_fuse.mount.session import open_service
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import assert_clean, blocks_on
 from tests.mounted.trees import describe, make_tree

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 import pytest
 
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 from tests.mounted.shared import (
     assert_clean,
     fails_with,

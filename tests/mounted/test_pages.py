@@ -10,8 +10,8 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
+from corefs_fuse.daemon import control, mount_table
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import control, mountpoints
 from tests.mounted.shared import fails_with, module_site, run, sync
 from tools.rig import faults
 from tools.rig.site import MIB, corefs, eventually, write_random
@@ -62,7 +62,7 @@ def test_a_busy_mount_stays_until_sigterm_which_delivers_mapped_pages(shared_sit
         assert "busy" in client.unmount(expect=1).stderr
         content = change_pages(memory)
         client.kill(signal.SIGTERM)
-    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    assert not mount_table.volume_mounted_at(client.mountpoint)
     reader = shared_site.attach(shared_site.rig.addresses[0])
     reader.mount("-o", "ro")
     assert (reader.mountpoint / "mapped").read_bytes() == content
@@ -76,7 +76,7 @@ def test_sigterm_delivers_the_pages_of_a_mount_whose_place_another_took(client, 
         other.run("mount", client.mountpoint)
         content = change_pages(memory)
         client.kill(signal.SIGTERM)
-    assert mountpoints.volume_mounted_at(client.mountpoint) == other.volume
+    assert mount_table.volume_mounted_at(client.mountpoint) == other.volume
     corefs("unmount", client.mountpoint)
     assert_kept(client, "detached", content)
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from corefs_fuse.mount import commands, control
+from corefs_fuse.daemon import commands, control
 from tests.mounted.shared import assert_clean, small_disk
 from tools.rig import faults
 from tools.rig.faults import contents, filled, stopped

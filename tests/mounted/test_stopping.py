@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from corefs_fuse.mount import control, mountpoints
+from corefs_fuse.daemon import control, mount_table
 from tests.mounted.shared import (
     fails_with,
     module_site,
@@ -37,7 +37,7 @@ def shared_site(tmp_path_factory):
 def client(shared_site):
     for host in shared_site.rig.hosts:
         host.start()
-    if not mountpoints.volume_mounted_at(shared_site.writer.mountpoint):
+    if not mount_table.volume_mounted_at(shared_site.writer.mountpoint):
         shared_site.writer.mount()
     return shared_site.writer
 
@@ -70,7 +70,7 @@ def by_sigterm(client):
 def test_stopping_delivers_what_is_pending(shared_site, client, stop):
     content = write_unsynced(client, stop.__name__)
     stop(client)
-    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    assert not mount_table.volume_mounted_at(client.mountpoint)
     assert_stored(shared_site, stop.__name__, content)
 
 
@@ -92,7 +92,7 @@ def test_what_cannot_be_delivered_waits_for_the_next_mount(shared_site, client, 
         stop(client)
         message = client.log[logged:]
     assert "for the next mount" in " ".join(message.split())
-    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    assert not mount_table.volume_mounted_at(client.mountpoint)
     for host in away:
         host.start()
     client.mount()
@@ -108,7 +108,7 @@ def test_unmount_clears_a_dead_mount_and_its_orphans(client):
         sync(client.mountpoint)
         client.kill()
     assert "had ended" in client.unmount().stderr
-    assert not mountpoints.volume_mounted_at(client.mountpoint)
+    assert not mount_table.volume_mounted_at(client.mountpoint)
     client.mount()
     client.run("gc", "--now")
     assert client.status()["used_bytes"] < used_bytes + MIB
@@ -118,13 +118,13 @@ def test_a_second_signal_does_not_swallow_the_report(shared_site, client):
     client.unmount()
     away = shared_site.rig.hosts[:3]
     with faults.started(client, "mount", "-f", client.mountpoint) as process:
-        eventually(lambda: mountpoints.volume_mounted_at(client.mountpoint))
+        eventually(lambda: mount_table.volume_mounted_at(client.mountpoint))
         sync(client.mountpoint)
         for host in away:
             host.freeze()
         write_unsynced(client, "signalled twice")
         process.terminate()
-        eventually(lambda: not mountpoints.volume_mounted_at(client.mountpoint))
+        eventually(lambda: not mount_table.volume_mounted_at(client.mountpoint))
         process.terminate()
         for host in away:
             host.stop()
@@ -169,14 +169,14 @@ def test_a_mount_that_was_moved_is_unmounted_where_it_is(shared_site, client):
     (old / "moved").write_bytes(content)
     new = old.parent.rename(shared_site.directory / "new") / "mnt"
     assert corefs("unmount", new).stderr == ""
-    assert not mountpoints.volume_mounted_at(new)
+    assert not mount_table.volume_mounted_at(new)
     assert_stored(shared_site, "moved", content)
 
 
 _KILL_CALLERS = """
 import os, random, sys, time
 from pathlib import Path
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 
 for _ in range(300):
     if not (child := os.fork()):

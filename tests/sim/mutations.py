@@ -18,7 +18,7 @@ from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.schema import TREE_SPAN
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
-from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.vfs.inodes import Inodes
 from corefs_fuse.volume.directory import Condition, Workspace
 from tests.sim.memory import Machine, MemoryHost

@@ -8,10 +8,10 @@ import click
 import trio
 
 from corefs_fuse.cli.main import corefs
+from corefs_fuse.daemon import commands
+from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands
-from corefs_fuse.mount.service import Service
 from corefs_fuse.vfs.filesystem import Refusal
 from corefs_fuse.volume.opening import open_volume
 from tests.sim.world import Process, Violation, _holder
@@ -147,7 +147,7 @@ class Operator:
             await self._unmount()
 
     async def call(self, command):
-        """Have a command carried out, as `corefs_fuse.mount.client.call` would."""
+        """Have a command carried out, as `corefs_fuse.daemon.client.call` would."""
         if process := self.process:
             while isinstance(command, commands.Status) and process.upkeep._surveyor.just_looked:
                 await trio.sleep(0.25)  # or it may answer from its last look

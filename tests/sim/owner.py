@@ -8,7 +8,7 @@ import pytest
 
 from backends.contract import HostError
 from corefs_fuse import runtime
-from corefs_fuse.mount import commands
+from corefs_fuse.daemon import commands
 from tests.sim.memory import CAPACITY_BYTES, MemoryHost
 from tests.sim.operator import Operator
 from tests.sim.stage import Stage

@@ -9,8 +9,8 @@ from contextlib import ExitStack, suppress
 
 import trio
 
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands
 from tests.sim import backups, model, oracles
 from tests.sim.memory import CAPACITY_BYTES
 from tests.sim.operator import Operator

@@ -10,9 +10,9 @@ import trio
 from backends.address import parse_address
 from backends.board import EVERYTHING
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
-from corefs_fuse.mount import commands
 from corefs_fuse.settings import Settings
 from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.volume.setup import create_volume

@@ -5,9 +5,9 @@ from unittest import mock
 import pytest
 import trio
 
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands
 from corefs_fuse.store.spool import Spool
 from tests.sim.owner import (
     failing,

@@ -2,8 +2,8 @@
 
 import trio
 
+from corefs_fuse.daemon import commands
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands
 from tests.sim.owner import clock_moved, owner_of, status_of
 from tests.sim.stage import scripted
 from tests.sim.test_status import with_a_file

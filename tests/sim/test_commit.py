@@ -13,7 +13,7 @@ from corefs_fuse.log import trim
 from corefs_fuse.log.checkpoint import CHECKPOINT
 from corefs_fuse.runtime import sole_error
 from corefs_fuse.store.segment import target_bytes
-from corefs_fuse.upkeep.policy import all_segments
+from corefs_fuse.upkeep.redundancy.policy import all_segments
 from tests.sim import truth
 from tests.sim.memory import Machine
 from tests.sim.stage import scripted

@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands
 from corefs_fuse.store.segment import parse_block_name
 from tests.sim import truth
 from tests.sim.operator import Operator

@@ -12,7 +12,7 @@ from corefs_fuse.log.merge import CONFLICTS_NAME
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store.segment import parse_block_name
-from corefs_fuse.upkeep.collect import Collector
+from corefs_fuse.upkeep.space.collect import Collector
 from tests.sim import truth
 from tests.sim.backups import back_up, copy_over, full_disk, live_and_revert
 from tests.sim.stage import Stage, scripted

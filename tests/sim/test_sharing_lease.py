@@ -8,12 +8,12 @@ import pytest
 import trio
 
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands
 from tests.sim.memory import MemoryHost
 from tests.sim.mounts import in_modes, no_timed_cuts
 

@@ -7,10 +7,10 @@ import pytest
 import trio
 
 from corefs_fuse.cli.upkeep import _print_scrub, print_repair
+from corefs_fuse.daemon import commands
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands
 from corefs_fuse.store import segment
-from corefs_fuse.upkeep import survey
+from corefs_fuse.upkeep.health import survey
 from tests.sim.owner import (
     failing,
     fill,

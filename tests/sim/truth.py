@@ -3,7 +3,7 @@
 import hashlib
 
 from corefs_fuse.store.segment import block_path
-from corefs_fuse.upkeep.policy import all_segments
+from corefs_fuse.upkeep.redundancy.policy import all_segments
 from tests.sim.world import Violation
 
 

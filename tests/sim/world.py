@@ -18,9 +18,9 @@ import trio.testing
 from trio._core import _run
 
 from corefs_fuse import runtime
+from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log import holder as holders
-from corefs_fuse.mount.service import Service
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.opening import open_volume

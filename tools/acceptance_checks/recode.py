@@ -3,7 +3,7 @@
 import itertools
 from contextlib import suppress
 
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 from tools.acceptance_checks.figures import Figure, Figures, differing, near
 from tools.rig import faults
 from tools.rig.faults import contents, filled, measured, stopped

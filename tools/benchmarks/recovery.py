@@ -18,9 +18,9 @@ import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.coding.planner import plan, strip_symbols
+from corefs_fuse.daemon import control
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.meta.extents import Extent
-from corefs_fuse.mount import control
-from corefs_fuse.mount.session import open_service
 from corefs_fuse.store.blocks import digest_of, frame_block
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.segment import block_path, unpack_ref

@@ -10,9 +10,9 @@ from pathlib import Path
 
 import trio
 
+from corefs_fuse.daemon import control
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import control
-from corefs_fuse.mount.session import open_service
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks.files import MIB, noise, verify, write_file
 from tools.benchmarks.lab import Corefs, Row, figure, medians, row, seconds

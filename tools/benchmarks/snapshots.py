@@ -17,7 +17,7 @@ from pathlib import Path
 import trio
 
 from backends.address import parse_address
-from corefs_fuse.mount import commands, control
+from corefs_fuse.daemon import commands, control
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks import scale

@@ -15,7 +15,7 @@ from typing import Any
 
 from msgspec import to_builtins
 
-from corefs_fuse.mount import control
+from corefs_fuse.daemon import control
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.keys import TAG_BYTES
 from tools.rig import Rig, RigHost

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
-from corefs_fuse.cli.loopback import LoopbackHost, LoopbackHosts, make_key, quoted
-from corefs_fuse.cli.loopback_inetd import ask
+from corefs_fuse.demo.loopback import LoopbackHost, LoopbackHosts, make_key, quoted
+from corefs_fuse.demo.loopback_inetd import ask
 from tools.rig import servers
 
 SFTP_SERVER = "/usr/lib/openssh/sftp-server"

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 from typing import Any
 
-from corefs_fuse.cli.loopback_inetd import Inetd, Port
+from corefs_fuse.demo.loopback_inetd import Inetd, Port
 
 UP, DOWN = 0, 1
 CHUNK_BYTES = 1 << 18

@@ -9,8 +9,8 @@ import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from corefs_fuse.cli.loopback import quoted
-from corefs_fuse.cli.loopback_inetd import ask
+from corefs_fuse.demo.loopback import quoted
+from corefs_fuse.demo.loopback_inetd import ask
 
 _PROFTPD_MODULES = ("mod_xfer", "mod_ls", "mod_delay", "mod_sftp")
 

@@ -18,7 +18,7 @@ from typing import Any, ClassVar, Self, TypeVar
 
 import tomlkit
 
-from corefs_fuse.mount import control, mountpoints
+from corefs_fuse.daemon import control, mount_table
 from corefs_fuse.volume import config
 from corefs_fuse.volume.config_keys import KEYS
 from tools.rig import Rig, logs
@@ -161,8 +161,8 @@ class Client:
         try:
             self.kill()
         finally:
-            while mountpoints.volume_mounted_at(self.mountpoint):
-                mountpoints.detach(self.mountpoint, lazily=True)
+            while mount_table.volume_mounted_at(self.mountpoint):
+                mount_table.detach(self.mountpoint, lazily=True)
 
 
 class Site:

@@ -10,10 +10,10 @@ from pathlib import Path
 import trio
 
 from corefs_fuse import runtime
+from corefs_fuse.daemon.alerts import send_alerts
+from corefs_fuse.daemon.metrics import serve_metrics
+from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount.alerts import send_alerts
-from corefs_fuse.mount.metrics import serve_metrics
-from corefs_fuse.mount.service import Service
 from corefs_fuse.reports import StatusReport
 
 log = logging.getLogger(__name__)

@@ -14,9 +14,9 @@ from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import room_bytes
 from corefs_fuse.units import format_size
-from corefs_fuse.upkeep.findings import Findings
-from corefs_fuse.upkeep.membership import indispensable, zone_warnings
-from corefs_fuse.upkeep.recode import bytes_by_code
+from corefs_fuse.upkeep.health.findings import Findings
+from corefs_fuse.upkeep.hosts.membership import indispensable, zone_warnings
+from corefs_fuse.upkeep.redundancy.recode import bytes_by_code
 
 _SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
 

@@ -7,10 +7,10 @@ from msgspec.structs import asdict
 from corefs_fuse import runtime
 from corefs_fuse.reports import Code, CodeUse, HostStatus, RepairStatus, StatusReport, Without
 from corefs_fuse.store.link import Link
-from corefs_fuse.upkeep.advice import advise
-from corefs_fuse.upkeep.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
-from corefs_fuse.upkeep.policy import stored_bytes
-from corefs_fuse.upkeep.recode import bytes_by_code
+from corefs_fuse.upkeep.health.advice import advise
+from corefs_fuse.upkeep.health.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
+from corefs_fuse.upkeep.redundancy.policy import stored_bytes
+from corefs_fuse.upkeep.redundancy.recode import bytes_by_code
 
 
 def _host(findings: Findings, link: Link, stored: int) -> HostStatus:

@@ -21,7 +21,7 @@ from typing import Self
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from corefs_fuse.cli.loopback_inetd import ask
+from corefs_fuse.demo.loopback_inetd import ask
 
 _PRIVILEGE_SEPARATION_DIRECTORY = "/run/sshd"
 
@@ -113,7 +113,7 @@ class LoopbackHost:
 class LoopbackHosts:
     """Starts `count` hosts named host1, host2 and so on. They end with `close` or this process."""
 
-    inetd_module = "corefs_fuse.cli.loopback_inetd"
+    inetd_module = "corefs_fuse.demo.loopback_inetd"
 
     def __init__(self, directory: Path | str, count: int) -> None:
         self.directory = Path(directory).absolute()

@@ -15,8 +15,8 @@ from typing import Any
 from msgspec import UNSET, Struct, UnsetType, to_builtins
 from msgspec.structs import replace
 
+from corefs_fuse.daemon.commands import About, Command, R, checked
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount.commands import About, Command, R, checked
 from corefs_fuse.reports import Activity, ProcessReport, to_json
 
 SOCKET_NAME = "control.sock"

@@ -11,17 +11,18 @@ import pyfuse3
 import trio
 
 from corefs_fuse.coding.codes import warm_up
+from corefs_fuse.daemon import commands, control, mount_table, tuning
+from corefs_fuse.daemon.monitor import monitor
+from corefs_fuse.daemon.repair_daemon import OnReady, stop_signals
+from corefs_fuse.daemon.service import Service
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.errors import CorefsError, Unavailable
-from corefs_fuse.mount import commands, control, intake, mountpoints, tuning
+from corefs_fuse.mount import intake
 from corefs_fuse.mount.adapter import Adapter
-from corefs_fuse.mount.monitor import monitor
 from corefs_fuse.mount.mountpoints import MountOptions
 from corefs_fuse.mount.notices import Notices
 from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.mount.pages import Pages
-from corefs_fuse.mount.repair_daemon import OnReady, stop_signals
-from corefs_fuse.mount.service import Service
-from corefs_fuse.mount.session import open_service
 from corefs_fuse.store.link import DEAD_S
 from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
@@ -43,7 +44,7 @@ def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
         with suppress(control.NobodyThere):
             about = control.ask(directory.path, commands.About())
             holder = f"`corefs {about.role}` (process {about.pid})"
-            if about.mountpoint and mountpoints.volume_mounted_at(Path(about.mountpoint)):
+            if about.mountpoint and mount_table.volume_mounted_at(Path(about.mountpoint)):
                 raise CorefsError(
                     f"The volume is already mounted for writing at {about.mountpoint}. "
                     "Unmount it there, or mount with `-o ro`."
@@ -74,7 +75,7 @@ class _Mount:
 
     def _is_at(self, path: Path) -> bool:
         """The mount point may have been detached or moved, and hold something else by now."""
-        mounted = mountpoints.mounted_at(path)
+        mounted = mount_table.mounted_at(path)
         return mounted is not None and mounted.device == self._service.device
 
     def _place(self) -> Path | None:
@@ -97,7 +98,7 @@ class _Mount:
             # The pages of a mapping that has just ended may still be queued in the kernel.
             warning = await self._pages.collect(queued_only=True)
             await self._service.volume.require_place_for_changes()
-            await trio.to_thread.run_sync(mountpoints.detach, path)
+            await trio.to_thread.run_sync(mount_table.detach, path)
             with trio.move_on_after(_OTHER_NAMESPACES_S):
                 await self._closed.wait()
             self._stop.set()  # a copy of the mount elsewhere keeps it alive
@@ -131,7 +132,7 @@ class _Mount:
                 f"The kernel refused to mount at {self._mountpoint}. "
                 f"See {volume.directory.log_file}; in a container, mounting needs SYS_ADMIN."
             ) from None
-        mounted = mountpoints.mounted_at(self._mountpoint)
+        mounted = mount_table.mounted_at(self._mountpoint)
         service.device = mounted.device if mounted else None
         service.mountpoint, service.serves_all = str(self._mountpoint), True
         service.handlers[commands.Unmount.NAME] = self._unmount

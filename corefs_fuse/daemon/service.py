@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from msgspec import structs
 
+from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError, Unavailable
-from corefs_fuse.mount import commands
 from corefs_fuse.reports import (
     DrainReport,
     ProcessReport,
@@ -19,8 +19,8 @@ from corefs_fuse.reports import (
 )
 from corefs_fuse.upkeep.pin_list import PinList
 from corefs_fuse.upkeep.pins import Pins
-from corefs_fuse.upkeep.repair import REPAIR_TOTALS
-from corefs_fuse.upkeep.scrub import LAST_SCRUB
+from corefs_fuse.upkeep.redundancy.repair import REPAIR_TOTALS
+from corefs_fuse.upkeep.redundancy.scrub import LAST_SCRUB
 from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.restore import OnStale

@@ -22,11 +22,11 @@ from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
-from corefs_fuse.upkeep.passphrase import wrapped_key_for_new_host
-from corefs_fuse.upkeep.policy import Groups, Policy
-from corefs_fuse.upkeep.rebalance import SPREAD_DUE
-from corefs_fuse.upkeep.refusals import Refused
-from corefs_fuse.upkeep.remains import holds_remains
+from corefs_fuse.upkeep.hosts.passphrase import wrapped_key_for_new_host
+from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
+from corefs_fuse.upkeep.hosts.remains import holds_remains
+from corefs_fuse.upkeep.redundancy.policy import Groups, Policy
+from corefs_fuse.upkeep.redundancy.refusals import Refused
 from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
 

@@ -7,13 +7,13 @@ from pathlib import Path
 import trio
 
 from backends.address import parse_address
+from corefs_fuse.daemon import commands, control
+from corefs_fuse.daemon.client import User
+from corefs_fuse.daemon.server import with_progress
+from corefs_fuse.daemon.service import Service
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount import commands, control
-from corefs_fuse.mount.client import User
-from corefs_fuse.mount.server import with_progress
-from corefs_fuse.mount.service import Service
-from corefs_fuse.mount.session import open_service
 from corefs_fuse.reports import Activity
 from corefs_fuse.vfs.export import Export, Exported
 from corefs_fuse.vfs.paths import require_path, snapshot_root, split_path

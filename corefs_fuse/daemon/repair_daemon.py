@@ -10,9 +10,9 @@ from pathlib import Path
 import trio
 
 from corefs_fuse.coding.codes import warm_up
-from corefs_fuse.mount import tuning
-from corefs_fuse.mount.monitor import monitor
-from corefs_fuse.mount.session import open_service
+from corefs_fuse.daemon import tuning
+from corefs_fuse.daemon.monitor import monitor
+from corefs_fuse.daemon.session import open_service
 from corefs_fuse.volume.directory import VolumeDirectory
 
 log = logging.getLogger(__name__)

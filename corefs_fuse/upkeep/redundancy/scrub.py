@@ -23,9 +23,9 @@ from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.clock import age_s
+from corefs_fuse.upkeep.health.survey import Surveyor
 from corefs_fuse.upkeep.pacing import Activities, LowPriority
-from corefs_fuse.upkeep.policy import all_segments
-from corefs_fuse.upkeep.survey import Surveyor
+from corefs_fuse.upkeep.redundancy.policy import all_segments
 
 log = logging.getLogger(__name__)
 

@@ -19,10 +19,10 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.spool import Spool
-from corefs_fuse.upkeep.paths import path_of
-from corefs_fuse.upkeep.policy import Policy, segments_in
-from corefs_fuse.upkeep.scrub import Scrubber, ScrubProgress
-from corefs_fuse.upkeep.survey import Surveyor
+from corefs_fuse.upkeep.health.paths import path_of
+from corefs_fuse.upkeep.health.survey import Surveyor
+from corefs_fuse.upkeep.redundancy.policy import Policy, segments_in
+from corefs_fuse.upkeep.redundancy.scrub import Scrubber, ScrubProgress
 from corefs_fuse.vfs.files import run_of
 
 

@@ -10,11 +10,11 @@ from functools import partial
 import trio
 
 from corefs_fuse import runtime
+from corefs_fuse.daemon import commands
+from corefs_fuse.daemon.commands import R
+from corefs_fuse.daemon.control import SOCKET_NAME, Reply, Request, encode, socket_address
+from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands
-from corefs_fuse.mount.commands import R
-from corefs_fuse.mount.control import SOCKET_NAME, Reply, Request, encode, socket_address
-from corefs_fuse.mount.service import Service
 from corefs_fuse.reports import Activity
 
 log = logging.getLogger(__name__)

@@ -39,9 +39,9 @@ from corefs_fuse.store.segment import (
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.upkeep.clock import Waits, age_s
-from corefs_fuse.upkeep.compact import Compactor, live_runs
 from corefs_fuse.upkeep.pacing import Activities, LowPriority
-from corefs_fuse.upkeep.policy import all_segments
+from corefs_fuse.upkeep.redundancy.policy import all_segments
+from corefs_fuse.upkeep.space.compact import Compactor, live_runs
 from corefs_fuse.vfs.space import Admission
 
 log = logging.getLogger(__name__)

@@ -8,10 +8,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from corefs_fuse.daemon import commands, control, mount_table
+from corefs_fuse.daemon.commands import Command, R
+from corefs_fuse.daemon.control import Busy, NobodyThere, OnProgress
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount import commands, control, mountpoints
-from corefs_fuse.mount.commands import Command, R
-from corefs_fuse.mount.control import Busy, NobodyThere, OnProgress
 from corefs_fuse.reports import FsckReport, StatusReport, to_json
 
 _POLL_S = 0.1
@@ -60,7 +60,7 @@ def call(volume: Path, command: Command[R], user: User) -> R:
                 told = True
         except (NobodyThere, NotADirectoryError):
             # Heavy imports are put off, since asking a running mount needs none of them.
-            from corefs_fuse.mount.session import run_here
+            from corefs_fuse.daemon.session import run_here
             from corefs_fuse.volume.directory import VolumeDirectory
 
             directory = VolumeDirectory(volume)
@@ -109,7 +109,7 @@ def call_mounts(
     """Give each mount's process those of the paths that lie in it, from its volume's root."""
     by_mount: dict[tuple[Path, str], list[str]] = {}
     for path in paths:
-        mounted, inside = mountpoints.mount_holding(path)
+        mounted, inside = mount_table.mount_holding(path)
         by_mount.setdefault((mounted.volume, mounted.device), []).append(str(inside))
     for (volume, device), inside_paths in by_mount.items():
         serving = [each for each in control.running_processes(volume) if each.device == device]
@@ -162,8 +162,8 @@ def _wait_for_exit(pid: int) -> None:
 
 def unmount(mountpoint: Path, user: User) -> None:
     """Return once everything is stored. Raise if the mount stays, or if changes must wait."""
-    mountpoint = mountpoints.resolve(mountpoint)
-    mounted = mountpoints.mounted_at(mountpoint)
+    mountpoint = mount_table.resolve(mountpoint)
+    mounted = mount_table.mounted_at(mountpoint)
     if mounted is None:
         raise CorefsError(
             f"No corefs volume is mounted at {mountpoint}. See `findmnt -t fuse.corefs`."
@@ -175,11 +175,11 @@ def unmount(mountpoint: Path, user: User) -> None:
                 try:
                     control.ask(Path(process.workspace), command, user.on_progress)
                 except CorefsError:
-                    if mountpoints.mounted_at(mountpoint) != mounted:  # but changes wait
+                    if mount_table.mounted_at(mountpoint) != mounted:  # but changes wait
                         _wait_for_exit(process.pid)
                     raise
                 return _wait_for_exit(process.pid)
-    mountpoints.detach(mountpoint, lazily=mountpoints.is_dead(mountpoint))
+    mount_table.detach(mountpoint, lazily=mount_table.is_dead(mountpoint))
     user.on_warning("The mount's process had ended. Its last few seconds of changes may be lost.")
     if volume.is_dir():
         call(volume, commands.Sync(), user)

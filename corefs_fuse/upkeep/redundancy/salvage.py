@@ -21,8 +21,8 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.store.segment import SegmentRef
-from corefs_fuse.upkeep.compact import Compactor, Live, in_batches
-from corefs_fuse.upkeep.policy import Assessment, Groups, Policy, segments_in
+from corefs_fuse.upkeep.redundancy.policy import Assessment, Groups, Policy, segments_in
+from corefs_fuse.upkeep.space.compact import Compactor, Live, in_batches
 from corefs_fuse.vfs.files import run_of
 
 _MAX_SEGMENTS = 1000  # that are remembered, and that status looks into

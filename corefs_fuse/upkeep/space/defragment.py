@@ -21,9 +21,9 @@ from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE, TREE_SPAN
 from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.segment import target_bytes
-from corefs_fuse.upkeep.compact import Compactor, Place, live_runs, moved, places_in
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
-from corefs_fuse.upkeep.policy import all_segments
+from corefs_fuse.upkeep.redundancy.policy import all_segments
+from corefs_fuse.upkeep.space.compact import Compactor, Place, live_runs, moved, places_in
 from corefs_fuse.vfs.files import Files, Region, run_of
 from corefs_fuse.vfs.space import Admission
 

@@ -31,8 +31,14 @@ from corefs_fuse.store.rescue import download_block, verify_block
 from corefs_fuse.store.segment import SegmentRef, block_path
 from corefs_fuse.store.uploader import Uploader, put_block
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
-from corefs_fuse.upkeep.policy import Groups, Policy, free_hosts, segments_in, stored_bytes
-from corefs_fuse.upkeep.refusals import Refused
+from corefs_fuse.upkeep.redundancy.policy import (
+    Groups,
+    Policy,
+    free_hosts,
+    segments_in,
+    stored_bytes,
+)
+from corefs_fuse.upkeep.redundancy.refusals import Refused
 
 log = logging.getLogger(__name__)
 

@@ -16,17 +16,17 @@ from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Membership
-from corefs_fuse.upkeep.collect import Collector
-from corefs_fuse.upkeep.listing import Lister
-from corefs_fuse.upkeep.paths import named_files_in, paths_in
-from corefs_fuse.upkeep.policy import Groups, Outlook, Policy, segments_in
-from corefs_fuse.upkeep.rebalance import Rebalancer
-from corefs_fuse.upkeep.recode import RECODE_DUE
-from corefs_fuse.upkeep.refusals import Refusals
-from corefs_fuse.upkeep.repair import REPAIR_TOTALS
-from corefs_fuse.upkeep.salvage import Losses, Salvager
-from corefs_fuse.upkeep.scrub import LAST_SCRUB
-from corefs_fuse.upkeep.survey import Surveyor
+from corefs_fuse.upkeep.health.paths import named_files_in, paths_in
+from corefs_fuse.upkeep.health.survey import Surveyor
+from corefs_fuse.upkeep.hosts.listing import Lister
+from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
+from corefs_fuse.upkeep.redundancy.policy import Groups, Outlook, Policy, segments_in
+from corefs_fuse.upkeep.redundancy.recode import RECODE_DUE
+from corefs_fuse.upkeep.redundancy.refusals import Refusals
+from corefs_fuse.upkeep.redundancy.repair import REPAIR_TOTALS
+from corefs_fuse.upkeep.redundancy.salvage import Losses, Salvager
+from corefs_fuse.upkeep.redundancy.scrub import LAST_SCRUB
+from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.vfs.space import Admission, Usage
 
 FILES_NAMED = 20

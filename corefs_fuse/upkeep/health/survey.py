@@ -17,9 +17,9 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.link import Link
-from corefs_fuse.upkeep.listing import LIST_INTERVAL_S, Lister
-from corefs_fuse.upkeep.refusals import Refusals
-from corefs_fuse.upkeep.suspects import Suspects
+from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, Lister
+from corefs_fuse.upkeep.redundancy.refusals import Refusals
+from corefs_fuse.upkeep.redundancy.suspects import Suspects
 
 _LOOK_PATIENCE_S = 60.0
 # A mount lists by itself. Status asks it for a fresh listing only while that is cheap.

@@ -20,7 +20,7 @@ from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Copy, Inventory, unpack_layout
 from corefs_fuse.store.rescue import verify_block
-from corefs_fuse.upkeep.policy import segments_in
+from corefs_fuse.upkeep.redundancy.policy import segments_in
 from corefs_fuse.volume.directory import write_atomically
 
 _FILE_NAME = "suspects.json"

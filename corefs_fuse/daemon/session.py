@@ -10,11 +10,11 @@ import trio
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
+from corefs_fuse.daemon.commands import ClearCache, Command, ListCache, R, Status
+from corefs_fuse.daemon.control import OnProgress
+from corefs_fuse.daemon.server import serve, with_progress
+from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.mount.commands import ClearCache, Command, ListCache, R, Status
-from corefs_fuse.mount.control import OnProgress
-from corefs_fuse.mount.server import serve, with_progress
-from corefs_fuse.mount.service import Service
 from corefs_fuse.reports import Activity
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect

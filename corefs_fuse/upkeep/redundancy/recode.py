@@ -30,12 +30,12 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import capacity_bytes, room_bytes
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.units import format_size
-from corefs_fuse.upkeep.collect import Collector
-from corefs_fuse.upkeep.compact import Compactor, Live, in_batches, live_runs
-from corefs_fuse.upkeep.membership import Members
+from corefs_fuse.upkeep.health.paths import paths_in
+from corefs_fuse.upkeep.hosts.membership import Members
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
-from corefs_fuse.upkeep.paths import paths_in
-from corefs_fuse.upkeep.policy import Groups, Policy, segments_in, stored_bytes
+from corefs_fuse.upkeep.redundancy.policy import Groups, Policy, segments_in, stored_bytes
+from corefs_fuse.upkeep.space.collect import Collector
+from corefs_fuse.upkeep.space.compact import Compactor, Live, in_batches, live_runs
 
 log = logging.getLogger(__name__)
 

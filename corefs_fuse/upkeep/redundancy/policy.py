@@ -14,7 +14,7 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, Layout, unpack_layout
 from corefs_fuse.store.link import Link
 from corefs_fuse.units import format_duration
-from corefs_fuse.upkeep.refusals import Refusals
+from corefs_fuse.upkeep.redundancy.refusals import Refusals
 
 _PAGE = 512
 

@@ -26,11 +26,11 @@ from corefs_fuse.store.rebuild import Gate, Rebuilder
 from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.store.uploader import Uploader, put_block
 from corefs_fuse.units import format_size
+from corefs_fuse.upkeep.health.paths import paths_in
 from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
-from corefs_fuse.upkeep.paths import paths_in
-from corefs_fuse.upkeep.policy import Policy, choose_targets, segments_in
-from corefs_fuse.upkeep.refusals import Refused
-from corefs_fuse.upkeep.sharing import Sharing, shared_pass
+from corefs_fuse.upkeep.redundancy.marks import Sharing, shared_pass
+from corefs_fuse.upkeep.redundancy.policy import Policy, choose_targets, segments_in
+from corefs_fuse.upkeep.redundancy.refusals import Refused
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,1 @@
+"""Finding out how a volume is, and what its owner should do: status, advice and fsck."""

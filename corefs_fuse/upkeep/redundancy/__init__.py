@@ -1,0 +1,1 @@
+"""Keeping every segment on enough hosts: repair, scrub, salvage and recoding."""

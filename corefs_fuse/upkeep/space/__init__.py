@@ -1,0 +1,1 @@
+"""Giving back space that files no longer use."""
