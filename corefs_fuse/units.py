@@ -75,9 +75,9 @@ def format_duration(seconds: float) -> str:
     left = round(seconds)
     parts: list[str] = []
     for unit in "ydhms":
-        count, left = divmod(left, int(_SECONDS[unit]))
-        if count or parts:
-            parts.append(f"{count}{unit}" if count else "")
+        whole, left = divmod(left, int(_SECONDS[unit]))
+        if whole or parts:
+            parts.append(f"{whole}{unit}" if whole else "")
     return " ".join(parts[:2]).strip() or "0s"
 
 
@@ -108,3 +108,8 @@ def printable(text: str) -> str:
         return character if character.isprintable() else ascii(character)[1:-1]
 
     return text if text.isprintable() else "".join(map(spell, text))
+
+
+def count(number: int, noun: str) -> str:
+    """A number with its noun, as in "1 file" and "1,024 files"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

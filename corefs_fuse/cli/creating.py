@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from backends.address import parse_address
-from corefs_fuse.cli.output import count, remark, say, warn, warn_all
+from corefs_fuse.cli.output import remark, say, warn, warn_all
 from corefs_fuse.cli.params import code_options, typed, volume_argument
 from corefs_fuse.cli.terminal import (
     MAX_SECRET_BYTES,
@@ -26,6 +26,7 @@ from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
 from corefs_fuse.settings import Settings
+from corefs_fuse.units import count
 from corefs_fuse.volume.config_keys import KEYS, TRANSPORTS
 
 if TYPE_CHECKING:

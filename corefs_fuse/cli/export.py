@@ -4,11 +4,11 @@ from pathlib import Path
 
 import click
 
-from corefs_fuse.cli.output import count, say
+from corefs_fuse.cli.output import say
 from corefs_fuse.cli.params import named_path, volume_argument
 from corefs_fuse.cli.terminal import attending, read_key
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.units import format_size
+from corefs_fuse.units import count, format_size
 
 
 @click.command()

@@ -46,10 +46,6 @@ def print_json(value: object, indent: int | None = 2) -> None:
     click.echo(to_json(value, indent))
 
 
-def count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def local_time(seconds: float) -> str:
     return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}"
 

@@ -4,10 +4,10 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from corefs_fuse.cli.output import count, describe_cache
+from corefs_fuse.cli.output import describe_cache
 from corefs_fuse.cli.terminal import describe_activity
 from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport
-from corefs_fuse.units import format_duration, format_size, printable
+from corefs_fuse.units import count, format_duration, format_size, printable
 
 _STYLES = {
     **dict.fromkeys(("healthy", "up"), "green"),

@@ -7,13 +7,13 @@ from pathlib import Path
 import click
 
 from corefs_fuse.cli.mounting import announce_ready
-from corefs_fuse.cli.output import count, print_json, say, warn, warn_all
+from corefs_fuse.cli.output import print_json, say, warn, warn_all
 from corefs_fuse.cli.params import json_option, typed, volume_argument
 from corefs_fuse.cli.terminal import attending, call, read_key
 from corefs_fuse.daemon import client, commands
 from corefs_fuse.daemon.logs import log_to_stderr
 from corefs_fuse.reports import GcReport, RepairReport, ScrubReport
-from corefs_fuse.units import format_size
+from corefs_fuse.units import count, format_size
 
 
 def print_repair(report: RepairReport, found_damage: bool = False) -> None:

@@ -3,7 +3,7 @@ import re
 import pytest
 
 from corefs_fuse.cli import demo
-from corefs_fuse.demo import loopback
+from corefs_fuse.demo import loopback, story
 from corefs_fuse.errors import CorefsError
 from tests.cli.support import refusal
 from tools.rig.site import corefs, digest_of, write_random
@@ -43,15 +43,15 @@ def test_the_demo_keeps_a_mount_until_it_is_stopped(source, tmp_path, monkeypatc
 
 def test_without_sshd_it_says_so_and_a_wrong_byte_fails_it(source, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(loopback, "find_sshd", lambda: None)
-    monkeypatch.setattr(demo.tempfile, "tempdir", str(tmp_path))
-    monkeypatch.setattr(demo.signal, "signal", lambda *_: None)
-    destroy = demo._Demo.destroy
+    monkeypatch.setattr(story.tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(story.signal, "signal", lambda *_: None)
+    destroy = story._Demo.destroy
 
     def destroy_and_meddle(self, number):
         destroy(self, number)
         (source / "empty").write_text("x")
 
-    monkeypatch.setattr(demo._Demo, "destroy", destroy_and_meddle)
+    monkeypatch.setattr(story._Demo, "destroy", destroy_and_meddle)
     with pytest.raises(CorefsError, match="empty differs"):
         demo.demo(["--source", str(source)], standalone_mode=False)
     assert "Local directories stand in" in capfd.readouterr().out
