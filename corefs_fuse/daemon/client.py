@@ -3,11 +3,12 @@
 import os
 import select
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from corefs_fuse.batches import batches
 from corefs_fuse.daemon import commands, control, mount_table
 from corefs_fuse.daemon.commands import Command, R
 from corefs_fuse.daemon.control import Busy, NobodyThere, OnProgress
@@ -15,7 +16,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import FsckReport, StatusReport, to_json
 
 _POLL_S = 0.1
-_BATCH_BYTES = 32 * 1024
+_BATCH_BYTES = 32 * 1024  # of paths, well within the limit for a request to the control socket
 _EXIT_PATIENCE_S = 10.0
 _SOCKET_PATIENCE_S = 30.0
 
@@ -90,19 +91,6 @@ def call_any_mount(volume: Path, command: Command[R], user: User) -> R:
     return call(volume, command, user)
 
 
-def _in_batches(paths: list[str]) -> Iterator[list[str]]:
-    """A request to the control socket has a limit."""
-    batch: list[str] = []
-    size_bytes = 0
-    for path in paths:
-        if size_bytes > _BATCH_BYTES:
-            yield batch
-            batch, size_bytes = [], 0
-        batch.append(path)
-        size_bytes += len(to_json(path)) + 2
-    yield batch
-
-
 def call_mounts(
     paths: Iterable[str], command: Callable[[list[str]], Command[None]], user: User
 ) -> None:
@@ -116,7 +104,7 @@ def call_mounts(
         try:
             if not serving:
                 raise NobodyThere
-            for batch in _in_batches(inside_paths):
+            for batch in batches(inside_paths, _BATCH_BYTES, lambda path: len(to_json(path)) + 2):
                 control.ask(Path(serving[0].workspace), command(batch), user.on_progress)
         except (NobodyThere, Busy):
             raise CorefsError(

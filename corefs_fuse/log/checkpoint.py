@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from functools import partial
 
-import msgpack
 import msgspec
 import zstandard
 
 from corefs_fuse import runtime
+from corefs_fuse.errors import Malformed
 from corefs_fuse.meta.catalog import SegmentRow
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import Step, parse_step
+from corefs_fuse.meta.steps import Step, take_steps
 from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
@@ -50,15 +50,21 @@ async def load(checkpoint: Checkpoint, meta: Metadata, hosts: Hosts, keys: Keys)
     meta.catalog.add(checkpoint.segments)
     reader = Reader(hosts, Inventory(meta.catalog, hosts), keys, None)
     decompressor = zstandard.ZstdDecompressor().decompressobj()
-    unpacker = msgpack.Unpacker(max_buffer_size=2**30)  # msgspec cannot decode a stream
+    stream = bytearray()
 
     def take(chunks: memoryview) -> None:
+        left_bytes = 0
         for at in range(0, len(chunks), CHUNK_BYTES):
-            unpacker.feed(decompressor.decompress(chunks[at : at + CHUNK_BYTES]))
-            for step in unpacker:
-                meta.replay(parse_step(step))
-            meta.save()
+            stream.extend(decompressor.decompress(chunks[at : at + CHUNK_BYTES]))
+            # A long step is searched for its end only as often as it doubles.
+            if len(stream) >= 2 * left_bytes or at + CHUNK_BYTES >= len(chunks):
+                for step in take_steps(stream):
+                    meta.replay(step)
+                meta.save()
+                left_bytes = len(stream)
 
     for run in checkpoint.runs:
         chunks = await reader.read_chunks(run, 0, run.chunk_count)
         await runtime.compute(partial(take, chunks), run.plain_bytes)
+    if stream:
+        raise Malformed("The checkpoint ends in something unknown to this corefs. Upgrade corefs.")

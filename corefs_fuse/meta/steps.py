@@ -1,6 +1,6 @@
 """Steps: the changes to the shared tables that the log and checkpoints carry."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -77,9 +77,30 @@ def unpack_steps(packed: bytes) -> list[Step]:
     return [_checked(step) for step in decode(packed, list[Step])]
 
 
-def parse_step(unpacked: object) -> Step:
-    """Check one step that a streaming decoder has taken from a checkpoint."""
-    try:
-        return _checked(msgspec.convert(unpacked, Step))
-    except msgspec.ValidationError as error:
-        raise _unreadable(error) from None
+class _Delimited(Exception):
+    """Carries the bytes of a value out of the decoder."""
+
+
+class _FirstValue(msgspec.Struct, array_like=True):
+    """Finds where a value ends. It stops the decoder, which would refuse the bytes after that."""
+
+    packed: msgspec.Raw
+
+    def __post_init__(self) -> None:
+        raise _Delimited(bytes(self.packed))
+
+
+def take_steps(stream: bytearray) -> Iterator[Step]:
+    """Decode and remove the steps at the start of a checkpoint's stream, while they are whole."""
+    buffer, start = memoryview(bytearray(1) + stream), 0
+    while True:
+        buffer[start] = 0x91  # makes an array of the one value that follows
+        try:
+            msgspec.msgpack.decode(buffer[start:], type=_FirstValue)
+        except _Delimited as found:
+            (packed,) = found.args
+        except msgspec.DecodeError:
+            return
+        start += len(packed)
+        del stream[: len(packed)]
+        yield _checked(decode(packed, Step))  # type: ignore[arg-type]

@@ -1,10 +1,11 @@
 """Inodes, directory entries and extended attributes. The rules of POSIX are the caller's."""
 
-from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import NamedTuple
+
+from cachetools import LRUCache
 
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.past import Past, in_tree_of
@@ -64,7 +65,7 @@ class Tree:
     def reload(self) -> None:
         self._past.reload()
         self.changed: dict[int, Inode] = {}
-        self._cache: OrderedDict[int, Inode] = OrderedDict()
+        self._cache = LRUCache[int, Inode](_CACHED_INODES)
         self._next_number = self._values.get(NEXT_NUMBER)
         self._saved_number = self._first_new = self._next_number
         self._gap = 0
@@ -151,17 +152,12 @@ class Tree:
 
     def get(self, ino: int) -> Inode | None:
         """Call `save` after changing the result, with no `await` in between."""
-        if inode := self.changed.get(ino):
-            return inode
-        if inode := self._cache.get(ino):
-            self._cache.move_to_end(ino)
+        if inode := self.changed.get(ino) or self._cache.get(ino):
             return inode
         for row in self._past.query("inode", "SELECT * FROM inode WHERE ino = ?1", ino):
             inode = self._cache[ino] = Inode(*row)
             if inode.ino != ino:
                 inode.ino, inode.parent = ino, in_tree_of(ino, inode.parent)
-            if len(self._cache) > _CACHED_INODES:
-                self._cache.popitem(last=False)
         return inode
 
     def save(self, inode: Inode) -> None:

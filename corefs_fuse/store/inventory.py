@@ -5,7 +5,7 @@ from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
-import msgpack
+from msgspec import msgpack
 
 from backends.contract import HostError, NotFound
 from corefs_fuse import runtime
@@ -36,7 +36,7 @@ class Layout(NamedTuple):
 
     def pack(self) -> bytes:
         code = [self.code.name, self.code.n, self.code.k]
-        return bytes(msgpack.packb([code, self.homes, sorted(self.held), sorted(self.damaged)]))
+        return msgpack.encode([code, self.homes, sorted(self.held), sorted(self.damaged)])
 
     def sound(self, copy: Copy) -> "Layout":
         return self._replace(held=self.held | {copy}, damaged=self.damaged - {copy})
@@ -79,9 +79,14 @@ class Layout(NamedTuple):
         return {index: link for link, index in taken.items()}
 
 
+_layout_decoder = msgpack.Decoder(
+    tuple[tuple[str, int, int], tuple[int, ...], list[Copy], list[Copy]]
+)
+
+
 @lru_cache(maxsize=4096)
 def unpack_layout(packed: bytes) -> Layout:
-    code, homes, held, damaged = msgpack.unpackb(packed, use_list=False)
+    code, homes, held, damaged = _layout_decoder.decode(packed)
     return Layout(CodeSpec(*code), homes, frozenset(held), frozenset(damaged))
 
 
@@ -97,7 +102,7 @@ def forget_layouts() -> None:
     _members_in.cache_clear()
 
 
-class Catalog(Protocol):
+class CatalogView(Protocol):
     """The table of stored segments, with references and layouts as opaque bytes."""
 
     def get(self, segment: int) -> tuple[bytes, bytes] | None: ...
@@ -112,7 +117,7 @@ class Inventory:
     They are hints, and are not logged. Nothing may be deleted on their word alone.
     """
 
-    def __init__(self, catalog: Catalog, hosts: Hosts) -> None:
+    def __init__(self, catalog: CatalogView, hosts: Hosts) -> None:
         self.changed = Signal()
         self._catalog = catalog
         self._hosts = hosts

@@ -13,10 +13,10 @@ from corefs_fuse.errors import Malformed, Unavailable
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.blocks import Bytes
 from corefs_fuse.store.chunks import Piece, Run
+from corefs_fuse.store.hedging import Hedging
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, Layout
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.lateness import Lateness
 from corefs_fuse.store.link import LATE_S, Link
 from corefs_fuse.store.rescue import blame, rescue
 from corefs_fuse.store.segment import SegmentRef
@@ -70,7 +70,7 @@ class Reader:
         self._inventory = inventory
         self._keys = keys
         self._spool = spool
-        self._lateness = Lateness(hosts)
+        self._hedging = Hedging(hosts)
         self._symbols = SymbolReader()
         self._rescue_lock = trio.Lock()
         self._rescued: tuple[tuple[int, int], float, Bytes] | None = None
@@ -247,7 +247,7 @@ class Reader:
         async with trio.open_nursery() as nursery:
             while not results:
                 usable = {i: link for i, link in self._sources(ref).items() if link not in failed}
-                sources = self._lateness.choose(ref, usable, patience_s)
+                sources = self._hedging.choose(ref, usable, patience_s)
                 if sources in hopeless and not running:
                     break
                 promising = any(each.asked.issubset(sources.values()) for each in running)

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
-import msgpack
+from msgspec import msgpack
 
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
@@ -134,7 +134,7 @@ class SegmentRef:
         code = self.shape.code
         shape = [code.name, code.n, code.k, self.shape.stripes, self.shape.symbol_bytes]
         fields = [format_for(code), self.id, self.salt, self.length, shape, self.digests]
-        return bytes(msgpack.packb(fields))
+        return msgpack.encode(fields)
 
     def accepts(self, index: int, sha256: bytes) -> bool:
         return sha256[:DIGEST_BYTES] == self.digests[index]
@@ -142,7 +142,7 @@ class SegmentRef:
 
 @lru_cache(maxsize=1024)
 def unpack_ref(packed: bytes) -> SegmentRef:
-    version, *fields = msgpack.unpackb(packed)
+    version, *fields = msgpack.decode(packed)
     if version > NEWEST_FORMAT:
         raise NewerFormat("A segment", version)
     segment, salt, length, (name, n, k, stripes, symbol_bytes), digests = fields

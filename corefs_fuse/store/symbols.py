@@ -5,12 +5,12 @@ segment piece by piece downloads k strips of each stripe, as a healthy read does
 read that stands alone takes just its own bytes of each symbol, and keeps nothing.
 """
 
-from collections import OrderedDict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import trio
+from cachetools import LRUCache
 
 from backends.contract import Buffer, HostError
 from corefs_fuse import runtime
@@ -83,7 +83,7 @@ class _Download:
 
 
 @dataclass
-class _Step:
+class _Decoding:
     """How consecutive stripes yield the symbols from `start` to `end` of the segment."""
 
     stripes: range
@@ -103,7 +103,7 @@ class _Step:
 @dataclass(slots=True)
 class _Stripe:
     unread_bytes: int
-    size_bytes: int = 0  # what it takes of the cache
+    size_bytes: int  # what it takes of the cache
     symbols: dict[Symbol, _Download] = field(default_factory=dict)
     sliced: set[Symbol] = field(default_factory=set)  # read in part, and not kept
 
@@ -156,29 +156,28 @@ def _strips(shape: Shape, start: int, end: int) -> Iterator[tuple[int, int, int,
 
 
 class SymbolReader:
+    """Reads around lost blocks, and keeps the symbols of the stripes that were used last."""
+
     def __init__(self) -> None:
-        self._stripes: OrderedDict[tuple[int, int], _Stripe] = OrderedDict()
-        self._size_bytes = 0
+        self._stripes = LRUCache[tuple[int, int], _Stripe](  # by segment and stripe
+            _CACHE_BYTES, lambda stripe: min(stripe.size_bytes, _CACHE_BYTES)
+        )
 
     def forget(self, ref: SegmentRef) -> None:
         for stripe in range(ref.shape.stripes):
-            if cached := self._stripes.pop((ref.id, stripe), None):
-                self._size_bytes -= cached.size_bytes
+            self._stripes.pop((ref.id, stripe), None)
 
     def _cached(self, ref: SegmentRef, stripe: int) -> _Stripe:
         key = (ref.id, stripe)
         if key not in self._stripes:
-            self._stripes[key] = _Stripe(ref.shape.code.k * ref.shape.strip_bytes)
-            self._charge(self._stripes[key], _ENTRY_BYTES)
-        self._stripes.move_to_end(key)
+            self._stripes[key] = _Stripe(ref.shape.code.k * ref.shape.strip_bytes, _ENTRY_BYTES)
         return self._stripes[key]
 
-    def _charge(self, latest: _Stripe, size_bytes: int) -> None:
-        """Count more bytes for the stripe that was used last, and make room among the others."""
-        latest.size_bytes += size_bytes
-        self._size_bytes += size_bytes
-        while self._size_bytes > _CACHE_BYTES and len(self._stripes) > 1:
-            self._size_bytes -= self._stripes.popitem(last=False)[1].size_bytes
+    def _grow(self, key: tuple[int, int], size_bytes: int) -> None:
+        """Count more bytes for a stripe. The cache measures an entry only as it goes in."""
+        stripe = self._stripes.pop(key)
+        stripe.size_bytes += size_bytes
+        self._stripes[key] = stripe
 
     def _count_as_read(self, ref: SegmentRef, start: int, end: int) -> None:
         """Let go of each stripe that has been read through."""
@@ -186,7 +185,7 @@ class SymbolReader:
             if cached := self._stripes.get((ref.id, stripe)):
                 cached.unread_bytes -= high - low
                 if cached.unread_bytes == 0:
-                    self._size_bytes -= self._stripes.pop((ref.id, stripe)).size_bytes
+                    del self._stripes[ref.id, stripe]
 
     async def read(
         self, ref: SegmentRef, start: int, end: int, sources: Mapping[int, Link], asked: set[Link]
@@ -260,15 +259,14 @@ class SymbolReader:
         end: int,
         sources: Mapping[int, Link],
         downloads: list[_Download],
-    ) -> list[_Step]:
+    ) -> list[_Decoding]:
         shape, code = ref.shape, ref.shape.code
         live = frozenset(sources)
         compute = frozenset(index for index, link in sources.items() if link.can_compute)
         latest: dict[tuple[Symbol, ...], _Download] = {}
-        steps: list[_Step] = []
+        steps: list[_Decoding] = []
         for node, stripe, low, high in _strips(shape, start, end):
-            entry = self._cached(ref, stripe)
-            cached = entry.symbols
+            cached = self._cached(ref, stripe).symbols
             have = frozenset(
                 symbol
                 for symbol, item in cached.items()
@@ -280,7 +278,7 @@ class SymbolReader:
                 # Except with Clay, a strip costs less whole than symbol by symbol.
                 first, last = 0, code.r
             chosen = plan(code, strip_symbols(code, node)[first:last], have, live, compute)
-            self._charge(entry, len(chosen.fetch) * shape.symbol_bytes)
+            self._grow((ref.id, stripe), len(chosen.fetch) * shape.symbol_bytes)
             by_node: dict[int, list[Symbol]] = {}
             for symbol in chosen.fetch:
                 by_node.setdefault(symbol.node, []).append(symbol)
@@ -297,7 +295,7 @@ class SymbolReader:
             if not (steps and steps[-1].plan is chosen and steps[-1].inputs == inputs):
                 at = node * shape.body_bytes + stripe * shape.strip_bytes
                 at += first * shape.symbol_bytes
-                steps.append(_Step(range(stripe, stripe), at, at, chosen, inputs))
+                steps.append(_Decoding(range(stripe, stripe), at, at, chosen, inputs))
             steps[-1].stripes = range(steps[-1].stripes.start, stripe + 1)
             steps[-1].end += (last - first) * shape.symbol_bytes
         return steps

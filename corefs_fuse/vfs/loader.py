@@ -1,13 +1,14 @@
 """Chunks in memory, and the requests that bring them there."""
 
 import math
-from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import trio
+from cachetools import LRUCache
 
 from backends.contract import Buffer
+from corefs_fuse.batches import batches
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.runtime import Signal
@@ -57,19 +58,25 @@ def _requests(loads: list[Load]) -> Iterator[list[Load]]:
     for load in loads:
         by_segment.setdefault(load.run.segment, []).append(load)
     for neighbours in by_segment.values():
-        request: list[Load] = []
-        size_bytes = 0
-        for load in sorted(neighbours, key=lambda each: (each.run.position, each.first)):
-            if request and size_bytes + load.size_bytes > REQUEST_BYTES:
-                yield request
-                request, size_bytes = [], 0
-            request.append(load)
-            size_bytes += load.size_bytes
-        yield request
+        neighbours.sort(key=lambda load: (load.run.position, load.first))
+        yield from batches(neighbours, REQUEST_BYTES, lambda load: load.size_bytes)
+
+
+class _Loaded(LRUCache[Load, Load]):
+    """The loads that have arrived, within `_CACHE_BYTES`. It tells of each that it pushes out."""
+
+    def __init__(self, on_evict: Callable[[Load], None]) -> None:
+        super().__init__(_CACHE_BYTES, lambda load: load.size_bytes + _LOAD_OVERHEAD_BYTES)
+        self._on_evict = on_evict
+
+    def popitem(self) -> tuple[Load, Load]:
+        load, _ = oldest = super().popitem()
+        self._on_evict(load)
+        return oldest
 
 
 class Loader:
-    """The chunks of a stored segment never change, so they are never out of date."""
+    """Fetches chunks, and keeps the latest in memory. Stored chunks never go out of date."""
 
     def __init__(self, reader: CachedReader, limit: Throttle, nursery: trio.Nursery) -> None:
         self.request_ended = Signal()
@@ -77,8 +84,7 @@ class Loader:
         self._limit = limit
         self._nursery = nursery
         self._loads: dict[tuple[int, int, int], Load] = {}  # by segment, run and chunk
-        self._loaded: OrderedDict[Load, None] = OrderedDict()
-        self._cached_bytes = 0
+        self._loaded = _Loaded(self._evict)
         self._loading_bytes = 0
         self._requests = 0
         self._last_request_at = -math.inf
@@ -145,10 +151,7 @@ class Loader:
         else:
             for load, plaintext in zip(loads, plaintexts, strict=True):
                 load.plaintext = plaintext
-                self._loaded[load] = None
-            self._cached_bytes += size_bytes + len(loads) * _LOAD_OVERHEAD_BYTES
-            while self._cached_bytes > _CACHE_BYTES:
-                self._evict(next(iter(self._loaded)))
+                self._loaded[load] = load
         self._requests -= 1
         self._loading_bytes -= size_bytes
         self._last_request_at = trio.current_time()
@@ -187,12 +190,9 @@ class Loader:
     def clear(self) -> None:
         """Serve nothing more from what is in memory or on its way."""
         self._loads.clear()
-        self._loaded.clear()
-        self._cached_bytes = 0
+        self._loaded = _Loaded(self._evict)
 
     def _evict(self, load: Load) -> None:
-        if load in self._loaded:
-            del self._loaded[load]
-            self._cached_bytes -= load.size_bytes + _LOAD_OVERHEAD_BYTES
+        self._loaded.pop(load, None)
         for number in range(load.first, load.end):
             self._loads.pop((load.run.segment, load.run.position, number), None)

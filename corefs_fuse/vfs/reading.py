@@ -12,7 +12,7 @@ from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.segment import BLOCK_BYTES
 from corefs_fuse.vfs.files import Files, run_of
 from corefs_fuse.vfs.loader import REQUEST_BYTES, Loader, chunk_range
-from corefs_fuse.vfs.walking import SMALL_FILE_BYTES, Walker
+from corefs_fuse.vfs.prefetch import SMALL_FILE_BYTES, Prefetcher
 
 _MAX_WINDOW_BYTES = 12 * 2**20
 _MAX_EXTENTS_AHEAD = 4096  # in one step
@@ -42,14 +42,14 @@ class Reading:
         files: Files,
         reader: Reader,
         loader: Loader,
-        walker: Walker,
+        prefetcher: Prefetcher,
     ) -> None:
         self._tree = tree
         self._extents = extents
         self._files = files
         self._reader = reader
         self._loader = loader
-        self._walker = walker
+        self._prefetcher = prefetcher
 
     @property
     def idle_s(self) -> float:
@@ -88,7 +88,7 @@ class Reading:
 
     def _begin_file(self, ino: int, end: int, extents: list[Extent]) -> None:
         if inode := self._tree.get(ino):
-            self._walker.note_start(ino, extents, self._reader.latency_s)
+            self._prefetcher.note_start(ino, extents, self._reader.latency_s)
             # The kernel would ask for the rest in two or three steps, each a round trip.
             # A first request that is this large shows that the program asks for much at once.
             whole_bytes = REQUEST_BYTES if end >= SMALL_FILE_BYTES else SMALL_FILE_BYTES
@@ -102,7 +102,7 @@ class Reading:
         stream.end = max(stream.end, end)
         inode = self._tree.get(ino)
         if inode and stream.start == 0 and end == inode.size:
-            self._walker.note_end(ino, inode.size)
+            self._prefetcher.note_end(ino, inode.size)
         if stream.end - stream.start > _KERNEL_AHEAD_BYTES // 2 and self._loader.room_bytes:
             self._read_ahead(ino, end, stream)
 

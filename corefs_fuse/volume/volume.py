@@ -45,10 +45,10 @@ from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.loader import Loader
 from corefs_fuse.vfs.orphans import Orphans
+from corefs_fuse.vfs.prefetch import Prefetcher
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
-from corefs_fuse.vfs.walking import Walker
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 
 log = logging.getLogger(__name__)
@@ -110,10 +110,10 @@ class Volume:
         self.cache = Cache(directory.pins, keys.volume_id, settings)
         self.cached_reader = CachedReader(self.reader, self.cache, self.inventory, keys, self.spool)
         self._loader = loader = Loader(self.cached_reader, self.hosts.limits.download, nursery)
-        walker = Walker(meta.tree, meta.extents, loader)
-        self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, loader, walker)
+        prefetcher = Prefetcher(meta.tree, meta.extents, loader)
+        self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, loader, prefetcher)
         nursery.start_soon(self.cache.run)
-        nursery.start_soon(walker.run)
+        nursery.start_soon(prefetcher.run)
         progress = Signal(self.hosts.changed)
         self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress)
         self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)

@@ -3,6 +3,7 @@
 import contextlib
 import random
 
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,8 +12,10 @@ from hypothesis import strategies as st
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
 from corefs_fuse.log import records
+from corefs_fuse.meta import steps
 from corefs_fuse.store import blocks, chunks, segment
 from corefs_fuse.store.identity import Identity, parse_identity
+from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.volume import keyfile
 
@@ -135,3 +138,34 @@ def test_a_name_is_ours_only_if_we_would_spell_it_so(name):
     block, file = segment.parse_block_name(name), records.parse_file_name(name)
     assert block is None or segment.block_path(*block).endswith(f"/{name}")
     assert file is None or file.path.endswith(f"/{name}")
+
+
+@seeded
+@given(st.lists(st.binary(max_size=300), max_size=6), st.integers(1, 200))
+def test_a_stream_of_steps_may_arrive_in_pieces_of_any_size(values, size):
+    written = [steps.Put("setting", [["name", value]]) for value in values]
+    packed = b"".join(msgpack.packb(["put", step.table, step.rows]) for step in written)
+    stream, taken = bytearray(), []
+    for at in range(0, len(packed), size):
+        stream += packed[at : at + size]
+        taken += steps.take_steps(stream)
+    assert (taken, stream) == (written, b"")
+
+
+def test_a_stream_with_an_unknown_step_is_refused():
+    with pytest.raises(Malformed, match="Upgrade corefs"):
+        list(steps.take_steps(bytearray(msgpack.packb(["rename_table", "inode"]))))
+
+
+@seeded
+@given(st.integers(0, 2**63 - 1), st.integers(1, 2**32), st.integers(0, 2**32 - 1))
+def test_references_and_layouts_are_packed_as_earlier_releases_did(number, length, member):
+    code, digests = CodeSpec("ia", 6, 3), (bytes(16),) * 6
+    shape = segment.Shape.fitting(code, length)
+    ref = segment.SegmentRef(number, b"salt", length, shape, digests)
+    geometry = ["ia", 6, 3, shape.stripes, shape.symbol_bytes]
+    assert ref.pack() == msgpack.packb([1, number, b"salt", length, geometry, digests])
+    assert segment.unpack_ref(ref.pack()) == ref
+    layout = Layout(code, (0, 1, 2, 3, 200, -1), frozenset({(0, member)}), frozenset({(5, 7)}))
+    assert layout.pack() == msgpack.packb([["ia", 6, 3], layout.homes, [(0, member)], [(5, 7)]])
+    assert unpack_layout(layout.pack()) == layout

@@ -10,7 +10,7 @@ from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store import segment
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.upkeep.upkeep import Upkeep
-from corefs_fuse.vfs import loader, reading, walking
+from corefs_fuse.vfs import loader, prefetch, reading
 from tests.sim import model
 from tests.sim.stage import scripted
 from tests.sim.traffic import cost_of, downloads, read_through
@@ -29,7 +29,7 @@ def roomy(script):
             mock.patch.object(reading, "_MAX_WINDOW_BYTES", 60_000),
             # Upkeep would download too, and would join the pieces of a file.
             mock.patch.object(Upkeep, "run", lambda _: trio.sleep_forever()),
-            mock.patch.object(walking, "_ADVANCE_BYTES", 80),
+            mock.patch.object(prefetch, "_ADVANCE_BYTES", 80),
         ):
             await script(stage)
 

@@ -46,10 +46,10 @@ async def test_any_stretch_is_solved_from_symbols_with_any_code(stage):
 
 @scripted
 async def test_a_long_sequential_read_leaves_the_cache_to_others(stage):
-    process = await stored(stage, ("ia", 6, 3), small=400, large=200_000)
-    await check_read(stage, process, b"small", 0, 400)
     with mock.patch.object(loader, "_CACHE_BYTES", 60_000):
-        await check_read(stage, process, b"large", 0, 200_000, step=700)
+        process = await stored(stage, ("ia", 6, 3), small=400, large=200_000)
+    await check_read(stage, process, b"small", 0, 400)
+    await check_read(stage, process, b"large", 0, 200_000, step=700)
     await stage.only(stage.hosts)
     await check_read(stage, process, b"small", 0, 400)
 

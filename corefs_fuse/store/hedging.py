@@ -1,7 +1,7 @@
-"""Telling a host that is late from a link of the client's that is slow.
+"""Hedged reads: choosing the hosts to ask, so that one that is late holds no read up.
 
-On a full link, asking twice only slows every host further. So each sign of delay is compared with
-what the other hosts show at the same time.
+When the client's own line is full, asking twice only slows every host further. So each sign of
+delay is compared with what the other hosts show at the same time.
 """
 
 import math
@@ -16,12 +16,12 @@ from corefs_fuse.store.link import LATE_S, Link
 from corefs_fuse.store.segment import SegmentRef, block_path
 
 _PACKET_BYTES = 256 * 1024  # this much may have to arrive before a host is heard
-_SILENCE_FACTOR, _CRAWL_FACTOR = 4, 8  # hosts that share the client's link differ by less
-_MAX_CROWDING_S = 4.0
-_LINK_SAMPLE_BYTES = 64 * 1024
+_SILENCE_FACTOR, _CRAWL_FACTOR = 4, 8  # hosts that share the client's line differ by less
+_MAX_CROWDING_S = 4.0  # the most silence that a full line excuses
+_LINK_SAMPLE_BYTES = 64 * 1024  # asked of other hosts, before one is blamed for sending slowly
 _SAMPLE_SHARE = 1 / 20  # of the time: a brief one is soon repeated, in case it met a stall
-_RATES_TRUSTED_S = 20.0
-# What a sample may take on the fastest link: to open the file, for TCP to start, and for a disk.
+_RATES_TRUSTED_S = 20.0  # the longest that a sample counts
+# What a sample may take on the fastest line: to open the file, for TCP to start, and for a disk.
 _SAMPLE_ROUND_TRIPS, _SAMPLE_SLACK_S = 5, 0.05
 
 Sources = Mapping[int, Link]  # by the index of their block
@@ -32,7 +32,9 @@ def _fitness(link: Link) -> tuple[int, float, float]:
     return -link.downloads.pending_bytes, link.downloads.bytes_per_s or 0, -link.latency_s
 
 
-class Lateness:
+class Hedging:
+    """Tells a host that is late from a line that is slow for all, and marks its link as slow."""
+
     def __init__(self, hosts: Hosts) -> None:
         self._hosts = hosts
         self._crowded_until = -math.inf
@@ -67,7 +69,7 @@ class Lateness:
     def _crowding_s(self, ref: SegmentRef, sources: Sources) -> float:
         """The silence that is excused because no k hosts do much better.
 
-        It wears off slowly: on a full link, the packets of several hosts tend to arrive together.
+        It wears off slowly: on a full line, the packets of several hosts tend to arrive together.
         """
         now, k = trio.current_time(), ref.shape.code.k
         if len(sources) > k:
@@ -77,7 +79,10 @@ class Lateness:
         return max(0.0, self._crowded_until - now)
 
     def _crawls(self, link: Link, ref: SegmentRef, sources: Sources) -> bool:
-        """The typical rate may be unknown, or that of an earlier link, so a sample checks it."""
+        """Whether a host sends far more slowly than the line allows.
+
+        The typical rate may be unknown, or that of an earlier line, so a sample checks it.
+        """
         if (waited_s := link.downloads.waited_s) < LATE_S:
             return False
         pending_bytes = link.downloads.pending_bytes
@@ -98,7 +103,7 @@ class Lateness:
         return False
 
     async def _sample(self, ref: SegmentRef, sources: Sources) -> None:
-        """The first host to deliver shows what the link carries now."""
+        """The first host to deliver shows what the line carries now."""
         started = trio.current_time()
         rates: list[float] = []
 

@@ -2,13 +2,13 @@
 
 import math
 import stat
-from collections import OrderedDict
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import takewhile
 
 import trio
+from cachetools import LRUCache
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.extents import Extent, Extents
@@ -31,7 +31,7 @@ _FILE_COST_BYTES = 1024  # at least, so that files with nothing to fetch count t
 _MAX_EXTENTS = 1024  # of one file
 _MAX_ENTRIES = 200_000  # of one directory
 _MAX_FILES_KNOWN = 65_536
-_DIRECTORIES_KEPT = 16
+_DIRECTORIES = 16  # whose listings are kept
 _PAGE = 256  # entries between two turns of the other tasks
 
 Path = list[bytes]
@@ -43,7 +43,7 @@ def _shared(one: Path, other: Path) -> Path:
     return [name for name, _ in pairs]
 
 
-class _Directory:
+class _Listing:
     """Its names, in each order in which programs commonly go through them."""
 
     def __init__(self, inodes: dict[bytes, int]) -> None:
@@ -74,7 +74,7 @@ class _Walk:
     fetched_bytes: int = 0
     reach_bytes: int = 0  # twice the largest file so far
     # Files that were read or fetched, and those of them that were read through.
-    known: OrderedDict[int, bool] = field(default_factory=OrderedDict)
+    known: LRUCache[int, bool] = field(default_factory=lambda: LRUCache(_MAX_FILES_KNOWN))
     lead: dict[int, int] = field(default_factory=dict)  # the size of each file fetched and unread
     lead_bytes: int = 0
     latest: int = 0  # the file that was begun last
@@ -83,20 +83,15 @@ class _Walk:
     top: Path | None = None  # the directory that holds all of them
     order: int = 0
     coming: Iterator[Inode | None] | None = None
-    directories: OrderedDict[int, _Directory] = field(default_factory=OrderedDict)
+    directories: LRUCache[int, _Listing] = field(default_factory=lambda: LRUCache(_DIRECTORIES))
 
     @property
     def allowance_bytes(self) -> int:
         advance_bytes = min(_ADVANCE_BYTES * self.files**3, _MAX_ADVANCE_BYTES)
         return advance_bytes + 2 * self.read_bytes - self.fetched_bytes if self.files > 1 else 0
 
-    def remember(self, ino: int, read_through: bool) -> None:
-        self.known[ino] = read_through
-        if len(self.known) > _MAX_FILES_KNOWN:
-            self.known.popitem(last=False)
 
-
-class Walker:
+class Prefetcher:
     """Guesses which files come next from the order of the last two, and has them loaded.
 
     It keeps to the smallest tree that holds the files read so far. A wrong guess costs little:
@@ -134,14 +129,14 @@ class Walker:
                 self._walk, self._rest_ends_at = _Walk(), trio.current_time() + _REST_S
                 return
         walk.latest = ino
-        walk.remember(ino, walk.known.get(ino, False))
+        walk.known.setdefault(ino, False)
 
     def note_end(self, ino: int, size_bytes: int) -> None:
         """A program asks for the end of a file that it has read from the start."""
         walk = self._walk
         if walk.known.get(ino) or self._resting:
             return
-        walk.remember(ino, True)
+        walk.known[ino] = True
         walk.last_read_at = trio.current_time()
         walk.files += 1
         walk.read_bytes += min(max(size_bytes, _FILE_COST_BYTES), _MAX_REACH_BYTES)
@@ -202,7 +197,7 @@ class Walker:
         extents = self._extents.overlapping(inode.ino, 0, end, _MAX_EXTENTS)
         wanted += [extent.clip(0, end) for extent in extents]
         cost_bytes = max(end, _FILE_COST_BYTES)
-        walk.remember(inode.ino, False)
+        walk.known[inode.ino] = False
         walk.fetched_bytes += cost_bytes
         if end:
             walk.lead[inode.ino] = cost_bytes
@@ -250,7 +245,7 @@ class Walker:
             elif inode and stat.S_ISREG(inode.mode):
                 yield inode
 
-    def _list(self, walk: _Walk, ino: int) -> Generator[None, None, _Directory]:
+    def _list(self, walk: _Walk, ino: int) -> Generator[None, None, _Listing]:
         """A listing that has gone stale only makes for a wrong guess."""
         if ino not in walk.directories:
             inodes: dict[bytes, int] = {}
@@ -259,8 +254,5 @@ class Walker:
                 inodes.update((name, child) for name, child, _ in page)
                 cookie = page[-1][2]
                 yield None
-            walk.directories[ino] = _Directory(inodes)
-            if len(walk.directories) > _DIRECTORIES_KEPT:
-                walk.directories.popitem(last=False)
-        walk.directories.move_to_end(ino)
+            walk.directories[ino] = _Listing(inodes)
         return walk.directories[ino]

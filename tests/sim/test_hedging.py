@@ -7,7 +7,7 @@ from unittest import mock
 import pytest
 import trio
 
-from corefs_fuse.store import lateness, reader
+from corefs_fuse.store import hedging, reader
 from corefs_fuse.store.reader import Reader
 from tests.sim.memory import MemoryHost
 from tests.sim.stage import Stage
@@ -57,7 +57,7 @@ class Network:
     def installed(self):
         def carried(request):
             async def send(host, name, *args):
-                if args == ([(0, lateness._LINK_SAMPLE_BYTES)],):
+                if args == ([(0, hedging._LINK_SAMPLE_BYTES)],):
                     self.on_sample(host._machine)
                 data = await request(host, name, *args)
                 if name.startswith("blocks/"):
@@ -77,7 +77,7 @@ class Network:
                 (MemoryHost, "combine", carried(MemoryHost.combine)),
                 (MemoryHost, "silence", silence),
                 (reader, "_SMALL_READ_BYTES", reader._SMALL_READ_BYTES // 512),
-                (lateness, "_PACKET_BYTES", lateness._PACKET_BYTES // 512),
+                (hedging, "_PACKET_BYTES", hedging._PACKET_BYTES // 512),
             ]:
                 stack.enter_context(mock.patch.object(*replacement))
             yield
