@@ -10,8 +10,9 @@ from corefs_fuse.cli.output import print_json, say, warn_all
 from corefs_fuse.cli.params import json_option, member_text, typed, volume_argument
 from corefs_fuse.cli.terminal import call, read_key
 from corefs_fuse.cli.upkeep import print_repair
-from corefs_fuse.daemon import commands
+from corefs_fuse.daemon import commands, mount_table
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.mount.mountpoints import require_clear_of_hosts
 from corefs_fuse.reports import HostChange, HostCheck, has_left
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import format_size
@@ -33,6 +34,8 @@ def _enlist(volume: Path, command: commands.Command[HostChange], url: str) -> Ho
     from corefs_fuse.cli.contact import Contact
 
     contact = Contact(_settings(volume))
+    for mountpoint in mount_table.mountpoints_of(volume):
+        require_clear_of_hosts(mountpoint, [url], "Choose a directory outside it.")
     trio.run(contact.require, [url])
     change = call(volume, command)
     warn_all(change.warnings)

@@ -76,9 +76,7 @@ def mount(
     settings = config.load(directory.config)
     mountpoint = mount_table.resolve(mountpoint)
     mountpoints.prepare(mountpoint, volume, options)
-    if settings.cache_directory and Path(settings.cache_directory).resolve().is_relative_to(
-        mountpoint
-    ):
+    if settings.cache_directory and mountpoints.hides(mountpoint, settings.cache_directory):
         raise CorefsError("The cache would lie inside the mount. Choose another cache.directory.")
     key = read_key(volume)
 

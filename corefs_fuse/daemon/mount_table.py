@@ -27,21 +27,31 @@ class Mounted(NamedTuple):
     root: Path  # the directory of the volume that it shows, which a bind mount may choose
 
 
-def mounted_at(mountpoint: Path) -> Mounted | None:
-    """The topmost mount there, if it is one of corefs."""
+def _topmost_mounts() -> dict[Path, Mounted | None]:
+    """By mount point. None stands for another kind of filesystem."""
 
     def unescape(field: bytes) -> Path:
         return Path(os.fsdecode(re.sub(rb"\\([0-7]{3})", lambda m: bytes([int(m[1], 8)]), field)))
 
-    found = None
+    found = {}
     for line in Path("/proc/self/mountinfo").read_bytes().split(b"\n")[:-1]:
         place, _, filesystem = line.partition(b" - ")
         _, _, device, root, target = place.split(b" ")[:5]
-        if unescape(target) == mountpoint:
-            kind, source = filesystem.split(b" ")[:2]
-            ours = kind == FILESYSTEM_TYPE.encode()
-            found = Mounted(unescape(source), device.decode(), unescape(root)) if ours else None
+        kind, source = filesystem.split(b" ")[:2]
+        mounted = Mounted(unescape(source), device.decode(), unescape(root))
+        found[unescape(target)] = mounted if kind == FILESYSTEM_TYPE.encode() else None
     return found
+
+
+def mounted_at(mountpoint: Path) -> Mounted | None:
+    """The topmost mount there, if it is one of corefs."""
+    return _topmost_mounts().get(mountpoint)
+
+
+def mountpoints_of(volume: Path) -> list[Path]:
+    real = os.path.realpath(volume)
+    mounts = _topmost_mounts().items()
+    return [place for place, each in mounts if each and os.path.realpath(each.volume) == real]
 
 
 def volume_mounted_at(mountpoint: Path) -> Path | None:

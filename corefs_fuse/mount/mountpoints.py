@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 
+from backends.address import parse_address
 from corefs_fuse.daemon.mount_table import detach, is_dead, volume_mounted_at
 from corefs_fuse.errors import CorefsError
 
@@ -88,6 +89,29 @@ def require_fuse() -> None:
         raise CorefsError("fusermount3 is missing. Install the package fuse3.")
 
 
+def hides(mountpoint: Path, path: str) -> bool:
+    """Whether the way to a path leads through a mount point, if only to follow a link in it."""
+    end = Path(path).absolute()
+    for step in (*reversed(end.parents), end):
+        place = Path(os.path.realpath(step.parent)) / step.name
+        if place.is_relative_to(mountpoint) or Path(os.path.realpath(place)) == mountpoint:
+            return True
+        if os.path.islink(place) and os.path.exists(place):  # so it is no loop
+            return hides(mountpoint, str(place.parent / place.readlink() / end.relative_to(step)))
+    return False
+
+
+def require_clear_of_hosts(mountpoint: Path, urls: Iterable[str], remedy: str) -> None:
+    """Refuse a mount point that would hide a local host: the mount would wait for itself."""
+    from corefs_fuse.store.identity import DIRECTORIES
+
+    for address in map(parse_address, urls):
+        if address.is_local and any(
+            hides(mountpoint, f"{address.path}/{name}") for name in DIRECTORIES
+        ):
+            raise CorefsError(f"The host {address.url} would lie inside the mount. {remedy}")
+
+
 def prepare(mountpoint: Path, volume: Path, options: MountOptions) -> None:
     """Clear a dead mount away, and refuse what cannot work."""
     require_fuse()
@@ -97,7 +121,7 @@ def prepare(mountpoint: Path, volume: Path, options: MountOptions) -> None:
         raise CorefsError(f"{mounted} is already mounted at {mountpoint}. Unmount it first.")
     if not mountpoint.is_dir():
         raise CorefsError(f"The mount point {mountpoint} is not a directory. Create it first.")
-    if volume.resolve().is_relative_to(mountpoint) or mountpoint.is_relative_to(volume.resolve()):
+    if hides(mountpoint, str(volume)) or mountpoint.is_relative_to(volume.resolve()):
         raise CorefsError("The mount point and the volume directory overlap. Keep them apart.")
     if os.geteuid() and not os.access(mountpoint, os.W_OK):
         raise CorefsError(f"You may not write to {mountpoint}. Choose a mount point that you own.")

@@ -19,7 +19,7 @@ from corefs_fuse.daemon.session import open_service
 from corefs_fuse.errors import CorefsError, Unavailable
 from corefs_fuse.mount import intake
 from corefs_fuse.mount.adapter import Adapter
-from corefs_fuse.mount.mountpoints import MountOptions
+from corefs_fuse.mount.mountpoints import MountOptions, require_clear_of_hosts
 from corefs_fuse.mount.notices import Notices
 from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.mount.pages import Pages
@@ -187,6 +187,8 @@ def run_mount(
         shared = options.shared and not options.read_only
         async with open_service(directory, workspace, key, "mount", patience_s, shared) as service:
             opened, hosts = service.volume, service.volume.hosts
+            urls = [link.url for link in hosts.links.values()]
+            require_clear_of_hosts(mountpoint, urls, "Choose another mount point.")
             hosts.offline = options.offline
             if len(hosts.up()) < hosts.membership.code.k and not options.offline:
                 shortage = hosts.shortage(hosts.membership.code.k, "Mounting")

@@ -100,6 +100,7 @@ async def keep_reserve(host: Host) -> None:
     try:
         await host.size(RESERVE_FILE)
     except NotFound:
+        await host.size(IDENTITY_FILE)  # or its disk is not mounted
         with suppress(HostFull):
             await host.put(RESERVE_FILE, [runtime.random_bytes(_RESERVE_BYTES)])
 

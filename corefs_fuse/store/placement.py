@@ -2,11 +2,12 @@
 
 import hashlib
 import math
-from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.errors import Unavailable
 from corefs_fuse.store.link import Link
+from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.store.segment import serial_of
 
 # Segments fall into this many groups that share hosts. Few distinct layouts keep status and
@@ -37,12 +38,29 @@ def _draw(group: int, slot: int) -> float:
     return (int.from_bytes(digest) + 1) / (2**48 + 1)
 
 
+def takers(links: Iterable[Link]) -> list[Link]:
+    """Those of the hosts that new blocks may go to."""
+    return [link for link in links if not link.member.draining]
+
+
+def write_shortage(membership: Membership, links: Collection[Link]) -> Unavailable | None:
+    """Why these hosts alone could not commit new data: it takes a log quorum and a data quorum."""
+    if len(links) < membership.quorum:
+        return Unavailable(f"Writing needs {membership.quorum} hosts, and {len(links)} take data.")
+    if (count := len(takers(links))) < membership.code.write_quorum:
+        return Unavailable(
+            f"Writing needs {membership.code.write_quorum} hosts that are not draining, "
+            f"and {count} take data."
+        )
+    return None
+
+
 def preference(segment: int, links: Iterable[Link]) -> list[Link]:
     """Hosts that take blocks, in an order that favours free space and that all clients share.
 
     This is weighted rendezvous hashing. Weights are coarse, so that the order holds still.
     """
-    rooms = {link: room_bytes(link) for link in links if not link.member.draining}
+    rooms = {link: room_bytes(link) for link in takers(links)}
     known = [room for room in rooms.values() if room < math.inf]
     assumed = sum(known) / len(known) if known else 1
     group = serial_of(segment) % _GROUPS
@@ -55,10 +73,28 @@ def preference(segment: int, links: Iterable[Link]) -> list[Link]:
     return sorted(rooms, key=score)
 
 
+def _fits_beside(code: CodeSpec, member: Member, holders: Iterable[Member]) -> bool:
+    return not member.zone or sum(each.zone == member.zone for each in holders) < code.n - code.k
+
+
 def zone_has_room(code: CodeSpec, link: Link, holders: Iterable[Link]) -> bool:
     """Whether the loss of this host's zone would stay within n-k if it joined the holders."""
-    zones = Counter(holder.member.zone for holder in holders)
-    return not link.member.zone or zones[link.member.zone] < code.n - code.k
+    return _fits_beside(code, link.member, (holder.member for holder in holders))
+
+
+def zone_warnings(code: CodeSpec, members: Iterable[Member]) -> list[str]:
+    """Say so if `place` could not spread a segment over these members to survive any one zone."""
+    staying = [member for member in members if not member.draining]
+    holders: list[Member] = []
+    for member in staying:
+        if _fits_beside(code, member, holders):
+            holders.append(member)
+    if len(holders) >= min(code.n, len(staying)):
+        return []
+    return [
+        f"With these zones, one zone must hold more than {code.n - code.k} blocks of a segment, "
+        "so losing it would lose data. Add hosts in another zone."
+    ]
 
 
 def pick(code: CodeSpec, candidates: Sequence[Link], holders: Sequence[Link]) -> Link | None:

@@ -54,6 +54,7 @@ class Parts:
         self._suspects = Suspects(
             volume.directory.path, volume.workspace.path, meta.catalog, hosts, inventory
         )
+        self.passphrase = Passphrase(meta.values, hosts, committer, volume.keys, volume.directory)
         self._surveyor = Surveyor(
             meta.catalog,
             hosts,
@@ -61,6 +62,7 @@ class Parts:
             committer,
             lister,
             self._suspects,
+            self.passphrase,
             refusals,
             self._follower,
         )
@@ -144,6 +146,7 @@ class Parts:
             self._rebalancer,
             self._salvager,
             self._collector,
+            self.passphrase,
             settings,
         )
         self.members = Members(
@@ -160,7 +163,6 @@ class Parts:
             refusals.set_up,
             changing_members,
         )
-        self.passphrase = Passphrase(meta.values, hosts, committer, volume.keys, volume.directory)
         self._trimming = trio.Lock()
         self._collecting = trio.Lock()
         self.recoder = Recoder(

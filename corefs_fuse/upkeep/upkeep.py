@@ -136,7 +136,6 @@ class Upkeep(Parts):
 
     async def repair(self, at_once: bool = False) -> RepairReport:
         await self._wait_for_hosts()
-        await self.passphrase.spread()
         report, obstacle = RepairReport(), None
         members = self._hosts.membership.members
         # A background pass that is under way drops the waiting too.
@@ -162,6 +161,7 @@ class Upkeep(Parts):
         report.waiting = self._policy.outlook(self._policy.assess_all()).waiting
         if self._surveyor.broken_logs():
             await self._mend_logs()
+        await self.passphrase.spread()
         report.broken_logs = [link.member.name for link in self._surveyor.broken_logs()]
         report.mended_logs = self._mended(short)
         for member in members:

@@ -15,7 +15,7 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.placement import capacity_bytes, room_bytes
+from corefs_fuse.store.placement import capacity_bytes, room_bytes, takers
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
@@ -71,7 +71,7 @@ class Admission:
         return self._files.buffered_bytes + (self._spool.open.length if self._spool.open else 0)
 
     def _free_on_hosts(self, unknown_room: float) -> float:
-        links = [link for link in self._hosts.links.values() if not link.member.draining]
+        links = takers(self._hosts.links.values())
         rooms = [room_bytes(link) if link.up and link.space else unknown_room for link in links]
         return capacity_bytes(self._hosts.membership.code, rooms) - self._unsent_bytes()
 

@@ -14,6 +14,7 @@ from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
+from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity
@@ -180,6 +181,8 @@ async def _write_first_record(
             inode = new_inode(ino, stat.S_IFDIR | permissions, os.getuid(), os.getgid())
             inode.parent = ROOT_INO
             volume.meta.tree.save(inode)
+        if wrapped_key := directory.wrapped_key():
+            volume.meta.values.set(WRAPPED_KEY, wrapped_key)
         volume.change_membership(members)
         await volume.committer.start()
         await volume.committer.sync()

@@ -126,3 +126,19 @@ def test_calls_wait_for_a_network_that_is_late_after_a_suspend(site):
         assert digest_of(client.mountpoint / "file") == digest
     finally:
         network.join()
+
+
+def test_a_mount_never_hides_a_host_of_its_own(site):
+    disks = site.directory / "disks"
+    disks.mkdir()
+    client = site.init(addresses=[disks / f"h{number}" for number in range(3)])
+    site.expect("would lie inside the mount")
+    for mountpoint in (disks, disks / "h1", disks / "h1/blocks"):
+        assert "inside the mount" in client.run("mount", mountpoint, expect=1).stderr
+    client.mount()
+    (disks / "link").symlink_to(client.mountpoint)
+    (client.mountpoint / "out").symlink_to(disks)
+    for place in (client.mountpoint / "new", disks / "link/new", disks / "link/out/new"):
+        assert "inside the mount" in client.run("host add", place, expect=1).stderr
+    assert "inside the mount" in client.run("host replace", "h0", place, expect=1).stderr
+    client.unmount()

@@ -15,7 +15,7 @@ from tests.sim.setbacks import SETBACKS
 from tests.sim.sharers import SHARED_STORIES
 from tests.sim.simulation import simulate
 
-STORIES = ["faults", *SETBACKS, "shared", *SHARED_STORIES]
+STORIES = ["faults", *SETBACKS, "shared", *SHARED_STORIES, "passphrases"]
 
 
 def outcome(seed, mutation=None, story=None):

@@ -16,8 +16,10 @@ from corefs_fuse.log.sharing.watch import Watch
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.schema import TREE_SPAN
+from corefs_fuse.runtime import Moment
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
+from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.vfs.inodes import Inodes
 from corefs_fuse.volume.directory import Condition, Workspace
@@ -159,6 +161,14 @@ def an_open_trusts_what_it_knows():
     return mock.patch.object(Watch, "refresh", no_look)
 
 
+def a_follower_trusts_its_wrapped_key():
+    async def confirm(self):
+        return await real(self) if self._committer.writer else Moment()
+
+    real = Passphrase._confirm
+    return mock.patch.object(Passphrase, "_confirm", confirm)
+
+
 MUTATIONS = {
     mutation.__name__: mutation
     for mutation in (
@@ -178,5 +188,6 @@ MUTATIONS = {
         a_directory_needs_no_lock,
         no_session_check,
         an_open_trusts_what_it_knows,
+        a_follower_trusts_its_wrapped_key,
     )
 }

@@ -12,6 +12,7 @@ from corefs_fuse.log import trim
 from corefs_fuse.upkeep.space import defragment
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
+from tests.sim.passphrases import Passphrases
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.sharers import SHARED_STORIES, Sharers
 from tests.sim.world import Process, Violation, run_world
@@ -110,6 +111,8 @@ def simulate(seed, verbose=False, story=None):
     """
 
     async def play(world):
+        if story == "passphrases":
+            return await Passphrases(world).run()
         if story in (*SHARED_STORIES, "shared"):
             mode = SHARED_STORIES[seed % 2] if story == "shared" else story
             # A client that returns to a log with no checkpoint keeps more of what it knew.

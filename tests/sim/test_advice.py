@@ -356,3 +356,51 @@ async def test_hosts_are_not_called_full_while_moves_only_wait_for_a_mount(stage
     command = await stage.mount(process.directory, start=False)
     status = await command.call(command.service.status)
     assert [each.command.split()[1] for each in status.advice] == ["mount"]
+
+
+async def in_zones(stage, code, *zones):
+    process = await stage.init(code, hosts=len(zones))
+    await stage.put(process, b"file", 9000)
+    for host, zone in zip(stage.hosts, zones, strict=True):
+        await process.upkeep.members.set_zone(host.name, zone)
+    await process.upkeep.repair()
+    return process
+
+
+@scripted
+async def test_a_wider_code_is_advised_only_if_it_survives_each_zone(stage):
+    process = await in_zones(stage, ("ia", 4, 2), *["home"] * 6, "", "")
+    status = await process.upkeep.status()
+    assert (status.state, status.advice) == ("healthy", [])
+    preview = await process.upkeep.recoder.preview("ia", 8, 4, False)
+    assert any("would lose data" in warning for warning in preview.warnings)
+    for host in stage.hosts[:2]:
+        await process.upkeep.members.set_zone(host.name, "office")
+    await process.upkeep.repair()
+    await trio.sleep(2)
+    assert any("-n 8" in each.command for each in (await process.upkeep.status()).advice)
+
+
+@scripted
+async def test_a_host_that_the_zones_need_is_replaced_and_not_drained(stage):
+    process = await in_zones(stage, ("ia", 4, 2), *["home"] * 3, "", "")
+    stage.hosts[4].read_only = True
+    await trio.sleep(70)
+    advised = " ".join(each.command for each in (await process.upkeep.status()).advice)
+    assert "host replace" in advised and "host drain" not in advised
+
+
+@scripted
+async def test_status_knows_that_a_draining_host_takes_no_data(stage):
+    process = await stage.init(("rs", 4, 2), hosts=5)
+    members = [link.member for link in process.volume.hosts.links.values()]
+    await process.upkeep.members.drain(members[0].name)
+    with mock.patch.object(process.upkeep._rebalancer, "has_work", lambda: False):
+        without = [member.id for member in members[1:3]]
+        assert (await process.upkeep.status(without[:1])).without.writable
+        assert not (await process.upkeep.status(without)).without.writable
+        await lose(stage, *stage.hosts[1:3])
+        assert "not draining" in (await process.upkeep.status()).write_problem
+        await stage.put(process, b"file", 9000)
+        with pytest.raises(CorefsError):
+            await process.fs.fsync()

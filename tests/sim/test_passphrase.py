@@ -4,6 +4,7 @@ import pytest
 import trio
 
 from corefs_fuse.store.identity import WRAPPED_KEY_FILE
+from tests.sim.owner import heal, owner_of, status_of
 from tests.sim.stage import Stage, scripted
 from tests.sim.test_overtaken import cut_off
 from tests.sim.world import run_world
@@ -43,6 +44,9 @@ async def test_a_change_that_is_overtaken_is_not_undone_in_silence(stage):
     cut_off(stage, "first", 6)
     await trio.sleep(11)
     assert "waits for the hosts" in (await laptop.upkeep.passphrase.change("first"))[0]
+    cut_off(stage, "first", 4)
+    await trio.sleep(70)
+    assert wrapped_keys(stage) == [None] * 6, "it is not committed"
     await stage.unmount(laptop)
     desktop = await stage.attach(stage.hosts[0], takeover=True)
     await stage.put(desktop, b"theirs", 10)
@@ -50,3 +54,18 @@ async def test_a_change_that_is_overtaken_is_not_undone_in_silence(stage):
     cut_off(stage, "first", 0)
     laptop = await stage.mount(laptop.directory)
     assert "passphrase made here is undone" in " ".join(laptop.volume.warnings)
+
+
+@scripted
+async def test_status_names_a_host_that_keeps_an_earlier_key(stage):
+    process = await stage.init()
+    await process.upkeep.passphrase.change("first")
+    await stage.only(stage.hosts, *stage.hosts[1:])
+    assert "h1" in (await process.upkeep.passphrase.change("second"))[0]
+    owner = await owner_of(stage, process, mounted=False)
+    await stage.only(stage.hosts, *stage.hosts)
+    status = await status_of(owner)
+    assert status.state == "degraded"
+    assert ["passphrase" in (host.problem or "") for host in status.hosts] == [True] + [False] * 5
+    await heal(stage, owner)
+    assert wrapped_keys(stage) == [b"second"] * 6

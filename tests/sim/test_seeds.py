@@ -21,6 +21,7 @@ STORIES = {
     "a_directory_needs_no_lock": "together",
     "no_session_check": "expelled",
     "an_open_trusts_what_it_knows": "turns",
+    "a_follower_trusts_its_wrapped_key": "passphrases",
 }
 # Where a search begins. A change to the engine may move the catch, which only makes it longer.
 FIRST_SEEDS = {
@@ -40,6 +41,11 @@ def test_every_promise_holds(seed):
 @pytest.mark.parametrize("seed", range(30))
 def test_every_promise_holds_among_shared_mounts(seed):
     assert simulate(seed, story="shared")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_no_revoked_passphrase_returns(seed):
+    assert simulate(seed, story="passphrases")
 
 
 def test_a_seed_replays_exactly_in_another_process():

@@ -12,10 +12,10 @@ from corefs_fuse.coding.spec import MIN_HOSTS, CodeSpec, choose_next, much_safer
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.placement import room_bytes
+from corefs_fuse.store.placement import room_bytes, write_shortage, zone_warnings
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.health.findings import Findings
-from corefs_fuse.upkeep.hosts.membership import indispensable, zone_warnings
+from corefs_fuse.upkeep.hosts.membership import indispensable
 from corefs_fuse.upkeep.redundancy.recode import bytes_by_code
 
 _SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
@@ -89,7 +89,8 @@ def _on_hosts(findings: Findings) -> Iterator[Advice]:
     sound = [link for link in findings.takers if link not in troubled and room_bytes(link)]
     can_drain = (
         len(sound) >= membership.code.n
-        and len(findings.writable) >= membership.quorum
+        and not zone_warnings(membership.code, [link.member for link in sound])
+        and not write_shortage(membership, findings.writable)
         and findings.can_lose() >= 0
         and _vouched_for(findings)
     )
@@ -146,6 +147,17 @@ def _on_repair(findings: Findings) -> Iterator[Advice]:
         yield Advice(f"{text} That starts by itself; to wait for it:", _command(findings, "repair"))
 
 
+def _on_keys_and_reserves(findings: Findings) -> Iterator[Advice]:
+    names = ", ".join(link.member.name for link in findings.ill_equipped)
+    if (
+        names
+        and not _repair_would(findings)
+        and len(findings.writable) >= findings.membership.quorum
+    ):
+        text = f"The wrapped key or the reserve is missing or out of date on {names}."
+        yield Advice(text, _command(findings, "repair"))
+
+
 def _on_lost_files(findings: Findings) -> Iterator[Advice]:
     in_snapshots = [path for path in findings.lost_files if path.startswith(_SNAPSHOTS)]
     if len(in_snapshots) < len(findings.lost_files):
@@ -167,7 +179,7 @@ def _on_pending_changes(findings: Findings) -> Iterator[Advice]:
 def _why_add_a_host(findings: Findings) -> str | None:
     if findings.hosts_full:
         return "The hosts are full. Delete files, or add a host."
-    for warning in zone_warnings(findings.membership):
+    for warning in zone_warnings(findings.membership.code, findings.membership.members):
         return warning
     if _troubled_hosts(findings):
         return None
@@ -221,7 +233,9 @@ def _recode(findings: Findings, text: str, code: CodeSpec) -> Advice:
 def _on_the_code(findings: Findings) -> Iterator[Advice]:
     membership, code, hosts = findings.membership, findings.membership.code, len(findings.takers)
     states = [state for link, state in findings.host_states.items() if not link.member.draining]
-    if findings.state == "healthy" and (safer := much_safer(code, hosts)):
+    members = [link.member for link in findings.takers]
+    safer = much_safer(code, hosts) if findings.state == "healthy" else None
+    if safer and not zone_warnings(safer, members):
         text = (
             f"These hosts allow {safer}, which takes no more room and survives losing "
             f"{safer.n - safer.k} of them."
@@ -229,13 +243,13 @@ def _on_the_code(findings: Findings) -> Iterator[Advice]:
         yield _recode(findings, text, safer)
     elif len(states) - states.count("failed") < code.n and hosts >= MIN_HOSTS:
         narrower = choose_next(code, hosts, None, None, None)
-        quorum = replace(membership, code=narrower).quorum
-        if findings.can_lose() >= 0 and len(findings.writable) >= quorum:
+        shortage = write_shortage(replace(membership, code=narrower), findings.writable)
+        if findings.can_lose() >= 0 and not shortage:
             text = (
                 f"The hosts that are left cannot hold {code}. If you will not replace the others, "
                 f"move to {narrower} and then drain them."
             )
-            yield _recode(findings, text, narrower)
+            yield _recode(findings, " ".join([text, *zone_warnings(narrower, members)]), narrower)
 
 
 _RULES = (
@@ -244,6 +258,7 @@ _RULES = (
     _on_old_codes,
     _on_hosts,
     _on_repair,
+    _on_keys_and_reserves,
     _on_lost_files,
     _on_pending_changes,
     _on_room,

@@ -6,7 +6,7 @@ from functools import cached_property
 from pathlib import Path
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.merge import conflicts_path
 from corefs_fuse.log.stretch import disk_full
@@ -16,9 +16,11 @@ from corefs_fuse.settings import Settings
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Membership
+from corefs_fuse.store.placement import takers, write_shortage
 from corefs_fuse.upkeep.health.paths import named_files_in, paths_in
 from corefs_fuse.upkeep.health.survey import Surveyor
 from corefs_fuse.upkeep.hosts.listing import Lister
+from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
 from corefs_fuse.upkeep.redundancy.policy import Groups, Outlook, Policy, segments_in
 from corefs_fuse.upkeep.redundancy.recode import RECODE_DUE
@@ -54,6 +56,8 @@ class Findings:
     faults: dict[Link, str]  # what is wrong with a host that answers
     forked: list[Link]  # those with committed changes that the volume has lost
     not_reusable: list[Link]  # members that cannot start afresh at their own address
+    old_keys: list[Link]  # those that answer, and keep the key under an earlier passphrase
+    ill_equipped: list[Link]  # the writable ones whose wrapped key or reserve repair would mend
     listed_s: float | None
 
     groups: Groups
@@ -106,7 +110,7 @@ class Findings:
     @property
     def takers(self) -> list[Link]:
         """The hosts that new blocks can go to."""
-        return [link for link in self.writable if not link.member.draining]
+        return takers(self.writable)
 
     @cached_property
     def state(self) -> VolumeState:
@@ -114,7 +118,7 @@ class Findings:
         if can_lose < 0:
             return "unavailable"
         exposed = can_lose < code.n - code.k or self.zones_at_risk or len(self.takers) < code.n
-        if exposed or self.write_problem or "away" in self.host_states.values():
+        if exposed or self.write_problem or self.old_keys or "away" in self.host_states.values():
             return "degraded"
         return "healthy"
 
@@ -135,6 +139,7 @@ class Inspector:
     _rebalancer: Rebalancer
     _salvager: Salvager
     _collector: Collector
+    _passphrase: Passphrase
     _settings: Settings
 
     def _host_state(self, link: Link, unseen: Collection[Link]) -> HostState:
@@ -169,8 +174,8 @@ class Inspector:
             return obstacle
         if len(answering) < quorum:
             return self._hosts.shortage(quorum, "Writing")
-        if len(writable) < quorum:
-            return Unavailable(f"Writing needs {quorum} hosts, and {len(writable)} take data.")
+        if shortage := write_shortage(self._hosts.membership, writable):
+            return shortage
         if self._admission.client_disk_full():
             return disk_full(self._meta)
         if self._admission.hosts_full():
@@ -215,6 +220,8 @@ class Inspector:
             faults={link: fault for link in answering if (fault := self._fault(link, outlook))},
             forked=[link for link in committer.forked() if link in answering],
             not_reusable=[link for link in links if not self._reusable(link)],
+            old_keys=list(filter(self._passphrase.has_old_key, answering)),
+            ill_equipped=list(filter(self._passphrase.needs_mending, writable)),
             listed_s=self._lister.listed_s(readable),
             groups=groups,
             margins=margins,

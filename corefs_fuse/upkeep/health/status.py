@@ -7,6 +7,7 @@ from msgspec.structs import asdict
 from corefs_fuse import runtime
 from corefs_fuse.reports import Code, CodeUse, HostStatus, RepairStatus, StatusReport, Without
 from corefs_fuse.store.link import Link
+from corefs_fuse.store.placement import write_shortage
 from corefs_fuse.upkeep.health.advice import advise
 from corefs_fuse.upkeep.health.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
 from corefs_fuse.upkeep.redundancy.policy import stored_bytes
@@ -16,12 +17,13 @@ from corefs_fuse.upkeep.redundancy.recode import bytes_by_code
 def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
     answers = link in findings.answering
     silent = link.up and not answers
+    old_key = "it has the key under an earlier passphrase" if link in findings.old_keys else None
     return HostStatus(
         name=link.member.name,
         url=link.url,
         state=findings.host_states[link],
         since=runtime.now_s() - link.silence_s if silent else link.since_s,
-        problem=findings.faults.get(link) if answers else link.problem or "no answer",
+        problem=findings.faults.get(link, old_key) if answers else link.problem or "no answer",
         wrong_directory=link.wrong_directory,
         draining=link.member.draining,
         zone=link.member.zone or None,
@@ -57,7 +59,7 @@ def _without(findings: Findings, members: Collection[int]) -> Without:
     return Without(
         hosts=[link.member.name for link in gone],
         readable=can_lose >= 0,
-        writable=len(left) >= findings.membership.quorum,
+        writable=not (findings.write_problem or write_shortage(findings.membership, left)),
         can_lose=max(can_lose, 0),
     )
 

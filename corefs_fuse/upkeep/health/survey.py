@@ -18,6 +18,7 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, Lister
+from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.redundancy.refusals import Refusals
 from corefs_fuse.upkeep.redundancy.suspects import Suspects
 
@@ -44,6 +45,7 @@ class Surveyor:
     _committer: Committer
     _lister: Lister
     _suspects: Suspects
+    _passphrase: Passphrase
     _refusals: Refusals
     _follower: bool
 
@@ -74,6 +76,7 @@ class Surveyor:
                     if relist or self._lister.outdated(link):
                         await self._lister.list_host(link, deadline)
                     await self._try_writing(link)
+                    await self._passphrase.look_at(link)
                     seen[link] = connections
 
         def unseen() -> list[Link]:

@@ -1,6 +1,5 @@
 """Adding, draining and replacing hosts. These change the membership; repair moves the blocks."""
 
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, replace
@@ -22,6 +21,7 @@ from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
+from corefs_fuse.store.placement import zone_warnings
 from corefs_fuse.upkeep.hosts.passphrase import wrapped_key_for_new_host
 from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
 from corefs_fuse.upkeep.hosts.remains import holds_remains
@@ -45,18 +45,6 @@ def _require_new_address(membership: Membership, address: Address) -> None:
                 f"{address.url} is already the member {member.name}. To start afresh with that "
                 f"directory, run `corefs host replace` with {member.name} and the same address."
             )
-
-
-def zone_warnings(membership: Membership) -> list[str]:
-    code = membership.code
-    zones = Counter(member.zone for member in membership.members if not member.draining)
-    fitting = sum(min(count, code.n - code.k) if zone else count for zone, count in zones.items())
-    if fitting >= code.n:
-        return []
-    return [
-        f"With these zones, one zone must hold more than {code.n - code.k} blocks of a segment, "
-        "so losing it would lose data. Add hosts in another zone."
-    ]
 
 
 def indispensable(link: Link, links: Collection[Link], groups: Groups) -> bool:
@@ -134,7 +122,7 @@ class Members:
         """Return warnings."""
         self._change_membership(membership)
         await self._hosts.wait_for_logins(len(membership.members))
-        warnings = zone_warnings(membership)
+        warnings = zone_warnings(membership.code, membership.members)
         try:
             await self._committer.sync()
         except (Unavailable, NoSpace) as error:
@@ -186,9 +174,10 @@ class Members:
                 found_id = await self._member_in(host, url, old)
             if found_id is not None:
                 member = replace(member, id=found_id)
+            wrapped_key = None  # Without the check, this client's may be out of date.
             if not old or old.member.id != member.id:
                 await check()
-            wrapped_key = wrapped_key_for_new_host(self._values, self._directory)
+                wrapped_key = wrapped_key_for_new_host(self._values, self._directory)
             own = Identity(self._keys.volume_id, member.id)
             with self._remembering_refusal(old, url):
                 await identity.set_up(host, own, wrapped_key)

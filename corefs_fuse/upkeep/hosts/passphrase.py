@@ -1,27 +1,43 @@
-"""Changing the passphrase, and seeing that no host keeps the key under an earlier one."""
+"""Changing the passphrase, and keeping each host's wrapped key and reserve as they should be.
+
+The log says which wrapped key is the present one. A client may be out of date without knowing
+it, so it replaces a host's key only just after it has seen that its own state is the committed one.
+"""
 
 import logging
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import trio
 
-from backends.contract import Host, HostError, NotFound
+from backends.contract import HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.meta.values import Values
+from corefs_fuse.runtime import Moment
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.identity import WRAPPED_KEY_FILE, read_small_file
+from corefs_fuse.store.identity import (
+    IDENTITY_FILE,
+    RESERVE_FILE,
+    WRAPPED_KEY_FILE,
+    keep_reserve,
+    read_small_file,
+)
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
+from corefs_fuse.store.placement import room_bytes
 from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
 from corefs_fuse.volume.keyfile import format_key
 
 log = logging.getLogger(__name__)
 
-_RETRY_S = 60.0
+_LOOK_INTERVAL_S = 60.0
+_CONFIRMED_S = 20.0  # a process that has taken longer since may have been paused
 
 
 def wrapped_key_for_new_host(values: Values, directory: VolumeDirectory) -> str | None:
@@ -30,102 +46,158 @@ def wrapped_key_for_new_host(values: Values, directory: VolumeDirectory) -> str 
     return directory.wrapped_key() if wrapped is None else wrapped
 
 
-async def _holds(host: Host, wrapped: bytes) -> bool:
-    if not wrapped:
-        return not any(name.startswith(WRAPPED_KEY_FILE) for name in await host.list(""))
-    with suppress(NotFound):
-        return await read_small_file(host, WRAPPED_KEY_FILE) == wrapped
-    return False
+class _Seen(NamedTuple):
+    """What a host's directory held beside blocks and log."""
 
-
-async def _hold_only(host: Host, wrapped: bytes) -> None:
-    """The old key goes first, since a full host can still delete."""
-    for name in await host.list(""):
-        if name.startswith(f"{WRAPPED_KEY_FILE}."):  # on its way there when a client was stopped
-            await host.remove(name)
-    await host.remove(WRAPPED_KEY_FILE)
-    if wrapped:
-        await host.put(WRAPPED_KEY_FILE, [wrapped])
+    connection: int
+    at: Moment
+    key: bytes  # empty for none
+    leftovers: list[str]  # keys that were on their way there when a client was stopped
+    has_reserve: bool
 
 
 @dataclass
 class Passphrase:
-    """The log says which wrapped key is the present one, so any client can bring a host in line."""
+    """Any client can bring the hosts in line: a writer, a shared mount, a command or a daemon."""
 
     _values: Values
     _hosts: Hosts
     _committer: Committer
     _keys: Keys
     _directory: VolumeDirectory
-    _given: dict[Link, tuple[int, str]] = field(default_factory=dict)  # in which connection, what
-    _lock: trio.Lock = field(default_factory=trio.Lock)
+    _seen: WeakKeyDictionary[Link, _Seen] = field(default_factory=WeakKeyDictionary)
+    _lock: trio.Lock = field(default_factory=trio.Lock)  # held while the key must not change here
 
     async def change(self, wrapped_key: str) -> list[str]:
-        """An empty key removes the passphrase. Return warnings."""
+        """Make this the wrapped key. An empty one removes the passphrase. Return warnings."""
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
-        await self._committer.sync()
-        key_text = wrapped_key or format_key(self._keys.master)
-        write_atomically(self._directory.key_file, key_text + "\n")
-        self._values.set(WRAPPED_KEY, wrapped_key)
-        warnings = []
-        try:
+        async with self._lock:
             await self._committer.sync()
-        except (Unavailable, NoSpace) as error:
-            warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
-        if behind := await self.spread(just_changed=True):
-            warnings.append(
+            key_text = wrapped_key or format_key(self._keys.master)
+            write_atomically(self._directory.key_file, key_text + "\n")
+            self._values.set(WRAPPED_KEY, wrapped_key)
+            try:
+                await self._committer.sync()
+            except (Unavailable, NoSpace) as error:
+                return [
+                    "The change holds on this client, and waits for the hosts. Until they take "
+                    f"it, they keep the old wrapped key. {error}"
+                ]
+            links = list(self._hosts.links.values())
+            done = await runtime.run_all(partial(self._give_key, confirmed=Moment()), links)
+        if behind := [link.member.name for link, ok in zip(links, done, strict=True) if not ok]:
+            return [
                 f"These hosts could not be told, and may still have the old wrapped key: "
                 f"{', '.join(behind)}. Once they are back, a mount or `corefs repair` sees to it."
-            )
-        return warnings
+            ]
+        return []
 
-    async def _knows_latest(self) -> bool:
-        """A writer that was taken over never hears of later changes, and may not know it yet."""
-        if not self._committer.started or self._committer.shared:  # these follow the log
-            return True
-        if self._committer.obstacle():
+    async def look_at(self, link: Link) -> None:
+        """See what a host holds. If it does not tell, what was known of it stays."""
+        connection, key = link.connections, b""
+        with suppress(HostError), link.use() as host:
+            names = await host.list("")
+            if WRAPPED_KEY_FILE in names:
+                with suppress(NotFound):
+                    key = await read_small_file(host, WRAPPED_KEY_FILE)
+            leftovers = [name for name in names if name.startswith(f"{WRAPPED_KEY_FILE}.")]
+            self._seen[link] = _Seen(connection, Moment(), key, leftovers, RESERVE_FILE in names)
+
+    def has_old_key(self, link: Link) -> bool:
+        """Whether a host was seen with a key that another passphrase than the present may open."""
+        wanted, seen = self._values.get(WRAPPED_KEY), self._seen.get(link)
+        if wanted is None or not seen:
             return False
+        return bool(seen.leftovers) or seen.key not in (b"", wanted.encode())
+
+    def _needs_key(self, link: Link) -> bool:
+        seen = self._seen.get(link)
+        return self.has_old_key(link) or bool(
+            seen and not seen.key and self._values.get(WRAPPED_KEY)
+        )
+
+    def _needs_reserve(self, link: Link) -> bool:
+        """A host that may be full gets it back only once garbage has been deleted there."""
+        seen = self._seen.get(link)
+        return bool(seen and not seen.has_reserve and link.space and room_bytes(link))
+
+    def needs_mending(self, link: Link) -> bool:
+        return self._needs_key(link) or self._needs_reserve(link)
+
+    async def _confirm(self) -> Moment | None:
+        """A moment at which this client's wrapped key was the committed one, if it can tell."""
+        committer, began = self._committer, Moment()
+        with suppress(CorefsError):
+            if committer.writer:  # It follows no log, and may have been taken over.
+                await committer.sync(afresh=True)
+                return began
+            if committer.started:
+                await committer.sync()
+            elif committer.pending_bytes:
+                return None
+            await committer.check_logs()
+            if len(committer.whole_logs()) >= self._hosts.membership.quorum:
+                return began
+        return None
+
+    async def _give_key(self, link: Link, confirmed: Moment) -> bool:
+        """Leave a host with the present key alone, and tell whether that is done."""
+        await self.look_at(link)
+        wrapped = self._values.get(WRAPPED_KEY)
         try:
-            await self._committer.sync(afresh=True)
-        except CorefsError:
-            return False
-        return True
-
-    async def spread(self, just_changed: bool = False) -> list[str]:
-        """Bring the hosts in line. Return the names of those that may not be."""
-
-        async def give(link: Link) -> bool:
-            wrapped = self._values.get(WRAPPED_KEY)
-            if wrapped is None:
-                return True
-            wanted = (link.connections, wrapped)
-            if self._given.get(link) != wanted:
-                try:
-                    with link.use() as host:
-                        in_line = await _holds(host, wrapped.encode())
-                    if not in_line:
-                        if not (just_changed or await self._knows_latest()):
-                            return False
-                        with link.use() as host:
-                            await _hold_only(host, wrapped.encode())
-                except HostError as error:
-                    if link.up:
-                        log.warning("host %s refuses the wrapped key: %s", link.member.name, error)
+            with link.use() as host:
+                await host.size(IDENTITY_FILE)  # or its disk is not mounted
+                if link not in self._seen or confirmed.age_s > _CONFIRMED_S:
                     return False
-                self._given[link] = wanted
-            return True
+                if self._needs_key(link):
+                    # The old key goes first, since a full host can still delete.
+                    for name in [*self._seen[link].leftovers, WRAPPED_KEY_FILE]:
+                        await host.remove(name)
+                    if wrapped and confirmed.age_s <= _CONFIRMED_S:
+                        await host.put(WRAPPED_KEY_FILE, [wrapped.encode()])
+        except HostError as error:
+            if link.up:
+                log.warning("host %s refuses the wrapped key: %s", link.member.name, error)
+            return False
+        finally:
+            self._seen.pop(link, None)
+        await self.look_at(link)
+        return not self._needs_key(link)
 
+    async def _give_reserve(self, link: Link) -> None:
+        with suppress(HostError), link.use() as host:
+            await keep_reserve(host)
+        await self.look_at(link)
+
+    async def _give_keys(self) -> None:
         async with self._lock:
-            links = list(self._hosts.links.values())
-            done = await runtime.run_all(give, links)
-        return [link.member.name for link, ok in zip(links, done, strict=True) if not ok]
+            if confirmed := await self._confirm():
+                links = list(filter(self._needs_key, self._hosts.up()))
+                await runtime.run_all(partial(self._give_key, confirmed=confirmed), links)
+
+    async def spread(self, only_if_due: bool = False) -> None:
+        """Look at the hosts that answer, and put right what is amiss."""
+
+        def due(link: Link) -> bool:
+            seen = self._seen.get(link)
+            fresh = seen and seen.connection == link.connections
+            return not (only_if_due and seen and fresh and seen.at.age_s < _LOOK_INTERVAL_S)
+
+        links = [link for link in self._hosts.up() if link.answers and due(link)]
+        await runtime.run_all(self.look_at, links)
+        await runtime.run_all(self._give_reserve, list(filter(self._needs_reserve, links)))
+        if any(map(self._needs_key, links)):
+            committer = self._committer
+            with suppress(CorefsError):  # status tells of it, and the next look tries again
+                await (
+                    committer.as_writer(self._give_keys) if committer.writer else self._give_keys()
+                )
 
     async def spread_when_due(self) -> None:
-        """Without the lease, a writer may not have seen the latest change yet."""
+        """One round in the background, and the wait for the next."""
         fired = self._hosts.changed.count
-        if self._committer.writer or self._committer.shared or not self._committer.started:
-            await self.spread()
+        await self.spread(only_if_due=True)
         if self._hosts.changed.count == fired:
-            await self._hosts.changed.wait(_RETRY_S)
+            await self._hosts.changed.wait(_LOOK_INTERVAL_S)
         await trio.sleep(1)

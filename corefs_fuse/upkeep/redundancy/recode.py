@@ -27,7 +27,7 @@ from corefs_fuse.reports import Code, RecodePlan, RecodeReport
 from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.placement import capacity_bytes, room_bytes
+from corefs_fuse.store.placement import capacity_bytes, room_bytes, takers, zone_warnings
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.health.paths import paths_in
@@ -75,7 +75,7 @@ class Recoder:
     _moving: trio.Lock = field(default_factory=trio.Lock)
 
     def _takers(self) -> list[Link]:
-        return [link for link in self._hosts.up() if not link.member.draining]
+        return takers(self._hosts.up())
 
     def _outside(self, code: CodeSpec) -> Groups:
         """The groups with another code, the least protected first."""
@@ -179,6 +179,7 @@ class Recoder:
         await self._hosts.probe(2.0)
         code, _ = self._choose(name, n, k, new_data_only)
         plan = self._plan(code, self._hosts.membership.code, new_data_only)
+        plan.warnings += zone_warnings(code, self._hosts.membership.members)
         if format_for(code) > self._meta.format:
             plan.warnings.append(
                 f"{code} needs format {format_for(code)}, and there is no way back."
