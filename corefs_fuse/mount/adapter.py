@@ -17,8 +17,9 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.mount.rechecks import CACHE_S, Rechecks
-from corefs_fuse.vfs.calls import Caller, Refusal
+from corefs_fuse.mount.callers import caller_of
+from corefs_fuse.mount.walks import Walks
+from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.vfs.contents import OpenFile
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
 
@@ -33,6 +34,7 @@ _PREFERRED_IO_BYTES = 2**20
 _UNKNOWN_FREE_BYTES = 2**50
 # Only a sole writer sees every change come through its own kernel.
 _WRITER_CACHE_S = 300.0
+_FOLLOWER_CACHE_S = 1.0
 
 
 @functools.lru_cache(maxsize=32)
@@ -64,37 +66,30 @@ def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, A
 
 
 def _by_path(
-    *places: int, or_descriptor: bool = False
+    inode: int | None = None, names: Sequence[int] = (), or_descriptor: bool = False
 ) -> Callable[[Callable[P, Awaitable[R]]], Callable[P, Coroutine[Any, Any, R]]]:
-    """For a handler that makes a change. `places` are those of its arguments that are inodes.
+    """Guard a handler that changes what a path has led to, and have `Walks` check that path.
 
-    The kernel does not repeat a call on a descriptor, and for some it does not say which it is.
+    The numbers are places among its arguments: of an inode, and of each directory with its name.
     """
 
     def decorate(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, Any, R]]:
         @functools.wraps(handler)
         def changing(*args: P.args, **kwargs: P.kwargs) -> Awaitable[R]:
-            adapter = cast(Adapter, args[0])
+            adapter, given = cast(Adapter, args[0]), cast(tuple[Any, ...], args)
             if not adapter.shared:
                 return handler(*args, **kwargs)
-            inodes = [cast(int, args[place]) for place in places]
-            inodes = [ino for ino in inodes if not (or_descriptor and adapter.is_open(ino))]
-            call = functools.partial(handler, *args, **kwargs)
-            return adapter.rechecks.change(cast(RequestContext, args[-1]).pid, inodes, call)
+            return adapter.walks.change(
+                given[-1].pid,
+                functools.partial(handler, *args, **kwargs),
+                inodes=[given[inode]] if inode else [],
+                names=[given[place : place + 2] for place in names],
+                maybe_by_descriptor=or_descriptor,
+            )
 
         return _guarded(changing)
 
     return decorate
-
-
-def _caller(ctx: RequestContext) -> Caller:
-    def other_groups() -> set[int]:
-        try:
-            return pyfuse3.get_sup_groups(ctx.pid)
-        except (OSError, RuntimeError, ValueError):  # /proc does not show us the process
-            return set()
-
-    return Caller(ctx.uid, ctx.gid, other_groups)
 
 
 @dataclass
@@ -125,20 +120,17 @@ class Adapter(pyfuse3.Operations):
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
-        self.rechecks = Rechecks(filesystem)
+        self.walks = Walks(filesystem)
         self.shared = filesystem.shared
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
-
-    def is_open(self, ino: int) -> bool:
-        return self._fs.is_open(ino) or any(each.ino == ino for each in self._directories.values())
 
     def _attributes(self, inode: Inode) -> EntryAttributes:
         entry = EntryAttributes()
         entry.st_ino = InodeT(inode.ino)
         entry.generation = inode.born_ns & 0xFFFFFFFF
-        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else CACHE_S
-        cacheable = self._fs.cacheable(inode) and not self.rechecks.is_exempt(inode.ino)
+        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else _FOLLOWER_CACHE_S
+        cacheable = self._fs.cacheable(inode) and not self.shared  # `Walks` must see every step
         entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
         entry.st_nlink = inode.nlink
@@ -189,7 +181,7 @@ class Adapter(pyfuse3.Operations):
             return self._entry(self._fs.getattr(ino))
         if not self.shared:
             return self._entry(self._fs.lookup(parent_inode, name))
-        return self._entry(await self.rechecks.lookup(ctx.pid, parent_inode, name))
+        return self._entry(await self.walks.lookup(ctx.pid, parent_inode, name))
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:
@@ -202,7 +194,7 @@ class Adapter(pyfuse3.Operations):
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         return self._attributes(self._fs.getattr(inode))
 
-    @_by_path(1, or_descriptor=True)
+    @_by_path(inode=1, or_descriptor=True)
     async def setattr(
         self,
         inode: int,
@@ -213,7 +205,7 @@ class Adapter(pyfuse3.Operations):
     ) -> EntryAttributes:
         changed = self._fs.setattr(
             inode,
-            _caller(ctx),
+            caller_of(ctx),
             mode=attr.st_mode if fields.update_mode else None,
             uid=attr.st_uid if fields.update_uid else None,
             gid=attr.st_gid if fields.update_gid else None,
@@ -225,8 +217,6 @@ class Adapter(pyfuse3.Operations):
 
     @_guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        if self.shared:  # no later request would show that the walk came through this link
-            await self.rechecks.before_reading(ctx.pid, inode)
         return self._fs.getattr(inode).target
 
     async def _create(
@@ -234,19 +224,19 @@ class Adapter(pyfuse3.Operations):
     ) -> Inode:
         return await self._fs.create(parent, name, mode, ctx.uid, ctx.gid, rdev, umask=ctx.umask)
 
-    @_by_path(1)
+    @_by_path(names=[1])
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
         return self._entry(await self._create(parent_inode, name, mode, ctx, rdev))
 
-    @_by_path(1)
+    @_by_path(names=[1])
     async def mkdir(
         self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
         return self._entry(await self._create(parent_inode, name, mode | stat.S_IFDIR, ctx))
 
-    @_by_path(1)
+    @_by_path(names=[1])
     async def symlink(
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
@@ -254,7 +244,7 @@ class Adapter(pyfuse3.Operations):
         link = await self._fs.create(parent_inode, name, mode, ctx.uid, ctx.gid, target=target)
         return self._entry(link)
 
-    @_by_path(1)
+    @_by_path(names=[1])
     async def create(
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
@@ -263,30 +253,30 @@ class Adapter(pyfuse3.Operations):
         except Refusal as refusal:
             if refusal.errno != errno.EEXIST or flags & os.O_EXCL or not self.shared:
                 raise
-            # Another client has just made it. The kernel checks permissions only if it walks again.
+            # Another client made it during the second walk. The kernel checks no permissions now.
             inode = self._fs.lookup(parent_inode, name)
             owned = inode.uid == ctx.uid and inode.mode & _READ_WRITE == _READ_WRITE
             if not (owned and stat.S_ISREG(inode.mode)):
-                self.rechecks.refuse(ctx.pid, [parent_inode])
+                raise
             if flags & os.O_TRUNC:
-                self._fs.empty(inode.ino, _caller(ctx))
+                self._fs.empty(inode.ino, caller_of(ctx))
         return self._file_info(inode.ino, flags), self._entry(inode)
 
-    @_by_path(1, 2)
+    @_by_path(inode=1, names=[2])
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         return self._entry(await self._fs.link(inode, new_parent_inode, new_name))
 
-    @_by_path(1)
+    @_by_path(names=[1])
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         self._fs.remove(parent_inode, name, as_directory=False)
 
-    @_by_path(1)
+    @_by_path(names=[1])
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
         self._fs.remove(parent_inode, name, as_directory=True)
 
-    @_by_path(1, 3)
+    @_by_path(names=[1, 3])
     async def rename(
         self,
         parent_inode_old: int,
@@ -297,18 +287,23 @@ class Adapter(pyfuse3.Operations):
         ctx: RequestContext,
     ) -> None:
         await self._fs.rename(
-            parent_inode_old, name_old, parent_inode_new, name_new, flags, _caller(ctx)
+            parent_inode_old, name_old, parent_inode_new, name_new, flags, caller_of(ctx)
         )
 
-    @_guarded
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
-        async def empty() -> None:
-            self._fs.empty(inode, _caller(ctx))
+        changes = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY
+        return await (self._open_to_change if changes else self._open_to_read)(inode, flags, ctx)
 
+    @_guarded
+    async def _open_to_read(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if self.shared:
-            await self.rechecks.before_opening(ctx.pid, inode, is_file=True)
+            await self.walks.open_to_read(ctx.pid, inode)
+        return self._file_info(inode, flags)
+
+    @_by_path(inode=1)
+    async def _open_to_change(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if flags & os.O_TRUNC:  # no setattr follows
-            await self._fs.with_locks(empty)
+            self._fs.empty(inode, caller_of(ctx))
         return self._file_info(inode, flags)
 
     @_guarded
@@ -350,7 +345,7 @@ class Adapter(pyfuse3.Operations):
     @_guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
         if self.shared:
-            await self.rechecks.before_opening(ctx.pid, inode, is_file=False)
+            await self.walks.open_to_read(ctx.pid, inode)
         handle = next(self._handles)
         self._directories[handle] = self._fs.open_directory(inode)
         return FileHandleT(handle)
@@ -387,10 +382,10 @@ class Adapter(pyfuse3.Operations):
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
         return self._fs.listxattr(inode, ctx.uid)
 
-    @_by_path(1, or_descriptor=True)
+    @_by_path(inode=1, or_descriptor=True)
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self._fs.setxattr(inode, name, value, _caller(ctx))
+        await self._fs.setxattr(inode, name, value, caller_of(ctx))
 
-    @_by_path(1, or_descriptor=True)
+    @_by_path(inode=1, or_descriptor=True)
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
         self._fs.removexattr(inode, name)

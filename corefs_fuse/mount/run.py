@@ -64,7 +64,6 @@ class _Mount:
         self._service = service
         self._mountpoint = mountpoint
         self._adapter = Adapter(service.filesystem)
-        service.volume.on_foreign = self._adapter.rechecks.note
         self._notices = Notices()
         service.on_stale = self._notices.send
         self._pages = Pages(self._adapter, intake.install(), self._place)

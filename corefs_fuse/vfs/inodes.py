@@ -6,7 +6,7 @@ every cut holds a tree that existed.
 
 import errno
 import stat
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import TypeVar
 
 from corefs_fuse import runtime
@@ -108,12 +108,6 @@ class Inodes:
         else:
             self._born_before_lease.pop(ino, None)
 
-    def is_open(self, ino: int) -> bool:
-        return ino in self._orphans.opens
-
-    def is_held(self, ino: int) -> bool:
-        return ino in self._orphans.holds
-
     def let_go(self, ino: int, count: int = 1) -> None:
         holds = self._orphans.holds
         left = holds.pop(ino, 0) - count
@@ -134,9 +128,19 @@ class Inodes:
         """Whether an inode changes only through calls on this object. Snapshots come and go."""
         return inode.ino != SNAPSHOTS_INO and inode.parent != SNAPSHOTS_INO
 
-    def require_changeable(self, inodes: Iterable[int]) -> None:
+    def require_locks(self, inodes: Iterable[int]) -> None:
+        """Raise `Unheld` unless no other client can have changes to these that are unknown here."""
         for ino in inodes:
-            self._changeable(ino)
+            if ino < TREE_SPAN and ino != SNAPSHOTS_INO and self._committer.writable:
+                self._require_lock(ino)
+
+    async def take_locks(self, inodes: Collection[int]) -> None:
+        """Return at a moment when `require_locks` would pass."""
+
+        async def require() -> None:
+            self.require_locks(inodes)
+
+        await self.with_locks(require)
 
     def _require_lock(self, lock: int) -> None:
         if not self._committer.holds(lock):

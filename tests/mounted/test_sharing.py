@@ -4,14 +4,12 @@ import errno
 import os
 import subprocess
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 
 import psycopg
 import pytest
 
-from corefs_fuse.mount.rechecks import CACHE_S
 from tests.mounted.shared import fails_with, module_site, run, sync
 from tools.rig.postgres import Postgres
 from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
@@ -98,13 +96,12 @@ def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(clients):
     os.close(os.open(there / file, os.O_CREAT | os.O_EXCL))
 
 
-def test_an_open_finds_a_file_whose_cached_name_has_expired_below_a_stale_directory(clients):
+def test_an_open_finds_a_file_below_a_directory_that_was_replaced(clients):
     here, there, _ = places(clients, "expired")
     for name in ("now", "next"):
         (here / name).mkdir()
         save(here / name / "file", name.encode())
     assert (there / "now" / "file").read_bytes() == b"now"
-    time.sleep(CACHE_S + 0.1)
     (here / "now" / "file").unlink()
     sync(here)
     (there / "now").stat()
@@ -122,7 +119,7 @@ def release(top, name):
     sync(top)
 
 
-def test_an_open_is_current_after_a_stat_that_was_repeated(clients):
+def test_an_open_is_current_after_a_stat(clients):
     here, there, _ = places(clients, "repeated")
     release(here, "first")
     assert (there / "now" / "file").read_text() == "first"
@@ -133,11 +130,10 @@ def test_an_open_is_current_after_a_stat_that_was_repeated(clients):
         on_each(in_another_thread, [there])
         release(here, f"new{number}")
         assert (there / "now" / "file").read_text() == f"new{number}"
-        time.sleep(2 * CACHE_S + 0.1)
         (there / "now" / "file").stat()
 
 
-def test_a_stat_that_was_repeated_does_not_vouch_for_another_path(clients):
+def test_a_stat_does_not_vouch_for_another_path(clients):
     here, there, _ = places(clients, "other path")
     for name in ("d", "next", "one"):
         release(here, name)
@@ -225,6 +221,63 @@ def test_a_walk_is_repeated_once_through_links_and_from_a_descriptor(clients):
     os.rename("file", there / "now" / "file", src_dir_fd=source)
     os.close(source)
     assert sorted(os.listdir(there / "now")) == ["file", "link"]
+
+
+def test_whoever_wins_a_lock_file_sees_what_the_last_holder_did(clients):
+    here, there, _ = places(clients, "lock file")
+    save(here / "state", b"")
+    save(here / "in place", b"0")
+    with open(there / "in place", "rb", buffering=0) as held:
+        for size in (1, 2):
+            assert (there / "state").stat().st_size == size - 1
+            assert os.pread(held.fileno(), 9, 0) == b"%d" % (size - 1)
+            with open(here / "lock", "xb") as lock:
+                lock.write(bytes(size))
+            (here / "in place").write_bytes(b"%d" % size)
+            (here / "lock").rename(here / "state")
+            (there / "lock").touch(exist_ok=False)
+            assert (there / "state").stat().st_size == size
+            assert os.pread(held.fileno(), 9, 0) == b"%d" % size
+            (there / "lock").unlink()
+            sync(there)
+
+
+def append(path):
+    with open(path, "ab") as file:
+        file.write(b"more")
+
+
+def test_a_change_goes_by_names_that_another_machine_has_not_synced(clients):
+    here, there, _ = places(clients, "unsynced")
+    changes = {
+        "overwrite": lambda path: path.write_bytes(b"new"),
+        "append": append,
+        "chmod": lambda path: path.chmod(0o600),
+    }
+    for name, change in changes.items():
+        save(here / name, b"old")
+        with open(there / name, "rb"):  # so that the change might be one to a descriptor
+            (here / name).rename(here / f"{name}.bak")
+            (here / name).write_bytes(b"next")
+            change(there / name)
+        sync(there)
+        assert (here / f"{name}.bak").read_bytes() == b"old"
+        assert (here / f"{name}.bak").stat().st_mode & 0o777 != 0o600
+    assert [(here / name).read_bytes() for name in changes] == [b"new", b"nextmore", b"next"]
+    assert (here / "chmod").stat().st_mode & 0o777 == 0o600
+    (here / "append").unlink()
+    save(there / "append", b"again")
+    assert (here / "append").read_bytes() == b"again"
+
+
+def test_a_call_on_a_descriptor_outlives_the_name_that_was_last_looked_up(clients):
+    here, there, _ = places(clients, "descriptor")
+    save(here / "file", b"")
+    with open(there / "file", "rb") as file:
+        (there / "file").stat()
+        (here / "file").rename(here / "moved")
+        os.fchmod(file.fileno(), 0o600)
+    assert (there / "moved").stat().st_mode & 0o777 == 0o600
 
 
 def test_other_changes_show_by_themselves_even_in_an_open_file(clients):
