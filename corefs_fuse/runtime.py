@@ -13,6 +13,7 @@ from typing import TypeVar
 import trio
 
 from backends.contract import HostError
+from corefs_fuse import syscalls
 from corefs_fuse.errors import CorefsError
 
 T = TypeVar("T")
@@ -33,7 +34,7 @@ def now_s() -> float:
 
 @functools.cache
 def _clock_file() -> int:
-    return os.memfd_create("corefs-clock")
+    return syscalls.memfd_create(b"corefs-clock")
 
 
 def file_time_ns() -> int:

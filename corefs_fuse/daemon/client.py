@@ -1,6 +1,5 @@
 """Getting a command carried out: by the process that has the volume open, or else by this one."""
 
-import os
 import select
 import time
 from collections.abc import Callable, Iterable
@@ -8,6 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from corefs_fuse import syscalls
 from corefs_fuse.batches import batches
 from corefs_fuse.daemon import commands, control, mount_table
 from corefs_fuse.daemon.commands import Command, R
@@ -144,7 +144,7 @@ def reload_settings(volume: Path) -> None:
 
 def _wait_for_exit(pid: int) -> None:
     """The volume directory may be moved or deleted once its process is gone."""
-    with suppress(OSError), open(os.pidfd_open(pid), "rb", buffering=0) as process:
+    with suppress(OSError), open(syscalls.pidfd_open(pid), "rb", buffering=0) as process:
         select.select([process], [], [], _EXIT_PATIENCE_S)
 
 

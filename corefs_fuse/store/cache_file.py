@@ -15,7 +15,7 @@ from typing import Self
 from zlib_ng.zlib_ng import crc32
 
 from backends.contract import Buffer
-from corefs_fuse import runtime
+from corefs_fuse import runtime, syscalls
 
 _INDEX_HEADER = struct.Struct("=II")
 _MAX_INDEX_BYTES = 2**20
@@ -90,7 +90,7 @@ class CacheFile:
         """It may come up short. Only a read that has to wait for the disk goes to a thread."""
         buffer = bytearray(stop - start)
         try:
-            if os.preadv(self._descriptor, [buffer], start, os.RWF_NOWAIT) == len(buffer):
+            if syscalls.read_cached(self._descriptor, buffer, start) == len(buffer):
                 return buffer
             cold = True
         except OSError as error:  # some filesystems, such as tmpfs, cannot tell

@@ -15,6 +15,7 @@ from click.testing import CliRunner
 from corefs_fuse.cli import main, snapshots
 from corefs_fuse.daemon.control import running_processes
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.syscalls import pidfd_open
 from corefs_fuse.volume.config_keys import KEYS
 from tests.cli.support import COMMAND, HOSTILE_SPELT, at_terminal, refusal
 from tools.rig.site import corefs, write_random
@@ -143,6 +144,6 @@ def test_an_unmount_that_leaves_changes_waiting_fails(site, local, tmp_path):
     local.run("status", expect=1)
     (local.mountpoint / "late").write_text("not stored yet")
     [process] = running_processes(local.volume)
-    with open(os.pidfd_open(process.pid), "rb") as handle:
+    with open(pidfd_open(process.pid), "rb") as handle:
         assert "for the next mount" in refusal("unmount", local.mountpoint)
         assert select.select([handle], [], [], 0)[0], "the mount's process is still there"

@@ -20,6 +20,7 @@ from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
 
+from corefs_fuse.syscalls import pidfd_open
 from tools.rig.site import eventually, free_port
 
 _ROLE = "corefs"
@@ -78,7 +79,7 @@ class Postgres:
             return
         with ExitStack() as stack:
             for pid in reversed(self.freeze()):
-                handle = stack.enter_context(open(os.pidfd_open(pid), "rb"))
+                handle = stack.enter_context(open(pidfd_open(pid), "rb"))
                 stack.callback(select.select, [handle], [], [], 60)
                 os.kill(pid, signal.SIGKILL)
         self._server.wait()

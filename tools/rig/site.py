@@ -19,6 +19,7 @@ from typing import Any, ClassVar, Self, TypeVar
 import tomlkit
 
 from corefs_fuse.daemon import control, mount_table
+from corefs_fuse.syscalls import pidfd_open
 from corefs_fuse.volume import config
 from corefs_fuse.volume.config_keys import KEYS
 from tools.rig import Rig, logs
@@ -148,7 +149,7 @@ class Client:
     def kill(self, number: int = signal.SIGKILL) -> None:
         """Signal the processes that have this volume directory open, and wait for their end."""
         for process in control.running_processes(self.volume):
-            with suppress(ProcessLookupError), open(os.pidfd_open(process.pid), "rb") as handle:
+            with suppress(ProcessLookupError), open(pidfd_open(process.pid), "rb") as handle:
                 os.kill(process.pid, number)
                 assert select.select([handle], [], [], 120)[0], "the process did not end"
 
