@@ -1,5 +1,6 @@
 """One SQLite connection that is always in a transaction, and remembers what changed in it."""
 
+import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -272,8 +273,8 @@ class Database:
             self._redo = []
             try:
                 if durable:
-                    self._connection.execute("PRAGMA wal_checkpoint(FULL)")
-            except sqlite3.OperationalError:
+                    self._sync()
+            except (sqlite3.OperationalError, OSError):
                 return False
             finally:
                 self._connection.execute("BEGIN")
@@ -282,6 +283,21 @@ class Database:
         finally:
             self._left_ns = self._modified_ns()
         return True
+
+    def _sync(self) -> None:
+        """Make what is committed outlast a power cut, and wait for no reader.
+
+        A checkpoint that a reader holds back raises nothing, and may have synced nothing.
+        """
+        busy, frames, moved = self._connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchone()
+        if busy or moved < frames:
+            wal, _shm, main = self._files
+            for path in (wal, main.parent):  # SQLite has no lock on these that closing would drop
+                descriptor = os.open(path, os.O_RDONLY)
+                try:
+                    os.fsync(descriptor)
+                finally:
+                    os.close(descriptor)
 
     def check(self) -> None:
         """Raise `DamagedDatabase` unless the file's structure is sound."""
