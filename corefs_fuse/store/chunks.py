@@ -86,20 +86,32 @@ def _compress(chunks: list[Buffer]) -> bool:
     return shrunk
 
 
-def encrypt_run(
-    cipher: AESGCM, segment: int, position: int, plaintext: Buffer, compress: bool
-) -> tuple[Run, Iterator[bytes]]:
-    """Return a run at `position`, and the bytes to store there, encrypted as they are taken."""
+def split_run(
+    segment: int, position: int, plaintext: Buffer, compress: bool
+) -> tuple[Run, list[Buffer]]:
+    """Return a run at `position`, and its chunks as they are to be encrypted."""
     view = memoryview(plaintext)
     chunks: list[Buffer] = [view[at : at + CHUNK_BYTES] for at in range(0, len(view), CHUNK_BYTES)]
-    sizes = b""
-    if compress and _compress(chunks):
-        sizes = struct.pack(f">{len(chunks)}H", *map(len, chunks))
-    return Run(segment, position, len(view), sizes), _encrypted(cipher, position, chunks)
+    if not (compress and _compress(chunks)):
+        return Run(segment, position, len(view), b""), chunks
+    sizes = struct.pack(f">{len(chunks)}H", *map(len, chunks))
+    # Copies, so that a chunk that did not shrink keeps no more than itself in memory.
+    return Run(segment, position, len(view), sizes), list(map(bytes, chunks))
 
 
-def _encrypted(cipher: AESGCM, position: int, chunks: list[Buffer]) -> Iterator[bytes]:
-    """Its position is a chunk's nonce."""
+def join_chunks(run: Run, first: int, chunks: list[Buffer]) -> memoryview:
+    """Return the plaintext of some chunks from `split_run`, of which `first` is the number."""
+    parts = []
+    for number, chunk in enumerate(chunks, first):
+        size_bytes = min(CHUNK_BYTES, run.plain_bytes - number * CHUNK_BYTES)
+        whole = len(chunk) == size_bytes
+        parts.append(chunk if whole else zstandard.decompress(chunk, max_output_size=size_bytes))
+    return memoryview(b"".join(parts))
+
+
+def encrypt_chunks(cipher: AESGCM, chunks: list[Buffer]) -> Iterator[bytes]:
+    """The bytes of a segment that has these chunks. Its position is a chunk's nonce."""
+    position = 0
     for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
         stored = []
         for chunk in chunks[first : first + _CHUNKS_AT_ONCE]:

@@ -103,9 +103,9 @@ class Reader:
         start and ciphertext of each, if they were downloaded.
         """
         segment = pieces[0].run.segment
-        if self._spool and segment in self._spool.segments:
+        if self._spool and (spooled := self._spool.segments.get(segment)):
             try:
-                return [self._read_spooled(self._spool, piece) for piece in pieces]
+                return [self._spool.read_piece(spooled, piece) for piece in pieces]
             except (OSError, Malformed) as error:
                 if not self._inventory.get(segment):
                     raise Unavailable(f"The spool is damaged: {error}.") from error
@@ -134,11 +134,6 @@ class Reader:
         used_at = self._degraded_at
         if used_at is not None and trio.current_time() - used_at > _LEFTOVERS_KEPT_S:
             self._symbols, self._rescued, self._degraded_at = SymbolReader(), None, None
-
-    def _read_spooled(self, spool: Spool, piece: Piece) -> memoryview:
-        segment = spool.segments[piece.run.segment]
-        spool.read_into(segment.id, piece.start, stored := bytearray(piece.stop - piece.start))
-        return piece.decrypt(self._keys.segment_cipher(segment.salt), stored)
 
     def _decrypt(
         self,

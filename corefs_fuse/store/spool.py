@@ -1,7 +1,7 @@
-"""The spool: segments on the client's disk, from their first chunk until they are committed."""
+"""The spool: segments on the client's disk, from when they are sealed until they are committed."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -14,7 +14,7 @@ from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import Malformed
 from corefs_fuse.store.blocks import Block, encode_segment, padded
-from corefs_fuse.store.chunks import Run, decrypt_chunks, encrypt_run
+from corefs_fuse.store.chunks import Piece, Run, encrypt_chunks, join_chunks, split_run
 from corefs_fuse.store.keys import SALT_BYTES, Keys
 from corefs_fuse.store.segment import SegmentRef, Shape, next_segment_id, target_bytes
 
@@ -37,7 +37,7 @@ class Spooled:
     """One segment's ciphertext, in a file of its own."""
 
     id: int
-    salt: bytes
+    salt: bytes  # empty until it is sealed
     code: CodeSpec
     length: int = 0
     crc: int = 0
@@ -71,6 +71,8 @@ class Spool:
         self._last_stored_id = last_stored_id
         self._last_id = 0
         self._unsynced: set[int] = set()
+        self._open_runs: dict[int, list[Buffer]] = {}  # the open segment's chunks, by position
+        self._unwritten: dict[int, bytes] = {}  # sealed segments that the disk did not take
 
     def _path(self, segment: int) -> str:
         return f"{self.directory}/{segment:016x}"
@@ -82,42 +84,59 @@ class Spool:
 
     def _begin(self, code: CodeSpec) -> Spooled:
         self._last_id = next_segment_id(max(self._last_id, self._last_stored_id()), self.session)
-        return Spooled(self._last_id, runtime.random_bytes(SALT_BYTES), code)
+        return Spooled(self._last_id, b"", code)
 
-    def _extend(self, segment: Spooled, plaintexts: Sequence[Buffer], compress: bool) -> list[Run]:
-        """After an `OSError` nothing has changed."""
-        cipher = self._keys.segment_cipher(segment.salt)
-        runs, length, crc = [], segment.length, segment.crc
-        descriptor = os.open(self._path(segment.id), os.O_WRONLY | os.O_CREAT, 0o600)
+    def _add(self, segment: Spooled) -> None:
+        self.segments[segment.id] = segment
+        self._unsynced.add(segment.id)
+
+    def _grow(self, size_bytes: int) -> None:
+        self.size_bytes += size_bytes
+        self.appended_bytes += size_bytes
+
+    def _write(self, segment: int, parts: Iterable[bytes]) -> int:
+        """Make a segment's file, and return its CRC. After an `OSError` there is no file."""
+        crc = 0
+        descriptor = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
         try:
-            for plaintext in plaintexts:
-                run, parts = encrypt_run(cipher, segment.id, length, plaintext, compress)
-                for stored in parts:
-                    done = 0
-                    while done < len(stored):
-                        done += os.pwrite(descriptor, memoryview(stored)[done:], length + done)
-                    length, crc = length + done, crc32(stored, crc)
-                runs.append(run)
+            for part in parts:
+                done = 0
+                while done < len(part):
+                    done += os.write(descriptor, memoryview(part)[done:])
+                crc = crc32(part, crc)
         except OSError:
-            if segment.length:
-                os.ftruncate(descriptor, segment.length)
-            else:
-                os.unlink(self._path(segment.id))
+            os.unlink(self._path(segment))
             raise
         finally:
             os.close(descriptor)
-        self.segments[segment.id] = segment
-        self._unsynced.add(segment.id)
-        self.size_bytes += length - segment.length
-        self.appended_bytes += length - segment.length
-        segment.length, segment.crc = length, crc
-        return runs
+        return crc
+
+    def _encrypt(self, segment: Spooled, chunks: list[Buffer]) -> Iterator[bytes]:
+        """The key is drawn only once all chunks are known, so it can never meet other bytes.
+
+        It would, if a virtual machine were reverted to a moment at which it could still add some.
+        """
+        segment.salt = runtime.random_bytes(SALT_BYTES)
+        return encrypt_chunks(self._keys.segment_cipher(segment.salt), chunks)
+
+    def _write_unwritten(self) -> None:
+        for segment, stored in list(self._unwritten.items()):
+            self._write(segment, [stored])
+            del self._unwritten[segment]
 
     def append(self, plaintext: Buffer, code: CodeSpec, compress: bool) -> Run:
-        """Encrypt one run into the open segment."""
-        segment = self.open or self._begin(code)
-        (run,) = self._extend(segment, [plaintext], compress)
-        self.open = segment
+        """Add one run to the open segment. The caller must not change `plaintext` afterwards.
+
+        It raises `OSError`, and adds nothing, while the disk does not take an earlier segment.
+        """
+        self._write_unwritten()
+        segment = self.open = self.open or self._begin(code)
+        run, self._open_runs[segment.length] = split_run(
+            segment.id, segment.length, plaintext, compress
+        )
+        self._add(segment)
+        self._grow(run.stored_bytes)
+        segment.length += run.stored_bytes
         if segment.length >= target_bytes(segment.code):
             self.seal()
         return run
@@ -125,19 +144,45 @@ class Spool:
     def append_segment(
         self, plaintexts: Sequence[Buffer], code: CodeSpec, compress: bool
     ) -> list[Run]:
-        """Encrypt copies of stored runs into a new segment, and seal it."""
-        segment = self._begin(code)
+        """Encrypt copies of stored runs into a new segment, and seal it. May raise `OSError`."""
+        segment, runs, chunks = self._begin(code), [], []
         segment.is_copy = True
-        runs = self._extend(segment, plaintexts, compress)
+        for plaintext in plaintexts:
+            run, more = split_run(segment.id, segment.length, plaintext, compress)
+            segment.length += run.stored_bytes
+            runs.append(run)
+            chunks += more
+        segment.crc = self._write(segment.id, self._encrypt(segment, chunks))
+        self._add(segment)
+        self._grow(segment.length)
         self.on_seal(segment)
         return runs
 
     def seal(self) -> None:
+        """Encrypt the open segment into its file. If the disk fails, it is sent from memory."""
         if segment := self.open:
-            self.open = None
+            chunks = [chunk for run in self._open_runs.values() for chunk in run]
+            self.open, self._open_runs = None, {}
+            try:
+                segment.crc = self._write(segment.id, self._encrypt(segment, chunks))
+            except OSError:
+                stored = self._unwritten[segment.id] = b"".join(self._encrypt(segment, chunks))
+                segment.crc = crc32(stored)
             self.on_seal(segment)
 
+    def read_piece(self, segment: Spooled, piece: Piece) -> memoryview:
+        """Return plaintext, or raise `OSError` or `Malformed`."""
+        if segment is self.open:
+            chunks = self._open_runs[piece.run.position][piece.first : piece.end]
+            return join_chunks(piece.run, piece.first, chunks)
+        self.read_into(segment.id, piece.start, stored := bytearray(piece.stop - piece.start))
+        return piece.decrypt(self._keys.segment_cipher(segment.salt), stored)
+
     def read_into(self, segment: int, start: int, buffer: memoryview | bytearray) -> None:
+        """Read the ciphertext of a sealed segment."""
+        if stored := self._unwritten.get(segment):
+            buffer[:] = memoryview(stored)[start : start + len(buffer)]
+            return
         descriptor = os.open(self._path(segment), os.O_RDONLY)
         try:
             if os.preadv(descriptor, [buffer], start) != len(buffer):
@@ -149,6 +194,7 @@ class Spool:
         self.on_discard(self.segments[segment], self._path(segment))
         self.size_bytes -= self.segments.pop(segment).length
         self._unsynced.discard(segment)
+        self._unwritten.pop(segment, None)
         with suppress(OSError):  # the next process clears it away
             os.unlink(self._path(segment))
 
@@ -173,8 +219,7 @@ class Spool:
             self.read_whole(segment, bytearray(segment.length))
         except (OSError, Malformed):
             return False
-        self.segments[segment.id] = segment
-        self._unsynced.add(segment.id)
+        self._add(segment)
         self.size_bytes += segment.length
         self._last_id = max(self._last_id, segment.id)
         return True
@@ -188,9 +233,7 @@ class Spool:
     def copy_run(self, source: Spooled, run: Run, code: CodeSpec) -> Run | None:
         """Append a run of an older file anew, under another id and key. None if it is damaged."""
         try:
-            self.read_into(source.id, run.position, stored := bytearray(run.stored_bytes))
-            cipher = self._keys.segment_cipher(source.salt)
-            plaintext = decrypt_chunks(cipher, run, 0, run.chunk_count, stored)
+            plaintext = self.read_piece(source, Piece.of(run, 0, run.chunk_count))
         except (OSError, Malformed):
             return None
         return self.append(plaintext, code, compress=bool(run.packed_sizes))
@@ -198,15 +241,19 @@ class Spool:
     def free_bytes(self) -> int:
         """The room on the client's disk, less a reserve. It may be negative."""
         status = os.statvfs(self.directory)
-        return status.f_bavail * status.f_frsize - _LOCAL_RESERVE_BYTES
+        owed_bytes = sum(map(len, self._unwritten.values())) + (
+            self.open.length if self.open else 0
+        )
+        return status.f_bavail * status.f_frsize - owed_bytes - _LOCAL_RESERVE_BYTES
 
     def make_durable(self) -> None:
-        if not self._unsynced:
-            return
-        for path in [*map(self._path, sorted(self._unsynced)), str(self.directory)]:
+        """Sync the files of all sealed segments."""
+        self._write_unwritten()
+        sealed = sorted(each for each in self._unsynced if self.segments[each] is not self.open)
+        for path in [*map(self._path, sealed), str(self.directory)] if sealed else ():
             descriptor = os.open(path, os.O_RDONLY)
             try:
                 os.fsync(descriptor)
             finally:
                 os.close(descriptor)
-        self._unsynced.clear()
+        self._unsynced.difference_update(sealed)

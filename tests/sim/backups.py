@@ -86,12 +86,12 @@ async def live_and_revert(process, life):
 @contextmanager
 def full_disk(directory):
     """Nothing more can be written to the spool or the database in this volume directory."""
-    extend, free_bytes, commit = Spool._extend, Spool.free_bytes, Database.commit
+    write, free_bytes, commit = Spool._write, Spool.free_bytes, Database.commit
 
-    def full_extend(self, *args):
+    def full_write(self, *args):
         if self.directory.parent == directory.path:
             raise OSError(errno.ENOSPC, "No space left on device")
-        return extend(self, *args)
+        return write(self, *args)
 
     def no_free_bytes(self):
         return -1 if self.directory.parent == directory.path else free_bytes(self)
@@ -100,7 +100,7 @@ def full_disk(directory):
         return self.path.parent != directory.path and commit(self, *args)
 
     with (
-        mock.patch.multiple(Spool, _extend=full_extend, free_bytes=no_free_bytes),
+        mock.patch.multiple(Spool, _write=full_write, free_bytes=no_free_bytes),
         mock.patch.object(Database, "commit", full_commit),
     ):
         yield

@@ -99,8 +99,8 @@ def test_damage_in_different_stripes_does_not_add_up():
 
 CIPHER = KEYS.segment_cipher(bytes(16))
 PLAINTEXT = b"compressible " * 6000 + np.random.default_rng(0).bytes(25_000)  # both kinds
-RUN, _PARTS = chunks.encrypt_run(CIPHER, 1, 100, PLAINTEXT, compress=True)
-STORED = b"".join(_PARTS)
+RUN, _CHUNKS = chunks.split_run(1, 0, PLAINTEXT, compress=True)
+STORED = b"".join(chunks.encrypt_chunks(CIPHER, _CHUNKS))
 
 
 @seeded
