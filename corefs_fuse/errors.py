@@ -17,6 +17,10 @@ class Fenced(CorefsError):
     """This process may not write to the volume, and never will."""
 
 
+class Rescue(Fenced):
+    """This client was given copies of hosts that still exist, so it writes nowhere."""
+
+
 class Malformed(CorefsError):
     """Stored bytes are not what they should be. Try another copy."""
 

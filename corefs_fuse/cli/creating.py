@@ -213,7 +213,8 @@ def attach(
     async def run() -> None:
         directory, contact = VolumeDirectory(volume), Contact(settings)
 
-        async def meet(urls: list[str]) -> None:
+        async def meet(urls: list[str], former_urls: list[str]) -> None:
+            await contact.greet(former_urls)  # to tell whether they still hold their members
             if problems := await contact.greet(urls):
                 warn_all(problems.values())
                 warn(f"Once those hosts can be reached, run {typed('host', 'check', volume)}")
@@ -222,18 +223,30 @@ def attach(
         write_config = partial(config.create, directory.config, settings)
         first, *more = addresses
         connect = connector(settings)
-        membership, warnings = await attach_volume(
+        attached = await attach_volume(
             directory, first, secret, settings, connect, write_config, meet=meet, more=more
         )
-        warn_all(warnings)
+        warn_all(attached.warnings)
+        membership = attached.membership
         say(f"Attached {volume}: {membership.code} on {len(membership.members)} hosts.")
+        if attached.twinned:
+            say(
+                f"The members given as {', '.join(attached.twinned)} also answer at their own "
+                "addresses. If these are copies of them, this client only reads."
+            )
+        elif attached.moved and not attached.outdated:
+            say(
+                f"The members given as {', '.join(attached.moved)} seem to have moved, and the "
+                "first change settles that. If these are copies, mount with `-o ro`."
+            )
+        options = ["-o", "ro"] if attached.twinned or attached.outdated else []
+        say(
+            "Now mount the volume, or copy its files out:",
+            f"  {typed('mount', volume, 'MOUNTPOINT', *options)}",
+            f"  {typed('export', volume, 'DIRECTORY')}",
+        )
 
     trio.run(run)
-    say(
-        "Now mount the volume, or copy its files out:",
-        f"  {typed('mount', volume, 'MOUNTPOINT')}",
-        f"  {typed('export', volume, 'DIRECTORY')}",
-    )
 
 
 @click.command()

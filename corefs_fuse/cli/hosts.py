@@ -51,9 +51,9 @@ def _draining_url(volume: Path, name: str) -> str | None:
     from corefs_fuse.volume.directory import VolumeDirectory
 
     volume_id = Keys(read_key(volume)).volume_id
-    membership, local_urls = VolumeDirectory(volume).read_members(volume_id)
-    urls = {member.name: member.url for member in membership.members if member.draining}
-    return local_urls.get(urls[name], urls[name]) if name in urls else None
+    membership, book = VolumeDirectory(volume).read_members(volume_id)
+    draining = {member.name: member for member in membership.members if member.draining}
+    return book.url_of(membership, draining[name]) if name in draining else None
 
 
 def _zone(_context: click.Context, _parameter: click.Parameter, text: str) -> str:
@@ -163,11 +163,11 @@ async def _check_hosts(
     from corefs_fuse.volume.directory import VolumeDirectory
 
     volume_id = Keys(key).volume_id
-    membership, local_urls = VolumeDirectory(volume).read_members(volume_id)
+    membership, book = VolumeDirectory(volume).read_members(volume_id)
     members = membership.members
     targets: list[tuple[str, str, tuple[bytes, int] | None]] = []
     if text is not None:
-        recorded = {local: url for url, local in local_urls.items()}
+        recorded = {book.url_of(membership, each): each.url for each in members}
         try:
             members = (membership.find(recorded.get(text, text)),)
         except CorefsError:
@@ -175,7 +175,7 @@ async def _check_hosts(
                 raise
             address, members = parse_address(text), ()
             targets.append((address.short_name, address.url, None))
-    targets += [(m.name, local_urls.get(m.url, m.url), (volume_id, m.id)) for m in members]
+    targets += [(m.name, book.url_of(membership, m), (volume_id, m.id)) for m in members]
     contact, speed = Contact(settings), trio.Lock()
     failures = await contact.greet([url for _, url, _ in targets])
 

@@ -1,23 +1,18 @@
 """How much of this client's log each host holds."""
 
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
+
+from cachetools import LRUCache
 
 from backends.contract import Host, NotFound
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.earlier import EarlierLogs
+from corefs_fuse.log.forks import Ancestry, Chain, Descents
 from corefs_fuse.log.reader import LogCopy, LogView, read_copy, scan_file
 from corefs_fuse.log.records import LogFile, Record, parse_record
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-
-
-class Chain(Protocol):
-    """The client's copy of the log, from the first record that the last checkpoint needs."""
-
-    def first_seq(self) -> int: ...
-    def record_id(self, seq: int) -> bytes | None: ...
-    def frames(self, first_seq: int, last_seq: int) -> list[bytes]: ...
-    def bytes_between(self, first_seq: int, last_seq: int) -> int: ...
 
 
 class Coverage(NamedTuple):
@@ -30,8 +25,10 @@ class Coverage(NamedTuple):
 class Copies:
     """Remembers what it has read of each host's log, for as long as the connection lasts."""
 
-    def __init__(self, keys: Keys, chain: Chain) -> None:
+    def __init__(self, keys: Keys, chain: Chain, earlier: EarlierLogs) -> None:
         self.chain = chain
+        self.earlier = earlier
+        self._descents: Descents = LRUCache(256)
         self._keys = keys
         self._read: dict[Link, tuple[Host | None, LogCopy]] = {}
         # The ids of the records in each file that was downloaded, by the file and its size then.
@@ -59,22 +56,30 @@ class Copies:
     def on_chain(self, record: Record) -> bool:
         return self.chain.record_id(record.seq) == record.id
 
-    async def is_fork(self, copy: LogCopy) -> bool:
-        """Whether a copy has a committed record that the chain lacks.
+    def ancestry(self, view: LogView) -> Ancestry:
+        return Ancestry(self._keys, self.chain, view, self._descents)
 
-        A record was committed if its writer made another. Only a restore can lose one. It need
-        not be in the last file, as a writer that changes nothing leaves a file of one record.
-        """
-        view, record = LogView(self._keys, [copy]), copy.head
-        with suppress(Unavailable):  # the copy reaches no further back
-            while record and record.seq > self.chain.first_seq() and not self.on_chain(record):
-                if record.parent == self.chain.record_id(record.seq - 1):
-                    break
-                parent = await view.parent_of(record)
-                if parent.ballot == record.ballot:
-                    return True
-                record = parent
-        return False
+    def record(self, seq: int) -> Record | None:
+        return next((parse_record(self._keys, each) for each in self.chain.frames(seq, seq)), None)
+
+    async def is_fork(self, copy: LogCopy, head: Record | None) -> bool:
+        """Whether a copy has committed changes that the chain, which ends in `head`, lacks."""
+        if not (head and copy.head) or self.on_chain(copy.head):
+            return False
+        return await self.ancestry(LogView(self._keys, [copy])).has_changes_beyond(copy.head, head)
+
+    async def lacks(self, copy: LogCopy, seq: int) -> bool:
+        """Whether it is certain that a record of the chain is no part of a copy's history."""
+        ancestry, record = self.ancestry(LogView(self._keys, [copy])), self.record(seq)
+        return bool(copy.head and record and await ancestry.lacks(copy.head, record))
+
+    async def keep_earlier(self, copies: list[LogCopy]) -> None:
+        """Keep the logs of hosts that may have been restored, before they are sent the chain."""
+        ancestry = self.ancestry(LogView(self._keys, copies))
+        for copy in copies:
+            if copy.head and not self.earlier.has(copy.head):
+                with suppress(Unavailable):
+                    await self.earlier.keep(await ancestry.stretch(copy.head))
 
     async def coverage(self, copy: LogCopy, deep: bool = False) -> Coverage:
         """Invariant 2. Without `deep`, a file of the expected size is taken to be sound."""

@@ -88,12 +88,15 @@ class Election:
             await lease.place_claim(link)
             return await history.copies.read(link)
 
-        view = LogView(self._keys, await hosts.ask(promise, membership.quorum))
-        if view.head and view.head.ballot > ballot:
+        # While members change, one that lags may be needed as a witness.
+        enough = membership.quorum if hosts.is_witnessed([]) else len(membership.members)
+        view = await history.view_of(await hosts.ask(promise, enough))
+        if any(copy.head and copy.head.ballot > ballot for copy in view.copies):
             raise taken_over()
         self._require_quorum(view)
         await history.adopt(view)
         await history.verify()
+        await self._keep_restored_logs(view)
         async with history.lock:
             if history.head and history.head.ballot > ballot:
                 raise taken_over()
@@ -103,6 +106,13 @@ class Election:
         await hosts.wait_for_logins(hosts.membership.quorum)
         return False
 
+    async def _keep_restored_logs(self, view: LogView) -> None:
+        """With more hosts behind or away than data survives, their past may be needed."""
+        head, code = self._history.head, self._hosts.membership.code
+        behind = [c for c in view.copies if head and (not c.head or c.head.id != head.id)]
+        if len(self._hosts.links) - len(view.copies) + len(behind) > code.n - code.k:
+            await self._history.copies.keep_earlier(behind)
+
     def _require_quorum(self, view: LogView) -> None:
         hosts, membership = self._hosts, self._hosts.membership
         # Once every member has shown what it has, there is no better log to wait for.
@@ -110,6 +120,8 @@ class Election:
         if len(view.copies) >= membership.quorum and (
             complete or view.sound_copies >= membership.read_quorum
         ):
+            if not hosts.is_witnessed([copy.link for copy in view.copies]):
+                raise hosts.lack_of_witnesses()
             return
         if len(hosts.up()) < membership.quorum:
             raise hosts.shortage(membership.quorum, "Writing")

@@ -13,7 +13,19 @@ from corefs_fuse.log.copies import Copies
 from corefs_fuse.log.lease import Lease, taken_over
 from corefs_fuse.log.reader import LogCopy
 from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import CLAIMS_DIRECTORY, LOG_DIRECTORY
 from corefs_fuse.store.link import Link
+
+
+class Forked(HostError):
+    """The host's log is that of another history, and is left as it is."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "it has committed changes that the other hosts have lost or never had, as after a "
+            f"restore; to give those up, delete its directories {LOG_DIRECTORY} and "
+            f"{CLAIMS_DIRECTORY}"
+        )
 
 
 class Guard:
@@ -27,9 +39,20 @@ class Guard:
         self._ballot = lease.claim.ballot
         self._admitted = lease.connections()
         self._asking = trio.Lock()
+        self._foreign: set[int] = set()  # the members with a later writer of another history
 
-    def inspect(self, copy: LogCopy) -> None:
-        """Raise `Fenced` if a host has a record that this writer should have known of."""
+    async def inspect(self, copy: LogCopy) -> None:
+        """Raise `Fenced` if a host has a record that this writer should have known of.
+
+        A successor has all that this writer committed. Any other later writer has only written
+        to a copy of the hosts, so it is `Forked` that is raised, while enough members are left.
+        """
+        self._foreign.discard(copy.link.member.id)
+        later = copy.head and copy.head.ballot > self._ballot
+        if later and await self._copies.lacks(copy, self.committed_seq):
+            self._foreign.add(copy.link.member.id)
+            if len(self._foreign) < self._hosts.membership.read_quorum:
+                raise Forked
         for record in copy.tail.chain + copy.tail.strays:
             if record.ballot > self._ballot:
                 raise taken_over()
@@ -60,7 +83,7 @@ class Guard:
 
         async def ask(link: Link) -> bool:
             old_connection = link.host is self._admitted.get(link)
-            self.inspect(await self._copies.read(link))
+            await self.inspect(await self._copies.read(link))
             return old_connection
 
         answers = await hosts.ask(ask, hosts.membership.read_quorum)

@@ -14,6 +14,8 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.copies import Copies
 from corefs_fuse.log.cutter import Cutter
+from corefs_fuse.log.earlier import EarlierLogs
+from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.rebase import COMMITTED, OWED_SEQ, rebase
 from corefs_fuse.log.records import Record, parse_record
@@ -54,7 +56,7 @@ class History:
         self.trusted = trusted or not self.head
         self.certain = False  # whether enough hosts answered to know that this is the latest state
         self.leading = False  # the writer follows nobody
-        self.copies = Copies(keys, meta.journal)
+        self.copies = Copies(keys, meta.journal, EarlierLogs(meta.path.with_name("earlier"), keys))
         self.lock = trio.Lock()  # held while the database may be replaced, or must not be
         self.on_change: Callable[[], None] = lambda: None
         # It may take in the end of a log in a gentler way, and tells whether it did.
@@ -103,7 +105,25 @@ class History:
         membership = self._hosts.membership
         enough = max(membership.read_quorum, membership.code.k)
         copies = await self._hosts.ask(lambda link: self.copies.read(link, afresh), enough)
-        return LogView(self._keys, copies)
+        return await self.view_of(copies)
+
+    async def view_of(self, copies: list[LogCopy]) -> LogView:
+        """The hosts' logs, with the one that is the volume's as their head."""
+        view, own = LogView(self._keys, copies), self.head
+        if view.head:
+            heads = list(filter(None, [view.head, *(copy.head for copy in view.copies), own]))
+            ancestry = self.copies.ancestry(view)
+            vote = Vote(ancestry, copies, self._hosts.membership, self._seen_committed)
+            winner = await vote.winner(heads)
+            if winner.rank < max(head.rank for head in heads):
+                view.head = winner
+                view.outvoted = own.id if own and await ancestry.lacks(winner, own) else None
+        return view
+
+    def _seen_committed(self) -> Record | None:
+        seq, record_id = self._meta.values.get(COMMITTED)
+        record = self.copies.record(seq)
+        return record if record and record.id == record_id else None
 
     def behind(self, head: Record | None) -> bool:
         """Ranks tie only after a machine was reverted, and then the hosts have the real record."""
@@ -144,7 +164,7 @@ class History:
         async def measure(copy: LogCopy) -> None:
             with suppress(HostError):
                 held[copy.link] = (await self.copies.coverage(copy, deep)).last_seq
-                if await self.copies.is_fork(copy):
+                if await self.copies.is_fork(copy, self.head):
                     forked.append(copy.link)
 
         await runtime.run_all(measure, copies)
@@ -159,7 +179,7 @@ class History:
         self._whole = WeakSet(link for link, seq in held.items() if seq >= whole_seq)
 
     async def adopt(self, view: LogView) -> None:
-        """Take over the best log in `view` if it outranks ours."""
+        """Take over the best log in `view` if it outranks or outvotes ours."""
         membership = self._hosts.membership
         if self.leading:  # and its checkpoint may have the lock for long
             return
@@ -167,7 +187,7 @@ class History:
             self.certain = view.sound_copies >= membership.read_quorum
             if self.leading or not view.head or self.copies.on_chain(view.head):
                 return
-            if not (self.behind(view.head) or await self._outvoted(view)):
+            if not (self.behind(view.head) or (self.head and view.outvoted == self.head.id)):
                 return
             stretch = await read_stretch(self._keys, view, view.head, self.head)
             if self.absorb and await self.absorb(stretch.records):
@@ -180,11 +200,6 @@ class History:
                 await self._rebuild(stretch)
             finally:
                 self.on_change()
-
-    async def _outvoted(self, view: LogView) -> bool:
-        """After hosts were restored, a writer whose clock is late can get a lower ballot."""
-        forks = [await self.copies.is_fork(copy) for copy in view.copies]
-        return sum(forks) >= self._hosts.membership.quorum
 
     def _extend(self, stretch: Stretch) -> bool:
         """Replay records that follow `head`, unless they overtake changes made here.

@@ -86,6 +86,7 @@ class LogView:
 
     def __init__(self, keys: Keys, copies: Iterable[LogCopy]) -> None:
         self.trimmed = False  # whether a file has gone since the listing
+        self.outvoted: bytes | None = None  # the id of the client's last record, if `head` beat it
         self._keys = keys
         self.copies = sorted(copies, key=lambda c: c.head.rank if c.head else (0, 0), reverse=True)
         self._records = {r.id: r for c in self.copies for r in c.tail.chain + c.tail.strays}

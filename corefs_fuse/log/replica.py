@@ -13,10 +13,11 @@ import trio
 
 from backends.contract import TEMPORARY_SUFFIX, Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
+from corefs_fuse.errors import Fenced
 from corefs_fuse.log.copies import Copies
-from corefs_fuse.log.guard import Guard
+from corefs_fuse.log.guard import Forked, Guard
 from corefs_fuse.log.lease import ClaimGone, Lease
-from corefs_fuse.log.reader import list_files
+from corefs_fuse.log.reader import LogCopy, list_files
 from corefs_fuse.log.records import LogFile, parse_file_name
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.identity import LOG_DIRECTORY, RESERVE_FILE, make_directory
@@ -114,6 +115,7 @@ class Replica:
             whole = not any(file in self._files for file in short)
         if whole or self._rewrites_wanted != rewrites:
             return True
+        await self._feed.copies.keep_earlier([await self._feed.copies.read(self.link, afresh=True)])
         self._report_loss()
         self.rewrite()
         return False
@@ -134,7 +136,7 @@ class Replica:
             except HostError as error:
                 feed.lease.doubt(link)
                 feed.copies.forget(link)
-                self._acked_on = None
+                self._acked_on, self.forked = None, isinstance(error, Forked)
                 failures = failures + 1 if self.acked_seq <= acked_before else 1
                 if isinstance(error, HostFull):
                     with suppress(HostError), link.use() as host:
@@ -152,18 +154,27 @@ class Replica:
         chain_bytes = self._chain.bytes_between(self._chain.first_seq(), self._feed.head_seq)
         return min(_FEW_FILES + chain_bytes * _RESENT_SHARE // _FILE_BYTES, _MAX_FILES)
 
+    async def _claim(self) -> LogCopy:
+        """Fence earlier writers on the host, and return its log if that may be overwritten."""
+        copies, guard = self._feed.copies, self._feed.guard
+        try:
+            await self._feed.lease.place_claim(self.link)
+        except Fenced:
+            await guard.inspect(await copies.read(self.link))  # the claim may be a fork's
+            raise
+        copy = await copies.read(self.link)
+        await guard.inspect(copy)
+        if await copies.is_fork(copy, copies.record(self._feed.head_seq)):
+            raise Forked
+        self.forked = False
+        if copy.head and copy.head.seq < self.acked_seq:
+            await copies.keep_earlier([copy])
+        return copy
+
     async def _resume(self, host: Host, rewrite: bool) -> int | None:
         """Return where the host's copy goes on, or None if it must get the whole chain."""
         feed, chain = self._feed, self._chain
-        await feed.lease.place_claim(self.link)
-        copy = await feed.copies.read(self.link)
-        feed.guard.inspect(copy)
-        self.forked = await feed.copies.is_fork(copy)
-        if self.forked:
-            raise HostError(
-                "it has committed changes that the other hosts have lost, as after their restore; "
-                f"to give those up, delete its directory {LOG_DIRECTORY}"
-            )
+        copy = await self._claim()
         if copy.directory_gone:
             await make_directory(host, LOG_DIRECTORY)
         own = [file.number for file in copy.files if file.ballot == feed.lease.claim.ballot]

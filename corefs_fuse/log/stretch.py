@@ -22,6 +22,7 @@ MEMBERSHIP = SharedValue[StoredMembership | None]("membership", StoredMembership
 WRAPPED_KEY = SharedValue[str | None]("wrapped_key", str, None)
 # The sessions whose cuts the writer takes in through the database of a shared volume.
 SESSIONS = SharedValue[list[int]]("sessions", list[int], [])
+WRITERS_REMEMBERED = 256  # a checkpoint keeps the id of the last cut of so many processes
 
 
 def end_sessions(meta: Metadata) -> None:

@@ -10,7 +10,7 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.history import History
 from corefs_fuse.log.records import MAX_LOG_BYTES
 from corefs_fuse.log.staging import Stager
-from corefs_fuse.log.stretch import disk_full
+from corefs_fuse.log.stretch import WRITERS_REMEMBERED, disk_full
 from corefs_fuse.meta.extents import END_OF_FILE, extent_in
 from corefs_fuse.meta.journal import origin_of
 from corefs_fuse.meta.metadata import Metadata
@@ -19,7 +19,6 @@ from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import unpack_layout
 from corefs_fuse.store.segment import target_bytes
 
-_WRITERS_REMEMBERED = 256
 _MIN_LOG_BYTES = 4 * 2**20
 _MAX_INLINE_BYTES = 2 * 2**20
 _THOROUGH_BYTES = 128 * 1024
@@ -77,7 +76,7 @@ class Trimmer:
         newest_first: dict[bytes, bytes] = {}
         for cut in reversed((last.included_cuts if last else []) + self._history.cut_ids()):
             newest_first.setdefault(origin_of(cut), cut)
-        return list(newest_first.values())[_WRITERS_REMEMBERED::-1] + self._backlog.cut_ids
+        return list(newest_first.values())[WRITERS_REMEMBERED::-1] + self._backlog.cut_ids
 
     async def trim_when_due(self, thorough: bool = False) -> None:
         """A checkpoint is due when the log is half as large as the last one."""

@@ -75,7 +75,10 @@ class LogWriter:
         """Why a record cannot be committed now, though enough hosts are up."""
         up = self._hosts.up()
         errors = {link: r.error for link, r in self._replicas.items() if r.error and link in up}
-        if not errors or len(up) - len(errors) >= self._hosts.membership.quorum:
+        willing = [link for link in up if link not in errors]
+        if len(willing) >= self._hosts.membership.quorum:
+            return None if self._hosts.is_witnessed(willing) else self._hosts.lack_of_witnesses()
+        if not errors:
             return None
         causes = "; ".join(f"{link.member.name}: {error}" for link, error in errors.items())
         kind = NoSpace if any(isinstance(e, HostFull) for e in errors.values()) else Unavailable
@@ -120,8 +123,13 @@ class LogWriter:
     def _count(self) -> None:
         """The commit point: a log quorum has acknowledged the record."""
         links, replicas = self._hosts.links.values(), self._replicas
-        acks = [replicas[link].acked_seq if link in replicas else 0 for link in links]
-        seq = sorted(acks, reverse=True)[self._hosts.membership.quorum - 1]
+        acks = {link: replicas[link].acked_seq for link in links if link in replicas}
+        held = (
+            seq
+            for seq in sorted(set(acks.values()), reverse=True)
+            if self._hosts.is_quorum([link for link in acks if acks[link] >= seq])
+        )
+        seq = next(held, 0)
         if seq > self.committed_seq:
             self.guard.committed_seq = seq
             self._committed.fire()

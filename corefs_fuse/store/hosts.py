@@ -1,7 +1,7 @@
 """The links to all members, and questions put to all of them."""
 
 import math
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Collection
 from contextlib import suppress
 from statistics import median_high, median_low
 from typing import TypeVar
@@ -9,12 +9,15 @@ from typing import TypeVar
 import trio
 
 from backends.contract import HostError
+from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.addresses import AddressBook, Addresses
 from corefs_fuse.store.bandwidth import Limits
+from corefs_fuse.store.identity import MOVE_MARK, Identity
 from corefs_fuse.store.link import DEAD_S, LATE_S, Connect, Link
-from corefs_fuse.store.members import Membership
+from corefs_fuse.store.members import Membership, Move
 
 R = TypeVar("R")
 
@@ -25,6 +28,10 @@ _FAR_S = 0.015
 _STUCK_LOGIN_S = 8.0
 
 
+def _ids(links: Collection[Link]) -> set[int]:
+    return {link.member.id for link in links}
+
+
 class Hosts:
     def __init__(
         self,
@@ -32,39 +39,79 @@ class Hosts:
         volume_id: bytes,
         connect: Connect,
         nursery: trio.Nursery,
-        local_urls: Mapping[str, str],
         settings: Settings,
+        book: AddressBook,
+        save_book: Callable[[], None] = lambda: None,
     ) -> None:
-        """`local_urls` maps a member's address to the one by which this client reaches it."""
         self.changed = Signal()
         self.probed = Signal(self.changed)
         self.links: dict[int, Link] = {}
-        self.connect = connect
+        self.addresses = Addresses(book, volume_id, connect, lambda: self.membership, save_book)
+        self.connect = self.addresses.connect
+        self.require_members = self.addresses.require_members
         self.limits = Limits(settings)
         self.offline = False  # whether the user wants no call to wait for a login
+        self.forced = False  # whether the user vouches for changes that the old members cannot
         self._settings = settings
         self._woke_at = -math.inf
         self._volume_id = volume_id
         self.nursery = nursery
-        self._local_urls = local_urls
         self.set_membership(membership)
 
     def set_membership(self, membership: Membership) -> None:
         self.membership = membership
         old, self.links = self.links, {}
         for member in membership.members:
-            url = self._local_urls.get(member.url, member.url)
-            if member.id in old and old[member.id].url == url:
+            urls, move = self.addresses.of(member), membership.move_of(member)
+            if member.id in old and old[member.id].leads_to(urls, move):
                 link = old.pop(member.id)
-                link.member = member
+                link.member, link.urls, link.move = member, urls, move
             else:
-                link = Link(member, url, self._volume_id, self.connect, self.changed, self.limits)
+                identity = Identity(self._volume_id, member.id)
+                link = Link(member, urls, move, identity, self.connect, self.changed, self.limits)
                 link.on_probe = self._judge_speed
                 self.nursery.start_soon(link.run)
             self.links[member.id] = link
         for link in old.values():
             link.scope.cancel()
         self.changed.fire()
+
+    def after_moves(self, membership: Membership, moves: list[Move]) -> Membership:
+        changed = membership.changed_to(membership.with_moves(moves))
+        return changed.settled if self.forced else changed
+
+    def is_quorum(self, links: Collection[Link]) -> bool:
+        """Whether these members are enough to elect a writer, or to commit a record."""
+        return len(links) >= self.membership.quorum and self.is_witnessed(links)
+
+    def is_witnessed(self, links: Collection[Link]) -> bool:
+        """Whether they include enough old members, while members are being changed or moved."""
+        membership = self.membership
+        if unproven := self.addresses.unproven:
+            membership = self.after_moves(membership, [Move(each.id, "", "") for each in unproven])
+        return not membership.witnesses or membership.is_witnessed(_ids(links))
+
+    def lack_of_witnesses(self) -> Unavailable:
+        return Unavailable(
+            "Members have been changed or have moved, and too few of the others take the log to "
+            "rule out a writer among the old ones. Bring more back. If they are gone for good, "
+            "use `corefs host replace` with --force."
+        )
+
+    async def mark_moved(self) -> list[Move]:
+        """Put a new mark in each member that answers at an unproven address."""
+        unproven = self.addresses.unproven
+        links = [link for link in self.up() if link.member in unproven]
+        moves: list[Move] = []
+
+        async def mark(link: Link) -> None:
+            name = f"{MOVE_MARK}{runtime.random_bytes(8).hex()}"
+            with suppress(HostError), link.use() as host:
+                await host.put(name, [])
+                moves.append(Move(link.member.id, link.url, name))
+
+        await runtime.run_all(mark, links)
+        return sorted(moves)
 
     @property
     def patience_s(self) -> float:

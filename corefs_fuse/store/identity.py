@@ -14,6 +14,7 @@ from corefs_fuse.store.trial import try_out
 DIRECTORY_VERSION = 1
 IDENTITY_FILE = "corefs-identity"
 WRAPPED_KEY_FILE = "corefs-wrapped-key"
+MOVE_MARK = "corefs-moved-"  # with random digits: see `Move`
 LOG_DIRECTORY = "log"
 CLAIMS_DIRECTORY = "claims"
 DIRECTORIES = (BLOCKS_DIRECTORY, LOG_DIRECTORY, CLAIMS_DIRECTORY)
@@ -119,5 +120,8 @@ async def clear(host: Host) -> None:
             if parse_shard_name(name) is not None:
                 await remove_directory(f"{BLOCKS_DIRECTORY}/{name}")
     await runtime.run_all(remove_directory, DIRECTORIES)
-    await runtime.run_all(host.remove, [RESERVE_FILE, WRAPPED_KEY_FILE])
+    marks = []
+    with suppress(NotFound):
+        marks = [name for name in await host.list("") if name.startswith(MOVE_MARK)]
+    await runtime.run_all(host.remove, [RESERVE_FILE, WRAPPED_KEY_FILE, *marks])
     await host.remove(IDENTITY_FILE)

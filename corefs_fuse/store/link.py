@@ -14,7 +14,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.bandwidth import Limits
 from corefs_fuse.store.identity import IDENTITY_FILE, Identity, read_identity
-from corefs_fuse.store.members import Member
+from corefs_fuse.store.members import Member, Move
 
 log = logging.getLogger(__name__)
 
@@ -124,14 +124,17 @@ class Link:
     def __init__(
         self,
         member: Member,
-        url: str,
-        volume_id: bytes,
+        urls: list[str],
+        move: Move | None,
+        identity: Identity,
         connect: Connect,
         changed: Signal,
         limits: Limits,
     ) -> None:
         self.member = member
-        self.url = url
+        self.urls = urls  # the ways to it that are tried
+        self.url = urls[0]  # the one in use, or the one that `problem` is about
+        self.move = move
         self.limits = limits
         self.host: Host | None = None
         self.connections = 0
@@ -157,12 +160,18 @@ class Link:
         self.probe_backlog_bytes = 0  # the downloads that the last probe queued behind
         self.on_probe: Callable[[Link], None] = lambda link: None
         self.scope = trio.CancelScope()
-        self.identity = Identity(volume_id, member.id)
+        self.identity = identity
         self._connect = connect
         self._changed = changed
         self._poked = trio.Event()
         self._session = trio.CancelScope()
         self._probe_started: float | None = None
+
+    def leads_to(self, urls: list[str], move: Move | None) -> bool:
+        """Whether what it has found still holds for a member with these addresses."""
+        if move == self.move:
+            return urls == self.urls or (self.up and self.url in urls)
+        return self.up and move is not None and move.url == self.url
 
     @property
     def up(self) -> bool:
@@ -276,33 +285,42 @@ class Link:
                 self.host = None
 
     async def _serve(self) -> None:
-        """Connect and watch until the connection is lost."""
-        self.attempt_started = started = trio.current_time()
+        """Connect at one of the addresses, and watch until the connection is lost."""
+        self.attempt_started = trio.current_time()
         self._changed.fire()
         self.least_latency_s = math.inf
         self._session = trio.CancelScope()
         with self._session:
-            try:
-                async with visit(self._connect, self.url, on_silence=self._lose) as host:
-                    await self._probe(host)
-                    if self.tried:
-                        log.warning("host %s is back", self.member.name)
-                    for note in host.notes if not self.connections else ():
-                        log.info("host %s: %s", self.member.name, note)
-                    self.host, self.problem, self.since_s = host, "", runtime.now_s()
-                    self.tried, self.wrong_directory, self.attempt_started = True, False, None
-                    self.refused = False
-                    self.connections += 1
-                    self.connected_at = trio.current_time()
-                    self.login_s = min(self.login_s or math.inf, self.connected_at - started)
-                    self._changed.fire()
-                    while True:
-                        await self._rest(LATE_S if self.slow else _PROBE_INTERVAL_S)
-                        await self._probe(host)
-            except HostError as error:
-                self._lose(error)
+            for url in self.urls:
+                last = url == self.urls[-1]
+                try:
+                    await self._watch(url, CONNECT_S if last or self.tried else DEAD_S / 2)
+                except HostError as error:
+                    if self.up or last:
+                        self.url = url
+                        return self._lose(error)
 
-    async def _probe(self, host: Host) -> None:
+    async def _watch(self, url: str, wait_s: float) -> None:
+        started = trio.current_time()
+        async with visit(self._connect, url, wait_s, on_silence=self._lose) as host:
+            await self._probe(host, url)
+            self.url = url
+            if self.tried:
+                log.warning("host %s is back", self.member.name)
+            for note in host.notes if not self.connections else ():
+                log.info("host %s: %s", self.member.name, note)
+            self.host, self.problem, self.since_s = host, "", runtime.now_s()
+            self.tried, self.wrong_directory, self.attempt_started = True, False, None
+            self.refused = False
+            self.connections += 1
+            self.connected_at = trio.current_time()
+            self.login_s = min(self.login_s or math.inf, self.connected_at - started)
+            self._changed.fire()
+            while True:
+                await self._rest(LATE_S if self.slow else _PROBE_INTERVAL_S)
+                await self._probe(host, url)
+
+    async def _probe(self, host: Host, url: str) -> None:
         expected = self.identity.encode()
         started = self._probe_started = trio.current_time()
         self.probe_backlog_bytes, check = self.downloads.pending_bytes, self.checks_asked
@@ -320,6 +338,7 @@ class Link:
                 ours = await host.read(IDENTITY_FILE, [(0, size)]) == expected
             if not ours:
                 raise WrongDirectory(await self._describe(host))
+            await self._require_mark(host, url)
             self.space = await host.space()
         if patience.cancelled_caught:
             raise HostDown("it answers too slowly to be of use")
@@ -327,6 +346,15 @@ class Link:
         self.least_latency_s = min(self.least_latency_s, latency_s)
         self.checks_done, self.probed_at = check, started
         self.on_probe(self)
+
+    async def _require_mark(self, host: Host, url: str) -> None:
+        """A copy that a move has left behind has the member's identity too."""
+        if self.move and self.move.url != url:
+            try:
+                await host.size(self.move.mark)
+            except NotFound:
+                problem = f"its directory is a former one, as it has moved to {self.move.url}"
+                raise WrongDirectory(problem) from None
 
     async def _describe(self, host: Host) -> str:
         self.found_identity = None

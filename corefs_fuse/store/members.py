@@ -1,6 +1,8 @@
 """Who belongs to a volume."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import msgspec
 
@@ -20,11 +22,31 @@ class Member:
     draining: bool = False
 
 
-class StoredMembership(msgspec.Struct, frozen=True):
+class Witnesses(NamedTuple):
+    """Members from before a change, of which some must hold every record until it is committed.
+
+    Any election among the old members then meets the change.
+    """
+
+    needed: int
+    ids: tuple[int, ...]
+
+
+class Move(NamedTuple):
+    """A member was written to at a new address. Any other directory of its id is a former one."""
+
+    member_id: int
+    url: str
+    mark: str  # the name of a file there, which tells other ways to it from copies left behind
+
+
+class StoredMembership(msgspec.Struct, frozen=True, omit_defaults=True):
     """A `Membership` as the log and the volume directory hold it."""
 
     code: tuple[str, int, int]
     members: tuple[Member, ...]
+    witnesses: tuple[Witnesses, ...] = ()
+    moves: tuple[Move, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -33,6 +55,8 @@ class Membership:
 
     code: CodeSpec
     members: tuple[Member, ...]
+    witnesses: tuple[Witnesses, ...] = ()  # for each change that may not be committed yet
+    moves: tuple[Move, ...] = ()
 
     @property
     def quorum(self) -> int:
@@ -43,6 +67,44 @@ class Membership:
     def read_quorum(self) -> int:
         """How many members are sure to include one that holds each committed record."""
         return len(self.members) - self.quorum + 1
+
+    def is_witnessed(self, ids: Collection[int]) -> bool:
+        """Whether these members include enough from before each change that is under way."""
+        return all(sum(id in ids for id in each.ids) >= each.needed for each in self.witnesses)
+
+    @property
+    def settled(self) -> "Membership":
+        """As it is once the changes that led to it are committed, or forced."""
+        return replace(self, witnesses=())
+
+    def changed_to(self, new: "Membership") -> "Membership":
+        """Return `new`, with the witnesses that a change from this membership needs."""
+        places = {(member.id, member.url) for member in self.members}
+        same_url = [member.id for member in new.members if (member.id, member.url) in places]
+        moves = tuple(move for move in new.moves if move.member_id in same_url)
+        moved = {move.member_id for move in moves if move not in self.moves}
+        staying = tuple(id for id in same_url if id not in moved)
+        witnesses = [
+            Witnesses(each.needed, tuple(id for id in each.ids if id in staying))
+            for each in self.witnesses
+        ]
+        same = len(staying) == len(self.members) == len(new.members) and new.quorum == self.quorum
+        # If a whole quorum has moved, there is nobody left to ask.
+        if not same and len(staying) >= self.read_quorum:
+            witnesses.append(Witnesses(self.read_quorum, staying))
+        return replace(new, witnesses=tuple(dict.fromkeys(witnesses)), moves=moves)
+
+    def move_of(self, member: Member) -> Move | None:
+        return next((move for move in self.moves if move.member_id == member.id), None)
+
+    def urls_of(self, member: Member) -> list[str]:
+        """Where the log says that a member is, the latest first."""
+        move = self.move_of(member)
+        return [move.url, member.url] if move else [member.url]
+
+    def with_moves(self, moves: Collection[Move]) -> "Membership":
+        by_id = {move.member_id: move for move in (*self.moves, *moves)}
+        return replace(self, moves=tuple(by_id.values()))
 
     def find(self, text: str) -> Member:
         """Return the member with this short name or address."""
@@ -79,8 +141,9 @@ class Membership:
         return replace(self, members=tuple(each for each in self.members if each.id != member.id))
 
     def to_stored(self) -> StoredMembership:
-        return StoredMembership((self.code.name, self.code.n, self.code.k), self.members)
+        code = (self.code.name, self.code.n, self.code.k)
+        return StoredMembership(code, self.members, self.witnesses, self.moves)
 
     @classmethod
     def from_stored(cls, stored: StoredMembership) -> "Membership":
-        return cls(CodeSpec(*stored.code), stored.members)
+        return cls(CodeSpec(*stored.code), stored.members, stored.witnesses, stored.moves)

@@ -14,6 +14,7 @@ import msgspec
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.database import database_files
+from corefs_fuse.store.addresses import AddressBook
 from corefs_fuse.store.members import Membership, StoredMembership
 from corefs_fuse.volume import keyfile
 
@@ -44,9 +45,8 @@ class Condition(enum.Enum):
     DISTURBED = enum.auto()  # restored or copied, perhaps in part, or there is no telling
 
 
-class _MembersFile(StoredMembership, frozen=True):
+class _MembersFile(StoredMembership, frozen=True, kw_only=True):
     volume: str
-    local_urls: dict[str, str]
 
 
 class Workspace:
@@ -175,27 +175,26 @@ class VolumeDirectory:
             return keyfile.unwrap_key(wrapped, ask_passphrase())
         return keyfile.parse_key(self._key_text())
 
-    def read_members(self, volume_id: bytes) -> tuple[Membership, dict[str, str]]:
+    def read_members(self, volume_id: bytes) -> tuple[Membership, AddressBook]:
         """The members as last known, and the addresses by which only this client knows some.
 
         The log is the authority; this file is how to reach it when the database is gone.
         """
         try:
-            stored = msgspec.convert(json.loads(self._members.read_bytes()), _MembersFile)
+            content = json.loads(self._members.read_bytes())
+            stored = msgspec.convert(content, _MembersFile)
             if stored.volume != volume_id.hex():
                 raise CorefsError(
                     f"{self.key_file} holds another volume's key. Put back the right one."
                 )
-            return Membership.from_stored(stored), stored.local_urls
+            return Membership.from_stored(stored), msgspec.convert(content, AddressBook)
         except (OSError, ValueError, msgspec.ValidationError) as error:
             raise CorefsError(
                 f"{self._members} cannot be read ({error}). Make a new volume directory with "
                 f"`corefs attach`, giving {self.key_file} as the key."
             ) from None
 
-    def write_members(
-        self, volume_id: bytes, membership: Membership, local_urls: dict[str, str]
-    ) -> None:
-        stored = membership.to_stored()
-        content = _MembersFile(stored.code, stored.members, volume_id.hex(), local_urls)
-        write_atomically(self._members, json.dumps(msgspec.to_builtins(content), indent=1) + "\n")
+    def write_members(self, volume_id: bytes, membership: Membership, book: AddressBook) -> None:
+        parts = msgspec.to_builtins([membership.to_stored(), {"volume": volume_id.hex()}, book])
+        content = {name: value for part in parts for name, value in part.items()}
+        write_atomically(self._members, json.dumps(content, indent=1) + "\n")

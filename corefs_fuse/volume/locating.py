@@ -13,7 +13,9 @@ from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.stretch import read_stretch
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.addresses import AddressBook, holds_member
 from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import Identity
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.store.members import Member, Membership
@@ -33,7 +35,7 @@ async def latest_at(
     latest = None
     try:
         async with trio.open_nursery() as nursery:
-            hosts = Hosts(stand_in, keys.volume_id, connect, nursery, {}, Settings())
+            hosts = Hosts(stand_in, keys.volume_id, connect, nursery, Settings(), AddressBook())
             await hosts.wait_for_logins(len(members), wait_s)
             view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), len(members)))
             with suppress(CorefsError):
@@ -55,6 +57,22 @@ def moved_members(membership: Membership, given: Places) -> dict[str, str]:
     }
 
 
+async def twinned_urls(
+    connect: Connect, keys: Keys, membership: Membership, given: Places
+) -> list[str]:
+    """Those of the addresses given whose member also answers where the log says that it is."""
+
+    async def has_twin(member: Member) -> bool:
+        identity, urls = Identity(keys.volume_id, member.id), membership.urls_of(member)
+        return given[member.id] not in urls and any(
+            await runtime.run_all(lambda url: holds_member(connect, url, identity), urls)
+        )
+
+    members = [member for member in membership.members if member.id in given]
+    verdicts = await runtime.run_all(has_twin, members)
+    return [given[member.id] for member, twin in zip(members, verdicts, strict=True) if twin]
+
+
 async def members_ahead(
     connect: Connect, keys: Keys, membership: Membership, given: Places
 ) -> list[Member]:
@@ -65,7 +83,8 @@ async def members_ahead(
     others = [member for member in membership.members if member.id not in given]
     if not others or len(moved_members(membership, given)) < membership.code.k:
         return []
+    places = {each.id: membership.urls_of(each)[0] for each in others}
     # In this order, a writer that is at work cannot make the members given seem to lag.
-    theirs = await latest_at(connect, keys, {each.id: each.url for each in others}, DEAD_S)
+    theirs = await latest_at(connect, keys, places, DEAD_S)
     ours = theirs and await latest_at(connect, keys, given, DEAD_S)
     return others if theirs and ours and theirs[0].rank > ours[0].rank else []

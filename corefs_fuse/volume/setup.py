@@ -6,6 +6,7 @@ import stat
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import trio
 
@@ -18,6 +19,7 @@ from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity
+from corefs_fuse.store.addresses import AddressBook
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
 from corefs_fuse.store.link import CONNECT_S, Connect, visit
@@ -25,7 +27,13 @@ from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.volume import keyfile
 from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
-from corefs_fuse.volume.locating import Places, latest_at, members_ahead, moved_members
+from corefs_fuse.volume.locating import (
+    Places,
+    latest_at,
+    members_ahead,
+    moved_members,
+    twinned_urls,
+)
 from corefs_fuse.volume.opening import open_volume
 from corefs_fuse.volume.volume import UNCERTAIN
 
@@ -151,7 +159,7 @@ async def create_volume(
         write_atomically(marker, " ".join([*unborn, volume_id.hex()]))
         try:
             write_atomically(directory.key_file, (wrapped or keyfile.format_key(key)) + "\n")
-            directory.write_members(volume_id, membership, {})
+            directory.write_members(volume_id, membership, AddressBook())
             await runtime.run_all(set_up, membership.members)
             await _write_first_record(directory, key, settings, connect, membership)
             write_config()
@@ -228,6 +236,14 @@ def _places(identities: dict[str, Identity], keys: Keys) -> Places:
     return places
 
 
+class Attached(NamedTuple):
+    membership: Membership
+    warnings: list[str]
+    twinned: list[str]  # addresses given that lead to a copy of a member, or to it by another way
+    moved: list[str]  # those whose member was not found where the log has it
+    outdated: bool  # whether the directories given are copies from an earlier time
+
+
 async def attach_volume(
     directory: VolumeDirectory,
     address: Address,
@@ -236,13 +252,14 @@ async def attach_volume(
     connect: Connect,
     write_config: Callable[[], None],
     wait_s: float = CONNECT_S,
-    meet: Callable[[list[str]], Awaitable[object]] | None = None,
+    meet: Callable[[list[str], list[str]], Awaitable[object]] | None = None,
     more: Sequence[Address] = (),
-) -> tuple[Membership, list[str]]:
-    """Return the members, and warnings for the user. Nothing is written to any host.
+) -> Attached:
+    """Make a volume directory from what the hosts hold. Nothing is written to any host.
 
     `address` and `more` are members, wherever they are now. `secret` is the key or the passphrase.
-    `meet` is given the other members' addresses before they are used, to confirm host keys.
+    Before addresses from the log are used, `meet` may confirm their host keys. It is given those
+    of the other members, and those of the members that were given at another.
     """
     for each in (address, *more):
         require_apart(directory, each)
@@ -265,9 +282,11 @@ async def attach_volume(
             for member_id, url in given.items()
             if member_id not in ids
         ]
-        if meet:
-            await meet([member.url for member in membership.members if member.id not in given])
         local_urls = moved_members(membership, given)
+        if meet:
+            others = [each for each in membership.members if each.id not in given]
+            await meet([membership.urls_of(each)[0] for each in others], list(local_urls))
+        twinned = await twinned_urls(connect, keys, membership, given)
         if ahead := await members_ahead(connect, keys, membership, given):
             nowhere = directory.path / "left-out"  # never made, so they count as missing
             local_urls |= {each.url: str(nowhere / str(each.slot)) for each in ahead}
@@ -277,10 +296,14 @@ async def attach_volume(
                 "For the latest state, attach from one of those."
             )
         write_atomically(directory.key_file, key_text + "\n")
-        directory.write_members(keys.volume_id, membership, local_urls)
+        book = AddressBook(local_urls=local_urls, twinned_urls=twinned)
+        directory.write_members(keys.volume_id, membership, book)
         async with open_volume(directory, directory.main, key, settings, connect) as volume:
             if not volume.certain:
                 volume.warn(UNCERTAIN)
             await volume.close()
         write_config()
-    return volume.hosts.membership, warnings + volume.warnings
+    hosts = volume.hosts
+    elsewhere = [book.local_urls[member.url] for member in hosts.addresses.unproven]
+    moved = [url for url in elsewhere if url in urls and url not in twinned]
+    return Attached(hosts.membership, warnings + volume.warnings, twinned, moved, bool(ahead))

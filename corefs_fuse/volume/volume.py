@@ -97,9 +97,16 @@ class Volume:
         self.adoptions = 0  # how often the tree has taken in records from the hosts
         # It is told of others' changes under a running mount: None if anything may have changed.
         self.on_foreign: Callable[[Absorbed | None], None] = lambda absorbed: None
-        self._listed, self.local_urls = directory.read_members(keys.volume_id)
+        self._listed, book = directory.read_members(keys.volume_id)
+        self.local_urls = book.local_urls
         self.hosts = Hosts(
-            self._membership(), keys.volume_id, connect, nursery, self.local_urls, settings
+            self._membership(),
+            keys.volume_id,
+            connect,
+            nursery,
+            settings,
+            book,
+            self._write_members,
         )
         nursery.start_soon(network.watch_for_suspend, self.hosts)
         nursery.start_soon(network.watch_for_dead_connections, self.hosts)
@@ -217,9 +224,13 @@ class Volume:
             forget_layouts()
         # The file may be newer than a stale database, and then it is the only way to the hosts.
         if membership != self._listed and (self.certain or changed_here):
-            with suppress(OSError):  # the log has it, and the next change or start tries again
-                self.directory.write_members(self.keys.volume_id, membership, self.local_urls)
-                self._listed = membership
+            self._write_members(membership)
+
+    def _write_members(self, membership: Membership | None = None) -> None:
+        membership = membership or self._listed
+        with suppress(OSError):  # the log has it, and the next change or start tries again
+            self.directory.write_members(self.keys.volume_id, membership, self.hosts.addresses.book)
+            self._listed = membership
 
     def change_membership(self, membership: Membership) -> None:
         """It holds at once, so that a replacement counts towards the quorum that commits it."""

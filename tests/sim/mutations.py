@@ -99,7 +99,7 @@ def append_to_a_log_of_any_length():
 
 
 def no_check_for_another_life():
-    return mock.patch.object(Guard, "inspect", lambda *_: None)
+    return mock.patch.object(Guard, "inspect", mock.AsyncMock())
 
 
 def a_restored_database_is_trusted():

@@ -18,6 +18,7 @@ import trio
 
 from backends.address import parse_address
 from corefs_fuse.daemon import commands, control
+from corefs_fuse.store.addresses import AddressBook
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks import scale
@@ -45,7 +46,8 @@ def _twin(site: Site, volume: Corefs) -> Corefs:
         moved[old] = new
     directory = VolumeDirectory(twin.client.volume)
     volume_id = Keys(directory.read_key(str)).volume_id
-    directory.write_members(volume_id, directory.read_members(volume_id)[0], moved)
+    book = AddressBook(local_urls=moved, proven_urls=list(moved.values()))
+    directory.write_members(volume_id, directory.read_members(volume_id)[0], book)
     return twin
 
 

@@ -1,0 +1,74 @@
+"""The logs of hosts that have gone back in time, kept on the client before they are overwritten.
+
+Data that was moved after a backup is lost with the restore, and back at its old place. Only the
+log of that time says where that is.
+"""
+
+import logging
+import os
+import shutil
+from pathlib import Path
+
+from corefs_fuse import runtime
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.records import Record, scan
+from corefs_fuse.log.stretch import Stretch, read_stretch
+from corefs_fuse.store.keys import Keys
+
+log = logging.getLogger(__name__)
+
+_LOGS_KEPT = 8  # hosts may be restored from backups of different days
+
+
+class _Records:
+    def __init__(self, records: list[Record]) -> None:
+        self._by_id = {record.id: record for record in records}
+
+    async def parent_of(self, record: Record) -> Record:
+        if record.parent not in self._by_id:
+            raise Unavailable("An earlier log that was kept is damaged.")
+        return self._by_id[record.parent]
+
+
+class EarlierLogs:
+    """A file for each, with the records since its checkpoint as the hosts had them."""
+
+    def __init__(self, directory: Path, keys: Keys) -> None:
+        self._directory = directory
+        self._keys = keys
+
+    def _path(self, head: Record) -> Path:
+        return self._directory / f"{head.seq:016x}-{head.id.hex()}.log"
+
+    def has(self, head: Record) -> bool:
+        return self._path(head).exists()
+
+    def paths(self) -> list[Path]:
+        """The latest first."""
+        return sorted(self._directory.glob("*.log"), reverse=True)
+
+    async def keep(self, stretch: Stretch) -> None:
+        def write() -> None:
+            self._directory.mkdir(mode=0o700, exist_ok=True)
+            with open(temporary := path.with_suffix(".tmp"), "wb") as file:
+                file.writelines(record.frame for record in stretch.records)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+            for each in self.paths()[_LOGS_KEPT:]:
+                each.unlink(missing_ok=True)
+
+        path = self._path(stretch.records[-1])
+        try:
+            await runtime.compute(write)
+        except OSError as error:
+            log.warning("the log of a restored host cannot be kept: %s", error)
+
+    async def load(self, path: Path) -> Stretch:
+        records = await runtime.compute(lambda: scan(self._keys, path.read_bytes()).chain)
+        if not records:
+            raise Unavailable("An earlier log that was kept is damaged.")
+        return await read_stretch(self._keys, _Records(records), records[-1], None)
+
+    def clear(self) -> None:
+        shutil.rmtree(self._directory, ignore_errors=True)

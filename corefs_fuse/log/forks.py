@@ -1,0 +1,179 @@
+"""Telling which of several logs is the volume's.
+
+Writers that share their hosts make one history, and along it the log with the highest rank holds
+all that is committed. A copy of the hosts that was written to has a history of its own, a *fork*,
+and its ballots prove nothing. So a log that ranks lower wins if the other lacks what it committed.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+from cachetools import LRUCache
+
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.log.reader import LogCopy, LogView
+from corefs_fuse.log.records import NO_PARENT, Record, parse_record
+from corefs_fuse.log.stretch import WRITERS_REMEMBERED, Stretch, read_stretch, unpack_body
+from corefs_fuse.meta.journal import origin_of
+from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.members import Membership
+
+
+class Chain(Protocol):
+    """The client's copy of the log, from the first record that the last checkpoint needs."""
+
+    def first_seq(self) -> int: ...
+    def record_id(self, seq: int) -> bytes | None: ...
+    def frames(self, first_seq: int, last_seq: int) -> list[bytes]: ...
+    def bytes_between(self, first_seq: int, last_seq: int) -> int: ...
+
+
+# Whether one record descends from another, by their ids. That never changes, and is dear to learn.
+Descents = LRUCache[tuple[bytes, bytes], bool | None]
+
+
+class Ancestry:
+    """Questions about logs, each given by its last record. The hosts in `view` supply the rest."""
+
+    def __init__(self, keys: Keys, chain: Chain, view: LogView, known: Descents) -> None:
+        self._keys = keys
+        self._chain = chain
+        self._view = view
+        self._known = known
+
+    def _on_chain(self, record: Record) -> bool:
+        return self._chain.record_id(record.seq) == record.id
+
+    async def parent_of(self, record: Record) -> Record:
+        if self._chain.record_id(seq := record.seq - 1) == record.parent:
+            return parse_record(self._keys, self._chain.frames(seq, seq)[0])
+        return await self._view.parent_of(record)
+
+    async def _parent_if_kept(self, record: Record) -> Record | None:
+        with suppress(Unavailable):
+            return None if record.parent == NO_PARENT else await self.parent_of(record)
+        return None
+
+    async def stretch(self, head: Record) -> Stretch:
+        """All of a log since its last checkpoint."""
+        return await read_stretch(self._keys, self, head, None)
+
+    async def lacks(self, head: Record, record: Record) -> bool:
+        """Whether it is certain that `record` is no part of the log that ends in `head`."""
+        if (key := (head.id, record.id)) not in self._known:
+            self._known[key] = await self._descends(head, record)
+        return self._known[key] is False
+
+    async def _descends(self, head: Record, record: Record) -> bool | None:
+        at: Record | None = head
+        # Along one history, neither numbers nor ballots ever fall.
+        while at and at.seq > record.seq and at.ballot >= record.ballot:
+            if self._on_chain(at) and record.seq >= self._chain.first_seq():
+                return self._on_chain(record)
+            at = await self._parent_if_kept(at)
+        return at.id == record.id if at else await self._remembers(head, record)
+
+    async def _remembers(self, head: Record, record: Record) -> bool | None:
+        """Across a checkpoint, go by the last change of each writer, which checkpoints keep."""
+        try:
+            later, earlier = await self.stretch(head), await self.stretch(record)
+        except Unavailable:
+            return None
+        last_of = {origin_of(cut): cut for cut in sorted(_cuts_in(later))}
+        cuts = _cuts_in(earlier)
+        if cuts and origin_of(cuts[-1]) in last_of:
+            return cuts[-1] <= last_of[origin_of(cuts[-1])]
+        # A writer may have been forgotten, for lack of room or by corefs 0.1.
+        reaches_back = len(last_of) < WRITERS_REMEMBERED and last_of.keys() & map(origin_of, cuts)
+        return False if reaches_back else None
+
+    async def has_changes_beyond(self, head: Record, other: Record) -> bool:
+        """Whether a log has committed changes that the one ending in `other` lacks.
+
+        A record was committed if its writer went on to make another.
+        """
+        if not await self.lacks(other, head):
+            return False
+        record, committed = head, False
+        while parent := await self._parent_if_kept(record):
+            committed |= parent.ballot == record.ballot
+            if committed and unpack_body(self._keys, parent).cuts:
+                return await self.lacks(other, parent)
+            record = parent
+        return False
+
+
+def _cuts_in(stretch: Stretch) -> list[bytes]:
+    remembered = stretch.checkpoint.included_cuts if stretch.checkpoint else []
+    return remembered + stretch.cuts_in_order()
+
+
+class Vote:
+    """Chooses among the logs of the hosts that answered, and this client's own."""
+
+    def __init__(
+        self,
+        ancestry: Ancestry,
+        copies: list[LogCopy],
+        membership: Membership,
+        seen_committed: Callable[[], Record | None],
+    ) -> None:
+        """`seen_committed` gives the last record that this client saw committed, if any."""
+        self._ancestry = ancestry
+        self._heads = [copy.head for copy in copies if copy.head and copy.sound]
+        self._absent = len(membership.members) - len(copies)
+        self._membership = membership
+        self._seen_committed = seen_committed
+
+    async def winner(self, heads: list[Record]) -> Record:
+        """Of logs with the same rank, the first wins."""
+        best, *others = sorted(heads, key=lambda head: head.rank, reverse=True)
+        followers = sum(head.ballot == best.ballot for head in self._heads)
+        if 2 * followers > len(self._membership.members):
+            return best
+        for other in {head.id: head for head in others}.values():
+            parted = other.ballot < best.ballot and await self._ancestry.lacks(best, other)
+            if parted and await self._outvotes(other, best):
+                best = other
+        return best
+
+    async def _sides_with(self, record: Record, one: Record, other: Record) -> bool:
+        """Whether a record is from after two logs parted, and fits the first of them."""
+        lacks = self._ancestry.lacks
+        fits = not (await lacks(one, record) and await lacks(record, one))
+        return fits and await lacks(other, record)
+
+    async def _outvotes(self, lower: Record, higher: Record) -> bool:
+        """Whether a log wins against one that outranks it, and that it has parted from.
+
+        On one history the lower log only ends in records that were never committed, and none of
+        these rules can then make it win against a committed one.
+        """
+        ancestry, membership = self._ancestry, self._membership
+        ayes = sum([await self._sides_with(head, lower, higher) for head in self._heads])
+        noes = sum([await self._sides_with(head, higher, lower) for head in self._heads])
+        lower_committed = await ancestry.has_changes_beyond(lower, higher)
+
+        # A client leaves what it saw committed only if the absent hosts could not turn the vote.
+        seen = self._seen_committed()
+        if seen and await self._sides_with(seen, lower, higher):
+            return noes < membership.read_quorum or noes <= ayes + self._absent
+        if seen and await self._sides_with(seen, higher, lower):
+            needed = membership.read_quorum if lower_committed else membership.quorum
+            return ayes >= needed and ayes > noes + self._absent
+
+        if ayes > noes and ayes >= await self._enough_to_refute(higher):
+            return True
+        if not lower_committed or (noes > ayes and noes >= membership.read_quorum):
+            return False
+        if await ancestry.has_changes_beyond(higher, lower):
+            return (ayes, lower.seq) > (noes, higher.seq)
+        return True
+
+    async def _enough_to_refute(self, head: Record) -> int:
+        """How many hosts must lack a record to show that it was not committed."""
+        with suppress(Unavailable):
+            if (await self._ancestry.stretch(head)).membership == self._membership:
+                return self._membership.read_quorum
+        return self._membership.quorum  # a change of members needs fewer of the old ones
