@@ -9,12 +9,12 @@ from pathlib import Path
 
 import trio
 
-from corefs_fuse import runtime
 from corefs_fuse.daemon.alerts import send_alerts
 from corefs_fuse.daemon.metrics import serve_metrics
 from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import StatusReport
+from corefs_fuse.upkeep.jobs import Job
 
 log = logging.getLogger(__name__)
 
@@ -67,18 +67,8 @@ class _Turn:
 
 
 async def _persist(name: str, work: Callable[[], Awaitable[None]]) -> None:
-    """Whatever goes wrong here must not end the mount, nor fill the log."""
-    complaint = None
-    while True:
-        try:
-            await work()
-        except Exception as caught:
-            error = runtime.sole_error(caught)
-            if str(error) != complaint:
-                expected = isinstance(error, CorefsError | OSError)
-                log.warning("%s: %s", name, error, exc_info=not expected)
-            complaint = str(error)
-        await trio.sleep(_RETRY_S)
+    """Run `work`, and start it again whenever it fails."""
+    await Job(name, work, every_s=_RETRY_S, retry_s=_RETRY_S).run()
 
 
 async def _run_while(wanted: Callable[[], str], work: Callable[[str], Awaitable[None]]) -> None:

@@ -43,7 +43,7 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
                 await trio.to_thread.run_sync(warm_up)
                 tuning.after_start()
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(service.volume.follow)
+                    nursery.start_soon(service.upkeep.follow)
                     nursery.start_soon(service.upkeep.run)
                     nursery.start_soon(monitor, service)
                     nursery.start_soon(tuning.release_memory)

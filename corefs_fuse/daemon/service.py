@@ -17,7 +17,6 @@ from corefs_fuse.reports import (
     RestoreReport,
     StatusReport,
 )
-from corefs_fuse.upkeep.pin_list import PinList
 from corefs_fuse.upkeep.pins import Pins
 from corefs_fuse.upkeep.redundancy.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.redundancy.scrub import LAST_SCRUB
@@ -37,17 +36,7 @@ class Service:
         """`role` is the command that this process runs, such as "mount" or "repair --daemon"."""
         self.volume = volume
         self.upkeep = upkeep = Upkeep(volume)
-        self.pins = pins = Pins(
-            PinList(volume.directory.pins, volume.meta.tree, volume.meta.extents),
-            volume.cache,
-            volume.cached_reader,
-            volume.meta.catalog,
-            volume.hosts,
-            volume.inventory,
-            volume.spool,
-            volume.history,
-            upkeep.activities,
-        )
+        self.pins = pins = Pins(upkeep.context)
         self.role = role
         self.mountpoint = mountpoint
         self.device: str | None = None  # of the mount

@@ -140,8 +140,7 @@ class _Mount:
                 nursery.start_soon(self._stop_on_signal, signals)
                 nursery.start_soon(self._stop_when_told)
                 if options.read_only:
-                    nursery.start_soon(volume.follow)
-                    nursery.start_soon(service.upkeep.publish_damage)
+                    nursery.start_soon(service.upkeep.follow)
                 else:
                     nursery.start_soon(service.upkeep.run)
                 nursery.start_soon(self._pages.drop_stale, volume)

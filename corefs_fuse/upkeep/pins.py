@@ -2,24 +2,19 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import PurePosixPath
 
 import trio
 
 from corefs_fuse import runtime
+from corefs_fuse.batches import batches
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.log.history import History
-from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.reports import CacheListing, CacheStatus, PinnedPath
-from corefs_fuse.store.cache import Cache
-from corefs_fuse.store.cached_reader import CachedReader
 from corefs_fuse.store.chunks import Piece
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
-from corefs_fuse.store.spool import Spool
 from corefs_fuse.units import format_size
-from corefs_fuse.upkeep.pacing import Activities
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.pin_list import Pin, PinList, Wanted
 from corefs_fuse.vfs.loader import REQUEST_BYTES
 
@@ -39,47 +34,23 @@ def _total_bytes(wanted: Wanted) -> int:
     return sum(map(_size_bytes, wanted.values()))
 
 
-def _requests(pieces: list[Piece]) -> Iterator[list[Piece]]:
-    first = size_bytes = 0
-    for end, piece in enumerate(pieces, 1):
-        size_bytes += piece.stop - piece.start
-        if size_bytes >= REQUEST_BYTES or end == len(pieces):
-            yield pieces[first:end]
-            first, size_bytes = end, 0
-
-
 def _within(path: str, directory: str) -> bool:
     return PurePosixPath(path).is_relative_to(directory)
 
 
-class Pins:
+class Pins(Part):
     """Every mount keeps the pinned part of the cache in step with its own view of the tree."""
 
-    def __init__(
-        self,
-        pin_list: PinList,
-        cache: Cache,
-        reader: CachedReader,
-        catalog: Catalog,
-        hosts: Hosts,
-        inventory: Inventory,
-        spool: Spool,
-        history: History,
-        activities: Activities,
-    ) -> None:
-        self._list = pin_list
-        self._cache = cache
-        self._reader = reader
-        self._catalog = catalog
-        self._hosts = hosts
-        self._inventory = inventory
-        self._spool = spool
-        self._history = history
-        self._activities = activities
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        volume = context.volume
+        self._list = PinList(volume.directory.pins, volume.meta.tree, volume.meta.extents)
+        self._cache = volume.cache
+        self._reader = volume.cached_reader
         self._requests = trio.Semaphore(_REQUESTS_AT_ONCE)
         self._commands = 0  # that are fetching; the background leaves the work to them
-        self._survey_s = 0.0
-        reader.pinned_in = pin_list.wanted_in
+        self._rest_until = -math.inf
+        self._reader.pinned_in = self._list.wanted_in
 
     def _can_download(self) -> bool:
         return len(self._hosts.up()) >= self._hosts.membership.code.k
@@ -175,7 +146,8 @@ class Pins:
                 progress.done_bytes += _size_bytes(pieces)
 
         async def fill_segment(segment: int) -> None:
-            await runtime.run_all(request, _requests(todo[segment]), _REQUESTS_AT_ONCE)
+            requests = batches(todo[segment], REQUEST_BYTES, lambda piece: piece.stop - piece.start)
+            await runtime.run_all(request, requests, _REQUESTS_AT_ONCE)
             if found := self._inventory.get(segment):
                 await self._cache.settle_pinned(found[0])
 
@@ -198,7 +170,7 @@ class Pins:
 
         They may leave the spool meanwhile, or be the writer's and yet to be seen by this follower.
         """
-        last_id, spooled = self._catalog.last_id(), set(self._spool.segments)
+        last_id, spooled = self._meta.catalog.last_id(), set(self._volume.spool.segments)
         return lambda segment: segment > last_id or segment in spooled
 
     async def _release(self, wanted: Wanted, too_new: Callable[[int], bool]) -> None:
@@ -215,34 +187,33 @@ class Pins:
             self._list.write(current)
         too_new = self._later_segments()
         wanted = await self._list.wanted(filter(None, found))
-        self._survey_s = trio.current_time() - started
+        self._rest_until = trio.current_time() + _REST_FACTOR * (trio.current_time() - started)
         # Offline, this tree may be older than the one for which another mount pinned the data.
         if self._list.read() == current and self._can_download():
             await self._release(wanted, too_new)
         await self._fill(wanted, download=download)
 
     async def run(self) -> None:
+        """Keep the pinned files local as they change, until cancelled."""
         done_for: object = None
-        done_at, complaint = -math.inf, ""
-        while True:
-            try:
-                pins = self._list.read()
-                state = (
-                    pins,
-                    self._history.head,
-                    self._list.naming_count,
-                    list(self._spool.segments),
-                    self._cache.limit_bytes,
-                    self._hosts.logins,
-                )
-                due = state != done_for or trio.current_time() > done_at + _REFRESH_INTERVAL_S
-                in_use = self._cache.limit_bytes and (pins or self._cache.pinned_bytes)
-                if due and in_use and not self._commands:
-                    done_for, done_at = state, trio.current_time()
-                    await self._refresh(download=self._can_download())
-                    complaint = ""
-            except (CorefsError, OSError) as error:
-                if str(error) != complaint:
-                    log.warning("pinned files are not all local: %s", error)
-                complaint = str(error)
-            await trio.sleep(max(_LOOK_INTERVAL_S, _REST_FACTOR * self._survey_s))
+        done_at = -math.inf
+
+        def state() -> object:
+            volume = self._volume
+            tree = volume.history.head, self._list.naming_count, list(volume.spool.segments)
+            return self._list.read(), tree, self._cache.limit_bytes, self._hosts.logins
+
+        def due() -> bool:
+            now = trio.current_time()
+            in_use = self._cache.limit_bytes and (self._list.read() or self._cache.pinned_bytes)
+            if not in_use or self._commands or now < self._rest_until:
+                return False
+            return state() != done_for or now > done_at + _REFRESH_INTERVAL_S
+
+        async def step() -> None:
+            nonlocal done_for, done_at
+            done_for, done_at = state(), trio.current_time()
+            await self._refresh(download=self._can_download())
+
+        name = "pinned files are not all local"
+        await Job(name, step, _LOOK_INTERVAL_S, due, retry_s=_LOOK_INTERVAL_S).run()

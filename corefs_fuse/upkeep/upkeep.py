@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Awaitable, Callable, Collection
+from collections.abc import Awaitable, Callable, Collection, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -24,9 +24,22 @@ from corefs_fuse.reports import (
 )
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.link import CONNECT_S, Link
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.health.findings import Inspector
+from corefs_fuse.upkeep.health.fsck import Checker
 from corefs_fuse.upkeep.health.status import describe
-from corefs_fuse.upkeep.parts import Parts
+from corefs_fuse.upkeep.health.survey import Surveyor
+from corefs_fuse.upkeep.hosts.membership import Members
+from corefs_fuse.upkeep.hosts.passphrase import Passphrase
+from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
+from corefs_fuse.upkeep.jobs import Job, run_jobs
 from corefs_fuse.upkeep.redundancy.policy import choose_targets
+from corefs_fuse.upkeep.redundancy.recode import Recoder
+from corefs_fuse.upkeep.redundancy.repair import Repairer
+from corefs_fuse.upkeep.redundancy.salvage import Salvager
+from corefs_fuse.upkeep.redundancy.scrub import Scrubber
+from corefs_fuse.upkeep.space.collect import Collector
+from corefs_fuse.upkeep.space.defragment import Defragmenter
 from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -36,6 +49,7 @@ R = TypeVar("R")
 _TIDY_INTERVAL_S = 3.0
 _COLLECT_INTERVAL_S = 30.0
 _LOOK_INTERVAL_S = 60.0
+_FOLLOW_INTERVAL_S = 2.0
 _DEBOUNCE_S = 1.0
 _CLIENTS_PATIENCE_S = 2.0
 _MIXED_MODES = (
@@ -44,25 +58,38 @@ _MIXED_MODES = (
 )
 
 
-class Upkeep(Parts):
-    """Decides when each part runs.
+class Upkeep(Part):
+    """Builds the parts, carries out the commands that need several, and lists the jobs.
 
     Each kind of work has a lock, so a command waits for a background pass of its own kind. Any
     call may be cancelled: the work done so far stays, and the next pass goes on from there.
     """
 
     def __init__(self, volume: Volume) -> None:
-        super().__init__(volume)
-        self.running = False  # whether the background work is
-        self.reconfigured = Signal()
+        self.context = context = Context(volume)
+        super().__init__(context)
+        self.activities = context.activities
+        self.reconfigured = context.reconfigured
+        self.members = Members(context)
+        self.passphrase = Passphrase(context)
+        self._surveyor = surveyor = Surveyor(context, self.passphrase)
+        self._repairer = Repairer(context)
+        self._rebalancer = Rebalancer(context)
+        self._scrubber = Scrubber(context, surveyor)
+        self._checker = Checker(context, surveyor, self._scrubber)
+        self._salvager = Salvager(context)
+        self._defragmenter = Defragmenter(context)
+        self._collector = Collector(context)
+        self.recoder = Recoder(context, self.members, self._collector)
+        self._inspector = Inspector(
+            context, surveyor, self._rebalancer, self._salvager, self._collector, self.passphrase
+        )
+        self.running = False  # whether the background jobs are
         self._gc_problems: list[str] = []
         self._notes: list[Note] = []
-        self._repair_wake = Signal(
-            volume.hosts.changed, volume.inventory.changed, self.reconfigured
-        )
         self._hosts_at_last_repair: list[Link] = []
         self._repairing = trio.Lock()
-        self._scrubbing = trio.Lock()
+        self._trimming, self._collecting = context.trimming, context.collecting
 
     async def status(
         self, without: Collection[int] = (), look: bool = True, mountpoint: str | None = None
@@ -88,28 +115,17 @@ class Upkeep(Parts):
         if self._committer.started and not self._committer.shared:
             return []  # nobody writes beside a sole writer, so its status spares the listing
         with trio.move_on_after(_CLIENTS_PATIENCE_S):
-            self._notes = (await self._presence.read() or []) if look else self._notes
+            self._notes = (await self._volume.presence.read() or []) if look else self._notes
         return [
             SharedClient(
                 hostname=note.holder.hostname,
                 pid=note.holder.pid,
                 database=note.with_database,
                 seen=note.written_s,
-                here=note.name == self._presence.name,
+                here=note.name == self._volume.presence.name,
             )
             for note in self._notes
         ]
-
-    async def _wait_for_hosts(self) -> None:
-        """A command must not take a host for lost because its login is slow."""
-        hosts = self._hosts
-        await hosts.wait_for_logins(len(hosts.links))
-        await hosts.probe(2.0)
-        await hosts.retry(len(hosts.links))
-
-    @property
-    def _has_lease(self) -> bool:
-        return self._committer.writable and self._committer.writer is not None
 
     async def _as_writer(self, work: Callable[[], Awaitable[R]], urgent: bool) -> R | None:
         """A shared mount takes a turn for it, and asks for one if a command is waiting."""
@@ -131,7 +147,7 @@ class Upkeep(Parts):
         return (
             self._rebalancer.has_work()
             or self._salvager.has_work()
-            or self._trimmer.checkpoint_lost()
+            or self._volume.trimmer.checkpoint_lost()
         )
 
     async def repair(self, at_once: bool = False) -> RepairReport:
@@ -180,7 +196,7 @@ class Upkeep(Parts):
             await self._surveyor.check_logs(deep)
             for link in self._surveyor.broken_logs():
                 if not link.lagging:
-                    self._refusals.log.add(link, "it does not take the log")
+                    self._observed.refused_log.add(link, "it does not take the log")
 
         with suppress(Unavailable, NoSpace):  # the logs stay broken, and are reported
             await self._as_writer(mend, urgent)
@@ -197,10 +213,10 @@ class Upkeep(Parts):
 
     async def _salvage(self, report: RepairReport, urgent: bool) -> None:
         async def salvage() -> None:
-            if self._trimmer.checkpoint_lost():
+            if self._volume.trimmer.checkpoint_lost():
                 async with self._trimming:
-                    await self._trimmer.trim_when_due()
-                if not self._trimmer.checkpoint_lost():
+                    await self._volume.trimmer.trim_when_due()
+                if not self._volume.trimmer.checkpoint_lost():
                     report.notes.append("The lost checkpoint of the metadata was written anew.")
             if self._salvager.has_work():
                 await self._salvager.run()
@@ -208,7 +224,11 @@ class Upkeep(Parts):
             self._salvager.set_blocked(False)
 
         try:
-            if self._has_lease or self._trimmer.checkpoint_lost() or self._salvager.has_work():
+            if (
+                self._has_lease
+                or self._volume.trimmer.checkpoint_lost()
+                or self._salvager.has_work()
+            ):
                 await self._as_writer(salvage, urgent)
         except (Fenced, Unavailable, NoSpace) as error:
             report.problems.append(f"What is left of lost data cannot be saved now. {error}")
@@ -225,10 +245,9 @@ class Upkeep(Parts):
         """Check everything, then mend what was found."""
         await self._wait_for_hosts()
         short = self._surveyor.broken_logs()  # taking the lease mends them
-        if not self._follower:
+        if not self._volume.workspace.follower:
             await self._try_for_lease()
-        async with self._scrubbing:
-            summary = await self._scrubber.run()
+        summary = await self._scrubber.run()
         if summary.damaged_logs and self._committer.shared:
             await self._mend_logs(deep=True)
         repair = await self.repair()
@@ -238,14 +257,14 @@ class Upkeep(Parts):
     async def gc(self, at_once: bool = False) -> GcReport:
         await self._wait_for_hosts()
         await self._committer.start()
-        await self._orphans.sync()
-        await self._orphans.settle()
+        await self._volume.orphans.sync()
+        await self._volume.orphans.settle()
         return await self._committer.as_writer(partial(self._collect_thoroughly, at_once))
 
     async def _collect_thoroughly(self, at_once: bool) -> GcReport:
         async with self._trimming:
             with suppress(NoSpace, Unavailable):  # deleting comes first, then
-                await self._trimmer.trim_when_due(thorough=True)
+                await self._volume.trimmer.trim_when_due(thorough=True)
         async with self._collecting:
             defragmented_bytes = await self._defragmenter.run(thorough=True)
             report = await self._collector.run(sweep=True, at_once=at_once, thorough=True)
@@ -258,45 +277,41 @@ class Upkeep(Parts):
             return await self._checker.run(quick)
 
     async def run(self) -> None:
-        """Do in the background all that this process may do."""
+        """Do in the background all that this process may do, until cancelled."""
         self.running = True
         await self._hosts.wait_for_logins(len(self._hosts.links), CONNECT_S)
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._repeat, "listing", self._surveyor.look_when_due)
-            nursery.start_soon(self._repeat, "repair", self._repair_when_due)
-            nursery.start_soon(self._repeat, "scrub", self._scrub_when_due)
-            nursery.start_soon(self._repeat, "passphrase", self.passphrase.spread_when_due)
-            if self._follower:
-                nursery.start_soon(self.publish_damage)
-            if self._committer.started:
-                nursery.start_soon(self._repeat, "checkpoint", self._checkpoint_when_due)
-                nursery.start_soon(self._repeat, "gc", self._collect_when_due)
-                nursery.start_soon(self._repeat, "snapshot", self._snapshot_when_due)
-                nursery.start_soon(self._repeat, "recode", self.recoder.run_when_due)
+        await run_jobs(self._jobs())
 
-    async def publish_damage(self) -> None:
-        """Let status know what this follower finds, until cancelled."""
-        await self._repeat("reporting damage", self._suspects.publish)
+    def _jobs(self) -> Iterator[Job]:
+        """All background work. To add some, yield one more `Job`."""
+        reconfigured = self.reconfigured
+        yield self._surveyor.job()
+        wake = Signal(self._hosts.changed, self._inventory.changed, reconfigured)
+        yield Job("repair", self._repair_if_due, _LOOK_INTERVAL_S, wake=wake, rest_s=_DEBOUNCE_S)
+        yield self._scrubber.job()
+        yield self.passphrase.job()
+        if self._committer.started:  # the rest is a writer's
+            yield self._checkpoint_job()
+            yield self._gc_job()
+            take_snapshots = self._volume.snapshots.follow_schedule
+            yield Job("snapshot", take_snapshots, _LOOK_INTERVAL_S, wake=reconfigured)
+            yield self.recoder.job()
 
-    async def _repeat(self, name: str, step: Callable[[], Awaitable[None]]) -> None:
-        """A fault in upkeep must not take the mount with it."""
-        complaint = ""
-        while True:
-            try:
-                await step()
-                continue
-            except (CorefsError, OSError) as error:
-                if str(error) != complaint:
-                    log.warning("%s: %s", name, error)
-                complaint = str(error)
-            except Exception:
-                log.exception("%s failed unexpectedly", name)
-            await trio.sleep(_COLLECT_INTERVAL_S)
+    async def follow(self) -> None:
+        """In a follower, keep up with the writer and pass on damage, until cancelled."""
 
-    async def _repair_when_due(self) -> None:
+        async def catch_up() -> None:
+            await self._volume.history.catch_up()
+            self._meta.save()
+
+        name = "cannot follow the writer"
+        following = Job(name, catch_up, _FOLLOW_INTERVAL_S, retry_s=_FOLLOW_INTERVAL_S)
+        await run_jobs([following, self._surveyor.suspects.job()])
+
+    async def _repair_if_due(self) -> float:
+        """Return the seconds until more blocks fall due."""
         hosts = self._hosts
         await self._surveyor.wait_briefly()
-        fired = self._repair_wake.count
         started = trio.current_time()
         groups = self._policy.assess_all()
         cost_s = trio.current_time() - started
@@ -308,49 +323,51 @@ class Upkeep(Parts):
             async with self._repairing:
                 self._repairer.forget_failures(only_if_old=True)
                 await self._mend_blocks(RepairReport(), urgent=False)
-        if self._committer.shared and self._surveyor.broken_logs() and not self._refusals.log:
+        if (
+            self._committer.shared
+            and self._surveyor.broken_logs()
+            and not self._observed.refused_log
+        ):
             await self._mend_logs(urgent=False)  # or it would wait for the next change
-        if self._repair_wake.count == fired:
-            waits_s = [found.due_in_s for _, found in groups]
-            await self._repair_wake.wait(min([_LOOK_INTERVAL_S, *waits_s]))
-        await trio.sleep(max(_DEBOUNCE_S, 20 * cost_s))
+        await trio.sleep(20 * cost_s)  # or assessing a large volume would keep the loop busy
+        return min((found.due_in_s for _, found in groups), default=math.inf)
 
-    async def _scrub_when_due(self) -> None:
-        interval_s = self._settings.scrub_interval_s or math.inf
-        await self.reconfigured.wait(min(_LOOK_INTERVAL_S, interval_s))
-        async with self._scrubbing:
-            await self._scrubber.run_if_due()
-
-    async def _snapshot_when_due(self) -> None:
-        fired = self.reconfigured.count
-        due_in_s = await self._snapshots.follow_schedule()
-        if self.reconfigured.count == fired:
-            await self.reconfigured.wait(min(_LOOK_INTERVAL_S, due_in_s))
-
-    async def _checkpoint_when_due(self) -> None:
-        head = self._history.head
-        while self._history.head is head or not self._has_lease:
-            await trio.sleep(_TIDY_INTERVAL_S)
+    def _checkpoint_job(self) -> Job:
+        committer, history, trimmer = self._committer, self._volume.history, self._volume.trimmer
+        seen = history.head
 
         async def trim() -> None:
             async with self._trimming:
-                await self._trimmer.trim_when_due()
+                await trimmer.trim_when_due()
 
-        committer = self._committer
-        await (committer.alone if self._trimmer.overlong else committer.as_writer_if_free)(trim)
+        async def step() -> None:
+            nonlocal seen
+            try:
+                await (committer.alone if trimmer.overlong else committer.as_writer_if_free)(trim)
+            finally:
+                seen = history.head
 
-    async def _collect_when_due(self) -> None:
-        due_at = trio.current_time() + _COLLECT_INTERVAL_S
-        while trio.current_time() < due_at:
-            await trio.sleep(_TIDY_INTERVAL_S)
-            if self._collector.urgent():
-                break
-        committer, collector = self._committer, self._collector
-        if not committer.writable or len(self._hosts.up()) < self._hosts.membership.quorum:
-            return
-        needs_turn = committer.shared and not committer.writer
-        if not needs_turn or collector.has_garbage() or collector.sweep_due():
-            await committer.as_writer_if_free(self._collect)
+        def log_has_grown() -> bool:
+            return history.head is not seen and self._has_lease
+
+        return Job("checkpoint", step, _TIDY_INTERVAL_S, when=log_has_grown)
+
+    def _gc_job(self) -> Job:
+        committer, collector, hosts = self._committer, self._collector, self._hosts
+        ended_at = trio.current_time()
+
+        async def step() -> None:
+            nonlocal ended_at
+            if committer.writable and len(hosts.up()) >= hosts.membership.quorum:
+                needs_turn = committer.shared and not committer.writer
+                if not needs_turn or collector.has_garbage() or collector.sweep_due():
+                    await committer.as_writer_if_free(self._collect)
+            ended_at = trio.current_time()
+
+        def due() -> bool:
+            return trio.current_time() >= ended_at + _COLLECT_INTERVAL_S or collector.urgent()
+
+        return Job("gc", step, _TIDY_INTERVAL_S, when=due)
 
     async def _collect(self) -> None:
         async with self._collecting:

@@ -38,8 +38,8 @@ async def test_symbols_do_not_outlast_an_outage(stage):
     await stage.only(stage.hosts, *stage.hosts[3:])
     for start in range(0, 100_000, 20_000):
         await check_read(stage, process, b"file", start, 3000)
-    assert process.volume.reader._symbols._size_bytes
+    assert process.volume.reader._symbols._stripes.currsize
     await stage.only(stage.hosts, *stage.hosts)
     await trio.sleep(60)
     await check_read(stage, process, b"file", 190_000, 100)
-    assert not process.volume.reader._symbols._size_bytes
+    assert not process.volume.reader._symbols._stripes.currsize

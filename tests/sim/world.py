@@ -64,7 +64,7 @@ SMALL_SIZES = {
     "_REGION_REST_S": 40.0,
     "_LARGE_PIECE_BYTES": 2048,
     "_MIN_SAVING": 4,
-    "_PIECES_AT_ONCE": 64,
+    "MAX_SOURCES": 64,
     "_THOROUGH_BYTES": 1500,
     "_MIN_LOG_BYTES": 3000,
     "_MAX_INLINE_BYTES": 800,
@@ -289,12 +289,12 @@ class Process:
                 ) as v:
                     self.volume = v
                     self._count_adoptions()
-                    if follower:
-                        v.nursery.start_soon(v.follow)
-                    elif start:
+                    if start and not follower:
                         await v.start_writing(takeover)
                     self.service = Service(v, "mount")
                     self.fs, self.upkeep = self.service.filesystem, self.service.upkeep
+                    if follower:
+                        v.nursery.start_soon(self.upkeep.follow)
                     if start:
                         v.nursery.start_soon(self.upkeep.run)
                         v.nursery.start_soon(self.service.pins.run)

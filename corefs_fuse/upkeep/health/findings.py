@@ -7,29 +7,24 @@ from pathlib import Path
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace
-from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.merge import conflicts_path
 from corefs_fuse.log.stretch import disk_full
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.reports import HostState, RepairTotals, ScrubSummary, VolumeState
-from corefs_fuse.settings import Settings
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.placement import takers, write_shortage
+from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import named_files_in, paths_in
 from corefs_fuse.upkeep.health.survey import Surveyor
-from corefs_fuse.upkeep.hosts.listing import Lister
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
-from corefs_fuse.upkeep.redundancy.policy import Groups, Outlook, Policy, segments_in
+from corefs_fuse.upkeep.redundancy.policy import Groups, Outlook, segments_in
 from corefs_fuse.upkeep.redundancy.recode import RECODE_DUE
-from corefs_fuse.upkeep.redundancy.refusals import Refusals
 from corefs_fuse.upkeep.redundancy.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.redundancy.salvage import Losses, Salvager
 from corefs_fuse.upkeep.redundancy.scrub import LAST_SCRUB
 from corefs_fuse.upkeep.space.collect import Collector
-from corefs_fuse.vfs.space import Admission, Usage
+from corefs_fuse.vfs.space import Usage
 
 FILES_NAMED = 20
 LOST_FILES_NAMED = 1000
@@ -123,24 +118,24 @@ class Findings:
         return "healthy"
 
 
-@dataclass
-class Inspector:
+class Inspector(Part):
     """Gathers what the other parts know already. It asks no host, and changes nothing."""
 
-    _directory: Path
-    _meta: Metadata
-    _hosts: Hosts
-    _committer: Committer
-    _admission: Admission
-    _policy: Policy
-    _refusals: Refusals
-    _lister: Lister
-    _surveyor: Surveyor
-    _rebalancer: Rebalancer
-    _salvager: Salvager
-    _collector: Collector
-    _passphrase: Passphrase
-    _settings: Settings
+    def __init__(
+        self,
+        context: Context,
+        surveyor: Surveyor,
+        rebalancer: Rebalancer,
+        salvager: Salvager,
+        collector: Collector,
+        passphrase: Passphrase,
+    ) -> None:
+        super().__init__(context)
+        self._surveyor = surveyor
+        self._rebalancer = rebalancer
+        self._salvager = salvager
+        self._collector = collector
+        self._passphrase = passphrase
 
     def _host_state(self, link: Link, unseen: Collection[Link]) -> HostState:
         if not link.up:
@@ -153,12 +148,16 @@ class Inspector:
     def _write_fault(self, link: Link) -> str | None:
         if link in self._committer.forked():
             return "it has committed changes that the other hosts have lost"
-        refused_log = link not in self._committer.whole_logs() and self._refusals.log.cause(link)
-        return self._surveyor.unwritable.get(link) or refused_log or None
+        refused_log = link not in self._committer.whole_logs() and self._observed.refused_log.cause(
+            link
+        )
+        return self._observed[link].write_fault or refused_log or None
 
     def _fault(self, link: Link, outlook: Outlook) -> str | None:
-        refused_block = outlook.stuck and self._refusals.blocks.cause(link)
-        return self._lister.failures.get(link) or self._write_fault(link) or refused_block or None
+        refused_block = outlook.stuck and self._observed.refused_blocks.cause(link)
+        return (
+            self._observed[link].listing_fault or self._write_fault(link) or refused_block or None
+        )
 
     def _reusable(self, link: Link) -> bool:
         """Whether `host replace` would take a member's own address, should that hold no member."""
@@ -166,7 +165,7 @@ class Inspector:
         taken = found and (
             found.volume_id != link.identity.volume_id or found.member_id in self._hosts.links
         )
-        return not taken and not self._refusals.set_up.cause(link)
+        return not taken and not self._observed.refused_set_up.cause(link)
 
     def _write_problem(self, answering: list[Link], writable: list[Link]) -> CorefsError | None:
         quorum = self._hosts.membership.quorum
@@ -176,9 +175,9 @@ class Inspector:
             return self._hosts.shortage(quorum, "Writing")
         if shortage := write_shortage(self._hosts.membership, writable):
             return shortage
-        if self._admission.client_disk_full():
+        if self._volume.admission.client_disk_full():
             return disk_full(self._meta)
-        if self._admission.hosts_full():
+        if self._volume.admission.hosts_full():
             return NoSpace("Too few hosts have room for new data.")
         return None
 
@@ -201,7 +200,7 @@ class Inspector:
         meta, committer, links = self._meta, self._committer, self._hosts.links.values()
         states = {link: self._host_state(link, unseen) for link in links}
         answering = [link for link, state in states.items() if state in ("up", "slow")]
-        readable = [link for link in answering if link not in self._lister.failures]
+        readable = [link for link in answering if not self._observed[link].listing_fault]
         writable = [link for link in answering if not self._write_fault(link)]
         groups = self._policy.assess_all()
         margins = _margins(groups, readable)
@@ -209,7 +208,7 @@ class Inspector:
         segments = (segment for group in at_risk for segment in segments_in(meta.catalog, group))
         outlook, losses = self._policy.outlook(groups), self._losses(groups, readable)
         return Findings(
-            directory=self._directory,
+            directory=self._volume.directory.path,
             mountpoint=mountpoint,
             membership=self._hosts.membership,
             host_states=states,
@@ -222,7 +221,7 @@ class Inspector:
             not_reusable=[link for link in links if not self._reusable(link)],
             old_keys=list(filter(self._passphrase.has_old_key, answering)),
             ill_equipped=list(filter(self._passphrase.needs_mending, writable)),
-            listed_s=self._lister.listed_s(readable),
+            listed_s=self._surveyor.lister.listed_s(readable),
             groups=groups,
             margins=margins,
             files_at_risk=paths_in(meta, segments, FILES_NAMED + 1),
@@ -239,10 +238,10 @@ class Inspector:
             other_writer=self._surveyor.other_writer,
             write_problem=self._write_problem(answering, writable),
             can_commit=self._can_commit(writable),
-            client_disk_full=self._admission.client_disk_full(),
+            client_disk_full=self._volume.admission.client_disk_full(),
             pending_bytes=committer.pending_bytes,
-            usage=self._admission.usage(),
-            hosts_full=self._admission.hosts_full(),
+            usage=self._volume.admission.usage(),
+            hosts_full=self._volume.admission.hosts_full(),
             has_garbage=self._collector.has_garbage(),
             repair_totals=meta.values.get(REPAIR_TOTALS),
             last_scrub=meta.values.get(LAST_SCRUB),

@@ -1,27 +1,21 @@
 """Checking the namespace against itself, against the hosts' log, and against the segments."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.history import History
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.stretch import read_stretch
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
-from corefs_fuse.meta.metadata import Metadata, scratch_metadata
+from corefs_fuse.meta.metadata import scratch_metadata
 from corefs_fuse.reports import FsckReport
 from corefs_fuse.store.chunks import CHUNK_BYTES
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.reader import Reader
-from corefs_fuse.store.spool import Spool
+from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import path_of
 from corefs_fuse.upkeep.health.survey import Surveyor
-from corefs_fuse.upkeep.redundancy.policy import Policy, segments_in
+from corefs_fuse.upkeep.redundancy.policy import segments_in
 from corefs_fuse.upkeep.redundancy.scrub import Scrubber, ScrubProgress
 from corefs_fuse.vfs.files import run_of
 
@@ -35,21 +29,13 @@ class _Faults:
     bad_database: bool = False
 
 
-@dataclass
-class Checker:
+class Checker(Part):
     """It mends nothing. No garbage may be collected while it runs, as it reads an older state."""
 
-    _meta: Metadata
-    _hosts: Hosts
-    _surveyor: Surveyor
-    _spool: Spool
-    _reader: Reader
-    _keys: Keys
-    _history: History
-    _committer: Committer
-    _policy: Policy
-    _scrubber: Scrubber
-    _condemn_database: Callable[[], None]
+    def __init__(self, context: Context, surveyor: Surveyor, scrubber: Scrubber) -> None:
+        super().__init__(context)
+        self._surveyor = surveyor
+        self._scrubber = scrubber
 
     async def run(self, quick: bool) -> FsckReport:
         """Unless `quick`, blocks are held to their digests and not only to their sizes."""
@@ -59,7 +45,7 @@ class Checker:
             raise hosts.shortage(k, "A check")
         await self._check_metadata(faults)
         if faults.bad_database:
-            self._condemn_database()
+            self._volume.condemn_database()
             faults.problems = [
                 "The local database is damaged. It is rebuilt from the hosts when the volume is "
                 "next opened: unmount it and mount it again."
@@ -93,9 +79,9 @@ class Checker:
                 await committer.sync()
             except (Unavailable, NoSpace) as error:
                 faults.notes.append(str(error))
-        async with self._history.lock:
+        async with self._volume.history.lock:
             all_committed = committer.cut() and not committer.pending_bytes
-            head, spooled = self._history.head, set(self._spool.segments)
+            head, spooled = self._volume.history.head, set(self._volume.spool.segments)
             with meta.frozen() as state:
                 if not await runtime.compute(lambda: audit.sound_structure(state)):
                     faults.bad_database = True
@@ -116,10 +102,10 @@ class Checker:
     async def _compare_with_hosts(self, state: Frozen, head: Record, faults: _Faults) -> None:
         """Rebuild the database as a new client would, and see that it comes out the same."""
         try:
-            view = await self._history.survey()
-            stretch = await read_stretch(self._keys, view, head, None)
+            view = await self._volume.history.survey()
+            stretch = await read_stretch(self._volume.keys, view, head, None)
             with scratch_metadata(self._meta.path.with_name("checked.db")) as theirs:
-                await self._history.restore(stretch, theirs)
+                await self._volume.history.restore(stretch, theirs)
                 with theirs.frozen() as their_state:
                     same = await runtime.compute(lambda: audit.same_tables(state, their_state))
             faults.bad_database = not same
@@ -129,7 +115,7 @@ class Checker:
     async def _readable(self, extent: Extent) -> bool:
         first, end = extent.skip // CHUNK_BYTES, -(-(extent.skip + extent.length) // CHUNK_BYTES)
         try:
-            await self._reader.read_chunks(run_of(extent), first, end)
+            await self._volume.reader.read_chunks(run_of(extent), first, end)
         except Unavailable:
             return False
         return True

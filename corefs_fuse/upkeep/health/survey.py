@@ -2,24 +2,19 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
-from weakref import WeakKeyDictionary
 
 import trio
 
 from backends.contract import TEMPORARY_SUFFIX, HostDown, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.election import Election
-from corefs_fuse.meta.catalog import Catalog
-from corefs_fuse.runtime import Signal
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.link import Link
+from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, Lister
+from corefs_fuse.upkeep.hosts.observations import Stamp
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
-from corefs_fuse.upkeep.redundancy.refusals import Refusals
+from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.redundancy.suspects import Suspects
 
 _LOOK_PATIENCE_S = 60.0
@@ -35,26 +30,16 @@ _TRIAL_BYTES = 512
 _TRIAL_INTERVAL_S = 60.0
 
 
-@dataclass
-class Surveyor:
+class Surveyor(Part):
     """Has blocks listed, logs checked and writing tried: on request, and in the background."""
 
-    _catalog: Catalog
-    _hosts: Hosts
-    _election: Election
-    _committer: Committer
-    _lister: Lister
-    _suspects: Suspects
-    _passphrase: Passphrase
-    _refusals: Refusals
-    _follower: bool
-
-    def __post_init__(self) -> None:
-        self.unwritable = WeakKeyDictionary[Link, str]()  # why a host failed its last trial
+    def __init__(self, context: Context, passphrase: Passphrase) -> None:
+        super().__init__(context)
+        self._passphrase = passphrase
+        self.lister = Lister(context)
+        self.suspects = Suspects(context)
         self.other_writer: Fenced | None = None  # why this process could not take the lease
-        self._passed = WeakKeyDictionary[Link, tuple[int, float]]()  # on which connection, and when
         self._looked_at = self._next_log_check_at = -math.inf
-        self._wake = Signal(self._hosts.changed)
         self._round_done = trio.Event()
 
     @property
@@ -64,7 +49,7 @@ class Surveyor:
     async def look(self, in_background_too: bool) -> list[Link]:
         """Look at every host that answers, after a probe. Return those that were silent."""
         deadline = trio.current_time() + _LOOK_PATIENCE_S
-        segments = sum(group.segments for group in self._catalog.groups())
+        segments = sum(group.segments for group in self._meta.catalog.groups())
         relist = not in_background_too or segments <= _MAX_SEGMENTS_RELISTED
         seen: dict[Link, int] = {}
 
@@ -73,8 +58,8 @@ class Surveyor:
             with suppress(HostDown):
                 # A host that has just answered may be silent for a while over a long listing.
                 if await self._answers_probe(link):
-                    if relist or self._lister.outdated(link):
-                        await self._lister.list_host(link, deadline)
+                    if relist or self.lister.outdated(link):
+                        await self.lister.list_host(link, deadline)
                     await self._try_writing(link)
                     await self._passphrase.look_at(link)
                     seen[link] = connections
@@ -89,7 +74,7 @@ class Surveyor:
                 break
             await self.check_logs()  # first, as it may bring news of more segments
             await runtime.run_all(look_at, links)
-            await self._suspects.verify(deadline)
+            await self.suspects.verify(deadline)
             await self._look_for_writer()
         self._looked_at = trio.current_time()
         return unseen()
@@ -102,13 +87,11 @@ class Surveyor:
 
     async def _try_writing(self, link: Link) -> None:
         """A host that has turned read-only looks well until something is written to it."""
-        committer = self._committer
+        committer, observed = self._committer, self._observed[link]
         in_use = committer.writer and committer.pending_bytes and not committer.obstacle()
-        connections, passed_at = self._passed.get(link, (0, 0.0))
-        now = trio.current_time()
-        lately = connections == link.connections and now < passed_at + _TRIAL_INTERVAL_S
+        lately = observed.write_test_passed.is_recent(link, _TRIAL_INTERVAL_S)
         if (in_use or lately or link.slow) and link in self._committer.whole_logs():
-            self.unwritable.pop(link, None)
+            observed.write_fault = None
             return
         try:
             # A missing directory is for the check of the logs to find.
@@ -118,17 +101,17 @@ class Surveyor:
         except HostDown:
             raise
         except HostError as error:
-            self._passed.pop(link, None)
-            self.unwritable[link] = f"it cannot be written to: {error}"
+            observed.write_test_passed = Stamp()
+            observed.write_fault = f"it cannot be written to: {error}"
         else:
-            self.unwritable.pop(link, None)
-            self._passed[link] = (link.connections, now)
+            observed.write_fault = None
+            observed.write_test_passed = Stamp.now(link)
 
     async def _look_for_writer(self) -> None:
         self.other_writer = None
-        if not self._committer.started and not self._follower:
+        if not self._committer.started and not self._volume.workspace.follower:
             try:
-                await self._election.check_vacancy()
+                await self._volume.election.check_vacancy()
             except Fenced as error:
                 self.other_writer = error
 
@@ -141,38 +124,37 @@ class Surveyor:
         """Return the hosts whose log fell short. A writer has mended those that it could."""
         short = await self._committer.check_logs(deep)
         for link in self._committer.whole_logs():
-            self._refusals.log.discard(link)
-            self._refusals.set_up.discard(link)
+            self._observed.refused_log.discard(link)
+            self._observed.refused_set_up.discard(link)
         return short
 
     async def look_at_all(self, deep: bool = False) -> list[Link]:
         """For a command that acts on what it finds, however long it takes. See `check_logs`."""
         short = await self.check_logs(deep)
-        await self._lister.list_all()
-        await self._suspects.verify()
+        await self.lister.list_all()
+        await self.suspects.verify()
         return short
 
-    async def look_when_due(self) -> None:
-        """One round in the background, and the wait for the next."""
-        fired = self._wake.count
+    def job(self) -> Job:
+        wake = self._hosts.changed
+        return Job("listing", self._look_where_due, LIST_INTERVAL_S, wake=wake, rest_s=_DEBOUNCE_S)
+
+    async def _look_where_due(self) -> None:
         if self._round_done.is_set():
             self._round_done = trio.Event()
         try:
-            await self._lister.list_those_due()
+            await self.lister.list_those_due()
         finally:
             self._round_done.set()
         # Each attempt to reach a lost host starts a round, and a log is read at each login anyway.
         if trio.current_time() >= self._next_log_check_at:
             self._next_log_check_at = trio.current_time() + LIST_INTERVAL_S
             await self.check_logs()
-        await self._suspects.verify()
+        await self.suspects.verify()
         for link in self._hosts.up():
-            if link in self.unwritable or link in self.broken_logs():
+            if self._observed[link].write_fault or link in self.broken_logs():
                 with suppress(HostDown):
                     await self._try_writing(link)
-        if self._wake.count == fired:
-            await self._wake.wait(LIST_INTERVAL_S)
-        await trio.sleep(_DEBOUNCE_S)
 
     async def wait_briefly(self) -> None:
         """Fresh listings can save repair work, but a large volume's take too long to wait for."""

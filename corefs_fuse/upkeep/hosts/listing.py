@@ -1,20 +1,16 @@
 """Keeping the inventory current by listing the hosts, and knowing how current it is."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import trio
 
 from backends.contract import HostDown, HostError
 from corefs_fuse import runtime
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.clock import age_s
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.hosts.observations import FullListing
 
 LIST_INTERVAL_S = 60.0
 
@@ -22,32 +18,19 @@ _Times = dict[int, dict[int, float]]  # by member and shard: when it was last li
 _LISTED = LocalValue[_Times]("listed", _Times, {})
 
 
-class _Pass(NamedTuple):
-    upsets: int = 0  # of the host, by then
-    started: float = -math.inf
-    took_s: float = 0.0
-
-
-class Lister:
+class Lister(Part):
     """Lists the stalest directories first, so a pass that is cut short goes on in the next."""
 
-    def __init__(
-        self, meta: Metadata, hosts: Hosts, inventory: Inventory, losses: Callable[[Link], int]
-    ) -> None:
-        self.failures = WeakKeyDictionary[Link, str]()  # why a host's last listing failed
-        self._meta = meta
-        self._hosts = hosts
-        self._inventory = inventory
-        self._losses = losses
-        self._times = dict(meta.values.get(_LISTED))
-        self._passes = WeakKeyDictionary[Link, _Pass]()
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._times = dict(self._meta.values.get(_LISTED))
 
-    def _upsets(self, link: Link) -> int:
-        return link.connections + self._losses(link)
+    def _disruptions(self, link: Link) -> int:
+        return link.connections + self._committer.losses(link)
 
     def outdated(self, link: Link) -> bool:
         """Whether a host has been away, or has lost files, since it was last listed in full."""
-        return self._passes.get(link, _Pass()).upsets != self._upsets(link)
+        return self._observed[link].last_listing.disruptions != self._disruptions(link)
 
     def _age_s(self, link: Link, shard: int) -> float:
         listed_s = self._times.get(link.member.id, {}).get(shard)
@@ -61,7 +44,8 @@ class Lister:
 
     async def list_host(self, link: Link, deadline: float = math.inf) -> None:
         """Begin no further directory after `deadline`. May raise `HostDown`."""
-        started, upsets = trio.current_time(), self._upsets(link)
+        observed = self._observed[link]
+        started, disruptions = trio.current_time(), self._disruptions(link)
         shards = sorted(self._inventory.shards(), key=lambda shard: -self._age_s(link, shard))
         try:
             for shard in shards:
@@ -71,12 +55,14 @@ class Lister:
                 if trio.current_time() > deadline:
                     break
             else:
-                self._passes[link] = _Pass(upsets, started, trio.current_time() - started)
-            self.failures.pop(link, None)
+                observed.last_listing = FullListing(
+                    disruptions, started, trio.current_time() - started
+                )
+            observed.listing_fault = None
         except HostDown:
             raise
         except HostError as error:
-            self.failures[link] = f"its blocks cannot be listed: {error}"
+            observed.listing_fault = f"its blocks cannot be listed: {error}"
         finally:
             self._save()
 
@@ -93,7 +79,7 @@ class Lister:
         """List a host that came back, and all now and then: rarely, if listing is slow."""
 
         async def list_if_due(link: Link) -> None:
-            last = self._passes.get(link, _Pass())
+            last = self._observed[link].last_listing
             since_s = trio.current_time() - last.started
             returned = self.outdated(link) and since_s > 10 * last.took_s
             if returned or since_s > max(LIST_INTERVAL_S, 200 * last.took_s):

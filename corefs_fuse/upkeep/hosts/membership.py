@@ -1,33 +1,24 @@
 """Adding, draining and replacing hosts. These change the membership; repair moves the blocks."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import dataclass, replace
-
-import trio
+from dataclasses import replace
 
 from backends.address import Address, AddressError, parse_address
 from backends.contract import Host, HostDown, HostError
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.election import Election
-from corefs_fuse.log.history import History
-from corefs_fuse.meta.values import Values
 from corefs_fuse.reports import HostChange
 from corefs_fuse.store import identity
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
-from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.store.placement import zone_warnings
+from corefs_fuse.upkeep.context import Part
 from corefs_fuse.upkeep.hosts.passphrase import wrapped_key_for_new_host
 from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
 from corefs_fuse.upkeep.hosts.remains import holds_remains
-from corefs_fuse.upkeep.redundancy.policy import Groups, Policy
-from corefs_fuse.upkeep.redundancy.refusals import Refused
-from corefs_fuse.volume.directory import VolumeDirectory
+from corefs_fuse.upkeep.redundancy.policy import Groups
 from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
 
 
@@ -57,34 +48,20 @@ def indispensable(link: Link, links: Collection[Link], groups: Groups) -> bool:
     )
 
 
-@dataclass
-class Members:
+class Members(Part):
     """Changes the membership, one change at a time and only as the writer.
 
     A change holds on this client as soon as it is made. If the hosts cannot commit it yet, it
     waits like any other, and the result has a warning.
     """
 
-    _values: Values
-    _hosts: Hosts
-    _keys: Keys
-    _history: History
-    _election: Election
-    _committer: Committer
-    _policy: Policy
-    _directory: VolumeDirectory
-    _local_urls: Mapping[str, str]
-    _change_membership: Callable[[Membership], None]
-    _refused: Refused
-    _lock: trio.Lock
-
     def find(self, text: str) -> Member:
-        recorded = {local: url for url, local in self._local_urls.items()}
+        recorded = {local: url for url, local in self._volume.local_urls.items()}
         return self._hosts.membership.find(recorded.get(text, text))
 
     @asynccontextmanager
     async def _changing(self) -> AsyncIterator[None]:
-        async with self._lock:
+        async with self._context.changing_members:
             await self._committer.start()
             await self._hosts.probe(2.0)
             yield
@@ -94,11 +71,11 @@ class Members:
 
         They do if enough of them to have seen any commit know of no later record or other writer.
         """
-        view = await self._history.survey()
+        view = await self._volume.history.survey()
         vouching = sum(copy.sound and copy.head is not None for copy in view.copies)
         needed = self._hosts.membership.read_quorum
         if not self._committer.shared:
-            await self._election.check_vacancy()
+            await self._volume.election.check_vacancy()
         elif len(await self._hosts.ask(self._committer.confirm_lease, needed)) < needed <= vouching:
             # A higher claim may be only announced, so the test is whether its own is still there.
             raise CorefsError("Another client has taken the turn to write. Try again.")
@@ -108,7 +85,7 @@ class Members:
                 "client has written since. Bring more back. If they are gone for good, use "
                 "`corefs host replace` with --force."
             )
-        if self._history.behind(view.head):
+        if self._volume.history.behind(view.head):
             raise CorefsError(
                 "Another client has changed the volume. Unmount it here, and try again."
             )
@@ -120,7 +97,7 @@ class Members:
 
     async def _publish(self, membership: Membership) -> list[str]:
         """Return warnings."""
-        self._change_membership(membership)
+        self._volume.change_membership(membership)
         await self._hosts.wait_for_logins(len(membership.members))
         warnings = zone_warnings(membership.code, membership.members)
         try:
@@ -140,7 +117,7 @@ class Members:
 
         At the address of the member that is replaced, a lost or damaged identity is its own.
         """
-        volume_id = self._keys.volume_id
+        volume_id = self._volume.keys.volume_id
         own_id = old.member.id if old and url in (old.url, old.member.url) else None
         try:
             found = await read_identity(host)
@@ -168,7 +145,7 @@ class Members:
         Unless it is the directory of `old`, `check` must pass before anything is written.
         """
         url = member.url
-        require_apart(self._directory, parse_address(url))
+        require_apart(self._volume.directory, parse_address(url))
         async with visit_host(self._hosts.connect, url) as host:
             with self._remembering_refusal(old, url):
                 found_id = await self._member_in(host, url, old)
@@ -177,8 +154,8 @@ class Members:
             wrapped_key = None  # Without the check, this client's may be out of date.
             if not old or old.member.id != member.id:
                 await check()
-                wrapped_key = wrapped_key_for_new_host(self._values, self._directory)
-            own = Identity(self._keys.volume_id, member.id)
+                wrapped_key = wrapped_key_for_new_host(self._meta.values, self._volume.directory)
+            own = Identity(self._volume.keys.volume_id, member.id)
             with self._remembering_refusal(old, url):
                 await identity.set_up(host, own, wrapped_key)
         return member
@@ -190,7 +167,7 @@ class Members:
             yield
         except (CorefsError, HostError) as error:
             if old and url == old.url and not isinstance(error, HostDown):
-                self._refused.add(old, str(error))
+                self._observed.refused_set_up.add(old, str(error))
             raise
 
     async def add(self, host: str, zone: str = "") -> HostChange:
@@ -204,7 +181,7 @@ class Members:
                 _require_new_address(self._hosts.membership, address)
                 recruit = self._hosts.membership.recruit(address, zone)
                 member = await self._set_up(recruit, None, self._require_authority)
-            self._values.set(SPREAD_DUE, True)
+            self._meta.values.set(SPREAD_DUE, True)
             return await self._commit(self._hosts.membership, member)
 
     async def drain(self, host: str) -> HostChange:

@@ -6,21 +6,16 @@ it, so it replaces a host's key only just after it has seen that its own state i
 
 import logging
 from contextlib import suppress
-from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import trio
 
 from backends.contract import HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.meta.values import Values
 from corefs_fuse.runtime import Moment
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import (
     IDENTITY_FILE,
     RESERVE_FILE,
@@ -28,9 +23,11 @@ from corefs_fuse.store.identity import (
     keep_reserve,
     read_small_file,
 )
-from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import room_bytes
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.hosts.observations import Stamp, TopFiles
+from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
 from corefs_fuse.volume.keyfile import format_key
 
@@ -46,27 +43,12 @@ def wrapped_key_for_new_host(values: Values, directory: VolumeDirectory) -> str 
     return directory.wrapped_key() if wrapped is None else wrapped
 
 
-class _Seen(NamedTuple):
-    """What a host's directory held beside blocks and log."""
-
-    connection: int
-    at: Moment
-    key: bytes  # empty for none
-    leftovers: list[str]  # keys that were on their way there when a client was stopped
-    has_reserve: bool
-
-
-@dataclass
-class Passphrase:
+class Passphrase(Part):
     """Any client can bring the hosts in line: a writer, a shared mount, a command or a daemon."""
 
-    _values: Values
-    _hosts: Hosts
-    _committer: Committer
-    _keys: Keys
-    _directory: VolumeDirectory
-    _seen: WeakKeyDictionary[Link, _Seen] = field(default_factory=WeakKeyDictionary)
-    _lock: trio.Lock = field(default_factory=trio.Lock)  # held while the key must not change here
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._lock = trio.Lock()  # held while the key must not change here
 
     async def change(self, wrapped_key: str) -> list[str]:
         """Make this the wrapped key. An empty one removes the passphrase. Return warnings."""
@@ -74,9 +56,9 @@ class Passphrase:
         await self._committer.start()
         async with self._lock:
             await self._committer.sync()
-            key_text = wrapped_key or format_key(self._keys.master)
-            write_atomically(self._directory.key_file, key_text + "\n")
-            self._values.set(WRAPPED_KEY, wrapped_key)
+            key_text = wrapped_key or format_key(self._volume.keys.master)
+            write_atomically(self._volume.directory.key_file, key_text + "\n")
+            self._meta.values.set(WRAPPED_KEY, wrapped_key)
             try:
                 await self._committer.sync()
             except (Unavailable, NoSpace) as error:
@@ -95,31 +77,31 @@ class Passphrase:
 
     async def look_at(self, link: Link) -> None:
         """See what a host holds. If it does not tell, what was known of it stays."""
-        connection, key = link.connections, b""
+        asked, key = Stamp.now(link), b""
         with suppress(HostError), link.use() as host:
             names = await host.list("")
             if WRAPPED_KEY_FILE in names:
                 with suppress(NotFound):
                     key = await read_small_file(host, WRAPPED_KEY_FILE)
             leftovers = [name for name in names if name.startswith(f"{WRAPPED_KEY_FILE}.")]
-            self._seen[link] = _Seen(connection, Moment(), key, leftovers, RESERVE_FILE in names)
+            self._observed[link].top_files = TopFiles(asked, key, leftovers, RESERVE_FILE in names)
 
     def has_old_key(self, link: Link) -> bool:
         """Whether a host was seen with a key that another passphrase than the present may open."""
-        wanted, seen = self._values.get(WRAPPED_KEY), self._seen.get(link)
+        wanted, seen = self._meta.values.get(WRAPPED_KEY), self._observed[link].top_files
         if wanted is None or not seen:
             return False
         return bool(seen.leftovers) or seen.key not in (b"", wanted.encode())
 
     def _needs_key(self, link: Link) -> bool:
-        seen = self._seen.get(link)
+        seen = self._observed[link].top_files
         return self.has_old_key(link) or bool(
-            seen and not seen.key and self._values.get(WRAPPED_KEY)
+            seen and not seen.key and self._meta.values.get(WRAPPED_KEY)
         )
 
     def _needs_reserve(self, link: Link) -> bool:
         """A host that may be full gets it back only once garbage has been deleted there."""
-        seen = self._seen.get(link)
+        seen = self._observed[link].top_files
         return bool(seen and not seen.has_reserve and link.space and room_bytes(link))
 
     def needs_mending(self, link: Link) -> bool:
@@ -144,15 +126,16 @@ class Passphrase:
     async def _give_key(self, link: Link, confirmed: Moment) -> bool:
         """Leave a host with the present key alone, and tell whether that is done."""
         await self.look_at(link)
-        wrapped = self._values.get(WRAPPED_KEY)
+        wrapped = self._meta.values.get(WRAPPED_KEY)
         try:
             with link.use() as host:
                 await host.size(IDENTITY_FILE)  # or its disk is not mounted
-                if link not in self._seen or confirmed.age_s > _CONFIRMED_S:
+                seen = self._observed[link].top_files
+                if not seen or confirmed.age_s > _CONFIRMED_S:
                     return False
                 if self._needs_key(link):
                     # The old key goes first, since a full host can still delete.
-                    for name in [*self._seen[link].leftovers, WRAPPED_KEY_FILE]:
+                    for name in [*seen.leftovers, WRAPPED_KEY_FILE]:
                         await host.remove(name)
                     if wrapped and confirmed.age_s <= _CONFIRMED_S:
                         await host.put(WRAPPED_KEY_FILE, [wrapped.encode()])
@@ -161,7 +144,7 @@ class Passphrase:
                 log.warning("host %s refuses the wrapped key: %s", link.member.name, error)
             return False
         finally:
-            self._seen.pop(link, None)
+            self._observed[link].top_files = None
         await self.look_at(link)
         return not self._needs_key(link)
 
@@ -180,9 +163,8 @@ class Passphrase:
         """Look at the hosts that answer, and put right what is amiss."""
 
         def due(link: Link) -> bool:
-            seen = self._seen.get(link)
-            fresh = seen and seen.connection == link.connections
-            return not (only_if_due and seen and fresh and seen.at.age_s < _LOOK_INTERVAL_S)
+            seen = self._observed[link].top_files
+            return not (only_if_due and seen and seen.asked.is_recent(link, _LOOK_INTERVAL_S))
 
         links = [link for link in self._hosts.up() if link.answers and due(link)]
         await runtime.run_all(self.look_at, links)
@@ -194,10 +176,6 @@ class Passphrase:
                     committer.as_writer(self._give_keys) if committer.writer else self._give_keys()
                 )
 
-    async def spread_when_due(self) -> None:
-        """One round in the background, and the wait for the next."""
-        fired = self._hosts.changed.count
-        await self.spread(only_if_due=True)
-        if self._hosts.changed.count == fired:
-            await self._hosts.changed.wait(_LOOK_INTERVAL_S)
-        await trio.sleep(1)
+    def job(self) -> Job:
+        step = partial(self.spread, only_if_due=True)
+        return Job("passphrase", step, _LOOK_INTERVAL_S, wake=self._hosts.changed, rest_s=1)

@@ -5,40 +5,32 @@ Only the writer does this. Two that each deleted a different copy would lose the
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
-from itertools import islice
-
-import trio
 
 from backends.contract import HostError
 from corefs_fuse import runtime
+from corefs_fuse.batches import batches
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.catalog import Group
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.store import placement
-from corefs_fuse.store.bandwidth import Throttle
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import clear, read_identity
-from corefs_fuse.store.inventory import Inventory, Layout, unpack_layout
+from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link, visit
-from corefs_fuse.store.members import Membership
+from corefs_fuse.store.placement import takers
 from corefs_fuse.store.rescue import download_block, verify_block
 from corefs_fuse.store.segment import SegmentRef, block_path
-from corefs_fuse.store.uploader import Uploader, put_block
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
+from corefs_fuse.store.uploader import put_block
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.jobs import Progress
 from corefs_fuse.upkeep.redundancy.policy import (
     Groups,
-    Policy,
     free_hosts,
     segments_in,
     stored_bytes,
 )
-from corefs_fuse.upkeep.redundancy.refusals import Refused
 
 log = logging.getLogger(__name__)
 
@@ -49,31 +41,18 @@ _AT_ONCE = 3
 Move = tuple[int, Link, Link]  # index, from, to
 
 
-@dataclass
-class Rebalancer:
+class Rebalancer(Part):
     """Deletes a copy of a block only right after it has verified or stored another.
 
     Run one call at a time, as the writer. Each batch begins with a record of its own, and each
     deletion with a look at the claim, since the process may have been paused and taken over.
     """
 
-    _meta: Metadata
-    _hosts: Hosts
-    _inventory: Inventory
-    _uploader: Uploader
-    _committer: Committer
-    _policy: Policy
-    _refused: Refused
-    _changing_members: trio.Lock
-    _change_membership: Callable[[Membership], None]
-    _throttle: Throttle
-    _priority: LowPriority
-    _activities: Activities
-
-    def __post_init__(self) -> None:
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         self._stored: Counter[int] = Counter()
         self._capacity: dict[int, float] = {}
-        self._undeletable: set[Link] = set()  # hosts on which a deletion failed, in the last run
+        self._refused = context.observed.refused_blocks
 
     def _surplus(self, layout: Layout) -> list[tuple[int, Link, Link]]:
         """(index, a host with a needless copy, the host with the copy that stays)."""
@@ -83,7 +62,7 @@ class Rebalancer:
             (index, link, holders[index])
             for index, member in sorted(layout.held | layout.damaged)
             if (link := links.get(member)) and link.up and holders.get(index, link) is not link
-            if link not in self._undeletable
+            if not self._observed[link].refuses_deletion
         ]
 
     def _fill(self, link: Link, extra_bytes: int = 0) -> float:
@@ -135,7 +114,12 @@ class Rebalancer:
         ]
 
     def forget_failures(self) -> None:
-        self._undeletable = set()
+        for link in self._hosts.links.values():
+            self._observed[link].refuses_deletion = False
+
+    def _failure_count(self) -> int:
+        links = self._hosts.links.values()
+        return len(self._refused) + sum(self._observed[link].refuses_deletion for link in links)
 
     def has_work(self) -> bool:
         """Whether a run is worth its while. It may find that the work cannot be done."""
@@ -156,20 +140,24 @@ class Rebalancer:
 
     async def run(self) -> int:
         """Return how many bytes were moved or deleted."""
+
+        async def rebalance(segment: int) -> None:
+            async with self._priority.turn():
+                with suppress(HostError):
+                    await self._rebalance_segment(segment, progress)
+
         total_bytes = 0
         self.forget_failures()
         while groups := self._groups_with_work(self._policy.assess_all()):
-            failures = len(self._undeletable), len(self._refused)
+            failures = self._failure_count()
             queue: Iterator[int] = (s for g in groups for s in segments_in(self._meta.catalog, g))
             size_bytes = sum(group.length for group in groups) // self._hosts.membership.code.k
             with self._activities.track("rebalance", size_bytes) as progress:
-                while batch := list(islice(queue, _BATCH)):
+                for batch in batches(queue, _BATCH):
                     await self._committer.sync(afresh=True)
-                    await runtime.run_all(
-                        partial(self._rebalance_segment, progress=progress), batch, _AT_ONCE
-                    )
+                    await runtime.run_all(rebalance, batch, _AT_ONCE)
             total_bytes += progress.done_bytes
-            if not progress.done_bytes and failures == (len(self._undeletable), len(self._refused)):
+            if not progress.done_bytes and failures == self._failure_count():
                 break
         if self._meta.values.get(SPREAD_DUE) and len(self._hosts.up()) == len(self._hosts.links):
             self._meta.values.set(SPREAD_DUE, False)
@@ -177,27 +165,25 @@ class Rebalancer:
         return total_bytes
 
     async def _rebalance_segment(self, segment: int, progress: Progress) -> None:
-        await self._priority.wait_turn()
         stored = self._inventory.get(segment)
-        if not stored or segment in self._uploader.in_flight:
+        if not stored or segment in self._volume.uploader.in_flight:
             return
         ref, layout = stored
-        with self._priority.working(), suppress(HostError):
-            if surplus := self._surplus(layout):
-                for index, link, holder in surplus:
-                    if await verify_block(self._inventory, ref, index, holder):
-                        await self._delete(ref, index, link)
-                        progress.done_bytes += ref.shape.body_bytes
-            elif (move := self._next_move(layout, ref.shape.body_bytes)) and await self._transfer(
-                ref, *move
-            ):
-                progress.done_bytes += ref.shape.body_bytes
+        if surplus := self._surplus(layout):
+            for index, link, holder in surplus:
+                if await verify_block(self._inventory, ref, index, holder):
+                    await self._delete(ref, index, link)
+                    progress.done_bytes += ref.shape.body_bytes
+            return
+        move = self._next_move(layout, ref.shape.body_bytes)
+        if move and await self._transfer(ref, *move):
+            progress.done_bytes += ref.shape.body_bytes
 
     async def _transfer(self, ref: SegmentRef, index: int, source: Link, target: Link) -> bool:
         inventory = self._inventory
         self._stored[source.member.id] -= ref.shape.body_bytes
         self._stored[target.member.id] += ref.shape.body_bytes
-        await self._throttle.spend(2 * ref.shape.block_bytes)
+        await self._context.repair_throttle.spend(2 * ref.shape.block_bytes)
         await inventory.look_on(target, ref)
         stored = inventory.get(ref.id)
         if not stored or target not in free_hosts(stored[1], self._hosts.links, index):
@@ -220,7 +206,7 @@ class Rebalancer:
             with link.use() as host:
                 await host.remove(block_path(ref.id, index))
         except HostError:
-            self._undeletable.add(link)
+            self._observed[link].refuses_deletion = True
             raise
         self._inventory.mark_absent(ref.id, (index, link.member.id))
 
@@ -229,10 +215,10 @@ class Rebalancer:
         quorum = self._hosts.membership.without(link.member).quorum
         if sum(other is not link for other in self._hosts.up()) < quorum:
             return False
-        staying = [other for other in self._hosts.up() if not other.member.draining]
+        staying = takers(self._hosts.up())
         return not any(
             member == link.member.id and index not in layout.holders(staying)
-            for layout in [found.layout for _, found in groups] + self._uploader.layouts()
+            for layout in [found.layout for _, found in groups] + self._volume.uploader.layouts()
             for index, member in layout.held | layout.damaged
         )
 
@@ -246,7 +232,7 @@ class Rebalancer:
 
     async def _remove_if_empty(self, link: Link) -> None:
         # Under the lock, the drain cannot be cancelled while the directory is being cleared.
-        async with self._changing_members:
+        async with self._context.changing_members:
             await self._committer.sync(afresh=True)
             still_draining = link in self._draining() and not link.uploading_bytes
             if still_draining and self._may_leave(link, self._policy.assess_all()):
@@ -254,7 +240,7 @@ class Rebalancer:
 
     async def _remove(self, link: Link) -> None:
         was_up, writer = link.up, await self._committer.wait_for_lease()
-        self._change_membership(self._hosts.membership.without(link.member))
+        self._volume.change_membership(self._hosts.membership.without(link.member))
         await self._committer.sync()
         log.info("host %s is drained, and no longer a member", link.member.name)
         if was_up:

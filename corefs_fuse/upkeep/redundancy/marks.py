@@ -16,6 +16,7 @@ import trio
 
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
+from corefs_fuse.batches import batches
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.link import Link
@@ -65,8 +66,7 @@ class Sharing:
 
     def shuffled(self, items: Iterable[T]) -> Iterator[T]:
         """In an order of our own, so that two repairers seldom reach for the same segment."""
-        rest = iter(items)
-        while batch := list(islice(rest, _SHUFFLED_AT_ONCE)):
+        for batch in batches(items, _SHUFFLED_AT_ONCE):
             self._random.shuffle(batch)
             yield from batch
 

@@ -10,11 +10,11 @@ from corefs_fuse import runtime
 from corefs_fuse.meta.catalog import Catalog, Group
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import placement
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory, Layout, unpack_layout
+from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link
 from corefs_fuse.units import format_duration
-from corefs_fuse.upkeep.redundancy.refusals import Refusals
+from corefs_fuse.upkeep.hosts.observations import Observations
+from corefs_fuse.volume.volume import Volume
 
 _PAGE = 512
 
@@ -128,15 +128,15 @@ class Outlook(NamedTuple):
     waiting: str | None  # why other work waits
 
 
-@dataclass
 class Policy:
     """Applies the rules above to the volume as it is now. It changes nothing."""
 
-    _catalog: Catalog
-    _hosts: Hosts
-    _inventory: Inventory
-    _refusals: Refusals
-    _settings: Settings
+    def __init__(self, volume: Volume, observed: Observations) -> None:
+        self._catalog = volume.meta.catalog
+        self._hosts = volume.hosts
+        self._inventory = volume.inventory
+        self._settings = volume.settings
+        self._refused = observed.refused_blocks
 
     def assess(self, layout: Layout, at_once: bool = False) -> Assessment:
         return assess(layout, self._hosts.links, self._settings, runtime.now_s(), at_once)
@@ -160,7 +160,7 @@ class Policy:
         return {
             member: link
             for member, link in self._hosts.links.items()
-            if not self._refusals.blocks.cause(link)
+            if not self._refused.cause(link)
             and (not link.space or link.space.free_bytes > block_bytes)
         }
 

@@ -6,9 +6,8 @@ what is left to do, which is all that a crash could lose track of.
 """
 
 import logging
-import math
 from collections import Counter
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 
 import trio
@@ -16,31 +15,31 @@ import trio
 from corefs_fuse.coding.spec import CodeError, CodeSpec, choose_next
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED, format_for
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.extents import END_OF_FILE
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.reports import Code, RecodePlan, RecodeReport
-from corefs_fuse.store.bandwidth import Throttle
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import capacity_bytes, room_bytes, takers, zone_warnings
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.units import format_size
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.copying import (
+    Copier,
+    Copy,
+    in_batches,
+    stored_size,
+    without_dead_bytes,
+)
 from corefs_fuse.upkeep.health.paths import paths_in
 from corefs_fuse.upkeep.hosts.membership import Members
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
-from corefs_fuse.upkeep.redundancy.policy import Groups, Policy, segments_in, stored_bytes
+from corefs_fuse.upkeep.jobs import Job, Progress
+from corefs_fuse.upkeep.redundancy.policy import Groups, segments_in, stored_bytes
 from corefs_fuse.upkeep.space.collect import Collector
-from corefs_fuse.upkeep.space.compact import Compactor, Live, in_batches, live_runs
 
 log = logging.getLogger(__name__)
 
 RECODE_DUE = SharedValue("recode_due", bool, False)  # old data is to follow the volume's code
-_ROUND_BYTES = 256 * 2**20  # moved between two collections
+_ROUND_BYTES = 256 * 2**20  # moved between two collections, or less if room is short
 _ROUND_SEGMENTS = 4096
 _LOOK_S = 3.0
 _REST_AFTER_DAMAGE_S = 600.0
@@ -54,28 +53,15 @@ def bytes_by_code(groups: Groups) -> Counter[CodeSpec]:
     return sizes
 
 
-@dataclass
-class Recoder:
+class Recoder(Part):
     """Only the writer recodes. Any call may be cancelled, and the next goes on from there."""
 
-    _meta: Metadata
-    _hosts: Hosts
-    _committer: Committer
-    _members: Members
-    _policy: Policy
-    _cutter: Cutter
-    _compactor: Compactor
-    _collector: Collector
-    _collecting: trio.Lock
-    _trimmer: Trimmer
-    _trimming: trio.Lock
-    _throttle: Throttle
-    _priority: LowPriority
-    _activities: Activities
-    _moving: trio.Lock = field(default_factory=trio.Lock)
-
-    def _takers(self) -> list[Link]:
-        return takers(self._hosts.up())
+    def __init__(self, context: Context, members: Members, collector: Collector) -> None:
+        super().__init__(context)
+        self._members = members
+        self._copier = Copier(context)
+        self._collector = collector
+        self._moving = trio.Lock()
 
     def _outside(self, code: CodeSpec) -> Groups:
         """The groups with another code, the least protected first."""
@@ -85,19 +71,14 @@ class Recoder:
         """The stored data whose code is not the volume's."""
         return bytes_by_code(self._outside(self._hosts.membership.code)).total()
 
-    def _spare_bytes(self, code: CodeSpec) -> float:
-        """Room for copies. They may use the reserve, since they free what they replace."""
-        free = [link.space.free_bytes if link.space else math.inf for link in self._takers()]
-        return capacity_bytes(code, free) - self._committer.pending_bytes
-
     def _absent(self) -> str:
         names = ", ".join(link.member.name for link in self._hosts.links.values() if not link.up)
         return f" These members do not answer: {names}." if names else ""
 
     def _require_takers(self, code: CodeSpec) -> None:
-        if len(self._takers()) < code.n:
+        if len(takers(self._hosts.up())) < code.n:
             raise Unavailable(
-                f"{code} needs {code.n} hosts, and {len(self._takers())} can take blocks."
+                f"{code} needs {code.n} hosts, and {len(takers(self._hosts.up()))} can take blocks."
                 f"{self._absent()} Bring hosts back, add some, or recode to a narrower code."
             )
 
@@ -113,11 +94,11 @@ class Recoder:
     def _require_room(self, code: CodeSpec) -> None:
         groups = self._outside(code)
         freed, size_bytes = stored_bytes(groups), bytes_by_code(groups).total()
-        rooms = [room_bytes(link) + freed[link.member.id] for link in self._takers()]
+        rooms = [room_bytes(link) + freed[link.member.id] for link in takers(self._hosts.up())]
         capacity = capacity_bytes(code, rooms) - self._committer.pending_bytes
         # A segment frees its room only once all of it has been copied.
         segment_bytes = max((group.length // group.segments for group, _ in groups), default=0)
-        short_bytes = max(size_bytes - capacity, segment_bytes - self._spare_bytes(code))
+        short_bytes = max(size_bytes - capacity, segment_bytes - self._copier.room_bytes(code))
         if groups and short_bytes > 0:
             raise NoSpace(
                 f"The {format_size(size_bytes)} to move would not fit in {code}: room for "
@@ -134,7 +115,7 @@ class Recoder:
         resumes = matches and (self.left_bytes() or (name, n, k) == (None, None, None))
         if not resumes or 0 in (n, k):
             try:
-                code = choose_next(current, len(self._takers()), name, n, k)
+                code = choose_next(current, len(takers(self._hosts.up())), name, n, k)
             except CodeError as error:
                 raise CorefsError(f"{error}.{self._absent()}") from None
         moves = not new_data_only and (code != current or bool(self.left_bytes()))
@@ -166,17 +147,11 @@ class Recoder:
             warnings=warnings,
         )
 
-    async def _wait_for_hosts(self) -> None:
-        """A host must not be taken for lost because its login is slow."""
-        await self._hosts.wait_for_logins(len(self._hosts.links))
-        await self._hosts.retry(len(self._hosts.links))
-
     async def preview(
         self, name: str | None, n: int | None, k: int | None, new_data_only: bool
     ) -> RecodePlan:
         """What `change` would do. This changes nothing."""
         await self._wait_for_hosts()
-        await self._hosts.probe(2.0)
         code, _ = self._choose(name, n, k, new_data_only)
         plan = self._plan(code, self._hosts.membership.code, new_data_only)
         plan.warnings += zone_warnings(code, self._hosts.membership.members)
@@ -195,7 +170,7 @@ class Recoder:
             code, moves = self._choose(name, n, k, new_data_only)
             if code != self._hosts.membership.code:
                 # Its old code may need more hosts than will ever answer again.
-                self._cutter.respool(code, lambda upload: not upload.stored)
+                self._volume.cutter.respool(code, lambda upload: not upload.stored)
             self._meta.values.set(RECODE_DUE, moves)
             return code
 
@@ -208,19 +183,22 @@ class Recoder:
         plan.warnings[:0] = warnings
         return plan
 
-    async def run_when_due(self) -> None:
-        """One turn of the background work."""
-        while not (
-            self._meta.values.get(RECODE_DUE)
-            and (self._committer.writer or self._committer.shared)
-            and not self._committer.obstacle()
-            and len(self._takers()) >= self._hosts.membership.code.n
-        ):
-            await trio.sleep(_LOOK_S)
-        report = await self._committer.as_writer_if_free(self._run)
-        if unmoved := report and report.unmoved_files:
-            log.warning("recode: parts of %r cannot be read, and stay", unmoved)
-        await trio.sleep(_REST_AFTER_DAMAGE_S if unmoved else _LOOK_S)
+    def job(self) -> Job:
+        def due() -> bool:
+            return bool(
+                self._meta.values.get(RECODE_DUE)
+                and (self._committer.writer or self._committer.shared)
+                and not self._committer.obstacle()
+                and len(takers(self._hosts.up())) >= self._hosts.membership.code.n
+            )
+
+        async def step() -> None:
+            report = await self._committer.as_writer_if_free(self._run)
+            if report and report.unmoved_files:
+                log.warning("recode: parts of %r cannot be read, and stay", report.unmoved_files)
+                await trio.sleep(_REST_AFTER_DAMAGE_S)
+
+        return Job("recode", step, _LOOK_S, when=due)
 
     async def run(self) -> RecodeReport:
         """Return once all that can be read has been moved, or moving was called off."""
@@ -231,7 +209,7 @@ class Recoder:
     async def _run(self, before_bytes: int = 0) -> RecodeReport:
         async with self._moving:
             # Whatever was being stored with the old code is in the catalog after this.
-            async with self._trimming, self._collecting:
+            async with self._context.trimming, self._context.collecting:
                 await self._committer.sync()
             unreadable: set[int] = set()
             with self._activities.track("recode", 0) as progress:
@@ -252,24 +230,24 @@ class Recoder:
     async def _collect(self, sweep: bool) -> int:
         """Return what waits for `gc.delay`. Nothing waits where that would hold up the work."""
         code = self._hosts.membership.code
-        tight = capacity_bytes(code, map(room_bytes, self._takers())) < 2 * _ROUND_BYTES
-        async with self._collecting:
+        tight = capacity_bytes(code, map(room_bytes, takers(self._hosts.up()))) < 2 * _ROUND_BYTES
+        async with self._context.collecting:
             return (await self._collector.run(sweep, at_once=tight)).waiting_bytes
 
-    def _pick(self, skipped: set[int]) -> dict[int, list[Live]]:
-        """The next segments to move, with their live runs: at least one, if any is left."""
+    def _pick(self, skipped: set[int]) -> dict[int, list[Copy]]:
+        """The next segments to move, with their copies: at least one, if any is left."""
         code = self._hosts.membership.code
-        budget_bytes = min(_ROUND_BYTES, self._spare_bytes(code) / 2)
-        picked: dict[int, list[Live]] = {}
+        budget_bytes = min(_ROUND_BYTES, self._copier.room_bytes(code) / 2)
+        picked: dict[int, list[Copy]] = {}
         for group, _ in self._outside(code):
             for segment in segments_in(self._meta.catalog, group):
                 if segment in skipped:
                     continue
-                runs = live_runs(self._meta.extents.in_segment(segment))
-                budget_bytes -= sum(live.stored_bytes for live in runs)
+                copies = without_dead_bytes(self._meta.extents.in_segment(segment))
+                budget_bytes -= stored_size(copies)
                 if picked and (budget_bytes < 0 or len(picked) == _ROUND_SEGMENTS):
                     return picked
-                picked[segment] = runs
+                picked[segment] = copies
         return picked
 
     async def _round(self, unreadable: set[int], progress: Progress) -> bool:
@@ -279,24 +257,22 @@ class Recoder:
             return False
         self._require_takers(code)
         progress.total_bytes = progress.done_bytes + self.left_bytes()
-        await self._make_room(sum(live.stored_bytes for runs in picked.values() for live in runs))
+        await self._make_room(sum(map(stored_size, picked.values())))
         # The log points at the checkpoint's segments, so only a new checkpoint can replace them.
         of_checkpoint = {
             each.segment for each in extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
         }
         if of_checkpoint & picked.keys():
-            async with self._trimming:
-                await self._trimmer.write_checkpoint()
-        runs = [live for each in picked if each not in of_checkpoint for live in picked[each]]
-        for batch in in_batches(runs, target_bytes(code)):
-            for live in batch:
-                await self._throttle.spend(live.stored_bytes * (code.k + code.n) // code.k)
-            await self._priority.wait_turn()
+            async with self._context.trimming:
+                await self._volume.trimmer.write_checkpoint()
+        copies = [copy for each in picked if each not in of_checkpoint for copy in picked[each]]
+        for batch in in_batches(copies, target_bytes(code)):
+            size_bytes = stored_size(batch)
+            await self._context.repair_throttle.spend(size_bytes * (code.k + code.n) // code.k)
             if code != self._hosts.membership.code or not self._meta.values.get(RECODE_DUE):
                 break
-            with self._priority.working():
-                await self._compactor.move(batch)
-            progress.done_bytes += sum(live.stored_bytes for live in batch)
+            await self._copier.copy(batch)
+            progress.done_bytes += size_bytes
         else:
             unreadable.update(filter(extents.uses, picked))
         extents.shrunk_segments.update(picked)
@@ -306,10 +282,10 @@ class Recoder:
 
     async def _make_room(self, size_bytes: int) -> None:
         code = self._hosts.membership.code
-        if size_bytes > self._spare_bytes(code):
+        if size_bytes > self._copier.room_bytes(code):
             await self._collect(sweep=True)
             await self._hosts.probe(2.0)
-        if size_bytes > self._spare_bytes(code):
+        if size_bytes > self._copier.room_bytes(code):
             raise NoSpace(
                 f"The hosts have no room to move the next {format_size(size_bytes)} to {code}. "
                 "Delete files or add a host, and run `corefs recode` again."

@@ -4,7 +4,6 @@ import logging
 from collections.abc import Iterator
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
 from functools import partial
 from itertools import groupby
 
@@ -13,24 +12,20 @@ import trio
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import LostSegment, RepairReport, RepairTotals
-from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.store.blocks import Block
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory, Layout
+from corefs_fuse.store.inventory import Layout
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rebuild import Gate, Rebuilder
 from corefs_fuse.store.segment import SegmentRef
-from corefs_fuse.store.uploader import Uploader, put_block
+from corefs_fuse.store.uploader import put_block
 from corefs_fuse.units import format_size
+from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import paths_in
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
+from corefs_fuse.upkeep.jobs import Progress
 from corefs_fuse.upkeep.redundancy.marks import Sharing, shared_pass
-from corefs_fuse.upkeep.redundancy.policy import Policy, choose_targets, segments_in
-from corefs_fuse.upkeep.redundancy.refusals import Refused
+from corefs_fuse.upkeep.redundancy.policy import choose_targets, segments_in
 
 log = logging.getLogger(__name__)
 
@@ -42,28 +37,17 @@ _FORGET_FAILURES_S = 600.0
 _Task = tuple[SegmentRef, dict[int, Link]]  # a segment, and a host for each block to rebuild
 
 
-@dataclass
-class Repairer:
+class Repairer(Part):
     """It only adds blocks that match their digests (invariant 4).
 
     So it needs no lease, and any number may work on one volume at once. `Sharing` only keeps
     them from doing the same work.
     """
 
-    _meta: Metadata
-    _hosts: Hosts
-    _inventory: Inventory
-    _uploader: Uploader
-    _committer: Committer
-    _policy: Policy
-    _refused: Refused
-    _volume_id: bytes
-    _throttle: Throttle
-    _priority: LowPriority
-    _activities: Activities
-
-    def __post_init__(self) -> None:
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
         self.at_once = False  # whether to wait for neither the grace period nor the threshold
+        self._refused = context.observed.refused_blocks
         self._gate = Gate()
         self._hopeless: dict[int, Layout] = {}  # segments that failed, as they were then
         self._failures_from: tuple[object, float] = (None, 0.0)
@@ -112,8 +96,7 @@ class Repairer:
                 if segment is None:
                     await sharing.wait_for_news()
                     continue
-                await self._priority.wait_turn()
-                with self._priority.working():
+                async with self._priority.turn():
                     if task := await self._take(segment, progress, sharing):
                         await self._repair(*task, report, progress)
                     sharing.release(segment)
@@ -148,7 +131,7 @@ class Repairer:
 
     def _targets(self, segment: int) -> _Task | None:
         stored = self._inventory.get(segment)
-        if not stored or segment in self._uploader.in_flight:
+        if not stored or segment in self._volume.uploader.in_flight:
             return None
         ref, layout = stored
         # Until its deletion is committed, a new client would still need the segment.
@@ -197,7 +180,7 @@ class Repairer:
         async def store(item: tuple[int, Block]) -> bool:
             index, block = item
             link = targets[index]
-            await self._throttle.spend(shape.block_bytes)
+            await self._context.repair_throttle.spend(shape.block_bytes)
             try:
                 await put_block(link, segment, index, block)
             except HostError as error:
@@ -211,8 +194,8 @@ class Repairer:
             progress.done_bytes += shape.body_bytes
             return True
 
-        hosts, volume_id, pace = self._hosts, self._volume_id, self._throttle.spend
-        rebuilder = Rebuilder(hosts, self._inventory, volume_id, self._gate, pace, count)
+        volume_id, pace = self._volume.keys.volume_id, self._context.repair_throttle.spend
+        rebuilder = Rebuilder(self._hosts, self._inventory, volume_id, self._gate, pace, count)
         try:
             blocks = await rebuilder.rebuild(ref, indexes)
         except Unavailable as error:

@@ -11,18 +11,15 @@ from itertools import filterfalse, islice
 
 from backends.contract import HostDown
 from corefs_fuse import runtime
-from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.extents import Extent
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.chunks import CHUNK_BYTES
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.store.segment import SegmentRef
-from corefs_fuse.upkeep.redundancy.policy import Assessment, Groups, Policy, segments_in
-from corefs_fuse.upkeep.space.compact import Compactor, Live, in_batches
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.copying import Copier, Span, in_batches
+from corefs_fuse.upkeep.redundancy.policy import Assessment, Groups, segments_in
 from corefs_fuse.vfs.files import run_of
 
 _MAX_SEGMENTS = 1000  # that are remembered, and that status looks into
@@ -49,16 +46,12 @@ def _may_be_readable(extent: Extent, ref: SegmentRef, found: Assessment) -> bool
     return found.holders.keys() >= set(range(start // body_bytes, -(-end // body_bytes)))
 
 
-@dataclass
-class Salvager:
+class Salvager(Part):
     """It deletes nothing. A file counts as lost only while its segment has the same blocks."""
 
-    _meta: Metadata
-    _hosts: Hosts
-    _inventory: Inventory
-    _committer: Committer
-    _compactor: Compactor
-    _policy: Policy
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._copier = Copier(context)
 
     def _segments(self, groups: Groups) -> Iterator[tuple[int, Assessment]]:
         for group, found in groups:
@@ -145,14 +138,9 @@ class Salvager:
             return None
         before = circumstances()
         # Each extent is tried alone, since a snapshot may use a lost part of the same run.
-        stretches = {
-            (run_of(extent), range(extent.skip, extent.skip + extent.length)): None
-            for extent in extents
-            if _may_be_readable(extent, ref, found)
-        }
-        pieces = (Live(run, [span]) for run, span in stretches)
-        for batch in in_batches(pieces, ref.length):
-            await self._compactor.move(batch)
+        spans = {Span.of(extent) for extent in extents if _may_be_readable(extent, ref, found)}
+        for batch in in_batches(([span] for span in sorted(spans)), ref.length):
+            await self._copier.copy(batch, each_alone=True)
         return sorted(found.holders) if circumstances() == before else None
 
     async def _verify_copies(self, segment: int) -> None:

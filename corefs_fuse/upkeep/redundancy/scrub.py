@@ -3,8 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from itertools import islice
+from functools import partial
 
 import trio
 from msgspec import convert
@@ -12,23 +11,24 @@ from msgspec.structs import asdict
 
 from backends.contract import HostDown
 from corefs_fuse import runtime
-from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.batches import batches
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import ScrubCounts, ScrubSummary
-from corefs_fuse.settings import Settings
 from corefs_fuse.store.bandwidth import Throttle
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
+from corefs_fuse.store.inventory import Copy
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.rescue import verify_block
+from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.upkeep.clock import age_s
+from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.survey import Surveyor
-from corefs_fuse.upkeep.pacing import Activities, LowPriority
+from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.redundancy.policy import all_segments
 
 log = logging.getLogger(__name__)
 
+_LOOK_INTERVAL_S = 60.0
 _BATCH = 16
 _AT_ONCE = 2
 _MAKE_UP_INTERVAL_S = 3600.0  # so that a host that comes and goes is not scrubbed without end
@@ -59,24 +59,26 @@ def _made_up(last: ScrubSummary, counts: ScrubProgress) -> ScrubSummary:
     )
 
 
-@dataclass
-class Scrubber:
+class Scrubber(Part):
     """It marks damaged blocks in the inventory, and leaves it to repair to rebuild them."""
 
-    _meta: Metadata
-    _hosts: Hosts
-    _inventory: Inventory
-    _surveyor: Surveyor
-    _settings: Settings
-    _priority: LowPriority
-    _activities: Activities
-
-    def __post_init__(self) -> None:
+    def __init__(self, context: Context, surveyor: Surveyor) -> None:
+        super().__init__(context)
+        self._surveyor = surveyor
         self._throttle = Throttle(lambda: self._settings.scrub_bandwidth)
         self._make_up_at = -math.inf
+        self._lock = trio.Lock()
 
-    async def run_if_due(self) -> None:
-        """A host that a scrub skipped is scrubbed when it is back, not an interval later."""
+    def job(self) -> Job:
+        async def step() -> float | None:
+            async with self._lock:
+                await self._run_if_due()
+            return self._settings.scrub_interval_s or None
+
+        return Job("scrub", step, _LOOK_INTERVAL_S, wake=self._context.reconfigured)
+
+    async def _run_if_due(self) -> None:
+        """Scrub after each interval. A host that was skipped is scrubbed as soon as it is back."""
         values, interval_s = self._meta.values, self._settings.scrub_interval_s
         root, last = self._meta.tree.get(ROOT_INO), values.get(LAST_SCRUB)
         if not interval_s or not self._hosts.up():
@@ -93,10 +95,11 @@ class Scrubber:
                 await self._run(ScrubProgress(only_hosts=tuple(back)))
 
     async def run(self) -> ScrubSummary:
-        """Go on from where the last scrub of all hosts was stopped, if it was."""
-        unfinished = self._meta.values.get(_UNFINISHED_SCRUB)
-        resume = unfinished if unfinished and not unfinished.only_hosts else None
-        return await self._run(resume or ScrubProgress())
+        """Scrub all hosts now, going on from where the last such scrub was stopped, if it was."""
+        async with self._lock:
+            unfinished = self._meta.values.get(_UNFINISHED_SCRUB)
+            resume = unfinished if unfinished and not unfinished.only_hosts else None
+            return await self._run(resume or ScrubProgress())
 
     async def _run(self, counts: ScrubProgress) -> ScrubSummary:
         values = self._meta.values
@@ -120,34 +123,31 @@ class Scrubber:
         code = self._hosts.membership.code
         total_bytes = self._meta.catalog.total_length() * code.n // code.k - counts.checked_bytes
 
-        async def check_segment(segment: int) -> None:
-            await self._priority.wait_turn()
-            stored = self._inventory.get(segment)
-            if not stored or not self._meta.extents.uses(segment):
+        async def check(ref: SegmentRef, copy: Copy) -> None:
+            link = self._hosts.links.get(copy[1])
+            if not link or (counts.only_hosts and link.member.name not in counts.only_hosts):
                 return
-            ref, layout = stored
+            await self._throttle.spend(ref.shape.block_bytes)
+            try:
+                sound = await verify_block(self._inventory, ref, copy[0], link)
+            except HostDown:
+                counts.skip([link])
+                return
+            counts.damaged_blocks += not sound and self._meta.extents.uses(ref.id)
+            counts.checked_blocks += 1
+            counts.checked_bytes += ref.shape.block_bytes
+            progress.done_bytes += ref.shape.block_bytes
 
-            async def check(copy: tuple[int, int]) -> None:
-                link = self._hosts.links.get(copy[1])
-                if not link or (counts.only_hosts and link.member.name not in counts.only_hosts):
-                    return
-                await self._throttle.spend(ref.shape.block_bytes)
-                try:
-                    sound = await verify_block(self._inventory, ref, copy[0], link)
-                except HostDown:
-                    counts.skip([link])
-                    return
-                counts.damaged_blocks += not sound and self._meta.extents.uses(segment)
-                counts.checked_blocks += 1
-                counts.checked_bytes += ref.shape.block_bytes
-                progress.done_bytes += ref.shape.block_bytes
-
-            with self._priority.working():
-                await runtime.run_all(check, sorted(layout.held | layout.damaged))
+        async def check_segment(segment: int) -> None:
+            async with self._priority.turn():
+                stored = self._inventory.get(segment)
+                if stored and self._meta.extents.uses(segment):
+                    ref, layout = stored
+                    await runtime.run_all(partial(check, ref), sorted(layout.held | layout.damaged))
 
         queue = all_segments(self._meta.catalog, counts.last_segment)
         with self._activities.track("scrub", total_bytes) as progress:
-            while batch := list(islice(queue, _BATCH)):
+            for batch in batches(queue, _BATCH):
                 await runtime.run_all(check_segment, batch, _AT_ONCE)
                 counts.last_segment = batch[-1]
                 save()

@@ -7,19 +7,17 @@ reader believes none of it, but verifies the blocks in question.
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
 
 import msgspec
 import trio
 
 from backends.contract import HostDown
 from corefs_fuse import runtime
-from corefs_fuse.meta.catalog import Catalog
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Copy, Inventory, unpack_layout
+from corefs_fuse.store.inventory import Copy, unpack_layout
 from corefs_fuse.store.rescue import verify_block
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.redundancy.policy import segments_in
 from corefs_fuse.volume.directory import write_atomically
 
@@ -34,46 +32,45 @@ class _Suspect(msgspec.Struct):
     sound: list[Copy]  # the only copies that the follower has no doubt of
 
 
-@dataclass
-class Suspects:
-    _directory: Path
-    _workspace: Path
-    _catalog: Catalog
-    _hosts: Hosts
-    _inventory: Inventory
+class Suspects(Part):
+    """Writes that file in a follower, and reads all such files in the main process."""
+
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._published: list[_Suspect] | None = None
 
     def _worst(self) -> list[_Suspect]:
-        groups = [(unpack_layout(group.layout), group) for group in self._catalog.groups()]
+        groups = [(unpack_layout(group.layout), group) for group in self._meta.catalog.groups()]
         groups.sort(key=lambda each: len(each[0].held))
         suspects = (
             _Suspect(segment, sorted(layout.held))
             for layout, group in groups
             if layout.damaged or len(layout.held) < layout.code.k
-            for segment in segments_in(self._catalog, group)
+            for segment in segments_in(self._meta.catalog, group)
         )
         return list(islice(suspects, _MAX_SUSPECTS))
 
-    async def publish(self) -> None:
-        """Keep this follower's file current, until cancelled."""
-        path, published = self._workspace / _FILE_NAME, None
-        while True:
-            changes, started = self._inventory.changed.count, trio.current_time()
-            suspects = self._worst()
-            if suspects != published:
-                if suspects:
-                    write_atomically(path, msgspec.json.encode(suspects).decode())
-                else:
-                    path.unlink(missing_ok=True)
-                published = suspects
-            await trio.sleep(max(_REST_S, 20 * (trio.current_time() - started)))
-            if self._inventory.changed.count == changes:
-                await self._inventory.changed.wait()
+    def job(self) -> Job:
+        """Keeps a follower's file current."""
+        return Job("reporting damage", self._publish, wake=self._inventory.changed)
+
+    async def _publish(self) -> None:
+        path, started = self._volume.workspace.path / _FILE_NAME, trio.current_time()
+        suspects = self._worst()
+        if suspects != self._published:
+            if suspects:
+                write_atomically(path, msgspec.json.encode(suspects).decode())
+            else:
+                path.unlink(missing_ok=True)
+            self._published = suspects
+        await trio.sleep(max(_REST_S, 20 * (trio.current_time() - started)))
 
     async def verify(self, deadline: float = math.inf) -> None:
         """Bring what followers have found into this inventory. A file that is dealt with goes."""
-        if self._workspace != self._directory:
+        directory = self._volume.directory.path
+        if self._volume.workspace.path != directory:
             return  # the files are meant for the main workspace
-        for path in sorted(self._directory.glob(f"follower-*/{_FILE_NAME}")):
+        for path in sorted(directory.glob(f"follower-*/{_FILE_NAME}")):
             with suppress(OSError, msgspec.DecodeError):
                 content = path.read_bytes()
                 suspects = msgspec.json.decode(content, type=list[_Suspect])

@@ -6,43 +6,40 @@ and no other writer can have uploaded it. `_commit_everywhere` has the hosts wit
 """
 
 import logging
-import math
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import filterfalse
-from weakref import WeakKeyDictionary
 
 import trio
 
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace, Unavailable
-from corefs_fuse.log.committer import Committer
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import GcReport
-from corefs_fuse.settings import Settings
-from corefs_fuse.store.cache import Cache
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import keep_reserve, list_shards
-from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.placement import capacity_bytes
+from corefs_fuse.store.placement import takers
 from corefs_fuse.store.segment import (
     parse_block_name,
     shard_directory,
     shard_of,
     target_bytes,
 )
-from corefs_fuse.store.spool import Spool
-from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.upkeep.clock import Waits, age_s
-from corefs_fuse.upkeep.pacing import Activities, LowPriority
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.copying import (
+    MAX_SOURCES,
+    Copier,
+    Copy,
+    in_batches,
+    plain_bytes,
+    stored_size,
+    without_dead_bytes,
+)
+from corefs_fuse.upkeep.hosts.observations import Stamp
 from corefs_fuse.upkeep.redundancy.policy import all_segments
-from corefs_fuse.upkeep.space.compact import Compactor, live_runs
-from corefs_fuse.vfs.space import Admission
 
 log = logging.getLogger(__name__)
 
@@ -50,15 +47,21 @@ _LAST_SWEEP = LocalValue("last_sweep", float, 0.0)
 _UNSWEPT = LocalValue[list[int]]("unswept", list[int], [])  # members that were skipped
 _SWEEP_INTERVAL_S = 86400
 _RETRY_S = 600.0
-# A segment is compacted when less than this share of it lives.
+# A segment is compacted when less than this share of it lives. Half bounds the waste at twice the
+# data, and the copying at a byte for each that was deleted. `corefs gc` and full hosts want more.
 _LIVE_SHARE, _THOROUGH_LIVE_SHARE = 0.5, 0.85
-_SMALL_SEGMENT_BYTES = 2**20
-_SMALL_SEGMENTS_MERGED = 16
+# Each fsync may leave a small segment, which costs n files. They are merged once there are enough.
+_SMALL_SEGMENT_BYTES, _SMALL_SEGMENTS_MERGED = 2**20, 16
 _RELEASE_EVERY_BYTES = 256 * 2**20
 
 
-@dataclass
-class Collector:
+def _is_small(copies: list[Copy]) -> bool:
+    """Whether a segment that holds these would fit in one batch with another of its size."""
+    few = sum(map(len, copies)) <= MAX_SOURCES // 2
+    return few and sum(map(plain_bytes, copies)) < _SMALL_SEGMENT_BYTES
+
+
+class Collector(Part):
     """Frees dead data. Run one call at a time, as the writer.
 
     A segment is *marked* dead once no extent uses it, which is final (invariant 5). After
@@ -66,30 +69,18 @@ class Collector:
     others that no row names (invariant 7). A host that fails is skipped, and the report says so.
     """
 
-    _meta: Metadata
-    _hosts: Hosts
-    _inventory: Inventory
-    _spool: Spool
-    _uploader: Uploader
-    _committer: Committer
-    _admission: Admission
-    _compactor: Compactor
-    _cache: Cache
-    _settings: Settings
-    _priority: LowPriority
-    _activities: Activities
-
-    def __post_init__(self) -> None:
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._copier = Copier(context)
         self._shards: set[int] = set()  # directories that may hold garbage
         self._spared_shards: set[int] = set()  # those where other clients were uploading
         self._unused: set[int] = set()  # segments to mark dead, once that much is committed
         self._delays = Waits()
         self._skipped: dict[Link, str] = {}  # in this run or the last, with the reason
-        self._skipped_at = WeakKeyDictionary[Link, tuple[int, float]]()  # its connection, and when
 
     def urgent(self) -> bool:
         """Whether data has died while writes wait for room."""
-        return bool(self._meta.extents.shrunk_segments) and self._admission.hosts_full()
+        return bool(self._meta.extents.shrunk_segments) and self._volume.admission.hosts_full()
 
     def has_garbage(self) -> bool:
         """Whether a run might free something."""
@@ -109,17 +100,16 @@ class Collector:
 
     def _skipped_host_is_back(self) -> bool:
         unswept = self._meta.values.get(_UNSWEPT)
-        for link in self._hosts.up():
-            connections, at = self._skipped_at.get(link, (0, 0.0))
-            worth_a_try = link.connections != connections or trio.current_time() > at + _RETRY_S
-            if link.member.id in unswept and worth_a_try:
-                return True
-        return False
+        return any(
+            link.member.id in unswept
+            and not self._observed[link].skipped_by_gc.is_recent(link, _RETRY_S)
+            for link in self._hosts.up()
+        )
 
     def _skip(self, link: Link, reason: str) -> None:
         """Leave a host out of the rest of this run. A later sweep makes up for it."""
         self._skipped.setdefault(link, f"{link.member.name} was skipped, as it {reason}.")
-        self._skipped_at[link] = (link.connections, trio.current_time())
+        self._observed[link].skipped_by_gc = Stamp.now(link)
         unswept = self._meta.values.get(_UNSWEPT)
         if link.member.id not in unswept:
             self._meta.values.set(_UNSWEPT, [*unswept, link.member.id])
@@ -138,7 +128,7 @@ class Collector:
         await self._hosts.retry(len(self._hosts.links))
         self._skipped = {}
         self._shards, self._spared_shards = self._shards | self._spared_shards, set()
-        if self._admission.hosts_full():
+        if self._volume.admission.hosts_full():
             at_once = thorough = True
         try:
             if sweep:
@@ -187,45 +177,40 @@ class Collector:
             if not extents:
                 self._unused.add(segment)
             elif all(extent.ino != CHECKPOINT_INO for extent in extents):  # the log points at those
-                runs = live_runs(extents)
-                live = sum(each.stored_bytes for each in runs)
+                copies = without_dead_bytes(extents)
+                live = stored_size(copies)
                 if live < live_share * stored[0].length:
                     victims[segment] = live
-                elif sum(each.plain_bytes for each in runs) < _SMALL_SEGMENT_BYTES:
+                elif _is_small(copies):
                     small[segment] = live
         return victims | (small if len(small) >= _SMALL_SEGMENTS_MERGED else {})
 
     def _room_bytes(self) -> float:
-        """What a new segment could take, with half left over. Compaction may use the reserve."""
-        hosts = self._hosts
-        links = [link for link in hosts.up() if not link.member.draining]
-        free = [link.space.free_bytes if link.space else math.inf for link in links]
-        return (capacity_bytes(hosts.membership.code, free) - self._committer.pending_bytes) / 2
+        """What a new segment could take, with half of the room left over."""
+        return self._copier.room_bytes(self._hosts.membership.code) / 2
 
     def _enough_takers(self) -> bool:
         """Whether a new segment is likely to reach n hosts, as invariant 6 demands of a copy."""
-        takers = [link for link in self._remaining_hosts() if not link.member.draining]
-        return len(takers) >= self._hosts.membership.code.n
+        return len(takers(self._remaining_hosts())) >= self._hosts.membership.code.n
 
     async def _compact(self, victims: dict[int, int], report: GcReport, at_once: bool) -> None:
-        unreleased_bytes = 0
-        limit_bytes = int(min(target_bytes(self._hosts.membership.code), self._room_bytes() / 2))
+        """Copy what lives in these segments, the emptiest first, while there is room for it."""
+        extents, unreleased_bytes = self._meta.extents, 0
+        limit_bytes = min(target_bytes(self._hosts.membership.code), self._room_bytes() / 2)
+        order = sorted(victims, key=victims.__getitem__)
+        copies = (copy for each in order for copy in without_dead_bytes(extents.in_segment(each)))
         with self._activities.track("compact", sum(victims.values())) as progress:
-            emptiest_first = sorted(victims, key=victims.__getitem__)
-            for batch in self._compactor.batches(emptiest_first, limit_bytes):
-                size_bytes = sum(live.stored_bytes for live in batch)
+            for batch in in_batches(copies, limit_bytes):
+                size_bytes = stored_size(batch)
                 if unreleased_bytes > _RELEASE_EVERY_BYTES or size_bytes > self._room_bytes():
                     await self._release(report, at_once)
                     unreleased_bytes = 0
-                if size_bytes > self._room_bytes():
+                if size_bytes > self._room_bytes() or not self._enough_takers():
                     break
-                await self._priority.wait_turn()
-                if not self._enough_takers():
-                    break
-                with self._priority.working():
-                    await self._compactor.move(batch)
-                segments = {live.run.segment for live in batch}
-                self._unused.update(each for each in segments if not self._meta.extents.uses(each))
+                await self._copier.copy(batch)
+                shrunk = victims.keys() & extents.shrunk_segments
+                self._unused.update(filterfalse(extents.uses, shrunk))
+                extents.shrunk_segments -= self._unused
                 unreleased_bytes += size_bytes
                 report.compacted_bytes += size_bytes
                 progress.done_bytes += size_bytes
@@ -237,7 +222,7 @@ class Collector:
         # Invariant 5: new extents only ever go on new segments, or on runs that are in use.
         for segment in filterfalse(self._meta.extents.uses, sorted(self._unused)):
             if found := self._inventory.get(segment):
-                self._cache.discard(found[0])
+                self._volume.cache.discard(found[0])
             self._meta.catalog.mark_dead(segment, runtime.now_s())
         self._unused = set()
 
@@ -279,7 +264,7 @@ class Collector:
         if block is None:
             return False
         segment = block[0]
-        if segment in self._spool.segments or segment in self._uploader.in_flight:
+        if segment in self._volume.spool.segments or segment in self._volume.uploader.in_flight:
             return False
         if self._meta.catalog.get(segment) and not temporary:
             return False

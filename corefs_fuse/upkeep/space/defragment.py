@@ -9,23 +9,29 @@ import logging
 import math
 from bisect import bisect_right
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import accumulate, chain, groupby, pairwise
+from itertools import chain, groupby, pairwise
 
 import trio
 
+from corefs_fuse.batches import batches
 from corefs_fuse.errors import NoSpace, Unavailable
-from corefs_fuse.meta.extents import Extent, extent_in
-from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE, TREE_SPAN
-from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
-from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.chunks import MAX_RUN_BYTES
+from corefs_fuse.store.placement import takers
 from corefs_fuse.store.segment import target_bytes
-from corefs_fuse.upkeep.pacing import Activities, LowPriority, Progress
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.copying import (
+    MAX_SOURCES,
+    Copier,
+    Span,
+    live_spans,
+    source_of,
+    span_holding,
+)
+from corefs_fuse.upkeep.jobs import Progress
 from corefs_fuse.upkeep.redundancy.policy import all_segments
-from corefs_fuse.upkeep.space.compact import Compactor, Place, live_runs, moved, places_in
-from corefs_fuse.vfs.files import Files, Region, run_of
-from corefs_fuse.vfs.space import Admission
+from corefs_fuse.vfs.files import Region, run_of
 
 log = logging.getLogger(__name__)
 
@@ -34,9 +40,8 @@ _LARGE_PIECE_BYTES = 2**20  # such an extent is never copied
 _MIN_SAVING = 16
 _BYTES_PER_SAVING, _THOROUGH_BYTES_PER_SAVING = 16 * 1024, 64 * 1024
 _MAX_PINNED_SHARE = 0.25  # of a copy. If there is more, the pinned pieces stay where they are
-_PIECES_AT_ONCE = 4096  # in one step, during which the mount stands still
 _PASS_BYTES = 256 * 2**20  # in the background. The collector then has its turn
-_REGION_REST_S = 3600.0
+_REGION_REST_S = 3600.0  # so a file that is always being written is copied once an hour at most
 _SURVEY_INTERVAL_S = 86400.0
 
 Pieces = list[Extent]  # extents of one file, in order, which fit one run
@@ -46,34 +51,15 @@ def _size_bytes(extents: Iterable[Extent]) -> int:
     return sum(extent.length for extent in extents)
 
 
-def _span(extent: Extent) -> range:
-    return range(extent.skip, extent.skip + extent.length)
-
-
-def _by_run(extents: Iterable[Extent]) -> list[Extent]:
-    """Those that are not inline, in the order in which they are stored."""
-    stored = (extent for extent in extents if extent.segment != INLINE)
-    return sorted(stored, key=lambda extent: (extent.segment, extent.position, extent.skip))
-
-
 def _neighbours(extents: Iterable[Extent]) -> Iterator[Pieces]:
-    pieces: Pieces = []
-    size_bytes = 0
-    for extent in extents:
-        large = extent.length >= _LARGE_PIECE_BYTES
-        full = size_bytes + extent.length > MAX_RUN_BYTES or len(pieces) == _PIECES_AT_ONCE
-        if pieces and (large or full):
-            yield pieces
-            pieces, size_bytes = [], 0
+    """The small extents between large ones, in groups that each fit a run."""
+    for large, alike in groupby(extents, lambda extent: extent.length >= _LARGE_PIECE_BYTES):
         if not large:
-            pieces.append(extent)
-            size_bytes += extent.length
-    if pieces:
-        yield pieces
+            yield from batches(alike, MAX_RUN_BYTES, lambda extent: extent.length, MAX_SOURCES)
 
 
 def _pays(pieces: Pieces, bytes_per_saving: int) -> bool:
-    """Holes keep extents apart, but those still gain from lying in one run."""
+    """Whether a copy saves enough. Extents that a hole keeps apart still gain from one run."""
     extents_saved = sum(one.end == other.start for one, other in pairwise(pieces))
     runs_saved = len(set(map(run_of, pieces))) - 1
     saving = extents_saved + runs_saved
@@ -99,24 +85,15 @@ def _joined(extents: Iterable[Extent]) -> list[Extent]:
 
 def _fits(batch: list[Pieces], limit_bytes: int) -> bool:
     pieces = list(chain.from_iterable(batch))
-    return len(batch) == 1 or (
-        len(pieces) <= _PIECES_AT_ONCE and _size_bytes(pieces) <= limit_bytes
-    )
+    return len(batch) == 1 or (len(pieces) <= MAX_SOURCES and _size_bytes(pieces) <= limit_bytes)
 
 
-@dataclass
-class Defragmenter:
-    """Run one call at a time, as the writer. Programs may go on changing the files meanwhile."""
+class Defragmenter(Part):
+    """Chooses the pieces that are worth joining. Run one call at a time, as the writer."""
 
-    _meta: Metadata
-    _hosts: Hosts
-    _files: Files
-    _admission: Admission
-    _compactor: Compactor
-    _priority: LowPriority
-    _activities: Activities
-
-    def __post_init__(self) -> None:
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._copier = Copier(context)
         self._waiting: dict[Region, float] = {}  # since when
         self._resting: dict[Region, float] = {}  # likewise
         self._surveyed_at = -math.inf
@@ -168,7 +145,7 @@ class Defragmenter:
 
     def _due(self, thorough: bool) -> list[Region]:
         """A region waits for a pause in its writes, but not for ever, and rests after its turn."""
-        now, written = trio.current_time(), self._files.take_written_regions()
+        now, written = trio.current_time(), self._volume.files.take_written_regions()
         self._waiting = dict.fromkeys(written, now) | self._waiting
         self._resting = {
             each: at for each, at in self._resting.items() if now - at < _REGION_REST_S
@@ -183,20 +160,21 @@ class Defragmenter:
     def _extents_in(self, region: Region) -> Iterator[Extent]:
         extents, start = self._meta.extents, region.start
         while start < region.end:
-            page = extents.overlapping(region.ino, start, region.end, _PIECES_AT_ONCE)
+            page = extents.overlapping(region.ino, start, region.end, MAX_SOURCES)
             yield from (extent for extent in page if extent.start >= start)
             start = page[-1].end if page else region.end
 
     def _pinned(self, pieces: Pieces) -> Iterator[Extent]:
-        for run, in_run in groupby(_by_run(pieces), run_of):
-            own = list(in_run)
-            places = [Place(_span(piece), run, 0) for piece in own]
-            users = self._meta.extents.in_run(run.segment, run.position)
-            for _, staying in live_runs([user for user in users if not moved(user, places)]):
-                for piece in own:
-                    number = bisect_right(staying, piece.skip, key=lambda span: span.stop)
-                    if number < len(staying) and staying[number].start < _span(piece).stop:
-                        yield piece
+        """Those pieces that share bytes with an extent that could not move with them."""
+        stored = sorted((piece for piece in pieces if piece.segment != INLINE), key=Span.of)
+        for run, in_run in groupby(stored, run_of):
+            own = {Span.of(piece): piece for piece in in_run}
+            spans, users = list(own), self._meta.extents.in_run(run.segment, run.position)
+            staying = live_spans(user for user in users if not span_holding(user, spans))
+            for span, piece in own.items():
+                number = bisect_right(staying, span.start, key=lambda other: other.stop)
+                if number < len(staying) and staying[number].start < span.stop:
+                    yield piece
 
     def _movable(self, pieces: Pieces) -> Pieces:
         pinned = set(self._pinned(pieces))
@@ -205,58 +183,21 @@ class Defragmenter:
         return [piece for piece in pieces if piece not in pinned]
 
     async def _copy(self, batch: list[Pieces], copied_bytes: int) -> int:
-        """The old pieces are freed only later, so one call of `run` takes half the room at most."""
-        takers = [link for link in self._hosts.up() if not link.member.draining]
-        if len(takers) < self._hosts.membership.code.n:
+        """Copy the pieces, and join their extents. Return the bytes copied.
+
+        The old pieces are freed only later, so one call of `run` takes half the room at most.
+        """
+        if len(takers(self._hosts.up())) < self._hosts.membership.code.n:
             raise Unavailable("Too few hosts can take a new copy.")
-        if self._admission.hosts_full(copied_bytes + 2 * sum(map(_size_bytes, batch))):
+        if self._volume.admission.hosts_full(copied_bytes + 2 * sum(map(_size_bytes, batch))):
             raise NoSpace("The hosts are short of room.")
-        await self._priority.wait_turn()
-        with self._priority.working():
-            readable = await self._read(batch)
-            plaintexts = [plaintext for _, plaintext in readable]
-            sources = [live.run for live in live_runs(_by_run(chain.from_iterable(batch)))]
-            inodes = [pieces[0].ino for pieces in batch]
-            copies = await self._compactor.store(plaintexts, sources, inodes) if readable else []
-        self._repoint([pieces for pieces, _ in readable], copies)
-        return sum(map(len, plaintexts))
-
-    async def _read(self, batch: list[Pieces]) -> list[tuple[Pieces, bytes]]:
-        """Leave out those with a piece that cannot be read."""
-        sources = live_runs(_by_run(chain.from_iterable(batch)))
-        plaintexts = await self._compactor.read(sources)
-        read = {
-            live.run: (places_in(live, live.run), plaintext)
-            for live, plaintext in zip(sources, plaintexts, strict=True)
-        }
-
-        def content(piece: Extent) -> bytes:
-            if piece.segment == INLINE:
-                return piece.inline
-            places, plaintext = read[run_of(piece)]
-            found = moved(piece, places)
-            assert found
-            return plaintext[found.skip : found.skip + found.length]
-
-        joined = ((pieces, b"".join(map(content, pieces))) for pieces in batch)
-        return [(pieces, whole) for pieces, whole in joined if len(whole) == _size_bytes(pieces)]
-
-    def _repoint(self, batch: list[Pieces], copies: list[Run]) -> None:
-        """Go by the extents as they are now, since files may have changed during the copy."""
+        size_bytes = await self._copier.copy([list(map(source_of, pieces)) for pieces in batch])
         extents = self._meta.extents
-        places: dict[Run, list[Place]] = {}
-        for pieces, copy in zip(batch, copies, strict=True):
-            skips = accumulate((piece.length for piece in pieces), initial=0)
-            for piece, skip in zip(pieces, skips, strict=False):
-                if piece.segment != INLINE:
-                    places.setdefault(run_of(piece), []).append(Place(_span(piece), copy, skip))
-                elif extents.overlapping(piece.ino, piece.start, piece.end) == [piece]:
-                    extents.put(extent_in(copy, piece.ino, piece.start, piece.length, skip))
-        for run, in_run in places.items():
-            self._compactor.repoint(run, sorted(in_run, key=lambda place: place.span.start))
-        extents.shrunk_segments.update(run.segment for run in [*places, *copies])
         for pieces in batch:
+            if not (size_bytes and self._committer.holds(pieces[0].ino)):
+                continue
             present = extents.overlapping(pieces[0].ino, pieces[0].start, pieces[-1].end)
             for extent in sorted(set(_joined(present)) - set(present)):
                 extents.punch(extent.ino, extent.start, extent.end)
                 extents.put(extent)
+        return size_bytes

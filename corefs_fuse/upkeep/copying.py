@@ -1,0 +1,218 @@
+"""The one pipeline that copies live bytes to a new segment, and moves their files there.
+
+Compaction, defragmentation, recoding and salvage differ only in what they choose to copy. Each
+makes `Copy`s, groups them with `in_batches`, and hands each batch to `Copier.copy`.
+"""
+
+import math
+from bisect import bisect_right
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain, groupby
+from typing import NamedTuple
+
+from corefs_fuse import runtime
+from corefs_fuse.batches import batches
+from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.extents import Extent, extent_in
+from corefs_fuse.meta.schema import INLINE
+from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
+from corefs_fuse.store.placement import capacity_bytes, takers
+from corefs_fuse.upkeep.context import Part
+from corefs_fuse.vfs.files import run_of
+
+MAX_SOURCES = 4096  # of a batch. They move in one step, during which the mount stands still
+_MAX_REQUESTS = 32  # at once
+
+
+class Span(NamedTuple):
+    """A stretch of a run's plaintext."""
+
+    run: Run
+    start: int
+    stop: int
+
+    @classmethod
+    def of(cls, extent: Extent) -> "Span":
+        return cls(run_of(extent), extent.skip, extent.skip + extent.length)
+
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
+
+Source = Span | Extent  # an extent stands for its inline bytes
+Copy = list[Source]  # what is to become one new run, in this order
+
+
+def source_of(extent: Extent) -> Source:
+    return extent if extent.segment == INLINE else Span.of(extent)
+
+
+def live_spans(extents: Iterable[Extent]) -> list[Span]:
+    """What these extents use, in the order of storage. Spans that touch or overlap are joined."""
+    spans: list[Span] = []
+    for span in sorted(map(Span.of, extents)):
+        if spans and span.run == spans[-1].run and span.start <= spans[-1].stop:
+            spans[-1] = spans[-1]._replace(stop=max(spans[-1].stop, span.stop))
+        else:
+            spans.append(span)
+    return spans
+
+
+def without_dead_bytes(extents: Iterable[Extent]) -> list[Copy]:
+    """A copy of each run that these extents use, with only the bytes that they use."""
+    return [list(spans) for _, spans in groupby(live_spans(extents), lambda span: span.run)]
+
+
+def plain_bytes(copy: Copy) -> int:
+    return sum(source.length for source in copy)
+
+
+def _spans_in(copies: Iterable[Copy]) -> list[Span]:
+    return [source for copy in copies for source in copy if isinstance(source, Span)]
+
+
+def stored_size(copies: Iterable[Copy]) -> int:
+    """About what the sources take of their segments, compressed and encrypted."""
+    spans = _spans_in(copies)
+    return round(sum(s.length * s.run.stored_bytes / s.run.plain_bytes for s in spans))
+
+
+def in_batches(copies: Iterable[Copy], limit_bytes: float) -> Iterator[list[Copy]]:
+    """Group copies so that each batch makes a segment of `limit_bytes` at most."""
+    for batch in batches(copies, limit_bytes, plain_bytes):
+        yield from batches(batch, MAX_SOURCES, len)
+
+
+def span_holding(extent: Extent, spans: list[Span]) -> Span | None:
+    """The span that has all of an extent. The spans are in order, and none lies within another."""
+    own = Span.of(extent)
+    number = bisect_right(spans, own[:2], key=lambda span: span[:2]) - 1
+    found = spans[number] if number >= 0 else None
+    return found if found and found.run == own.run and own.stop <= found.stop else None
+
+
+def _outermost(spans: Iterable[Span]) -> list[Span]:
+    """Those spans of one run that lie within no other, in order."""
+    kept: list[Span] = []
+    for span in sorted(spans, key=lambda span: (span.start, -span.stop)):
+        if not kept or span.stop > kept[-1].stop:
+            kept.append(span)
+    return kept
+
+
+class _Read(NamedTuple):
+    """Spans of one run, and the chunks from the first of them to the last."""
+
+    spans: list[Span]
+    piece: Piece
+
+    @classmethod
+    def of(cls, spans: list[Span]) -> "_Read":
+        end = -(-max(span.stop for span in spans) // CHUNK_BYTES)
+        return cls(spans, Piece.of(spans[0].run, spans[0].start // CHUNK_BYTES, end))
+
+    @property
+    def size_bytes(self) -> int:
+        return min((self.piece.end - self.piece.first) * CHUNK_BYTES, self.piece.run.plain_bytes)
+
+
+def _requests(spans: list[Span]) -> Iterator[list[_Read]]:
+    """The runs of one segment are fetched together, a few MiB at a time."""
+    reads = (_Read.of(list(same)) for _, same in groupby(sorted(spans), lambda span: span.run))
+    for _, neighbours in groupby(reads, lambda read: read.piece.run.segment):
+        yield from batches(neighbours, MAX_RUN_BYTES, lambda read: read.size_bytes)
+
+
+class Copier(Part):
+    """Use it as the writer. Programs may go on changing the files meanwhile.
+
+    Files move only to a copy that is on all n hosts (invariant 6), which `Stager` sees to.
+    """
+
+    def room_bytes(self, code: CodeSpec) -> float:
+        """Room for copies. They may use the hosts' reserve, since they free what they replace."""
+        free = [
+            link.space.free_bytes if link.space else math.inf for link in takers(self._hosts.up())
+        ]
+        return capacity_bytes(code, free) - self._committer.pending_bytes
+
+    async def copy(self, batch: list[Copy], each_alone: bool = False) -> int:
+        """Store a batch as one segment, and move every extent that it holds. Return its bytes.
+
+        A copy with a source that cannot be read is left out, and is repair's to report. With
+        `each_alone`, a source does not fail with others of its run. Raises `Unavailable` or
+        `NoSpace`, with nothing moved, if the segment cannot be stored.
+        """
+        async with self._priority.turn():
+            readable = await self._read(batch, each_alone)
+            if not readable:
+                return 0
+            copies, plaintexts = [each[0] for each in readable], [each[1] for each in readable]
+            size_bytes = sum(map(len, plaintexts))
+            await self._volume.admission.admit(size_bytes, use_reserve=True)
+            runs = await self._volume.stager.stage(plaintexts, lambda: self._users(copies))
+        extents = self._meta.extents
+        self._repoint(copies, runs)
+        if (
+            sum(span.length for span in live_spans(extents.in_segment(runs[0].segment)))
+            < size_bytes
+        ):
+            extents.shrunk_segments.add(runs[0].segment)  # files changed during the copy
+        return size_bytes
+
+    async def _read(self, batch: list[Copy], each_alone: bool) -> list[tuple[Copy, bytes]]:
+        """Those copies whose sources can all be read, each with its plaintext."""
+        contents: dict[Source, bytes] = {
+            source: source.inline for source in chain(*batch) if isinstance(source, Extent)
+        }
+
+        async def fetch_all(requests: list[list[_Read]]) -> None:
+            largest = max((sum(read.size_bytes for read in each) for each in requests), default=1)
+            await runtime.run_all(fetch, requests, min(_MAX_REQUESTS, 4 * MAX_RUN_BYTES // largest))
+
+        async def fetch(request: list[_Read]) -> None:
+            try:
+                fetched = await self._volume.reader.read_pieces([read.piece for read in request])
+            except Unavailable:
+                if len(request) > 1:
+                    await fetch_all([[read] for read in request])
+                return
+            for (spans, piece), chunks in zip(request, fetched, strict=True):
+                base = piece.first * CHUNK_BYTES
+                for span in spans:
+                    contents[span] = bytes(chunks[span.start - base : span.stop - base])
+
+        spans = _spans_in(batch)
+        await fetch_all([[_Read.of([s])] for s in spans] if each_alone else list(_requests(spans)))
+        whole = [copy for copy in batch if all(source in contents for source in copy)]
+        return [(copy, b"".join(contents[source] for source in copy)) for copy in whole]
+
+    def _users(self, copies: list[Copy]) -> Iterator[int]:
+        """The inodes that may have to change, as things stand."""
+        yield from (source.ino for source in chain(*copies) if isinstance(source, Extent))
+        for run in dict.fromkeys(span.run for span in _spans_in(copies)):
+            yield from (each.ino for each in self._meta.extents.in_run(run.segment, run.position))
+
+    def _repoint(self, copies: list[Copy], runs: list[Run]) -> None:
+        """Move the extents as they are now, whatever their file, and snapshots' too."""
+        extents = self._meta.extents
+        places: dict[Run, dict[Span, tuple[Run, int]]] = defaultdict(dict)  # new run, and offset
+        for copy, run in zip(copies, runs, strict=True):
+            skip = 0
+            for source in copy:
+                if isinstance(source, Span):
+                    places[source.run][source] = run, skip
+                elif extents.overlapping(source.ino, source.start, source.end) == [source]:
+                    extents.put(extent_in(run, source.ino, source.start, source.length, skip))
+                skip += source.length
+        for old, in_old in places.items():
+            spans = _outermost(in_old)
+            for extent in extents.in_run(old.segment, old.position):
+                if span := span_holding(extent, spans):
+                    run, skip = in_old[span]
+                    skip += extent.skip - span.start
+                    extents.put(extent_in(run, extent.ino, extent.start, extent.length, skip))
+            extents.shrunk_segments.add(old.segment)
