@@ -67,6 +67,11 @@ class Attributes:
             _require_known(name)
             raise Refusal(errno.ENODATA)
 
+    def remove_open_marks(self, ino: int) -> None:
+        for name in self._tree.xattr_names(ino):
+            if name.startswith(OPEN_MARK):
+                self._tree.remove_xattr(ino, name)
+
     def _store(self, inode: Inode, name: bytes, acl: Acl) -> None:
         self._meta.raise_format()  # corefs 0.1 would take the mask for the group's rights
         self._tree.set_xattr(inode.ino, name, acl.pack())

@@ -4,16 +4,25 @@ import errno
 import stat
 from dataclasses import dataclass, field
 
+import trio
+
 from backends.contract import Buffer
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.store.chunks import MAX_RUN_BYTES
 from corefs_fuse.vfs.attributes import drop_setgid
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
 from corefs_fuse.vfs.inodes import Inodes
 from corefs_fuse.vfs.reading import Stream
 from corefs_fuse.vfs.times import storable_ns
+
+# The modes of fallocate.
+KEEP_SIZE = 0x01
+PUNCH_HOLE = 0x02
+ZERO_RANGE = 0x10
+_MODES = (0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE)
+
+_EXTENTS_PER_TURN = 1024
 
 
 @dataclass(eq=False, slots=True)
@@ -120,8 +129,7 @@ class Contents(Inodes):
         return await self.read(file, start, length, may_retry=False)
 
     async def write(self, file: OpenFile, start: int, data: bytes) -> int:
-        """Return how many bytes were taken: all, up to `MAX_RUN_BYTES`."""
-        data = data[:MAX_RUN_BYTES]
+        """Take all of the data or none, as the kernel may ignore a short count. Return its size."""
         inode = await self._room_for(file.ino, len(data))
         if inode.born_ns != file.born_ns:
             raise Refusal(errno.ESTALE)
@@ -132,6 +140,49 @@ class Contents(Inodes):
             self._files.write(inode, start, data)
             self._touch(inode, modified=True)
         return len(data)
+
+    async def fallocate(self, file: OpenFile, mode: int, start: int, length: int) -> None:
+        """Grow a file or zero a part of it, both with holes. Room is checked, but not reserved.
+
+        Punching never waits for room, so it works on a full volume.
+        """
+        end = start + length
+        if mode not in _MODES:
+            raise Refusal(errno.EOPNOTSUPP)
+        if end > END_OF_FILE:
+            raise Refusal(errno.EFBIG)
+        if not mode & PUNCH_HOLE:
+            inode = await self._room_for(file.ino)
+            # At most this much of the range has data. To count it would take long in a large file.
+            present = min(self.allocated_bytes(inode), max(min(end, inode.size) - start, 0))
+            if not await self._admission.fits(length - present):
+                raise Refusal(errno.ENOSPC)
+        inode = self._changeable(file.ino)
+        if inode.born_ns != file.born_ns:
+            raise Refusal(errno.ESTALE)
+        if mode & (PUNCH_HOLE | ZERO_RANGE):
+            self._files.punch(inode, start, end)
+        if not mode & KEEP_SIZE:
+            inode.size = max(inode.size, end)
+        self._touch(inode, modified=True)
+
+    async def seek(self, file: OpenFile, offset: int, to_hole: bool, dense: bool = False) -> int:
+        """Find the next data or hole. A file ends in a hole, and a `dense` one has no other."""
+        inode = self.getattr(file.ino)
+        size = inode.size
+        if not 0 <= offset < size:
+            raise Refusal(errno.ENXIO)
+        if dense or inode.allocated == size:
+            return size if to_hole else offset
+        if not to_hole:
+            if (offset := self._files.next_data(file.ino, offset)) >= size:
+                raise Refusal(errno.ENXIO)
+            return offset
+        limit = 1  # it grows, so that a near hole costs little
+        while (further := self._files.skip_data(file.ino, offset, limit)) > offset:
+            offset, limit = further, min(2 * limit, _EXTENTS_PER_TURN)
+            await trio.lowlevel.checkpoint()
+        return offset
 
     async def fsync(self, file: OpenFile | None = None) -> None:
         """Commit everything: there is one log, and it never skips a change.

@@ -40,6 +40,10 @@ class _Unwritten:
     start: int
     data: bytearray
 
+    @property
+    def end(self) -> int:
+        return self.start + len(self.data)
+
 
 class Files:
     """Nothing here waits, so a cut always finds every write whole."""
@@ -63,14 +67,14 @@ class Files:
         return regions
 
     def write(self, inode: Inode, start: int, data: bytes) -> None:
-        """Take up to `MAX_RUN_BYTES`. After an `OSError` the file is as it was."""
+        """Take all of the data. After an `OSError` the file is as it was."""
         if data != b"\0" or not self._in_hole(inode, start):
             self._buffer(inode, start, data)
         inode.size = max(inode.size, start + len(data))
         self._tree.save(inode)
 
     def _in_hole(self, inode: Inode, offset: int) -> bool:
-        """`posix_fallocate` writes one zero to every page. In a hole, that needs no extent."""
+        """Without fallocate, programs write a zero to each page. In a hole it needs no extent."""
         buffer = self._buffers.get(inode.ino)
         if buffer and 0 <= offset - buffer.start <= len(buffer.data):
             return False
@@ -93,16 +97,48 @@ class Files:
         self.buffered_bytes += len(buffer.data) - before
 
     def truncate(self, inode: Inode, size: int) -> None:
-        if buffer := self._buffers.get(inode.ino):
-            keep = max(size - buffer.start, 0)
-            self.buffered_bytes -= max(len(buffer.data) - keep, 0)
-            del buffer.data[keep:]
-            if not buffer.data:
-                del self._buffers[inode.ino]
-        if size < inode.size and inode.allocated:
-            inode.allocated -= self._extents.punch(inode.ino, size, END_OF_FILE)
+        self.punch(inode, size, END_OF_FILE)
         inode.size = size
         self._tree.save(inode)
+
+    def punch(self, inode: Inode, start: int, end: int) -> None:
+        """Make a hole, and leave the size as it is."""
+        buffer = self._buffers.get(inode.ino)
+        if buffer and buffer.start < start and end < buffer.end:
+            self._flush_anyhow(inode.ino, may_inline=True)  # a buffer can have no gap
+        elif buffer:
+            self._unbuffer(inode.ino, start, end)
+        if start < inode.size and inode.allocated:
+            inode.allocated -= self._extents.punch(inode.ino, start, end)
+        self._tree.save(inode)
+
+    def _unbuffer(self, ino: int, start: int, end: int) -> None:
+        """Drop what a file's buffer has between two offsets, which must not split it in two."""
+        buffer = self._buffers[ino]
+        before = len(buffer.data)
+        del buffer.data[max(start - buffer.start, 0) : max(end - buffer.start, 0)]
+        self.buffered_bytes -= before - len(buffer.data)
+        if not buffer.data:
+            del self._buffers[ino]
+        elif start <= buffer.start:
+            buffer.start = max(buffer.start, end)
+
+    def next_data(self, ino: int, offset: int) -> int:
+        """The first offset from this one on that is in no hole, or `END_OF_FILE`."""
+        starts = [each.start for each in self._extents.overlapping(ino, offset, END_OF_FILE, 1)]
+        if (buffer := self._buffers.get(ino)) and offset < buffer.end:
+            starts.append(buffer.start)
+        return max(offset, min(starts, default=END_OF_FILE))
+
+    def skip_data(self, ino: int, offset: int, limit: int) -> int:
+        """Pass data that has no gaps, up to `limit` extents of it. In a hole, stay at `offset`."""
+        if (buffer := self._buffers.get(ino)) and buffer.start <= offset < buffer.end:
+            return buffer.end
+        for extent in self._extents.overlapping(ino, offset, END_OF_FILE, limit):
+            if extent.start > offset:
+                break
+            offset = extent.end
+        return offset
 
     def is_unsent(self, ino: int) -> bool:
         """Whether some of a file's extents lie in the spool."""
@@ -117,7 +153,7 @@ class Files:
         """What lies between two offsets now. Later extents cover earlier ones."""
         found = [each.clip(start, end) for each in self._extents.overlapping(ino, start, end)]
         if buffer := self._buffers.get(ino):
-            low, high = max(start, buffer.start), min(end, buffer.start + len(buffer.data))
+            low, high = max(start, buffer.start), min(end, buffer.end)
             if low < high:
                 data = bytes(buffer.data[low - buffer.start : high - buffer.start])
                 found = [each for each in found if each.start < low or each.end > high]
@@ -125,19 +161,27 @@ class Files:
         return found
 
     def _flush(self, ino: int, may_inline: bool) -> None:
-        buffer = self._buffers[ino]
-        length = len(buffer.data)
+        """Turn a buffer into extents. It takes several only after one very large write."""
+        length = len(self._buffers[ino].data)
         if may_inline and length <= self._inline_left and not self._spool.open:
             self._inline_left -= length
             self._flush_inline(ino)
-        else:
-            code = self._hosts.membership.code
-            run = self._spool.append(buffer.data, code, self._settings.compression)
-            self._replace_buffer(extent_in(run, ino, buffer.start, length))
+        while buffer := self._buffers.get(ino):
+            data = buffer.data[:MAX_RUN_BYTES] if length > MAX_RUN_BYTES else buffer.data
+            run = self._spool.append(data, self._hosts.membership.code, self._settings.compression)
+            self._replace_buffer(extent_in(run, ino, buffer.start, len(data)))
 
     def _flush_inline(self, ino: int) -> None:
-        buffer = self._buffers[ino]
-        self._replace_buffer(Extent(ino, buffer.start, len(buffer.data), inline=bytes(buffer.data)))
+        while buffer := self._buffers.get(ino):
+            data = bytes(buffer.data[:MAX_RUN_BYTES])
+            self._replace_buffer(Extent(ino, buffer.start, len(data), inline=data))
+
+    def _flush_anyhow(self, ino: int, may_inline: bool) -> None:
+        """What the spool's disk does not take goes inline, so a full disk stops no commit."""
+        try:
+            self._flush(ino, may_inline)
+        except OSError:
+            self._flush_inline(ino)
 
     def _replace_buffer(self, extent: Extent) -> None:
         ino, length = extent.ino, extent.length
@@ -150,14 +194,11 @@ class Files:
         inode.allocated += length
         self._tree.save(inode)
         self.buffered_bytes -= length
-        del self._buffers[ino]
+        if rest := self._buffers.pop(ino).data[length:]:
+            self._buffers[ino] = _Unwritten(extent.end, rest)
 
     def flush_all(self) -> None:
-        """What the spool's disk does not take goes inline, so a full disk stops no commit."""
         may_inline = self.buffered_bytes <= self._inline_left
         for ino in list(self._buffers):
-            try:
-                self._flush(ino, may_inline)
-            except OSError:
-                self._flush_inline(ino)
+            self._flush_anyhow(ino, may_inline)
         self._inline_left = _INLINE_BYTES

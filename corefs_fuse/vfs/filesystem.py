@@ -111,12 +111,27 @@ class Filesystem(Contents):
         self._attach_new(directory, name, inode, umask)
         return inode
 
-    def _attach_new(self, directory: Inode, name: bytes, inode: Inode, umask: int = 0) -> None:
+    async def create_unnamed(
+        self, parent: int, mode: int, uid: int, gid: int, umask: int = 0
+    ) -> Inode:
+        """Make an orphan that `link` may give a name. Hold it at once."""
+        directory = await self._room_for(parent)
+        self._require_numbers()
+        inode = new_inode(self._tree.new_number(), mode, uid, gid)
+        inode.nlink = 0
+        self._attach_new(directory, None, inode, umask)
+        self._never_named.add(inode.ino)
+        return inode
+
+    def _attach_new(
+        self, directory: Inode, name: bytes | None, inode: Inode, umask: int = 0
+    ) -> None:
         self._committer.note_new(inode.ino)
         self._attributes.inherit(directory, inode, umask)
-        self._attach(directory, name, inode)
+        if name is not None:
+            self._attach(directory, name, inode)
         self._touch(inode, modified=True)
-        inode.atime_ns = inode.mtime_ns
+        inode.born_ns = inode.atime_ns = inode.mtime_ns
 
     def _attach(self, directory: Inode, name: bytes, inode: Inode) -> None:
         self._tree.set_entry(directory.ino, name, inode.ino)
@@ -132,9 +147,12 @@ class Filesystem(Contents):
             raise Refusal(errno.EXDEV)
         inode = self._changeable(ino)
         self._require_vacant(directory, name)
-        if stat.S_ISDIR(inode.mode) or not inode.nlink:
+        if stat.S_ISDIR(inode.mode) or not (inode.nlink or ino in self._never_named):
             raise Refusal(errno.EPERM if inode.nlink else errno.ENOENT)
         self._require_numbers()
+        if not inode.nlink:
+            self._never_named.remove(ino)
+            self._attributes.remove_open_marks(ino)
         inode.nlink += 1
         self._attach(directory, name, inode)
         return inode

@@ -57,6 +57,7 @@ class Inodes:
         self._attributes = Attributes(meta)
         self._clock = Clock()
         self._orphans = orphans
+        self._never_named: set[int] = set()  # held, and made with O_TMPFILE
         self._conflicts_told = committer.conflicts  # the mount itself warns of those before it
         # If another client has written, taking the lease can give a held number to another file.
         self._born_before_lease: dict[int, int] = {}
@@ -115,6 +116,7 @@ class Inodes:
             holds[ino] = left
             return
         self._born_before_lease.pop(ino, None)
+        self._never_named.discard(ino)
         if self._committer.writable:
             self._orphans.reap(ino)
 

@@ -84,6 +84,13 @@ class Admission:
     def hosts_full(self, size_bytes: int = _CHECK_EVERY_BYTES) -> bool:
         return self._free_on_hosts(math.inf) < size_bytes
 
+    async def fits(self, size_bytes: int) -> bool:
+        """Whether the hosts have room for so much more. They are asked before the answer is no."""
+        if not size_bytes or not self.hosts_full(size_bytes):
+            return True
+        await self._measure_hosts()
+        return not self.hosts_full(size_bytes)
+
     async def _measure_hosts(self) -> None:
         """Blocks on their way may be counted twice, so the figure is exact only once they land."""
         wait = self._committer.waiter()
@@ -142,10 +149,8 @@ class Admission:
         """Wait while the hosts lag. Raise if they are full, or the backlog cannot shrink."""
         committer, spool = self._committer, self._spool
         self._allowance_bytes = 0
-        if size_bytes and not use_reserve and self.hosts_full(size_bytes):
-            await self._measure_hosts()
-            if self.hosts_full(size_bytes):
-                raise NoSpace("The hosts are full. Delete files, or add a host.")
+        if not (use_reserve or await self.fits(size_bytes)):
+            raise NoSpace("The hosts are full. Delete files, or add a host.")
         if not use_reserve and self._meta.journal.size_bytes > MAX_LOG_BYTES:
             raise NoSpace(
                 "The log is full, as no checkpoint fits on the hosts. Free space on them."

@@ -4,17 +4,25 @@ A state maps each path to a `Node`. A file's change time tells apart states that
 content, so a recovered tree is recognised even when its data cannot be read.
 """
 
+import errno
 import itertools
 import stat
 from typing import NamedTuple
 
+import trio
+
+from corefs_fuse.errors import NoSpace
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.vfs.contents import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
 from corefs_fuse.vfs.filesystem import RENAME_EXCHANGE
 from tests.sim.world import Violation
 
 SNAPSHOTS = (b".snapshots",)
 KINDS = ["write"] * 9 + ["create"] * 2 + ["truncate", "remove", "rename", "link", "tag"]
+KINDS += ["fallocate", "fallocate", "tmpfile"]
 NAMES = [b"a", b"b", b"c", b"d", b"\xff e"]
+_PUNCH = PUNCH_HOLE | KEEP_SIZE
 
 
 class Node(NamedTuple):
@@ -93,10 +101,23 @@ async def check_read(fs, path, node, start, length):
     file = fs.open(inode_at(fs, path).ino, for_writing=False)
     try:
         data = bytes(await fs.read(file, start, length))
+        hole = await _next_hole(fs, file, start)
     finally:
         fs.release(file)
     if data != node.content[start : start + length]:
         raise Violation(f"wrong bytes from {path} at {start}")
+    if any(node.content[hole]):
+        raise Violation(f"{path} has data in the hole at {hole}")
+
+
+async def _next_hole(fs, file, offset):
+    try:
+        offset = await fs.seek(file, offset, to_hole=True)
+        return slice(offset, await fs.seek(file, offset, to_hole=False))
+    except Refusal as refusal:
+        if refusal.errno != errno.ENXIO:
+            raise
+        return slice(offset, None)
 
 
 def _within(path, directory):
@@ -183,7 +204,20 @@ async def change(fs, state, random, trace, kinds=KINDS):
         inode = await fs.create(inode_at(fs, fresh[:-1]).ino, fresh[-1], mode, 0, 0)
         node = Node(inode.ino, None) if directory else Node(inode.ino, b"", inode.mtime_ns)
         return state | {fresh: node}
-    path = random.choice(files if kind in ("write", "truncate", "link") else list(live))
+    if kind == "tmpfile":
+        if fresh in state:
+            return state
+        trace(f"tmpfile {fresh}")
+        parent, data = inode_at(fs, fresh[:-1]).ino, random.randbytes(random.randint(1, 4096))
+        file = fs.open((await fs.create_unnamed(parent, stat.S_IFREG, 0, 0)).ino, for_writing=True)
+        try:
+            await fs.write(file, 0, data)
+            await trio.sleep(random.choice([0, 0, 3]))  # it may be committed without a name
+            inode = await fs.link(file.ino, parent, fresh[-1])
+        finally:
+            fs.release(file)
+        return state | {fresh: Node(inode.ino, data, inode.mtime_ns)}
+    path = random.choice(list(live) if kind in ("remove", "rename", "tag") else files)
     node, ino, parent = state[path], inode_at(fs, path).ino, inode_at(fs, path[:-1]).ino
     trace(f"{kind} {path}" + (f" to {fresh}" if kind in ("rename", "link") else ""))
     if kind == "write":
@@ -192,6 +226,7 @@ async def change(fs, state, random, trace, kinds=KINDS):
             [0, size, size, random.randint(0, size), size + random.randint(0, 2000)]
         )
         length = random.choice([random.randint(1, 300), random.randint(1, 4096), 4096])
+        length *= random.choice([1] * 9 + [3])  # more than one run holds
         data = random.randbytes(length) if random.random() < 0.7 else random.randbytes(1) * length
         file = fs.open(ino, for_writing=True)
         try:
@@ -206,6 +241,22 @@ async def change(fs, state, random, trace, kinds=KINDS):
         return _updated(
             state, node.ino, content=node.content[:size].ljust(size, b"\0"), mtime_ns=mtime_ns
         )
+    if kind == "fallocate":
+        mode = random.choice([0, KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE, *[_PUNCH] * 3])
+        start, length = random.randint(0, len(node.content) + 100), random.randint(1, 3000)
+        file = fs.open(ino, for_writing=True)
+        try:
+            await fs.fallocate(file, mode, start, length)
+        except Refusal as refusal:
+            if refusal.errno != errno.ENOSPC or mode == _PUNCH:
+                raise
+            raise NoSpace("fallocate") from None
+        finally:
+            fs.release(file)
+        content = bytearray(node.content.ljust(0 if mode & KEEP_SIZE else start + length, b"\0"))
+        if mode & (PUNCH_HOLE | ZERO_RANGE):
+            content[start : start + length] = bytes(len(content[start : start + length]))
+        return _updated(state, node.ino, content=bytes(content), mtime_ns=fs.getattr(ino).mtime_ns)
     if kind == "tag":
         await fs.setxattr(ino, b"user.tag", tag := random.randbytes(8))
         return _updated(state, node.ino, tag=tag)

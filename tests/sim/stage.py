@@ -91,9 +91,8 @@ class Stage:
     async def put(self, process, name, size_bytes):
         self.contents[name] = data = self._random.randbytes(size_bytes)
         file = process.fs.open((await process.fs.create(ROOT_INO, name, 0o100600, 0, 0)).ino, True)
-        done = 0
-        while done < size_bytes:
-            done += await process.fs.write(file, done, data[done:])
+        for start in range(0, size_bytes, 4096):
+            await process.fs.write(file, start, data[start : start + 4096])
         process.fs.release(file)
 
     @staticmethod
