@@ -20,10 +20,11 @@ REFUSAL = "has format 2, which is newer than this corefs knows"
 
 
 @cache
-def _program() -> tuple[str, ...]:
+def program_at(commit: str) -> tuple[str, ...]:
+    """The command `corefs`, as it was at a commit."""
     tree = tempfile.mkdtemp(prefix="corefs-released-")
     atexit.register(shutil.rmtree, tree, ignore_errors=True)
-    command = ["git", "archive", RELEASED_COMMIT, "corefs_fuse", "backends"]
+    command = ["git", "archive", commit, "corefs_fuse", "backends"]
     checkout = Path(__file__).parents[2]
     archive = subprocess.run(command, cwd=checkout, check=True, stdout=subprocess.PIPE).stdout
     subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
@@ -36,5 +37,5 @@ def released(client: Client) -> Client:
     if (client.volume / "corefs.toml").exists():
         client.use_defaults()
     twin = copy.copy(client)
-    twin.program = _program()
+    twin.program = program_at(RELEASED_COMMIT)
     return twin
