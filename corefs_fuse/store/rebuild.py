@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import trio
 
-from backends.contract import FASTEST_LINK_BYTES_PER_S
+from backends.contract import FASTEST_LINK_BYTES_PER_S, HostDown
 from corefs_fuse import runtime
 from corefs_fuse.coding.planner import Plan, Symbol, Unrecoverable, plan, strip_symbols
 from corefs_fuse.errors import Unavailable
@@ -19,14 +19,14 @@ from corefs_fuse.store.rescue import blame, rescue
 from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.store.symbols import BlockFailed, fetch_symbols
 
-_DOWNLOADING_BYTES = 8 * 2**20
-_MIN_ASKED_BYTES = 4 * 2**20
+_DOWNLOADING_BYTES = 8 * 2**20  # two segments download at a time, or more while they are below this
+_MIN_ASKED_BYTES = 4 * 2**20  # the window is never smaller
 
 
-class Gate:
-    """Admits enough downloads to fill the link, in order, and the next as each one ends.
+class DownloadWindow:
+    """Admits enough downloads to fill the line, in order, and the next as each one ends.
 
-    Segments that all began together would also end together, and leave the link idle while they
+    Segments that all began together would also end together, and leave the line idle while they
     were solved and stored.
     """
 
@@ -80,20 +80,25 @@ class Gate:
 
 @dataclass
 class Rebuilder:
+    """Downloads the least that the code allows, and whole blocks only if the result is wrong."""
+
     hosts: Hosts
     inventory: Inventory
     volume_id: bytes
-    gate: Gate
+    window: DownloadWindow
     pace: Callable[[int], Awaitable[None]]  # awaited before downloading that many bytes
     count_bytes: Callable[[int], None]  # called after
 
     async def rebuild(self, ref: SegmentRef, indexes: Sequence[int]) -> list[Block]:
-        """Return blocks that match their digests, or raise `Unavailable`."""
+        """Return blocks that match their digests, or raise `Unavailable`.
+
+        Raise `HostDown` if hosts that it needed went away meanwhile. Try again when they are back.
+        """
         blocks = await self._regenerate(ref, indexes)
         if blocks is not None:
             return blocks
         # A host lied, or too few blocks are known. Whole blocks show which.
-        async with self.gate.admit(ref.shape.code.n * ref.shape.block_bytes):
+        async with self.window.admit(ref.shape.code.n * ref.shape.block_bytes):
             await self.pace(ref.shape.code.n * ref.shape.block_bytes)
             data = await rescue(self.hosts, self.inventory, self.volume_id, ref, self.count_bytes)
         again, recoded = await runtime.compute(
@@ -110,6 +115,7 @@ class Rebuilder:
         have: dict[Symbol, Bytes] = {}
         failed: set[Link] = set()
         no_helper: set[Link] = set()
+        outage: HostDown | None = None
         while found := self.inventory.get(ref.id):
             sources = {
                 index: link
@@ -124,11 +130,15 @@ class Rebuilder:
             try:
                 chosen = plan(code, want, frozenset(have), frozenset(sources), compute)
             except Unrecoverable:
+                if outage:
+                    raise outage from None
                 return None
             failures = await self._download(ref, chosen, sources, have)
             if not failures:
                 break
             for failure in failures:
+                if isinstance(failure.error, HostDown):
+                    outage = failure.error
                 if failure.computing:
                     no_helper.add(failure.link)
                 else:
@@ -158,9 +168,9 @@ class Rebuilder:
             except BlockFailed as failure:
                 failures.append(failure)
 
-        async with self.gate.admit(sum(sizes.values())):
+        async with self.window.admit(sum(sizes.values())):
             await self.pace(sum(sizes.values()))
-            await self.gate.ask(sizes, self.hosts, download)
+            await self.window.ask(sizes, self.hosts, download)
         return failures
 
     def _solve(

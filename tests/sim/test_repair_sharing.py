@@ -207,6 +207,17 @@ def test_the_others_pick_up_the_part_of_one_that_stops(names, how):
 
 
 @outage_test
+async def test_connections_that_drop_in_the_middle_cost_no_whole_blocks(outage):
+    await outage.start("a")
+    for _ in range(3):
+        await trio.sleep(10)
+        for link in outage.daemons["a"].volume.hosts.up():
+            link.reconnect("the network has changed")
+    await outage.seconds_until_whole()
+    assert outage.download < 1.1
+
+
+@outage_test
 async def test_a_slow_repairer_does_not_hold_up_a_fast_one(outage):
     outage.lines.slowness["slow"] = 100
     await outage.start("slow", "fast")

@@ -42,7 +42,7 @@ class _Mark(NamedTuple):
     seen_at: float  # first, and by our own clock
 
 
-class Sharing:
+class SharedPass:
     """One pass's dealings with the others. Alone, it only shows that it is there, and watches."""
 
     def __init__(self, nursery: trio.Nursery) -> None:
@@ -245,14 +245,14 @@ async def _remove(link: Link, name: str) -> None:
 
 
 @asynccontextmanager
-async def shared_pass() -> AsyncIterator[Sharing]:
+async def shared_pass() -> AsyncIterator[SharedPass]:
     """Even if it is cancelled, it takes a moment to remove its marks."""
     try:
         async with trio.open_nursery() as nursery:
-            sharing = Sharing(nursery)
-            yield sharing
-            sharing.finish()
+            shared = SharedPass(nursery)
+            yield shared
+            shared.finish()
     except BaseExceptionGroup as group:
         raise runtime.sole_error(group) from None
     finally:
-        await sharing.clear_marks()
+        await shared.clear_marks()

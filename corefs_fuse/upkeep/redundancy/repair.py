@@ -9,7 +9,7 @@ from itertools import groupby
 
 import trio
 
-from backends.contract import HostError
+from backends.contract import HostDown, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.values import LocalValue
@@ -17,20 +17,20 @@ from corefs_fuse.reports import LostSegment, RepairReport, RepairTotals
 from corefs_fuse.store.blocks import Block
 from corefs_fuse.store.inventory import Layout
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.rebuild import Gate, Rebuilder
+from corefs_fuse.store.rebuild import DownloadWindow, Rebuilder
 from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.store.uploader import put_block
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import paths_in
 from corefs_fuse.upkeep.jobs import Progress
-from corefs_fuse.upkeep.redundancy.marks import Sharing, shared_pass
+from corefs_fuse.upkeep.redundancy.marks import SharedPass, shared_pass
 from corefs_fuse.upkeep.redundancy.policy import choose_targets, segments_in
 
 log = logging.getLogger(__name__)
 
 REPAIR_TOTALS = LocalValue("repair_totals", RepairTotals, RepairTotals())
-_WORKERS = 6
+_WORKERS = 6  # segments in hand: two downloading, and the rest being solved and stored
 _PATHS_NAMED = 100
 _FORGET_FAILURES_S = 600.0
 
@@ -40,7 +40,7 @@ _Task = tuple[SegmentRef, dict[int, Link]]  # a segment, and a host for each blo
 class Repairer(Part):
     """It only adds blocks that match their digests (invariant 4).
 
-    So it needs no lease, and any number may work on one volume at once. `Sharing` only keeps
+    So it needs no lease, and any number may work on one volume at once. `SharedPass` only keeps
     them from doing the same work.
     """
 
@@ -48,7 +48,7 @@ class Repairer(Part):
         super().__init__(context)
         self.at_once = False  # whether to wait for neither the grace period nor the threshold
         self._refused = context.observed.refused_blocks
-        self._gate = Gate()
+        self._window = DownloadWindow()
         self._hopeless: dict[int, Layout] = {}  # segments that failed, as they were then
         self._failures_from: tuple[object, float] = (None, 0.0)
 
@@ -66,7 +66,7 @@ class Repairer(Part):
             self._hopeless = {}
             self._failures_from = (self._connections(), trio.current_time())
 
-    def _queue(self, progress: Progress, sharing: Sharing) -> Iterator[int | None]:
+    def _queue(self, progress: Progress, shared: SharedPass) -> Iterator[int | None]:
         """Segments to repair. It ends when a host comes or goes, as the order is then stale."""
         work = []
         progress.total_bytes = progress.done_bytes
@@ -78,11 +78,11 @@ class Repairer(Part):
         segments = (
             segment
             for _, alike in groupby(work, key=lambda each: each[0])
-            for _, group in sharing.shuffled(alike)
-            for segment in sharing.shuffled(segments_in(self._meta.catalog, group))
+            for _, group in shared.shuffled(alike)
+            for segment in shared.shuffled(segments_in(self._meta.catalog, group))
         )
         state = self._connections(), self.at_once
-        for segment in sharing.with_those_freed(segments):
+        for segment in shared.with_those_freed(segments):
             if (self._connections(), self.at_once) != state:
                 return
             yield segment
@@ -94,12 +94,12 @@ class Repairer(Part):
         async def work(queue: Iterator[int | None]) -> None:
             for segment in queue:
                 if segment is None:
-                    await sharing.wait_for_news()
+                    await shared.wait_for_news()
                     continue
                 async with self._priority.turn():
-                    if task := await self._take(segment, progress, sharing):
+                    if task := await self._take(segment, progress, shared):
                         await self._repair(*task, report, progress)
-                    sharing.release(segment)
+                    shared.release(segment)
                 await trio.lowlevel.checkpoint()
 
         def state() -> object:
@@ -107,11 +107,11 @@ class Repairer(Part):
 
         try:
             with self._activities.track("repair", 0) as progress:
-                async with shared_pass() as sharing:
+                async with shared_pass() as shared:
                     before = None
-                    while before != state() or sharing.waiting:
+                    while before != state() or shared.waiting:
                         before = state()
-                        await runtime.run_all(work, [self._queue(progress, sharing)] * _WORKERS)
+                        await runtime.run_all(work, [self._queue(progress, shared)] * _WORKERS)
         finally:
             self._add_to_totals(report, earlier)
 
@@ -158,14 +158,14 @@ class Repairer(Part):
             progress.total_bytes -= len(expected[1]) * expected[0].shape.body_bytes
         return task
 
-    async def _take(self, segment: int, progress: Progress, sharing: Sharing) -> _Task | None:
+    async def _take(self, segment: int, progress: Progress, shared: SharedPass) -> _Task | None:
         """What is to be done for a segment, unless another repairer does it."""
         if not (task := await self._still_due(segment, progress)):
             return None
         meeting_place = min(task[1].values(), key=lambda link: link.member.id)
-        if sharing.take_at_once(segment, meeting_place):
+        if shared.take_at_once(segment, meeting_place):
             return task
-        if await sharing.take(segment, meeting_place):
+        if await shared.take(segment, meeting_place):
             return await self._still_due(segment, progress)
         return None
 
@@ -195,9 +195,11 @@ class Repairer(Part):
             return True
 
         volume_id, pace = self._volume.keys.volume_id, self._context.repair_throttle.spend
-        rebuilder = Rebuilder(self._hosts, self._inventory, volume_id, self._gate, pace, count)
+        rebuilder = Rebuilder(self._hosts, self._inventory, volume_id, self._window, pace, count)
         try:
             blocks = await rebuilder.rebuild(ref, indexes)
+        except HostDown:
+            return None  # the pass starts over when hosts come or go
         except Unavailable as error:
             return self._give_up(segment, error, report)
         if any(await runtime.run_all(store, zip(indexes, blocks, strict=True))):
