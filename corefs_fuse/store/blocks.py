@@ -94,7 +94,7 @@ def _intact_strip(shape: Shape, block: Buffer, stripe: int) -> Bytes | None:
     return np.frombuffer(strip, np.uint8).reshape(shape.code.r, 1, shape.symbol_bytes)
 
 
-def salvage(
+def decode_leniently(
     volume_id: bytes,
     ref: SegmentRef,
     sound: Sequence[tuple[int, Buffer]],

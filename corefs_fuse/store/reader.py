@@ -26,20 +26,20 @@ from corefs_fuse.store.symbols import BlockFailed, SymbolReader, read_ranges
 # Asking twice for this little costs next to nothing, so it is done at the first hint of delay.
 # Larger reads wait longer, in proportion.
 _SMALL_READ_BYTES = 160 * 1024
-_MIN_HEDGE_S = 0.05
-_NEARBY_BYTES, _NEARBY_S = 72 * 1024, 0.01
-_MAX_ATTEMPTS = 4
-_MAX_RACES = 3
+_MIN_HEDGE_S = 0.05  # before the next best hosts are asked too
+_NEARBY_BYTES, _NEARBY_S = 72 * 1024, 0.01  # such a read from so quick a host is first tried alone
+_MAX_ATTEMPTS = 4  # side by side, on different hosts
+_MAX_RACES = 3  # each is a series of attempts, on the hosts that are up then
 _RESCUE_KEPT_S = 5.0
-_LEFTOVERS_KEPT_S = 30.0
+_LEFTOVERS_KEPT_S = 30.0  # after the last degraded read, until a read frees what those kept
 _GAP_BYTES = 4096  # to download this much costs less than to ask for another range
 
-Span = tuple[int, int]  # a start and a stop in a segment
+Bounds = tuple[int, int]  # a start and a stop in a segment
 Keep = Callable[[SegmentRef, Sequence[tuple[int, Buffer]]], None]
 
 
-def _spans(pieces: Sequence[Piece]) -> list[Span]:
-    spans: list[Span] = []
+def _spans(pieces: Sequence[Piece]) -> list[Bounds]:
+    spans: list[Bounds] = []
     for piece in pieces:
         if spans and piece.start - spans[-1][1] <= _GAP_BYTES:
             spans[-1] = (spans[-1][0], piece.stop)
@@ -48,7 +48,7 @@ def _spans(pieces: Sequence[Piece]) -> list[Span]:
     return spans
 
 
-def _size_bytes(spans: Sequence[Span]) -> int:
+def _size_bytes(spans: Sequence[Bounds]) -> int:
     return sum(stop - start for start, stop in spans)
 
 
@@ -139,7 +139,7 @@ class Reader:
         self,
         ref: SegmentRef,
         pieces: Sequence[Piece],
-        spans: Sequence[Span],
+        spans: Sequence[Bounds],
         stored: Buffer,
         keep: Keep | None,
     ) -> list[memoryview]:
@@ -160,7 +160,7 @@ class Reader:
             keep(ref, parts)
         return plaintexts
 
-    async def _fetch(self, ref: SegmentRef, spans: Sequence[Span]) -> Buffer:
+    async def _fetch(self, ref: SegmentRef, spans: Sequence[Bounds]) -> Buffer:
         """Go on for a while if hosts come back: the whole blocks of a rescue cost far more."""
         hosts, k = self._hosts, ref.shape.code.k
         for _ in range(_MAX_RACES - 1):
@@ -193,7 +193,7 @@ class Reader:
             return kept[2]
 
     async def _read_nearby(
-        self, ref: SegmentRef, layout: Layout, spans: Sequence[Span]
+        self, ref: SegmentRef, layout: Layout, spans: Sequence[Bounds]
     ) -> Buffer | None:
         """One brief try at a few bytes from a near, idle host, where a race would cost the most."""
         if len(spans) > 1:
@@ -214,7 +214,7 @@ class Reader:
             return await read_ranges(link, ref, index, ranges)
         return None
 
-    async def _race(self, ref: SegmentRef, spans: Sequence[Span]) -> Buffer:
+    async def _race(self, ref: SegmentRef, spans: Sequence[Bounds]) -> Buffer:
         """Read by the best plan. If its hosts fail or lag, start the next best beside it."""
         running: list[_Attempt] = []
         failed: set[Link] = set()
@@ -259,12 +259,16 @@ class Reader:
         return results[0]
 
     async def _read(
-        self, ref: SegmentRef, spans: Sequence[Span], sources: Mapping[int, Link], asked: set[Link]
+        self,
+        ref: SegmentRef,
+        spans: Sequence[Bounds],
+        sources: Mapping[int, Link],
+        asked: set[Link],
     ) -> Buffer | None:
         shape = ref.shape
         if any(index not in sources for index in range(shape.code.k)):
 
-            async def solve(span: Span) -> Buffer | None:
+            async def solve(span: Bounds) -> Buffer | None:
                 return await self._symbols.read(ref, *span, sources, asked)
 
             solved = [part for part in await runtime.run_all(solve, spans) if part is not None]

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from backends.contract import Buffer, HostDown, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.store.blocks import Bytes, digest_of, salvage
+from corefs_fuse.store.blocks import Bytes, decode_leniently, digest_of
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
@@ -78,7 +78,7 @@ async def rescue(
     ref: SegmentRef,
     count_bytes: Callable[[int], None] = lambda size_bytes: None,
 ) -> Bytes:
-    """Download every block there is, note which are damaged, and decode as `salvage` does."""
+    """Download every block there is, note which are damaged, and decode all that can be."""
     k = ref.shape.code.k
     if not await hosts.retry(k):
         raise hosts.shortage(k, "Reading")
@@ -110,4 +110,6 @@ async def rescue(
             )
         await hosts.ask(download, len(hosts.links))
     sound.sort(key=lambda block: block[0])
-    return await runtime.compute(lambda: salvage(volume_id, ref, sound, damaged), ref.length)
+    return await runtime.compute(
+        lambda: decode_leniently(volume_id, ref, sound, damaged), ref.length
+    )

@@ -20,7 +20,7 @@ from corefs_fuse.store.blocks import Bytes
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.segment import SegmentRef, Shape, block_path
 
-_CACHE_BYTES = 96 * 2**20
+_CACHE_BYTES = 96 * 2**20  # three of the largest segments, so that reading ahead fits
 _ENTRY_BYTES = 4096  # about what it costs to know of a stripe at all
 _GRAIN_BYTES = 64  # the kernels take whole multiples of this
 

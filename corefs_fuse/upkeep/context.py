@@ -7,7 +7,7 @@ from corefs_fuse.store.bandwidth import Throttle
 from corefs_fuse.upkeep.hosts.observations import Observations
 from corefs_fuse.upkeep.jobs import Activities
 from corefs_fuse.upkeep.priority import LowPriority
-from corefs_fuse.upkeep.redundancy.policy import Policy
+from corefs_fuse.upkeep.redundancy.policy import RepairPolicy
 from corefs_fuse.volume.volume import Volume
 
 
@@ -17,7 +17,7 @@ class Context:
     def __init__(self, volume: Volume) -> None:
         self.volume = volume
         self.observed = Observations(volume.meta.values)
-        self.policy = Policy(volume, self.observed)
+        self.policy = RepairPolicy(volume, self.observed)
         self.activities = Activities()
         self.reconfigured = Signal()  # fired when the settings were read again
         self.repair_throttle = Throttle(lambda: volume.settings.repair_bandwidth)

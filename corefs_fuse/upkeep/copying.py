@@ -1,7 +1,7 @@
 """The one pipeline that copies live bytes to a new segment, and moves their files there.
 
 Compaction, defragmentation, recoding and salvage differ only in what they choose to copy. Each
-makes `Copy`s, groups them with `in_batches`, and hands each batch to `Copier.copy`.
+makes `NewRun`s, groups them with `in_batches`, and hands each batch to `Copier.copy`.
 """
 
 import math
@@ -43,7 +43,7 @@ class Span(NamedTuple):
 
 
 Source = Span | Extent  # an extent stands for its inline bytes
-Copy = list[Source]  # what is to become one new run, in this order
+NewRun = list[Source]  # a copy that is yet to be made, as its sources in order
 
 
 def source_of(extent: Extent) -> Source:
@@ -61,26 +61,26 @@ def live_spans(extents: Iterable[Extent]) -> list[Span]:
     return spans
 
 
-def without_dead_bytes(extents: Iterable[Extent]) -> list[Copy]:
+def without_dead_bytes(extents: Iterable[Extent]) -> list[NewRun]:
     """A copy of each run that these extents use, with only the bytes that they use."""
     return [list(spans) for _, spans in groupby(live_spans(extents), lambda span: span.run)]
 
 
-def plain_bytes(copy: Copy) -> int:
+def plain_bytes(copy: NewRun) -> int:
     return sum(source.length for source in copy)
 
 
-def _spans_in(copies: Iterable[Copy]) -> list[Span]:
+def _spans_in(copies: Iterable[NewRun]) -> list[Span]:
     return [source for copy in copies for source in copy if isinstance(source, Span)]
 
 
-def stored_size(copies: Iterable[Copy]) -> int:
+def stored_size(copies: Iterable[NewRun]) -> int:
     """About what the sources take of their segments, compressed and encrypted."""
     spans = _spans_in(copies)
     return round(sum(s.length * s.run.stored_bytes / s.run.plain_bytes for s in spans))
 
 
-def in_batches(copies: Iterable[Copy], limit_bytes: float) -> Iterator[list[Copy]]:
+def in_batches(copies: Iterable[NewRun], limit_bytes: float) -> Iterator[list[NewRun]]:
     """Group copies so that each batch makes a segment of `limit_bytes` at most."""
     for batch in batches(copies, limit_bytes, plain_bytes):
         yield from batches(batch, MAX_SOURCES, len)
@@ -139,7 +139,7 @@ class Copier(Part):
         ]
         return capacity_bytes(code, free) - self._committer.pending_bytes
 
-    async def copy(self, batch: list[Copy], each_alone: bool = False) -> int:
+    async def copy(self, batch: list[NewRun], each_alone: bool = False) -> int:
         """Store a batch as one segment, and move every extent that it holds. Return its bytes.
 
         A copy with a source that cannot be read is left out, and is repair's to report. With
@@ -163,7 +163,7 @@ class Copier(Part):
             extents.shrunk_segments.add(runs[0].segment)  # files changed during the copy
         return size_bytes
 
-    async def _read(self, batch: list[Copy], each_alone: bool) -> list[tuple[Copy, bytes]]:
+    async def _read(self, batch: list[NewRun], each_alone: bool) -> list[tuple[NewRun, bytes]]:
         """Those copies whose sources can all be read, each with its plaintext."""
         contents: dict[Source, bytes] = {
             source: source.inline for source in chain(*batch) if isinstance(source, Extent)
@@ -190,13 +190,13 @@ class Copier(Part):
         whole = [copy for copy in batch if all(source in contents for source in copy)]
         return [(copy, b"".join(contents[source] for source in copy)) for copy in whole]
 
-    def _users(self, copies: list[Copy]) -> Iterator[int]:
+    def _users(self, copies: list[NewRun]) -> Iterator[int]:
         """The inodes that may have to change, as things stand."""
         yield from (source.ino for source in chain(*copies) if isinstance(source, Extent))
         for run in dict.fromkeys(span.run for span in _spans_in(copies)):
             yield from (each.ino for each in self._meta.extents.in_run(run.segment, run.position))
 
-    def _repoint(self, copies: list[Copy], runs: list[Run]) -> None:
+    def _repoint(self, copies: list[NewRun], runs: list[Run]) -> None:
         """Move the extents as they are now, whatever their file, and snapshots' too."""
         extents = self._meta.extents
         places: dict[Run, dict[Span, tuple[Run, int]]] = defaultdict(dict)  # new run, and offset

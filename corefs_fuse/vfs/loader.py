@@ -19,7 +19,7 @@ from corefs_fuse.vfs.files import run_of
 
 REQUEST_BYTES = 2**20
 
-_CACHE_BYTES = 64 * 2**20
+_CACHE_BYTES = 64 * 2**20  # twice what may be on its way, so that what is read ahead lasts
 _MAX_LOADING_BYTES = 32 * 2**20
 _MAX_REQUESTS = 256
 _LOAD_OVERHEAD_BYTES = 1024  # the memory that a load takes beside its data

@@ -84,7 +84,7 @@ FILES = [b"".join(parts) for parts in PARTS]
 @seeded
 @given(st.binary() | damaged(FILES[0]), st.binary() | damaged(FILES[3]))
 def test_a_stripe_from_damaged_blocks_is_right_or_blank(first, last):
-    found = blocks.salvage(KEYS.volume_id, REF, [(2, FILES[2])], [(0, first), (3, last)])
+    found = blocks.decode_leniently(KEYS.volume_id, REF, [(2, FILES[2])], [(0, first), (3, last)])
     for strip, right in zip(found.reshape(12, -1), DATA.reshape(12, -1), strict=True):
         assert not strip.any() or (strip == right).all()
 
@@ -94,7 +94,7 @@ def test_damage_in_different_stripes_does_not_add_up():
     for index, content in enumerate(map(bytearray, FILES)):
         content[SHAPE.symbol_range(index, 1)[0]] ^= 0x10
         files.append((index, content))
-    assert (blocks.salvage(KEYS.volume_id, REF, [], files) == DATA).all()
+    assert (blocks.decode_leniently(KEYS.volume_id, REF, [], files) == DATA).all()
 
 
 CIPHER = KEYS.segment_cipher(bytes(16))

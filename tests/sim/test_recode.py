@@ -101,7 +101,7 @@ async def test_the_least_protected_go_first_and_within_the_bandwidth(stage):
     weakest, _ = parse_block_name(names[-1].rpartition("/")[2])
     stage.hosts[0].lose(names[-1])
     stage.settings.repair_bandwidth = 1000
-    async with process.upkeep._repairing:
+    async with process.upkeep._healer._repairing:
         await process.volume.inventory.locate(weakest)
         await process.upkeep.recoder.change("clay", 6, 4, False)
         started = trio.current_time()

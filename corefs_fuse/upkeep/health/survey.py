@@ -15,7 +15,7 @@ from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, Lister
 from corefs_fuse.upkeep.hosts.observations import Stamp
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.upkeep.redundancy.suspects import Suspects
+from corefs_fuse.upkeep.redundancy.damage import DamageReports
 
 _LOOK_PATIENCE_S = 60.0
 # A mount lists by itself. Status asks it for a fresh listing only while that is cheap.
@@ -25,9 +25,9 @@ _ROUNDS = 3
 _REPAIR_PATIENCE_S = 10.0
 _DEBOUNCE_S = 0.5
 # The top of the directory would also be there if the host's disk had just been unmounted.
-_TRIAL_FILE = f"{CLAIMS_DIRECTORY}/trial{TEMPORARY_SUFFIX}"
-_TRIAL_BYTES = 512
-_TRIAL_INTERVAL_S = 60.0
+_TEST_FILE = f"{CLAIMS_DIRECTORY}/trial{TEMPORARY_SUFFIX}"
+_TEST_BYTES = 512
+_TEST_INTERVAL_S = 60.0
 
 
 class Surveyor(Part):
@@ -37,7 +37,7 @@ class Surveyor(Part):
         super().__init__(context)
         self._passphrase = passphrase
         self.lister = Lister(context)
-        self.suspects = Suspects(context)
+        self.damage = DamageReports(context)
         self.other_writer: Fenced | None = None  # why this process could not take the lease
         self._looked_at = self._next_log_check_at = -math.inf
         self._round_done = trio.Event()
@@ -74,7 +74,7 @@ class Surveyor(Part):
                 break
             await self.check_logs()  # first, as it may bring news of more segments
             await runtime.run_all(look_at, links)
-            await self.suspects.verify(deadline)
+            await self.damage.verify(deadline)
             await self._look_for_writer()
         self._looked_at = trio.current_time()
         return unseen()
@@ -89,15 +89,15 @@ class Surveyor(Part):
         """A host that has turned read-only looks well until something is written to it."""
         committer, observed = self._committer, self._observed[link]
         in_use = committer.writer and committer.pending_bytes and not committer.obstacle()
-        lately = observed.write_test_passed.is_recent(link, _TRIAL_INTERVAL_S)
+        lately = observed.write_test_passed.is_recent(link, _TEST_INTERVAL_S)
         if (in_use or lately or link.slow) and link in self._committer.whole_logs():
             observed.write_fault = None
             return
         try:
             # A missing directory is for the check of the logs to find.
             with suppress(NotFound), link.use() as host:
-                await host.put(_TRIAL_FILE, [bytes(_TRIAL_BYTES)])
-                await host.remove(_TRIAL_FILE)
+                await host.put(_TEST_FILE, [bytes(_TEST_BYTES)])
+                await host.remove(_TEST_FILE)
         except HostDown:
             raise
         except HostError as error:
@@ -132,7 +132,7 @@ class Surveyor(Part):
         """For a command that acts on what it finds, however long it takes. See `check_logs`."""
         short = await self.check_logs(deep)
         await self.lister.list_all()
-        await self.suspects.verify()
+        await self.damage.verify()
         return short
 
     def job(self) -> Job:
@@ -150,7 +150,7 @@ class Surveyor(Part):
         if trio.current_time() >= self._next_log_check_at:
             self._next_log_check_at = trio.current_time() + LIST_INTERVAL_S
             await self.check_logs()
-        await self.suspects.verify()
+        await self.damage.verify()
         for link in self._hosts.up():
             if self._observed[link].write_fault or link in self.broken_logs():
                 with suppress(HostDown):

@@ -85,9 +85,7 @@ def free_hosts(layout: Layout, links: Mapping[int, Link], index: int) -> list[Li
     """Hosts that could take a block without then holding two of the segment."""
     taken = {member for other, member in layout.held | layout.damaged if other != index}
     return [
-        link
-        for link in links.values()
-        if link.up and not link.member.draining and link.member.id not in taken
+        link for link in placement.takers(links.values()) if link.up and link.member.id not in taken
     ]
 
 
@@ -128,7 +126,7 @@ class Outlook(NamedTuple):
     waiting: str | None  # why other work waits
 
 
-class Policy:
+class RepairPolicy:
     """Applies the rules above to the volume as it is now. It changes nothing."""
 
     def __init__(self, volume: Volume, observed: Observations) -> None:

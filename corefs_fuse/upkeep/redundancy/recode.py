@@ -25,7 +25,7 @@ from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import (
     Copier,
-    Copy,
+    NewRun,
     in_batches,
     stored_size,
     without_dead_bytes,
@@ -234,11 +234,11 @@ class Recoder(Part):
         async with self._context.collecting:
             return (await self._collector.run(sweep, at_once=tight)).waiting_bytes
 
-    def _pick(self, skipped: set[int]) -> dict[int, list[Copy]]:
+    def _pick(self, skipped: set[int]) -> dict[int, list[NewRun]]:
         """The next segments to move, with their copies: at least one, if any is left."""
         code = self._hosts.membership.code
         budget_bytes = min(_ROUND_BYTES, self._copier.room_bytes(code) / 2)
-        picked: dict[int, list[Copy]] = {}
+        picked: dict[int, list[NewRun]] = {}
         for group, _ in self._outside(code):
             for segment in segments_in(self._meta.catalog, group):
                 if segment in skipped:

@@ -32,7 +32,7 @@ from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import (
     MAX_SOURCES,
     Copier,
-    Copy,
+    NewRun,
     in_batches,
     plain_bytes,
     stored_size,
@@ -55,7 +55,7 @@ _SMALL_SEGMENT_BYTES, _SMALL_SEGMENTS_MERGED = 2**20, 16
 _RELEASE_EVERY_BYTES = 256 * 2**20
 
 
-def _is_small(copies: list[Copy]) -> bool:
+def _is_small(copies: list[NewRun]) -> bool:
     """Whether a segment that holds these would fit in one batch with another of its size."""
     few = sum(map(len, copies)) <= MAX_SOURCES // 2
     return few and sum(map(plain_bytes, copies)) < _SMALL_SEGMENT_BYTES

@@ -1,8 +1,7 @@
-"""Defragmentation: copying the small pieces of a file into one run, in the file's order.
+"""Defragmentation: copying a file's *fragments*, its small extents, into one run in their order.
 
-As in compaction, whatever else uses those bytes moves with them, a snapshot above all. An extent
-that also has other bytes cannot. It *pins* the pieces that it shares, since the hosts would have to
-keep those twice.
+Whatever else uses those bytes moves with them, a snapshot above all. An extent that also has other
+bytes cannot. It *anchors* the fragments that it shares, since the hosts would keep those twice.
 """
 
 import logging
@@ -35,35 +34,37 @@ from corefs_fuse.vfs.files import Region, run_of
 
 log = logging.getLogger(__name__)
 
-_LARGE_PIECE_BYTES = 2**20  # such an extent is never copied
+_LARGE_EXTENT_BYTES = 2**20  # such an extent is never copied
 # A copy must save this many extents and runs, and one for every so many bytes.
 _MIN_SAVING = 16
 _BYTES_PER_SAVING, _THOROUGH_BYTES_PER_SAVING = 16 * 1024, 64 * 1024
-_MAX_PINNED_SHARE = 0.25  # of a copy. If there is more, the pinned pieces stay where they are
+_MAX_ANCHORED_SHARE = (
+    0.25  # of a copy. If there is more, the anchored fragments stay where they are
+)
 _PASS_BYTES = 256 * 2**20  # in the background. The collector then has its turn
 _REGION_REST_S = 3600.0  # so a file that is always being written is copied once an hour at most
 _SURVEY_INTERVAL_S = 86400.0
 
-Pieces = list[Extent]  # extents of one file, in order, which fit one run
+Fragments = list[Extent]  # extents of one file, in order, which fit one run
 
 
 def _size_bytes(extents: Iterable[Extent]) -> int:
     return sum(extent.length for extent in extents)
 
 
-def _neighbours(extents: Iterable[Extent]) -> Iterator[Pieces]:
+def _neighbours(extents: Iterable[Extent]) -> Iterator[Fragments]:
     """The small extents between large ones, in groups that each fit a run."""
-    for large, alike in groupby(extents, lambda extent: extent.length >= _LARGE_PIECE_BYTES):
+    for large, alike in groupby(extents, lambda extent: extent.length >= _LARGE_EXTENT_BYTES):
         if not large:
             yield from batches(alike, MAX_RUN_BYTES, lambda extent: extent.length, MAX_SOURCES)
 
 
-def _pays(pieces: Pieces, bytes_per_saving: int) -> bool:
+def _pays(fragments: Fragments, bytes_per_saving: int) -> bool:
     """Whether a copy saves enough. Extents that a hole keeps apart still gain from one run."""
-    extents_saved = sum(one.end == other.start for one, other in pairwise(pieces))
-    runs_saved = len(set(map(run_of, pieces))) - 1
+    extents_saved = sum(one.end == other.start for one, other in pairwise(fragments))
+    runs_saved = len(set(map(run_of, fragments))) - 1
     saving = extents_saved + runs_saved
-    return saving >= _MIN_SAVING and saving * bytes_per_saving >= _size_bytes(pieces)
+    return saving >= _MIN_SAVING and saving * bytes_per_saving >= _size_bytes(fragments)
 
 
 def _continues(one: Extent, other: Extent) -> bool:
@@ -83,13 +84,15 @@ def _joined(extents: Iterable[Extent]) -> list[Extent]:
     return result
 
 
-def _fits(batch: list[Pieces], limit_bytes: int) -> bool:
-    pieces = list(chain.from_iterable(batch))
-    return len(batch) == 1 or (len(pieces) <= MAX_SOURCES and _size_bytes(pieces) <= limit_bytes)
+def _fits(batch: list[Fragments], limit_bytes: int) -> bool:
+    fragments = list(chain.from_iterable(batch))
+    return len(batch) == 1 or (
+        len(fragments) <= MAX_SOURCES and _size_bytes(fragments) <= limit_bytes
+    )
 
 
 class Defragmenter(Part):
-    """Chooses the pieces that are worth joining. Run one call at a time, as the writer."""
+    """Chooses the fragments that are worth joining. Run one call at a time, as the writer."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -114,7 +117,7 @@ class Defragmenter(Part):
 
     async def _defragment(self, regions: list[Region], thorough: bool, progress: Progress) -> None:
         bytes_per_saving = _THOROUGH_BYTES_PER_SAVING if thorough else _BYTES_PER_SAVING
-        batch: list[Pieces] = []  # for one new segment
+        batch: list[Fragments] = []  # for one new segment
         for count, region in enumerate(regions, 1):
             del self._waiting[region]
             for neighbours in _neighbours(self._extents_in(region)):
@@ -122,11 +125,11 @@ class Defragmenter(Part):
                 if not _pays(neighbours, bytes_per_saving):
                     continue
                 self._resting[region] = trio.current_time()
-                if _pays(pieces := self._movable(neighbours), bytes_per_saving):
-                    if not _fits([*batch, pieces], target_bytes(self._hosts.membership.code)):
+                if _pays(fragments := self._movable(neighbours), bytes_per_saving):
+                    if not _fits([*batch, fragments], target_bytes(self._hosts.membership.code)):
                         progress.done_bytes += await self._copy(batch, progress.done_bytes)
                         batch = []
-                    batch.append(pieces)
+                    batch.append(fragments)
             progress.total_bytes = progress.done_bytes * len(regions) // count
             if not thorough and progress.done_bytes >= _PASS_BYTES:
                 break
@@ -134,12 +137,12 @@ class Defragmenter(Part):
             progress.done_bytes += await self._copy(batch, progress.done_bytes)
 
     async def _survey(self) -> None:
-        """Find what earlier mounts left. A first piece says nothing: every small file has one."""
+        """Find what earlier mounts left. A first extent says nothing: every small file has one."""
         for segment in chain([INLINE], all_segments(self._meta.catalog)):
             await trio.lowlevel.checkpoint()
             for extent in self._meta.extents.in_segment(segment):
                 live = CHECKPOINT_INO < extent.ino < TREE_SPAN
-                if live and extent.start and extent.length < _LARGE_PIECE_BYTES:
+                if live and extent.start and extent.length < _LARGE_EXTENT_BYTES:
                     self._waiting.setdefault(Region.of(extent), trio.current_time())
         self._surveyed_at = trio.current_time()
 
@@ -164,39 +167,43 @@ class Defragmenter(Part):
             yield from (extent for extent in page if extent.start >= start)
             start = page[-1].end if page else region.end
 
-    def _pinned(self, pieces: Pieces) -> Iterator[Extent]:
-        """Those pieces that share bytes with an extent that could not move with them."""
-        stored = sorted((piece for piece in pieces if piece.segment != INLINE), key=Span.of)
+    def _anchored(self, fragments: Fragments) -> Iterator[Extent]:
+        """Those fragments that share bytes with an extent that could not move with them."""
+        stored = sorted(
+            (fragment for fragment in fragments if fragment.segment != INLINE), key=Span.of
+        )
         for run, in_run in groupby(stored, run_of):
-            own = {Span.of(piece): piece for piece in in_run}
+            own = {Span.of(fragment): fragment for fragment in in_run}
             spans, users = list(own), self._meta.extents.in_run(run.segment, run.position)
             staying = live_spans(user for user in users if not span_holding(user, spans))
-            for span, piece in own.items():
+            for span, fragment in own.items():
                 number = bisect_right(staying, span.start, key=lambda other: other.stop)
                 if number < len(staying) and staying[number].start < span.stop:
-                    yield piece
+                    yield fragment
 
-    def _movable(self, pieces: Pieces) -> Pieces:
-        pinned = set(self._pinned(pieces))
-        if _size_bytes(pinned) <= _MAX_PINNED_SHARE * _size_bytes(pieces):
-            return pieces
-        return [piece for piece in pieces if piece not in pinned]
+    def _movable(self, fragments: Fragments) -> Fragments:
+        anchored = set(self._anchored(fragments))
+        if _size_bytes(anchored) <= _MAX_ANCHORED_SHARE * _size_bytes(fragments):
+            return fragments
+        return [fragment for fragment in fragments if fragment not in anchored]
 
-    async def _copy(self, batch: list[Pieces], copied_bytes: int) -> int:
-        """Copy the pieces, and join their extents. Return the bytes copied.
+    async def _copy(self, batch: list[Fragments], copied_bytes: int) -> int:
+        """Copy the fragments, and join their extents. Return the bytes copied.
 
-        The old pieces are freed only later, so one call of `run` takes half the room at most.
+        The old fragments are freed only later, so one call of `run` takes half the room at most.
         """
         if len(takers(self._hosts.up())) < self._hosts.membership.code.n:
             raise Unavailable("Too few hosts can take a new copy.")
         if self._volume.admission.hosts_full(copied_bytes + 2 * sum(map(_size_bytes, batch))):
             raise NoSpace("The hosts are short of room.")
-        size_bytes = await self._copier.copy([list(map(source_of, pieces)) for pieces in batch])
+        size_bytes = await self._copier.copy(
+            [list(map(source_of, fragments)) for fragments in batch]
+        )
         extents = self._meta.extents
-        for pieces in batch:
-            if not (size_bytes and self._committer.holds(pieces[0].ino)):
+        for fragments in batch:
+            if not (size_bytes and self._committer.holds(fragments[0].ino)):
                 continue
-            present = extents.overlapping(pieces[0].ino, pieces[0].start, pieces[-1].end)
+            present = extents.overlapping(fragments[0].ino, fragments[0].start, fragments[-1].end)
             for extent in sorted(set(_joined(present)) - set(present)):
                 extents.punch(extent.ino, extent.start, extent.end)
                 extents.put(extent)

@@ -28,11 +28,13 @@ _AT_ONCE = 4
 
 
 class _Suspect(msgspec.Struct):
+    """A segment that a follower believes to be damaged."""
+
     segment: int
     sound: list[Copy]  # the only copies that the follower has no doubt of
 
 
-class Suspects(Part):
+class DamageReports(Part):
     """Writes that file in a follower, and reads all such files in the main process."""
 
     def __init__(self, context: Context) -> None:

@@ -1,0 +1,207 @@
+"""The steps of `corefs repair` and `corefs scrub` in their order, and repair in the background."""
+
+import math
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import trio
+from msgspec.structs import asdict
+
+from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
+from corefs_fuse.reports import (
+    RepairReport,
+    ScrubReport,
+    has_left,
+)
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store.link import Link
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.health.survey import Surveyor
+from corefs_fuse.upkeep.hosts.passphrase import Passphrase
+from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
+from corefs_fuse.upkeep.jobs import Job
+from corefs_fuse.upkeep.redundancy.policy import choose_targets
+from corefs_fuse.upkeep.redundancy.repair import Repairer
+from corefs_fuse.upkeep.redundancy.salvage import Salvager
+from corefs_fuse.upkeep.redundancy.scrub import Scrubber
+
+R = TypeVar("R")
+
+_LOOK_INTERVAL_S = 60.0  # without news of a host or a block
+_DEBOUNCE_S = 1.0
+
+
+class Healer(Part):
+    """Has logs mended, blocks rebuilt, lost data salvaged and blocks moved, one pass at a time.
+
+    Rebuilding needs no lease. For the rest it takes one, if there is such work.
+    """
+
+    def __init__(
+        self, context: Context, surveyor: Surveyor, scrubber: Scrubber, passphrase: Passphrase
+    ) -> None:
+        super().__init__(context)
+        self.rebalancer = Rebalancer(context)
+        self.salvager = Salvager(context)
+        self._repairer = Repairer(context)
+        self._surveyor = surveyor
+        self._scrubber = scrubber
+        self._passphrase = passphrase
+        self._hosts_at_last_repair: list[Link] = []
+        self._repairing = trio.Lock()
+
+    async def _as_writer(self, work: Callable[[], Awaitable[R]], urgent: bool) -> R | None:
+        """A shared mount takes a turn for it, and asks for one if a command is waiting."""
+        committer = self._committer
+        if not (committer.writable and (committer.writer or committer.shared)):
+            return None
+        return await (committer.as_writer if urgent else committer.as_writer_if_free)(work)
+
+    async def _try_for_lease(self) -> CorefsError | None:
+        """Return why this process cannot write, if it cannot."""
+        try:
+            await self._committer.start()
+            await self._committer.sync()
+        except (Fenced, Unavailable, NoSpace) as error:
+            return error
+        return None
+
+    def _has_work_for_writer(self) -> bool:
+        return (
+            self.rebalancer.has_work()
+            or self.salvager.has_work()
+            or self._volume.trimmer.checkpoint_lost()
+        )
+
+    async def repair(self, at_once: bool = False) -> RepairReport:
+        await self._wait_for_hosts()
+        report, obstacle = RepairReport(), None
+        members = self._hosts.membership.members
+        # A background pass that is under way drops the waiting too.
+        self._repairer.at_once |= at_once
+        try:
+            async with self._repairing:
+                self._repairer.at_once = at_once
+                self._repairer.forget_failures()
+                self.rebalancer.forget_failures()
+                short = await self._surveyor.look_at_all()
+                if self._has_work_for_writer() or self._surveyor.broken_logs():
+                    obstacle = await self._try_for_lease()
+                    await self._mend_logs()
+                await self._mend_blocks(report, urgent=True)
+                if self._has_work_for_writer() and not self._committer.started:
+                    obstacle = await self._try_for_lease()
+                    await self._mend_blocks(report, urgent=True)
+        finally:
+            self._repairer.at_once = False
+        if obstacle:
+            report.problems.append(f"Only a writer can move blocks or mend a log. {obstacle}")
+        self._repairer.add_unreachable(report)
+        report.waiting = self._policy.outlook(self._policy.assess_all()).waiting
+        if self._surveyor.broken_logs():
+            await self._mend_logs()
+        await self._passphrase.spread()
+        report.broken_logs = [link.member.name for link in self._surveyor.broken_logs()]
+        report.mended_logs = self._mended(short)
+        for member in members:
+            if member.id not in self._hosts.links:
+                report.notes.append(has_left(member.name, member.url))
+        return report
+
+    def _mended(self, short: list[Link]) -> list[str]:
+        """The names of those hosts, of some whose log fell short, that now have it whole."""
+        whole = self._committer.whole_logs() if self._has_lease or self._committer.shared else []
+        return [link.member.name for link in whole if link in short]
+
+    async def _mend_logs(self, urgent: bool = True, deep: bool = False) -> None:
+        async def mend() -> None:
+            await self._committer.wait_for_stragglers()
+            await self._surveyor.check_logs(deep)
+            for link in self._surveyor.broken_logs():
+                if not link.lagging:
+                    self._observed.refused_log.add(link, "it does not take the log")
+
+        with suppress(Unavailable, NoSpace):  # the logs stay broken, and are reported
+            await self._as_writer(mend, urgent)
+
+    async def _mend_blocks(self, report: RepairReport, urgent: bool) -> None:
+        """Missing blocks first. Then the tidying, which may free hosts to take more of them."""
+        await self._repairer.run(report)
+        await self._salvage(report, urgent)
+        moved_bytes = report.moved_bytes
+        await self._rebalance(report, urgent)
+        if report.moved_bytes > moved_bytes:
+            await self._repairer.run(report)
+            await self._rebalance(report, urgent)
+
+    async def _salvage(self, report: RepairReport, urgent: bool) -> None:
+        async def salvage() -> None:
+            if self._volume.trimmer.checkpoint_lost():
+                async with self._context.trimming:
+                    await self._volume.trimmer.trim_when_due()
+                if not self._volume.trimmer.checkpoint_lost():
+                    report.notes.append("The lost checkpoint of the metadata was written anew.")
+            if self.salvager.has_work():
+                await self.salvager.run()
+                report.notes.append("Cleared up after lost data, and saved whatever still reads.")
+            self.salvager.set_blocked(False)
+
+        try:
+            if (
+                self._has_lease
+                or self._volume.trimmer.checkpoint_lost()
+                or self.salvager.has_work()
+            ):
+                await self._as_writer(salvage, urgent)
+        except (Fenced, Unavailable, NoSpace) as error:
+            report.problems.append(f"What is left of lost data cannot be saved now. {error}")
+            self.salvager.set_blocked(True)
+
+    async def _rebalance(self, report: RepairReport, urgent: bool) -> None:
+        if self._committer.writable and self.rebalancer.has_work():
+            try:
+                report.moved_bytes += await self._as_writer(self.rebalancer.run, urgent) or 0
+            except (Fenced, Unavailable, NoSpace) as error:
+                report.problems.append(f"Blocks cannot be moved now. {error}")
+
+    async def scrub(self) -> ScrubReport:
+        """Check everything, then mend what was found."""
+        await self._wait_for_hosts()
+        short = self._surveyor.broken_logs()  # taking the lease mends them
+        if not self._volume.workspace.follower:
+            await self._try_for_lease()
+        summary = await self._scrubber.run()
+        if summary.damaged_logs and self._committer.shared:
+            await self._mend_logs(deep=True)
+        repair = await self.repair()
+        repair.mended_logs = list(dict.fromkeys(self._mended(short) + repair.mended_logs))
+        return ScrubReport(**asdict(summary), repair=repair)
+
+    def job(self) -> Job:
+        wake = Signal(self._hosts.changed, self._inventory.changed, self._context.reconfigured)
+        return Job("repair", self._repair_if_due, _LOOK_INTERVAL_S, wake=wake, rest_s=_DEBOUNCE_S)
+
+    async def _repair_if_due(self) -> float:
+        """Return the seconds until more blocks fall due."""
+        hosts = self._hosts
+        await self._surveyor.wait_briefly()
+        started = trio.current_time()
+        groups = self._policy.assess_all()
+        cost_s = trio.current_time() - started
+        due = any(choose_targets(0, found, hosts.links) for _, found in groups)
+        if due or (self._committer.writable and self._has_work_for_writer()):
+            if self._hosts_at_last_repair != hosts.up():
+                self._hosts_at_last_repair = hosts.up()
+                await hosts.retry(len(hosts.links))  # after an outage, they come back one by one
+            async with self._repairing:
+                self._repairer.forget_failures(only_if_old=True)
+                await self._mend_blocks(RepairReport(), urgent=False)
+        if (
+            self._committer.shared
+            and self._surveyor.broken_logs()
+            and not self._observed.refused_log
+        ):
+            await self._mend_logs(urgent=False)  # or it would wait for the next change
+        await trio.sleep(20 * cost_s)  # or assessing a large volume would keep the loop busy
+        return min((found.due_in_s for _, found in groups), default=math.inf)
