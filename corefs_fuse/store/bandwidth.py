@@ -35,7 +35,7 @@ class Throttle:
         return rate
 
     async def spend(self, size_bytes: int) -> None:
-        """A change of the rate also holds for those who wait, or a slip could cost them hours."""
+        """Wait until so many bytes are allowed. A new rate also holds for those who wait."""
         self._allow()
         self._asked_bytes = turn_bytes = self._asked_bytes + size_bytes
         while rate := self._allow():
@@ -46,7 +46,7 @@ class Throttle:
 
 
 class Limits:
-    """They hold for the blocks of all hosts together. The log and probes do not wait for them."""
+    """The user's caps on blocks to and from all hosts together. The log and probes are exempt."""
 
     def __init__(self, settings: Settings) -> None:
         self.upload = Throttle(lambda: settings.upload_bandwidth)
@@ -87,7 +87,7 @@ class UploadRate:
 
     @contextmanager
     def measuring(self, size_bytes: int, got_through: Callable[[], bool]) -> Iterator[None]:
-        """Around the sending of one segment. Several may overlap."""
+        """Time the sending of one segment. Several may overlap."""
         if size_bytes < _MIN_SAMPLE_BYTES:
             yield
             return

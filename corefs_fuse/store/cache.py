@@ -34,7 +34,7 @@ _OWNER = "owner"  # in a directory of pinned files, a link to its volume directo
 
 
 def name_of(ref: SegmentRef) -> str:
-    """The digests tell apart two segments to which a restored client gave one id and one salt."""
+    """The name of a segment's file. Its digests tell it from another with the same id and salt."""
     digest = 0
     for each in ref.digests:
         digest ^= int.from_bytes(each)
@@ -53,11 +53,13 @@ def _list(directory: str) -> list[Entry]:
 
 
 class Cache:
-    """One file for each segment. All that it knows is in them, so processes can share it.
+    """Keeps parts of segments on the client's disk, and evicts them.
 
-    Any file may be damaged or gone at any time, and no failure of the disk reaches a reader.
-    Pinned chunks have files of their own, in a directory from which nothing is evicted. Where
-    volume directories may share the cache, each has such a directory to itself.
+    One file for each segment. All that it knows is in them, so processes can share it.
+
+    Any file may be damaged or gone at any time, and no failure of the disk reaches a reader. Pinned
+    chunks have files of their own, in a directory from which nothing is evicted. Where volume
+    directories may share the cache, each has such a directory to itself.
     """
 
     def __init__(self, pin_list: Path, volume_id: bytes, settings: Settings) -> None:
@@ -188,7 +190,7 @@ class Cache:
         return CacheFile(f"{self._pinned}/{name_of(ref)}", ref.length, create)
 
     def not_pinned(self, ref: SegmentRef, pieces: list[Piece]) -> list[Piece]:
-        """By the index alone: nothing is authenticated."""
+        """Those pieces that the pinned file lacks, going by its index alone."""
         with suppress(OSError), self.pinned_file(ref) as file:
             return [piece for piece in pieces if not file.holds(piece.start, piece.stop)]
         return pieces
@@ -267,7 +269,7 @@ class Cache:
             os.replace(pinned, other)
 
     def _unpin_abandoned(self) -> None:
-        """A volume directory that was moved pins its data anew. One that was deleted never will."""
+        """Free the pins of volume directories that are gone. One that was moved pins anew."""
         for directory in sorted(self.directory.glob("pinned-*")):
             with suppress(OSError):
                 if (directory / _OWNER).is_symlink() and not (directory / _OWNER).exists():
@@ -291,7 +293,7 @@ class Cache:
         return True
 
     def _needs_trim(self) -> bool:
-        """Other processes may be filling the directory too, so growth alone calls for a look."""
+        """Whether to measure and evict. Growth alone calls for it, as others may add files too."""
         limit_bytes = self.limit_bytes
         over = self.size_bytes > max(limit_bytes, self.pinned_bytes if limit_bytes else 0)
         return over or self._unmeasured or self._grown_bytes > limit_bytes * _SLACK_SHARE

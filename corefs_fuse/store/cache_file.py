@@ -22,7 +22,7 @@ _MAX_INDEX_BYTES = 2**20
 
 
 class CacheFile:
-    """Every call may raise `OSError`."""
+    """One segment's file in the cache, open. Every call may raise `OSError`."""
 
     def __init__(self, path: str, segment_bytes: int, create: bool = False) -> None:
         flags = os.O_RDWR | os.O_NOFOLLOW | (os.O_CREAT if create else 0)
@@ -87,7 +87,7 @@ class CacheFile:
             done += os.pwrite(self._descriptor, memoryview(data)[done:], start + done)
 
     async def read(self, start: int, stop: int) -> Buffer:
-        """It may come up short. Only a read that has to wait for the disk goes to a thread."""
+        """Read a stretch, which may come up short. Only a wait for the disk goes to a thread."""
         buffer = bytearray(stop - start)
         try:
             if syscalls.read_cached(self._descriptor, buffer, start) == len(buffer):
@@ -102,7 +102,7 @@ class CacheFile:
         return await (runtime.compute(read) if cold else runtime.compute(read, stop - start))
 
     def touch(self) -> None:
-        """The time of last use outlasts the process as the file's mtime."""
+        """Note the time of this use as the file's mtime, which outlasts the process."""
         now_ns = runtime.now_ns()
         os.utime(self._descriptor, ns=(now_ns, now_ns))
 

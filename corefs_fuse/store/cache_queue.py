@@ -16,6 +16,8 @@ _MAX_BYTES = 16 * 2**20
 
 
 class CacheQueue:
+    """Gathers downloads, and writes them to the cache in batches."""
+
     def __init__(self, write: Callable[[Batch], Awaitable[None]]) -> None:
         self._write = write
         self._waiting: Batch = {}

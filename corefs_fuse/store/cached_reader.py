@@ -19,6 +19,8 @@ from corefs_fuse.store.spool import Spool, Spooled
 
 
 class CachedReader:
+    """Reads pieces of segments for users, pins them, and counts hits and misses."""
+
     def __init__(
         self, reader: Reader, cache: Cache, inventory: Inventory, keys: Keys, spool: Spool
     ) -> None:
@@ -33,7 +35,7 @@ class CachedReader:
         spool.on_discard = self._keep_written
 
     def _keep_written(self, spooled: Spooled, path: str) -> None:
-        """Pinned data goes straight to its pinned file, or it could be evicted on the way."""
+        """Move a spool file into the cache. Pin its data first, or that could be evicted."""
         found = self._inventory.get(spooled.id) if self._cache.limit_bytes else None
         if not (found and self._is_segment(spooled, found[0])):
             return

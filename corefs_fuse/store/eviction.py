@@ -14,13 +14,17 @@ _SCAN_SHARE = 1 / 2
 
 
 class Entry(NamedTuple):
+    """A file in the cache."""
+
     used_ns: int
     name: str
     size_bytes: int
 
 
 class Eviction:
-    """A *scan* is the files that were used once since the cache last stopped growing for a while.
+    """Orders the cache's files for eviction.
+
+    A *scan* is the files that were used once since the cache last stopped growing for a while.
 
     When it outgrows its share, it loses its newer files and keeps those that it began with. These
     may have nothing to do with what followed, and serve a second pass as well as any.

@@ -103,7 +103,7 @@ class Hedging:
         return False
 
     async def _sample(self, ref: SegmentRef, sources: Sources) -> None:
-        """The first host to deliver shows what the line carries now."""
+        """Measure what the line carries now, by the first of these hosts to deliver a little."""
         started = trio.current_time()
         rates: list[float] = []
 

@@ -33,6 +33,8 @@ def _ids(links: Collection[Link]) -> set[int]:
 
 
 class Hosts:
+    """Has a `Link` for each member, and waits for enough of them."""
+
     def __init__(
         self,
         membership: Membership,
@@ -126,7 +128,7 @@ class Hosts:
 
     @property
     def round_trip_s(self) -> float:
-        """As long as it is by nature, and not just for the moment."""
+        """The typical host's shortest round trip, which leaves out passing delays."""
         return median_low([link.least_latency_s for link in self.up()] or [0.0])
 
     @property
@@ -198,7 +200,7 @@ class Hosts:
         return sum(link.connections for link in self.links.values())
 
     def note_waking(self) -> None:
-        """After a suspend, neither the connections nor the attempts at them can be counted on."""
+        """Start over after a suspend, which ends connections and the attempts at them."""
         self._woke_at = trio.current_time()
         for link in self.links.values():
             if link.attempt_started is not None:
@@ -206,7 +208,7 @@ class Hosts:
             link.poke()
 
     def _patient_until(self) -> float:
-        """An older connection that still answers shows that the hosts did not vanish together."""
+        """Until when calls wait for hosts that vanished together, with no survivor."""
         vanished_at = max(self._woke_at, *(link.lost_at for link in self.links.values()))
         survivor = any(link.connected_at < vanished_at <= link.probed_at for link in self.up())
         if survivor or self.offline:

@@ -25,6 +25,8 @@ _RESERVE_BYTES = 128 * 1024
 
 
 class Identity(NamedTuple):
+    """Whose directory this is, as its identity file says."""
+
     volume_id: bytes
     member_id: int
 

@@ -97,7 +97,7 @@ def _members_in(packed: bytes) -> frozenset[int]:
 
 
 def forget_layouts() -> None:
-    """Each change of members makes new layouts, and the old ones would slowly fill the caches."""
+    """Empty the caches of layouts, which each change of members would fill a little more."""
     unpack_layout.cache_clear()
     _members_in.cache_clear()
 
@@ -136,7 +136,7 @@ class Inventory:
         self._update(segment, Layout.absent, copy)
 
     def _update(self, segment: int, change: Callable[[Layout, Copy], Layout], copy: Copy) -> None:
-        """A segment that is not in the catalog is passed over."""
+        """Change a segment's layout, if the segment is in the catalog."""
         if row := self._catalog.get(segment):
             old = unpack_layout(row[1])
             new = change(old, copy)

@@ -20,6 +20,8 @@ _NONCE = bytes(12)
 
 
 class Keys:
+    """Derives the volume's id and all ciphers from its one key."""
+
     def __init__(self, master: bytes) -> None:
         self.master = master
         self.volume_id = self._derive(b"volume", b"")[:16]

@@ -14,6 +14,8 @@ from corefs_fuse.errors import CorefsError
 
 @dataclass(frozen=True)
 class Member:
+    """One host of a volume."""
+
     id: int  # names the directory's contents: a replacement has a new one
     slot: int  # names the role: a replacement inherits it
     name: str

@@ -27,7 +27,7 @@ def _reconnect_silent(hosts: Hosts, silence_s: float, cause: str) -> None:
 
 
 async def watch_for_suspend(hosts: Hosts) -> None:
-    """The wall clock goes on while the machine sleeps, or the process is stopped."""
+    """Replace silent connections after a suspend, which shows as a jump of the wall clock."""
     while True:
         before_s = runtime.now_s()
         await trio.sleep(LATE_S)
@@ -47,7 +47,7 @@ async def _new_login_works(hosts: Hosts, link: Link) -> bool:
 
 
 async def watch_for_dead_connections(hosts: Hosts) -> None:
-    """When all are silent and a new login works, the network has changed under the old ones."""
+    """Replace the connections if all are silent while a new login works."""
     for turn in count():
         await trio.sleep(LATE_S)
         links = hosts.up()

@@ -58,12 +58,14 @@ def _joined(parts: Sequence[Buffer]) -> Buffer:
 
 @dataclass(eq=False)
 class _Attempt:
+    """One try at a read, from one set of hosts."""
+
     sources: dict[int, Link]
     asked: set[Link] = field(default_factory=set)  # those of the sources that it waits for
 
 
 class Reader:
-    """What it returns comes from the spool or the hosts, so it is proof of what they hold."""
+    """Reads and authenticates chunks. It knows no cache, so a read proves what the hosts hold."""
 
     def __init__(self, hosts: Hosts, inventory: Inventory, keys: Keys, spool: Spool | None) -> None:
         self._hosts = hosts
@@ -130,7 +132,7 @@ class Reader:
             raise Unavailable(f"Segment {ref.id:x} has too few sound blocks.") from None
 
     def _drop_leftovers(self) -> None:
-        """Only degraded reads push out what earlier ones kept, so it would outlast the outage."""
+        """Free what degraded reads have kept, once there are no more of them to push it out."""
         used_at = self._degraded_at
         if used_at is not None and trio.current_time() - used_at > _LEFTOVERS_KEPT_S:
             self._symbols, self._rescued, self._degraded_at = SymbolReader(), None, None
@@ -143,7 +145,7 @@ class Reader:
         stored: Buffer,
         keep: Keep | None,
     ) -> list[memoryview]:
-        """`stored` holds the spans, one after the other."""
+        """Cut the pieces out of `stored`, which holds the spans in a row, and decrypt them."""
         view, parts = memoryview(stored), []
         number = passed_bytes = 0
         for piece in pieces:
@@ -161,7 +163,7 @@ class Reader:
         return plaintexts
 
     async def _fetch(self, ref: SegmentRef, spans: Sequence[Bounds]) -> Buffer:
-        """Go on for a while if hosts come back: the whole blocks of a rescue cost far more."""
+        """Download spans. Try again if hosts come back, as a rescue costs far more."""
         hosts, k = self._hosts, ref.shape.code.k
         for _ in range(_MAX_RACES - 1):
             logins = hosts.logins
@@ -179,7 +181,7 @@ class Reader:
         return self._inventory.sources(found[1]) if found else {}
 
     async def _rescue(self, ref: SegmentRef) -> Bytes:
-        """Readers of one damaged segment come in crowds, and share one download."""
+        """Decode a damaged segment from whole blocks. Its readers share one download."""
         k = ref.shape.code.k
         if not await self._hosts.retry(k):
             raise self._hosts.shortage(k, "Reading")

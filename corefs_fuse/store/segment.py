@@ -27,7 +27,7 @@ _BLOCK_NAME = re.compile(r"([0-7][0-9a-f]{15})-([0-9]{2})")
 
 
 def next_segment_id(previous: int, session: int | None = None) -> int:
-    """The segments of a session carry its tag among their random bits."""
+    """A new id. The segments of a shared mount's session have its tag in their random bits."""
     bits = runtime.random_int(_RANDOM_BITS)
     if session is not None:
         bits += tag_of(session) - tag_of(bits)
@@ -43,7 +43,7 @@ def serial_of(segment: int) -> int:
 
 
 def shard_of(segment: int) -> int:
-    """Blocks lie in one directory for each 4,096 consecutive segments."""
+    """The segment's *shard*: the directory that holds the blocks of 4,096 consecutive ones."""
     return segment >> _SHARD_BITS
 
 

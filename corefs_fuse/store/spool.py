@@ -54,7 +54,10 @@ class Spooled:
 
 
 class Spool:
-    """Its files are synced only while they cannot be delivered: the hosts make data durable."""
+    """Holds new segments in files until they are committed.
+
+    Its files are synced only while they cannot be delivered: the hosts make data durable.
+    """
 
     def __init__(self, directory: Path, keys: Keys, last_stored_id: Callable[[], int]) -> None:
         directory.mkdir(mode=0o700, exist_ok=True)
@@ -205,7 +208,7 @@ class Spool:
             raise Malformed(f"the spool file {self._path(segment.id)} is damaged")
 
     def encode(self, segment: Spooled) -> tuple[SegmentRef, list[Block]]:
-        """It raises as `read_whole` does."""
+        """Code a sealed segment into blocks. It raises as `read_whole` does."""
         shape = Shape.fitting(segment.code, segment.length)
         data = padded(shape, segment.length)
         self.read_whole(segment, data.data[: segment.length])

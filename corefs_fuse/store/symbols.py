@@ -102,6 +102,8 @@ class _Decoding:
 
 @dataclass(slots=True)
 class _Stripe:
+    """What is kept of one stripe."""
+
     unread_bytes: int
     size_bytes: int  # what it takes of the cache
     symbols: dict[Symbol, _Download] = field(default_factory=dict)
@@ -121,7 +123,7 @@ class _Slice:
 async def _read_slices(
     ref: SegmentRef, slices: Sequence[_Slice], sources: Mapping[int, Link], asked: set[Link]
 ) -> Buffer:
-    """With one request to each host."""
+    """Download and solve the slices, with one request to each host."""
     ranges: dict[int, list[tuple[int, int]]] = {}
     places: list[list[tuple[int, slice]]] = []  # where in the replies each plan's inputs lie
     for each in slices:

@@ -31,6 +31,7 @@ _MAX_HELD_BACK = 4  # stored segments that stay in memory for the sake of their 
 
 
 async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
+    """Store one block on a host, within the limit for uploads."""
     size_bytes = sum(map(len, block))
     link.uploading_bytes += size_bytes
     try:
@@ -49,6 +50,8 @@ async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
 
 @dataclass
 class Upload:
+    """The state of one segment on its way to the hosts."""
+
     spooled: Spooled
     layout: Layout | None = None
     stored: bool = False  # on a write quorum
@@ -64,7 +67,7 @@ class Upload:
 
 
 class Uploader:
-    """Step 3 of the order of writes. An upload is tried until it is stored or given up.
+    """Codes sealed segments and puts their blocks on hosts, until stored or given up.
 
     It is *stored* once a data quorum has synced its blocks, and *in flight* until the hosts beyond
     the quorum have finished too. On a slow line those blocks go last while an fsync waits.
@@ -117,7 +120,7 @@ class Uploader:
 
     @contextmanager
     def hurrying(self) -> Iterator[None]:
-        """While somebody waits for a commit."""
+        """While this lasts, blocks that a commit waits for go ahead of all others."""
         self._hurrying += 1
         self._moved.fire()
         try:
@@ -156,7 +159,7 @@ class Uploader:
                 nursery.start_soon(self._store, upload)
 
     async def _store(self, upload: Upload) -> None:
-        """Entered with a slot, which bounds the memory that coded segments take."""
+        """Try until an upload is stored. It comes with a slot, which bounds the coded segments."""
         holds_slot = True
 
         def release() -> None:

@@ -16,7 +16,7 @@ def age_s(then_s: float) -> float:
 
 
 class Waits:
-    """Waits that began at a stored time, and that no jump of the clock in this process ends."""
+    """Measures waits that began at a stored time, so that no jump of the clock ends them."""
 
     def __init__(self) -> None:
         self._first_offset_s = runtime.now_s() - trio.current_time()

@@ -47,7 +47,7 @@ class Part:
         return self._committer.writable and self._committer.writer is not None
 
     async def _wait_for_hosts(self) -> None:
-        """Begin a command with this, or it may take a host for lost because its login is slow."""
+        """Give each host the time to log in and answer, so that a command takes none for lost."""
         hosts = self._hosts
         await hosts.wait_for_logins(len(hosts.links))
         await hosts.probe(2.0)

@@ -127,7 +127,7 @@ def _requests(spans: list[Span]) -> Iterator[list[_Read]]:
 
 
 class Copier(Part):
-    """Use it as the writer. Programs may go on changing the files meanwhile.
+    """Reads sources, stores them as a new segment, and moves extents. Use it as the writer.
 
     Files move only to a copy that is on all n hosts (invariant 6), which `Stager` sees to.
     """

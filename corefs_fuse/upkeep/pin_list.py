@@ -26,14 +26,14 @@ Wanted = dict[int, list[Piece]]  # by segment, in order of position
 
 
 class Pin(msgspec.Struct, frozen=True):
-    """It holds for whatever has the path. While nothing has, it follows what last had it."""
+    """A pinned path. While nothing has that path, the pin follows the inode that last had it."""
 
     path: str  # from the volume's root
     ino: int
     moved_to: str | None = None  # where that was last seen. An editor may replace it there
 
     def seen_as(self, found: "Pin") -> "Pin":
-        """The last place but one is kept too, since some editors move a file aside to save."""
+        """The pin at its new place. It keeps the last too, as editors move a file aside to save."""
         if found.path == self.path:
             return found
         before = self.moved_to if self.moved_to and self.moved_to != found.path else self.path
@@ -41,7 +41,7 @@ class Pin(msgspec.Struct, frozen=True):
 
 
 class PinList:
-    """It is a file of its own, since the cache may be deleted and the database rebuilt."""
+    """The pins, in a file of their own: the cache may be deleted, and the database rebuilt."""
 
     def __init__(self, path: Path, tree: Tree, extents: Extents) -> None:
         self._path = path
@@ -50,7 +50,7 @@ class PinList:
 
     @property
     def naming_count(self) -> int:
-        """It grows with each name that this client makes, even with no host in reach."""
+        """A number that grows with each name that this client makes, even with no host in reach."""
         return self._tree.next_number
 
     def read(self) -> list[Pin]:

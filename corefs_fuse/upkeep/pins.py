@@ -39,7 +39,7 @@ def _within(path: str, directory: str) -> bool:
 
 
 class Pins(Part):
-    """Every mount keeps the pinned part of the cache in step with its own view of the tree."""
+    """Keeps the pinned part of the cache in step with this mount's view of the tree."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -56,7 +56,7 @@ class Pins(Part):
         return len(self._hosts.up()) >= self._hosts.membership.code.k
 
     async def status(self, look: bool = True) -> CacheStatus:
-        """With `look`, measure the directory first, which other processes may have changed."""
+        """The cache's figures. With `look`, first measure it, as others may change it."""
         cache, reader = self._cache, self._reader
         if look:
             await cache.trim()

@@ -275,6 +275,7 @@ def _last_resort(findings: Findings) -> Advice:
 
 
 def advise(findings: Findings) -> list[Advice]:
+    """What the owner should do, the most urgent first."""
     advice = [each for rule in _RULES for each in rule(findings)]
     if not advice and findings.state != "healthy":
         advice.append(_last_resort(findings))

@@ -22,6 +22,8 @@ from corefs_fuse.vfs.files import run_of
 
 @dataclass
 class _Faults:
+    """What one check has found so far."""
+
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     damaged_inodes: set[int] = field(default_factory=set)
@@ -30,7 +32,7 @@ class _Faults:
 
 
 class Checker(Part):
-    """It mends nothing. No garbage may be collected while it runs, as it reads an older state."""
+    """Carries out fsck, and mends nothing. It reads an older state, so keep the collector out."""
 
     def __init__(self, context: Context, surveyor: Surveyor, scrubber: Scrubber) -> None:
         super().__init__(context)
@@ -38,7 +40,7 @@ class Checker(Part):
         self._scrubber = scrubber
 
     async def run(self, quick: bool) -> FsckReport:
-        """Unless `quick`, blocks are held to their digests and not only to their sizes."""
+        """Check everything. If `quick`, blocks are held to their sizes, and not their digests."""
         hosts, faults = self._hosts, _Faults()
         k = hosts.membership.code.k
         if not await hosts.retry(k):

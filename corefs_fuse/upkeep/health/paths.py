@@ -16,7 +16,7 @@ def path_of(meta: Metadata, ino: int) -> str:
 
 
 def _inodes_in(meta: Metadata, segments: Iterable[int]) -> Iterator[int]:
-    """In each segment, snapshots come after the files, which many of them would crowd out."""
+    """The inodes that use these segments. Snapshots come last, or they would crowd files out."""
     seen = set()
     for segment in segments:
         extents = meta.extents.in_segment(segment)
@@ -28,11 +28,11 @@ def _inodes_in(meta: Metadata, segments: Iterable[int]) -> Iterator[int]:
 
 
 def paths_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:
-    """For a person: what has no path is described."""
+    """The files in these segments, for a person: what has no path is described."""
     return sorted(path_of(meta, ino) for ino in islice(_inodes_in(meta, segments), limit))
 
 
 def named_files_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:
-    """For a program: one path to each file that has any, from the volume's root."""
+    """The files in these segments, for a program: one path to each that has any."""
     paths = filter(None, map(meta.tree.path_of, _inodes_in(meta, segments)))
     return sorted(map(os.fsdecode, islice(paths, limit)))

@@ -45,7 +45,7 @@ def _degraded_bytes(findings: Findings) -> int:
 
 
 def _codes(findings: Findings) -> list[CodeUse]:
-    """The volume's own code comes first, even with no data."""
+    """How much data has each code. The volume's own comes first, even with none."""
     sizes = bytes_by_code(findings.groups)
     codes = dict.fromkeys([findings.membership.code, *sorted(sizes, key=str)])
     return [CodeUse(code.name, code.n, code.k, sizes[code]) for code in codes]
@@ -65,7 +65,7 @@ def _without(findings: Findings, members: Collection[int]) -> Without:
 
 
 def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
-    """`without` asks what would be if these members were taken down."""
+    """Make the report. `without` asks what would be if these members were taken down."""
     code, stored = findings.membership.code, stored_bytes(findings.groups)
     report = StatusReport(
         state=findings.state,

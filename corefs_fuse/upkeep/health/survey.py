@@ -86,7 +86,7 @@ class Surveyor(Part):
         return link.answers
 
     async def _try_writing(self, link: Link) -> None:
-        """A host that has turned read-only looks well until something is written to it."""
+        """Write a small file, since a host that has turned read-only looks well until then."""
         committer, observed = self._committer, self._observed[link]
         in_use = committer.writer and committer.pending_bytes and not committer.obstacle()
         lately = observed.write_test_passed.is_recent(link, _TEST_INTERVAL_S)
@@ -129,7 +129,7 @@ class Surveyor(Part):
         return short
 
     async def look_at_all(self, deep: bool = False) -> list[Link]:
-        """For a command that acts on what it finds, however long it takes. See `check_logs`."""
+        """List all blocks and check all logs, however long it takes. Return as `check_logs`."""
         short = await self.check_logs(deep)
         await self.lister.list_all()
         await self.damage.verify()
@@ -157,6 +157,6 @@ class Surveyor(Part):
                     await self._try_writing(link)
 
     async def wait_briefly(self) -> None:
-        """Fresh listings can save repair work, but a large volume's take too long to wait for."""
+        """Wait a little for the listing under way, since a fresh one can save repair work."""
         with trio.move_on_after(_REPAIR_PATIENCE_S):
             await self._round_done.wait()

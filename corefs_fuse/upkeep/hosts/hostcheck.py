@@ -49,7 +49,7 @@ async def _time_round_trip(host: Host, result: HostCheck) -> None:
 
 
 async def _try(host: Host, result: HostCheck) -> None:
-    """Leave the directory as it was found, or missing if it was."""
+    """Put a host through its trial. Leave the directory as it was found, or missing."""
     was_missing = False
     try:
         await host.size("")
@@ -75,7 +75,7 @@ async def _try(host: Host, result: HostCheck) -> None:
 async def check_host(
     connect: Connect, name: str, url: str, own: tuple[bytes, int] | None, speed: trio.Lock | None
 ) -> HostCheck:
-    """`own` is the identity it should have. Speed is measured under the lock, if one is given."""
+    """Check one host against the identity `own`. With a lock for `speed`, measure that too."""
     result = HostCheck(name, url)
     try:
         async with visit(connect, url, 2 * DEAD_S) as host:

@@ -43,7 +43,7 @@ class Lister(Part):
         return runtime.now_s() - oldest_s if oldest_s < math.inf else None
 
     async def list_host(self, link: Link, deadline: float = math.inf) -> None:
-        """Begin no further directory after `deadline`. May raise `HostDown`."""
+        """List a host's blocks, but begin no directory after `deadline`. May raise `HostDown`."""
         observed = self._observed[link]
         started, disruptions = trio.current_time(), self._disruptions(link)
         shards = sorted(self._inventory.shards(), key=lambda shard: -self._age_s(link, shard))

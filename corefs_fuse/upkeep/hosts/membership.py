@@ -67,7 +67,9 @@ class Members(Part):
             yield
 
     async def _require_authority(self) -> None:
-        """New members count towards the quorum at once, so the old ones must vouch for this client.
+        """Raise unless this client is known to have the latest state.
+
+        New members count towards the quorum at once, so the old ones must vouch for this client.
 
         They do if enough of them to have seen any commit know of no later record or other writer.
         """
@@ -107,7 +109,7 @@ class Members(Part):
         return warnings
 
     async def set_code(self, decide: Callable[[], CodeSpec]) -> list[str]:
-        """The quorum changes with the code. What `decide` changes goes into the same cut."""
+        """Commit the code that `decide` returns, with whatever else that changes."""
         async with self._changing():
             await self._require_authority()
             return await self._publish(replace(self._hosts.membership, code=decide()))
@@ -162,7 +164,7 @@ class Members(Part):
 
     @contextmanager
     def _remembering_refusal(self, old: Link | None, url: str) -> Iterator[None]:
-        """If a member cannot start afresh where it is, status must advise another host."""
+        """Note if a member cannot start afresh where it is, so that status advises another host."""
         try:
             yield
         except (CorefsError, HostError) as error:
@@ -171,7 +173,7 @@ class Members(Part):
             raise
 
     async def add(self, host: str, zone: str = "") -> HostChange:
-        """If the host is a member that is draining, it stays after all."""
+        """Make a host a member. If it is one that is draining, it stays after all."""
         address = _address_of(host)
         async with self._changing():
             draining = [link for link in self._hosts.links.values() if link.member.draining]
@@ -185,7 +187,7 @@ class Members(Part):
             return await self._commit(self._hosts.membership, member)
 
     async def drain(self, host: str) -> HostChange:
-        """The member gets no new blocks, and leaves once repair has moved those it has."""
+        """Give a member no new blocks. It leaves once repair has moved those it has."""
         async with self._changing():
             await self._require_authority()
             member, membership = self.find(host), self._hosts.membership
@@ -202,7 +204,7 @@ class Members(Part):
             return await self._commit(self._hosts.membership, replace(self.find(host), zone=zone))
 
     async def replace(self, old: str, new: str, force: bool = False) -> HostChange:
-        """If the new address leads to the old member's directory, only the address changes."""
+        """Give a member's place to a new host. If that is the same directory, only move it."""
         address = _address_of(new)
         async with self._changing():
             return await self._replace(self.find(old), address, force)

@@ -38,13 +38,13 @@ _CONFIRMED_S = 20.0  # a process that has taken longer since may have been pause
 
 
 def wrapped_key_for_new_host(values: Values, directory: VolumeDirectory) -> str | None:
-    """This client's own copy may be under a passphrase that another client has since changed."""
+    """The log's wrapped key, or failing that this client's, which may be out of date."""
     wrapped = values.get(WRAPPED_KEY)
     return directory.wrapped_key() if wrapped is None else wrapped
 
 
 class Passphrase(Part):
-    """Any client can bring the hosts in line: a writer, a shared mount, a command or a daemon."""
+    """Changes the wrapped key, and brings the hosts in line, which any client may do."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -100,7 +100,7 @@ class Passphrase(Part):
         )
 
     def _needs_reserve(self, link: Link) -> bool:
-        """A host that may be full gets it back only once garbage has been deleted there."""
+        """Whether a host lacks its reserve file, and has room for it."""
         seen = self._observed[link].top_files
         return bool(seen and not seen.has_reserve and link.space and room_bytes(link))
 

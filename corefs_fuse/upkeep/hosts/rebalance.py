@@ -42,7 +42,7 @@ Move = tuple[int, Link, Link]  # index, from, to
 
 
 class Rebalancer(Part):
-    """Deletes a copy of a block only right after it has verified or stored another.
+    """Moves blocks, and deletes a copy only right after it has verified or stored another.
 
     Run one call at a time, as the writer. Each batch begins with a record of its own, and each
     deletion with a look at the claim, since the process may have been paused and taken over.

@@ -35,7 +35,7 @@ class _Suspect(msgspec.Struct):
 
 
 class DamageReports(Part):
-    """Writes that file in a follower, and reads all such files in the main process."""
+    """Writes a follower's report, or reads those of all followers in the main process."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)

@@ -52,7 +52,7 @@ class Healer(Part):
         self._repairing = trio.Lock()
 
     async def _as_writer(self, work: Callable[[], Awaitable[R]], urgent: bool) -> R | None:
-        """A shared mount takes a turn for it, and asks for one if a command is waiting."""
+        """Run work that needs the lease, if this process can lead. If `urgent`, ask for a turn."""
         committer = self._committer
         if not (committer.writable and (committer.writer or committer.shared)):
             return None
@@ -75,6 +75,7 @@ class Healer(Part):
         )
 
     async def repair(self, at_once: bool = False) -> RepairReport:
+        """Mend all that is due. With `at_once`, do not wait for hosts that are away."""
         await self._wait_for_hosts()
         report, obstacle = RepairReport(), None
         members = self._hosts.membership.members
@@ -126,7 +127,7 @@ class Healer(Part):
             await self._as_writer(mend, urgent)
 
     async def _mend_blocks(self, report: RepairReport, urgent: bool) -> None:
-        """Missing blocks first. Then the tidying, which may free hosts to take more of them."""
+        """Rebuild missing blocks, then salvage and move, which may free hosts to take more."""
         await self._repairer.run(report)
         await self._salvage(report, urgent)
         moved_bytes = report.moved_bytes

@@ -38,12 +38,14 @@ _MARK = re.compile(r"repair-([0-9a-f]{1,16})-([0-9a-f]{16})-[!-.0-~]{1,80}")
 
 
 class _Mark(NamedTuple):
+    """Another repairer's mark."""
+
     segment: int
     seen_at: float  # first, and by our own clock
 
 
 class SharedPass:
-    """One pass's dealings with the others. Alone, it only shows that it is there, and watches."""
+    """Takes segments for one pass, but not those of others. Alone, it only shows itself."""
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self.waiting: dict[int, Link] = {}  # the segments that were left to others, and where
@@ -65,13 +67,13 @@ class SharedPass:
         self._ended = trio.Event()
 
     def shuffled(self, items: Iterable[T]) -> Iterator[T]:
-        """In an order of our own, so that two repairers seldom reach for the same segment."""
+        """The items in an order of our own, so that two repairers seldom reach for the same."""
         for batch in batches(items, _SHUFFLED_AT_ONCE):
             self._random.shuffle(batch)
             yield from batch
 
     def with_those_freed(self, segments: Iterable[int]) -> Iterator[int | None]:
-        """What was left to another comes up again as soon as its mark is gone, or too old.
+        """The segments, and each that was left to another once its mark is gone or too old.
 
         None means that nothing is free now, but something may be after `wait_for_news`.
         """
@@ -101,7 +103,7 @@ class SharedPass:
         return trio.current_time() < self._company_until
 
     def _is_taken(self, segment: int, link: Link) -> bool:
-        """Others get twice as long for a segment as we have needed. Then they count as stopped."""
+        """Whether another has a segment. It gets twice as long as we have needed for one."""
         now = trio.current_time()
         patience_s = min(max(2 * self._longest_s, _MIN_PATIENCE_S), _MAX_PATIENCE_S)
         if now - self._first_left_at.get(segment, now) > _MAX_HOLDERS * patience_s:
@@ -143,14 +145,14 @@ class SharedPass:
         self._watch(link)
 
     def release(self, segment: int) -> None:
-        """Call it after any attempt to take the segment."""
+        """Let go of a segment, after any attempt to take it."""
         if segment not in self.waiting:
             self._first_left_at.pop(segment, None)
         if held := self._in_hand.pop(segment, None):
             self._longest_s = max(self._longest_s, trio.current_time() - held[1])
 
     async def _greet(self, link: Link) -> None:
-        """One who was alone has not marked its segments. Give it the time to notice us."""
+        """Find out whether we are alone, and give one who was the time to mark its segments."""
         with trio.move_on_after(_GREETING_S):
             while link not in self._others or (self._in_company and not self._shows_work(link)):
                 if self._ended.is_set():
@@ -225,13 +227,13 @@ class SharedPass:
             await _remove(link, name)
 
     def finish(self) -> None:
-        """Nothing is due any more. Requests under way get a moment to end."""
+        """End the pass, as nothing more is due. Requests under way get a moment to end."""
         self._ended.set()
         self._looked.fire()
         self._nursery.cancel_scope.deadline = trio.current_time() + _LEAVING_S
 
     async def clear_marks(self) -> None:
-        """After a finished pass those of others go too, which takes care of what crashes left."""
+        """Remove our marks. After a finished pass remove all, which clears up after crashes."""
         marks = [(link, name) for (link, _), name in self._own.items()]
         if self._ended.is_set():
             marks += [(link, name) for link, names in self._others.items() for name in names]
@@ -246,7 +248,7 @@ async def _remove(link: Link, name: str) -> None:
 
 @asynccontextmanager
 async def shared_pass() -> AsyncIterator[SharedPass]:
-    """Even if it is cancelled, it takes a moment to remove its marks."""
+    """Begin a pass. Even if it is cancelled, it takes a moment to remove its marks."""
     try:
         async with trio.open_nursery() as nursery:
             shared = SharedPass(nursery)

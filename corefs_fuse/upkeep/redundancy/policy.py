@@ -48,6 +48,7 @@ def assess(
     now_s: float,
     at_once: bool = False,
 ) -> Assessment:
+    """Sort a layout's missing blocks by why they are missing, and find those due for repair."""
     found = Assessment(layout, layout.holders(link for link in links.values() if link.up))
     awaited = [link for link in links.values() if not link.up and not link.member.draining]
     if found.margin < 0:
@@ -121,6 +122,8 @@ def stored_bytes(groups: Groups) -> Counter[int]:
 
 
 class Outlook(NamedTuple):
+    """What repair can do now, for status."""
+
     ready: bool  # whether repair has work that it can do now
     stuck: bool  # whether blocks are due that no host can take
     waiting: str | None  # why other work waits

@@ -54,7 +54,7 @@ def bytes_by_code(groups: Groups) -> Counter[CodeSpec]:
 
 
 class Recoder(Part):
-    """Only the writer recodes. Any call may be cancelled, and the next goes on from there."""
+    """Chooses a code, and moves data to it as the writer. A cancelled call can be resumed."""
 
     def __init__(self, context: Context, members: Members, collector: Collector) -> None:
         super().__init__(context)

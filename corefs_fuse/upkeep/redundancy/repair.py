@@ -38,7 +38,7 @@ _Task = tuple[SegmentRef, dict[int, Link]]  # a segment, and a host for each blo
 
 
 class Repairer(Part):
-    """It only adds blocks that match their digests (invariant 4).
+    """Rebuilds blocks. It only adds those that match their digests (invariant 4).
 
     So it needs no lease, and any number may work on one volume at once. `SharedPass` only keeps
     them from doing the same work.
@@ -56,7 +56,7 @@ class Repairer(Part):
         return [(link.member, link.connections) for link in self._hosts.up()]
 
     def forget_failures(self, only_if_old: bool = False) -> None:
-        """Trying again costs downloads, so in the background it waits until something changes."""
+        """Try again what failed. That costs downloads, so the background waits for a change."""
         connections, since = self._failures_from
         fresh = (
             connections == self._connections() and trio.current_time() - since < _FORGET_FAILURES_S
@@ -145,7 +145,7 @@ class Repairer(Part):
         return (ref, targets) if targets else None
 
     async def _still_due(self, segment: int, progress: Progress) -> _Task | None:
-        """Look on the hosts, as another repairer may have been here first."""
+        """What is due after a look on the hosts, as another repairer may have been there first."""
         looked: list[Link] = []
         expected = self._targets(segment)
         while (task := self._targets(segment)) and (

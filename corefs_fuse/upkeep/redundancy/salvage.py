@@ -31,13 +31,15 @@ _BLOCKED = LocalValue("salvage_blocked", bool, False)
 
 @dataclass
 class Losses:
+    """The data that is beyond repair."""
+
     segments: list[int]  # every file that still uses one of these is lost
     unexamined: bool  # whether other segments are beyond repair too
     blocked: bool = False  # whether the last attempt to save from those found no room
 
 
 def _may_be_readable(extent: Extent, ref: SegmentRef, found: Assessment) -> bool:
-    """Reads that are sure to fail are not tried, as each has every host searched for blocks."""
+    """Whether a read might work. One that fails has every host searched for blocks."""
     if found.margin + len(found.layout.damaged) >= 0:
         return True
     run, body_bytes = run_of(extent), ref.shape.body_bytes
@@ -47,7 +49,10 @@ def _may_be_readable(extent: Extent, ref: SegmentRef, found: Assessment) -> bool
 
 
 class Salvager(Part):
-    """It deletes nothing. A file counts as lost only while its segment has the same blocks."""
+    """Copies what still reads out of segments that are beyond repair.
+
+    It deletes nothing. A file counts as lost only while its segment has the same blocks.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -104,7 +109,7 @@ class Salvager(Part):
         return next(self._candidates(), None) is not None or bool(self._unused(_MAX_SEGMENTS))
 
     async def run(self) -> None:
-        """Run this as the writer. It raises if no new copy can be stored on n hosts."""
+        """Salvage all that can be, as the writer. Raise if no copy can be stored on n hosts."""
         await self._commit_unused()
         extents, values = self._meta.extents, self._meta.values
         exhausted = {s: indexes for s, indexes in values.get(_EXHAUSTED).items() if extents.uses(s)}
@@ -144,7 +149,7 @@ class Salvager(Part):
         return sorted(found.holders) if circumstances() == before else None
 
     async def _verify_copies(self, segment: int) -> None:
-        """One failed read marks a block as damaged, and that must not condemn a file."""
+        """Check each block again: one failed read marks it as damaged, but must not lose a file."""
         if stored := self._inventory.get(segment):
             ref, layout = stored
             for index, member in sorted(layout.held | layout.damaged):

@@ -35,6 +35,8 @@ _MAKE_UP_INTERVAL_S = 3600.0  # so that a host that comes and goes is not scrubb
 
 
 class ScrubProgress(ScrubCounts):
+    """How far a scrub is, stored so that it can be resumed."""
+
     last_segment: int = 0
     only_hosts: tuple[str, ...] = ()  # when it makes up for hosts that the last scrub skipped
 
@@ -60,7 +62,7 @@ def _made_up(last: ScrubSummary, counts: ScrubProgress) -> ScrubSummary:
 
 
 class Scrubber(Part):
-    """It marks damaged blocks in the inventory, and leaves it to repair to rebuild them."""
+    """Verifies blocks, and marks the damaged ones in the inventory for repair to rebuild."""
 
     def __init__(self, context: Context, surveyor: Surveyor) -> None:
         super().__init__(context)
@@ -120,6 +122,7 @@ class Scrubber(Part):
     async def check_blocks(
         self, counts: ScrubProgress, save: Callable[[], None] = lambda: None
     ) -> None:
+        """Verify the segments after `counts.last_segment`, and call `save` after each few."""
         code = self._hosts.membership.code
         total_bytes = self._meta.catalog.total_length() * code.n // code.k - counts.checked_bytes
 

@@ -122,7 +122,10 @@ class Collector(Part):
         return [link for link in links if link not in self._skipped]
 
     async def run(self, sweep: bool, at_once: bool = False, thorough: bool = False) -> GcReport:
-        """`sweep` looks at every segment and directory, not only at those known to have changed."""
+        """Compact, and delete what is dead.
+
+        `sweep` looks at every segment and directory, not only at those known to have changed.
+        """
         report, values = GcReport(), self._meta.values
         await self._committer.wait_for_lease()
         await self._hosts.retry(len(self._hosts.links))
@@ -216,7 +219,7 @@ class Collector(Part):
                 progress.done_bytes += size_bytes
 
     async def _mark_dead(self) -> None:
-        """Status and repair pass over dead segments, so the hosts' state must not need them."""
+        """Mark unused segments as dead, once that is committed: repair then passes over them."""
         if self._unused:
             await self._committer.sync()
         # Invariant 5: new extents only ever go on new segments, or on runs that are in use.

@@ -102,7 +102,7 @@ class Defragmenter(Part):
         self._surveyed_at = -math.inf
 
     async def run(self, thorough: bool = False) -> int:
-        """Return the bytes copied. It stops early if hosts are away or short of room."""
+        """Copy what is due, and return its bytes. Stop if hosts are away or short of room."""
         if thorough or trio.current_time() - self._surveyed_at > _SURVEY_INTERVAL_S:
             await self._survey()
         regions = self._due(thorough)
@@ -147,7 +147,7 @@ class Defragmenter(Part):
         self._surveyed_at = trio.current_time()
 
     def _due(self, thorough: bool) -> list[Region]:
-        """A region waits for a pause in its writes, but not for ever, and rests after its turn."""
+        """The regions to look at. Each waits for a pause in its writes, but not for ever."""
         now, written = trio.current_time(), self._volume.files.take_written_regions()
         self._waiting = dict.fromkeys(written, now) | self._waiting
         self._resting = {
