@@ -6,13 +6,14 @@ from functools import cache
 from typing import NamedTuple
 
 from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.merge import Changes, Merge, conflicts_path
+from corefs_fuse.log.merge import Merge
 from corefs_fuse.log.records import Record, parse_record
 from corefs_fuse.log.stretch import MEMBERSHIP, WRAPPED_KEY, Stretch, unpack_body
+from corefs_fuse.meta.changes import Changes
+from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.meta.journal import Cut, origin_of
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.schema import SNAPSHOTS_INO
 from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.chunks import Run
@@ -103,8 +104,10 @@ def rebase(
         changes.add(steps, ours.journal.before_images(cut.id))
         changed_members |= bool(MEMBERSHIP.left_by(steps))
         changed_passphrase |= WRAPPED_KEY.left_by(steps) is not None
-    if data_lost or undelivered.once_committed or cutter.told == "failed":
-        changes.forget_past()  # what we would overwrite or delete may be the only good copy
+    # What we would overwrite or delete may be the only good copy, or be missed from a snapshot.
+    in_doubt = (
+        data_lost or undelivered.once_committed or cutter.told == "failed" or changes.snapshots
+    )
     spooled = {each.id: each for each in cutter.spooled()}
 
     def unsent(segment: int) -> bool:
@@ -138,8 +141,9 @@ def rebase(
 
     if ours.format > theirs.format:
         theirs.raise_format()
-    merge = Merge(ours, theirs, changes, unsent, carry)
+    merge = Merge(ours, theirs, changes, in_doubt, unsent, carry)
     merge.run()
+    theirs.successors = merge.successors()
     cutter.cut_into(theirs)
     if undelivered.once_committed:
         told = ["The hosts have lost changes that were stored, as after a restore."]
@@ -148,12 +152,14 @@ def rebase(
     else:
         told = ["Another client has written since this one last did."]
     told.append("The changes that only this client has are kept, and go out when it next writes.")
-    if merge.conflicts:
+    if merge.adjusted:
+        told.append("Some names or permissions differ from those given here, to keep files safe.")
+    if merge.conflicts.count:
         told.append(f"Files that could not take their place are in {conflicts_path(theirs.tree)}.")
     if changed_members and ours.values.get(MEMBERSHIP) != theirs.values.get(MEMBERSHIP):
         told.append("A change of hosts made here is undone: see `corefs status`.")
     if changed_passphrase and ours.values.get(WRAPPED_KEY) != theirs.values.get(WRAPPED_KEY):
         told.append("A change of passphrase made here is undone on the hosts: make it again.")
-    if changed_snapshots := any(parent == SNAPSHOTS_INO for parent, _ in changes.names):
+    if changes.snapshots:
         told.append("A change of snapshots made here is undone, and so nothing was deleted.")
-    return Outcome(" ".join(told), displaced=bool(merge.conflicts) or changed_snapshots)
+    return Outcome(" ".join(told), displaced=bool(merge.conflicts.count) or changes.snapshots)

@@ -15,7 +15,7 @@ from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.schema import FORMAT
 from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
-from corefs_fuse.meta.tree import Tree
+from corefs_fuse.meta.tree import Successors, Tree
 from corefs_fuse.meta.values import SharedValue, Values
 
 log = logging.getLogger(__name__)
@@ -47,6 +47,8 @@ class Metadata:
         """With `check`, read the whole file to see that its structure is sound."""
         self.path = path
         self.on_write: Callable[[], None] = lambda: None  # the files may have changed
+        self.successors: Successors = {}  # of a merge into these tables
+        self.merge_listeners: list[Callable[[Successors], None]] = []
         self._db = Database(path)
         try:
             if check:
@@ -150,6 +152,8 @@ class Metadata:
         self.tree.reload()
         self.journal.reload()
         self.on_write()
+        for listener in self.merge_listeners if other.successors else ():
+            listener(other.successors)
 
     def close(self) -> None:
         """Drop what is not saved."""

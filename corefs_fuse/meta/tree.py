@@ -1,5 +1,6 @@
 """Inodes, directory entries and extended attributes. The rules of POSIX are the caller's."""
 
+import stat
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from operator import attrgetter
@@ -22,6 +23,12 @@ _PAGE = 256
 _MAX_DEPTH = 4096
 
 
+# An inode's number and time of birth. The number alone may be that of another client's file.
+FileId = tuple[int, int]
+# For the files to which a merge gave another number. One that it could not keep whole has no birth.
+Successors = dict[FileId, FileId]
+
+
 @dataclass(slots=True)
 class Inode:
     ino: int
@@ -38,6 +45,10 @@ class Inode:
     rdev: int = 0
     parent: int = 0  # of a directory
     target: bytes = b""  # of a symbolic link
+
+    @property
+    def file_id(self) -> FileId:
+        return self.ino, self.born_ns
 
 
 _row_of = attrgetter(*SHARED["inode"].columns)
@@ -68,7 +79,6 @@ class Tree:
         self._cache = LRUCache[int, Inode](_CACHED_INODES)
         self._next_number = self._values.get(NEXT_NUMBER)
         self._saved_number = self._first_new = self._next_number
-        self._gap = 0
         self.reserved = range(0)  # numbers that are this client's alone to give out
         self._inodes_before: dict[int, Row | None] = {}
         self._entries_before: dict[tuple[int, bytes], int | None] = {}
@@ -131,10 +141,6 @@ class Tree:
     def skip_numbers(self, count: int) -> None:
         self._next_number += max(count, 0)
 
-    def leave_gap(self, count: int) -> None:
-        """Skip numbers before the next new one, and change nothing if there is none."""
-        self._gap = count
-
     def reserve(self, count: int) -> None:
         """Take numbers in advance, so that several clients can make files at once."""
         self.reserved = range(self._next_number, self._next_number + count)
@@ -146,8 +152,7 @@ class Tree:
         if self.reserved:
             number, self.reserved = self.reserved[0], self.reserved[1:]
             return number
-        self._next_number += self._gap + 1
-        self._gap = 0
+        self._next_number += 1
         return self._next_number - 1
 
     def get(self, ino: int) -> Inode | None:
@@ -159,6 +164,12 @@ class Tree:
             if inode.ino != ino:
                 inode.ino, inode.parent = ino, in_tree_of(ino, inode.parent)
         return inode
+
+    def require(self, ino: int | None) -> Inode:
+        """An inode that a row names."""
+        if inode := self.get(ino or 0):
+            return inode
+        raise self._db.damaged(ValueError(f"it lacks inode {ino}"))
 
     def save(self, inode: Inode) -> None:
         self.changed[inode.ino] = inode
@@ -194,6 +205,23 @@ class Tree:
         self._entries_before.setdefault((parent, name), self.find(parent, name))
         self._past.keep("entry", parent, name)
         self._db.delete("entry", parent, name)
+
+    def link(self, parent: int, name: bytes, inode: Inode) -> None:
+        """Make a name and count the link, with no change to any time."""
+        self.set_entry(parent, name, inode.ino)
+        self._count_link(parent, inode, +1)
+
+    def unlink(self, parent: int, name: bytes, inode: Inode) -> None:
+        self.remove_entry(parent, name)
+        self._count_link(parent, inode, -1)
+
+    def _count_link(self, parent: int, inode: Inode, change: int) -> None:
+        counted = inode
+        if stat.S_ISDIR(inode.mode):
+            inode.parent, counted = parent, self.require(parent)
+        counted.nlink += change
+        self.save(counted)
+        self.save(inode)
 
     def entries(self, parent: int, after: int, limit: int) -> list[tuple[bytes, int, int]]:
         """(name, inode, cookie) for the entries that follow the cookie `after`."""

@@ -15,6 +15,13 @@ class Refusal(Exception):
         self.errno = number
 
 
+class Renumbered(Refusal):
+    """A merge has given files new numbers while the operation waited, so it must start over."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.ESTALE)
+
+
 class Unheld(Unavailable):
     """The operation needs a lock, and may be tried again with it. Nothing has changed."""
 

@@ -2,7 +2,6 @@
 
 import errno
 import stat
-from dataclasses import dataclass, field
 
 import trio
 
@@ -13,7 +12,7 @@ from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.attributes import drop_setgid
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
 from corefs_fuse.vfs.inodes import Inodes
-from corefs_fuse.vfs.reading import Stream
+from corefs_fuse.vfs.inodes import OpenFile as OpenFile
 from corefs_fuse.vfs.times import storable_ns
 
 # The modes of fallocate.
@@ -23,16 +22,6 @@ ZERO_RANGE = 0x10
 _MODES = (0, KEEP_SIZE, PUNCH_HOLE | KEEP_SIZE, ZERO_RANGE, ZERO_RANGE | KEEP_SIZE)
 
 _EXTENTS_PER_TURN = 1024
-
-
-@dataclass(eq=False, slots=True)
-class OpenFile:
-    ino: int
-    born_ns: int
-    ctime_ns: int
-    appends: bool = False
-    conflicts_told: int = 0
-    stream: Stream = field(default_factory=Stream)
 
 
 class Contents(Inodes):
@@ -98,7 +87,9 @@ class Contents(Inodes):
         inode = self._changeable(ino, locked=False) if for_writing else self.getattr(ino)
         self.hold(ino)
         self._orphans.opens[ino] += 1
-        return OpenFile(ino, inode.born_ns, inode.ctime_ns, appends, self._conflicts_told)
+        file = OpenFile(ino, inode.born_ns, inode.ctime_ns, appends, self._conflicts_told)
+        self._open_files.add(file)
+        return file
 
     def note_change(self, file: OpenFile) -> bool:
         """Tell whether a file changed since it was opened, or since the last call."""
@@ -107,6 +98,7 @@ class Contents(Inodes):
         return file.ctime_ns != before_ns
 
     def release(self, file: OpenFile) -> None:
+        self._open_files.remove(file)
         opens = self._orphans.opens
         opens[file.ino] -= 1
         if not opens[file.ino]:
@@ -115,13 +107,13 @@ class Contents(Inodes):
 
     async def read(self, file: OpenFile, start: int, length: int, may_retry: bool = True) -> Buffer:
         inode = self.getattr(file.ino)
-        if inode.born_ns != file.born_ns:  # a follower saw a record that was never committed
+        if inode.born_ns != file.born_ns:  # a merge lost it, or its record was never committed
             raise Refusal(errno.ESTALE)
         end = min(start + length, inode.size)
         if start >= end:
             return b""
         try:
-            return await self._reading.read(file.ino, start, end, file.stream)
+            return await self._wait(self._reading.read(file.ino, start, end, file.stream))
         except Unavailable:
             if not (self.shared and may_retry):
                 raise

@@ -131,7 +131,9 @@ class Filesystem(Contents):
         if name is not None:
             self._attach(directory, name, inode)
         self._touch(inode, modified=True)
-        inode.born_ns = inode.atime_ns = inode.mtime_ns
+        inode.atime_ns = inode.mtime_ns
+        # That clock may tick seldom, and births must tell two clients' files with one number apart.
+        inode.born_ns = inode.mtime_ns - inode.born_ns % 1000
 
     def _attach(self, directory: Inode, name: bytes, inode: Inode) -> None:
         self._tree.set_entry(directory.ino, name, inode.ino)

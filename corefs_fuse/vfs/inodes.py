@@ -7,6 +7,7 @@ every cut holds a tree that existed.
 import errno
 import stat
 from collections.abc import Awaitable, Callable, Collection, Iterable
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from corefs_fuse import runtime
@@ -14,21 +15,29 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.footprint import NUMBERS
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import SNAPSHOTS_INO, TREE_SPAN
-from corefs_fuse.meta.tree import Inode
+from corefs_fuse.meta.tree import Inode, Successors
 from corefs_fuse.vfs.attributes import Attributes
-from corefs_fuse.vfs.calls import Refusal, Unheld
+from corefs_fuse.vfs.calls import Refusal, Renumbered, Unheld
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.orphans import Orphans
-from corefs_fuse.vfs.reading import Reading
+from corefs_fuse.vfs.reading import Reading, Stream
 from corefs_fuse.vfs.space import Admission, Usage
 from corefs_fuse.vfs.times import Clock
 
 R = TypeVar("R")
 
-# So many that files made without the lease seldom have to change their number in a merge.
-_NUMBERS_LEFT_TO_OTHERS = 2**18
 _NUMBERS_RESERVED = 2**16
 _NUMBERS_PER_CALL = 3  # at most
+
+
+@dataclass(eq=False, slots=True)
+class OpenFile:
+    ino: int
+    born_ns: int
+    ctime_ns: int
+    appends: bool = False
+    conflicts_told: int = 0
+    stream: Stream = field(default_factory=Stream)
 
 
 def new_inode(ino: int, mode: int, uid: int, gid: int) -> Inode:
@@ -59,10 +68,9 @@ class Inodes:
         self._orphans = orphans
         self._never_named: set[int] = set()  # held, and made with O_TMPFILE
         self._conflicts_told = committer.conflicts  # the mount itself warns of those before it
-        # If another client has written, taking the lease can give a held number to another file.
-        self._born_before_lease: dict[int, int] = {}
-        if self.awaits_lease and not self.shared:
-            self._tree.leave_gap(_NUMBERS_LEFT_TO_OTHERS)
+        self._renumberings = 0
+        self._open_files: set[OpenFile] = set()
+        self.on_merge(self._follow_merge)
         if committer.writable:
             orphans.reap_leftovers()
 
@@ -83,7 +91,7 @@ class Inodes:
 
     async def refresh(self, ino: int) -> None:
         """Take in what other clients have fsynced, for an inode and the path to it."""
-        await self._committer.refresh(ino)
+        await self._wait(self._committer.refresh(ino))
 
     async def with_locks(self, call: Callable[[], Awaitable[R]]) -> R:
         """Try a call until it has all the locks that it turns out to need."""
@@ -93,7 +101,31 @@ class Inodes:
                 return await call()
             except Unheld as unheld:
                 locks.add(unheld.lock)
-            await self._committer.hold(locks)
+            await self._wait(self._committer.hold(locks))
+
+    async def _wait(self, waiting: Awaitable[R]) -> R:
+        """Wait within an operation. Raise if its numbers may have come to mean other files."""
+        renumberings = self._renumberings
+        result = await waiting
+        if renumberings != self._renumberings:
+            raise Renumbered
+        return result
+
+    def on_merge(self, listener: Callable[[Successors], None]) -> None:
+        """Have a function called whenever a merge has given files new numbers."""
+        self._meta.merge_listeners.append(listener)
+
+    def _follow_merge(self, successors: Successors) -> None:
+        """An open file stays the version that its program has seen, wherever that is now."""
+        self._renumberings += 1
+        unnamed = {old: new for (old, _), (new, _) in successors.items()}
+        self._never_named = {unnamed.get(ino, ino) for ino in self._never_named}
+        for file in self._open_files:
+            if heir := successors.get((file.ino, file.born_ns)):
+                self.move_holds(file.ino, heir[0], 1)
+                file.ino, file.born_ns = heir
+        self._orphans.opens.clear()
+        self._orphans.opens.update(file.ino for file in self._open_files)
 
     def usage(self) -> Usage:
         return self._admission.usage()
@@ -104,10 +136,12 @@ class Inodes:
     def hold(self, ino: int) -> None:
         """Keep an inode, even with no name left, until `let_go`."""
         self._orphans.holds[ino] = self._orphans.holds.get(ino, 0) + 1
-        if self.awaits_lease:
-            self._born_before_lease[ino] = self.getattr(ino).born_ns
-        else:
-            self._born_before_lease.pop(ino, None)
+
+    def move_holds(self, old: int, new: int, count: int) -> None:
+        holds = self._orphans.holds
+        for ino, change in ((old, -count), (new, count)):
+            if (total := holds.pop(ino, 0) + change) > 0:
+                holds[ino] = total
 
     def let_go(self, ino: int, count: int = 1) -> None:
         holds = self._orphans.holds
@@ -115,7 +149,6 @@ class Inodes:
         if left > 0:
             holds[ino] = left
             return
-        self._born_before_lease.pop(ino, None)
         self._never_named.discard(ino)
         if self._committer.writable:
             self._orphans.reap(ino)
@@ -161,15 +194,12 @@ class Inodes:
             raise Refusal(errno.EROFS)
         if locked:
             self._require_lock(ino)
-        inode = self.getattr(ino)
-        if self._born_before_lease.get(ino, inode.born_ns) != inode.born_ns:
-            raise Refusal(errno.ESTALE)
-        return inode
+        return self.getattr(ino)
 
     async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:
         if not self._admission.try_admit(size_bytes):
             self._changeable(ino, locked=False)
-            await self._admission.admit(size_bytes)
+            await self._wait(self._admission.admit(size_bytes))
         return self._changeable(ino)
 
     def _touch(self, inode: Inode, modified: bool = False) -> None:

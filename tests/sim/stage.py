@@ -6,7 +6,7 @@ import trio
 
 from backends.address import parse_address
 from corefs_fuse.coding.spec import CodeSpec
-from corefs_fuse.log.merge import CONFLICTS_NAME
+from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.volume.setup import attach_volume, create_volume

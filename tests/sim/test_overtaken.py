@@ -6,10 +6,9 @@ import stat
 import pytest
 import trio
 
-from corefs_fuse.log.merge import CONFLICTS_NAME
 from corefs_fuse.meta import audit
+from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.vfs.calls import Refusal
 from tests.sim import model
 from tests.sim.backups import back_up, copy_over
 from tests.sim.stage import Stage, scripted
@@ -136,33 +135,6 @@ def test_a_database_of_mixed_ages_overwrites_nothing_in_a_merge(checkpoint):
         copy_over(monday, crashed)  # The inode of f is now the latest, and its extents Monday's.
         laptop = await stage.mount(crashed)
         assert await stage.readable(laptop, but=CONFLICTS_NAME) == [b"f", b"theirs"]
-
-    run_world(play)
-
-
-@pytest.mark.parametrize("same_number", [False, True])
-def test_a_file_that_is_open_during_a_merge_never_becomes_another(same_number):
-    async def play(world):
-        stage = Stage(world)
-        laptop = await away(stage)
-        await stage.put(laptop, b"mine", 10)
-        file = laptop.fs.open(laptop.fs.lookup(ROOT_INO, b"mine").ino, True)
-        desktop = await stage.attach(stage.hosts[0])
-        tree = desktop.volume.meta.tree
-        tree.skip_numbers((file.ino - tree.next_number) * same_number)
-        await stage.put(desktop, b"theirs", 10)
-        await stage.unmount(desktop)
-        cut_off(stage, "first", 0)
-        await trio.sleep(11)
-        if same_number:
-            with pytest.raises(Refusal, match="ESTALE"):
-                laptop.fs.setattr(file.ino, size=0)
-            with pytest.raises(Refusal, match="ESTALE"):
-                await laptop.fs.write(file, 10, b"more")
-        else:
-            await laptop.fs.write(file, 10, b"more")
-            stage.contents[b"mine"] += b"more"
-        assert sorted(await stage.readable(laptop)) == [b"mine", b"theirs"]
 
     run_world(play)
 

@@ -8,7 +8,7 @@ import trio
 
 from corefs_fuse.errors import Fenced, Unavailable
 from corefs_fuse.log.checkpoint import CHECKPOINT
-from corefs_fuse.log.merge import CONFLICTS_NAME
+from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.store.segment import parse_block_name

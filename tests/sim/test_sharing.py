@@ -4,8 +4,8 @@ import pytest
 import trio
 
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.log.merge import CONFLICTS_NAME
 from corefs_fuse.meta import audit
+from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.volume.volume import Sharing
 from tests.sim.arena import read_file, read_tree

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace
-from corefs_fuse.log.merge import conflicts_path
 from corefs_fuse.log.stretch import disk_full
+from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.reports import HostState, RepairTotals, ScrubSummary, VolumeState
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Membership

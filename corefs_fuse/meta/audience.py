@@ -1,0 +1,73 @@
+"""Who can read a file, so that a merge can tell when it would let more people do so.
+
+Nobody's groups are known here. So where two rules cannot be compared, the new one counts as wider.
+"""
+
+import stat
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.meta.tree import Inode, Tree
+
+ACL_PREFIX = b"system.posix_acl_"
+ACCESS_ACL = ACL_PREFIX + b"access"
+
+
+class Gate(NamedTuple):
+    """Whom one inode lets read it, or pass through it. Its owner always can, by `chmod`."""
+
+    uid: int
+    gid: int
+    admits_group: bool
+    admits_others: bool
+    acl: bytes | None
+
+    def admits_only(self, other: "Gate") -> bool:
+        """Whether all who pass this gate would pass the other."""
+        if other.admits_group and other.admits_others and not other.acl:
+            return True
+        if self.uid not in (other.uid, 0):
+            return False
+        return not (self.admits_group or self.admits_others) or (
+            (self.gid, self.acl) == (other.gid, other.acl)
+            and self.admits_group <= other.admits_group
+            and self.admits_others <= other.admits_others
+        )
+
+
+def is_within(gates: list[Gate], others: Iterable[Gate]) -> bool:
+    """Whether all who pass `gates` would pass the `others`."""
+    return all(any(gate.admits_only(other) for gate in gates) for other in others)
+
+
+class Audience:
+    """The gates of one tree. It remembers those of directories, so ask from the top down."""
+
+    def __init__(self, tree: Tree) -> None:
+        self._tree = tree
+        self._into: dict[int, list[Gate]] = {}
+
+    def _gate(self, inode: Inode, right: int) -> Gate:
+        admits = bool(inode.mode & right << 3), bool(inode.mode & right)
+        return Gate(inode.uid, inode.gid, *admits, self._tree.xattr(inode.ino, ACCESS_ACL))
+
+    def of(self, inode: Inode) -> list[Gate]:
+        """The gates of an inode itself."""
+        rights = (stat.S_IROTH, stat.S_IXOTH) if stat.S_ISDIR(inode.mode) else (stat.S_IROTH,)
+        return [self._gate(inode, right) for right in rights]
+
+    def into(self, ino: int) -> list[Gate]:
+        """The gates on the way into a directory, one for each level."""
+        unknown = []
+        while ino and ino not in self._into and (directory := self._tree.get(ino)):
+            unknown.append(directory)
+            ino = 0 if ino == ROOT_INO else directory.parent
+        gates = self._into.get(ino, [])
+        for directory in reversed(unknown):
+            gates = self._into[directory.ino] = [*gates, self._gate(directory, stat.S_IXOTH)]
+        return gates
+
+    def ways_to(self, inode: Inode) -> list[list[Gate]]:
+        """For each name of an inode, all gates that a reader must pass."""
+        return [self.into(parent) + self.of(inode) for parent, _ in self._tree.names_of(inode.ino)]
