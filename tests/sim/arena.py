@@ -4,14 +4,20 @@ A call makes its change in the step in which it returns. So if changes are linea
 that takes them in the order of their returns foretells the outcome of every one.
 """
 
+import math
 import stat
 from collections import defaultdict
 
+import trio
+
 from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.vfs.contents import KEEP_SIZE, PUNCH_HOLE
 from tests.sim.world import Violation
 
 NAMES = [b"a", b"b", b"c"]
 KINDS = ["create"] * 4 + ["mkdir", "remove", "remove", "link", "rename", "rename"] + ["append"] * 3
+KINDS += ["punch", "tmpfile"]
+PATIENCES_S = [math.inf] * 12 + [0, 0.002, 0.02]  # after which the caller is interrupted
 
 
 def walk(fs, top):
@@ -86,7 +92,7 @@ class Arena:
         directories = [self.top, *(each.ino for each in seen if stat.S_ISDIR(each.mode))]
         files = [each.ino for each in seen if stat.S_ISREG(each.mode)]
         here, there = [(random.choice(directories), random.choice(NAMES)) for _ in range(2)]
-        kind = random.choice([k for k in KINDS if files or k not in ("link", "append")])
+        kind = random.choice([k for k in KINDS if files or k not in ("link", "append", "punch")])
         ino, as_directory = random.choice(files or [self.top]), random.random() < 0.3
 
         async def call():
@@ -102,17 +108,30 @@ class Arena:
                     await fs.rename(*here, *there)
                 case "append":
                     await fs.write(file, 0, data)
+                case "punch":
+                    await fs.fallocate(file, PUNCH_HOLE | KEEP_SIZE, 2, len(data))
+                case "tmpfile":
+                    if not unnamed:
+                        new = await fs.create_unnamed(here[0], stat.S_IFREG | 0o700, 0, 0)
+                        unnamed.append(fs.open(new.ino, for_writing=True))
+                        await trio.sleep(random.choice([0, 4]))
+                    return (await fs.link(unnamed[0].ino, *here)).ino
             return ino
 
         held, file = [here[0], there[0], ino], fs.open(ino, for_writing=False, appends=True)
         for each in held:
             fs.hold(each)
+        unnamed = []
         try:
-            result = await fs.with_locks(call)
+            with trio.move_on_after(random.choice(PATIENCES_S)) as patience:
+                result = await fs.with_locks(call)
+            if patience.cancelled_caught:
+                return f"{kind} was interrupted"
         except Refusal:
             result = None
         finally:
-            fs.release(file)
+            for each in (file, *unnamed):
+                fs.release(each)
             for each in held:
                 fs.let_go(each)
         text = f"{kind} {here} {there} {ino}: {result}"
@@ -128,7 +147,7 @@ class Arena:
         """What the call changes, or None if it must be refused."""
         found, other = self.entries.get(here), self.entries.get(there)
         match kind:
-            case "create" if self._is_free(*here):
+            case "create" | "tmpfile" if self._is_free(*here):
                 return {here: result, result: b""}
             case "mkdir" if self._is_free(*here):
                 return {here: result}
@@ -144,6 +163,9 @@ class Arena:
                     return {here: None, there: found}
             case "append" if result or self._exists(ino):  # one with no name may be gone
                 return {ino: self.contents[ino] + data}
+            case "punch" if result or self._exists(ino):
+                old = self.contents[ino]
+                return {ino: old[:2] + bytes(len(old[2:][: len(data)])) + old[2 + len(data) :]}
         return None
 
     async def look(self, fs, random):

@@ -48,6 +48,11 @@ class Workload(Clients):
                 await model.change(self.process.fs, self.state, self.random, self.world.trace)
             )
 
+    async def interrupt(self):
+        """A call that is cut short changes nothing, and leaves all as fit for the next."""
+        with trio.move_on_after(self.random.choice([0, 0.001, 0.01, 0.1])):
+            await self.random.choice([self.change, self.fsync, self.read])()
+
     async def snapshot(self):
         states = [self.state]
 
@@ -187,6 +192,7 @@ class Workload(Clients):
             self.fsync: 13,
             self.burst: 2.5,
             self.read: 9,
+            self.interrupt: 5,
             self.rest: 8,
             self.rot_cache: 4,
             self.offline_spell: 1.5,
