@@ -19,7 +19,7 @@ from backends.ssh.identities import Identities
 from corefs_fuse.coding import kernels
 from corefs_fuse.daemon import mount_table
 from corefs_fuse.demo.loopback import make_key
-from corefs_fuse.mount import intake
+from corefs_fuse.mount.shim import intake
 from tests.backends.support import MIB, noise
 from tools.rig import Rig
 from tools.rig.connect import connected

@@ -7,7 +7,7 @@ import pytest
 import trio
 import trio.testing
 
-from corefs_fuse.mount.intake import Intake
+from corefs_fuse.mount.shim.intake import Intake
 
 
 @pytest.fixture

@@ -1,9 +1,8 @@
-"""Translates between pyfuse3 and `Filesystem`, and does nothing else."""
+"""Translates between the kernel's requests and `Filesystem`, and does nothing else."""
 
 import errno
 import functools
 import itertools
-import logging
 import os
 import secrets
 import stat
@@ -13,17 +12,16 @@ from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
 import pyfuse3
+import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, RequestContext
 
-from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.mount.callers import caller_of
+from corefs_fuse.mount.callers import caller_of, has_mapped
+from corefs_fuse.mount.failures import guarded, log_once
 from corefs_fuse.mount.walks import Walks
 from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.vfs.contents import OpenFile
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
-
-log = logging.getLogger(__name__)
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,37 +30,10 @@ _BLOCK_BYTES = 4096
 _READ_WRITE = stat.S_IRUSR | stat.S_IWUSR
 _PREFERRED_IO_BYTES = 2**20
 _UNKNOWN_FREE_BYTES = 2**50
+_COPY_PIECE_BYTES = 2**20
 # Only a sole writer sees every change come through its own kernel.
 _WRITER_CACHE_S = 300.0
 _FOLLOWER_CACHE_S = 1.0
-
-
-@functools.lru_cache(maxsize=32)
-def _log_once(message: str) -> None:
-    log.error("%s", message)
-
-
-def _guarded(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, Any, R]]:
-    """pyfuse3 ends the filesystem on any exception but `FUSEError`."""
-
-    @functools.wraps(handler)
-    async def guarded(*args: P.args, **kwargs: P.kwargs) -> R:
-        try:
-            return await handler(*args, **kwargs)
-        except Refusal as refusal:
-            raise FUSEError(refusal.errno) from None
-        except (CorefsError, OSError) as error:
-            _log_once(str(error))
-            full = isinstance(error, NoSpace) or getattr(error, "errno", 0) in (
-                errno.ENOSPC,
-                errno.EDQUOT,
-            )
-            raise FUSEError(errno.ENOSPC if full else errno.EIO) from None
-        except Exception:
-            log.exception("%s failed unexpectedly", handler.__name__)
-            raise FUSEError(errno.EIO) from None
-
-    return guarded
 
 
 def _by_path(
@@ -87,7 +58,7 @@ def _by_path(
                 maybe_by_descriptor=or_descriptor,
             )
 
-        return _guarded(changing)
+        return guarded(changing)
 
     return decorate
 
@@ -96,7 +67,7 @@ def _by_path(
 class Mappable:
     """The handles through which mapped pages can be written. Such a write looks like any other."""
 
-    handles: set[int] = field(default_factory=set)
+    handles: dict[int, int] = field(default_factory=dict)  # and the inode of each
     begun: int = 0  # writes
     ended: int = 0
     refusal: str | None = None  # why one last failed
@@ -112,8 +83,12 @@ class Adapter(pyfuse3.Operations):
     enable_writeback_cache = False
     enable_acl = True
 
-    def __init__(self, filesystem: Filesystem) -> None:
+    def __init__(
+        self, filesystem: Filesystem, collect_pages: Callable[[], Awaitable[None]]
+    ) -> None:
+        """`collect_pages` has the kernel send us what was changed through mappings."""
         super().__init__()
+        self._collect_pages = collect_pages
         self._fs = filesystem
         self._open: dict[int, OpenFile] = {}
         self._directories: dict[int, OpenDirectory] = {}
@@ -157,7 +132,7 @@ class Adapter(pyfuse3.Operations):
         appends = self.shared and for_writing and bool(flags & os.O_APPEND)
         self._open[handle] = self._fs.open(ino, for_writing, appends)
         if flags & os.O_ACCMODE == os.O_RDWR:
-            self.mappable.handles.add(handle)
+            self.mappable.handles[handle] = ino
         keep_cache = self._fs.sole_writer and ino not in self._opened_before_lease
         if self._fs.sole_writer:
             self._opened_before_lease.discard(ino)
@@ -175,7 +150,7 @@ class Adapter(pyfuse3.Operations):
         finally:
             self._lent_names = {}
 
-    @_guarded
+    @guarded
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         if ino := self._lent_names.get(name):
             return self._entry(self._fs.getattr(ino))
@@ -188,14 +163,38 @@ class Adapter(pyfuse3.Operations):
             for ino, count in inode_list:
                 self._fs.let_go(ino, count)
         except Exception as error:  # not even FUSEError may leave this handler
-            _log_once(str(error))
+            log_once(str(error))
 
-    @_guarded
+    @guarded
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         return self._attributes(self._fs.getattr(inode))
 
-    @_by_path(inode=1, or_descriptor=True)
+    @guarded
+    async def statx(self, inode: int, ctx: RequestContext) -> tuple[EntryAttributes, int]:
+        found = self._fs.getattr(inode)
+        return self._attributes(found), found.born_ns
+
     async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        # During a truncation the kernel holds pages back.
+        if fields.update_mtime and not fields.update_size:
+            await self._before_setting_mtime(inode, ctx)
+        return await self._setattr(inode, attr, fields, fh, ctx)
+
+    @guarded
+    async def _before_setting_mtime(self, inode: int, ctx: RequestContext) -> None:
+        """Take the caller's mapped pages first, or they would move the time when they come."""
+        if inode in self.mappable.handles.values() and await has_mapped(ctx.pid, inode):
+            await self._collect_pages()
+
+    @_by_path(inode=1, or_descriptor=True)
+    async def _setattr(
         self,
         inode: int,
         attr: EntryAttributes,
@@ -215,7 +214,7 @@ class Adapter(pyfuse3.Operations):
         )
         return self._attributes(changed)
 
-    @_guarded
+    @guarded
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
         return self._fs.getattr(inode).target
 
@@ -262,6 +261,13 @@ class Adapter(pyfuse3.Operations):
                 self._fs.empty(inode.ino, caller_of(ctx))
         return self._file_info(inode.ino, flags), self._entry(inode)
 
+    @_by_path(inode=1)
+    async def tmpfile(
+        self, parent_inode: int, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        inode = await self._fs.create_unnamed(parent_inode, mode, ctx.uid, ctx.gid, ctx.umask)
+        return self._file_info(inode.ino, flags), self._entry(inode)
+
     @_by_path(inode=1, names=[2])
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
@@ -294,7 +300,7 @@ class Adapter(pyfuse3.Operations):
         changes = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY
         return await (self._open_to_change if changes else self._open_to_read)(inode, flags, ctx)
 
-    @_guarded
+    @guarded
     async def _open_to_read(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if self.shared:
             await self.walks.open_to_read(ctx.pid, inode)
@@ -306,7 +312,7 @@ class Adapter(pyfuse3.Operations):
             self._fs.empty(inode, caller_of(ctx))
         return self._file_info(inode, flags)
 
-    @_guarded
+    @guarded
     async def read(self, fh: int, off: int, size: int) -> bytes:
         self.transfers += 1
         try:
@@ -314,7 +320,7 @@ class Adapter(pyfuse3.Operations):
         finally:
             self.transfers -= 1
 
-    @_guarded
+    @guarded
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         self.transfers += 1
         mappable = fh in self.mappable.handles
@@ -329,20 +335,48 @@ class Adapter(pyfuse3.Operations):
             self.transfers -= 1
             self.mappable.ended += mappable
 
-    @_guarded
+    @guarded
+    async def fallocate(self, fh: int, mode: int, off: int, length: int) -> None:
+        await self._fs.with_locks(lambda: self._fs.fallocate(self._open[fh], mode, off, length))
+
+    @guarded
+    async def lseek(self, fh: int, off: int, whence: int) -> int:
+        """The kernel may have mapped pages where we have a hole, and does not send them first."""
+        file = self._open[fh]
+        mappable = file.ino in self.mappable.handles.values()
+        return await self._fs.seek(file, off, to_hole=whence == os.SEEK_HOLE, dense=mappable)
+
+    async def copy_file_range(
+        self, fh_in: int, off_in: int, fh_out: int, off_out: int, length: int
+    ) -> int:
+        """As with a write, an error or interrupt after the first piece gives a short count."""
+        done = 0
+        try:
+            while done < length:
+                wanted = min(length - done, _COPY_PIECE_BYTES)
+                if not (data := await self.read(fh_in, off_in + done, wanted)):
+                    break
+                done += await self.write(fh_out, off_out + done, bytes(data))
+                await guarded(trio.lowlevel.checkpoint)()
+        except FUSEError:
+            if not done:
+                raise
+        return done
+
+    @guarded
     async def release(self, fh: int) -> None:
-        self.mappable.handles.discard(fh)
+        self.mappable.handles.pop(fh, None)
         self._fs.release(self._open.pop(fh))
 
-    @_guarded
+    @guarded
     async def fsync(self, fh: int, datasync: bool) -> None:
         await self._fs.fsync(self._open[fh])
 
-    @_guarded
+    @guarded
     async def fsyncdir(self, fh: int, datasync: bool) -> None:
         await self._fs.fsync()
 
-    @_guarded
+    @guarded
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
         if self.shared:
             await self.walks.open_to_read(ctx.pid, inode)
@@ -350,7 +384,7 @@ class Adapter(pyfuse3.Operations):
         self._directories[handle] = self._fs.open_directory(inode)
         return FileHandleT(handle)
 
-    @_guarded
+    @guarded
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
         for name, inode, cookie in self._fs.read_directory(self._directories[fh], start_id):
             if not pyfuse3.readdir_reply(token, name, self._attributes(inode), cookie):
@@ -358,11 +392,11 @@ class Adapter(pyfuse3.Operations):
             if name not in (b".", b".."):
                 self._fs.hold(inode.ino)
 
-    @_guarded
+    @guarded
     async def releasedir(self, fh: int) -> None:
         del self._directories[fh]
 
-    @_guarded
+    @guarded
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         used_bytes, free_bytes = self._fs.usage()
         data = pyfuse3.StatvfsData()
@@ -374,11 +408,11 @@ class Adapter(pyfuse3.Operations):
         data.f_namemax = NAME_MAX
         return data
 
-    @_guarded
+    @guarded
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         return self._fs.getxattr(inode, name)
 
-    @_guarded
+    @guarded
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
         return self._fs.listxattr(inode, ctx.uid)
 

@@ -35,3 +35,15 @@ async def descriptor_of(thread: int) -> int | None:
         about = Path(f"/proc/{thread}/fdinfo/{int(call[1], 16)}").read_text()
         return int(re.findall(r"^ino:\s*(\d+)$", about, re.MULTILINE)[0])
     return None
+
+
+async def has_mapped(thread: int, node: int) -> bool:
+    """Whether a thread has a shared mapping of a file with this number, as far as we may look."""
+
+    def look() -> bool:
+        maps = Path(f"/proc/{thread}/maps").read_bytes()
+        return bool(re.search(rb"(?m)^\S+ ...s \S+ \S+ %d " % node, maps))
+
+    with suppress(OSError):  # it takes a thread, as the file waits for page faults that wait for us
+        return await trio.to_thread.run_sync(look, abandon_on_cancel=True)
+    return False

@@ -63,14 +63,15 @@ class MountOptions:
         return cls(frozenset(kernel), "takeover" in own, "offline" in own, "shared" in own)
 
     def for_fuse(self, volume: Path) -> set[str]:
-        source = re.sub(r"([\\,])", r"\\\1", str(volume)).encode(errors="replace").decode()
+        # pyfuse3 takes only ASCII. libfuse reads octal escapes, which see to commas as well.
+        source = "".join(f"\\{byte:03o}" for byte in os.fsencode(volume))
         flags = self.kernel - _NOT_FOR_LIBFUSE
         return {"default_permissions", "subtype=corefs", f"fsname={source}", *flags}
 
 
 def require_fuse() -> None:
     try:
-        import pyfuse3  # noqa: F401
+        import corefs_fuse.mount.shim  # noqa: F401
     except ImportError as error:
         raise CorefsError(
             f"Mounting needs pyfuse3, which cannot be loaded ({error}). Install it, or copy the "

@@ -13,7 +13,7 @@ from pathlib import Path
 import trio
 
 from corefs_fuse.mount.adapter import Adapter
-from corefs_fuse.mount.intake import Intake
+from corefs_fuse.mount.shim.intake import Intake
 from corefs_fuse.volume.volume import Volume
 
 _PATIENCE_S = 120.0

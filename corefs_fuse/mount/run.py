@@ -17,12 +17,12 @@ from corefs_fuse.daemon.repair_daemon import OnReady, stop_signals
 from corefs_fuse.daemon.service import Service
 from corefs_fuse.daemon.session import open_service
 from corefs_fuse.errors import CorefsError, Unavailable
-from corefs_fuse.mount import intake
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.mountpoints import MountOptions, require_clear_of_hosts
 from corefs_fuse.mount.notices import Notices
 from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.mount.pages import Pages
+from corefs_fuse.mount.shim import hooks, intake, session
 from corefs_fuse.store.link import DEAD_S
 from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
@@ -33,7 +33,7 @@ log = logging.getLogger(__name__)
 _LOCK_PATIENCE_S = 60.0
 _OFFLINE_PATIENCE_S = 2.0  # hosts that are in reach after all should be in use from the start
 _OTHER_NAMESPACES_S = 2.0
-_MAX_REQUESTS = 512
+_PAGES_PATIENCE_S = 5.0  # of a program that sets the time of a file it has mapped
 
 
 def _lock_for_writing(directory: VolumeDirectory) -> Workspace:
@@ -63,10 +63,11 @@ class _Mount:
     def __init__(self, service: Service, mountpoint: Path) -> None:
         self._service = service
         self._mountpoint = mountpoint
-        self._adapter = Adapter(service.filesystem)
+        self._adapter = Adapter(service.filesystem, self._collect_pages)
+        self._intake = intake.install()
         self._notices = Notices()
         service.on_stale = self._notices.send
-        self._pages = Pages(self._adapter, intake.install(), self._place)
+        self._pages = Pages(self._adapter, self._intake, self._place)
         self._stop = trio.Event()
         self._closed = trio.Event()
         self._undelivered: str | None = None
@@ -79,6 +80,10 @@ class _Mount:
 
     def _place(self) -> Path | None:
         return self._mountpoint if self._is_at(self._mountpoint) else None
+
+    async def _collect_pages(self) -> None:
+        with trio.move_on_after(_PAGES_PATIENCE_S):
+            await self._pages.collect()
 
     async def _unmount(self, mountpoint: str) -> None:
         path = Path(mountpoint)
@@ -131,6 +136,8 @@ class _Mount:
                 f"The kernel refused to mount at {self._mountpoint}. "
                 f"See {volume.directory.log_file}; in a container, mounting needs SYS_ADMIN."
             ) from None
+        if warning := hooks.warning():
+            volume.warn(warning)
         mounted = mount_table.mounted_at(self._mountpoint)
         service.device = mounted.device if mounted else None
         service.mountpoint, service.serves_all = str(self._mountpoint), True
@@ -149,8 +156,7 @@ class _Mount:
                 nursery.start_soon(tuning.release_memory)
                 log.info("mounted at %s", self._mountpoint)
                 on_ready(volume.warnings)
-                with intake.interrupting_reads():
-                    await pyfuse3.main(max_tasks=_MAX_REQUESTS)
+                await session.serve(self._adapter, self._intake, "allow_root" in options.kernel)
                 nursery.cancel_scope.cancel()
         finally:
             await self._notices.close()

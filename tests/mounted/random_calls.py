@@ -10,7 +10,13 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.mounted.shared import rename_with
+from tests.mounted.shared import (
+    copy_file_range,
+    data_ranges,
+    fallocate,
+    link_descriptor,
+    rename_with,
+)
 from tools.rig.workload import read_cold
 
 # Links point only at siblings, so nothing leads out of the directory under test.
@@ -21,6 +27,7 @@ XATTRS = ["user.one", "user.two", "user.", "trusted.one", "security.one", "unkno
 CAPABILITY = "security.capability"
 IDS = [0, 1, 2]
 NO_ID = 2**32 - 1
+FALLOCATE_MODES = [0, 1, 3, 3, 16, 17, 2, 18]  # the last two are refused
 
 
 class User(NamedTuple):
@@ -69,12 +76,45 @@ def write(path, offset, data):
         return os.pwrite(file, data, offset)
 
 
-def write_through_mmap(path, offset, data):
+def write_through_mmap(path, offset, data, then):
+    """`then` gets the descriptor and the mapping while the kernel alone has the new bytes."""
     with opened(path, os.O_RDWR) as file:
         if size := os.fstat(file).st_size:
             with mmap.mmap(file, 0) as memory:
                 memory.seek(offset % size)
                 memory.write(data[: size - offset % size])
+                return then(file, memory)
+    return None
+
+
+def sparse_copy(file):
+    """Where holes begin and end is up to each filesystem, but they hide no data."""
+    copy = bytearray(os.fstat(file).st_size)
+    for start, end in data_ranges(file):
+        copy[start:end] = os.pread(file, end - start, start)
+    return hash(bytes(copy))
+
+
+def read_sparsely(path):
+    with opened(path, os.O_RDONLY) as file:
+        return sparse_copy(file)
+
+
+def copy_range(source, target, start, to, length):
+    with opened(source, os.O_RDONLY) as given, opened(target, os.O_WRONLY) as made:
+        return copy_file_range(given, made, length, start, to)
+
+
+def write_unnamed(directory, flags, mode, data, name):
+    file = os.open(directory, os.O_TMPFILE | os.O_RDWR | flags, mode)
+    try:
+        os.write(file, data)
+        before = look_through(file)
+        if name:
+            link_descriptor(file, name)
+        return before
+    finally:
+        os.close(file)
 
 
 def truncate(path, size):
@@ -85,11 +125,12 @@ def truncate(path, size):
         return os.ftruncate(file, size)
 
 
-def allocate(path, offset, more_bytes):
-    with opened(path, os.O_RDWR) as file:
+def allocate(path, mode, offset, length):
+    """Local disks differ on the times if nothing changes, so it begins within the file."""
+    with opened(path, os.O_WRONLY) as file:
         size = os.fstat(file).st_size
-        start = min(offset, size)
-        os.posix_fallocate(file, start, size - start + more_bytes)
+        if size or not mode & 1:
+            fallocate(file, mode, offset % size if mode & 1 else offset, length)
 
 
 def read(path, offset):
@@ -195,13 +236,27 @@ class Calls:
         value = pick([None, random.randbytes(random.randrange(50))])
         capability = struct.pack("<5I", 0x02000000, random.getrandbits(30), 0, 0, 0)
         time_ns = random.randrange(10**18)
+        length, directory = self.offset(), self.path(stat.S_ISDIR)
+        while_mapped = [
+            lambda file, memory: None,
+            lambda file, memory: memory.flush(),
+            lambda file, memory: os.utime(file, ns=(0, time_ns)),
+            lambda file, memory: sparse_copy(file),
+            lambda file, memory: fallocate(file, 3, length % len(memory), 5000),
+        ]
         makers = [
             lambda: (write, pick([file, new_path]), offset, self.data()),
             lambda: (write, file, offset, b"\0"),
-            lambda: (write_through_mmap, file, offset, self.data()),
+            lambda: (write_through_mmap, file, offset, self.data(), pick(while_mapped)),
+            lambda: (write_through_mmap, file, offset, self.data(), pick(while_mapped)),
+            lambda: (read_sparsely, file),
+            lambda: (copy_range, file, self.file(), self.offset() // 4, offset, length),
+            lambda: (write_unnamed, directory, open_flags, self.mode(), self.data(), new_path),
+            lambda: (write_unnamed, directory, 0, self.mode(), self.data(), None),
             lambda: (read, file, offset),
             lambda: (truncate, file, offset),
-            lambda: (allocate, file, offset, random.randint(1, 20_000)),
+            lambda: (allocate, file, pick(FALLOCATE_MODES), offset, length),
+            lambda: (allocate, file, pick(FALLOCATE_MODES), offset, length),
             lambda: (self.keep_open, pick([file, new_path]), open_flags, self.mode()),
             lambda: (on_handle, os.write, self.data()),
             lambda: (on_handle, look_through),

@@ -15,6 +15,7 @@ from tools.rig.site import MIB, Site, eventually
 NOBODY = 65534
 
 _libc = ctypes.CDLL(None, use_errno=True)
+_AT_CWD = -100
 
 
 @contextmanager
@@ -32,10 +33,38 @@ def fails_with(*numbers):
     assert caught.value.errno in numbers, caught.value
 
 
-def rename_with(flags, old, new):
-    at_cwd = -100
-    if _libc.renameat2(at_cwd, os.fsencode(old), at_cwd, os.fsencode(new), flags):
+def _checked(result):
+    if result < 0:
         raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
+    return result
+
+
+def rename_with(flags, old, new):
+    _checked(_libc.renameat2(_AT_CWD, os.fsencode(old), _AT_CWD, os.fsencode(new), flags))
+
+
+def link_descriptor(descriptor, path):
+    source, follow = b"/proc/self/fd/%d" % descriptor, 0x400
+    _checked(_libc.linkat(_AT_CWD, source, _AT_CWD, os.fsencode(path), follow))
+
+
+def fallocate(descriptor, mode, offset, length):
+    _checked(_libc.fallocate64(descriptor, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
+
+
+def copy_file_range(source, target, length, start, to):
+    start, to = (ctypes.byref(ctypes.c_int64(offset)) for offset in (start, to))
+    return _checked(_libc.copy_file_range(source, start, target, to, ctypes.c_size_t(length), 0))
+
+
+def data_ranges(descriptor):
+    """The start and end of all that lies between a file's holes."""
+    ranges, end = [], 0
+    with fails_with(errno.ENXIO):
+        while True:
+            start = os.lseek(descriptor, end, os.SEEK_DATA)
+            ranges.append((start, end := os.lseek(descriptor, start, os.SEEK_HOLE)))
+    return ranges
 
 
 def sync(path):

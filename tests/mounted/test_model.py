@@ -14,6 +14,8 @@ from collections import Counter
 from contextlib import chdir
 from pathlib import Path
 
+import pytest
+
 from tests.mounted.random_calls import Calls, xattrs_of
 from tests.mounted.shared import assert_clean
 from tools.rig.workload import read_cold
@@ -21,7 +23,6 @@ from tools.rig.workload import read_cold
 SEEDS = int(os.environ.get("COREFS_MODEL_SEEDS", 12))
 CALLS = 300
 REMOUNT_EVERY = 6  # seeds, since a remount takes longer than many calls
-OPTIONS = ("-o", "allow_other")
 
 
 def paths_in(root):
@@ -131,18 +132,26 @@ class Twins:
                     os.close(handles.pop())
 
 
-def test_random_calls_match_a_local_directory(site):
+@pytest.mark.parametrize(
+    ("options", "seeds"),
+    [
+        ("allow_other", range(SEEDS)),
+        ("allow_other,shared", range(SEEDS, SEEDS + max(3, SEEDS // 4))),
+    ],
+    ids=["alone", "shared"],
+)
+def test_random_calls_match_a_local_directory(site, options, seeds):
     client, moments = site.init(), Moments(site.directory / "clock")
-    client.mount(*OPTIONS)
+    client.mount("-o", options)
     played, outcomes = [], Counter()
-    for seed in range(SEEDS):
+    for seed in seeds:
         tops = client.mountpoint, site.directory / "local"
         twins = Twins([top.resolve() / f"seed{seed}" for top in tops], moments)
         twins.play(seed, outcomes)
         played.append(twins)
         if seed % REMOUNT_EVERY == REMOUNT_EVERY // 2:
             client.unmount()
-            client.mount(*OPTIONS)
+            client.mount("-o", options)
         twins.compare()
     assert outcomes["done"] > outcomes.total() // 2, outcomes
     assert outcomes.keys() >= {"EACCES", "EPERM", "EEXIST", "ENOTEMPTY", "ENODATA"}, outcomes
@@ -150,7 +159,7 @@ def test_random_calls_match_a_local_directory(site):
     client.run("gc", "--now")
     client.unmount()
     shutil.rmtree(client.volume)
-    site.attach(site.rig.addresses[0], client).mount(*OPTIONS)
+    site.attach(site.rig.addresses[0], client).mount("-o", options)
     for twins in played:
         twins.compare()
     assert_clean(client)

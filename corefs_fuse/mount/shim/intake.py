@@ -2,7 +2,8 @@
 
 On its own, pyfuse3 spends two turns of the event loop and a change of task on every request, which
 is more than most handlers cost. Here a worker that has answered one request takes the next at once.
-It goes in by the door that `pyfuse3.asyncio` uses: the module's name `trio`.
+It goes in by the door that `pyfuse3.asyncio` uses: the module's name `trio`. And since this is
+where one request ends and the next begins, it keeps track of who waits for each worker.
 """
 
 import select
@@ -15,7 +16,7 @@ from types import SimpleNamespace
 import pyfuse3
 import trio
 
-from corefs_fuse.mount.handshake import Handshake
+from corefs_fuse.mount.shim import hooks, interrupts
 
 _TURN_S = 0.001  # after this long, the other tasks run
 _LINGER_S = 0.0001  # a program that is busy with files sends its next request within this
@@ -30,6 +31,7 @@ class Intake:
         self._lock = trio.Lock()
         self._turn_ends = 0.0
         self._closing = False
+        self.device = -1  # known from the first wait on
 
     async def wait_readable(self, descriptor: int) -> None:
         now = time.monotonic()
@@ -39,6 +41,7 @@ class Intake:
                 if self._poll.poll(0):
                     return
                 now = time.monotonic()
+        self.device = descriptor
         self._poll.register(descriptor, select.POLLIN)
         async with self._lock:
             while not self._closing:
@@ -74,8 +77,20 @@ def interrupting_reads() -> Iterator[None]:
 def install() -> Intake:
     """Call this before `pyfuse3.init`."""
     intake = Intake()
-    handshake = Handshake(intake.wait_readable)
-    waiting = {"wait_readable": handshake.wait_readable, "notify_closing": intake.notify_closing}
+    session_loop = vars(pyfuse3)["_session_loop"]
+
+    async def work(*arguments: object) -> None:
+        with interrupts.Worker():
+            await session_loop(*arguments)
+
+    async def wait_readable(descriptor: int) -> None:
+        worker = interrupts.current.get()
+        worker.end_request()
+        await intake.wait_readable(descriptor)
+        hooks.caller.value = worker.thread_address
+
+    vars(pyfuse3)["_session_loop"] = work
+    waiting = {"wait_readable": wait_readable, "notify_closing": intake.notify_closing}
     lowlevel = SimpleNamespace(**vars(trio.lowlevel) | waiting)
     vars(pyfuse3)["trio"] = SimpleNamespace(
         **vars(trio) | {"lowlevel": lowlevel, "Lock": nullcontext}

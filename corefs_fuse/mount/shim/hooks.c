@@ -1,0 +1,83 @@
+/* Stands between pyfuse3 and libfuse. hooks.py is its other side.
+ *
+ * Loaded globally before pyfuse3, it gets the calls that pyfuse3 makes to the fuse_session_*
+ * functions below, and passes them on. It is linked with neither Python nor libfuse, so one build
+ * serves every version of both. All calls come from the thread of the event loop.
+ */
+
+#define _GNU_SOURCE
+#define _FILE_OFFSET_BITS 64
+#define FUSE_USE_VERSION 32
+
+#include <dlfcn.h>
+#include <fuse3/fuse_lowlevel.h>
+#include <linux/fuse.h>
+
+/* hooks.py reads or sets these. */
+void *corefs_pyfuse3;             /* from dlopen; its libfuse has the real functions */
+int corefs_hooked;                /* whether pyfuse3 made its session through us */
+uint32_t *corefs_caller;          /* where to note the thread that waits for the next request */
+uint64_t corefs_diverted_opcodes; /* a bit for each kind of request that libfuse is not to see */
+void (*corefs_divert)(const void *request, size_t size);
+
+static void (*pyfuse3_init)(void *, struct fuse_conn_info *);
+static __typeof__(fuse_session_process_buf) *process_buf;
+
+/* Set the flags of the handshake. */
+static void init(void *userdata, struct fuse_conn_info *conn)
+{
+    pyfuse3_init(userdata, conn);
+    /* A default ACL overrules the umask, and a mode that the kernel has masked is lost. */
+    conn->want |= conn->capable & FUSE_CAP_DONT_MASK;
+    /* A request that is left in a pipe cannot be looked at. */
+    conn->want &= ~FUSE_CAP_SPLICE_READ;
+}
+
+/* The table is a variable of pyfuse3's, and as long as the libfuse that it was built for has it. */
+static void hook(struct fuse_lowlevel_ops *ops)
+{
+    pyfuse3_init = ops->init;
+    ops->init = init;
+    process_buf = dlsym(corefs_pyfuse3, "fuse_session_process_buf");
+    corefs_hooked = 1;
+}
+
+/* Up to libfuse 3.16. The names are given so because later headers have macros for them. */
+void *new_session(void *, struct fuse_lowlevel_ops *, size_t, void *) __asm__("fuse_session_new");
+void *new_session(void *args, struct fuse_lowlevel_ops *ops, size_t size, void *userdata)
+{
+    __typeof__(new_session) *real = dlsym(corefs_pyfuse3, "fuse_session_new");
+    hook(ops);
+    return real(args, ops, size, userdata);
+}
+
+/* From libfuse 3.17 on. */
+void *new_versioned(void *, struct fuse_lowlevel_ops *, size_t, void *, void *)
+    __asm__("fuse_session_new_versioned");
+void *new_versioned(void *args, struct fuse_lowlevel_ops *ops, size_t size, void *version,
+                    void *userdata)
+{
+    __typeof__(new_versioned) *real = dlsym(corefs_pyfuse3, "fuse_session_new_versioned");
+    hook(ops);
+    return real(args, ops, size, version, userdata);
+}
+
+void fuse_session_process_buf(struct fuse_session *session, const struct fuse_buf *buf)
+{
+    if (buf->flags & FUSE_BUF_IS_FD) {
+        process_buf(session, buf);
+        return;
+    }
+    const struct fuse_in_header *in = buf->mem;
+    const struct fuse_write_in *write = (const void *)(in + 1);
+    /* The kernel drops a mapped page that we refuse, so no signal may end such a write. */
+    int is_page = in->opcode == FUSE_WRITE && write->write_flags & FUSE_WRITE_CACHE;
+
+    if (in->opcode < 64 && corefs_diverted_opcodes >> in->opcode & 1) {
+        corefs_divert(in, buf->size);
+        return;
+    }
+    if (corefs_caller && !is_page)
+        *corefs_caller = in->pid;
+    process_buf(session, buf);
+}
