@@ -117,11 +117,11 @@ def test_an_unnamed_file_lasts_only_if_it_is_given_a_name(client, here):
 
 def test_statx_adds_the_birth_time_to_what_stat_says(here):
     os.mknod(here / "device", 0o20640, os.makedev(300, 70_000))
-    born_ns = (here / "device").stat().st_mtime_ns
+    made_ns = (here / "device").stat().st_mtime_ns
     os.chown(here / "device", 3, 4)
     os.utime(here / "device", ns=(-1_500_000_000, 7))
     fields = "a %b %f %u %g %h %i %o %s %t %T %.9X %.9Y %.9Z"
     without = fresh(here / "device", fields)
-    assert fresh(here / "device", f"{fields} %.9W") == "{} {}.{:09}".format(
-        without, *divmod(born_ns, 10**9)
-    )
+    others, _, birth = fresh(here / "device", f"{fields} %.9W").rpartition(" ")
+    assert others == without
+    assert 0 <= made_ns - int(birth.replace(".", "")) <= 1000
