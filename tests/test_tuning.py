@@ -72,6 +72,6 @@ async def test_trims_follow_the_load_and_collections_their_own_cost(
 
 
 def test_the_kernel_gives_no_huge_pages():
-    program = "from corefs_fuse.mount import tuning; tuning.before_start()"
+    program = "from corefs_fuse.daemon import tuning; tuning.before_start()"
     program += "; print(open('/proc/self/status').read())"
     assert b"THP_enabled:\t0" in subprocess.check_output([sys.executable, "-c", program])

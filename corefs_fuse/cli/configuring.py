@@ -10,7 +10,8 @@ from corefs_fuse.cli.output import say
 from corefs_fuse.cli.params import volume_argument
 from corefs_fuse.daemon import client
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.volume.config_keys import KEYS, without_password
+from corefs_fuse.setting_kinds import without_password
+from corefs_fuse.settings import KEYS
 
 
 def _complete_key(_context: click.Context, _parameter: click.Parameter, start: str) -> list[str]:

@@ -25,9 +25,9 @@ from corefs_fuse.coding.spec import CodeSpec, choose, roomier_clay
 from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
-from corefs_fuse.settings import Settings
+from corefs_fuse.setting_kinds import TRANSPORTS
+from corefs_fuse.settings import KEYS, Settings
 from corefs_fuse.units import count
-from corefs_fuse.volume.config_keys import KEYS, TRANSPORTS
 
 if TYPE_CHECKING:
     from corefs_fuse.store.members import Membership

@@ -8,8 +8,8 @@ import trio
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import StatusReport
+from corefs_fuse.setting_kinds import listen_address
 from corefs_fuse.units import printable
-from corefs_fuse.volume.config_keys import listen_address
 
 log = logging.getLogger(__name__)
 

@@ -14,8 +14,8 @@ from typing import Any
 import tomlkit
 
 from corefs_fuse.errors import CorefsError, NewerFormat
-from corefs_fuse.settings import Settings
-from corefs_fuse.volume.config_keys import KEYS, Key, without_password
+from corefs_fuse.setting_kinds import without_password
+from corefs_fuse.settings import KEYS, Key, Settings
 
 FORMAT = 1
 
@@ -155,7 +155,7 @@ def create(path: Path, settings: Settings) -> None:
         if table != open_table:
             text, open_table = f"{text}\n[{table}]\n", table
         value = key.read(key.show(settings))
-        line = f"{word} = {tomlkit.item(key.write(value)).as_string()}"
+        line = f"{word} = {tomlkit.item(key.kind.write(value)).as_string()}"
         unset = key.recent and value == getattr(Settings(), key.field)
         text += f"# {key.meaning}\n{'# ' * unset}{line}\n"
     _write(path, text)
@@ -182,7 +182,7 @@ def change(path: Path, changes: Mapping[str, str]) -> Settings:
         _interpret(path, lines, {n: v for n, v in old_values.items() if n not in values})
         document = tomlkit.parse("\n".join(lines).removesuffix("\n") + "\n")
         for name, value in values.items():
-            _store(document, name, KEYS[name].write(value))
+            _store(document, name, KEYS[name].kind.write(value))
         text = tomlkit.dumps(document)
         settings = _interpret(path, text.split("\n"), dict(_flatten(tomllib.loads(text))))
         _write(path, text)

@@ -15,8 +15,8 @@ from click.testing import CliRunner
 from corefs_fuse.cli import main, snapshots
 from corefs_fuse.daemon.control import running_processes
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.settings import KEYS
 from corefs_fuse.syscalls import pidfd_open
-from corefs_fuse.volume.config_keys import KEYS
 from tests.cli.support import COMMAND, HOSTILE_SPELT, at_terminal, refusal
 from tools.rig.site import corefs, write_random
 

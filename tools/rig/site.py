@@ -19,9 +19,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import tomlkit
 
 from corefs_fuse.daemon import control, mount_table
+from corefs_fuse.settings import KEYS
 from corefs_fuse.syscalls import pidfd_open
 from corefs_fuse.volume import config
-from corefs_fuse.volume.config_keys import KEYS
 from tools.rig import Rig, logs
 
 MIB = 2**20
