@@ -1,6 +1,7 @@
 """`corefs mount` and `unmount`."""
 
 import logging
+import os
 from collections.abc import Callable
 from pathlib import Path
 
@@ -78,6 +79,7 @@ def mount(
     mountpoints.prepare(mountpoint, volume, options)
     if settings.cache_directory and mountpoints.hides(mountpoint, settings.cache_directory):
         raise CorefsError("The cache would lie inside the mount. Choose another cache.directory.")
+    warn_all(options.warnings_for(os.geteuid()))
     key = read_key(volume)
 
     def serve(on_ready: Callable[[list[str]], None]) -> str | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from corefs_fuse.cli.mounting import mountpoint_argument, options_option
-from corefs_fuse.cli.output import say
+from corefs_fuse.cli.output import say, warn_all
 from corefs_fuse.cli.params import volume_argument
 from corefs_fuse.cli.terminal import PASSPHRASE_VARIABLE
 from corefs_fuse.daemon import mount_table
@@ -77,10 +77,14 @@ def mount(volume: Path, mountpoint: Path, options: mountpoints.MountOptions, use
     """
     if options.takeover:
         raise click.UsageError("A unit would take over at every start. Do that once, by hand.")
-    words = sorted(options.kernel) + ["offline"] * options.offline
+    words = sorted(options.kernel | options.own)
     flags = ["-o", ",".join(words)] if words else []
     arguments = ["mount", "-f", *flags, volume, mount_table.resolve(mountpoint)]
     _print_unit("mount", volume, arguments, user)
+    warn_all(
+        [f"{word!r} means nothing in a unit, and is left out." for word in options.passed_over]
+    )
+    warn_all(options.warnings_for(volume.stat().st_uid))
 
 
 @systemd.command()

@@ -35,9 +35,20 @@ _IGNORED_PREFIXES = ("x-", "X-", "user=", "comment=", "helper=", "uhelper=")
 @dataclass(frozen=True)
 class MountOptions:
     kernel: frozenset[str] = frozenset()
-    takeover: bool = False
-    offline: bool = False
-    shared: bool = False
+    own: frozenset[str] = frozenset()
+    passed_over: tuple[str, ...] = ()
+
+    @property
+    def takeover(self) -> bool:
+        return "takeover" in self.own
+
+    @property
+    def offline(self) -> bool:
+        return "offline" in self.own
+
+    @property
+    def shared(self) -> bool:
+        return "shared" in self.own
 
     @property
     def read_only(self) -> bool:
@@ -51,16 +62,24 @@ class MountOptions:
     def parse(cls, texts: Iterable[str]) -> "MountOptions":
         kernel: set[str] = set()
         own: set[str] = set()
+        passed_over: list[str] = []
         for word in (word.strip() for text in texts for word in text.split(",")):
             if word in _OWN_OPTIONS:
                 own.add(word)
             elif word in _KERNEL_OPTIONS:
                 opposite = _OPPOSITES.get(word, f"no{word}".removeprefix("nono"))
                 kernel = kernel - {opposite} | {word}
-            elif word and word not in _IGNORED_OPTIONS and not word.startswith(_IGNORED_PREFIXES):
+            elif word in _IGNORED_OPTIONS or word.startswith(_IGNORED_PREFIXES):
+                passed_over.append(word)
+            elif word:
                 known = ", ".join(sorted(_KERNEL_OPTIONS | _OWN_OPTIONS))
                 raise CorefsError(f"{word!r} is not a mount option. The options are {known}.")
-        return cls(frozenset(kernel), "takeover" in own, "offline" in own, "shared" in own)
+        return cls(frozenset(kernel), frozenset(own), tuple(passed_over))
+
+    def warnings_for(self, uid: int) -> list[str]:
+        """Of options that fusermount3 would drop for this user, where nobody sees it say so."""
+        dropped = sorted(self.kernel & {"suid", "dev"}) if uid else []
+        return [f"Only root can mount with {word}, so it has no effect." for word in dropped]
 
     def for_fuse(self, volume: Path) -> set[str]:
         # pyfuse3 takes only ASCII. libfuse reads octal escapes, which see to commas as well.

@@ -8,9 +8,12 @@ import sys
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 
 from corefs_fuse.cli import fstab
+from corefs_fuse.cli.systemd import systemd
 from corefs_fuse.daemon import mount_table
+from corefs_fuse.mount.mountpoints import _KERNEL_OPTIONS, _OWN_OPTIONS, MountOptions
 from tests.cli.support import refusal
 from tools.rig.site import Site
 
@@ -111,3 +114,25 @@ def test_units_verify_and_their_commands_report_readiness(tmp_path):
                     assert b" INFO " in process.stderr.read()
                 assert process.returncode == 0
             assert not mount_table.volume_mounted_at(client.mountpoint)
+
+
+@pytest.mark.parametrize("word", sorted(_KERNEL_OPTIONS | _OWN_OPTIONS - {"takeover"}))
+def test_each_option_reaches_the_mount_from_a_unit_and_from_fstab(word, tmp_path, monkeypatch):
+    (tmp_path / "corefs.toml").touch()
+    (tmp_path / "key").touch()
+    printed = CliRunner().invoke(systemd, ["mount", str(tmp_path), "/mnt", "-o", f"{word},nofail"])
+    assert f'"-o" "{word}"' in printed.stdout
+    assert "'nofail' means nothing in a unit" in printed.stderr
+    calls = []
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(fstab.corefs, "main", calls.append)
+    monkeypatch.setattr(os, "geteuid", lambda: 1000)  # root would stay behind for nosymfollow
+    with pytest.raises(SystemExit):
+        fstab.main([str(tmp_path), "/mnt", "-o", word])
+    assert calls[0][:3] == ["mount", "-o", word]
+
+
+def test_options_that_only_root_gets_are_warned_of():
+    options = MountOptions.parse(["suid,dev,nodev"])
+    assert options.warnings_for(0) == []
+    assert options.warnings_for(1000) == ["Only root can mount with suid, so it has no effect."]
