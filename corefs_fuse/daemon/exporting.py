@@ -76,7 +76,7 @@ def run_export(
                 work = partial(_export, service, to, names, snapshot, user)
                 return await with_progress(service, work, report)
             finally:
-                if left := await opened.close():
+                if left := await service.close(user.on_warning):
                     user.on_warning(left)
 
     try:

@@ -45,13 +45,14 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(service.upkeep.follow)
                     nursery.start_soon(service.upkeep.run)
+                    nursery.start_soon(service.pins.run)
                     nursery.start_soon(monitor, service)
                     nursery.start_soon(tuning.release_memory)
                     log.info("repair daemon %d is running", os.getpid())
                     on_ready(service.volume.warnings)
                     await anext(signals)
                     nursery.cancel_scope.cancel()
-                await service.volume.close()
+                await service.close(service.volume.warn)
 
     try:
         trio.run(run)

@@ -87,6 +87,15 @@ class Service:
         """A mount and a restore must share it, as it knows which files are in use."""
         return self.volume.filesystem()
 
+    async def close(self, on_warning: Callable[[str], None]) -> str | None:
+        """As `Volume.close`. It also leaves the pinned files local, wherever the log has led."""
+        undelivered = await self.volume.close()
+        try:
+            await self.pins.catch_up()
+        except (CorefsError, OSError) as error:
+            on_warning(f"Pinned files are not all local. See `corefs cache list`. {error}")
+        return undelivered
+
     async def carry_out(self, command: commands.Command[commands.R]) -> commands.R:
         result: commands.R = await self.handlers[command.NAME](**structs.asdict(command))
         return result

@@ -92,7 +92,7 @@ def run_here(
             try:
                 return await with_progress(service, partial(service.carry_out, command), report)
             finally:
-                if left := await service.volume.close():
+                if left := await with_progress(service, partial(service.close, on_warning), report):
                     on_warning(left)
 
     return trio.run(run)

@@ -18,9 +18,10 @@ from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.vfs.files import run_of
 from corefs_fuse.vfs.loader import REQUEST_BYTES, chunk_range
 from corefs_fuse.vfs.paths import follow, split_path
-from corefs_fuse.volume.directory import write_atomically
+from corefs_fuse.volume.directory import Workspace, write_atomically
 
 _PAGE = 256  # rows between two turns of the other tasks
+_HELD_FILE = "pinned.json"
 
 Wanted = dict[int, list[Piece]]  # by segment, in order of position
 
@@ -146,6 +147,24 @@ class PinList:
                 return
             start = page[-1].end
             await trio.lowlevel.checkpoint()
+
+
+class Held(msgspec.Struct, frozen=True):
+    """What the pins came to in the tree of one workspace, when it last had them all local."""
+
+    head: str = ""  # the id of the last record in that tree's log
+    segments: dict[int, int] = {}  # with the pinned bytes of each
+
+    @classmethod
+    def read(cls, workspace: Workspace) -> "Held":
+        """It can be found out anew, so a damaged file counts as none."""
+        try:
+            return msgspec.json.decode((workspace.path / _HELD_FILE).read_bytes(), type=cls)
+        except (OSError, msgspec.DecodeError):
+            return cls()
+
+    def write(self, workspace: Workspace) -> None:
+        write_atomically(workspace.path / _HELD_FILE, msgspec.json.encode(self).decode())
 
 
 def _pieces(run: Run, ranges: list[range]) -> Iterator[Piece]:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import PurePosixPath
 
 import trio
@@ -15,7 +15,7 @@ from corefs_fuse.store.chunks import Piece
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.upkeep.pin_list import Pin, PinList, Wanted
+from corefs_fuse.upkeep.pin_list import Held, Pin, PinList, Wanted
 from corefs_fuse.vfs.loader import REQUEST_BYTES
 
 log = logging.getLogger(__name__)
@@ -39,7 +39,11 @@ def _within(path: str, directory: str) -> bool:
 
 
 class Pins(Part):
-    """Keeps the pinned part of the cache in step with this mount's view of the tree."""
+    """Keeps the pinned part of the cache in step with this process's view of the tree.
+
+    Whichever process follows the log must do so, or the next mount offline would find its tree
+    pointing at bytes that another client has moved, and that were never fetched.
+    """
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -50,6 +54,7 @@ class Pins(Part):
         self._requests = trio.Semaphore(_REQUESTS_AT_ONCE)
         self._commands = 0  # that are fetching; the background leaves the work to them
         self._rest_until = -math.inf
+        self._held = Held.read(volume.workspace)
         self._reader.pinned_in = self._list.wanted_in
 
     def _can_download(self) -> bool:
@@ -176,10 +181,38 @@ class Pins(Part):
     async def _release(self, wanted: Wanted, too_new: Callable[[int], bool]) -> None:
         found = {segment: self._inventory.get(segment) for segment in wanted}
         refs = {each[0]: wanted[segment] for segment, each in found.items() if each}
-        await self._cache.unpin_all_but(refs, too_new)
+        spared = self._needed_by_main(wanted)
+        await self._cache.unpin_all_but(refs, lambda each: each in spared or too_new(each))
+
+    def _needed_by_main(self, wanted: Wanted) -> Collection[int]:
+        """The segments that a follower leaves pinned for the main tree, which may be older."""
+        if not (self._volume.workspace.follower and wanted):
+            return ()
+        segments = Held.read(self._volume.directory.main).segments
+        extra_bytes = sum(size for segment, size in segments.items() if segment not in wanted)
+        return segments if _total_bytes(wanted) + extra_bytes <= self._cache.limit_bytes else ()
+
+    @property
+    def _head(self) -> str:
+        return head.id.hex() if (head := self._volume.history.head) else ""
+
+    async def catch_up(self) -> None:
+        """Fetch what the pins lack, if the tree has changed since they were last all local."""
+        volume, k = self._volume, self._hosts.membership.code.k
+        if self._meta.damage or not (self._cache.limit_bytes and self._list.read()):
+            return
+        if self._held.head != self._head:
+            if volume.adoptions:
+                await self._hosts.wait_for_logins(k)
+            await self._refresh(download=self._can_download())
+            await self._cache.close()
+        if self._held != Held.read(volume.workspace):
+            self._held.write(volume.workspace)
+        if volume.adoptions and self._held.head != self._head:
+            raise self._hosts.shortage(k, "Fetching them")
 
     async def _refresh(self, download: bool) -> None:
-        started = trio.current_time()
+        started, head = trio.current_time(), self._head
         pins = self._list.read()
         found = [self._list.locate(pin) for pin in pins]
         current = [old.seen_as(new) if new else old for old, new in zip(pins, found, strict=True)]
@@ -192,6 +225,11 @@ class Pins(Part):
         if self._list.read() == current and self._can_download():
             await self._release(wanted, too_new)
         await self._fill(wanted, download=download)
+        held = Held(head, {segment: _size_bytes(pieces) for segment, pieces in wanted.items()})
+        if download or not await self._unpinned(wanted):
+            if held.segments != self._held.segments:
+                held.write(self._volume.workspace)
+            self._held = held
 
     async def run(self) -> None:
         """Keep the pinned files local as they change, until cancelled."""

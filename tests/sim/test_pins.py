@@ -12,6 +12,7 @@ import trio
 from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.upkeep.pins import Pins
 from tests.sim import rot
 from tests.sim.owner import failing, owner_of
@@ -286,3 +287,46 @@ async def test_volume_directories_that_share_a_cache_keep_their_own_pins(stage):
     await trio.sleep(10)
     await first.service.pins.clear()
     assert await pins_of(first) == [("/work", True, 0)]
+
+
+async def moved_behind_its_back(stage):
+    """A client that has pinned /work, and is not mounted while another moves every byte."""
+    process = await cold_tree(stage)
+    await process.service.pins.pin(["/work"])
+    await process.service.close(pytest.fail)
+    await process.stop()
+    desktop = await stage.attach(stage.hosts[0])
+    for command in (commands.ChangeCode("rs", 6, 4), commands.Recode(), commands.Gc(at_once=True)):
+        await desktop.service.carry_out(command)
+    await stage.unmount(desktop)
+    return process.directory
+
+
+@pytest.mark.parametrize("offline", ["mount", "read-only mount"])
+@pytest.mark.parametrize("online", ["command", "mount", "read-only mount"])
+def test_pins_outlast_every_process_that_follows_the_log(online, offline):
+    kinds = {"command": {"start": False}, "mount": {}, "read-only mount": {"follower": True}}
+
+    async def play(world):
+        stage = Stage(world)
+        process = await stage.mount(await moved_behind_its_back(stage), **kinds[online])
+        await process.service.close(pytest.fail)
+        await process.volume.cache.clear()
+        await process.stop()
+        await stage.only(stage.hosts)
+        if offline == "read-only mount":
+            process.directory.main.unlock()
+            start_from_main(process.directory.main, follower := process.directory.lock_follower())
+            follower.unlock()
+        process = await stage.mount(process.directory, **kinds[offline])
+        await cost_of(stage, process, b"work/a", b"work/b")
+
+    run_world(play)
+
+
+@scripted
+async def test_a_command_that_cannot_fetch_what_has_moved_says_so(stage):
+    process, warnings = await stage.mount(await moved_behind_its_back(stage), start=False), []
+    await stage.only(stage.hosts)
+    await process.service.close(warnings.append)
+    assert "Pinned files are not all local" in warnings[0]
