@@ -3,11 +3,12 @@
 import errno
 import functools
 import itertools
+import math
 import os
 import secrets
 import stat
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
@@ -18,10 +19,11 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.callers import caller_of, has_mapped
 from corefs_fuse.mount.failures import guarded, log_once
+from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.mount.walks import Walks
-from corefs_fuse.vfs.calls import Refusal
-from corefs_fuse.vfs.contents import OpenFile
+from corefs_fuse.vfs.calls import Refusal, Renumbered
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
+from corefs_fuse.vfs.inodes import OpenFile
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -34,6 +36,31 @@ _COPY_PIECE_BYTES = 2**20
 # Only a sole writer sees every change come through its own kernel.
 _WRITER_CACHE_S = 300.0
 _FOLLOWER_CACHE_S = 1.0
+
+
+def _on_nodes(
+    *places: int,
+) -> Callable[[Callable[P, Awaitable[R]]], Callable[P, Coroutine[Any, Any, R]]]:
+    """Guard a handler, and give it inode numbers for the node ids at these places of its arguments.
+
+    If a merge changes numbers while it waits, it starts over.
+    """
+
+    def decorate(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, Any, R]]:
+        async def translating(nodes: Nodes, args: tuple[Any, ...]) -> R:
+            while True:
+                with suppress(Renumbered):
+                    given = [nodes.ino_of(a) if at in places else a for at, a in enumerate(args)]
+                    return await cast(Callable[..., Awaitable[R]], handler)(*given)
+
+        @functools.wraps(handler)
+        def on_nodes(*args: P.args, **kwargs: P.kwargs) -> Awaitable[R]:
+            nodes = cast(Adapter, args[0]).nodes
+            return handler(*args, **kwargs) if nodes.are_numbers else translating(nodes, args)
+
+        return guarded(on_nodes)
+
+    return decorate
 
 
 def _by_path(
@@ -58,7 +85,7 @@ def _by_path(
                 maybe_by_descriptor=or_descriptor,
             )
 
-        return guarded(changing)
+        return _on_nodes(*filter(None, [inode, *names]))(changing)
 
     return decorate
 
@@ -91,20 +118,25 @@ class Adapter(pyfuse3.Operations):
         self._collect_pages = collect_pages
         self._fs = filesystem
         self._open: dict[int, OpenFile] = {}
-        self._directories: dict[int, OpenDirectory] = {}
+        self._directories: dict[int, tuple[int, OpenDirectory]] = {}  # with the node of each
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
-        self.walks = Walks(filesystem)
+        self._sizes_unsure_until = -math.inf  # the kernel may have one from before a merge
+        self.nodes = Nodes(filesystem)
+        self.walks = Walks(filesystem, self.nodes)
         self.shared = filesystem.shared
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
 
     def _attributes(self, inode: Inode) -> EntryAttributes:
         entry = EntryAttributes()
-        entry.st_ino = InodeT(inode.ino)
+        entry.st_ino = InodeT(self.nodes.id_of(inode))
         entry.generation = inode.born_ns & 0xFFFFFFFF
-        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else _FOLLOWER_CACHE_S
+        cache_s = _WRITER_CACHE_S
+        if not self._fs.sole_writer:
+            cache_s = _FOLLOWER_CACHE_S
+            self._sizes_unsure_until = trio.current_time() + 2 * cache_s
         cacheable = self._fs.cacheable(inode) and not self.shared  # `Walks` must see every step
         entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
@@ -122,17 +154,19 @@ class Adapter(pyfuse3.Operations):
 
     def _entry(self, inode: Inode) -> EntryAttributes:
         """Attributes that the kernel will count as one lookup."""
-        self._fs.hold(inode.ino)
+        self.nodes.count_lookup(inode)
         return self._attributes(inode)
 
     def _file_info(self, ino: int, flags: int) -> FileInfo:
         handle = next(self._handles)
         for_writing = flags & os.O_ACCMODE != os.O_RDONLY
-        # The kernel does not know where a shared file ends, so it must not cache such a write.
-        appends = self.shared and for_writing and bool(flags & os.O_APPEND)
+        # If others can make a file longer, the kernel must not choose where such a write goes.
+        appends = bool(for_writing and flags & os.O_APPEND) and (
+            not self._fs.sole_writer or trio.current_time() < self._sizes_unsure_until
+        )
         self._open[handle] = self._fs.open(ino, for_writing, appends)
         if flags & os.O_ACCMODE == os.O_RDWR:
-            self.mappable.handles[handle] = ino
+            self.mappable.handles[handle] = self.nodes.id_at(ino)
         keep_cache = self._fs.sole_writer and ino not in self._opened_before_lease
         if self._fs.sole_writer:
             self._opened_before_lease.discard(ino)
@@ -150,7 +184,7 @@ class Adapter(pyfuse3.Operations):
         finally:
             self._lent_names = {}
 
-    @guarded
+    @_on_nodes(1)
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         if ino := self._lent_names.get(name):
             return self._entry(self._fs.getattr(ino))
@@ -160,16 +194,16 @@ class Adapter(pyfuse3.Operations):
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:
-            for ino, count in inode_list:
-                self._fs.let_go(ino, count)
+            for node_id, count in inode_list:
+                self.nodes.forget(node_id, count)
         except Exception as error:  # not even FUSEError may leave this handler
             log_once(str(error))
 
-    @guarded
+    @_on_nodes(1)
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         return self._attributes(self._fs.getattr(inode))
 
-    @guarded
+    @_on_nodes(1)
     async def statx(self, inode: int, ctx: RequestContext) -> tuple[EntryAttributes, int]:
         found = self._fs.getattr(inode)
         return self._attributes(found), found.born_ns
@@ -214,7 +248,7 @@ class Adapter(pyfuse3.Operations):
         )
         return self._attributes(changed)
 
-    @guarded
+    @_on_nodes(1)
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
         return self._fs.getattr(inode).target
 
@@ -300,7 +334,7 @@ class Adapter(pyfuse3.Operations):
         changes = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY
         return await (self._open_to_change if changes else self._open_to_read)(inode, flags, ctx)
 
-    @guarded
+    @_on_nodes(1)
     async def _open_to_read(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         if self.shared:
             await self.walks.open_to_read(ctx.pid, inode)
@@ -312,7 +346,7 @@ class Adapter(pyfuse3.Operations):
             self._fs.empty(inode, caller_of(ctx))
         return self._file_info(inode, flags)
 
-    @guarded
+    @_on_nodes()
     async def read(self, fh: int, off: int, size: int) -> bytes:
         self.transfers += 1
         try:
@@ -320,7 +354,7 @@ class Adapter(pyfuse3.Operations):
         finally:
             self.transfers -= 1
 
-    @guarded
+    @_on_nodes()
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         self.transfers += 1
         mappable = fh in self.mappable.handles
@@ -335,7 +369,7 @@ class Adapter(pyfuse3.Operations):
             self.transfers -= 1
             self.mappable.ended += mappable
 
-    @guarded
+    @_on_nodes()
     async def fallocate(self, fh: int, mode: int, off: int, length: int) -> None:
         await self._fs.with_locks(lambda: self._fs.fallocate(self._open[fh], mode, off, length))
 
@@ -376,21 +410,23 @@ class Adapter(pyfuse3.Operations):
     async def fsyncdir(self, fh: int, datasync: bool) -> None:
         await self._fs.fsync()
 
-    @guarded
+    @_on_nodes(1)
     async def opendir(self, inode: int, ctx: RequestContext) -> FileHandleT:
         if self.shared:
             await self.walks.open_to_read(ctx.pid, inode)
         handle = next(self._handles)
-        self._directories[handle] = self._fs.open_directory(inode)
+        self._directories[handle] = self.nodes.id_at(inode), self._fs.open_directory(inode)
         return FileHandleT(handle)
 
     @guarded
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
-        for name, inode, cookie in self._fs.read_directory(self._directories[fh], start_id):
+        node_id, directory = self._directories[fh]
+        directory.ino = self.nodes.ino_of(node_id)
+        for name, inode, cookie in self._fs.read_directory(directory, start_id):
             if not pyfuse3.readdir_reply(token, name, self._attributes(inode), cookie):
                 return
             if name not in (b".", b".."):
-                self._fs.hold(inode.ino)
+                self.nodes.count_lookup(inode)
 
     @guarded
     async def releasedir(self, fh: int) -> None:
@@ -408,11 +444,11 @@ class Adapter(pyfuse3.Operations):
         data.f_namemax = NAME_MAX
         return data
 
-    @guarded
+    @_on_nodes(1)
     async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
         return self._fs.getxattr(inode, name)
 
-    @guarded
+    @_on_nodes(1)
     async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
         return self._fs.listxattr(inode, ctx.uid)
 

@@ -34,6 +34,11 @@ class Nodes:
         self._spare_ids = itertools.count(_FIRST_SPARE_ID)
         filesystem.on_merge(self._follow)
 
+    @property
+    def are_numbers(self) -> bool:
+        """Whether each node id is its inode's number, and will stay so."""
+        return not self._nodes and self._fs.sole_writer
+
     def id_of(self, inode: Inode) -> int:
         if not self._nodes:
             return inode.ino

@@ -65,7 +65,7 @@ class _Mount:
         self._mountpoint = mountpoint
         self._adapter = Adapter(service.filesystem, self._collect_pages)
         self._intake = intake.install()
-        self._notices = Notices()
+        self._notices = Notices(self._adapter.nodes)
         service.on_stale = self._notices.send
         self._pages = Pages(self._adapter, self._intake, self._place)
         self._stop = trio.Event()
@@ -162,7 +162,7 @@ class _Mount:
             await self._notices.close()
             pyfuse3.close(unmount=self._is_at(self._mountpoint))
             service.mountpoint, service.device, service.serves_all = None, None, False
-            self._undelivered = _joined(self._undelivered, await volume.close())
+            self._undelivered = _joined(self._undelivered, await service.close(volume.warn))
         log.log(
             logging.WARNING if self._undelivered else logging.INFO,
             "unmounted. %s",

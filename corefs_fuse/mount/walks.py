@@ -29,7 +29,8 @@ from cachetools import LRUCache
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount import callers
-from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.mount.nodes import Nodes
+from corefs_fuse.vfs.calls import Refusal, Renumbered
 from corefs_fuse.vfs.filesystem import Filesystem
 
 R = TypeVar("R")
@@ -68,8 +69,9 @@ class _Walk:
 
 
 class Walks:
-    def __init__(self, filesystem: Filesystem) -> None:
+    def __init__(self, filesystem: Filesystem, nodes: Nodes) -> None:
         self._fs = filesystem
+        self._nodes = nodes
         self._walks: LRUCache[int, _Walk] = LRUCache(_MAX_THREADS)  # by thread
         self._last_changed = ROOT_INO
 
@@ -152,12 +154,17 @@ class Walks:
             self._fs.require_locks([*directories, *inodes, *links])
             stale = [name for name in steps if _Answer.of(self._find(*name)) != steps[name]]
             if stale and not (
-                maybe_by_descriptor and await callers.descriptor_of(thread) in inodes
+                maybe_by_descriptor
+                and await callers.descriptor_of(thread) in set(map(self._nodes.id_at, inodes))
             ):
                 self._refuse(thread, stale)
             return await call()
 
-        result = await self._fs.with_locks(checked)
+        try:
+            result = await self._fs.with_locks(checked)
+        except Renumbered:  # the call starts over, and is then held to the same steps
+            self._walk_of(thread).steps.update(steps)
+            raise
         self._last_changed = directories[0] if directories else self._last_changed
         return result
 

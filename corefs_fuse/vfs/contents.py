@@ -11,8 +11,7 @@ from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.vfs.attributes import drop_setgid
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
-from corefs_fuse.vfs.inodes import Inodes
-from corefs_fuse.vfs.inodes import OpenFile as OpenFile
+from corefs_fuse.vfs.inodes import Inodes, OpenFile
 from corefs_fuse.vfs.times import storable_ns
 
 # The modes of fallocate.
