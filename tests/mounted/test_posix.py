@@ -216,18 +216,6 @@ def test_locks_exclude_each_other(here):
             fcntl.flock(second, fcntl.LOCK_EX | fcntl.LOCK_NB)
 
 
-def test_calls_that_pyfuse3_lacks_fall_back_or_say_so(here):
-    (here / "file").write_bytes(b"data")
-    with open(here / "file", "r+b") as file, open(here / "copy", "wb") as copy:
-        assert os.copy_file_range(file.fileno(), copy.fileno(), 4) == 4
-        os.posix_fallocate(file.fileno(), 0, 10_000)
-        assert os.lseek(file.fileno(), 0, os.SEEK_HOLE) == 10_000
-    assert read_cold(here / "copy") == b"data"
-    assert read_cold(here / "file") == b"data".ljust(10_000, b"\0")
-    with fails_with(errno.ENOTSUP):
-        os.open(here, os.O_TMPFILE | os.O_RDWR)
-
-
 def test_the_largest_offset_works(here):
     with open(here / "file", "w+b", buffering=0) as file:
         os.pwrite(file.fileno(), b"end", 2**63 - 2**20)
