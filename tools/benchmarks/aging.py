@@ -13,7 +13,6 @@ from tools.rig.site import Site
 _FILE_BYTES = 512 * MIB
 _PLACES = 100_000
 _PAGE_BYTES = 4096
-_ALLOCATED_BYTES = 32 * MIB
 
 
 def _rewrite(path: Path) -> None:
@@ -25,16 +24,6 @@ def _rewrite(path: Path) -> None:
         os.fsync(file.fileno())
 
 
-def _allocation_speed(volume: Corefs) -> float:
-    with open(volume.path / "allocated", "wb", buffering=0) as file:
-
-        def allocate() -> None:
-            os.posix_fallocate(file.fileno(), 0, _ALLOCATED_BYTES)
-            os.fsync(file.fileno())
-
-        return _ALLOCATED_BYTES / 1e6 / seconds(allocate)
-
-
 class Aging:
     def __init__(self, site: Site) -> None:
         site.start_hosts(6, relay=False)
@@ -44,8 +33,7 @@ class Aging:
             write_file(volume.path / "large", noise(_FILE_BYTES))
 
     def aging(self) -> Iterator[Row]:
-        aged, fresh = self.volumes
-        yield figure("`posix_fallocate` of a new file", _allocation_speed(fresh), "MB/s")
+        aged = self.volumes[0]
         _rewrite(aged.path / "large")
         trials = [partial(read_speed, volume, _FILE_BYTES) for volume in self.volumes]
         # One trial only, since a mount that is left running begins to defragment.
