@@ -133,7 +133,8 @@ class Filesystem(Contents):
         self._touch(inode, modified=True)
         inode.atime_ns = inode.mtime_ns
         # That clock may tick seldom, and births must tell two clients' files with one number apart.
-        inode.born_ns = inode.mtime_ns - inode.born_ns % 1000
+        if not 0 <= inode.mtime_ns - inode.born_ns < 1000:
+            inode.born_ns = inode.mtime_ns - inode.born_ns % 1000
 
     def _attach(self, directory: Inode, name: bytes, inode: Inode) -> None:
         self._tree.set_entry(directory.ino, name, inode.ino)
