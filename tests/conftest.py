@@ -4,6 +4,8 @@ import pytest
 
 from tools.rig.site import Site
 
+pytest_plugins = ["tests.quick"]
+
 Site.fails_on_warnings = True
 
 

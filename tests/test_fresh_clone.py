@@ -36,6 +36,7 @@ def run_tool(clone, name, *args, setup):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", sorted(SCRIPTS - HEAVY - {"setup", "python"}))
 def test_a_tool_starts_without_a_venv(clone, command):
     lend_venv = f"ln -s {shlex.quote(sys.prefix)} .venv"

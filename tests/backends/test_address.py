@@ -90,6 +90,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @settings(derandomize=True, max_examples=600, deadline=None, database=None)
 @given(
     st.sampled_from(["", "nas:", "a:", "ssh://nas/", "sftp://me@nas:2/"]),

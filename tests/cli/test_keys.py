@@ -12,6 +12,7 @@ from tests.cli.support import COMMAND, at_terminal, refusal
 from tools.rig.site import Site, corefs, eventually
 
 
+@pytest.mark.slow
 def test_attach_with_the_key_as_people_keep_it(local, tmp_path):
     with (tmp_path / "kept").open("w") as kept:
         os.fchmod(kept.fileno(), 0o644)
@@ -67,6 +68,7 @@ def test_a_passphrase(tmp_path, monkeypatch):
         assert not path.is_file() or key.encode() not in path.read_bytes()
 
 
+@pytest.mark.slow
 def test_setting_changing_and_removing_the_passphrase(local, site, tmp_path, monkeypatch):
     def use(present, new=None):
         for variable, text in (("PASSPHRASE", present), ("NEW_PASSPHRASE", new)):

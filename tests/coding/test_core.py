@@ -22,7 +22,11 @@ def check_repair(stripes, lost):
     return cost
 
 
-@pytest.mark.parametrize("spec", codes_up_to(12), ids=str)
+@pytest.mark.parametrize(
+    "spec",
+    [pytest.param(spec, marks=[pytest.mark.slow] * (spec.n > 8)) for spec in codes_up_to(12)],
+    ids=str,
+)
 def test_every_pattern(spec):
     stripes = Stripes(spec)
     for t in range(1, spec.n - spec.k + 1):

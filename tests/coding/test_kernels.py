@@ -65,6 +65,7 @@ if binding.get_host_cpu_features().get("gfni") and binding.get_host_cpu_features
     LESSER_CPUS["x86_64"] += [("+avx,+avx2", "avx2"), ("+avx,+avx2,+gfni", "gfni")]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("features", "name"), LESSER_CPUS.get(platform.machine(), []))
 def test_the_kernel_of_a_lesser_cpu(features, name, tmp_path):
     script = (

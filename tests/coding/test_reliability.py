@@ -76,6 +76,7 @@ def test_plan_names_the_bad_option(argument):
     assert argument.split("=")[0] in output
 
 
+@pytest.mark.slow
 def test_the_manual_shows_what_the_programs_print(tmp_path):
     result = CliRunner().invoke(paper_analysis.main, ["--plots", tmp_path], catch_exceptions=False)
     manual = MANUAL.read_text()

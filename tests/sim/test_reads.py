@@ -3,6 +3,7 @@
 import random
 from unittest import mock
 
+import pytest
 import trio
 
 from corefs_fuse.meta.schema import ROOT_INO
@@ -29,6 +30,7 @@ async def check_read(stage, process, name, start, length, step=2**20):
         assert await process.fs.read(file, at, size) == stage.contents[name][at : at + size]
 
 
+@pytest.mark.slow
 @scripted
 async def test_any_stretch_is_solved_from_symbols_with_any_code(stage):
     draw = random.Random(0)

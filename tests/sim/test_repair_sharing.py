@@ -155,6 +155,7 @@ async def test_a_lone_repairer_does_not_wait_and_marks_no_segment(outage):
     assert not outage.marks
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", ["ab", "abc"])
 def test_each_takes_its_part(names):
     async def script(outage):
@@ -184,6 +185,7 @@ async def test_a_latecomer_whose_clock_is_a_year_off_joins_in(outage):
     assert outage.download < 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("names", ["ab", "abc"])
 @pytest.mark.parametrize("how", ["killed", "paused"])
 def test_the_others_pick_up_the_part_of_one_that_stops(names, how):
@@ -224,6 +226,7 @@ async def test_a_slow_repairer_does_not_hold_up_a_fast_one(outage):
     assert await outage.seconds_until_whole() < ALONE_S + 2
 
 
+@pytest.mark.slow
 @outage_test
 async def test_two_on_slow_lines_do_not_take_each_other_for_stopped(outage):
     outage.lines.slowness = {"a": 10, "b": 10}
@@ -245,6 +248,7 @@ async def test_the_command_returns_when_the_part_of_a_stopped_daemon_is_done_too
     assert not outage.marks
 
 
+@pytest.mark.slow
 @outage_test
 async def test_marks_that_never_end_only_delay_repair(outage):
     async def mark_everything():

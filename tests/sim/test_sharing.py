@@ -174,6 +174,7 @@ async def test_uploads_of_a_live_session_are_not_garbage_and_those_that_it_drops
     assert not any(before & after for before, after in zip(uploaded, stage.blocks(), strict=True))
 
 
+@pytest.mark.slow
 @scripted
 async def test_a_deleted_file_stays_while_another_client_has_it_open(stage):
     first, second = await shared(stage, with_board=False, gc_delay_s=0)

@@ -69,6 +69,7 @@ async def check_sizes_and_sharers(process, state):
         assert 0 <= each.unique_bytes - alone[each.name] <= extents.inline_bytes()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_many_snapshots_agree_with_the_model(seed):
     async def play(world):

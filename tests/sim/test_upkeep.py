@@ -139,6 +139,7 @@ async def seconds_to_repair(stage, process, reading):
     async def read():
         while reading:
             await stage.readable(process)
+            await trio.sleep(0.2)  # too short to count as idle
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(read)

@@ -42,12 +42,8 @@ T = TypeVar("T")
 Outcome = subprocess.CompletedProcess[str]
 
 
-def corefs(
-    *args: object, expect: int | None = 0, timeout: float = 300, program: Sequence[str] = PROGRAM
-) -> Outcome:
-    """Run the command. `expect` is the exit code, or None for any."""
-    command = [*program, *map(str, args)]
-    done = subprocess.run(
+def run_process(command: list[str], timeout: float) -> Outcome:
+    return subprocess.run(
         command,
         capture_output=True,
         text=True,
@@ -55,6 +51,13 @@ def corefs(
         timeout=timeout,
         stdin=subprocess.DEVNULL,
     )
+
+
+def corefs(
+    *args: object, expect: int | None = 0, timeout: float = 300, program: Sequence[str] = PROGRAM
+) -> Outcome:
+    """Run the command. `expect` is the exit code, or None for any."""
+    done = run_process([*program, *map(str, args)], timeout)
     assert "Traceback" not in done.stderr, done.stderr
     assert expect is None or done.returncode == expect, f"{args}: {done.stdout}{done.stderr}"
     return done
