@@ -9,6 +9,10 @@ class Unavailable(CorefsError):
     """Too few hosts answer, or too few hold sound data. It may work later."""
 
 
+class HeldUp(Unavailable):
+    """The hosts are well, but another client or the lock service keeps this one from writing."""
+
+
 class NoSpace(CorefsError):
     """The hosts or the spool are full. It works again once space is freed."""
 

@@ -1,8 +1,11 @@
 """Cuts that wait for their record."""
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
+from corefs_fuse.log.footprint import EVERYTHING, Footprint, footprint_of_cuts
 from corefs_fuse.meta.journal import Cut
 
 CHANGE_BYTES = 128  # about what one changed row adds to the backlog
@@ -13,14 +16,19 @@ _MAX_STOPS = 8
 @dataclass
 class PendingCut:
     number: int  # counts this process's cuts
-    cut: Cut | None  # None only asks for a record
+    cut: Cut
     # The spooled segments that the tree used at this cut. If None, a record cannot stop here.
     needs: list[int] | None
-    dead: list[int] = field(default_factory=list)  # those that it had ceased to use
+    dead: list[int]  # those that it had ceased to use
+    exclusive: bool  # whether it may rest on rows that it leaves alone
 
     @property
     def size_bytes(self) -> int:
-        return len(self.cut.packed_steps) + CHANGE_BYTES if self.cut else 0
+        return len(self.cut.packed_steps) + CHANGE_BYTES
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        return footprint_of_cuts([self.cut])
 
 
 class Backlog:
@@ -32,16 +40,17 @@ class Backlog:
     def __init__(self) -> None:
         self.last_number = 0
         self.size_bytes = 0
+        self.uncommitted: list[PendingCut] = []  # those that have left, until their commit
         self._cuts: list[PendingCut] = []
         self._stops: list[PendingCut] = []
 
     @property
     def cut_ids(self) -> list[bytes]:
-        return [pending.cut.id for pending in self._cuts if pending.cut]
+        return [pending.cut.id for pending in self._cuts]
 
-    def add(self, cut: Cut | None, needs: list[int] | None, dead: list[int] | None = None) -> None:
+    def add(self, cut: Cut, needs: list[int] | None, dead: list[int], exclusive: bool) -> None:
         self.last_number += 1
-        pending = PendingCut(self.last_number, cut, needs, dead or [])
+        pending = PendingCut(self.last_number, cut, needs, dead, exclusive)
         self._cuts.append(pending)
         self.size_bytes += pending.size_bytes
         if needs is not None:
@@ -49,17 +58,15 @@ class Backlog:
                 self._stops.pop().needs = None
             self._stops.append(pending)
 
-    def end_with_empty_record(self) -> None:
-        """Ask for a record that follows all cuts so far, even if nothing changes."""
-        self.add(None, list(self._stops[-1].needs or ()) if self._stops else [])
+    def footprint(self, after: int, last: float = math.inf) -> Footprint:
+        """What the cuts with numbers in this range touch."""
+        cuts = [each for each in self.uncommitted + self._cuts if after < each.number <= last]
+        exclusive: Footprint = {EVERYTHING for each in cuts if each.exclusive}
+        return exclusive.union(*(each.footprint for each in cuts))
 
-    def open_with_empty_record(self) -> None:
-        """Ask for a record at once, however long the cuts must wait for their segments."""
-        if self._cuts:
-            self._cuts.insert(0, PendingCut(0, None, []))
-            self._stops.insert(0, self._cuts[0])
-        else:
-            self.add(None, [])
+    def make_exclusive(self) -> None:
+        for pending in self._cuts:
+            pending.exclusive = True
 
     def make_indivisible(self) -> None:
         """Let no record stop short of the last cut."""
@@ -79,8 +86,11 @@ class Backlog:
     def through(self, number: int) -> list[PendingCut]:
         return [pending for pending in self._cuts if pending.number <= number]
 
+    def begins_with(self, cut: bytes) -> bool:
+        return bool(self._cuts) and self._cuts[0].cut.id == cut
+
     def number_of(self, cut: bytes) -> int:
-        return next(each.number for each in self._cuts if each.cut and each.cut.id == cut)
+        return next(each.number for each in self._cuts if each.cut.id == cut)
 
     def clear(self) -> None:
         self.take_through(self.last_number)
@@ -90,4 +100,5 @@ class Backlog:
         self._cuts = self._cuts[len(taken) :]
         self._stops = [stop for stop in self._stops if stop.number > number]
         self.size_bytes -= sum(pending.size_bytes for pending in taken)
+        self.uncommitted += taken
         return taken

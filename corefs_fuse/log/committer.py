@@ -1,141 +1,217 @@
 """The door to the log for whoever changes the volume."""
 
 import logging
-from collections.abc import Awaitable, Callable
+import math
+import sys
+from collections.abc import Awaitable, Callable, Iterable
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import trio
 
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
-from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.delivery import Delivery
-from corefs_fuse.log.election import Election
-from corefs_fuse.log.exclusion import Exclusion
-from corefs_fuse.log.history import History
-from corefs_fuse.log.stretch import disk_full, end_sessions
-from corefs_fuse.log.tenure import Tenure
+from corefs_fuse.log import timing
+from corefs_fuse.log.election import in_use
+from corefs_fuse.log.footprint import EVERYTHING
+from corefs_fuse.log.handover import BUSY_TURN_S, Handover
+from corefs_fuse.log.parts import LogParts
+from corefs_fuse.log.policy import Policy, Wait
+from corefs_fuse.log.stretch import disk_full
+from corefs_fuse.log.tenure import Demand
 from corefs_fuse.log.writer import LogWriter
-from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.runtime import Signal
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.uploader import Uploader
 
 log = logging.getLogger(__name__)
 
+R = TypeVar("R")
+
 _CUT_INTERVAL_S = 2.5
 _STRAGGLER_PATIENCE_S = 5.0
+_LAG_S = 0.5  # of one host behind another, while records flow
 
 
-class CommitterParts(NamedTuple):
-    meta: Metadata
-    hosts: Hosts
-    keys: Keys
-    history: History
-    election: Election
-    cutter: Cutter
-    uploader: Uploader
-    progress: Signal
-    nursery: trio.Nursery
-    read_only: bool
+class Undelivered(NamedTuple):
+    """Changes that a writer leaves for the next mount."""
+
+    size_bytes: int
+    cause: CorefsError | None
 
 
-class Committer(Exclusion):
+class Committer:
     """Gets changes committed, and tells those who wait for that why it cannot be done.
 
     `Cutter` freezes the changes so far. `Uploader` stores the segments that the cut needs.
-    `Delivery` then puts the cut in a record, which `LogWriter` copies to the hosts. All but the
-    first need the lease, which `Tenure` holds.
+    `Delivery` then puts the cut in a record, which `LogWriter` copies to the hosts under the lease
+    that `Tenure` holds. The `Policy` decides all that depends on other writers.
 
     No call hangs: one that waits for the hosts raises `Unavailable` or `NoSpace` as soon as
     waiting cannot help, or `hosts.patience` is over. The changes then stay, and go out when they
     can.
     """
 
-    def __init__(self, parts: CommitterParts) -> None:
-        meta, hosts, keys, history, election, cutter, uploader, progress, nursery, read_only = parts
-        self.progress = progress  # fired at each step forward, and at each failure
-        self._meta = meta
-        self._hosts = hosts
-        self._election = election
-        self._history = history
-        self._cutter = cutter
-        self._backlog = cutter.backlog
-        self._uploader = uploader
+    def __init__(
+        self, parts: LogParts, policy: Policy, nursery: trio.Nursery, read_only: bool
+    ) -> None:
+        self.progress = parts.progress
+        self.shared = policy.term.shares  # whether other clients may write while this one does
+        self.concurrent = policy.concurrent
+        self._parts, self._policy, self._tenure = parts, policy, policy.tenure
+        self._meta, self._hosts, self._history = parts.meta, parts.hosts, parts.history
+        self._uploader, self._delivery = parts.uploader, parts.delivery
         self._nursery = nursery
         self._read_only = read_only
-        self._keys = keys
-        self._tenure = Tenure(hosts, election, history.copies, progress)
-        self._delivery = Delivery(meta, keys, history, cutter, uploader, progress)
+        self._checked = (0, -math.inf)  # a record that the hosts were given time for, and when
 
     @property
     def started(self) -> bool:
-        """Whether this process has set out to write. It may not have the lease yet."""
         return self._tenure.started
 
     @property
     def writer(self) -> LogWriter | None:
-        """There is one once the lease is won."""
         return self._tenure.writer
 
     @property
     def stopped(self) -> CorefsError | None:
-        """Why nothing will be committed any more."""
         return self._tenure.stopped
 
     @property
     def writable(self) -> bool:
-        return self.started and not self.stopped
+        return self.accepts_changes
+
+    @property
+    def accepts_changes(self) -> bool:
+        """Whether the tree may be changed here. A second writer is refused unless all share."""
+        tenure = self._tenure
+        if not tenure.started or tenure.stopped:
+            return False
+        return bool(tenure.writer or self.shared or not tenure.exclusion(self._hosts.patience_s))
+
+    @property
+    def leads(self) -> bool:
+        """Whether this process has the lease."""
+        return self._tenure.writer is not None and not self._tenure.stopped
+
+    @property
+    def can_lead(self) -> bool:
+        """Whether it has the lease, or takes a turn when there is work for the writer."""
+        return self.leads or (self.shared and self.accepts_changes)
 
     @property
     def sending(self) -> bool:
         """Whether segments set out for the hosts as soon as they are sealed."""
-        return self._delivers and not self.obstacle()
-
-    @property
-    def _delivers(self) -> bool:
-        return self.writer is not None
+        return self._policy.delivers and not self.obstacle()
 
     @property
     def pending_bytes(self) -> int:
         """What the hosts do not yet hold on a quorum. Zero only when all is committed."""
-        return self._cutter.unrecorded_bytes + self._history.owed_bytes
+        return self._parts.pending_bytes
+
+    @property
+    def conflicts(self) -> int:
+        """How often changes were put aside by a merge, where programs must hear of that."""
+        return self._history.conflicts if self.shared else 0
+
+    # Starting and stopping
 
     async def start(self, takeover: bool = False) -> None:
-        """Raise `Fenced` if another writer is at work. Below a quorum, the lease comes later."""
+        """Set out to write, or raise `Fenced` if another writer forbids it.
+
+        Below a quorum, the lease comes later.
+        """
+        tenure, claims = self._tenure, self._parts.claims
         if self._read_only:
             raise Fenced("This process only reads the volume.")
-        if not self.started:
-            if len(self._hosts.up()) < self._hosts.membership.quorum:
-                await self._election.check_vacancy(takeover)
-            self._tenure.started = True
+        await self._hosts.require_members()
+        if not (tenure.started or takeover) and (self.shared or not self._parts.has_quorum):
+            claim = await claims.find_holder()
+            if claim and not (self.shared and claim.holder.shares):
+                raise in_use(claim.holder)
+        if not tenure.started:
+            tenure.started = True
             self._nursery.start_soon(self._run, takeover)
         with suppress(Unavailable, NoSpace):
-            await self.wait_for_lease()
-        if self.stopped:
-            raise self.stopped
+            await self._policy.ready(self.waiter())
+        if tenure.stopped:
+            raise tenure.stopped
 
     async def _run(self, takeover: bool) -> None:
-        await self._tenure.run(takeover, self._cut_regularly, self._lead)
-        if self._tenure.fenced and not self._meta.damage and self.pending_bytes:
+        policy, tenure = self._policy, self._tenure
+        tasks: list[Callable[[], Awaitable[None]]] = [self._cut_regularly, policy.run]
+        tasks.append(partial(self._uploader.run, policy.admit))
+        if self.shared:
+            tasks.append(partial(self._parts.presence.keep_up, policy.concurrent))
+        await tenure.run(policy, takeover, tasks, self._lead)
+        fenced = tenure.writer and isinstance(tenure.stopped, Fenced) and not tenure.closing
+        if fenced and not self._meta.damage and self.pending_bytes:
             with suppress(OSError):
-                self._cutter.tell("failed")
+                self._parts.cutter.tell("failed")
 
     def _lead(self, nursery: trio.Nursery, writer: LogWriter) -> None:
-        # Committing a record with this ballot also commits the log that was adopted.
-        self._backlog.open_with_empty_record()
-        end_sessions(self._meta)
-        nursery.start_soon(self._uploader.run, writer.guard.admit)
-        nursery.start_soon(self._delivery.run, writer)
+        self._policy.lead(nursery, writer)
+        if self.shared:
+            handover = Handover(self._parts, self._policy, writer, self._commit_all, self.obstacle)
+            nursery.start_soon(handover.beat)
+            nursery.start_soon(handover.listen)
+
+    async def close(self) -> Undelivered | None:
+        """Deliver what is pending, and stop. The lease is kept if changes wait for it."""
+        tenure, cause = self._tenure, None
+        if not tenure.started:
+            return None
+        tenure.closing = True
+        await tenure.end_jobs()
+        try:
+            if self.pending_bytes or tenure.writer:
+                await self.sync()
+            await self.wait_for_stragglers()
+        except CorefsError as error:
+            cause = error
+        if self._meta.damage:
+            raise self._meta.damage
+        await self._policy.leave()
+        await tenure.resign(release=self._policy.may_release)
+        await self._parts.presence.withdraw()
+        return Undelivered(self.pending_bytes, cause) if self.pending_bytes else None
+
+    def use_new_database(self) -> None:
+        """Call this when `shared.database` has changed."""
+        self._policy.use_new_service()
+
+    # Locks
+
+    def holds(self, lock: int) -> bool:
+        """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
+        return self._policy.holds(lock)
+
+    def holds_all(self, locks: Iterable[int]) -> bool:
+        return all(map(self._policy.holds, locks))
+
+    async def hold(self, locks: set[int]) -> None:
+        """Return at a moment when all are held, with the tables up to date for them."""
+        self._tenure.retry_now()
+        await self._policy.hold(locks, self._lock_waiter())
+
+    def note_new(self, ino: int) -> None:
+        """Give the maker of an inode its lock."""
+        self._policy.note_new(ino)
+
+    async def refresh(self, ino: int) -> None:
+        """Take in all that was fsynced anywhere to an inode and its path, as far as possible."""
+        await self._policy.refresh(ino)
+
+    def may_be_in_flight(self, segment: int) -> bool:
+        """Whether another client may yet commit a record that names this segment."""
+        return self._policy.may_be_in_flight(segment)
+
+    # Committing
 
     def cut(self) -> bool:
         """Freeze the changes so far. Tell whether the local disk took them."""
-        return self._cutter.cut()
+        stalled = self._tenure.started and (not self._policy.delivers or bool(self._obstacle(0)))
+        return self._parts.cutter.cut(stalled)
 
     async def _cut_regularly(self) -> None:
-        self._cutter.stalled = lambda: not self._delivers or bool(self._obstacle(0))
         saved = True
         while True:
             await trio.sleep(_CUT_INTERVAL_S)
@@ -143,21 +219,59 @@ class Committer(Exclusion):
             if saved_before and not saved:
                 log.warning("%s", disk_full(self._meta))
 
+    async def sync(self, afresh: bool = False) -> None:
+        """Return once every change so far is committed.
+
+        With `afresh`, commit a record even if nothing changed, which proves the lease still held.
+        That is for work within `as_writer` or `alone`. If cancelled, the changes go on their way.
+        """
+        self.retry_now()
+        commits = self._delivery.commits + self._delivery.committing
+        await self._commit_all()
+        wait = self._lock_waiter()
+        if afresh and self._delivery.commits <= commits:
+            commits = self._delivery.ask_for_record()
+            while self._delivery.commits < commits:
+                await wait()
+        await self._policy.finish_sync(wait)
+
+    async def _commit_all(self) -> None:
+        if self._tenure.stopped:
+            raise self._tenure.stopped.with_traceback(None)
+        self.cut()
+        parts, number = self._parts, self._parts.cutter.backlog.last_number
+        wait = self.waiter(number)
+        with self._uploader.hurrying():
+            # The changes may also turn out to be committed already, in another writer's log.
+            while parts.applier.committed_number < number and (
+                self._delivery.committing or self.pending_bytes
+            ):
+                await wait()
+
     def obstacle(self) -> CorefsError | None:
         """Why changes cannot be stored now."""
-        return self._obstacle(0) or (disk_full(self._meta) if self._cutter.disk_full else None)
+        full = disk_full(self._meta) if self._parts.cutter.disk_full else None
+        return self._obstacle(0) or full or self._policy.obstacle(patient=False)
 
     def _obstacle(self, number: int) -> CorefsError | None:
-        """Why the cut with this number, or with 0 the first, cannot be committed now."""
-        if self.stopped or self._meta.damage:
-            return self.stopped or self._meta.damage
-        if len(self._hosts.up()) < self._hosts.membership.quorum:
+        """Why waiting will not get the cut with this number committed, or with 0 the first."""
+        tenure = self._tenure
+        if tenure.stopped or self._meta.damage:
+            return tenure.stopped or self._meta.damage
+        if not self._parts.has_quorum:
             return self._hosts.shortage(self._hosts.membership.quorum, "Writing")
-        if not self._delivers:
-            return self._tenure.election_error
-        return (self.writer and self.writer.obstacle()) or self._delivery.upload_obstacle(number)
+        if self._policy.delivers:
+            error = tenure.writer and tenure.writer.obstacle()
+            error = error or self._delivery.upload_obstacle(number)
+        else:
+            error = tenure.election_error
+        return error or self._policy.obstacle(patient=True)
 
-    def waiter(self, number: int = 0) -> Callable[[], Awaitable[None]]:
+    def _lock_waiter(self) -> Wait:
+        """An upload that fails is no reason to give up: the change may be what deletes it."""
+        return self.waiter(sys.maxsize)
+
+    def waiter(self, number: int = 0) -> Wait:
         """Return a function that waits for any step forward, or raises why none will come."""
         hosts = self._hosts
         logins_at_last_step: dict[Link, int] = {}
@@ -165,7 +279,10 @@ class Committer(Exclusion):
 
         async def wait() -> None:
             nonlocal last_step
-            step = (self._delivery.committed_number, self._uploader.stored_count)
+            if last_step is None and self._policy.obstacle(patient=False):
+                last_step = (-1, -1)
+                return await self._policy.retry_service()
+            step = (self._parts.applier.committed_number, self._uploader.stored_count)
             if step != last_step:
                 last_step = step
                 logins_at_last_step.clear()
@@ -203,43 +320,69 @@ class Committer(Exclusion):
             await wait()
         return self.writer
 
-    async def sync(self, afresh: bool = False) -> None:
-        """Return once every change so far is committed.
+    # Work that needs the lease
 
-        With `afresh`, commit a record even if nothing changed, which proves the lease still held.
-        If cancelled, the changes go on towards the hosts.
-        """
+    async def as_writer(self, work: Callable[[], Awaitable[R]]) -> R:
+        """Run work that needs the lease. For the sake of others it may be cut and run anew."""
         self.retry_now()
-        await self.wait_for_lease()
-        await self._commit_all(afresh)
+        with self._policy.working():
+            while True:
+                await self._wait_to_begin(Demand.ASK)
+                with self._tenure.job(keeps_turn=False):
+                    return await work()
+                with trio.move_on_after(timing.LONGEST_TURN_S):  # the others' time
+                    await trio.sleep(BUSY_TURN_S)
+                    while not await self._wait_to_begin(Demand.IF_FREE):
+                        await trio.sleep(BUSY_TURN_S)
 
-    async def _commit_all(self, afresh: bool) -> None:
-        if self.stopped:
-            raise self.stopped.with_traceback(None)
-        before = self._backlog.last_number
-        self.cut()
-        if afresh and self._backlog.last_number == before:
-            self._backlog.end_with_empty_record()
-            self.progress.fire()
-        number = self._backlog.last_number
-        wait = self.waiter(number)
-        with self._uploader.hurrying():
-            while self._delivery.committed_number < number and not self._came_through(afresh):
+    async def as_writer_if_free(self, work: Callable[[], Awaitable[R]]) -> R | None:
+        """As `as_writer`, for work that can be left undone while another client writes."""
+        tenure, policy = self._tenure, self._policy
+        led_elsewhere = not tenure.writer and policy.informed
+        if self.can_lead and not (tenure.asked or led_elsewhere or policy.obstacle(patient=False)):
+            with policy.working():
+                if await self._wait_to_begin(Demand.IF_FREE):
+                    with tenure.job(keeps_turn=False):
+                        return await work()
+        return None
+
+    async def alone(self, work: Callable[[], Awaitable[R]]) -> R:
+        """Run work once, with the lease, while no other client has or makes changes."""
+        self.retry_now()
+        with self._policy.working():
+            await self._wait_to_begin(Demand.ASK)
+            with self._tenure.job(keeps_turn=True):
+                await self.hold({EVERYTHING})
+                with self._policy.working(exclusive=True):
+                    return await work()
+        raise Unavailable(
+            "This client lost the lease on the way. "
+            "See whether the change was made, and if not, try again."
+        )
+
+    async def _wait_to_begin(self, demand: Demand) -> bool:
+        """Return False if the demand is modest, and another client has the lease."""
+        tenure, wait, looks = self._tenure, self._lock_waiter(), self._tenure.looks
+        with tenure.demanding(demand):
+            while not self._policy.may_begin_job:
+                seen_held = tenure.looks > looks and self._parts.claims.holder()
+                if demand is Demand.IF_FREE and not tenure.writer and seen_held:
+                    return False
                 await wait()
+        return True
 
-    def _came_through(self, afresh: bool) -> bool:
-        """Whether the changes turned out to be committed already, in another writer's log."""
-        return self.shared and not (afresh or self.pending_bytes)
+    # The hosts' copies of the log
 
     def whole_logs(self) -> list[Link]:
         """Hosts that are up, and when last seen had all of the log that is committed."""
         if not self.writer:
             return self._history.whole_logs()
-        lacking = self.writer.lacking(self._seq_for_whole_log(self.writer))
+        # While records flow, hosts are held to what was committed when they were last checked.
+        seq, at = self._checked
+        if not (self.shared and seq and trio.current_time() < at + timing.HEARTBEAT_S):
+            seq = self.writer.committed_seq
+        lacking = self.writer.lacking(seq)
         return [link for link in self._hosts.up() if link not in lacking]
-
-    def _seq_for_whole_log(self, writer: LogWriter) -> int:
-        return writer.committed_seq
 
     def forked(self) -> list[Link]:
         """Hosts that have committed changes which the volume has lost."""
@@ -262,10 +405,13 @@ class Committer(Exclusion):
         if not writer:
             with suppress(Unavailable, NoSpace):
                 await self._history.catch_up(deep)
+                if self.shared and self.lacking_log() and (head := self._history.head):
+                    await trio.sleep(_LAG_S)
+                    await self._history.catch_up(deep, enough_seq=head.seq)
             return self.lacking_log()
         if self.stopped:
             return []
-        damaged = []
+        damaged, seq = [], writer.committed_seq
 
         async def audit(link: Link) -> None:
             if not await writer.audit(link, deep):
@@ -274,6 +420,7 @@ class Committer(Exclusion):
         await self._wait_for_logs(writer)
         await self._hosts.ask(audit, sum(link.answers for link in self._hosts.up()))
         await self._wait_for_logs(writer)
+        self._checked = seq, trio.current_time()
         return damaged
 
     async def _wait_for_logs(self, writer: LogWriter) -> None:
@@ -302,7 +449,7 @@ class Committer(Exclusion):
         deadline = trio.current_time() + _STRAGGLER_PATIENCE_S
         # While it commits for others, some host is always behind.
         seq = self._history.head.seq if self.concurrent and self._history.head else None
-        while (self.writer or self.shared) and not self.stopped and trio.current_time() < deadline:
+        while self.can_lead and trio.current_time() < deadline:
             receiving = [link for link in self._hosts.up() if link.uploading_bytes]
             busy = (self.writer.behind(seq) if self.writer else []) + receiving
             if not busy and not self._uploader.holding_back:
@@ -310,12 +457,3 @@ class Committer(Exclusion):
             if any(not link.lagging and connections.get(link) == link.connections for link in busy):
                 deadline = trio.current_time() + _STRAGGLER_PATIENCE_S
             await self.progress.wait(0.25)
-
-    async def resign(self) -> None:
-        """Stop writing. The lease is released only if nothing waits here for the next mount."""
-        await self._tenure.resign(release=not self.pending_bytes)
-
-    def reload(self) -> None:
-        """Call this when the tables have taken in records from the hosts."""
-        self._cutter.reload()
-        self._delivery.reload()

@@ -7,10 +7,11 @@ from typing import Literal, Protocol
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
+from corefs_fuse.log.footprint import EVERYTHING, Footprint, footprint_of
 from corefs_fuse.meta.extents import extent_in
 from corefs_fuse.meta.journal import ORIGIN_BYTES, Cut, cut_id
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import Step, pack_steps
+from corefs_fuse.meta.steps import pack_steps
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.chunks import Run
@@ -51,9 +52,9 @@ class Cutter:
         # Segments whose record may not be committed. If it never is, only the spool has them.
         self.recorded: set[int] = set()
         self.cut_due = False  # though no row changed, uploads need a cut to keep or to drop them
-        # Whether nothing is being delivered, so that cuts must outlast a power cut.
-        self.stalled: Callable[[], bool] = lambda: False
-        self.on_cut: Callable[[int, list[Step]], None] = lambda number, steps: None
+        # Whether a change since the last cut may rest on rows that it leaves alone, and how many
+        # jobs are under way whose every change may. Such are moving a directory, and a restore.
+        self.exclusive, self.exclusive_jobs = False, 0
         self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
         self._spool = spool
@@ -97,7 +98,7 @@ class Cutter:
         self.backlog.clear()
         cuts = self._meta.journal.cuts()
         for cut in cuts:
-            self.backlog.add(cut, self._needs() if cut is cuts[-1] else None)
+            self.backlog.add(cut, self._needs() if cut is cuts[-1] else None, [], exclusive=True)
         for segment in list(self._uploader.uploads):
             if self._meta.catalog.get(segment):
                 self._uploader.give_up(segment)
@@ -107,6 +108,7 @@ class Cutter:
     def confirm(self) -> None:
         """Call this when every record that carries cuts of this client's is committed."""
         self.recorded.clear()
+        self.backlog.uncommitted.clear()
         if not self.backlog.size_bytes and self.told:
             self._meta.values.set(_TOLD, "")
 
@@ -135,6 +137,17 @@ class Cutter:
             + self.backlog.size_bytes
         )
 
+    def uncut_footprint(self) -> Footprint:
+        """What the changes since the last cut touch."""
+        if not (steps := self._meta.untaken_steps()):
+            return set()
+        footprint = footprint_of(steps) | {self.origin.hex()}
+        return footprint | {EVERYTHING} if self.exclusive else footprint
+
+    def footprint_after(self, number: int) -> Footprint:
+        """What all changes touch that were made after a cut."""
+        return self.backlog.footprint(number) | self.uncut_footprint()
+
     @property
     def disk_full(self) -> bool:
         return not self._saved or self._spool.free_bytes() < 0
@@ -147,10 +160,11 @@ class Cutter:
                 self._spool.discard(segment)
                 self._progress.fire()
 
-    def cut(self) -> bool:
+    def cut(self, stalled: bool = False) -> bool:
         """Freeze the changes so far. Tell whether the local disk took them.
 
-        If it did not, they are still delivered, from memory.
+        If it did not, they are still delivered, from memory. While delivery is `stalled`, they are
+        made to outlast a power cut.
         """
         meta = self._meta
         meta.require_sound()
@@ -158,10 +172,11 @@ class Cutter:
         if meta.change_count or self._spool.open or self.cut_due:
             self._buffers.flush_all()
             self._spool.seal()
-            self.backlog.add(*self._journal_cut(meta))
-            self.cut_due = False
+            exclusive = self.exclusive and bool(meta.change_count)
+            self.backlog.add(*self._journal_cut(meta), exclusive)
+            self.cut_due, self.exclusive = False, bool(self.exclusive_jobs)
             self._progress.fire()
-        if self.stalled() or self.told == "kept":  # so that no power cut passes for damage
+        if stalled or self.told == "kept":  # so that no power cut passes for damage
             with suppress(OSError):
                 self._spool.make_durable()
         self._saved = meta.save()
@@ -175,12 +190,10 @@ class Cutter:
         for segment in self._uploader.uploads:
             if segment not in self.staged:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
-        steps = meta.take_steps()
-        cut = Cut(cut_id(self.origin, self.backlog.last_number), pack_steps(steps))
+        cut = Cut(cut_id(self.origin, self.backlog.last_number), pack_steps(meta.take_steps()))
         meta.journal.add_cut(cut, meta.tree.take_before_images())
         kept = [self._spool.segments[each] for each in needs]
         if meta is self._meta:
-            self.on_cut(self.backlog.last_number + 1, steps)
             lost = self.lost_segments()  # a cut must not make them look delivered
             kept += [each for each in self.spooled() if each.id in lost]
             kept += [self._spool.segments[each] for each in sorted(self.recorded)]

@@ -1,17 +1,21 @@
 """Becoming the writer."""
 
+import math
+from collections.abc import Awaitable, Callable, Collection
+from contextlib import suppress
+
+import trio
+
 from corefs_fuse.errors import Fenced, Unavailable
-from corefs_fuse.log import holder as holders
+from corefs_fuse.log import timing
+from corefs_fuse.log.claims import Claims
 from corefs_fuse.log.history import History
 from corefs_fuse.log.holder import Holder
-from corefs_fuse.log.lease import Claim, Lease, next_ballot, read_claim, taken_over
+from corefs_fuse.log.lease import Claim, Lease, next_ballot, taken_over
 from corefs_fuse.log.reader import LogCopy, LogView
-from corefs_fuse.runtime import Moment
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-
-_VACANCY_GOOD_S = 5.0
 
 
 def in_use(holder: Holder) -> Fenced:
@@ -24,59 +28,62 @@ def in_use(holder: Holder) -> Fenced:
 
 
 class Election:
-    """The steps are those of "The lease" in the format's page."""
+    """The steps are those of "The lease" in the format's page. They are the same for every writer.
 
-    def __init__(self, hosts: Hosts, keys: Keys, history: History, candidate: Holder) -> None:
-        self._hosts = hosts
-        self._keys = keys
-        self._history = history
-        self.candidate = candidate
+    A candidate announces its claim before it fences anybody, and withdraws if it meets a rival.
+    """
 
-    def is_void(self, claim: Claim) -> bool:
-        """Whether it is certain that no other process writes under this claim."""
-        me = self.candidate
-        return claim.released or claim.holder == me or holders.known_dead(claim.holder, me)
+    def __init__(self, hosts: Hosts, keys: Keys, history: History, claims: Claims) -> None:
+        self.claimed_at = -math.inf  # when a quorum last had a claim of this process
+        self._clear: Callable[[Link], Awaitable[None]] | None = None
+        self._hosts, self._keys, self._history, self._claims = hosts, keys, history, claims
 
-    async def check_vacancy(self, takeover: bool = False, needed: int = 0) -> list[Claim]:
-        """Return each host's highest claim. Raise `Fenced` if another writer may be at work.
+    async def check_vacancy(self) -> None:
+        """Raise `Fenced` if another writer may be at work."""
+        if claim := await self._claims.find_holder():
+            raise in_use(claim.holder)
 
-        Raise `Unavailable` if fewer hosts answer than are `needed`.
-        """
-        hosts = self._hosts
-        found = await hosts.ask(lambda link: read_claim(self._keys, link), hosts.membership.quorum)
-        claims = [claim for claim in found if claim]
-        top = max(claims, key=lambda claim: (claim.ballot, claim.released), default=None)
-        if top and not (takeover or self.is_void(top)):
-            raise in_use(top.holder)
-        if len(found) < needed:
-            raise Unavailable("Too few hosts show who has the lease. See `corefs host check`.")
-        return claims
+    async def stand(self) -> Lease | None:
+        """Try once to succeed the claims of the last look. Return None if another came between."""
+        hosts, quorum = self._hosts, self._hosts.membership.quorum
+        lease = self.new_lease([claim.ballot for claim in self._claims.seen])
+        settled = self._claims.settle()
+        self._clear = lease.withdraw
 
-    async def win(self, takeover: bool) -> Lease:
-        """Try until the log that is adopted has the members that were asked."""
-        while True:
-            began, needed = Moment(), self._hosts.membership.read_quorum
-            claims = await self.check_vacancy(takeover, needed)
-            if began.age_s > _VACANCY_GOOD_S:  # a writer may have come meanwhile
-                claims = await self.check_vacancy(takeover, needed)
-            lease = self.new_lease([claim.ballot for claim in claims])
-            try:
-                if await self.take(lease):
-                    return lease
-            except Fenced:  # the rival may withdraw too, and would then wait for this claim
-                await self._hosts.ask(lease.withdraw, self._hosts.membership.quorum)
-                raise
+        async def announce(link: Link) -> tuple[Link, Claim | None]:
+            return link, await lease.announce(link, settled)
+
+        try:
+            rivals = dict(await hosts.ask(announce, quorum))
+            if len(rivals) < quorum:
+                raise self._too_few(rivals)
+            if not any(rivals.values()):
+                self.claimed_at, self._clear = trio.current_time(), lease.release
+                with suppress(Fenced):
+                    if await self._take(lease):
+                        self._clear = None
+                        return lease
+        finally:
+            await self.stand_down()
+        return None
+
+    async def stand_down(self) -> None:
+        """Clear away the claim of a candidacy that has failed, as others would wait for it."""
+        if clear := self._clear:
+            with trio.move_on_after(timing.WITHDRAWAL_S):
+                await self._hosts.ask(clear, self._hosts.membership.quorum)
+            self._clear = None
 
     def new_lease(self, claimed_ballots: list[int]) -> Lease:
         history = self._history
         seen = claimed_ballots + ([history.head.ballot] if history.head else [])
         seen += history.copies.ballots()  # the claims may be lost
-        lease = Lease(self._keys, Claim(next_ballot(max(seen, default=0)), self.candidate), seen)
+        lease = Lease(self._keys, Claim(next_ballot(max(seen, default=0)), self._claims.me), seen)
         if history.head:
             lease.raise_version(history.head.version)
         return lease
 
-    async def take(self, lease: Lease) -> bool:
+    async def _take(self, lease: Lease) -> bool:
         """Fence earlier writers on a quorum, then adopt the best log that the quorum holds.
 
         Return False if that log has other members.
@@ -123,11 +130,14 @@ class Election:
             if not hosts.is_witnessed([copy.link for copy in view.copies]):
                 raise hosts.lack_of_witnesses()
             return
-        if len(hosts.up()) < membership.quorum:
-            raise hosts.shortage(membership.quorum, "Writing")
-        sound = {copy.link for copy in view.copies if copy.sound}
+        raise self._too_few({copy.link for copy in view.copies if copy.sound})
+
+    def _too_few(self, sound: Collection[Link]) -> Unavailable:
+        hosts = self._hosts
+        if len(hosts.up()) < hosts.membership.quorum:
+            return hosts.shortage(hosts.membership.quorum, "Writing")
         names = ", ".join(link.member.name for link in hosts.up() if link not in sound)
-        raise Unavailable(
+        return Unavailable(
             f"Too few hosts have a sound log and room for the writer's claim. "
             f"These fall short: {names}. See `corefs host check`."
         )

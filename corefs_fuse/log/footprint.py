@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from backends.board import EVERYTHING
+from backends.board import EVERYTHING as EVERYTHING
 from corefs_fuse.log.stretch import SESSIONS
 from corefs_fuse.meta.journal import Cut, origin_of
 from corefs_fuse.meta.schema import CHECKPOINT_INO, TREE_SPAN

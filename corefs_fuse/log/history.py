@@ -1,10 +1,9 @@
 """Bringing the local database up to the best log that the hosts have."""
 
 import math
-from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from itertools import pairwise
+from typing import Protocol
 from weakref import WeakSet
 
 import trio
@@ -12,6 +11,7 @@ import trio
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.copies import Copies
 from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.earlier import EarlierLogs
@@ -19,14 +19,7 @@ from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.rebase import COMMITTED, OWED_SEQ, rebase
 from corefs_fuse.log.records import Record, parse_record
-from corefs_fuse.log.stretch import (
-    Stretch,
-    apply_record,
-    disk_full,
-    read_stretch,
-    restore,
-    unpack_body,
-)
+from corefs_fuse.log.stretch import Stretch, disk_full, read_stretch, restore, unpack_body
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.journal import Cut
@@ -40,6 +33,18 @@ from corefs_fuse.store.spool import Spool
 _TRIMS_OUTRUN = 3
 
 
+class Owner(Protocol):
+    """Whoever has the tables in use."""
+
+    def reload(self) -> None:
+        """They may have been replaced."""
+
+    def warn(self, message: str) -> None: ...
+
+    async def records_before(self, record: Record) -> list[Record]:
+        """Those between the head and this one, if they can be had from elsewhere than the hosts."""
+
+
 class History:
     """This client's copy of the log, and how it follows the hosts' copies.
 
@@ -48,48 +53,31 @@ class History:
     """
 
     def __init__(
-        self, meta: Metadata, hosts: Hosts, keys: Keys, spool: Spool, cutter: Cutter, trusted: bool
+        self,
+        meta: Metadata,
+        hosts: Hosts,
+        keys: Keys,
+        spool: Spool,
+        cutter: Cutter,
+        applier: Applier,
+        owner: Owner,
+        trusted: bool,
     ) -> None:
         """Unless the database is `trusted`, it must pass `verify`."""
-        frame = meta.journal.last_frame()
-        self.head = parse_record(keys, frame) if frame else None
-        self.trusted = trusted or not self.head
+        self.trusted = trusted or not applier.head
         self.certain = False  # whether enough hosts answered to know that this is the latest state
         self.leading = False  # the writer follows nobody
         self.copies = Copies(keys, meta.journal, EarlierLogs(meta.path.with_name("earlier"), keys))
         self.lock = trio.Lock()  # held while the database may be replaced, or must not be
-        self.on_change: Callable[[], None] = lambda: None
-        # It may take in the end of a log in a gentler way, and tells whether it did.
-        self.absorb: Callable[[list[Record]], Awaitable[bool]] | None = None
         self.conflicts = 0  # how often a merge has put files aside, or changes were lost
-        self.on_warning: Callable[[str], None] = lambda message: None
-        self._meta = meta
-        self._hosts = hosts
-        self._keys = keys
-        self._spool = spool
-        self._cutter = cutter
+        self._meta, self._hosts, self._keys, self._spool = meta, hosts, keys, spool
+        self._cutter, self._applier, self._owner = cutter, applier, owner
         self._whole = WeakSet[Link]()
         self.forked: list[Link] = []  # the hosts that had commits which this log lacks
 
-    def append(self, record: Record, has_cuts: bool) -> None:
-        self._meta.journal.add_record(record.seq, record.id, record.frame)
-        self.head = record
-        if has_cuts and not self._meta.values.get(OWED_SEQ):
-            self._meta.values.set(OWED_SEQ, record.seq)
-
-    def confirm(self, record: Record) -> None:
-        """This record is committed, and no later one carries cuts of this client's."""
-        self._meta.values.set(COMMITTED, (record.seq, record.id))
-        if self._meta.values.get(OWED_SEQ):
-            self._meta.values.set(OWED_SEQ, 0)
-            self._meta.journal.drop_before_images()
-        self._cutter.confirm()
-
     @property
-    def owed_bytes(self) -> int:
-        """The size of the records from this client's first that is not known to be committed."""
-        owed_seq = self._meta.values.get(OWED_SEQ)
-        return self._meta.journal.bytes_from(owed_seq) if owed_seq else 0
+    def head(self) -> Record | None:
+        return self._applier.head
 
     def record(self, seq: int) -> Record:
         for frame in self._meta.journal.frames(seq, seq):
@@ -190,60 +178,31 @@ class History:
             if not (self.behind(view.head) or (self.head and view.outvoted == self.head.id)):
                 return
             stretch = await read_stretch(self._keys, view, view.head, self.head)
-            if self.absorb and await self.absorb(stretch.records):
+            missing = (
+                [] if stretch.connects else await self._owner.records_before(stretch.records[0])
+            )
+            if self._applier.take(missing + stretch.records):
+                if not self._meta.change_count:
+                    self._meta.save()
                 return
-            try:
-                if stretch.connects and self._extend(stretch):
-                    return
-                if stretch.connects:
-                    stretch = await read_stretch(self._keys, view, view.head, None)
-                await self._rebuild(stretch)
-            finally:
-                self.on_change()
-
-    def _extend(self, stretch: Stretch) -> bool:
-        """Replay records that follow `head`, unless they overtake changes made here.
-
-        Records that carry our own cuts were delivered by a process that then died.
-        """
-        meta, records = self._meta, stretch.records
-        assert self.head
-        waiting, arrived = [cut.id for cut in meta.journal.cuts()], stretch.cuts_in_order()
-        ours = arrived[: len(waiting)]
-        foreign = len(arrived) > len(ours)
-        if ours != waiting[: len(ours)] or (foreign and meta.change_count):
-            return False
-        with_ours = [each for each in records if set(ours).intersection(stretch.cut_ids[each.seq])]
-        own_ballots = {each.ballot for each in [self.head, *with_ours]}
-        other_writer = any(each.ballot not in own_ballots for each in records)
-        if other_writer and len(ours) < len(waiting) and self._cutter.has_unrecorded_data():
-            return False  # Invariant 9: their segments need new ids
-        for record in records:
-            apply_record(self._keys, meta, record, set(ours))
-        meta.journal.drop_first_cuts(len(ours))
-        if with_ours and not meta.values.get(OWED_SEQ):
-            meta.values.set(OWED_SEQ, with_ours[0].seq)
-        # A writer makes a record only once its last one is committed.
-        since = [self.head, *records]
-        since = since[since.index(with_ours[-1]) :] if with_ours else since
-        for record, following in pairwise(since):
-            if record.ballot == following.ballot and meta.values.get(OWED_SEQ):
-                self.confirm(record)
-        if stretch.checkpoint:
-            meta.journal.drop_records_before(stretch.checkpoint.resume_seq)
-        self.head = records[-1]
-        if foreign:
-            meta.tree.reload()
-        if not meta.change_count:
-            meta.save()
-        return True
+            if stretch.connects:
+                stretch = await read_stretch(self._keys, view, view.head, None)
+            await self._rebuild(stretch)
 
     async def _rebuild(self, stretch: Stretch) -> None:
+        """Build the tables anew from the end of a log, and merge our changes into them."""
+        try:
+            await self._replace_tables(stretch)
+        finally:
+            self._applier.reload()
+            self._owner.reload()
+
+    async def _replace_tables(self, stretch: Stretch) -> None:
         if stretch.membership and stretch.membership != self._hosts.membership:
             self._hosts.set_membership(stretch.membership)
             await self._hosts.wait_for_logins(stretch.membership.code.k)
         restored = not self.trusted
-        if self._meta.journal.cuts() or self.owed_bytes:
+        if self._meta.journal.cuts() or self._applier.owed_bytes:
             await self._verify()  # the merge reads our tables
         with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as rebuilt:
             await self.restore(stretch, rebuilt)
@@ -268,11 +227,11 @@ class History:
                 raise disk_full(rebuilt)
             self.trusted = True
             self._meta.replace_with(rebuilt)
-        self.head = stretch.records[-1]
+        self._applier.head = stretch.records[-1]
         self._cutter.drop_needless_files()
         if outcome:
             self.conflicts += outcome.displaced
-            self.on_warning(outcome.warning)
+            self._owner.warn(outcome.warning)
 
     async def parent_of(self, record: Record) -> Record:
         parent = self.record(record.seq - 1)
@@ -290,10 +249,7 @@ class History:
         """Go back to the last record, as the spool has lost data that later cuts need."""
         async with self.lock:
             assert self.head
-            try:
-                await self._rebuild(await self._own_stretch(self.head))
-            finally:
-                self.on_change()
+            await self._rebuild(await self._own_stretch(self.head))
 
     async def verify(self) -> None:
         """Raise `DamagedDatabase` unless the tables are what the log and the cuts make them.

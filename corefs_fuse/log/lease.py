@@ -11,11 +11,13 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import msgspec
+import trio
 
 from backends.contract import Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced, Malformed, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
+from corefs_fuse.log import timing
 from corefs_fuse.log.holder import Holder
 from corefs_fuse.meta.steps import decode
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE, make_directory
@@ -95,12 +97,6 @@ async def _highest(keys: Keys, host: Host, ballots: dict[int, int], above: int) 
     return None
 
 
-async def read_claim(keys: Keys, link: Link) -> Claim | None:
-    """The highest claim on one host."""
-    with link.use() as host:
-        return await _highest(keys, host, await _list_ballots(host), 0)
-
-
 def taken_over(by: str = "another writer") -> Fenced:
     return Fenced(f"The volume was taken over by {by}. Unmount it here; nothing more is stored.")
 
@@ -161,8 +157,12 @@ class Lease:
             if (ballots := self._announced.pop(host, None)) is None:
                 await self._put(host, claim)
                 ballots = await _list_ballots(host)
-            if higher := await _highest(self._keys, host, ballots, self.claim.ballot):
-                raise taken_over(f"process {higher.holder.pid} on {higher.holder.hostname}")
+            withdrawn_by = trio.current_time() + timing.WITHDRAWAL_S
+            while higher := await _highest(self._keys, host, ballots, claim.ballot):
+                if higher.released or trio.current_time() >= withdrawn_by:
+                    raise taken_over(f"process {higher.holder.pid} on {higher.holder.hostname}")
+                await trio.sleep(timing.WITHDRAWAL_S / 20)  # it may be only a late candidate's
+                ballots = await _list_ballots(host)
             lower = [each for each in ballots.keys() | self._superseded if each < self.claim.ballot]
             await runtime.run_all(host.remove, map(_claim_path, sorted(lower)))
             if claim is self.claim:

@@ -1,5 +1,6 @@
 """The end of a log, and the state that it leads to."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -83,13 +84,11 @@ async def read_stretch(keys: Keys, log: Ancestry, head: Record, known: Record | 
     return stretch
 
 
-def apply_record(keys: Keys, meta: Metadata, record: Record, known_cuts: set[bytes]) -> None:
-    body = unpack_body(keys, record)
+def replay(meta: Metadata, body: Body, known_cuts: Collection[bytes] = ()) -> set[int]:
+    """Make the changes of a record, but for those of `known_cuts`. Return the inodes changed."""
     meta.catalog.add(body.segments)
-    for cut_id, packed in body.cuts:
-        for step in unpack_steps(packed) if cut_id not in known_cuts else ():
-            meta.replay(step)
-    meta.journal.add_record(record.seq, record.id, record.frame)
+    cuts = (cut for cut in body.cuts if cut.id not in known_cuts)
+    return set().union(*(meta.absorb(unpack_steps(cut.packed_steps)) for cut in cuts))
 
 
 async def restore(stretch: Stretch, into: Metadata, hosts: Hosts, keys: Keys) -> None:
@@ -98,7 +97,8 @@ async def restore(stretch: Stretch, into: Metadata, hosts: Hosts, keys: Keys) ->
         await checkpoint.load(stretch.checkpoint, into, hosts, keys)
     included = stretch.included_cuts
     for record in stretch.records:
-        apply_record(keys, into, record, included)
+        replay(into, unpack_body(keys, record), included)
+        into.journal.add_record(record.seq, record.id, record.frame)
         into.save()
         await trio.lowlevel.checkpoint()
     into.tree.reload()

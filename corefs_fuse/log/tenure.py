@@ -1,70 +1,169 @@
-"""One process's time as the writer, from its election to its end."""
+"""Getting the lease, having it, and losing it."""
 
+import enum
 import logging
-from collections.abc import Awaitable, Callable
+import math
+from collections.abc import Awaitable, Callable, Iterator
+from contextlib import contextmanager
+from typing import Protocol
 
 import trio
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
-from corefs_fuse.log.copies import Copies
-from corefs_fuse.log.election import Election
+from corefs_fuse.errors import CorefsError, Fenced, HeldUp, NoSpace, Unavailable
+from corefs_fuse.log import timing
+from corefs_fuse.log.election import in_use
 from corefs_fuse.log.lease import Lease
+from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.writer import LogWriter
+from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.runtime import Signal
-from corefs_fuse.store.hosts import Hosts
 
 log = logging.getLogger(__name__)
 
-_ELECTION_RETRY_S = 2.0
+_EAGER_POLL_S = 0.1  # while something waits for the lease, at first
+_QUEUE_STEP_S = 1.5  # what each asker leaves to those before it
 
 OnElected = Callable[[trio.Nursery, LogWriter], None]
 
 
-class Tenure:
-    """It goes through these states, in this order, and never back.
+class Demand(enum.IntEnum):
+    """How badly the lease is wanted."""
 
-    idle       not `started`. The process only reads.
-    electing   `started`, with no `writer`. Changes wait on the client, and nothing is sent.
-    leading    there is a `writer`. Only now may anything on the hosts be deleted.
-    stopped    `stopped` says why nothing will be committed any more.
+    NONE = 0
+    IF_FREE = 1
+    ASK = 2  # its holder is asked to let go
+
+
+class Interest(Protocol):
+    """What a tenure needs to know of its `Policy`."""
+
+    def demand(self, of_callers: Demand) -> Demand: ...
+    @property
+    def informed(self) -> bool: ...
+    @property
+    def may_release(self) -> bool: ...
+
+
+class Tenure:
+    """Waits until the lease is wanted and free, wins it, and leads for a *turn*.
+
+    A sole writer has one turn, and stops for good if it is fenced. A shared mount has many, and
+    follows the log between them. Only during a turn may anything on the hosts be deleted.
     """
 
-    def __init__(self, hosts: Hosts, election: Election, copies: Copies, progress: Signal) -> None:
-        self.started = False
-        self.writer: LogWriter | None = None
-        self.stopped: CorefsError | None = None
-        self.fenced = False  # whether it stopped because of another writer, after leading
+    def __init__(self, parts: LogParts, term: timing.Term) -> None:
+        self.term = term
+        self.started = False  # whether this process has set out to write
+        self.refusable = False  # whether another writer is reason to stop, and not to wait
+        self.closing = False
+        self.stopped: CorefsError | None = None  # why nothing will be committed any more
         self.election_error: CorefsError | None = None  # why the last attempt failed
-        self._hosts = hosts
-        self._election = election
-        self._copies = copies
-        self._progress = progress
-        self._elect_again = Signal(hosts.changed)
-        self._scope = trio.CancelScope()
+        self.looks = self._looks_begun = self._stale_looks = 0  # at the claims
+        self.demands: list[Demand] = []  # of the calls that wait for the lease
+        # Of the present turn:
+        self.writer: LogWriter | None = None
+        self.used_at = -math.inf  # for a change
+        self.asked = self.leaving = False
+        self.jobs: dict[trio.CancelScope, bool] = {}  # with whether each must not be cut short
+        self._parts = parts
+        self._claims = parts.claims
+        self._takeover = False
+        self._not_before = 0.0
+        self._woken = Signal(parts.hosts.changed)
+        self._scope, self._turn = trio.CancelScope(), trio.CancelScope()
+
+    @property
+    def proven(self) -> bool:
+        """Whether it has committed under this lease, too recently to have been taken over."""
+        began = self._parts.delivery.last_commit_began
+        return bool(self.writer and began and began.age_s < self.term.proven_s)
+
+    @property
+    def usable(self) -> bool:
+        """Whether the lease is proven, and not about to be given up."""
+        return self.proven and not (self.leaving or self.closing)
+
+    @property
+    def has_looked(self) -> bool:
+        """Whether it has read the claims since `retry_now`."""
+        return self.looks > self._stale_looks
+
+    def exclusion(self, for_s: float = 0.0) -> HeldUp | None:
+        """The error to give if a writer that does not share has had the lease for so long."""
+        claim = None if self.writer or self._takeover else self._claims.holder()
+        if claim and not claim.holder.shares and self._claims.unchanged_s >= for_s:
+            return HeldUp(str(in_use(claim.holder)))
+        return None
+
+    def wake(self) -> None:
+        """Call this when the demand may have changed."""
+        self._woken.fire()
 
     def retry_now(self) -> None:
-        self.election_error = None
-        self._elect_again.fire()
+        self.election_error, self._stale_looks = None, self._looks_begun
+        self.wake()
         if self.writer:
             self.writer.retry_now()
 
+    @contextmanager
+    def demanding(self, demand: Demand) -> Iterator[None]:
+        self.demands.append(demand)
+        self.wake()
+        try:
+            yield
+        finally:
+            self.demands.remove(demand)
+
+    @contextmanager
+    def job(self, keeps_turn: bool) -> Iterator[None]:
+        """Work that needs the lease. It is cancelled when the turn ends."""
+        with trio.CancelScope() as scope:
+            self.jobs[scope] = keeps_turn
+            try:
+                yield
+            finally:
+                del self.jobs[scope]
+                self._parts.progress.fire()
+
+    def cancel_jobs(self) -> None:
+        for job in self.jobs:
+            job.cancel()
+
+    async def end_jobs(self) -> None:
+        """Cancel them and wait, as they may undo changes on their way out."""
+        self.cancel_jobs()
+        while self.jobs:
+            await self._parts.progress.wait()
+
+    def end_turn(self, rest_s: float = 0.0) -> None:
+        self._not_before = trio.current_time() + rest_s
+        self._turn.cancel()
+
+    async def wait_until_known(self) -> None:
+        """Return once no other client still goes by a look from before this one's claim."""
+        if (known_at := self._parts.election.claimed_at + timing.QUIET_S) > trio.current_time():
+            await trio.sleep_until(known_at)
+
     async def run(
         self,
+        interest: Interest,
         takeover: bool,
-        throughout: Callable[[], Awaitable[None]],
+        throughout: list[Callable[[], Awaitable[None]]],
         on_elected: OnElected,
     ) -> None:
-        """Take the lease as soon as a quorum answers, and copy the log until stopped.
-
-        `throughout`, and the tasks that `on_elected` starts, end with the tenure. An error in one
-        of them ends it.
-        """
+        """Take turns until stopped. An error in a task of `throughout` or of a turn stops it."""
+        self._takeover = takeover
         with self._scope:
             try:
                 async with trio.open_nursery() as nursery:
-                    nursery.start_soon(throughout)
-                    await self._serve(takeover, on_elected)
+                    for task in throughout:
+                        nursery.start_soon(task)
+                    while True:
+                        lease = await self._wait_for_turn(interest)
+                        await self._lead(lease, on_elected)
+                        if interest.may_release:
+                            await self._release(lease)
             except BaseExceptionGroup as group:
                 error = runtime.sole_error(group)
                 if isinstance(error, OSError):
@@ -73,38 +172,104 @@ class Tenure:
                     raise
                 log.error("%s", error)
                 self.stopped = error
-                self.fenced = bool(self.writer) and isinstance(error, Fenced)
-                self._progress.fire()
-
-    async def _serve(self, takeover: bool, on_elected: OnElected) -> None:
-        await self._lead(await self._elect(takeover), on_elected)
+                self._parts.progress.fire()
 
     async def _lead(self, lease: Lease, on_elected: OnElected) -> None:
-        async with trio.open_nursery() as nursery:
-            self.writer = LogWriter(self._hosts, self._copies, lease, self._progress)
-            on_elected(nursery, self.writer)
-            self._progress.fire()
-            await self.writer.run()
+        parts = self._parts
+        try:
+            with trio.CancelScope() as self._turn:
+                async with trio.open_nursery() as nursery:
+                    self.writer = LogWriter(
+                        parts.hosts, parts.history.copies, lease, parts.progress
+                    )
+                    on_elected(nursery, self.writer)
+                    parts.progress.fire()
+                    await self.writer.run()
+        except* Fenced:
+            if not self.term.shares:
+                raise
+            log.info("another client has taken the turn to write")
+        self.writer = parts.delivery.last_commit_began = None
+        parts.history.leading = self.leaving = self.asked = False
+        self.used_at = -math.inf
+        self.cancel_jobs()
+        parts.progress.fire()
 
-    async def _elect(self, takeover: bool) -> Lease:
-        hosts = self._hosts
-        while True:
-            while len(hosts.up()) < hosts.membership.quorum:
-                await hosts.changed.wait()
-            self.election_error = None
-            try:
-                return await self._election.win(takeover)
-            except (Unavailable, NoSpace) as error:
-                if len(hosts.up()) >= hosts.membership.quorum:
-                    self.election_error = error
-                    self._progress.fire()
-                    await self._elect_again.wait(_ELECTION_RETRY_S)
+    async def _release(self, lease: Lease) -> None:
+        await self._parts.hosts.ask(lease.release, self._parts.hosts.membership.quorum)
 
     async def resign(self, release: bool) -> None:
         """Stop writing. With `release`, the next writer needs no takeover."""
         self._scope.cancel()
         lease = self.writer.lease if self.writer and not self.stopped else None
         self.stopped = Fenced("The volume is closed.")
-        self._progress.fire()
+        self._parts.progress.fire()
         if lease and release:
-            await self._hosts.ask(lease.release, self._hosts.membership.quorum)
+            await self._release(lease)
+        await self._parts.election.stand_down()
+
+    def _demand(self, interest: Interest) -> Demand:
+        # Others cannot tell that a claim of ours, or of a dead process here, is void.
+        to_clear = Demand.IF_FREE if self._claims.abandoned or self._takeover else Demand.NONE
+        return max(interest.demand(max(self.demands, default=Demand.NONE)), to_clear)
+
+    async def _wait_for_turn(self, interest: Interest) -> Lease:
+        complaint, wanted_at = "", math.inf
+        while True:
+            while not (self.term.shares or self._parts.has_quorum):
+                await self._woken.wait()
+            woken = self._woken.count
+            try:
+                if self._demand(interest) or not interest.informed:
+                    await self._look()
+                    self.election_error = None
+                    if (demand := self._demand(interest)) and (lease := await self._try(demand)):
+                        return lease
+                self.election_error, complaint = None, ""
+            except CorefsError as error:
+                passes = self.term.shares or isinstance(error, Unavailable | NoSpace)
+                if isinstance(error, DamagedDatabase) or not passes:
+                    raise
+                if self.term.shares and str(error) != complaint:
+                    log.warning("cannot follow the other clients: %s", error)
+                self.election_error, complaint = error, str(error)
+            self._parts.progress.fire()
+            now = trio.current_time()
+            wanted_at = min(wanted_at, now) if self._demand(interest) else math.inf
+            if wanted_at <= now and not self.election_error:
+                waited_s = min(now - wanted_at, self._claims.unchanged_s)
+                await trio.sleep(min(max(_EAGER_POLL_S, waited_s / 10), timing.POLL_S / 2))
+            elif self._woken.count == woken:
+                await self._woken.wait(timing.POLL_S)
+
+    async def _look(self) -> None:
+        # A mount that may not write would only merge its changes again with each record.
+        waits_long = not self.term.shares and self.exclusion()
+        self._looks_begun += 1
+        await self._claims.look(math.inf if waits_long else 0.95 * timing.POLL_S)
+        self.looks = self._looks_begun
+
+    async def _try(self, demand: Demand) -> Lease | None:
+        """Stand for election if nobody comes first."""
+        claims = self._claims
+        if not self._parts.has_quorum:
+            return None
+        holder = None if self._takeover else claims.holder()
+        if holder and not (holder.holder.shares and claims.silence_s >= self.term.silence_s):
+            if self.refusable:
+                raise in_use(holder.holder)
+            if holder.holder.shares and demand is Demand.ASK:
+                await claims.ask()
+            return None
+        queue_s = claims.place_in_queue() * _QUEUE_STEP_S if claims.free else 0.0
+        if claims.unchanged_s < queue_s or trio.current_time() < self._not_before:
+            return None
+        if holder:
+            log.warning("taking over from %s, which has been silent", holder.holder.hostname)
+        try:
+            lease = await self._parts.election.stand()
+        finally:  # two candidates that have met must not meet again
+            self._not_before = trio.current_time() + runtime.random_int(10) / 2**10
+        if lease:
+            self._takeover, self._not_before = False, 0.0
+        return lease

@@ -1,10 +1,8 @@
 """The one door to a volume's metadata."""
 
 import logging
-import stat
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 
 from corefs_fuse.formats import FIRST_FORMAT, FORMAT_RAISED, NEWEST_FORMAT
@@ -22,16 +20,6 @@ log = logging.getLogger(__name__)
 
 _FORMAT = SharedValue(FORMAT, int, FIRST_FORMAT)
 RAISE_FORMAT = _FORMAT.put(NEWEST_FORMAT)
-
-
-@dataclass
-class Absorbed:
-    """The inodes that other clients' changes concerned."""
-
-    changed: set[int] = field(default_factory=set)
-    renamed: set[int] = field(default_factory=set)  # those that lost a name
-    # Those of them that had no other name, by the directory and the name.
-    sole_names: dict[tuple[int, bytes], int] = field(default_factory=dict)
 
 
 class Metadata:
@@ -105,11 +93,10 @@ class Metadata:
         self.tree.flush()
         return self._db.untaken_steps()
 
-    def absorb(self, steps: list[Step], into: Absorbed) -> None:
-        """Replay another client's cut beneath the changes made here, which touch other rows."""
+    def absorb(self, steps: list[Step]) -> list[int]:
+        """Replay a cut beneath any changes made here, which touch other rows. Return its inodes."""
         inodes: list[int] = []
         snapshots_changed = False
-        self._note_lost_names(steps, into)
         for step in steps:
             if not isinstance(step, Put | Delete) or step.table == "snapshot":
                 snapshots_changed = True
@@ -119,17 +106,7 @@ class Metadata:
                 self.extents.note_replaced(step.table, rows_of(step))
             self._db.replay(step)
         self.tree.forget(inodes, snapshots_changed)
-        into.changed.update(inodes)
-
-    def _note_lost_names(self, steps: list[Step], into: Absorbed) -> None:
-        for step in steps:
-            if not (isinstance(step, Put | Delete) and step.table == "entry"):
-                continue
-            for parent, name, *_ in rows_of(step):
-                if (ino := self.tree.find(parent, name)) and (inode := self.tree.get(ino)):
-                    into.renamed.add(ino)
-                    if inode.nlink == 1 or stat.S_ISDIR(inode.mode):
-                        into.sole_names.setdefault((parent, name), ino)
+        return inodes
 
     def replay(self, step: Step) -> None:
         """Make a change that the log already holds. Call `Tree.reload` after the last."""

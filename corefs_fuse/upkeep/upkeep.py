@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from corefs_fuse.errors import NoSpace, Unavailable
-from corefs_fuse.log.sharing.presence import Note
+from corefs_fuse.log.presence import Note
 from corefs_fuse.reports import (
     Advice,
     FsckReport,

@@ -9,7 +9,7 @@ import trio
 
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.sharing.presence import Presence
+from corefs_fuse.log.presence import Presence
 from corefs_fuse.meta.tree import Inode, Tree
 from corefs_fuse.vfs.attributes import OPEN_MARK
 from corefs_fuse.vfs.files import Files

@@ -1,7 +1,6 @@
 """An open volume: its parts wired together, started and closed in the right order."""
 
 import logging
-from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -11,20 +10,26 @@ from backends.board import OpenBoard
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED, NEWEST_FORMAT, format_for
 from corefs_fuse.log import holder
-from corefs_fuse.log.committer import Committer, CommitterParts
+from corefs_fuse.log.applier import Applier
+from corefs_fuse.log.claims import Claims
+from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.cutter import Cutter
+from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
+from corefs_fuse.log.parts import LogParts
+from corefs_fuse.log.policy import Policy, Sole
+from corefs_fuse.log.presence import Presence
 from corefs_fuse.log.reader import LogView
-from corefs_fuse.log.sharing.presence import Presence
-from corefs_fuse.log.sharing.taker import TurnTaker
-from corefs_fuse.log.sharing.together import Together
+from corefs_fuse.log.records import Record
+from corefs_fuse.log.sharing.policy import WithLocks
+from corefs_fuse.log.sharing.turns import InTurns
 from corefs_fuse.log.staging import Stager
 from corefs_fuse.log.stretch import MEMBERSHIP
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
-from corefs_fuse.meta.metadata import Absorbed, Metadata
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
@@ -58,7 +63,6 @@ UNCERTAIN = (
     "while these hosts were away will show when others are back."
 )
 
-_FOLLOW_INTERVAL_S = 2.0
 _DOWN_SINCE = LocalValue[dict[str, float]]("down_since", dict[str, float], {})  # by member id
 
 
@@ -95,8 +99,6 @@ class Volume:
         self.nursery = nursery
         self.warnings: list[str] = []  # for the user who opened it
         self.adoptions = 0  # how often the tree has taken in records from the hosts
-        # It is told of others' changes under a running mount: None if anything may have changed.
-        self.on_foreign: Callable[[Absorbed | None], None] = lambda absorbed: None
         self._listed, book = directory.read_members(keys.volume_id)
         self.local_urls = book.local_urls
         self.hosts = Hosts(
@@ -124,11 +126,7 @@ class Volume:
         progress = Signal(self.hosts.changed)
         self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress)
         self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)
-        self.history = History(meta, self.hosts, keys, self.spool, self.cutter, trusted)
-        me = holder.this_process(workspace.lock_file)
-        self.election = Election(self.hosts, keys, self.history, me.sharing() if sharing else me)
-        self.committer = self._make_committer(progress, sharing)
-        self.presence = Presence(self.hosts, keys, me, str(directory.path))
+        self._build_log(progress, trusted, sharing)
         self.orphans = Orphans(meta.tree, self.files, self.committer, self.presence)
         self.admission = Admission(
             meta,
@@ -160,36 +158,44 @@ class Volume:
             self.admission,
         )
         self.snapshots = Snapshots(meta, self.files, self.admission, self.committer, settings)
-        self.history.on_change, self.history.on_warning = self._reload, self.warn
         meta.on_write = self._vouch
         self._vouch()
-        self.cutter.resume(records_owed=bool(self.history.owed_bytes))
-        self.committer.reload()
+        self.cutter.resume(records_owed=bool(self.applier.owed_bytes))
+        self.applier.reload()
+        self._policy.note_records(merged=True)
         down_since = meta.values.get(_DOWN_SINCE)
         for link in self.hosts.links.values():
             link.since_s = down_since.get(str(link.member.id), link.since_s)
 
-    def _make_committer(self, progress: Signal, sharing: Sharing | None) -> Committer:
-        parts = CommitterParts(
-            self.meta,
-            self.hosts,
-            self.keys,
+    def _build_log(self, progress: Signal, trusted: bool, sharing: Sharing | None) -> None:
+        meta, hosts, keys, spool = self.meta, self.hosts, self.keys, self.spool
+        uploader, cutter, open_board = self.uploader, self.cutter, sharing and sharing.open_board
+        me = holder.this_process(self.workspace.lock_file)
+        self.applier = Applier(meta, keys, cutter, uploader, bool(open_board), self._note_replayed)
+        self.history = History(meta, hosts, keys, spool, cutter, self.applier, self, trusted)
+        claims = Claims(hosts, keys, self.history, me.sharing() if sharing else me)
+        self.election = Election(hosts, keys, self.history, claims)
+        self.presence = Presence(hosts, keys, me, str(self.directory.path))
+        parts = LogParts(
+            meta,
+            hosts,
+            keys,
+            spool,
+            uploader,
+            cutter,
+            self.applier,
             self.history,
+            Delivery(meta, hosts, keys, cutter.backlog, self.applier, uploader, progress),
+            claims,
             self.election,
-            self.cutter,
-            self.uploader,
+            self.presence,
             progress,
-            self.nursery,
-            read_only=self.workspace.follower,
         )
-        if not sharing:
-            return Committer(parts)
-        if sharing.open_board:
-            committer: TurnTaker = Together(parts, self.spool, sharing.open_board)
+        if open_board:
+            self._policy: Policy = WithLocks(parts, open_board)
         else:
-            committer = TurnTaker(parts)
-        committer.absorber.listeners.append(self._note_absorbed)
-        return committer
+            self._policy = InTurns(parts) if sharing else Sole(parts)
+        self.committer = Committer(parts, self._policy, self.nursery, self.workspace.follower)
 
     @property
     def certain(self) -> bool:
@@ -204,18 +210,23 @@ class Volume:
         stored = self.meta.values.get(MEMBERSHIP)
         return Membership.from_stored(stored) if stored else self._listed
 
-    def _reload(self) -> None:
+    def reload(self) -> None:
+        """The history has replaced the tables."""
         self.adoptions += 1
         if not self.workspace.follower:
             self._loader.clear()  # the log may have other data under the id of an unsent segment
-        self.committer.reload()
+        self._policy.note_records(merged=True)
         self._use_membership()
-        self.on_foreign(None)
 
-    def _note_absorbed(self, absorbed: Absorbed) -> None:
-        self.adoptions += not absorbed.changed.isdisjoint(self.orphans.opens)
+    def _note_replayed(self, inodes: set[int]) -> None:
+        self.adoptions += not inodes.isdisjoint(self.orphans.opens)
+        if self.workspace.follower:
+            self.meta.extents.shrunk_segments.clear()  # it never collects
+        self._policy.note_records(merged=False)
         self._use_membership()
-        self.on_foreign(absorbed)
+
+    async def records_before(self, record: Record) -> list[Record]:
+        return await self._policy.records_before(record)
 
     def _use_membership(self, changed_here: bool = False) -> None:
         membership = self._membership()
@@ -253,7 +264,6 @@ class Volume:
         committer = self.committer
         await committer.start(takeover)
         if committer.shared:
-            self.nursery.start_soon(self.presence.keep_up, committer.concurrent)
             self.nursery.start_soon(self.orphans.run)
         if committer.concurrent and self.meta.format < NEWEST_FORMAT:
             self.warn(f"With the first change that is made through the database: {FORMAT_RAISED}")
@@ -299,20 +309,6 @@ class Volume:
                 if outages != self.meta.values.get(_DOWN_SINCE):
                     self.meta.values.set(_DOWN_SINCE, outages)
 
-    async def follow(self) -> None:
-        """Keep up with the writer, wherever it runs."""
-        complaint = ""
-        while True:
-            await trio.sleep(_FOLLOW_INTERVAL_S)
-            try:
-                await self.history.catch_up()
-                self.meta.save()
-                complaint = ""
-            except CorefsError as error:
-                if str(error) != complaint:
-                    log.warning("cannot follow the writer: %s", error)
-                complaint = str(error)
-
     async def require_place_for_changes(self) -> None:
         """Raise if `close` would lose changes that could be saved by freeing the client's disk."""
         committer = self.committer
@@ -330,38 +326,25 @@ class Volume:
 
     async def close(self) -> str | None:
         """Deliver what is pending. If some of it must wait for the next mount, say so."""
-        committer = self.committer
-        cause: CorefsError | None = None
         if self.meta.extents.shrunk_segments and not self.meta.damage:
             self.meta.values.set(FULL_SWEEP_DUE, True)
-        if committer.started:
-            await committer.stop_changes()
-            try:
-                if committer.pending_bytes or committer.writer:
-                    await committer.sync()
-                await committer.wait_for_stragglers()
-            except CorefsError as error:
-                cause = error
-            if self.meta.damage:
-                return str(self.meta.damage)
-            await committer.resign()
-            await self.presence.withdraw()
         try:
-            pending_bytes = committer.pending_bytes
-            if not (pending_bytes and committer.started):
-                committer.cut()
+            if not (left := await self.committer.close()):
+                self.committer.cut()
                 self.meta.save(durable=True)
                 await self.cache.close()
                 return None
             saved = self.cutter.tell("kept")
             await self.cache.close()
+        except DamagedDatabase as error:
+            return str(error)
         except (CorefsError, OSError) as error:
             return f"Changes that the hosts did not get are lost: {error}"
         if not saved:
             return f"Changes that the hosts did not get are lost: {self.workspace.path} is full."
         return (
-            f"{format_size(pending_bytes)} of changes are not on the hosts yet. They wait in "
-            f"{self.workspace.path} for the next mount. {cause or ''}"
+            f"{format_size(left.size_bytes)} of changes are not on the hosts yet. They wait in "
+            f"{self.workspace.path} for the next mount. {left.cause or ''}"
         ).rstrip()
 
     def condemn_database(self) -> None:

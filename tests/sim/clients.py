@@ -147,14 +147,6 @@ class Clients(Scenario):
         old, new = self.process, self.successor[1]
         if not new or not new.volume.committer.writer:
             raise CorefsError("the takeover failed")
-        ballots = [
-            writer.lease.claim.ballot if (writer := each.volume.committer.writer) else 0
-            for each in (old, new)
-        ]
-        if ballots[0] > ballots[1] and new.volume.committer.stopped:
-            self.world.trace(f"process {old.pid} stood at the same moment, and has won")
-            self.successor = None
-            return await new.stop()
         self.world.trace(f"process {new.pid} has taken over from {old.pid}")
         with trio.move_on_after(HANG_S), suppress(CorefsError, Refusal):
             await old.fs.create(1, b"too late", 0o100600, 0, 0)
@@ -183,8 +175,8 @@ class Clients(Scenario):
                 await self.finish_takeover()
             elif self.process.pid not in self.world.alive:
                 await self.recover()
-            elif self.process.volume.committer.stopped and not self.successor:
-                self.world.trace(f"fenced: {self.process.volume.committer.stopped}")
+            elif not self.process.volume.committer.accepts_changes and not self.successor:
+                self.world.trace(f"fenced: {self.process.volume.committer.obstacle()}")
                 self.tripwire.disarm()
                 self.steady()
                 await self.remount()

@@ -78,7 +78,7 @@ class Mishaps:
                 raise Violation(f"{client.name} cannot mount")
             await trio.sleep(2)
         client.process = process
-        process.volume.history.on_warning = lambda text: self._note_merge(client, text)
+        process.volume.warn = lambda text: self._note_merge(client, text)
         if self.started:
             self.on_mount(client)
 

@@ -5,9 +5,11 @@ from functools import partial
 from unittest import mock
 
 import pytest
+import trio
 
 from corefs_fuse.log import committer as committers
 from corefs_fuse.log import trim
+from corefs_fuse.log.handover import Handover
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.volume.volume import Sharing
 from tests.sim.arena import read_tree
@@ -84,6 +86,10 @@ def in_modes(*modes):
         return test
 
     return decorate
+
+
+def no_heartbeats():
+    return mock.patch.object(Handover, "beat", lambda _: trio.sleep_forever())
 
 
 def no_timed_cuts():

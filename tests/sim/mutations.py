@@ -11,8 +11,8 @@ from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.replica import Replica
-from corefs_fuse.log.sharing import relay
-from corefs_fuse.log.sharing.watch import Watch
+from corefs_fuse.log.sharing import sequencer
+from corefs_fuse.log.sharing.turns import Refresher
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.schema import TREE_SPAN
@@ -141,24 +141,26 @@ def a_directory_needs_no_lock():
 @contextmanager
 def no_session_check():
     """A session that the leader has ended passes for a member, with it and with its client."""
-    ended, is_member, change = set(), relay.is_member, relay.Relay._change_of_sessions
+    ended, is_member, change = set(), sequencer.is_member, sequencer.Sequencer._change_of_sessions
 
     def noting(self):
         ended.update(self._expired)
         return change(self)
 
     with (
-        mock.patch.object(relay.Relay, "_change_of_sessions", noting),
-        mock.patch.object(relay, "is_member", lambda meta, id: id in ended or is_member(meta, id)),
+        mock.patch.object(sequencer.Sequencer, "_change_of_sessions", noting),
+        mock.patch.object(
+            sequencer, "is_member", lambda meta, id: id in ended or is_member(meta, id)
+        ),
     ):
         yield
 
 
 def an_open_trusts_what_it_knows():
-    async def no_look(self, take_in):
+    async def no_look(self):
         pass
 
-    return mock.patch.object(Watch, "refresh", no_look)
+    return mock.patch.object(Refresher, "refresh", no_look)
 
 
 def a_follower_trusts_its_wrapped_key():

@@ -241,7 +241,7 @@ class Sharers(Mishaps):
         volume, upkeep = process.volume, process.upkeep
 
         async def check():
-            while self.board and volume.committer._session.relay.misses_someone:
+            while self.board and volume.committer._policy._session.sequencer.misses_someone:
                 await trio.sleep(1)  # the uploads of a dead session are spared until it is ended
             await upkeep.repair(at_once=True)
             await upkeep._collect_thoroughly(at_once=True)

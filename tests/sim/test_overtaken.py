@@ -262,19 +262,19 @@ def test_any_two_histories_merge_into_a_sound_tree_that_has_what_either_wrote(se
 async def test_a_mount_that_was_slow_to_find_the_lease_free_looks_again(stage):
     laptop = await away(stage)
     election, desktops = laptop.volume.election, []
-    check_vacancy = election.check_vacancy
+    stand = election.stand
 
-    async def slow_check(*args):
-        election.check_vacancy = check_vacancy
-        claims = await check_vacancy(*args)
+    async def stand_late():
+        election.stand = stand
         desktops.append(await stage.attach(stage.hosts[0]))
         await trio.sleep(15)  # as for a host that has fallen silent
-        return claims
+        return await stand()
 
-    election.check_vacancy = slow_check
+    election.stand = stand_late
     cut_off(stage, "first", 0)
     await trio.sleep(60)
-    assert "open for writing" in str(laptop.volume.committer.stopped)
+    assert "open for writing" in str(laptop.volume.committer.obstacle())
+    assert not laptop.volume.committer.accepts_changes
     await stage.put(desktops[0], b"a", 10)
     await desktops[0].fs.fsync()
 
@@ -284,21 +284,22 @@ async def test_a_mount_does_not_take_the_lease_for_free_on_the_word_of_too_few_h
     laptop = await away(stage)
     stage.hosts[5].cut_off.add("second")
     desktop = await stage.attach(stage.hosts[0])
-    election = laptop.volume.election
-    check_vacancy = election.check_vacancy
+    claims = laptop.volume.committer._parts.claims
+    look = claims.look
 
     async def lose_hosts_and_check(*args):
-        election.check_vacancy = check_vacancy
+        claims.look = look
         for host in stage.hosts[:5]:
             host.cut_off.add("first")
             host.disconnect("first")
-        return await check_vacancy(*args)
+        return await look(*args)
 
-    election.check_vacancy = lose_hosts_and_check
+    claims.look = lose_hosts_and_check
     for _ in range(2):
         for host in stage.hosts:
             host.cut_off.discard("first")
         await trio.sleep(90)
-    assert "open for writing" in str(laptop.volume.committer.stopped)
+    assert "open for writing" in str(laptop.volume.committer.obstacle())
+    assert not laptop.volume.committer.accepts_changes
     await stage.put(desktop, b"a", 10)
     await desktop.fs.fsync()

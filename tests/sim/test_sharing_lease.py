@@ -9,13 +9,14 @@ import trio
 
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.daemon import commands
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.errors import CorefsError, Fenced
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.stretch import WRAPPED_KEY
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
 from tests.sim.memory import MemoryHost
-from tests.sim.mounts import in_modes, no_timed_cuts
+from tests.sim.mounts import Mounts, in_modes, no_timed_cuts
+from tests.sim.world import run_world
 
 
 async def leave_a_claim(process):
@@ -170,32 +171,62 @@ async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_decid
     assert not a.volume.committer.writer, "A believes that it still has the turn"
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_of_mounts_that_start_together_one_writes_and_the_others_are_refused(seed):
+    async def play(world):
+        stage, random, winners = Mounts(world, with_board=False), world.random("starts"), []
+        await stage.begin()
+        rivals = [await stage.attach(stage.hosts[0], name, start=False) for name in "ABC"]
+        for host in stage.hosts:
+            host.delay_s = random.choice([0.01, 0.05, 0.2])
+
+        async def start(process):
+            await trio.sleep(random.uniform(0, 0.3))
+            try:
+                await process.call(process.volume.committer.start)
+            except Fenced as refusal:
+                assert "open for writing" in str(refusal)
+            else:
+                process.volume.meta.raise_format()  # so that it renews its claim at once
+                winners.append(process)
+
+        async with trio.open_nursery() as nursery:
+            for process in rivals:
+                nursery.start_soon(start, process)
+        [winner] = winners
+        await stage.save(winner, b"first")
+        await trio.sleep(30)
+        await stage.save(winner, b"second")
+        await stage.unmount(winner)
+        await stage.save(await stage.attach(stage.hosts[0], "next"), b"third")
+
+    run_world(play, seed)
+
+
 @in_modes("turns", "together")
-async def test_a_command_that_loses_to_a_shared_candidate_leaves_no_claim(stage):
+async def test_a_command_that_starts_together_with_a_shared_candidate_fences_nobody(stage):
     [a] = await stage.begin("A")
     command = await stage.attach(stage.hosts[0], "command", start=False)
-    announce, place_claim = Lease.announce, Lease.place_claim
-    command_stands, both_stand = trio.Event(), trio.Event()
+    announce, standing, both_stand = Lease.announce, set(), trio.Event()
 
-    async def announce_second(lease, link, settled):
-        both_stand.set()
+    async def announce_together(lease, link, settled):
+        standing.add(lease.claim.holder)
+        if len(standing) == 2:
+            both_stand.set()
+        await both_stand.wait()
         return await announce(lease, link, settled)
 
-    async def wait_for_the_rival(lease, link):
-        command_stands.set()
-        await both_stand.wait()
-        await place_claim(lease, link)
-
-    async def lose():
-        with pytest.raises(CorefsError, match="taken over"):
+    async def run_command():
+        try:
             await command.call(command.volume.committer.start)
-        await stage.unmount(command)
+        except Fenced as refusal:
+            assert "open for writing" in str(refusal)
+        else:
+            await stage.save(command, b"the command's")
+        assert await stage.unmount(command) is None
 
-    for host in stage.hosts:
-        host.delay_s = 0.05
-    race = mock.patch.multiple(Lease, announce=announce_second, place_claim=wait_for_the_rival)
-    stage.patches.enter_context(race)
+    stage.patches.enter_context(mock.patch.object(Lease, "announce", announce_together))
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(lose)
-        await command_stands.wait()
+        nursery.start_soon(run_command)
         await stage.save(a, b"first")
+    assert await stage.stored() == stage.contents

@@ -7,9 +7,8 @@ import trio
 
 from corefs_fuse.log import replica
 from corefs_fuse.log.reader import LogView
-from corefs_fuse.log.sharing import taker
 from corefs_fuse.meta.schema import ROOT_INO
-from tests.sim.mounts import in_modes
+from tests.sim.mounts import in_modes, no_heartbeats
 
 
 @in_modes("turns")
@@ -17,8 +16,8 @@ async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage
     a, b = await stage.begin("A", "B")
     await stage.save(a, b"first")
     await trio.sleep(20)
-    watch, history = b.volume.committer._watch, b.volume.history
-    b.volume.committer._turns._look = trio.sleep_forever  # the test makes the poll itself
+    claims, history = b.volume.committer._parts.claims, b.volume.history
+    b.volume.committer._tenure._look = trio.sleep_forever  # the test makes the poll itself
     await trio.sleep(5)
     follow, has_read, arrives = history.follow, trio.Event(), trio.Event()
 
@@ -31,11 +30,11 @@ async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage
     await stage.write(a, b"second")
     history.follow = slow_follow
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(watch.look, True)
+        nursery.start_soon(claims.look, 2)
         await has_read.wait()
         await stage.save(a, b"third")
         nursery.start_soon(b.fs.refresh, ROOT_INO)
-        while not watch._refreshing.locked():
+        while not b.volume.committer._policy._refresher._lock.locked():
             await trio.lowlevel.checkpoint()
         arrives.set()
     assert b.fs.lookup(ROOT_INO, b"third")
@@ -43,7 +42,7 @@ async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage
 
 @in_modes("turns", "together")
 async def test_an_open_sees_the_successor_of_a_holder_that_has_just_woken(stage):
-    stage.patches.enter_context(mock.patch.object(taker, "_HEARTBEAT_S", 10_000))
+    stage.patches.enter_context(no_heartbeats())
     stage.patches.enter_context(mock.patch.object(replica, "_IDLE_CHECK_S", 10_000))
     a, b = await stage.begin("A", "B")
     await stage.save(a, b"first")
@@ -74,7 +73,7 @@ async def open_across_a_mishap(stage, a, b, mishap):
             await mishap()
         return await parent_of(view, record)
 
-    b.volume.committer._turns._look = trio.sleep_forever
+    b.volume.committer._tenure._look = trio.sleep_forever
     await trio.sleep(5)
     for name in (b"first", b"second"):  # each turn begins a file of the log
         await stage.save(a, name)

@@ -9,27 +9,27 @@ import trio
 
 from backends.contract import HostFull
 from corefs_fuse.errors import CorefsError, NoSpace
-from corefs_fuse.log.sharing import line, taker
+from corefs_fuse.log.sharing import connection
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.upkeep import upkeep
 from corefs_fuse.vfs.calls import Refusal
 from tests.sim.board import Server
 from tests.sim.memory import MemoryHost
-from tests.sim.mounts import in_modes, no_timed_cuts
+from tests.sim.mounts import in_modes, no_heartbeats, no_timed_cuts
 
 
 def pause_at_next_record(stage, process, pauses):
     """Stop a process once its cuts are in a record that no host has. Return the event of that."""
-    history, made = process.volume.history, trio.Event()
-    append = history.append
+    applier, made = process.volume.applier, trio.Event()
+    append = applier.append
 
-    def append_and_pause(record, has_cuts):
-        append(record, has_cuts)
-        if has_cuts and not made.is_set():
+    def append_and_pause(record):
+        append(record)
+        if applier.owed_bytes and not made.is_set():
             pauses.enter_context(stage.world.paused(process.pid))
             made.set()
 
-    history.append = append_and_pause
+    applier.append = append_and_pause
     return made
 
 
@@ -98,7 +98,7 @@ async def test_a_reverted_machine_gives_out_no_number_twice(stage):
 
 @in_modes("turns")
 async def test_segments_sent_before_a_suspend_and_not_yet_cut_are_sent_anew(stage):
-    with no_timed_cuts(), mock.patch.object(taker, "_HEARTBEAT_S", 10_000):
+    with no_timed_cuts(), no_heartbeats():
         a, b = await stage.begin("A", "B")
         await stage.save(a, b"first")
         await stage.write(a, b"mine", 20_000)
@@ -123,8 +123,8 @@ async def test_the_open_segment_of_a_lost_session_is_not_collected(stage):
         assert a.volume.spool.open
         with stage.world.paused(a.pid):
             await trio.sleep(30)
-        session = a.volume.committer._session
-        with mock.patch.object(session, "_hand_in"):  # as while a later segment is on its way
+        session = a.volume.committer._policy._session
+        with mock.patch.object(session, "_propose"):  # as while a later segment is on its way
             await trio.sleep(10)
             await stage.collect(b)
         await a.call(a.fs.fsync)
@@ -317,16 +317,16 @@ async def test_full_hosts_do_not_cost_another_client_a_deleted_file_that_it_has_
 
 @in_modes("together")
 async def test_a_client_asks_a_board_that_is_back_before_it_merges_across_a_checkpoint(stage):
-    stage.patches.enter_context(mock.patch.object(line, "_RECONNECT_S", 5))
+    stage.patches.enter_context(mock.patch.object(connection, "_RECONNECT_S", 5))
     a, b = await stage.begin("A", "B")
     await stage.save(b, b"first")
     await stage.write(a, b"mine")
-    a.volume.committer._turns._look = trio.sleep_forever  # the test makes the poll itself
+    a.volume.committer._tenure._look = trio.sleep_forever  # the test makes the poll itself
     stage.board.running = False
     stage.board.disconnect()
     await trio.sleep(1)
     stage.board.running = True
-    await b.volume.committer._line.retry()
+    await b.volume.committer._policy._connection.retry()
     await b.call(partial(b.volume.committer.sync, afresh=True))
     await b.call(b.volume.trimmer.write_checkpoint)
     await b.volume.committer.wait_for_stragglers()

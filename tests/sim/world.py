@@ -313,13 +313,15 @@ class Process:
             self._ended.set()
 
     def _count_adoptions(self):
-        reload = self.volume.history.on_change
+        def counting(adopt):
+            def counted(*args):
+                self.adoptions += 1
+                return adopt(*args)
 
-        def on_change():
-            self.adoptions += 1
-            reload()
+            return counted
 
-        self.volume.history.on_change = on_change
+        volume = self.volume
+        volume.reload, volume.applier.take = counting(volume.reload), counting(volume.applier.take)
 
     def spawn(self, work):
         async def run():

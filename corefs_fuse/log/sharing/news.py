@@ -4,31 +4,23 @@ from contextlib import suppress
 
 from backends.board import NEWS_KEPT, News
 from corefs_fuse.errors import Malformed
-from corefs_fuse.log.delivery import Delivery
-from corefs_fuse.log.history import History
+from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.records import Record, parse_record
-from corefs_fuse.log.sharing.absorb import Absorber
-from corefs_fuse.store.keys import Keys
 
 
 def _rank_text(record: Record) -> str:
     return f"{record.ballot:032x}{record.seq:016x}"
 
 
-class Newsreel:
+class NewsFeed:
     """Only a leader that has seen a record committed publishes it, and the board cannot forge one.
 
     So news saves a look at the hosts, which is still needed after a gap, or to merge.
     """
 
-    def __init__(
-        self, keys: Keys, history: History, delivery: Delivery, absorber: Absorber
-    ) -> None:
+    def __init__(self, parts: LogParts) -> None:
         self.latest: Record | None = None  # on this connection
-        self._keys = keys
-        self._history = history
-        self._delivery = delivery
-        self._absorber = absorber
+        self._parts, self._history = parts, parts.history
         self._unread: list[Record] = []
         self._publishing: Record | None = None  # in the exchange under way
         self._published: Record | None = None
@@ -54,7 +46,7 @@ class Newsreel:
         )
 
     def to_publish(self) -> list[News]:
-        history, last, latest = self._history, self._delivery.last_commit, self.latest
+        history, last, latest = self._history, self._parts.delivery.last_commit, self.latest
         if not last or self.has_told_of(last):
             return []
         records, self._publishing = [last], last
@@ -67,7 +59,7 @@ class Newsreel:
         self._published = self._publishing
         for each in news:
             with suppress(Malformed):
-                record = parse_record(self._keys, each.frame)
+                record = parse_record(self._parts.keys, each.frame)
                 if not self.latest or self.latest.rank < record.rank:
                     self._unread.append(record)
                     self.latest = record
@@ -84,8 +76,8 @@ class Newsreel:
             record = self._unread[0]
             if history.behind(record):
                 busy = history.leading or history.lock.locked()
-                if busy or not self._absorber.take([record]):
+                if busy or not self._parts.applier.take([record]):
                     return
             if history.copies.on_chain(record):
-                self._delivery.note_commit(record)
+                self._parts.applier.note_commit(record)
             del self._unread[0]

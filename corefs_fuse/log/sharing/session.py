@@ -1,31 +1,24 @@
-"""One client's part in writing at once: its session, and what it says on the board."""
+"""One client's part in writing at once: its session, and what it tells the board."""
 
 import logging
 import math
-from collections.abc import Callable
 from contextlib import suppress
 
 import trio
 
 from backends.board import EVERYTHING, Presence, Reply, Request, State
 from corefs_fuse import runtime
-from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.delivery import Delivery
-from corefs_fuse.log.history import History
-from corefs_fuse.log.sharing import relay
-from corefs_fuse.log.sharing.absorb import Absorber
-from corefs_fuse.log.sharing.line import Line
+from corefs_fuse.log import timing
+from corefs_fuse.log.parts import LogParts
+from corefs_fuse.log.sharing import sequencer
+from corefs_fuse.log.sharing.connection import Connection
 from corefs_fuse.log.sharing.locks import LEAST_HOLD_S, Locks
-from corefs_fuse.log.sharing.news import Newsreel
-from corefs_fuse.log.sharing.pending import Pending
-from corefs_fuse.log.sharing.relay import Offer, Relay
+from corefs_fuse.log.sharing.news import NewsFeed
+from corefs_fuse.log.sharing.sequencer import Proposal, Sequencer
 from corefs_fuse.log.stretch import SESSIONS
-from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.keys import Keys
+from corefs_fuse.log.tenure import Tenure
 from corefs_fuse.store.segment import tag_of
-from corefs_fuse.store.spool import Spool
-from corefs_fuse.store.uploader import Uploader
+from corefs_fuse.store.uploader import Upload
 
 log = logging.getLogger(__name__)
 
@@ -41,19 +34,7 @@ class Session:
     be. They get new segments, and go out under `EVERYTHING` in the next session.
     """
 
-    def __init__(
-        self,
-        meta: Metadata,
-        hosts: Hosts,
-        keys: Keys,
-        history: History,
-        spool: Spool,
-        uploader: Uploader,
-        cutter: Cutter,
-        delivery: Delivery,
-        absorber: Absorber,
-        line: Line,
-    ) -> None:
+    def __init__(self, parts: LogParts, tenure: Tenure, connection: Connection) -> None:
         self.state = State.IDLE
         self.in_doubt = False
         self.closing = False
@@ -61,27 +42,18 @@ class Session:
         self.informed = False  # whether the hosts' log was read since the connection began
         self.connections = 0
         self.leader: int | None = None  # the session that the board last showed as that
-        self.waiting_since = math.inf  # for the leader, with changes that are ready
+        self.waiting_since = math.inf  # for other clients, with changes that are ready
         self.locks = Locks()
-        self.pending = Pending(meta, cutter)
-        self.relay = Relay(meta, keys, history)
-        self.news = Newsreel(keys, history, delivery, absorber)
-        self.leads: Callable[[], bool] = lambda: False
-        self.on_lost: Callable[[], None] = lambda: None
-        self._meta = meta
-        self._hosts = hosts
-        self._keys = keys
-        self._history = history
-        self._spool = spool
-        self._uploader = uploader
-        self._cutter = cutter
-        self._delivery = delivery
-        self._line = line
-        self._told: Presence | None = None
-        self._respool_due = self._cut_early = False
+        self.sequencer = Sequencer(parts.meta, parts.keys, parts.history)
+        self.news = NewsFeed(parts)
+        self._parts, self._tenure, self._connection = parts, tenure, connection
+        self._meta, self._cutter, self._delivery = parts.meta, parts.cutter, parts.delivery
+        self._stated: Presence | None = None
+        self._cut_early = False
         self._used_at = self._tidied_at = self._reached_hosts_at = -math.inf
-        # The last submission: after which cut, to which leader, and when.
-        self._submitted: tuple[int, int | None, float] | None = None
+        # The last proposal: after which cut, to which leader, and when it had arrived.
+        self._proposed: tuple[int, int | None] | None = None
+        self._proposed_at = -math.inf
         self._clearing = 0  # the leader's own cuts that the exchange under way vouches for
         self._renew()
 
@@ -89,25 +61,33 @@ class Session:
         taken = set(map(tag_of, self._meta.values.get(SESSIONS)))
         while tag_of(number := runtime.random_int(62)) in taken:
             pass
-        self.id = self._spool.session = number
-        self.state, self._submitted, self._clearing = State.IDLE, None, 0
+        self.id = self._parts.spool.session = number
+        self.state, self._proposed, self._clearing = State.IDLE, None, 0
         self._delivery.cleared_number = 0
 
     @property
-    def _has_changes(self) -> bool:
-        return bool(self._cutter.unrecorded_bytes)
-
-    @property
-    def is_live(self) -> bool:
-        return self.state is State.MEMBER and self.informed and self._line.good
+    def _is_live(self) -> bool:
+        return self.state is State.MEMBER and self.informed and self._connection.good
 
     @property
     def may_change(self) -> bool:
-        return self.is_live and not self.in_doubt
+        return self._is_live and not self.in_doubt
 
-    def check_membership(self) -> None:
-        """Call this whenever the log has grown."""
-        listed = relay.is_member(self._meta, self.id)
+    @property
+    def has_upkeep_to_commit(self) -> bool:
+        """Whether changes wait that touch rows which only the lease covers."""
+        rows = self._cutter.footprint_after(self._parts.applier.recorded_number)
+        return any(isinstance(each, str) for each in rows - {self._cutter.origin.hex()})
+
+    @property
+    def leads(self) -> bool:
+        return self._tenure.proven and (not self._tenure.leaving or self.has_upkeep_to_commit)
+
+    def note_records(self, merged: bool) -> None:
+        """Join or leave as the log now says. Cuts that were `merged` have no locks."""
+        if merged and self._cutter.unrecorded_bytes and not self.in_doubt:
+            self._lose()
+        listed = sequencer.is_member(self._meta, self.id)
         if self.state is State.JOINING and listed:
             self.state, self._used_at = State.MEMBER, trio.current_time()
         elif self.state is State.LEAVING and not listed:
@@ -116,66 +96,65 @@ class Session:
             log.warning("this client was out of touch for so long that the others went on")
             self._lose()
 
-    def reload(self) -> None:
-        """Call this when the cuts in the journal are an earlier process's, or come from a merge."""
-        self.pending.reload()
-        if self._has_changes and not self.in_doubt:
-            self._lose()
-        self.check_membership()
-
     def _lose(self) -> None:
         self._renew()
         self.locks.clear()
-        self.in_doubt = self._respool_due = self._has_changes
-        self._line.hang_up()
-        self.on_lost()
+        self.in_doubt = bool(self._cutter.unrecorded_bytes)
+        self._connection.hang_up()
+        self._tenure.cancel_jobs()
+
+    def settle(self) -> None:
+        """End the doubt, if `EVERYTHING` is held."""
+        if self.locks.covering(EVERYTHING) is not None:
+            with suppress(OSError):  # the disk is full, and the changes wait
+                self._respool()
+                self._cutter.backlog.make_exclusive()
+                self.in_doubt, self.waiting_since = False, math.inf
 
     def _respool(self) -> None:
-        """Invariant 9."""
-        uploads, cutter = self._uploader.uploads, self._cutter
+        """Invariant 9. No other client can change the code or the hosts from here to the commit."""
+        uploader, cutter = self._parts.uploader, self._cutter
+        code = self._parts.hosts.membership.code
+
+        def is_old(upload: Upload) -> bool:
+            return tag_of(upload.spooled.id) != tag_of(self.id) or upload.spooled.code != code
+
         cutter.cut()  # which seals the open segment
-        old = {each for each in uploads if tag_of(each) != tag_of(self.id)} - cutter.staged
-        if old:
-            cutter.respool(self._hosts.membership.code, lambda upload: upload.spooled.id in old)
+        if old := {id for id, each in uploader.uploads.items() if is_old(each)} - cutter.staged:
+            cutter.respool(code, lambda upload: upload.spooled.id in old)
             cutter.cut()
             cutter.backlog.make_indivisible()
             for segment in sorted(old):
                 if not self._meta.extents.uses(segment):
-                    self._uploader.give_up(segment)
-        self._respool_due = False
+                    uploader.give_up(segment)
 
     def note_granted(self) -> None:
         """A change that others queue behind gets its own cut, so they wait for no later data."""
         if self.locks.in_last_moments:
             self._cut_early = True
-            self._line.wake()
-
-    def settle(self) -> None:
-        """End the doubt, if `EVERYTHING` is held."""
-        if self.locks.covering(EVERYTHING) is not None and not self._respool_due:
-            self._cutter.cut()
-            self.pending.reload()
-            self.in_doubt = False
+            self._connection.wake()
 
     def _move_on(self) -> None:
-        """Upkeep that looks in and changes nothing does not make a session last longer."""
-        now = trio.current_time()
-        needed = self.locks.awaited or self._has_changes or self._history.owed_bytes
-        if needed or not (self.locks.idle and self._uploader.idle):
+        """Join or leave. Upkeep that looks in and changes nothing makes no session last longer."""
+        parts, now = self._parts, trio.current_time()
+        needed = self.locks.awaited or parts.pending_bytes
+        if needed or not (self.locks.idle and parts.uploader.idle):
             self._used_at = now
         idle = self.state is State.MEMBER and not self.keepers and now - self._used_at >= _IDLE_S
-        if reaches_hosts := len(self._hosts.up()) >= self._hosts.membership.quorum:
+        if parts.has_quorum:
             self._reached_hosts_at = now
-        if self.locks.is_recalled and now - self._reached_hosts_at >= relay.GRACE_S:
+        if self.in_doubt:
+            self.waiting_since = min(self.waiting_since, now) if parts.has_quorum else math.inf
+        if self.locks.is_recalled and now - self._reached_hosts_at >= timing.SESSION_GRACE_S:
             log.warning("this client cannot reach the hosts, so it gives up its locks")
             self._lose()
         elif self.state is State.IDLE:
-            if (needed or self.keepers) and reaches_hosts and not self.closing:
+            if (needed or self.keepers) and parts.has_quorum and not self.closing:
                 self.state = State.JOINING
         elif self.closing or idle:
             self.state = State.LEAVING
 
-    # What the line asks
+    # What the connection asks
 
     @property
     def next_look_s(self) -> float:
@@ -185,76 +164,72 @@ class Session:
         self.connections += 1
         self.locks.tell_anew()
         self.news.begin()
-        self._told = None
+        self._stated = None
 
     def end(self) -> None:
-        self.informed, self.leader, self._submitted, self._clearing = False, None, None, 0
-        self.relay.lose_touch()
+        self.informed, self.leader, self._proposed, self._clearing = False, None, None, 0
+        self.waiting_since = math.inf
+        self.sequencer.lose_touch()
 
     def request(self, due: bool) -> Request | None:
-        if self._respool_due:
-            with suppress(OSError):  # the disk is full, and the changes wait
-                self._respool()
         self._move_on()
-        request = Request(Presence(self.id, self.state, self.leads()), self.news.after)
+        request = Request(Presence(self.id, self.state, self.leads), self.news.after)
         request.publish = self.news.to_publish()
         if self.state is State.MEMBER:
             self._deal_with_locks(request)
         if self.may_change:
-            self._hand_in(request)
+            self._propose(request)
         request.notify = bool(
             request.drop or request.want or request.submit or request.publish
-        ) or (request.presence != self._told)
+        ) or (request.presence != self._stated)
         if not (due or request.notify or self._clearing):
             return None
-        self._told = request.presence
+        self._stated = request.presence
         self.locks.tell(request)  # so a new inode has its lock before anyone can know of it
         return request
 
     def _deal_with_locks(self, request: Request) -> None:
-        """A commit that frees a lock has been published, or is in this very request."""
-        pending, committed = self.pending, self._delivery.committed_number
-        pending.drop_through(committed)
+        """Drop and queue for locks. A commit that frees one is published, here at the latest."""
+        cutter, committed = self._cutter, self._parts.applier.committed_number
         leaving, early, self._cut_early = self.locks.leaving(), self._cut_early, False
-        if early or (leaving and not leaving.isdisjoint(pending.uncut())):
-            self._cutter.cut()
+        if early or (leaving and not leaving.isdisjoint(cutter.uncut_footprint())):
+            cutter.cut()
         if tidy := trio.current_time() >= self._tidied_at + _TIDY_S:
             self._tidied_at = trio.current_time()
-        self.locks.fill_in(request, lambda: pending.after(committed), tidy)
+        self.locks.fill_in(request, lambda: cutter.footprint_after(committed), tidy)
         if EVERYTHING in request.drop and not self._meta.change_count:
-            pending.used_everything = False
+            cutter.exclusive = False
 
-    def _hand_in(self, request: Request) -> None:
-        delivery, now = self._delivery, trio.current_time()
-        if not (stop := delivery.last_ready()):
+    def _propose(self, request: Request) -> None:
+        """Send the cuts that are ready to the leader, and again if it seems to have lost them."""
+        parts, delivery, now = self._parts, self._delivery, trio.current_time()
+        stop, recorded = delivery.last_ready(), parts.applier.recorded_number
+        if not stop or parts.history.leading:
             self.waiting_since = math.inf
-            return
-        if self._history.leading:
-            self.waiting_since = math.inf
-            if request.presence.leader and stop.number > delivery.cleared_number:
+            if stop and request.presence.leader and stop.number > delivery.cleared_number:
                 self._clearing = stop.number
             return
-        if not any(each.cut for each in self._cutter.backlog.through(stop.number)):
-            return
-        after, leader, at = self._submitted or (-1, None, now)
-        if after != delivery.recorded_number:
-            self.waiting_since = now if self._submitted else min(now, self.waiting_since)
-        elif leader == self.leader and now - at < max(_RESUBMIT_S, at - self.waiting_since):
-            return
-        self._submitted = delivery.recorded_number, self.leader, now
-        head = self._history.head
+        if not self._proposed or self._proposed[0] != recorded:
+            self.waiting_since = now
+        elif self._proposed[1] == self.leader:
+            at = self._proposed_at
+            if now - at < max(_RESUBMIT_S, at - self.waiting_since):
+                return
+        self._proposed, self._proposed_at = (recorded, self.leader), math.inf
+        head = parts.history.head
         assert head
-        footprint = sorted(self.pending.between(delivery.recorded_number, stop.number), key=str)
+        footprint = sorted(self._cutter.backlog.footprint(recorded, stop.number), key=str)
         body = delivery.body_through(stop)
-        offer = Offer(head.seq, head.id, footprint, self._spool.first_live_id, body)
-        request.submit = offer.seal(self._keys, self.id)
+        proposal = Proposal(head.seq, head.id, footprint, parts.spool.first_live_id, body)
+        request.submit = proposal.seal(parts.keys, self.id)
 
     def take(self, reply: Reply) -> None:
+        self._proposed_at = min(self._proposed_at, trio.current_time())
         if self._clearing:
             self._delivery.cleared_number, self._clearing = self._clearing, 0
         self.news.take(reply.news)
         self.leader = next((each.session for each in reply.present if each.leader), None)
-        self.relay.take(reply)
+        self.sequencer.take(reply)
         # Whoever is absent may hold locks that the board has lost.
-        certain = self.is_live and not self.news.behind and not self.relay.misses_someone
+        certain = self._is_live and not self.news.behind and not self.sequencer.misses_someone
         self.locks.take(reply, may_grant=certain)

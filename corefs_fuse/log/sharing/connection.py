@@ -7,19 +7,17 @@ from typing import Protocol
 import trio
 
 from backends.board import Board, BoardDown, OpenBoard, Reply, Request
-from corefs_fuse.errors import Unavailable
+from corefs_fuse.errors import HeldUp
+from corefs_fuse.log import timing
 from corefs_fuse.runtime import Moment, Signal
 
 log = logging.getLogger(__name__)
 
-_HEARTBEAT_S = 1.5
-# After an exchange began, the session is sure to last this long. See `GRACE_S`.
-_GOOD_S = 6.0
 _RECONNECT_S = 1.0
 _ROUND_PATIENCE_S = 3.0
 
 
-class Speaker(Protocol):
+class Client(Protocol):
     @property
     def next_look_s(self) -> float:
         """How soon it may have something to say, though nothing else has happened."""
@@ -36,11 +34,11 @@ class Speaker(Protocol):
         """The connection is lost."""
 
 
-class Line:
+class Connection:
     """It makes an exchange when there is something to say or to hear, and now and then."""
 
     def __init__(self, open_board: OpenBoard, volume_id: bytes, progress: Signal) -> None:
-        self.failure: Unavailable | None = None  # until an exchange succeeds
+        self.failure: HeldUp | None = None  # until an exchange succeeds
         self.tried = False
         self._failed_at = math.inf
         self._open_board = open_board
@@ -49,13 +47,14 @@ class Line:
         self._contact: Moment | None = None  # when the last exchange began that succeeded
         self._begun = self._answered = 0
         self._due = False
-        self._connection = trio.CancelScope()
+        self._scope = trio.CancelScope()
         self._pause = trio.CancelScope()
         self._again = Signal()
 
     @property
     def good(self) -> bool:
-        return self._contact is not None and self._contact.age_s < _GOOD_S
+        """Whether the session is sure to last, so that its locks may be used."""
+        return self._contact is not None and self._contact.age_s < timing.LOCKS_GOOD_S
 
     @property
     def away_s(self) -> float:
@@ -68,7 +67,7 @@ class Line:
     def hang_up(self) -> None:
         """Begin anew at once. The board drops all that this client had there."""
         self._contact = None
-        self._connection.cancel()
+        self._scope.cancel()
 
     async def retry(self) -> None:
         """Give a board that has failed a brief chance to be back."""
@@ -87,18 +86,18 @@ class Line:
                 await self._progress.wait()
         return self._answered >= needed
 
-    async def run(self, speaker: Speaker) -> None:
+    async def run(self, client: Client) -> None:
         while True:
             try:
-                with trio.CancelScope() as self._connection:
-                    await self._converse(await self._open_board(self._volume), speaker)
+                with trio.CancelScope() as self._scope:
+                    await self._converse(await self._open_board(self._volume), client)
             except BoardDown as error:
                 self._fail(error)
                 await self._again.wait(_RECONNECT_S)
 
     def _fail(self, error: BoardDown) -> None:
         first = not self.failure
-        self.failure = Unavailable(
+        self.failure = HeldUp(
             f"The database cannot be used ({error}). Check `shared.database`. If the server is "
             "gone for good, start an empty one."
         )
@@ -108,27 +107,27 @@ class Line:
         self.tried = True
         self._progress.fire()
 
-    async def _converse(self, board: Board, speaker: Speaker) -> None:
+    async def _converse(self, board: Board, client: Client) -> None:
         try:
-            speaker.begin()
+            client.begin()
             due_at = -math.inf
             while True:
                 self._pause = trio.CancelScope()
                 due, self._due = self._due or trio.current_time() >= due_at, False
-                if request := speaker.request(due):
-                    due_at = trio.current_time() + _HEARTBEAT_S
-                    await self._exchange(board, request, speaker)
+                if request := client.request(due):
+                    due_at = trio.current_time() + timing.EXCHANGE_S
+                    await self._exchange(board, request, client)
                     continue
-                self._pause.deadline = min(due_at, trio.current_time() + speaker.next_look_s)
+                self._pause.deadline = min(due_at, trio.current_time() + client.next_look_s)
                 with self._pause:
                     await board.wait_for_notice()
                     self._due = True
         finally:
             self._contact = None
             board.close()
-            speaker.end()
+            client.end()
 
-    async def _exchange(self, board: Board, request: Request, speaker: Speaker) -> None:
+    async def _exchange(self, board: Board, request: Request, client: Client) -> None:
         self._begun += 1
         began = Moment()
         reply = await board.exchange(request)
@@ -137,5 +136,5 @@ class Line:
             log.info("the database is back")
         self._contact, self._answered = began, self._begun
         self.failure, self._failed_at, self.tried = None, math.inf, True
-        speaker.take(reply)
+        client.take(reply)
         self._progress.fire()

@@ -9,6 +9,7 @@ import trio
 from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Malformed
+from corefs_fuse.log import timing
 from corefs_fuse.log.holder import Holder
 from corefs_fuse.log.lease import list_claims
 from corefs_fuse.store.hosts import Hosts
@@ -16,8 +17,6 @@ from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
-_RENEW_S = 120.0
-_LAPSE_S = 600.0  # clocks may differ by most of this
 _STALE_S = 86400.0
 _MAX_NOTE_BYTES = 4096
 _MAX_NOTES = 256
@@ -57,7 +56,9 @@ class Presence:
         with trio.CancelScope() as self._noting:
             while True:
                 done = await hosts.ask(put, quorum := hosts.membership.quorum)
-                await trio.sleep(_RENEW_S if len(done) >= quorum else _RENEW_S / 12)
+                await trio.sleep(
+                    timing.NOTE_RENEWAL_S if len(done) >= quorum else timing.NOTE_RENEWAL_S / 12
+                )
 
     async def withdraw(self) -> None:
         async def remove(link: Link) -> None:
@@ -73,7 +74,7 @@ class Presence:
         needed = self._hosts.membership.read_quorum
         answers = await self._hosts.ask(self._read_on, needed)
         notes = sorted((each for found in answers for each in found), key=lambda n: n.written_s)
-        current = {n.name: n for n in notes if runtime.now_s() - n.written_s < _LAPSE_S}
+        current = {n.name: n for n in notes if runtime.now_s() - n.written_s < timing.NOTE_LAPSE_S}
         return [current[name] for name in sorted(current)] if len(answers) >= needed else None
 
     async def _read_on(self, link: Link) -> list[Note]:

@@ -1,15 +1,18 @@
-"""What a shared mount learns from the hosts: who has the lease, and who asks for it."""
+"""What the hosts show of the lease: who has it, and who asks for it."""
 
 import math
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import filterfalse
 
 import trio
 
 from backends.contract import HostError
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.log import holder as holders
+from corefs_fuse.log import timing
 from corefs_fuse.log.history import History
+from corefs_fuse.log.holder import Holder
 from corefs_fuse.log.lease import Claim, ballots_in, fetch_claim, list_claims, worth_reading
 from corefs_fuse.runtime import Moment
 from corefs_fuse.store.hosts import Hosts
@@ -17,19 +20,17 @@ from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
-# No fsync returns this soon after a claim. Whoever saw the lease free need not look again as long.
-QUIET_S = 0.6
-_FOLLOW_S = 1.9
 _ASK = "ask"
 
 _Asks = dict[str, tuple[int, list[Link]]]  # by name: the ballot, and the hosts that have it
 
 
-class Watch:
+class Claims:
     """An *ask* is an empty file among the claims. Its name says which ballot it is meant for."""
 
-    def __init__(self, hosts: Hosts, keys: Keys, history: History) -> None:
-        self.claims: list[Claim] = []  # at the last look, but for those that the log has outlived
+    def __init__(self, hosts: Hosts, keys: Keys, history: History, me: Holder) -> None:
+        self.me = me
+        self.seen: list[Claim] = []  # at the last look, but for those that the log has outlived
         self.certain = False  # whether enough hosts answered then
         self._hosts = hosts
         self._keys = keys
@@ -38,14 +39,44 @@ class Watch:
         self._asks: _Asks = {}
         self._released: dict[int, Claim] = {}  # such a claim never changes again
         self._free_since: Moment | None = None
-        self._signs: object = None
-        self._signs_at = self._followed_at = self._lost_at = -math.inf
-        self._refreshing = trio.Lock()
-        self._refreshes = self._refreshed = 0  # begun, and the last one that ended
+        self._signs: object = None  # of life
+        self._signs_at = self._changed_at = self._followed_at = -math.inf
+
+    def _is_void(self, claim: Claim) -> bool:
+        """Whether it is certain that no other process writes under this claim."""
+        return (
+            claim.released or claim.holder == self.me or holders.known_dead(claim.holder, self.me)
+        )
+
+    def holder(self, among: list[Claim] | None = None) -> Claim | None:
+        """The claim of another process that may be writing, as of the last look.
+
+        One that does not share comes first, as a higher one may be that of a candidate that died.
+        """
+        live = filterfalse(self._is_void, self.seen if among is None else among)
+        return max(live, key=lambda claim: (not claim.holder.shares, claim.ballot), default=None)
+
+    async def find_holder(self) -> Claim | None:
+        """As `holder`, as of now. The log is not read."""
+        found, _enough = await self._read_all({})
+        return self.holder(self._current(found))
+
+    @property
+    def abandoned(self) -> bool:
+        return any(not claim.released and self._is_void(claim) for claim in self.seen)
 
     @property
     def free(self) -> bool:
-        return all(claim.released for claim in self.claims)
+        return all(claim.released for claim in self.seen)
+
+    @property
+    def free_lately(self) -> bool:
+        """Whether the lease was free so recently that no fsync can have returned since."""
+        return self._free_since is not None and self._free_since.age_s < timing.QUIET_S
+
+    @property
+    def unchanged_s(self) -> float:
+        return trio.current_time() - self._changed_at
 
     @property
     def silence_s(self) -> float:
@@ -56,41 +87,44 @@ class Watch:
     def _head_ballot(self) -> int:
         return self._history.head.ballot if self._history.head else 0
 
-    def settled_claims(self) -> Callable[[int], bool]:
-        """A test of whether the last look took account of a ballot. Later looks do not count."""
-        seen = {claim.ballot for claim in self.claims}
+    def settle(self) -> Callable[[int], bool]:
+        """For a candidate: a test of whether the last look took account of a ballot."""
+        seen, self._free_since = {claim.ballot for claim in self.seen}, None
         return lambda ballot: ballot < self._head_ballot or ballot in seen
 
-    async def look(self, hurried: bool = False) -> None:
+    async def look(self, log_good_s: float = 0.0) -> None:
         """Read the claims, and then the log, unless nobody can have added to it.
 
-        One who is `hurried` waits for a holder, looks often, and reads the log only now and then.
+        While the same holder stays, the log is read again only after `log_good_s`.
         """
-        began, needed = Moment(), self._hosts.membership.read_quorum
-        was_free, self._free_since = self._free_since, None
+        began, was_free, self._free_since = Moment(), self._free_since, None
         self.certain = False
         asks: _Asks = {}
-        answers = await self._hosts.ask(lambda link: self._read(link, asks), needed)
-        found: dict[int, Claim] = {}
-        for claim in sorted((each for claims in answers for each in claims), key=_is_released):
-            found[claim.ballot] = claim
-        self._released = {ballot: claim for ballot, claim in found.items() if claim.released}
-        enough = len(answers) >= needed
-        unchanged = enough and self.claims and self._current(found) == self.claims
-        lately = hurried and not self.free and trio.current_time() < self._followed_at + _FOLLOW_S
+        found, enough = await self._read_all(asks)
+        unchanged = enough and self.seen and self._current(found) == self.seen
+        lately = not self.free and trio.current_time() - self._followed_at < log_good_s
         if not (unchanged and (was_free or lately)):
             began_at = trio.current_time()
             await self._history.follow()
             self._followed_at = began_at
-        self.claims, self._asks = self._current(found), asks
-        self.certain = enough and self._history.certain
+        if self._current(found) != self.seen:
+            self.seen, self._changed_at = self._current(found), trio.current_time()
+        self._asks, self.certain = asks, enough and self._history.certain
         if self.certain and self.free:
             self._free_since = began
-        if self.certain and (signs := (self.claims, self._history.head)) != self._signs:
+        if self.certain and (signs := (self.seen, self._history.head)) != self._signs:
             self._signs, self._signs_at = signs, trio.current_time()
 
     def _current(self, claims: dict[int, Claim]) -> list[Claim]:
         return [claims[ballot] for ballot in sorted(claims) if ballot >= self._head_ballot]
+
+    async def _read_all(self, asks: _Asks) -> tuple[dict[int, Claim], bool]:
+        """Return the claims by their ballots, and whether enough hosts answered."""
+        needed = self._hosts.membership.read_quorum
+        answers = await self._hosts.ask(lambda link: self._read(link, asks), needed)
+        claims = sorted((each for found in answers for each in found), key=lambda c: c.released)
+        self._released = {claim.ballot: claim for claim in claims if claim.released}
+        return {claim.ballot: claim for claim in claims}, len(answers) >= needed
 
     async def _read(self, link: Link, asks: _Asks) -> list[Claim]:
         with link.use() as host:
@@ -105,35 +139,6 @@ class Watch:
         self._note_asks(link, listing, asks)
         return list(filter(None, claims))
 
-    def forget(self) -> None:
-        """Call this before claiming the lease."""
-        self._free_since = None
-
-    async def refresh(self, take_in: Callable[[], Awaitable[None]]) -> None:
-        """Run `take_in`, unless nobody can have written. Callers share the round trips."""
-        if self._free_since and self._free_since.age_s < QUIET_S:
-            return
-        needed = self._refreshes + 1
-        async with self._refreshing:
-            if self._refreshed < needed:
-                self._refreshes += 1
-                logins = self._hosts.logins
-                with suppress(CorefsError):  # reads go on with what is known
-                    await take_in()
-                if await self._logs_in_again() or self._hosts.logins != logins:
-                    with suppress(CorefsError):
-                        await take_in()
-                self._refreshed = self._refreshes
-
-    async def _logs_in_again(self) -> bool:
-        """Connections that have died are given one brief chance, as the hosts may be well."""
-        hosts, needed = self._hosts, self._hosts.membership.read_quorum
-        lost_at = max(link.lost_at for link in hosts.links.values())
-        if len(hosts.up()) >= needed or lost_at <= self._lost_at:
-            return False
-        self._lost_at = lost_at
-        return await hosts.retry(needed)
-
     def _ask_name(self, ballot: int, asker: str) -> str:
         """Only a client can make it. It also puts the askers in an order that differs each time."""
         proof = self._keys.proof(b"ask", f"{ballot:x} {asker}".encode())
@@ -146,21 +151,21 @@ class Watch:
                 if kind == _ASK and name == self._ask_name(int(ballot, 16), asker):
                     asks.setdefault(name, (int(ballot, 16), []))[1].append(link)
 
-    async def ask(self, claim: Claim) -> None:
-        """Ask the holder of a claim to let go, on the hosts that did not show this ask yet."""
-        name = self._ask_name(claim.ballot, self._id)
-        _, done = self._asks.get(name, (0, []))
+    async def ask(self) -> None:
+        """Ask every claimant to let go, as the highest may be a candidate that died."""
 
         async def put(link: Link) -> None:
-            if link not in done:
-                with link.use() as host:
-                    await host.put(f"{CLAIMS_DIRECTORY}/{name}", [])
+            for claim in filterfalse(self._is_void, self.seen):
+                name = self._ask_name(claim.ballot, self._id)
+                if link not in self._asks.get(name, (0, []))[1]:
+                    with link.use() as host:
+                        await host.put(f"{CLAIMS_DIRECTORY}/{name}", [])
 
         await self._hosts.ask(put, self._hosts.membership.quorum)
 
     def place_in_queue(self) -> int:
         """How many asked the last holder before this client. One that did not ask comes last."""
-        ballot = self.claims[-1].ballot if self.claims else 0
+        ballot = self.seen[-1].ballot if self.seen else 0
         queue = sorted(name for name, (asked, _) in self._asks.items() if asked == ballot)
         mine = self._ask_name(ballot, self._id)
         return queue.index(mine) if mine in queue else len(queue)
@@ -180,7 +185,3 @@ class Watch:
 
         await self._hosts.ask(look, self._hosts.membership.read_quorum)
         return any(asked == ballot for asked, _ in asks.values())
-
-
-def _is_released(claim: Claim) -> bool:
-    return claim.released

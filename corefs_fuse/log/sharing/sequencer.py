@@ -15,6 +15,7 @@ from corefs_fuse.formats import NEWEST_FORMAT
 from corefs_fuse.log.footprint import Footprint, clash, footprint_of_cuts
 from corefs_fuse.log.history import History
 from corefs_fuse.log.stretch import SESSIONS, unpack_body
+from corefs_fuse.log.timing import SESSION_GRACE_S
 from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Cut, cut_id
 from corefs_fuse.meta.metadata import RAISE_FORMAT, Metadata
 from corefs_fuse.meta.steps import Step, decode, pack_steps
@@ -23,16 +24,13 @@ from corefs_fuse.store.segment import tag_of
 
 log = logging.getLogger(__name__)
 
-# A session that is not on the board for this long is ended. Its client stops using its locks
-# sooner, and no lock is granted meanwhile.
-GRACE_S = 10.0
 _FOOTPRINTS_KEPT = 32
 _CHANGING = (State.JOINING, State.LEAVING)
 _NOBODY = bytes(ORIGIN_BYTES)  # the origin of cuts that list the sessions
 
 
-class Offer(NamedTuple):
-    """What a submission says."""
+class Proposal(NamedTuple):
+    """Cuts that a client asks the leader to commit. It travels sealed, as a submission."""
 
     base_seq: int  # the last record that its cuts took account of
     base_id: bytes
@@ -45,7 +43,7 @@ class Offer(NamedTuple):
         return keys.seal(b"submission", packed, session.to_bytes(8))
 
     @classmethod
-    def unseal(cls, keys: Keys, session: int, sealed: bytes) -> "Offer":
+    def unseal(cls, keys: Keys, session: int, sealed: bytes) -> "Proposal":
         packed = keys.unseal(b"submission", sealed, session.to_bytes(8, signed=True))
         return decode(zstandard.decompress(packed), cls)
 
@@ -55,7 +53,7 @@ def is_member(meta: Metadata, session: int) -> bool:
     return session in meta.values.get(SESSIONS)
 
 
-class Relay:
+class Sequencer:
     """It trusts the board with nothing: invariants 10 and 11 are checked against the log."""
 
     def __init__(self, meta: Metadata, keys: Keys, history: History) -> None:
@@ -65,7 +63,7 @@ class Relay:
         self._present: list[Presence] = []
         self._absent_since: dict[int, float] = {}
         self._expired: set[int] = set()
-        self._offers: dict[int, Offer] = {}
+        self._proposals: dict[int, Proposal] = {}
         self._first_live_ids: dict[int, int] = {}
         self._footprints: dict[bytes, Footprint] = {}  # of recent records
 
@@ -86,12 +84,14 @@ class Relay:
         self._present = reply.present
         absent = set(sessions) - {each.session for each in reply.present}
         self._absent_since = {each: self._absent_since.get(each, now) for each in absent}
-        self._expired = {each for each, at in self._absent_since.items() if now - at >= GRACE_S}
+        self._expired = {
+            each for each, at in self._absent_since.items() if now - at >= SESSION_GRACE_S
+        }
         self._first_live_ids = {each: self._first_live_ids.get(each, 0) for each in sessions}
         for submission in reply.submissions:
             with suppress(Malformed):
-                offer = Offer.unseal(self._keys, submission.session, submission.sealed)
-                self._offers[submission.session] = offer
+                proposal = Proposal.unseal(self._keys, submission.session, submission.sealed)
+                self._proposals[submission.session] = proposal
 
     def may_be_named(self, segment: int, own_session: int) -> bool:
         return any(
@@ -103,24 +103,24 @@ class Relay:
     def next_body(self, passes_ours: Callable[[Footprint], bool]) -> Body | None:
         if body := self._change_of_sessions():
             return body
-        while self._offers:
-            offer = self._offers.pop(session := next(iter(self._offers)))
+        while self._proposals:
+            proposal = self._proposals.pop(session := next(iter(self._proposals)))
             # Invariant 10: the blocks of a session that has ended may be collected.
-            tagged = all(tag_of(row.id) == tag_of(session) for row in offer.body.segments)
+            tagged = all(tag_of(row.id) == tag_of(session) for row in proposal.body.segments)
             if not (tagged and is_member(self._meta, session)):
                 continue
-            if self._is_current(offer) and passes_ours(set(offer.footprint)):
-                self._first_live_ids[session] = offer.first_live_id
-                self._meta.extents.shrunk_segments.update(row.id for row in offer.body.segments)
-                return offer.body
+            if self._is_current(proposal) and passes_ours(set(proposal.footprint)):
+                self._first_live_ids[session] = proposal.first_live_id
+                self._meta.extents.shrunk_segments.update(row.id for row in proposal.body.segments)
+                return proposal.body
         return None
 
-    def _is_current(self, offer: Offer) -> bool:
+    def _is_current(self, proposal: Proposal) -> bool:
         """Invariant 11. A client that is refused learns why from the log, and merges."""
-        head, footprint = self._history.head, set(offer.footprint)
-        if not head or self._meta.journal.record_id(offer.base_seq) != offer.base_id:
+        head, footprint = self._history.head, set(proposal.footprint)
+        if not head or self._meta.journal.record_id(proposal.base_seq) != proposal.base_id:
             return False
-        later = range(offer.base_seq + 1, head.seq + 1)
+        later = range(proposal.base_seq + 1, head.seq + 1)
         return not any(clash(footprint, self._footprint_at(seq)) for seq in later)
 
     def _footprint_at(self, seq: int) -> Footprint:
