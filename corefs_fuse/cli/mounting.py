@@ -79,6 +79,9 @@ def mount(
     mountpoints.prepare(mountpoint, volume, options)
     if settings.cache_directory and mountpoints.hides(mountpoint, settings.cache_directory):
         raise CorefsError("The cache would lie inside the mount. Choose another cache.directory.")
+    for needed in filter(None, [settings.ssh_config, __file__]):
+        if mountpoints.hides(mountpoint, needed):
+            raise CorefsError(f"{needed} would lie inside the mount. Choose another mount point.")
     warn_all(options.warnings_for(os.geteuid()))
     key = read_key(volume)
 

@@ -6,13 +6,13 @@ from functools import cache
 from typing import NamedTuple
 
 from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.merge import Merge
-from corefs_fuse.log.records import Record, parse_record
+from corefs_fuse.log.records import parse_record
 from corefs_fuse.log.stretch import MEMBERSHIP, WRAPPED_KEY, Stretch, unpack_body
 from corefs_fuse.meta.changes import Changes
 from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.meta.journal import Cut, origin_of
+from corefs_fuse.meta.merge import Merge
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.meta.values import LocalValue
@@ -39,17 +39,14 @@ class _Undelivered:
     owed_seq: int = 0  # some cuts did arrive, but in this record, which may not be committed
 
 
-def _records_from(meta: Metadata, keys: Keys, seq: int) -> list[Record]:
-    return [parse_record(keys, frame) for frame in meta.journal.frames(seq, 2**63 - 1)]
-
-
 def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch, restored: bool) -> _Undelivered:
     ids = {record.seq: record.id for record in stretch.records}
     owed_seq, (committed_seq, committed_id) = ours.values.get(OWED_SEQ), ours.values.get(COMMITTED)
     found = _Undelivered()
     found.once_committed = committed_seq >= min(ids) and ids.get(committed_seq) != committed_id
     from_seq = min(ids) if found.once_committed else owed_seq
-    for record in _records_from(ours, keys, from_seq) if from_seq else ():
+    for frame in ours.journal.frames(from_seq, 2**63 - 1) if from_seq else ():
+        record = parse_record(keys, frame)
         if ids.get(record.seq) != record.id:
             body = unpack_body(keys, record)
             all_ours = found.once_committed or record.seq == owed_seq

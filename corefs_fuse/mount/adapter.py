@@ -3,7 +3,6 @@
 import errno
 import functools
 import itertools
-import math
 import os
 import secrets
 import stat
@@ -20,6 +19,7 @@ from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.callers import caller_of, has_mapped
 from corefs_fuse.mount.failures import guarded, log_once
 from corefs_fuse.mount.nodes import Nodes
+from corefs_fuse.mount.shim import hooks
 from corefs_fuse.mount.walks import Walks
 from corefs_fuse.vfs.calls import Refusal, Renumbered
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
@@ -122,7 +122,6 @@ class Adapter(pyfuse3.Operations):
         self._handles = itertools.count(1)
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
-        self._sizes_unsure_until = -math.inf  # the kernel may have one from before a merge
         self.nodes = Nodes(filesystem)
         self.walks = Walks(filesystem, self.nodes)
         self.shared = filesystem.shared
@@ -133,10 +132,7 @@ class Adapter(pyfuse3.Operations):
         entry = EntryAttributes()
         entry.st_ino = InodeT(self.nodes.id_of(inode))
         entry.generation = inode.born_ns & 0xFFFFFFFF
-        cache_s = _WRITER_CACHE_S
-        if not self._fs.sole_writer:
-            cache_s = _FOLLOWER_CACHE_S
-            self._sizes_unsure_until = trio.current_time() + 2 * cache_s
+        cache_s = _WRITER_CACHE_S if self._fs.sole_writer else _FOLLOWER_CACHE_S
         cacheable = self._fs.cacheable(inode) and not self.shared  # `Walks` must see every step
         entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
         entry.st_mode = pyfuse3.ModeT(inode.mode)
@@ -160,10 +156,8 @@ class Adapter(pyfuse3.Operations):
     def _file_info(self, ino: int, flags: int) -> FileInfo:
         handle = next(self._handles)
         for_writing = flags & os.O_ACCMODE != os.O_RDONLY
-        # If others can make a file longer, the kernel must not choose where such a write goes.
-        appends = bool(for_writing and flags & os.O_APPEND) and (
-            not self._fs.sole_writer or trio.current_time() < self._sizes_unsure_until
-        )
+        # The kernel does not know where others left the end, so it must not cache such a write.
+        appends = for_writing and bool(flags & os.O_APPEND) and not self._fs.sole_writer
         self._open[handle] = self._fs.open(ino, for_writing, appends)
         if flags & os.O_ACCMODE == os.O_RDWR:
             self.mappable.handles[handle] = self.nodes.id_at(ino)
@@ -354,13 +348,20 @@ class Adapter(pyfuse3.Operations):
         finally:
             self.transfers -= 1
 
-    @_on_nodes()
     async def write(self, fh: int, off: int, buf: bytes) -> int:
+        """An append comes with the end as the kernel knows it, which others may have passed."""
+        return await self._write(
+            fh, off, buf, None if self.nodes.are_numbers else hooks.is_append()
+        )
+
+    @_on_nodes()
+    async def _write(self, fh: int, off: int, buf: bytes, appends: bool | None) -> int:
         self.transfers += 1
         mappable = fh in self.mappable.handles
         self.mappable.begun += mappable
         try:
-            return await self._fs.with_locks(lambda: self._fs.write(self._open[fh], off, buf))
+            write = functools.partial(self._fs.write, self._open[fh], off, buf, appends)
+            return await self._fs.with_locks(write)
         except Exception as error:
             if mappable:
                 self.mappable.refusal = str(error)
@@ -377,7 +378,7 @@ class Adapter(pyfuse3.Operations):
     async def lseek(self, fh: int, off: int, whence: int) -> int:
         """The kernel may have mapped pages where we have a hole, and does not send them first."""
         file = self._open[fh]
-        mappable = file.ino in self.mappable.handles.values()
+        mappable = self.nodes.id_at(file.ino) in self.mappable.handles.values()
         return await self._fs.seek(file, off, to_hole=whence == os.SEEK_HOLE, dense=mappable)
 
     async def copy_file_range(
@@ -390,7 +391,7 @@ class Adapter(pyfuse3.Operations):
                 wanted = min(length - done, _COPY_PIECE_BYTES)
                 if not (data := await self.read(fh_in, off_in + done, wanted)):
                     break
-                done += await self.write(fh_out, off_out + done, bytes(data))
+                done += await self._write(fh_out, off_out + done, bytes(data), False)
                 await guarded(trio.lowlevel.checkpoint)()
         except FUSEError:
             if not done:

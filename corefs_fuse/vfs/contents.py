@@ -119,12 +119,17 @@ class Contents(Inodes):
         await self.refresh(file.ino)  # another client may have moved the data
         return await self.read(file, start, length, may_retry=False)
 
-    async def write(self, file: OpenFile, start: int, data: bytes) -> int:
-        """Take all of the data or none, as the kernel may ignore a short count. Return its size."""
+    async def write(
+        self, file: OpenFile, start: int, data: bytes, appends: bool | None = None
+    ) -> int:
+        """Take all of the data or none, as the kernel may ignore a short count. Return its size.
+
+        `appends`, if given, overrules how the file was opened.
+        """
         inode = await self._room_for(file.ino, len(data))
         if inode.born_ns != file.born_ns:
             raise Refusal(errno.ESTALE)
-        start = inode.size if file.appends else start
+        start = inode.size if (file.appends if appends is None else appends) else start
         if start + len(data) > END_OF_FILE:
             raise Refusal(errno.EFBIG)
         if data:

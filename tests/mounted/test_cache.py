@@ -135,6 +135,10 @@ def test_a_mount_never_hides_a_host_of_its_own(site):
     site.expect("would lie inside the mount")
     for mountpoint in (disks, disks / "h1", disks / "h1/blocks"):
         assert "inside the mount" in client.run("mount", mountpoint, expect=1).stderr
+    (hidden := client.mountpoint / "ssh_config").touch()
+    client.configure({"ssh.config": str(hidden)})
+    assert "inside the mount" in client.mount(expect=1).stderr
+    client.configure({"ssh.config": ""})
     client.mount()
     (disks / "link").symlink_to(client.mountpoint)
     (client.mountpoint / "out").symlink_to(disks)

@@ -1,5 +1,6 @@
 """What programs hold across a merge: directories and descriptors."""
 
+import fcntl
 import os
 from contextlib import ExitStack
 from functools import partial
@@ -8,6 +9,7 @@ from tools.rig.sharers import sync
 from tools.rig.site import eventually
 from tools.rig.uplink import Uplink
 
+LOGS = ("idle.log", "busy.log", "fcntl.log")
 THEIRS = b"".join(b"desk %04d\n" % number for number in range(200))
 
 
@@ -18,7 +20,7 @@ def test_what_an_offline_mount_holds_open_stays_its_own(site):
     site.expect("Another client has written", "wait on this client", "Too few hosts answer")
     top = laptop.mountpoint
     laptop.mount()
-    for name in ("idle.log", "busy.log"):
+    for name in LOGS:
         (top / name).write_bytes(b"base\n")
     laptop.unmount()
     desk = site.attach(rig.addresses[0])
@@ -37,6 +39,7 @@ def test_what_an_offline_mount_holds_open_stays_its_own(site):
         (top / "mine/notes").write_text("laptop")
         mine, notes = hold(top / "mine", os.O_RDONLY), hold(top / "mine/notes", os.O_RDWR)
         idle, busy = (hold(top / f"{n}.log", os.O_WRONLY | os.O_APPEND) for n in ("idle", "busy"))
+        fcntl.fcntl(late := hold(top / "fcntl.log", os.O_WRONLY), fcntl.F_SETFL, os.O_APPEND)
         os.write(busy, b"before\n")
         numbers = [os.fstat(each).st_ino for each in (mine, notes)]
 
@@ -44,15 +47,16 @@ def test_what_an_offline_mount_holds_open_stays_its_own(site):
         (desk.mountpoint / "theirs").mkdir()
         (desk.mountpoint / "theirs/notes").write_text("desk")
         assert [(desk.mountpoint / n).stat().st_ino for n in ("theirs", "theirs/notes")] == numbers
-        for name in ("idle.log", "busy.log"):
+        for name in LOGS:
             with open(desk.mountpoint / name, "ab") as log:
                 log.write(THEIRS)
         desk.unmount()
         uplink.mend()
         eventually((top / "theirs").exists)
 
-        os.write(idle, b"after\n")
-        os.write(busy, b"after\n")
+        for log in (idle, busy, late):
+            os.write(log, b"after\n")
+        assert (top / "fcntl.log").read_bytes() == b"base\n" + THEIRS + b"after\n"
         os.pwrite(notes, b"L", 0)
         with open("notes", "a", opener=partial(os.open, dir_fd=mine)) as file:
             file.write(", still")

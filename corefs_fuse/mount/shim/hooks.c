@@ -10,6 +10,7 @@
 #define FUSE_USE_VERSION 32
 
 #include <dlfcn.h>
+#include <fcntl.h>
 #include <fuse3/fuse_lowlevel.h>
 #include <linux/fuse.h>
 
@@ -17,6 +18,7 @@
 void *corefs_pyfuse3;             /* from dlopen; its libfuse has the real functions */
 int corefs_hooked;                /* whether pyfuse3 made its session through us */
 uint32_t *corefs_caller;          /* where to note the thread that waits for the next request */
+int corefs_appending;             /* whether the last request is a write with O_APPEND */
 uint64_t corefs_diverted_opcodes; /* a bit for each kind of request that libfuse is not to see */
 void (*corefs_divert)(const void *request, size_t size);
 
@@ -72,6 +74,7 @@ void fuse_session_process_buf(struct fuse_session *session, const struct fuse_bu
     const struct fuse_write_in *write = (const void *)(in + 1);
     /* The kernel drops a mapped page that we refuse, so no signal may end such a write. */
     int is_page = in->opcode == FUSE_WRITE && write->write_flags & FUSE_WRITE_CACHE;
+    corefs_appending = in->opcode == FUSE_WRITE && !is_page && write->flags & O_APPEND;
 
     if (in->opcode < 64 && corefs_diverted_opcodes >> in->opcode & 1) {
         corefs_divert(in, buf->size);

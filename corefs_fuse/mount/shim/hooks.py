@@ -25,6 +25,14 @@ def _pointer(name: str) -> ctypes.c_void_p:
 _pointer("corefs_pyfuse3").value = _pyfuse3._handle
 # The address of the `c_uint32` that is to get the thread that waits for the next request.
 caller = _pointer("corefs_caller")
+_appending: ctypes.c_int | None = None
+if _library and hasattr(_library, "corefs_appending"):
+    _appending = ctypes.c_int.in_dll(_library, "corefs_appending")
+
+
+def is_append() -> bool | None:
+    """Whether the write that has just arrived has O_APPEND, which `fcntl` can change. Or None."""
+    return None if _appending is None else bool(_appending.value)
 
 
 def warning() -> str | None:
