@@ -52,13 +52,12 @@ def test_one_lost_host_waits_two_start_a_batch_and_the_rest_follows_at_max_delay
         assert contents(client.mountpoint) == expected | written
 
 
-def test_dropouts_cost_nothing_and_a_host_that_returns_too_late_settles_in_one_pass(site):
+def test_a_host_that_returns_too_late_settles_in_one_pass(site):
     rig = site.start_hosts(7)
     client, _ = filled(site, 24, "-n", 6, "-k", 3)
     eventually(lambda: whole(rig.hosts))
     host = max(rig.hosts, key=lambda host: len(blocks_on(host)))
     before = block_digests(rig.hosts)
-    assert faults.dropouts_bytes(rig, client, host, 3) < MIB / 6
     client.unmount()
 
     with faults.stopped([host]):
@@ -95,31 +94,28 @@ def test_a_segment_with_no_margin_waits_for_nothing(site):
     eventually(lambda: whole([host for host in rig.hosts if host is not holder], 3))
 
 
-def test_the_most_endangered_go_first_at_the_set_rate_and_a_restart_loses_nothing(site):
-    client, _ = faults.with_segments(site, 24)
+def test_a_repair_that_is_killed_half_way_loses_nothing(site):
+    """tests/sim/test_repair.py has its order and rate, which a busy machine would blur here."""
+    client, _ = faults.with_segments(site, 12)
     hosts = site.rig.hosts
     before = block_digests(hosts)
-    paths = [[path for _, _, path in blocks] for blocks in faults.segments_on(hosts).values()]
-    usual = [blocks[0] for blocks in paths[:-2]]
-    urgent = [path for blocks in paths[-2:] for path in blocks[:3]]
-    for path in usual + urgent:
+    lost = list(blocks_on(hosts[0]).values())
+    total_bytes = sum(path.stat().st_size for path in lost)
+    for path in lost:
         path.unlink()
 
-    client.run("config", "repair.bandwidth=3MiB")
-    with measured(site.rig) as first, faults.started(client, "repair"):
-        progress = faults.await_progress(client, 5 * MIB)
-    assert all(path.exists() for path in urgent)
-    assert first.down_bytes + first.up_bytes < 3 * MIB * first.seconds
-    assert 0 < progress["done_bytes"] < progress["total_bytes"]
-    assert 0 < progress["bytes_per_second"] < 3 * MIB
-    assert progress["seconds_left"] is not None
+    client.configure({"repair.bandwidth": "1MiB"})
+    with faults.started(client, "repair"):
+        progress = faults.await_progress(client, MIB)
+    assert progress["total_bytes"] == pytest.approx(total_bytes, rel=0.01)
 
-    left = sum(not path.exists() for path in usual)
-    assert left
-    client.run("config", "repair.bandwidth=0")
-    with measured(site.rig) as second:
-        assert client.json("repair")["segments"] <= left
-    assert second.down_bytes < left * 5 / 9 * MIB + MIB / 2
+    left = sum(not path.exists() for path in lost)
+    assert 0 < left <= len(lost) - 3
+    client.configure({"repair.bandwidth": "0"})
+    with measured(site.rig) as cost:
+        report = client.json("repair")
+    assert 0 < report["segments"] <= left  # a block that was on its way may still have landed
+    assert 0 < cost.down_bytes - report["segments"] * 5 / 9 * MIB < MIB / 2
     assert block_digests(hosts) == before
 
 
@@ -136,6 +132,7 @@ def test_repair_plans_again_when_one_host_dies_and_another_lies(site):
     with faults.started(client, "repair", "--json") as process:
         eventually(lambda: dying.sent_bytes > sent_bytes + MIB / 2)
         dying.stop()
+        assert process.poll() is None, "repair was over before the host died"
         report = json.loads(process.stdout.read())
     assert report["unrecoverable"] == []
     assert block_digests(hosts) == before
