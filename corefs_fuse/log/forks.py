@@ -121,7 +121,7 @@ class Vote:
     ) -> None:
         """`seen_committed` gives the last record that this client saw committed, if any."""
         self._ancestry = ancestry
-        self._heads = [copy.head for copy in copies if copy.head and copy.sound]
+        self._heads = {c.link.member.id: c.head for c in copies if c.head and c.sound}
         self._absent = len(membership.members) - len(copies)
         self._membership = membership
         self._seen_committed = seen_committed
@@ -129,7 +129,7 @@ class Vote:
     async def winner(self, heads: list[Record]) -> Record:
         """Of logs with the same rank, the first wins."""
         best, *others = sorted(heads, key=lambda head: head.rank, reverse=True)
-        followers = sum(head.ballot == best.ballot for head in self._heads)
+        followers = sum(head.ballot == best.ballot for head in self._heads.values())
         if 2 * followers > len(self._membership.members):
             return best
         for other in {head.id: head for head in others}.values():
@@ -151,8 +151,8 @@ class Vote:
         these rules can then make it win against a committed one.
         """
         ancestry, membership = self._ancestry, self._membership
-        ayes = sum([await self._sides_with(head, lower, higher) for head in self._heads])
-        noes = sum([await self._sides_with(head, higher, lower) for head in self._heads])
+        supporters = await self._supporters(lower, higher)
+        ayes, noes = len(supporters), len(await self._supporters(higher, lower))
         lower_committed = await ancestry.has_changes_beyond(lower, higher)
 
         # A client leaves what it saw committed only if the absent hosts could not turn the vote.
@@ -163,7 +163,7 @@ class Vote:
             needed = membership.read_quorum if lower_committed else membership.quorum
             return ayes >= needed and ayes > noes + self._absent
 
-        if ayes > noes and ayes >= await self._enough_to_refute(higher):
+        if ayes > noes and await self._refute(supporters, lower, higher):
             return True
         if not lower_committed or (noes > ayes and noes >= membership.read_quorum):
             return False
@@ -171,9 +171,17 @@ class Vote:
             return (ayes, lower.seq) > (noes, higher.seq)
         return True
 
-    async def _enough_to_refute(self, head: Record) -> int:
-        """How many hosts must lack a record to show that it was not committed."""
-        with suppress(Unavailable):
-            if (await self._ancestry.stretch(head)).membership == self._membership:
-                return self._membership.read_quorum
-        return self._membership.quorum  # a change of members needs fewer of the old ones
+    async def _supporters(self, one: Record, other: Record) -> set[int]:
+        return {id for id, head in self._heads.items() if await self._sides_with(head, one, other)}
+
+    async def _refute(self, ids: set[int], lower: Record, higher: Record) -> bool:
+        """Whether these members lack so much that no record of `higher` alone was committed."""
+        try:
+            ours, theirs = [(await self._ancestry.stretch(h)).membership for h in (lower, higher)]
+        except Unavailable:
+            return False
+        assert ours and theirs
+        if ours == theirs:
+            return sum(member.id in ids for member in ours.members) >= ours.read_quorum
+        # A change of members is committed with fewer than a quorum of the old ones.
+        return ours.is_quorum(ids) and theirs.is_quorum(ids)

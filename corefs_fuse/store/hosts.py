@@ -53,7 +53,7 @@ class Hosts:
         self.require_members = self.addresses.require_members
         self.limits = Limits(settings)
         self.offline = False  # whether the user wants no call to wait for a login
-        self.forced = False  # whether the user vouches for changes that the old members cannot
+        self.forced = False  # whether the user vouches for moves that the other members cannot
         self._settings = settings
         self._woke_at = -math.inf
         self._volume_id = volume_id

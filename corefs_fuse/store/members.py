@@ -70,6 +70,10 @@ class Membership:
         """How many members are sure to include one that holds each committed record."""
         return len(self.members) - self.quorum + 1
 
+    def is_quorum(self, ids: Collection[int]) -> bool:
+        held = sum(member.id in ids for member in self.members)
+        return held >= self.quorum and self.is_witnessed(ids)
+
     def is_witnessed(self, ids: Collection[int]) -> bool:
         """Whether these members include enough from before each change that is under way."""
         return all(sum(id in ids for id in each.ids) >= each.needed for each in self.witnesses)
@@ -84,17 +88,18 @@ class Membership:
         places = {(member.id, member.url) for member in self.members}
         same_url = [member.id for member in new.members if (member.id, member.url) in places]
         moves = tuple(move for move in new.moves if move.member_id in same_url)
-        moved = {move.member_id for move in moves if move not in self.moves}
+        moved = {move.member_id for move in set(moves) ^ set(self.moves)}
         staying = tuple(id for id in same_url if id not in moved)
         witnesses = [
             Witnesses(each.needed, tuple(id for id in each.ids if id in staying))
             for each in self.witnesses
         ]
         same = len(staying) == len(self.members) == len(new.members) and new.quorum == self.quorum
-        # If a whole quorum has moved, there is nobody left to ask.
-        if not same and len(staying) >= self.read_quorum:
+        if not same:
             witnesses.append(Witnesses(self.read_quorum, staying))
-        return replace(new, witnesses=tuple(dict.fromkeys(witnesses)), moves=moves)
+        # If a whole quorum has moved, there is nobody left to ask.
+        possible = (each for each in dict.fromkeys(witnesses) if len(each.ids) >= each.needed)
+        return replace(new, witnesses=tuple(possible), moves=moves)
 
     def move_of(self, member: Member) -> Move | None:
         return next((move for move in self.moves if move.member_id == member.id), None)

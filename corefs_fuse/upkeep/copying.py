@@ -148,12 +148,14 @@ class Copier(Part):
         """
         async with self._priority.turn():
             readable = await self._read(batch, each_alone)
-            if not readable:
-                return 0
-            copies, plaintexts = [each[0] for each in readable], [each[1] for each in readable]
-            size_bytes = sum(map(len, plaintexts))
-            await self._volume.admission.admit(size_bytes, use_reserve=True)
-            runs = await self._volume.stager.stage(plaintexts, lambda: self._users(copies))
+            return await self.store(readable) if readable else 0
+
+    async def store(self, batch: list[tuple[NewRun, bytes]], whole: bool = True) -> int:
+        """As `copy`, given the plaintext of each. Data that is lost need not be stored `whole`."""
+        copies, plaintexts = [each[0] for each in batch], [each[1] for each in batch]
+        size_bytes = sum(map(len, plaintexts))
+        await self._volume.admission.admit(size_bytes, use_reserve=True)
+        runs = await self._volume.stager.stage(plaintexts, lambda: self._users(copies), whole)
         extents = self._meta.extents
         self._repoint(copies, runs)
         if (

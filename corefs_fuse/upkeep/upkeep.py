@@ -65,7 +65,7 @@ class Upkeep(Part):
         self._healer = healer = Healer(context, surveyor, scrubber, self.passphrase)
         self.repair, self.scrub = healer.repair, healer.scrub
         self._defragmenter = Defragmenter(context)
-        self._collector = Collector(context)
+        self._collector = Collector(context, surveyor.lister)
         self.recoder = Recoder(context, self.members, self._collector)
         self._inspector = Inspector(
             context, surveyor, healer.rebalancer, healer.salvager, self._collector, self.passphrase

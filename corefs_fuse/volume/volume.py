@@ -100,7 +100,6 @@ class Volume:
         self.warnings: list[str] = []  # for the user who opened it
         self.adoptions = 0  # how often the tree has taken in records from the hosts
         self._listed, book = directory.read_members(keys.volume_id)
-        self.local_urls = book.local_urls
         self.hosts = Hosts(
             self._membership(),
             keys.volume_id,
@@ -243,8 +242,12 @@ class Volume:
             self.directory.write_members(self.keys.volume_id, membership, self.hosts.addresses.book)
             self._listed = membership
 
-    def change_membership(self, membership: Membership) -> None:
-        """It holds at once, so that a replacement counts towards the quorum that commits it."""
+    def change_membership(self, membership: Membership, force: bool = False) -> None:
+        """It holds at once, so that a replacement counts towards the quorum that commits it.
+
+        Unless it is forced, enough of the old members must hold it too.
+        """
+        membership = membership.settled if force else self.hosts.membership.changed_to(membership)
         if format_for(membership.code) > self.meta.format:
             self.meta.raise_format()
         self.meta.values.set(MEMBERSHIP, membership.to_stored())

@@ -10,12 +10,13 @@ from contextlib import nullcontext
 from functools import partial
 
 from corefs_fuse.coding.codes import warm_up
+from tests.sim.copies import EPISODES
 from tests.sim.mutations import MUTATIONS
 from tests.sim.setbacks import SETBACKS
 from tests.sim.sharers import SHARED_STORIES
 from tests.sim.simulation import simulate
 
-STORIES = ["faults", *SETBACKS, "shared", *SHARED_STORIES, "passphrases"]
+STORIES = ["faults", *SETBACKS, "shared", *SHARED_STORIES, "passphrases", "copies", *EPISODES]
 
 
 def outcome(seed, mutation=None, story=None):

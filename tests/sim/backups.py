@@ -59,13 +59,14 @@ async def live_and_revert(process, life):
                 except BaseException:
                     outcome = Violation(f"before the revert: {traceback.format_exc()}")
                 hosts = {name: machine.image() for name, machine in world.machines.items()}
-                pickle.dump((outcome, hosts, world.events[told:]), pipe)
+                pickle.dump((outcome, hosts, world.events[told:], world.encrypted), pipe)
                 pipe.flush()
             finally:
                 os._exit(0)
         os.waitpid(child, 0)
         pipe.seek(0)
-        outcome, hosts, events = pickle.load(pipe)
+        outcome, hosts, events, encrypted = pickle.load(pipe)
+    world.encrypted.update(encrypted)
     for event in events:
         world.trace(f"  before the revert: {event}")
     if isinstance(outcome, Violation):

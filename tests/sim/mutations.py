@@ -2,12 +2,15 @@
 
 import stat
 from contextlib import contextmanager
+from dataclasses import replace
 from unittest import mock
 
+from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log import history
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.delivery import Delivery
+from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.replica import Replica
@@ -17,8 +20,12 @@ from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.schema import TREE_SPAN
 from corefs_fuse.runtime import Moment
+from corefs_fuse.store.addresses import Addresses
+from corefs_fuse.store.chunks import encrypt_chunks
+from corefs_fuse.store.keys import SALT_BYTES
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
+from corefs_fuse.store.spool import Spool
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.vfs.inodes import Inodes
@@ -171,6 +178,33 @@ def a_follower_trusts_its_wrapped_key():
     return mock.patch.object(Passphrase, "_confirm", confirm)
 
 
+def a_copy_passes_for_the_member():
+    return mock.patch.object(Addresses, "unproven", [])
+
+
+def the_highest_ballot_wins():
+    return mock.patch.object(Vote, "_outvotes", mock.AsyncMock(return_value=False))
+
+
+def unknown_blocks_are_garbage():
+    return mock.patch.object(Collector, "_is_known_garbage", lambda *_: True)
+
+
+def a_change_needs_no_witnesses():
+    return mock.patch.object(Membership, "changed_to", lambda self, new: new)
+
+
+def a_segment_has_its_key_from_the_start():
+    def begin(self, code):
+        return replace(real(self, code), salt=runtime.random_bytes(SALT_BYTES))
+
+    def encrypt(self, segment, chunks):
+        return encrypt_chunks(self._keys.segment_cipher(segment.salt), chunks)
+
+    real = Spool._begin
+    return mock.patch.multiple(Spool, _begin=begin, _encrypt=encrypt)
+
+
 MUTATIONS = {
     mutation.__name__: mutation
     for mutation in (
@@ -191,5 +225,10 @@ MUTATIONS = {
         no_session_check,
         an_open_trusts_what_it_knows,
         a_follower_trusts_its_wrapped_key,
+        a_copy_passes_for_the_member,
+        the_highest_ballot_wins,
+        unknown_blocks_are_garbage,
+        a_change_needs_no_witnesses,
+        a_segment_has_its_key_from_the_start,
     )
 }

@@ -1,6 +1,7 @@
 """One seed: a code, hosts, a workload, faults or setbacks, then healing, all of it checked."""
 
 import math
+import random
 from unittest import mock
 
 import trio
@@ -12,10 +13,14 @@ from corefs_fuse.log import trim
 from corefs_fuse.upkeep.space import defragment
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
+from tests.sim.copies import EPISODES, Copies
 from tests.sim.passphrases import Passphrases
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.sharers import SHARED_STORIES, Sharers
 from tests.sim.world import Process, Violation, run_world
+
+# How often a seed plays a story that sets its own stage. None stands for faults and setbacks.
+_OWN_STAGES = {None: 60, "copies": 35, "passphrases": 5}
 
 
 class Simulation(Setbacks):
@@ -110,7 +115,13 @@ def simulate(seed, verbose=False, story=None):
     The seed picks its story too, unless one is given. Only "shared" has several writers.
     """
 
+    story = (
+        story or random.Random(f"{seed} story").choices(*zip(*_OWN_STAGES.items(), strict=True))[0]
+    )
+
     async def play(world):
+        if story in (*EPISODES, "copies"):
+            return await Copies(world).run(None if story == "copies" else story)
         if story == "passphrases":
             return await Passphrases(world).run()
         if story in (*SHARED_STORIES, "shared"):

@@ -22,6 +22,11 @@ STORIES = {
     "no_session_check": "expelled",
     "an_open_trusts_what_it_knows": "turns",
     "a_follower_trusts_its_wrapped_key": "passphrases",
+    "a_copy_passes_for_the_member": "try_a_backup",
+    "the_highest_ballot_wins": "restore_a_fork",
+    "unknown_blocks_are_garbage": "restore_after_copying",
+    "a_change_needs_no_witnesses": "split",
+    "a_segment_has_its_key_from_the_start": "revert_client",
 }
 # Where a search begins. A change to the engine may move the catch, which only makes it longer.
 FIRST_SEEDS = {

@@ -21,9 +21,11 @@ from corefs_fuse import runtime
 from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log import holder as holders
+from corefs_fuse.store import keys
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.opening import open_volume
+from tests.sim.nonces import watched_cipher
 
 _LONGEST_RUN_S = 6000
 NEWCOMER = "newcomer"  # a client that reaches only `World.doubles`
@@ -144,6 +146,7 @@ class World:
         self.alive = set()
         self.machines = {}
         self.doubles = {}
+        self.encrypted = {}  # plaintexts, by key and nonce
         self.synced_spool_files = set()  # their names, which are never used twice
         self.clock_error_ns = 0
         self.nursery = None
@@ -200,7 +203,11 @@ class World:
             make_durable(spool)
             self.synced_spool_files.update(f"{segment:016x}" for segment in spool.segments)
 
+        def on_reuse():
+            self.surprises.append(Violation("a key and nonce have met two plaintexts"))
+
         replacements = [
+            (keys, "AESGCM", watched_cipher(self.encrypted, on_reuse)),
             (Spool, "make_durable", sync_spool),
             (runtime, "now_ns", self._now_ns),
             (runtime, "file_time_ns", self._now_ns),

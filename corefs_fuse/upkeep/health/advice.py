@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from corefs_fuse.coding.spec import MIN_HOSTS, CodeSpec, choose_next, much_safer
+from corefs_fuse.errors import Rescue
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
@@ -31,7 +32,8 @@ def _command(findings: Findings, verb: str, *arguments: str, flags: str = "") ->
 
 def _vouched_for(findings: Findings) -> bool:
     """Whether enough hosts show this client to be up to date, as a change of members demands."""
-    return len(findings.whole_logs) >= findings.membership.read_quorum
+    witnesses = [link for link in findings.whole_logs if link in findings.writable]
+    return len(witnesses) >= findings.membership.read_quorum and findings.is_witnessed(witnesses)
 
 
 def _replace(findings: Findings, link: Link, text: str, address: str = "NEW_HOST") -> Advice:
@@ -49,7 +51,8 @@ def _add_host(findings: Findings, text: str) -> Advice:
     if _vouched_for(findings):
         return Advice(text, _command(findings, "host add", "HOST"))
     # Only a replacement can be forced.
-    lacking = [link for link in findings.host_states if link not in findings.whole_logs]
+    sound = [link for link in findings.whole_logs if link in findings.writable]
+    lacking = [link for link in findings.host_states if link not in sound] or sound
     return _replace(findings, min(lacking, key=lambda link: link.up), text)
 
 
@@ -98,6 +101,8 @@ def _on_hosts(findings: Findings) -> Iterator[Advice]:
         name, failed = link.member.name, findings.host_states[link] == "failed"
         if link.wrong_directory and link not in findings.not_reusable:
             text = f"Mount the disk of {name}. If its contents are gone, start it afresh."
+            if link.move:
+                text = f"Bring {name} back at {link.move.url}. If it is gone, use its old place."
             yield _replace(findings, link, text, link.url)
             continue
         if link.refused:
@@ -107,9 +112,9 @@ def _on_hosts(findings: Findings) -> Iterator[Advice]:
                 continue
         if link in findings.forked:
             text = (
-                f"{name} has changes that the other hosts lost when they were restored. To save "
+                f"{name} has changes that the other hosts lack, as after a restore. To save "
                 "them, attach and export from such hosts alone. To give them up, delete its "
-                "directory `log` and repair, or"
+                "directories `log` and `claims` and repair, or"
             )
         elif link in findings.faults:
             text = f"Mend {name} or free space on it, and repair. If that cannot be done,"
@@ -276,6 +281,8 @@ def _last_resort(findings: Findings) -> Advice:
 
 def advise(findings: Findings) -> list[Advice]:
     """What the owner should do, the most urgent first."""
+    if isinstance(findings.other_writer, Rescue):
+        return [Advice(str(findings.other_writer), _command(findings, "export", "DIRECTORY"))]
     advice = [each for rule in _RULES for each in rule(findings)]
     if not advice and findings.state != "healthy":
         advice.append(_last_resort(findings))

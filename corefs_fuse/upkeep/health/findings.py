@@ -1,6 +1,6 @@
 """What is known of a volume at one moment. `status` reports it, and `advice` acts on it."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -47,6 +47,7 @@ class Findings:
     answering: list[Link]
     readable: list[Link]  # those that answer, but for any whose blocks cannot be listed
     writable: list[Link]  # those that answer, but for any known to take nothing
+    is_witnessed: Callable[[Collection[Link]], bool]  # see `Hosts`
     whole_logs: list[Link]  # of those that answer
     faults: dict[Link, str]  # what is wrong with a host that answers
     forked: list[Link]  # those with committed changes that the volume has lost
@@ -175,6 +176,8 @@ class Inspector(Part):
             return self._hosts.shortage(quorum, "Writing")
         if shortage := write_shortage(self._hosts.membership, writable):
             return shortage
+        if not self._hosts.is_witnessed(writable):
+            return self._hosts.lack_of_witnesses()
         if self._volume.admission.client_disk_full():
             return disk_full(self._meta)
         if self._volume.admission.hosts_full():
@@ -215,6 +218,7 @@ class Inspector(Part):
             answering=answering,
             readable=readable,
             writable=writable,
+            is_witnessed=self._hosts.is_witnessed,
             whole_logs=[link for link in self._committer.whole_logs() if link in answering],
             faults={link: fault for link in answering if (fault := self._fault(link, outlook))},
             forked=[link for link in committer.forked() if link in answering],

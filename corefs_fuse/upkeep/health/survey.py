@@ -109,11 +109,12 @@ class Surveyor(Part):
 
     async def _look_for_writer(self) -> None:
         self.other_writer = None
-        if not self._committer.started and not self._volume.workspace.follower:
-            try:
+        try:
+            await self._hosts.require_members()
+            if not self._committer.started and not self._volume.workspace.follower:
                 await self._volume.election.check_vacancy()
-            except Fenced as error:
-                self.other_writer = error
+        except Fenced as error:
+            self.other_writer = error
 
     def broken_logs(self) -> list[Link]:
         """The hosts that answer, and whose copy of the log was not seen whole and current."""

@@ -56,7 +56,7 @@ class Members(Part):
     """
 
     def find(self, text: str) -> Member:
-        recorded = {local: url for url, local in self._volume.local_urls.items()}
+        recorded = {url: h.member.url for h in self._hosts.links.values() for url in h.urls}
         return self._hosts.membership.find(recorded.get(text, text))
 
     @asynccontextmanager
@@ -74,7 +74,8 @@ class Members(Part):
         They do if enough of them to have seen any commit know of no later record or other writer.
         """
         view = await self._volume.history.survey()
-        vouching = sum(copy.sound and copy.head is not None for copy in view.copies)
+        sound = [copy.link for copy in view.copies if copy.sound and copy.head]
+        vouching = len(sound)
         needed = self._hosts.membership.read_quorum
         if not self._committer.shared:
             await self._volume.election.check_vacancy()
@@ -87,19 +88,24 @@ class Members(Part):
                 "client has written since. Bring more back. If they are gone for good, use "
                 "`corefs host replace` with --force."
             )
-        if self._volume.history.behind(view.head):
+        if not self._hosts.is_witnessed(sound):
+            raise self._hosts.lack_of_witnesses()
+        if self._volume.history.behind(view.head) or view.outvoted:
             raise CorefsError(
                 "Another client has changed the volume. Unmount it here, and try again."
             )
 
-    async def _commit(self, membership: Membership, member: Member) -> HostChange:
+    async def _commit(
+        self, membership: Membership, member: Member, force: bool = False
+    ) -> HostChange:
         """Commit `membership` with `member` added to it, or changed in it."""
-        warnings = await self._publish(membership.including(member))
+        warnings = await self._publish(membership.including(member), force)
         return HostChange(member.name, member.url, warnings)
 
-    async def _publish(self, membership: Membership) -> list[str]:
+    async def _publish(self, membership: Membership, force: bool = False) -> list[str]:
         """Return warnings."""
-        self._volume.change_membership(membership)
+        self._hosts.forced |= force
+        self._volume.change_membership(membership, force)
         await self._hosts.wait_for_logins(len(membership.members))
         warnings = zone_warnings(membership.code, membership.members)
         try:
@@ -230,10 +236,14 @@ class Members(Part):
         member = await self._set_up(replace(recruit, slot=old.slot), link, check)
         membership = self._hosts.membership
         if member.id == old.id:
-            member = old if address.url == link.url else replace(old, url=address.url)
+            same_place = address.url == link.url and (link.up or not link.move)
+            if not same_place:
+                moves = tuple(move for move in membership.moves if move.member_id != old.id)
+                membership = replace(membership, moves=moves)
+            member = old if same_place else replace(old, url=address.url)
             await self._hosts.retry(len(self._hosts.links))
         elif stays:
             membership = membership.including(replace(old, slot=recruit.slot, draining=True))
         else:
             membership = membership.without(old)
-        return await self._commit(membership, member)
+        return await self._commit(membership, member, force)

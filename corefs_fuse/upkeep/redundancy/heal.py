@@ -58,8 +58,10 @@ class Healer(Part):
             return None
         return await (committer.as_writer if urgent else committer.as_writer_if_free)(work)
 
-    async def _try_for_lease(self) -> CorefsError | None:
-        """Return why this process cannot write, if it cannot."""
+    async def _try_for_lease(self, checking: bool) -> CorefsError | None:
+        """Return why this process cannot write, if it cannot. `checking` is for a scrub."""
+        if checking and self._hosts.addresses.unproven:
+            return Fenced("A scrub takes no lease on what may be copies. Run `corefs repair`.")
         try:
             await self._committer.start()
             await self._committer.sync()
@@ -74,7 +76,7 @@ class Healer(Part):
             or self._volume.trimmer.checkpoint_lost()
         )
 
-    async def repair(self, at_once: bool = False) -> RepairReport:
+    async def repair(self, at_once: bool = False, checking: bool = False) -> RepairReport:
         """Mend all that is due. With `at_once`, do not wait for hosts that are away."""
         await self._wait_for_hosts()
         report, obstacle = RepairReport(), None
@@ -88,11 +90,11 @@ class Healer(Part):
                 self.rebalancer.forget_failures()
                 short = await self._surveyor.look_at_all()
                 if self._has_work_for_writer() or self._surveyor.broken_logs():
-                    obstacle = await self._try_for_lease()
+                    obstacle = await self._try_for_lease(checking)
                     await self._mend_logs()
                 await self._mend_blocks(report, urgent=True)
                 if self._has_work_for_writer() and not self._committer.started:
-                    obstacle = await self._try_for_lease()
+                    obstacle = await self._try_for_lease(checking)
                     await self._mend_blocks(report, urgent=True)
         finally:
             self._repairer.at_once = False
@@ -171,11 +173,11 @@ class Healer(Part):
         await self._wait_for_hosts()
         short = self._surveyor.broken_logs()  # taking the lease mends them
         if not self._volume.workspace.follower:
-            await self._try_for_lease()
+            await self._try_for_lease(checking=True)
         summary = await self._scrubber.run()
         if summary.damaged_logs and self._committer.shared:
             await self._mend_logs(deep=True)
-        repair = await self.repair()
+        repair = await self.repair(checking=True)
         repair.mended_logs = list(dict.fromkeys(self._mended(short) + repair.mended_logs))
         return ScrubReport(**asdict(summary), repair=repair)
 

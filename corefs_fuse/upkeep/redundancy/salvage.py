@@ -20,6 +20,7 @@ from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import Copier, Span, in_batches
 from corefs_fuse.upkeep.redundancy.policy import Assessment, Groups, segments_in
+from corefs_fuse.upkeep.redundancy.recover import Recoverer
 from corefs_fuse.vfs.files import run_of
 
 _MAX_SEGMENTS = 1000  # that are remembered, and that status looks into
@@ -57,6 +58,7 @@ class Salvager(Part):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._copier = Copier(context)
+        self._recoverer = Recoverer(context)
 
     def _segments(self, groups: Groups) -> Iterator[tuple[int, Assessment]]:
         for group, found in groups:
@@ -98,19 +100,25 @@ class Salvager(Part):
             for segment in self._unused(_MAX_SEGMENTS):
                 self._meta.catalog.mark_dead(segment, runtime.now_s())
 
+    def _beyond_repair(self) -> Iterator[tuple[int, Assessment]]:
+        groups = self._policy.assess_all()
+        return self._segments([each for each in groups if self._in_the_way(each[1])])
+
     def _candidates(self) -> Iterator[int]:
         exhausted = self._meta.values.get(_EXHAUSTED)
-        groups = [each for each in self._policy.assess_all() if self._in_the_way(each[1])]
-        for segment, found in self._segments(groups):
+        for segment, found in self._beyond_repair():
             if exhausted.get(segment) != sorted(found.holders):
                 yield segment
 
     def has_work(self) -> bool:
+        if self._recoverer.has_news() and next(self._beyond_repair(), None):
+            return True
         return next(self._candidates(), None) is not None or bool(self._unused(_MAX_SEGMENTS))
 
     async def run(self) -> None:
         """Salvage all that can be, as the writer. Raise if no copy can be stored on n hosts."""
         await self._commit_unused()
+        await self._recoverer.run(lambda: (segment for segment, _ in self._beyond_repair()))
         extents, values = self._meta.extents, self._meta.values
         exhausted = {s: indexes for s, indexes in values.get(_EXHAUSTED).items() if extents.uses(s)}
         for segment in self._candidates():

@@ -38,8 +38,9 @@ from corefs_fuse.upkeep.copying import (
     stored_size,
     without_dead_bytes,
 )
+from corefs_fuse.upkeep.hosts.listing import Lister
 from corefs_fuse.upkeep.hosts.observations import Stamp
-from corefs_fuse.upkeep.redundancy.policy import all_segments
+from corefs_fuse.upkeep.redundancy.policy import all_segments, segments_in
 
 log = logging.getLogger(__name__)
 
@@ -69,8 +70,12 @@ class Collector(Part):
     others that no row names (invariant 7). A host that fails is skipped, and the report says so.
     """
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: Context, lister: Lister) -> None:
         super().__init__(context)
+        self._lister = lister
+        self._earlier = self._volume.history.copies.earlier
+        self._released: set[int] = set()  # the segments that this run has found dead
+        self._kept_shards: set[int] = set()  # those with blocks that a lost file may need
         self._copier = Copier(context)
         self._shards: set[int] = set()  # directories that may hold garbage
         self._spared_shards: set[int] = set()  # those where other clients were uploading
@@ -129,11 +134,15 @@ class Collector(Part):
         report, values = GcReport(), self._meta.values
         await self._committer.wait_for_lease()
         await self._hosts.retry(len(self._hosts.links))
-        self._skipped = {}
+        self._skipped, self._released = {}, set()
         self._shards, self._spared_shards = self._shards | self._spared_shards, set()
         if self._volume.admission.hosts_full():
             at_once = thorough = True
         try:
+            if (self._kept_shards or self._earlier.paths()) and not await self._data_is_lost():
+                self._shards, self._kept_shards = self._shards | self._kept_shards, set()
+                if len(self._hosts.up()) == len(self._hosts.links):
+                    self._earlier.clear()
             if sweep:
                 values.set(FULL_SWEEP_DUE, False)
                 values.set(_UNSWEPT, [])
@@ -155,6 +164,11 @@ class Collector(Part):
             values.set(_LAST_SWEEP, runtime.now_s())
         report.skipped_hosts = [link.member.name for link in self._skipped]
         report.problems += self._skipped.values()
+        if self._kept_shards:
+            report.problems.append(
+                "Blocks of unknown segments were kept, as they may be the last copy of lost files. "
+                "Run `corefs repair`, and then delete the files that status names as lost."
+            )
         return report
 
     async def _find_shards(self, link: Link) -> None:
@@ -240,6 +254,7 @@ class Collector(Part):
                 self._delays.end(segment)
                 assert not self._meta.extents.uses(segment)
                 self._meta.catalog.remove(segment)
+                self._released.add(segment)
                 self._shards.add(shard_of(segment))
             else:
                 report.waiting_bytes += length
@@ -276,6 +291,25 @@ class Collector(Part):
             return False
         return bool(self._meta.catalog.get(segment)) or not self._meta.extents.uses(segment)
 
+    def _is_known_garbage(self, name: str) -> bool:
+        """Whether no lost file could be recovered from a block that the tree does not use."""
+        block = parse_block_name(name)
+        return not block or (block[0] in self._released and not self._earlier.paths())
+
+    async def _data_is_lost(self) -> bool:
+        """Whether some file cannot be read, going by a listing since each host's last outage."""
+        outdated = [link for link in self._hosts.up() if self._lister.outdated(link)]
+        with suppress(HostError):
+            await runtime.run_all(self._lister.list_host, outdated)
+        meta = self._meta
+        short = [group for group, found in self._policy.assess_all() if found.margin < 0]
+        return any(
+            extent.ino != CHECKPOINT_INO  # which is written anew
+            for group in short
+            for segment in segments_in(meta.catalog, group)
+            for extent in meta.extents.in_segment(segment)
+        )
+
     async def _sweep_shard(self, shard: int, report: GcReport) -> None:
         garbage: list[tuple[Link, str, int]] = []
 
@@ -304,7 +338,11 @@ class Collector(Part):
 
         await runtime.run_all(find, self._remaining_hosts())
         if garbage:
-            await self._commit_everywhere()
+            await self._commit_everywhere()  # which also shows a host that has gone back
+            doubtful = [item for item in garbage if not self._is_known_garbage(item[1])]
+            if doubtful and await self._data_is_lost():
+                self._kept_shards.add(shard)
+                garbage = [item for item in garbage if self._is_known_garbage(item[1])]
             await runtime.run_all(delete, garbage)
 
     async def _commit_everywhere(self) -> None:
