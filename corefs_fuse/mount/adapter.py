@@ -18,6 +18,7 @@ from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, R
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.callers import caller_of, has_mapped
 from corefs_fuse.mount.failures import guarded, log_once
+from corefs_fuse.mount.moves import Moves, Visit
 from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.mount.shim import hooks
 from corefs_fuse.mount.walks import Walks
@@ -111,7 +112,7 @@ class Adapter(pyfuse3.Operations):
     enable_acl = True
 
     def __init__(
-        self, filesystem: Filesystem, collect_pages: Callable[[], Awaitable[None]]
+        self, filesystem: Filesystem, collect_pages: Callable[[], Awaitable[None]], visit: Visit
     ) -> None:
         """`collect_pages` has the kernel send us what was changed through mappings."""
         super().__init__()
@@ -123,7 +124,7 @@ class Adapter(pyfuse3.Operations):
         self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
         self.nodes = Nodes(filesystem)
-        self.walks = Walks(filesystem, self.nodes)
+        self.walks = Walks(filesystem, self.nodes, Moves(filesystem, self.nodes, visit))
         self.shared = filesystem.shared
         self.mappable = Mappable()
         self.transfers = 0  # reads and writes being served
@@ -195,6 +196,8 @@ class Adapter(pyfuse3.Operations):
 
     @_on_nodes(1)
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        if self.shared:
+            await self.walks.stand_at(ctx.pid, inode)
         return self._attributes(self._fs.getattr(inode))
 
     @_on_nodes(1)
@@ -240,7 +243,12 @@ class Adapter(pyfuse3.Operations):
             atime_ns=attr.st_atime_ns if fields.update_atime else None,
             mtime_ns=attr.st_mtime_ns if fields.update_mtime else None,
         )
-        return self._attributes(changed)
+        attributes = self._attributes(changed)
+        if self.shared:
+            # The kernel drops a file's pages when it sees a new mtime, but not in this answer. As
+            # it keeps no attributes, no program sees this one, and the next answer will differ.
+            attributes.st_mtime_ns ^= 1
+        return attributes
 
     @_on_nodes(1)
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
@@ -323,6 +331,9 @@ class Adapter(pyfuse3.Operations):
         await self._fs.rename(
             parent_inode_old, name_old, parent_inode_new, name_new, flags, caller_of(ctx)
         )
+        if self.shared:
+            moved = self._fs.lookup(parent_inode_new, name_new)
+            self.nodes.note_placed(moved, moved.parent)
 
     async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
         changes = flags & (os.O_ACCMODE | os.O_TRUNC) != os.O_RDONLY

@@ -22,6 +22,7 @@ _FIRST_SPARE_ID = 2**63 - TREE_SPAN  # the last snapshot that could be taken wou
 class _Node:
     file: FileId
     lookups: int = 0  # that the kernel has yet to forget
+    parent: int = 0  # in which the kernel has a directory
 
 
 class Nodes:
@@ -72,7 +73,16 @@ class Nodes:
         if node := self._nodes.get(self.id_of(inode)):
             node.lookups += 1
         elif not self._fs.sole_writer:
-            self._nodes[inode.ino] = _Node(inode.file_id, 1)
+            self._nodes[inode.ino] = _Node(inode.file_id, 1, inode.parent)
+
+    def is_misplaced(self, inode: Inode) -> bool:
+        """Whether this is a directory that the kernel may still have in an earlier parent."""
+        node = self._nodes.get(self.id_of(inode))
+        return node is not None and node.parent != inode.parent
+
+    def note_placed(self, inode: Inode, parent: int) -> None:
+        if node := self._nodes.get(self.id_of(inode)):
+            node.parent = parent
 
     def forget(self, node_id: int, lookups: int) -> None:
         ino = node_id

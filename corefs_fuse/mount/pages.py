@@ -4,6 +4,7 @@ Whatever waits on the mount runs in a child. A thread of ours that waited for ou
 outlive `kill -9`, and keep the mount hanging.
 """
 
+import os
 import subprocess
 from collections.abc import Callable
 from contextlib import suppress
@@ -73,6 +74,11 @@ class Pages:
                 if queued_only or mappable.begun == begun:
                     return None
         return _STILL_WRITING
+
+    async def visit(self, path: bytes) -> None:
+        """Have the kernel look up a path from the mount's root, and ask no more about its end."""
+        if place := self._place():
+            await _succeeds("readlink", f"{place}{os.fsdecode(path)}")
 
     async def drop_stale(self, volume: Volume) -> None:
         """Have the kernel forget the pages of open files that another client changed.

@@ -63,7 +63,7 @@ class _Mount:
     def __init__(self, service: Service, mountpoint: Path) -> None:
         self._service = service
         self._mountpoint = mountpoint
-        self._adapter = Adapter(service.filesystem, self._collect_pages)
+        self._adapter = Adapter(service.filesystem, self._collect_pages, self._visit)
         self._intake = intake.install()
         self._notices = Notices(self._adapter.nodes)
         service.on_stale = self._notices.send
@@ -72,6 +72,9 @@ class _Mount:
         self._closed = trio.Event()
         self._undelivered: str | None = None
         self._unmounting = 0
+
+    async def _visit(self, path: bytes) -> None:
+        await self._pages.visit(path)
 
     def _is_at(self, path: Path) -> bool:
         """The mount point may have been detached or moved, and hold something else by now."""

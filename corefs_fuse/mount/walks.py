@@ -29,6 +29,7 @@ from cachetools import LRUCache
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount import callers
+from corefs_fuse.mount.moves import Moves
 from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.vfs.calls import Refusal, Renumbered
 from corefs_fuse.vfs.filesystem import Filesystem
@@ -37,7 +38,7 @@ R = TypeVar("R")
 Name = tuple[int, bytes]  # a directory, and a name in it
 
 _MAX_THREADS = 4096
-_MAX_STEPS = 4096  # two paths of the greatest length
+_MAX_STEPS = 8192  # two paths of the greatest length
 _MAX_LINKS = 80  # that the kernel follows in two paths
 # For so long after a refusal, not counting waits, steps take locks. Later ones are checked again.
 _REPEAT_S = 1.0
@@ -66,10 +67,12 @@ class _Walk:
 
     steps: OrderedDict[Name, _Answer] = field(default_factory=OrderedDict)
     locking_until: float = -math.inf
+    misplaced: set[int] = field(default_factory=set)  # directories that it has met: see `Moves`
 
 
 class Walks:
-    def __init__(self, filesystem: Filesystem, nodes: Nodes) -> None:
+    def __init__(self, filesystem: Filesystem, nodes: Nodes, moves: Moves) -> None:
+        self._moves = moves
         self._fs = filesystem
         self._nodes = nodes
         self._walks: LRUCache[int, _Walk] = LRUCache(_MAX_THREADS)  # by thread
@@ -92,7 +95,27 @@ class Walks:
     async def lookup(self, thread: int, parent: int, name: bytes) -> Inode:
         """Take one step. The answer has all that was fsynced anywhere before it."""
         await self._fs.refresh(self._witness(parent, name))
-        walk, began = self._walk_of(thread), trio.current_time()
+        inode = await self._step(walk := self._walk_of(thread), parent, name)
+        self._meet(walk, inode)
+        return inode or self._fs.lookup(parent, name)  # which says why not
+
+    async def stand_at(self, thread: int, ino: int) -> None:
+        """Call this when the kernel asks for attributes, as it does before each step.
+
+        From a directory it may go on by `..`, which we would not see. So that counts as taken.
+        """
+        if not stat.S_ISDIR(self._fs.getattr(ino).mode):
+            return
+        walk = self._walk_of(thread)
+        if ino != ROOT_INO:
+            await self._step(walk, ino, b"..")
+            await self._moves.catch_up(ino)
+        while walk.misplaced:
+            if (met := walk.misplaced.pop()) not in self._moves.under_way:
+                await self._moves.catch_up(met)
+
+    async def _step(self, walk: _Walk, parent: int, name: bytes) -> Inode | None:
+        began = trio.current_time()
         if locking := began < walk.locking_until:
             await self._fs.take_locks([parent])
             walk.locking_until += trio.current_time() - began
@@ -102,7 +125,11 @@ class Walks:
             walk.steps[parent, name] = _Answer.of(inode)
         if len(walk.steps) > _MAX_STEPS:
             walk.steps.popitem(last=False)
-        return inode or self._fs.lookup(parent, name)  # which says why not
+        return inode
+
+    def _meet(self, walk: _Walk, inode: Inode | None) -> None:
+        if inode and self._nodes.is_misplaced(inode):
+            walk.misplaced.add(inode.ino)
 
     def _witness(self, parent: int, name: bytes) -> int:
         """An inode whose lock vouches for a name. While that is held, a refresh costs nothing.
@@ -173,4 +200,5 @@ class Walks:
         walk.locking_until = trio.current_time() + _REPEAT_S
         for name in stale:
             walk.steps.pop(name, None)
+            self._meet(walk, self._find(*name))
         raise Refusal(errno.ESTALE)

@@ -68,6 +68,9 @@ class Filesystem(Contents):
                 yield parent
                 parent = directory.parent
 
+    def path_of(self, ino: int) -> bytes | None:
+        return self._tree.path_of(ino)
+
     def listing(self, ino: int, after: int = 0) -> Iterator[tuple[bytes, Inode, int]]:
         """(name, inode, cookie) from the cookie `after` on. Cookies outlast other changes."""
         directory = self.getattr(ino)
