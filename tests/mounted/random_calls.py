@@ -10,13 +10,8 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.mounted.shared import (
-    copy_file_range,
-    data_ranges,
-    fallocate,
-    link_descriptor,
-    rename_with,
-)
+from tests.mounted.shared import data_ranges
+from tools.rig.syscalls import copy_file_range, fallocate, link_descriptor, rename_with
 from tools.rig.workload import read_cold
 
 # Links point only at siblings, so nothing leads out of the directory under test.

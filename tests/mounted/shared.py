@@ -1,6 +1,5 @@
 """Helpers for tests that share one volume, or that look at the hosts from outside."""
 
-import ctypes
 import errno
 import os
 import shutil
@@ -11,11 +10,9 @@ from contextlib import contextmanager
 import pytest
 
 from tools.rig.site import MIB, Site, eventually
+from tools.rig.syscalls import sync as sync
 
 NOBODY = 65534
-
-_libc = ctypes.CDLL(None, use_errno=True)
-_AT_CWD = -100
 
 
 @contextmanager
@@ -33,30 +30,6 @@ def fails_with(*numbers):
     assert caught.value.errno in numbers, caught.value
 
 
-def _checked(result):
-    if result < 0:
-        raise OSError(ctypes.get_errno(), os.strerror(ctypes.get_errno()))
-    return result
-
-
-def rename_with(flags, old, new):
-    _checked(_libc.renameat2(_AT_CWD, os.fsencode(old), _AT_CWD, os.fsencode(new), flags))
-
-
-def link_descriptor(descriptor, path):
-    source, follow = b"/proc/self/fd/%d" % descriptor, 0x400
-    _checked(_libc.linkat(_AT_CWD, source, _AT_CWD, os.fsencode(path), follow))
-
-
-def fallocate(descriptor, mode, offset, length):
-    _checked(_libc.fallocate64(descriptor, mode, ctypes.c_int64(offset), ctypes.c_int64(length)))
-
-
-def copy_file_range(source, target, length, start, to):
-    start, to = (ctypes.byref(ctypes.c_int64(offset)) for offset in (start, to))
-    return _checked(_libc.copy_file_range(source, start, target, to, ctypes.c_size_t(length), 0))
-
-
 def data_ranges(descriptor):
     """The start and end of all that lies between a file's holes."""
     ranges, end = [], 0
@@ -65,14 +38,6 @@ def data_ranges(descriptor):
             start = os.lseek(descriptor, end, os.SEEK_DATA)
             ranges.append((start, end := os.lseek(descriptor, start, os.SEEK_HOLE)))
     return ranges
-
-
-def sync(path):
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 def run(*command, **options):

@@ -10,8 +10,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounted.shared import NOBODY, data_ranges, fails_with, fallocate, run
+from tests.mounted.shared import NOBODY, data_ranges, fails_with, run
 from tools.rig.site import Site, corefs
+from tools.rig.syscalls import fallocate
 
 ROOT = Path(__file__).parents[2]
 # The one privilege lets it read a Python and a checkout that lie in root's home.

@@ -12,8 +12,9 @@ from corefs_fuse import runtime
 from corefs_fuse.vfs.filesystem import RENAME_NOREPLACE, RENAME_WHITEOUT
 from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.vfs.times import Clock
-from tests.mounted.shared import assert_clean, fresh, module_site, rename_with, run, sync
+from tests.mounted.shared import assert_clean, fresh, module_site, run, sync
 from tools.rig.site import MIB
+from tools.rig.syscalls import rename_with
 from tools.rig.workload import read_cold
 
 

@@ -9,16 +9,9 @@ from contextlib import contextmanager
 import pytest
 
 from corefs_fuse.vfs.contents import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
-from tests.mounted.shared import (
-    copy_file_range,
-    data_ranges,
-    fails_with,
-    fallocate,
-    fresh,
-    link_descriptor,
-    stored_bytes,
-)
+from tests.mounted.shared import data_ranges, fails_with, fresh, stored_bytes
 from tools.rig.site import MIB, eventually, write_random
+from tools.rig.syscalls import copy_file_range, fallocate, link_descriptor
 
 PUNCH = PUNCH_HOLE | KEEP_SIZE
 

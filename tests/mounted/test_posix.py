@@ -20,11 +20,11 @@ from tests.mounted.shared import (
     fails_with,
     fresh,
     module_site,
-    rename_with,
     run,
     sync,
 )
 from tools.rig.site import MIB, write_random
+from tools.rig.syscalls import rename_with
 from tools.rig.workload import read_cold
 
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4

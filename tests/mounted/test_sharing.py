@@ -2,66 +2,47 @@
 
 import errno
 import os
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import chdir, suppress
 
 import psycopg
 import pytest
 
 from tests.mounted.shared import fails_with, module_site, run, sync
+from tools.acceptance_checks.sharing import commit_on_two, git
 from tools.rig.postgres import Postgres
+from tools.rig.sharers import sharers
 from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
+from tools.sharing_check import stories
+from tools.sharing_check.main import check
+from tools.sharing_check.model import take_lock_file
 
 DATABASE_AWAY = "The database cannot be used"
 OVERTAKEN = ("Another client has written", "were overtaken", "out of touch", "has been silent")
 
 
-@contextmanager
-def three_clients(tmp_path_factory, url):
-    with module_site(tmp_path_factory) as site:
-        site.start_hosts(4)
-        clients = [site.init("-n", 4, "-k", 2)]
-        clients += [site.attach(address) for address in site.rig.addresses[:2]]
-        for client in clients:
-            client.use_defaults()
-            client.configure({"shared.database": url})
-            client.mount("-o", "shared")
-        yield site
-        for client in clients:
-            client.unmount()
-        assert clients[0].json("fsck")["clean"]
-        assert clients[0].status()["clients"] == []
-
-
 @pytest.fixture(scope="module")
 def database():
-    with Postgres() as server:
+    with Postgres(tcp=True) as server:
         yield server
 
 
 @pytest.fixture(scope="module")
 def together(tmp_path_factory, database):
-    with three_clients(tmp_path_factory, database.url) as site:
-        yield site
+    with module_site(tmp_path_factory) as site, sharers(site, 3, database) as machines:
+        yield machines
 
 
 @pytest.fixture(scope="module")
 def in_turns(tmp_path_factory):
-    with three_clients(tmp_path_factory, "") as site:
-        yield site
+    with module_site(tmp_path_factory) as site, sharers(site, 3, None) as machines:
+        yield machines
 
 
 @pytest.fixture(params=["in_turns", "together"])
-def clients(request):
-    return request.getfixturevalue(request.param).clients
-
-
-def places(clients, name):
-    (clients[0].mountpoint / name).mkdir()
-    sync(clients[0].mountpoint)
-    return [client.mountpoint / name for client in clients]
+def machines(request):
+    return request.getfixturevalue(request.param)
 
 
 def on_each(work, items):
@@ -74,8 +55,8 @@ def save(path, data):
     sync(path)
 
 
-def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(clients):
-    here, there, _ = places(clients, "fresh")
+def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(machines):
+    here, there, _ = machines.places("fresh")
     (here / "a" / "b").mkdir(parents=True)
     file = "a/b/file"
     assert not (there / file).exists()
@@ -96,8 +77,8 @@ def test_an_open_sees_what_was_fsynced_whatever_the_kernel_has_cached(clients):
     os.close(os.open(there / file, os.O_CREAT | os.O_EXCL))
 
 
-def test_an_open_finds_a_file_below_a_directory_that_was_replaced(clients):
-    here, there, _ = places(clients, "expired")
+def test_an_open_finds_a_file_below_a_directory_that_was_replaced(machines):
+    here, there, _ = machines.places("expired")
     for name in ("now", "next"):
         (here / name).mkdir()
         save(here / name / "file", name.encode())
@@ -119,8 +100,8 @@ def release(top, name):
     sync(top)
 
 
-def test_an_open_is_current_after_a_stat(clients):
-    here, there, _ = places(clients, "repeated")
+def test_an_open_is_current_after_a_stat(machines):
+    here, there, _ = machines.places("repeated")
     release(here, "first")
     assert (there / "now" / "file").read_text() == "first"
     meanwhile = [lambda top: None, lambda top: os.lstat(top / "now"), os.listdir]
@@ -133,8 +114,8 @@ def test_an_open_is_current_after_a_stat(clients):
         (there / "now" / "file").stat()
 
 
-def test_a_stat_does_not_vouch_for_another_path(clients):
-    here, there, _ = places(clients, "other path")
+def test_a_stat_does_not_vouch_for_another_path(machines):
+    here, there, _ = machines.places("other path")
     for name in ("d", "next", "one"):
         release(here, name)
     (there / "d").stat()
@@ -146,8 +127,8 @@ def test_a_stat_does_not_vouch_for_another_path(clients):
     assert (there / "d" / "file").read_text() == "next"
 
 
-def test_an_open_finds_a_file_whose_forerunner_is_cached_by_another_name(clients):
-    here, there, _ = places(clients, "hard link")
+def test_an_open_finds_a_file_whose_forerunner_is_cached_by_another_name(machines):
+    here, there, _ = machines.places("hard link")
     for name in ("d", "next"):
         release(here, name)
     (here / "other").hardlink_to(here / "d" / "file")
@@ -160,8 +141,8 @@ def test_an_open_finds_a_file_whose_forerunner_is_cached_by_another_name(clients
     assert (there / "d" / "file").read_text() == "next"
 
 
-def test_no_call_goes_by_a_stale_path(clients):
-    here, there, _ = places(clients, "stale")
+def test_no_call_goes_by_a_stale_path(machines):
+    here, there, _ = machines.places("stale")
 
     def replace_all(number):
         """Return with the other kernel's caches warm, and wrong."""
@@ -203,8 +184,8 @@ def test_no_call_goes_by_a_stale_path(clients):
     os.close(directory)
 
 
-def test_a_walk_is_repeated_once_through_links_and_from_a_descriptor(clients):
-    here, there, _ = places(clients, "walks")
+def test_a_walk_is_repeated_once_through_links_and_from_a_descriptor(machines):
+    here, there, _ = machines.places("walks")
     for name in ("now", "next"):
         (here / f"{name}.txt").write_text(name)
         (here / name).mkdir()
@@ -223,8 +204,8 @@ def test_a_walk_is_repeated_once_through_links_and_from_a_descriptor(clients):
     assert sorted(os.listdir(there / "now")) == ["file", "link"]
 
 
-def test_whoever_wins_a_lock_file_sees_what_the_last_holder_did(clients):
-    here, there, _ = places(clients, "lock file")
+def test_whoever_wins_a_lock_file_sees_what_the_last_holder_did(machines):
+    here, there, _ = machines.places("lock file")
     save(here / "state", b"")
     save(here / "in place", b"0")
     with open(there / "in place", "rb", buffering=0) as held:
@@ -235,7 +216,7 @@ def test_whoever_wins_a_lock_file_sees_what_the_last_holder_did(clients):
                 lock.write(bytes(size))
             (here / "in place").write_bytes(b"%d" % size)
             (here / "lock").rename(here / "state")
-            (there / "lock").touch(exist_ok=False)
+            take_lock_file(there / "lock")
             assert (there / "state").stat().st_size == size
             assert os.pread(held.fileno(), 9, 0) == b"%d" % size
             (there / "lock").unlink()
@@ -247,8 +228,8 @@ def append(path):
         file.write(b"more")
 
 
-def test_a_change_goes_by_names_that_another_machine_has_not_synced(clients):
-    here, there, _ = places(clients, "unsynced")
+def test_a_change_goes_by_names_that_another_machine_has_not_synced(machines):
+    here, there, _ = machines.places("unsynced")
     changes = {
         "overwrite": lambda path: path.write_bytes(b"new"),
         "append": append,
@@ -270,8 +251,8 @@ def test_a_change_goes_by_names_that_another_machine_has_not_synced(clients):
     assert (here / "append").read_bytes() == b"again"
 
 
-def test_a_call_on_a_descriptor_outlives_the_name_that_was_last_looked_up(clients):
-    here, there, _ = places(clients, "descriptor")
+def test_a_call_on_a_descriptor_outlives_the_name_that_was_last_looked_up(machines):
+    here, there, _ = machines.places("descriptor")
     save(here / "file", b"")
     with open(there / "file", "rb") as file:
         (there / "file").stat()
@@ -280,8 +261,36 @@ def test_a_call_on_a_descriptor_outlives_the_name_that_was_last_looked_up(client
     assert (there / "moved").stat().st_mode & 0o777 == 0o600
 
 
-def test_other_changes_show_by_themselves_even_in_an_open_file(clients):
-    here, there, _ = places(clients, "later")
+def test_a_descriptor_reads_the_latest_bytes_after_a_change_of_mode(machines):
+    here, there, _ = machines.places("pages")
+    save(here / "file", b"old")
+    with open(there / "file", "rb", buffering=0) as file:
+        assert file.read() == b"old"
+        (here / "file").write_bytes(b"new")
+        os.fchmod(file.fileno(), 0o600)
+        assert os.pread(file.fileno(), 9, 0) == b"new"
+
+
+def test_a_directory_that_another_machine_has_moved_has_its_new_parent(machines):
+    here, there, _ = machines.places("moved")
+    for path in ("a/entered", "a/seen", "a/next", "b/old", "c"):
+        (here / path).mkdir(parents=True)
+    sync(here)
+    assert len(os.listdir(there / "a")) == 3
+    with chdir(there / "a" / "entered"):
+        (here / "a" / "entered").rename(here / "b" / "entered")
+        os.mkdir("../made")
+    (here / "a" / "seen").rename(here / "b" / "seen")
+    sync(here)
+    (there / "b" / "seen").rename(there / "c" / "seen")
+    (here / "a" / "next").rename(here / "b" / "old")
+    (there / "b" / "old").rename(there / "c" / "next")
+    found = {name: sorted(os.listdir(there / name)) for name in "abc"}
+    assert found == {"a": [], "b": ["entered", "made"], "c": ["next", "seen"]}
+
+
+def test_other_changes_show_by_themselves_even_in_an_open_file(machines):
+    here, there, _ = machines.places("later")
     save(here / "file", b"before")
     with open(there / "file", "rb", buffering=0) as file:
         assert file.read() == b"before"
@@ -320,8 +329,8 @@ def lay_tokens(place, count):
     sync(place)
 
 
-def test_names_are_won_once_and_appends_all_land(clients):
-    directories, count = places(clients, "races"), 12
+def test_names_are_won_once_and_appends_all_land(machines):
+    directories, count = machines.places("races"), 12
     lay_tokens(directories[0], count)
 
     def race(number):
@@ -337,9 +346,9 @@ def test_names_are_won_once_and_appends_all_land(clients):
     assert sorted(lines) == sorted(b"%d %d" % (n, line) for n in range(3) for line in range(count))
 
 
-def test_upkeep_snapshots_and_recoding_work_from_any_client(clients):
-    first, second, third = clients
-    directories = places(clients, "upkeep")
+def test_upkeep_snapshots_and_recoding_work_from_any_client(machines):
+    first, second, third = machines.clients
+    directories = machines.places("upkeep")
     digests = on_each(lambda n: write_random(directories[n] / str(n), 2 * MIB, n), range(3))
     with open(directories[2] / "0", "rb") as deleted:
         (directories[1] / "0").rename(directories[1] / "kept")
@@ -384,10 +393,26 @@ def test_a_mount_that_does_not_share_and_one_that_does_refuse_each_other(site, t
         writing.result()
 
 
-def git(place, *args):
-    identity = ["-c", "user.name=Test", "-c", "user.email=test@example.org", "-c", "gc.auto=0"]
-    command = ["git", "-C", place / "repo", *identity, *args]
-    return subprocess.run(command, capture_output=True, text=True)
+def test_git_on_two_machines_loses_no_commit(machines):
+    assert [figure for figure in commit_on_two(machines, 6) if not figure.holds] == []
+
+
+@pytest.mark.parametrize(
+    ("machines", "story", "length"),
+    [
+        ("in_turns", stories.calm, 24),
+        ("in_turns", stories.counter, 20),
+        ("together", stories.calm, 200),
+        ("together", stories.counter, 80),
+        ("together", stories.rotation, 60),
+        ("together", stories.lost_database, 40),
+    ],
+    indirect=["machines"],
+)
+def test_random_histories_agree_with_the_model(machines, story, length):
+    if story is stories.lost_database:
+        machines.site.expect(DATABASE_AWAY)
+    check(machines, 1, story, length)
 
 
 def commit_some(place, tag, midway):
@@ -410,8 +435,8 @@ def commit_some(place, tag, midway):
 
 
 def test_git_and_names_outlive_the_death_of_each_client_and_of_the_database(together, database):
-    together.expect(DATABASE_AWAY, *OVERTAKEN)
-    clients, directories = together.clients, places(together.clients, "git")
+    together.site.expect(DATABASE_AWAY, *OVERTAKEN)
+    clients, directories = together.clients, together.places("git")
     run("git", "init", "-q", directories[0] / "repo")
     stored = []
     for number, victim in enumerate([*clients, database]):
@@ -451,9 +476,9 @@ def test_git_and_names_outlive_the_death_of_each_client_and_of_the_database(toge
 
 
 def test_the_database_sees_no_names_and_its_password_stays_out_of_sight(together, database):
-    together.expect(DATABASE_AWAY)
+    together.site.expect(DATABASE_AWAY)
     first, second, _ = together.clients
-    here, there, _ = places(together.clients, "tell-tale-name")
+    here, there, _ = together.places("tell-tale-name")
     save(there / "tell-tale-file", b"tell-tale content")
     with psycopg.connect(database.url) as connection:
         frames = connection.execute("SELECT decode(frame, 'base64') FROM corefs_news").fetchall()

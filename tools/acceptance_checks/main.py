@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import click
 
-from tools.acceptance_checks import hosts, recode, repair, spine, wear
+from tools.acceptance_checks import hosts, recode, repair, sharing, spine, wear
 from tools.acceptance_checks.figures import Figures
 from tools.rig.site import Site
 
@@ -24,6 +24,7 @@ _ALL: list[Check] = [
     *(hosts.frozen_host, hosts.late_host, hosts.outage, hosts.cold_mount),
     *(hosts.sftp_only, hosts.long_link),
     *(wear.overwrites, wear.rekeys, wear.quick_commands),
+    *(sharing.git_in_turns, sharing.git_at_once),
 ]
 CHECKS = {check.__name__.replace("_", "-"): check for check in _ALL}
 

@@ -1,6 +1,5 @@
 """Machines that share one volume, each with a mount and a network of its own."""
 
-import os
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -9,16 +8,8 @@ from pathlib import Path
 
 from tools.rig.postgres import Postgres
 from tools.rig.site import PROGRAM, Client, Site
+from tools.rig.syscalls import sync
 from tools.rig.uplink import Uplink
-
-
-def sync(path: Path | str) -> None:
-    """Commit all that was changed through the mount that has this path."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 @dataclass

@@ -1,0 +1,69 @@
+"""Acceptance of shared mounts: git on two machines, in one repository."""
+
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from tools.acceptance_checks.figures import Figure, Figures
+from tools.rig.postgres import Postgres
+from tools.rig.sharers import Sharers, sharers
+from tools.rig.site import Site, eventually
+from tools.rig.syscalls import sync
+
+_COMMITS = 1000
+
+
+def git(place: Path, *args: str) -> subprocess.CompletedProcess[str]:
+    """Run git in the directory `repo` of a place. Each machine is an author of its own."""
+    settings = [f"user.name={place}", "user.email=test@example.org", "gc.auto=0", "core.abbrev=no"]
+    options = [word for setting in settings for word in ("-c", setting)]
+    return subprocess.run(
+        ["git", "-C", place / "repo", *options, *args], capture_output=True, text=True
+    )
+
+
+def _commit(place: Path) -> str | None:
+    """Return the new commit, unless git's own locks turned it away."""
+    done = git(place, "commit", "--allow-empty", "-m", "more")
+    return None if done.returncode else done.stdout.partition("]")[0].split()[-1]
+
+
+def commit_on_two(machines: Sharers, count: int) -> Figures:
+    """Both commit to one branch and pack its refs, as `git gc` does. Neither syncs."""
+    places = machines.places("commits")[:2]
+    (places[0] / "repo").mkdir()
+    assert not git(places[0], "init", "--template=").returncode and _commit(places[0])
+    sync(places[0])
+
+    def work(place: Path) -> list[str]:
+        commits = []
+        for _ in range(count // 2):
+            commits.append(eventually(lambda: _commit(place), within_s=600))
+            git(place, "pack-refs", "--all")
+        sync(place)
+        return commits
+
+    with ThreadPoolExecutor() as pool:
+        made = {commit for commits in pool.map(work, places) for commit in commits}
+    yield Figure("commits that succeeded", len(made), low=count)
+    for number, place in enumerate(places, 1):
+        authors = dict(
+            line.split(" ", 1) for line in git(place, "log", "--format=%H %an").stdout.splitlines()
+        )
+        yield Figure(f"not on the branch of machine {number}", len(made - authors.keys()), high=0)
+        yield Figure("exit code of git fsck", git(place, "fsck", "--full").returncode, high=0)
+    order = list(authors.values())
+    changes = sum(map(str.__ne__, order, order[1:]))
+    yield Figure("times that the other machine came next", changes, low=max(1, count // 100))
+
+
+def git_in_turns(site: Site) -> Figures:
+    """Two machines that take turns lose none of 1,000 commits to one repository."""
+    with sharers(site, 2, None) as machines:
+        yield from commit_on_two(machines, _COMMITS)
+
+
+def git_at_once(site: Site) -> Figures:
+    """Nor do two that write at once, through PostgreSQL."""
+    with Postgres() as database, sharers(site, 2, database) as machines:
+        yield from commit_on_two(machines, _COMMITS)
