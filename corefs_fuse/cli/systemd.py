@@ -16,6 +16,10 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount import mountpoints
 
 _user_option = click.option("--user", is_flag=True, help="For `systemctl --user`.")
+_USER_NOTES = (
+    "# Until you run `loginctl enable-linger`, this starts at login and stops at logout.",
+    "# At shutdown it gets the time of user@.service to store its changes, usually two minutes.",
+)
 
 
 def _quoted(text: object) -> str:
@@ -55,7 +59,17 @@ def _print_unit(what: str, volume: Path, arguments: list[object], user: bool) ->
             )
         service.append(f"Environment={_quoted(f'{PASSPHRASE_VARIABLE}={os.path.abspath(path)}')}")
     target = "default.target" if user else "multi-user.target"
-    say("[Unit]", *unit, "", "[Service]", *service, "", "[Install]", f"WantedBy={target}")
+    say(
+        *(_USER_NOTES if user else ()),
+        "[Unit]",
+        *unit,
+        "",
+        "[Service]",
+        *service,
+        "",
+        "[Install]",
+        f"WantedBy={target}",
+    )
 
 
 @click.group()

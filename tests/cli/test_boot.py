@@ -92,6 +92,7 @@ def test_units_verify_and_their_commands_report_readiness(tmp_path):
             "mount": client.run("systemd mount", client.mountpoint, "-o", "noexec").stdout,
             "repair": client.run("systemd repair", "--user").stdout,
         }
+        assert ["enable-linger" in units[name] for name in ("mount", "repair")] == [False, True]
         for name, unit in units.items():
             file = tmp_path / f"{name}.service"
             file.write_text(unit)
