@@ -5,8 +5,9 @@ import subprocess
 import sys
 import time
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 
-from tools.rig.site import MIB, digest_of, write_random
+from tools.rig.site import MIB, digest_of, eventually, write_random
 
 PROGRAM = """
 import mmap, os, signal, sys
@@ -37,6 +38,20 @@ def calling(path, call, before=""):
             yield process
         finally:
             process.kill()
+
+
+def await_waiting(*processes, progress=tuple):
+    """Return once each has been in one system call for a while, and `progress` stands still."""
+
+    def look():
+        return [progress(), *(Path(f"/proc/{each.pid}/syscall").read_text() for each in processes)]
+
+    def stand_still():
+        before = look()
+        time.sleep(0.6)
+        return look() == before and "running\n" not in before
+
+    eventually(stand_still)
 
 
 @contextmanager
@@ -73,11 +88,10 @@ def test_a_signal_to_stop_ends_a_waiting_call_and_no_other_signal_does(site):
                     ("e", BARE_FSYNC, TIMER, 0, None),
                     ("f", BARE_FSYNC, block, signal.SIGTERM, None),
                     ("g", BARE_FSYNC, catch, signal.SIGHUP, None),
-                    ("cold", READ.format(3), "", 0, None),
+                    ("cold", READ.format(0), "", 0, None),
                 ]
             ]
-            time.sleep(0.5)
-            assert [process.poll() for process, _, _ in told] == [None] * len(told)
+            await_waiting(*(process for process, _, _ in told))
             for process, number, _ in told:
                 process.send_signal(number)
             for process, _, code in told:
@@ -101,11 +115,9 @@ def test_an_interrupted_write_changes_nothing_and_a_mapped_page_is_not_given_up(
     with ExitStack() as stack:
         with frozen(site.rig.hosts):
             writer = stack.enter_context(calling(root / "filler", fill))
-            size = None
-            while size != (size := (root / "filler").stat().st_size):
-                time.sleep(0.7)
+            await_waiting(writer, progress=(root / "filler").stat)
             mapper = stack.enter_context(calling(root / "mapped", "memory.flush()", change))
-            time.sleep(0.2)
+            await_waiting(mapper)
             for process in (mapper, writer):
                 process.send_signal(signal.SIGINT)
             assert writer.wait(5) == 42
