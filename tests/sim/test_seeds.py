@@ -53,6 +53,7 @@ def test_no_revoked_passphrase_returns(seed):
     assert simulate(seed, story="passphrases")
 
 
+@pytest.mark.slow
 def test_a_seed_replays_exactly_in_another_process():
     def replay(hash_seed):
         command = [sys.executable, "-m", "tests.sim", "--replay", "7"]
@@ -64,6 +65,7 @@ def test_a_seed_replays_exactly_in_another_process():
     assert trace.decode().splitlines() == simulate(7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MUTATIONS)
 def test_a_fault_put_into_the_engine_is_caught(name):
     first = FIRST_SEEDS.get(name, 0)

@@ -10,6 +10,7 @@ import trio
 from backends.contract import HostFull
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.sharing import connection
+from corefs_fuse.log.timing import SESSION_GRACE_S
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.upkeep import upkeep
 from corefs_fuse.vfs.calls import Refusal
@@ -75,7 +76,8 @@ async def test_fsync_after_a_crash_waits_for_the_record_that_was_owed(stage):
         host.delay_s = 0.2
     a = await stage.mount(image, "A", sharing=stage.sharing("A"))
     await a.call(a.fs.fsync)
-    assert not a.volume.committer.pending_bytes
+    a.kill()
+    assert await stage.stored() == stage.contents
 
 
 @in_modes("together")
@@ -92,8 +94,7 @@ async def test_a_reverted_machine_gives_out_no_number_twice(stage):
         await stage.unmount(other_life)
         await trio.sleep(20)
     await stage.save(a, b"after the revert")
-    stored = await stage.stored()
-    assert [name for name in stored if stored[name] != stage.contents[name]] == []
+    assert await stage.stored() == stage.contents
 
 
 @in_modes("turns")
@@ -202,6 +203,10 @@ async def test_a_file_can_be_deleted_while_the_hosts_are_full(stage):
     await trio.sleep(15)
     await fill_hosts(stage, a)
     await stage.remove(a, b"old")
+    assert not a.volume.meta.tree.find(ROOT_INO, b"old")
+    await stage.remove(a, b"too much")
+    await a.call(a.fs.fsync)
+    assert await stage.stored() == {}
 
 
 @in_modes("turns", "together")
@@ -213,18 +218,22 @@ async def test_the_file_that_did_not_fit_can_be_deleted(stage):
     await trio.sleep(100)
     await stage.remove(a, b"too much")
     await a.call(a.fs.fsync)
+    await stage.save(b, b"after", 0)
+    assert (await stage.stored()).keys() - {b"other"} == {b"after"}
 
 
 @in_modes("turns", "together")
-async def test_a_client_that_loses_only_the_hosts_holds_nobody_up(stage):
+async def test_a_client_that_loses_only_the_hosts_holds_nobody_up_for_long(stage):
     a, b = await stage.begin("A", "B")
     await stage.save(b, b"first")
     await stage.write(a, b"mine")
     for host in stage.hosts:
         host.cut_off.add("A")
         host.disconnect("A")
-    await trio.sleep(300)
-    await stage.save(b, b"theirs")
+    await trio.sleep(100)
+    with trio.fail_after(SESSION_GRACE_S + 2):
+        await stage.save(b, b"theirs")
+    assert sorted(await stage.stored()) == [b"first", b"theirs"]
 
 
 @in_modes("turns", "together")
@@ -232,19 +241,19 @@ async def test_every_fsync_that_waited_hears_that_its_file_was_put_aside(stage):
     a, b = await stage.begin("A", "B")
     await stage.save(a, b"first")
     await stage.write(a, b"lock", 10)
+    mine = stage.contents[b"lock"]
     with stage.world.paused(a.pid):
         await stage.save(b, b"lock", 10)
-    outcomes = []
 
     async def fsync():
-        with suppress(CorefsError):
-            outcomes.append(await a.call(a.fs.fsync))
+        with pytest.raises(CorefsError, match="overtaken"):
+            await a.call(a.fs.fsync)
 
     async with trio.open_nursery() as programs:
         programs.start_soon(fsync)
         programs.start_soon(fsync)
-    assert await stage.conflicts(a)
-    assert not outcomes
+    assert await stage.conflicts(a) == {b"lock": mine}
+    assert (await stage.stored())[b"lock"] == stage.contents[b"lock"]
 
 
 @in_modes("turns", "together")
@@ -285,6 +294,7 @@ async def test_a_waiter_does_not_keep_the_lock_that_frees_the_next(stage):
     with trio.fail_after(15):
         await stage.remove(a, b"file")
         await a.call(a.fs.fsync)
+    assert sorted(await stage.stored()) == [b"other"]
 
 
 @in_modes("together")
@@ -330,6 +340,8 @@ async def test_a_client_asks_a_board_that_is_back_before_it_merges_across_a_chec
     await b.call(partial(b.volume.committer.sync, afresh=True))
     await b.call(b.volume.trimmer.write_checkpoint)
     await b.volume.committer.wait_for_stragglers()
+    warnings = list(a.volume.warnings)
     await a.call(a.volume.history.follow)
     await a.call(a.fs.fsync)
-    assert not [text for text in a.volume.warnings if "Another client" in text]
+    assert a.volume.warnings == warnings  # a merge would have left one
+    assert await stage.stored() == stage.contents
