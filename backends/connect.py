@@ -8,7 +8,7 @@ import trio
 from backends.address import Address
 from backends.contract import Host, HostRefused
 from backends.local import LocalHost
-from backends.remote import Connection
+from backends.remote import SshConnection
 
 
 @dataclass(frozen=True)
@@ -36,5 +36,5 @@ async def open_host(address: Address, options: SshOptions, nursery: trio.Nursery
         return LocalHost(address.path)
     if options.transport not in ("paramiko", "openssh"):
         raise HostRefused(f"{options.transport!r} is not a transport; choose paramiko or openssh")
-    connection = Connection(address, options.transport == "paramiko", options.confirm_key)
+    connection = SshConnection(address, options.transport == "paramiko", options.confirm_key)
     return await connection.open(options.config_file, nursery)

@@ -14,8 +14,8 @@ from backends.contract import HostDown, HostRefused
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import HelperClient, find_directory, send_source, start_helper
-from backends.sftp.host import OTHER_TREE, Limits, Sessions, SftpHost
-from backends.sftp.session import Session
+from backends.sftp.host import OTHER_TREE, ServerLimits, Sessions, SftpHost
+from backends.sftp.session import SftpSession
 from backends.ssh.config import HostConfig, resolve_config
 from backends.ssh.known_hosts import KnownKeys, known_name, load_known_keys
 from backends.ssh.policy import require_supported
@@ -30,7 +30,7 @@ _MAX_NEW_KEYS = 8  # One for the host and one for each jump host.
 _one_question = threading.Lock()
 
 
-class Connection:
+class SshConnection:
     """Owns everything that one host needs, from the first step of opening it."""
 
     _config: HostConfig
@@ -104,7 +104,7 @@ class Connection:
         return await self._add_sessions(transport, quick, False, patience_seconds)
 
     async def _add_sessions(
-        self, transport: Transport, quick: Session, run_helper: bool, patience_seconds: float
+        self, transport: Transport, quick: SftpSession, run_helper: bool, patience_seconds: float
     ) -> SftpHost:
         is_openssh = quick.in_order
         limits_reply = None
@@ -115,10 +115,12 @@ class Connection:
         # ProFTPD mixes up the packets of two sessions, and each `rclone --stdio` has its own cache.
         bulk = _start_sftp(transport) if is_openssh else quick
 
-        limits, home = Limits(), ""
+        limits, home = ServerLimits(), ""
         if limits_reply and (await limits_reply.wait()).kind == packets.EXTENDED_REPLY:
             told = packets.parse_limits(limits_reply.body)
-            limits = Limits(*(value or usual for value, usual in zip(told, limits, strict=True)))
+            limits = ServerLimits(
+                *(value or usual for value, usual in zip(told, limits, strict=True))
+            )
         if (await home_reply.wait()).kind == packets.NAME:
             home = packets.parse_names(home_reply.body)[0][0].decode(errors="ignore")
 
@@ -147,7 +149,7 @@ class Connection:
         )
 
     async def _await_helper(
-        self, session: Session, sftp: Session, home: str, deadline: float
+        self, session: SftpSession, sftp: SftpSession, home: str, deadline: float
     ) -> tuple[HelperClient | None, str]:
         """Return a helper that sees the right directory, or why there is none."""
         why_not = "python3 did not start in time"
@@ -173,7 +175,7 @@ class Connection:
             self._transports.pop().close()
         return None, why_not
 
-    async def _connect(self, for_helper: bool) -> tuple[Transport, Session]:
+    async def _connect(self, for_helper: bool) -> tuple[Transport, SftpSession]:
         """Log in and start a first session, by the transport that is able to."""
         start = start_helper if for_helper else _start_sftp
         for _ in range(_MAX_NEW_KEYS):
@@ -200,8 +202,8 @@ class Connection:
         raise HostRefused("the host shows a new key on every connection")
 
     async def _connect_paramiko(
-        self, start: Callable[[Transport], Session]
-    ) -> tuple[Transport, Session]:
+        self, start: Callable[[Transport], SftpSession]
+    ) -> tuple[Transport, SftpSession]:
         config = self._config
         require_supported(config)
         if has_user_master(config):
@@ -223,8 +225,8 @@ class Connection:
         return transport, await self._first_session(transport, start)
 
     async def _first_session(
-        self, transport: Transport, start: Callable[[Transport], Session]
-    ) -> Session:
+        self, transport: Transport, start: Callable[[Transport], SftpSession]
+    ) -> SftpSession:
         session = start(transport)
         with contextlib.suppress(HostDown):
             await session.greeting.wait()
@@ -268,7 +270,7 @@ class _NotListed(NeedsSystemSsh):
     """known_hosts has no plain key for the host."""
 
 
-def _start_sftp(transport: Transport) -> Session:
-    session = Session()
+def _start_sftp(transport: Transport) -> SftpSession:
+    session = SftpSession()
     session.attach(transport.start(None, session), packets.HEADER.pack(5, packets.INIT, 3))
     return session

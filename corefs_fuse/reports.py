@@ -123,26 +123,26 @@ class HostStatus(Struct):
         return self.state in ("up", "slow")
 
 
-class Code(Struct):
+class CodeReport(Struct):
     name: str
     n: int
     k: int
 
     @staticmethod
-    def of(spec: CodeSpec) -> "Code":
-        return Code(spec.name, spec.n, spec.k)
+    def of(spec: CodeSpec) -> "CodeReport":
+        return CodeReport(spec.name, spec.n, spec.k)
 
     def __str__(self) -> str:
         return str(CodeSpec(self.name, self.n, self.k))
 
 
-class CodeUse(Code):
+class CodeUse(CodeReport):
     bytes: int  # of stored data
 
 
 class RecodePlan(Struct):
-    code: Code
-    previous_code: Code
+    code: CodeReport
+    previous_code: CodeReport
     old_bytes: int  # stored with any other code
     download_bytes: int
     upload_bytes: int
@@ -211,7 +211,7 @@ class StatusReport(Struct, kw_only=True):
     pending_bytes: int
     hosts: list[HostStatus]
     volume: str
-    code: Code
+    code: CodeReport
     codes: list[CodeUse] = []
     recoding: bool = False
     write_quorum: int

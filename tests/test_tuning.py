@@ -11,7 +11,7 @@ import trio
 from corefs_fuse.daemon import tuning
 
 
-class Connection:
+class SshConnection:
     def __init__(self):
         self.on_lost = self.__init__
 
@@ -19,7 +19,7 @@ class Connection:
 async def test_a_dead_connection_is_freed_though_python_sees_no_need(autojump_clock):
     gc.disable()
     try:
-        connection = weakref.ref(Connection())
+        connection = weakref.ref(SshConnection())
         assert connection()
         with trio.move_on_after(100):
             await tuning.release_memory()

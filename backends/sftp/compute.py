@@ -12,8 +12,8 @@ from backends import helper
 from backends.contract import HostDown
 from backends.helper import string
 from backends.sftp import packets
-from backends.sftp.packets import Attributes, ProtocolError
-from backends.sftp.session import Reply, Session
+from backends.sftp.packets import FileStatus, ProtocolError
+from backends.sftp.session import SftpReply, SftpSession
 from backends.sftp.transfer import Transfer, Window
 from backends.ssh.transport import Transport
 
@@ -26,19 +26,19 @@ def _source() -> bytes:
     return resources.files("backends").joinpath("helper.py").read_bytes()
 
 
-def start_helper(transport: Transport, with_source: bool = True) -> Session:
+def start_helper(transport: Transport, with_source: bool = True) -> SftpSession:
     """Run the host's Python, which prints a line and waits for the helper's source.
 
     The command suits every common shell.
     """
-    session = Session()
+    session = SftpSession()
     program = f"import sys;print(flush=True);exec(sys.stdin.buffer.read({len(_source())}))"
     channel = transport.start(f"python3 -I -S -c '{program}'", session)
     session.attach(channel, _source() if with_source else b"")
     return session
 
 
-async def send_source(session: Session, wait_seconds: float) -> None:
+async def send_source(session: SftpSession, wait_seconds: float) -> None:
     """Wait to see that the command was accepted: ProFTPD hangs up on input for one that was not.
 
     A forced command may print nothing, and only the source will make it give up.
@@ -48,13 +48,15 @@ async def send_source(session: Session, wait_seconds: float) -> None:
     session.write(_source())
 
 
-async def look_up(reply: Reply) -> Attributes | None:
+async def look_up(reply: SftpReply) -> FileStatus | None:
     """Return what a STAT found, if anything."""
     await reply.wait()
     return packets.parse_attributes(reply.body) if reply.kind == packets.ATTRS else None
 
 
-async def find_directory(sftp: Session, remote: Session, directory: str, home: str) -> str | None:
+async def find_directory(
+    sftp: SftpSession, remote: SftpSession, directory: str, home: str
+) -> str | None:
     """Return the path by which the helper reaches the directory that SFTP reaches, if any.
 
     SFTP may run in a chroot or a virtual tree. The directory may not exist yet, so it is the
@@ -87,7 +89,7 @@ def _upwards(path: str) -> list[bytes]:
 class HelperClient:
     """A running helper. `directory` is the host's directory as the helper knows it."""
 
-    def __init__(self, session: Session, directory: str) -> None:
+    def __init__(self, session: SftpSession, directory: str) -> None:
         self.session = session
         self.directory = directory
         self._window = Window()
@@ -125,7 +127,7 @@ class HelperClient:
             await self._expect_all(reply, size_bytes, path)
         return result
 
-    async def _expect_all(self, reply: Reply, size_bytes: int, path: bytes) -> None:
+    async def _expect_all(self, reply: SftpReply, size_bytes: int, path: bytes) -> None:
         try:
             await reply.expect(packets.DATA, path)
             if reply.filled != size_bytes:

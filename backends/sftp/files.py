@@ -12,7 +12,7 @@ from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import look_up
 from backends.sftp.handles import handle_of, request_open
-from backends.sftp.session import Reply, Session
+from backends.sftp.session import SftpReply, SftpSession
 from backends.sftp.transfer import UploadWindow, upload
 
 # Other failed writes may have given their space back by the time we ask.
@@ -30,7 +30,7 @@ class Writer:
 
     def __init__(
         self,
-        session: Session,
+        session: SftpSession,
         longest_write_bytes: int,
         on_change: Callable[[bytes], None],
         nursery: trio.Nursery,
@@ -67,7 +67,7 @@ class Writer:
             await self._rename(temporary, path, parent)
         except BaseException as error:
             # A cancelled put cannot wait, so the removal goes out whenever the file exists.
-            removals: list[Reply] = []
+            removals: list[SftpReply] = []
             opening.then(lambda _: removals.append(session.send(packets.REMOVE, string(temporary))))
             if isinstance(error, HostError) and removals and not session.failure:
                 await removals[0].wait()
@@ -136,7 +136,7 @@ class Writer:
         found = packets.parse_statvfs(await reply.expect(packets.EXTENDED_REPLY, path))
         return found if found[0].total_bytes else None
 
-    async def _fill(self, opening: Reply, parts: Sequence[Buffer], path: bytes) -> None:
+    async def _fill(self, opening: SftpReply, parts: Sequence[Buffer], path: bytes) -> None:
         """Write, sync and close a new file."""
         session = self.session
         size_bytes = sum(memoryview(part).nbytes for part in parts)
@@ -158,7 +158,7 @@ class Writer:
             if closing is None:
                 session.close_handle(opening)
 
-    async def queue_sync(self, handle: bytes, after: Sequence[Reply]) -> Reply | None:
+    async def queue_sync(self, handle: bytes, after: Sequence[SftpReply]) -> SftpReply | None:
         """Ask for an fsync that the server runs only once it has done the earlier requests."""
         if not self.syncs_files:
             return None
@@ -169,7 +169,7 @@ class Writer:
         return self.session.extended(packets.FSYNC, handle)
 
     async def check_written(
-        self, writes: Sequence[Reply], syncing: Reply | None, size_bytes: int, path: bytes
+        self, writes: Sequence[SftpReply], syncing: SftpReply | None, size_bytes: int, path: bytes
     ) -> None:
         self.session.flush()
         for write in writes:
@@ -183,7 +183,7 @@ class Writer:
                 raise HostError(f"{error}, from fsync; {_FSYNC_REMEDY}")
             self.syncs_files = self.syncs_names = False
 
-    def _open_parent(self, path: bytes) -> Reply | None:
+    def _open_parent(self, path: bytes) -> SftpReply | None:
         parent = None
         if self.syncs_names:
             parent = request_open(self.session, _parent(path), packets.FOR_READING)
@@ -191,7 +191,7 @@ class Writer:
         return parent
 
     async def _sync_name(
-        self, parent: Reply | None, path: bytes, after: Sequence[Reply] = ()
+        self, parent: SftpReply | None, path: bytes, after: Sequence[SftpReply] = ()
     ) -> None:
         """Sync the directory that holds `path`, and learn whether the server is able to."""
         if parent is None:
@@ -205,8 +205,8 @@ class Writer:
             self.syncs_names = False
 
     async def _sync_directory(
-        self, opening: Reply, path: bytes, after: Sequence[Reply] = ()
-    ) -> Reply | None:
+        self, opening: SftpReply, path: bytes, after: Sequence[SftpReply] = ()
+    ) -> SftpReply | None:
         """Return the reply that refused it, if the server may just be unable to."""
         if (await opening.wait()).kind != packets.HANDLE:
             return opening
@@ -222,7 +222,7 @@ class Writer:
             raise await self._explain(syncing, path, 0)
         return syncing
 
-    async def _rename(self, source: bytes, path: bytes, parent: Reply | None) -> None:
+    async def _rename(self, source: bytes, path: bytes, parent: SftpReply | None) -> None:
         """Give a file its name, in the place of any other, and sync the name."""
         session = self.session
         if self.replaces_atomically:
@@ -270,7 +270,7 @@ class Writer:
             raise error
 
     async def _swap(self, source: bytes, path: bytes) -> None:
-        def rename(old: bytes, new: bytes) -> Reply:
+        def rename(old: bytes, new: bytes) -> SftpReply:
             return self.session.send(packets.RENAME, string(old) + string(new))
 
         aside = temporary_path(path)
@@ -283,7 +283,7 @@ class Writer:
         await self.session.send(packets.REMOVE, string(aside)).wait()
 
     async def _explain(
-        self, reply: Reply, path: bytes, size_bytes: int, full_unless_known: bool = False
+        self, reply: SftpReply, path: bytes, size_bytes: int, full_unless_known: bool = False
     ) -> HostError:
         """Tell a full disk from the other things that a server reports as "Failure"."""
         error = reply.error(path)
@@ -312,7 +312,7 @@ def _parent(path: bytes) -> bytes:
     return posixpath.dirname(path) or b"."
 
 
-async def size_of(reply: Reply, path: bytes) -> int:
+async def size_of(reply: SftpReply, path: bytes) -> int:
     size = packets.parse_attributes(await reply.expect(packets.ATTRS, path)).size
     if size is None:
         raise HostError(f"{excerpt(path)}: the server does not tell its size")

@@ -7,20 +7,20 @@ from dataclasses import dataclass
 
 from backends.helper import string
 from backends.sftp import packets
-from backends.sftp.session import Reply, Session
+from backends.sftp.session import SftpReply, SftpSession
 
 
-def request_open(session: Session, path: bytes, flags: int) -> Reply:
+def request_open(session: SftpSession, path: bytes, flags: int) -> SftpReply:
     return session.request(packets.OPEN, string(path) + flags.to_bytes(4) + packets.NO_ATTRIBUTES)
 
 
-async def handle_of(opening: Reply, path: bytes) -> bytes:
+async def handle_of(opening: SftpReply, path: bytes) -> bytes:
     return packets.parse_handle(await opening.expect(packets.HANDLE, path))
 
 
 @dataclass
-class _Entry:
-    opening: Reply
+class _OpenFile:
+    opening: SftpReply
     trusted_since: float
     users: int = 0
 
@@ -28,19 +28,19 @@ class _Entry:
 class HandleCache:
     """A handle stays with its file when the name is replaced, so it is trusted only briefly."""
 
-    def __init__(self, session: Session, flags: int, capacity: int, lifetime_seconds: float):
+    def __init__(self, session: SftpSession, flags: int, capacity: int, lifetime_seconds: float):
         self._session = session
         self._flags = flags
         self._capacity = capacity
         self._lifetime_seconds = lifetime_seconds
-        self._entries: dict[bytes, _Entry] = {}
+        self._entries: dict[bytes, _OpenFile] = {}
 
     def __contains__(self, path: bytes) -> bool:
         entry = self._entries.get(path)
         return entry is not None and time.monotonic() - entry.trusted_since < self._lifetime_seconds
 
     @contextlib.contextmanager
-    def borrow(self, path: bytes) -> Iterator[Reply]:
+    def borrow(self, path: bytes) -> Iterator[SftpReply]:
         """Give the OPEN of a file, which may still be under way. A failure drops the handle.
 
         The handle is closed only when its last user has left: servers hand out the same one again.
@@ -49,7 +49,7 @@ class HandleCache:
             self.forget(path)
             if len(self._entries) >= self._capacity:
                 self.forget(next(iter(self._entries)))
-            self._entries[path] = _Entry(self._open(path), time.monotonic())
+            self._entries[path] = _OpenFile(self._open(path), time.monotonic())
         entry = self._entries[path]
         entry.users += 1
         try:
@@ -82,8 +82,8 @@ class HandleCache:
         for path in [path for path in self._entries if path not in self]:
             self.forget(path)
 
-    def _open(self, path: bytes) -> Reply:
-        def drop_if_failed(opening: Reply) -> None:
+    def _open(self, path: bytes) -> SftpReply:
+        def drop_if_failed(opening: SftpReply) -> None:
             entry = self._entries.get(path)
             if opening.kind != packets.HANDLE and entry and entry.opening is opening:
                 self.forget(path)

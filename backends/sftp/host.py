@@ -24,9 +24,10 @@ from backends.sftp.append import Appender
 from backends.sftp.compute import HelperClient, look_up
 from backends.sftp.files import Writer, size_of
 from backends.sftp.handles import HandleCache, handle_of, request_open
-from backends.sftp.session import Session
+from backends.sftp.session import SftpSession
 from backends.sftp.transfer import SAFE_PIECE_BYTES, Window, download
 
+# A read of an open file takes one round trip. But a handle outlives its file's replacement.
 READ_HANDLE_SECONDS = 3.0
 KEEPALIVE_SECONDS = 5.0
 OTHER_TREE = "commands there see other files than SFTP does"
@@ -38,7 +39,7 @@ _MAX_LISTING_BYTES = 512 << 20
 _MAX_READDIRS_IN_FLIGHT = 32
 
 
-class Limits(NamedTuple):
+class ServerLimits(NamedTuple):
     """What one server takes."""
 
     read_bytes: int = SAFE_PIECE_BYTES
@@ -49,8 +50,8 @@ class Limits(NamedTuple):
 class Sessions(NamedTuple):
     """A server does one request at a time per session, so puts get one to themselves if it can."""
 
-    quick: Session
-    bulk: Session
+    quick: SftpSession
+    bulk: SftpSession
     helper: HelperClient | None
     why_no_helper: str
 
@@ -62,7 +63,7 @@ class SftpHost:
         self,
         directory: str,
         sessions: Sessions,
-        limits: Limits,
+        limits: ServerLimits,
         notes: Sequence[str],
         close_connection: Callable[[], None],
         nursery: trio.Nursery,

@@ -40,7 +40,7 @@ class ProtocolError(HostDown):
         super().__init__(f"the host broke the SFTP protocol: {what}")
 
 
-class Attributes(NamedTuple):
+class FileStatus(NamedTuple):
     """What a host tells of a file. It may leave out any field."""
 
     size: int | None
@@ -73,7 +73,7 @@ class _Fields:
     def string(self) -> bytes:
         return self.take(self.number())
 
-    def attributes(self) -> Attributes:
+    def attributes(self) -> FileStatus:
         flags = self.number()
         size = self.number(8) if flags & 1 else None
         owner = (self.number(), self.number()) if flags & 2 else None
@@ -81,7 +81,7 @@ class _Fields:
         modified = self.number(8) & 0xFFFFFFFF if flags & 8 else None  # The access time is first.
         for _ in range(2 * self.number() if flags & 0x80000000 else 0):
             self.string()
-        return Attributes(size, owner, mode, modified)
+        return FileStatus(size, owner, mode, modified)
 
 
 def parse_greeting(data: bytes) -> tuple[dict[bytes, bytes], int] | None:
@@ -124,11 +124,11 @@ def size_attribute(size_bytes: int) -> bytes:
     return (1).to_bytes(4) + size_bytes.to_bytes(8)
 
 
-def parse_attributes(body: bytes) -> Attributes:
+def parse_attributes(body: bytes) -> FileStatus:
     return _Fields(body).attributes()
 
 
-def parse_names(body: bytes) -> list[tuple[bytes, Attributes]]:
+def parse_names(body: bytes) -> list[tuple[bytes, FileStatus]]:
     fields = _Fields(body)
     names = []
     for _ in range(fields.number()):

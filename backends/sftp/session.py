@@ -24,7 +24,7 @@ _OPENSSH_EXTENSIONS = [
 _DATA_HEADER_BYTES = HEADER.size + 4
 
 
-class Reply:
+class SftpReply:
     """The answer to one request, once it has come. A lost session answers with `failure`."""
 
     __slots__ = ("_callbacks", "body", "done", "failure", "filled", "kind", "sink")
@@ -36,14 +36,14 @@ class Reply:
         self.body = b""
         self.filled = 0
         self.failure: HostDown | None = None
-        self._callbacks: list[Callable[[Reply], object]] = []
+        self._callbacks: list[Callable[[SftpReply], object]] = []
 
     @property
     def status(self) -> int | None:
         """The code, if the answer is a status."""
         return int.from_bytes(self.body[:4]) if self.kind == packets.STATUS else None
 
-    def then(self, callback: Callable[["Reply"], object]) -> None:
+    def then(self, callback: Callable[["SftpReply"], object]) -> None:
         """Call back when the answer is in, even if whoever asked has been cancelled."""
         if self.done:
             callback(self)
@@ -56,7 +56,7 @@ class Reply:
         while self._callbacks:
             self._callbacks.pop(0)(self)
 
-    async def wait(self) -> "Reply":
+    async def wait(self) -> "SftpReply":
         """Wait for the answer. Raises only if the session is lost."""
         if not self.done:
             event = trio.Event()
@@ -86,15 +86,15 @@ class Reply:
         return NotFound(message) if code == packets.NO_SUCH_FILE else HostError(message)
 
 
-class Session:
+class SftpSession:
     """Speaks to an SFTP server, or to the helper, which frames its packets the same way.
 
     `request` only queues; nothing is sent until `flush`, so that a batch shares one packet.
     """
 
     def __init__(self) -> None:
-        self.first_output = Reply(None)
-        self.greeting = Reply(None)
+        self.first_output = SftpReply(None)
+        self.greeting = SftpReply(None)
         self.extensions: dict[bytes, bytes] = {}
         self.in_order = False
         self.failure: HostDown | None = None
@@ -102,11 +102,11 @@ class Session:
         self.heard_at = 0.0
         self._waiting_since = 0.0
         self._channel: Channel | None = None
-        self._pending: dict[int, Reply] = {}
+        self._pending: dict[int, SftpReply] = {}
         self._next_id = 0
         self._unsent: list[Buffer] = []
         self._partial = bytearray()
-        self._filling: tuple[int, Reply, memoryview] | None = None
+        self._filling: tuple[int, SftpReply, memoryview] | None = None
 
     def attach(self, channel: Channel, opening: bytes) -> None:
         """Begin with the bytes that make the other side send its greeting."""
@@ -128,9 +128,9 @@ class Session:
 
     def request(
         self, kind: int, body: bytes, data: Sequence[Buffer] = (), sink: memoryview | None = None
-    ) -> Reply:
+    ) -> SftpReply:
         """Queue a packet made of `body` and `data`. The data of its reply goes into `sink`."""
-        reply = Reply(sink)
+        reply = SftpReply(sink)
         if self.failure:
             reply.failure = self.failure
             reply.finish()
@@ -144,7 +144,7 @@ class Session:
         self._unsent += data
         return reply
 
-    def extended(self, name: bytes, body: bytes) -> Reply:
+    def extended(self, name: bytes, body: bytes) -> SftpReply:
         return self.request(packets.EXTENDED, helper.string(name) + body)
 
     def flush(self) -> None:
@@ -152,15 +152,15 @@ class Session:
             unsent, self._unsent = self._unsent, []
             self._channel.write(unsent)
 
-    def send(self, kind: int, body: bytes) -> Reply:
+    def send(self, kind: int, body: bytes) -> SftpReply:
         reply = self.request(kind, body)
         self.flush()
         return reply
 
-    def close_handle(self, opening: Reply) -> None:
+    def close_handle(self, opening: SftpReply) -> None:
         """Close what an OPEN gave, now or when it does, without waiting for the outcome."""
 
-        def close(_: Reply) -> None:
+        def close(_: SftpReply) -> None:
             if opening.kind == packets.HANDLE:
                 with contextlib.suppress(ProtocolError):
                     self.send(packets.CLOSE, packets.parse_handle(opening.body))
@@ -256,7 +256,7 @@ class Session:
             self._answer(number, reply, packets.DATA)
         return data[count:]
 
-    def _answer(self, number: int, reply: Reply, kind: int) -> None:
+    def _answer(self, number: int, reply: SftpReply, kind: int) -> None:
         if next(iter(self._pending)) != number:
             self.in_order = False
         del self._pending[number]

@@ -10,15 +10,15 @@ import trio
 from backends.common import take_bytes
 from backends.contract import FASTEST_LINK_BYTES_PER_S, Buffer
 from backends.sftp import packets
-from backends.sftp.session import Reply, Session
+from backends.sftp.session import SftpReply, SftpSession
 
 SAFE_PIECE_BYTES = 1 << 15  # What every server must take.
 
 _SMALL_BYTES = 1 << 17
 _ONE_PIECE_BYTES = 72 << 10
-_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17
+_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17  # `Window` has the reasons
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
-_QUEUE_SECONDS = 0.1
+_QUEUE_SECONDS = 0.1  # beyond two round trips: the most that a small request waits behind pieces
 _UPLOAD_QUEUE_SECONDS = 0.025
 # sshd spends a fifth more time on what it receives once its buffers outgrow this.
 _NEAR_UPLOAD_WINDOW_BYTES = 1 << 20
@@ -66,12 +66,12 @@ class Window:
         """A piece that takes longer has stood in a queue, so the window shrinks."""
         return 2 * self._fastest_seconds + _QUEUE_SECONDS
 
-    def count(self, reply: Reply, size_bytes: int) -> None:
+    def count(self, reply: SftpReply, size_bytes: int) -> None:
         """Count a piece until it is answered, and learn from how long that takes."""
         sent_at = time.monotonic()
         self._flying_bytes += size_bytes
 
-        def answered(_: Reply) -> None:
+        def answered(_: SftpReply) -> None:
             seconds = time.monotonic() - sent_at
             self._fastest_seconds = min(self._fastest_seconds, seconds)
             self._flying_bytes -= size_bytes
@@ -104,7 +104,7 @@ class Transfer:
     requests that follow can share their packet.
     """
 
-    def __init__(self, session: Session, window: Window, total_bytes: int) -> None:
+    def __init__(self, session: SftpSession, window: Window, total_bytes: int) -> None:
         self.failed = False
         self._session = session
         self._window = window
@@ -126,17 +126,21 @@ class Transfer:
             await self._window.wait_for_room()
         return self._window.piece_bytes
 
-    def add(self, reply: Reply, size_bytes: int) -> None:
+    def add(self, reply: SftpReply, size_bytes: int) -> None:
         if self._paced:
             self._window.count(reply, size_bytes)
             reply.then(self._note_failure)
 
-    def _note_failure(self, reply: Reply) -> None:
+    def _note_failure(self, reply: SftpReply) -> None:
         self.failed |= bool(reply.failure or reply.status)
 
 
 async def download(
-    session: Session, window: Window, handle: bytes, ranges: Sequence[tuple[int, int]], path: bytes
+    session: SftpSession,
+    window: Window,
+    handle: bytes,
+    ranges: Sequence[tuple[int, int]],
+    path: bytes,
 ) -> bytearray:
     """Return all of the ranges, joined, or raise."""
     result = bytearray(sum(length for _, length in ranges))
@@ -171,13 +175,13 @@ async def download(
 
 
 async def upload(
-    session: Session,
+    session: SftpSession,
     window: Window,
     handle: bytes,
     offset: int,
     parts: Sequence[Buffer],
     singly: bool = False,
-) -> list[Reply]:
+) -> list[SftpReply]:
     """Queue the writes and return their replies, each of which the caller must check.
 
     It stops early only after a write that has failed. `singly` waits for each before the next.

@@ -35,7 +35,7 @@ _MACS = ("hmac-sha2-256-etm@openssh.com", "hmac-sha2-512-etm@openssh.com")
 _FAMILIES = {"inet": socket.AF_INET, "inet6": socket.AF_INET6}
 _SECONDS_PER_ADDRESS = 2
 _TCP_INFO_RTT = struct.Struct("=68xI")
-_NEAR_US = 10_000
+_NEAR_US = 10_000  # a round trip this short is soon dwarfed by a queue, which stalls BBR
 
 
 class BuiltinTransport:

@@ -16,7 +16,7 @@ from backends.ssh.config import HostConfig
 _CERTIFICATE = "-cert-v01@openssh.com"
 
 
-class Identity(NamedTuple):
+class LoginKey(NamedTuple):
     """`blob` is what the server is shown: the public half of `key`, or a certificate for it."""
 
     blob: bytes
@@ -49,7 +49,7 @@ class Identities:
             self._agent_path = "" if agent == "none" else config.expand_path(agent)
         self._agent_socket = socket.socket(socket.AF_UNIX)
 
-    def __iter__(self) -> Iterator[Identity]:
+    def __iter__(self) -> Iterator[LoginKey]:
         offered = set()
         certificates = [blob for path in self._certificate_files if (blob := _public_blob(path))]
         for key in self._keys():
@@ -59,8 +59,8 @@ class Identities:
             offered.add(blob)
             for certificate in certificates:
                 if _certifies(certificate, blob):
-                    yield Identity(certificate, key)
-            yield Identity(blob, key)
+                    yield LoginKey(certificate, key)
+            yield LoginKey(blob, key)
 
     def close(self) -> None:
         with contextlib.suppress(OSError):

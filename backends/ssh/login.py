@@ -13,7 +13,7 @@ from backends.contract import HostDown
 from backends.helper import string
 from backends.ssh.config import HostConfig
 from backends.ssh.engine import LOGIN_BANNER, LOGIN_SUCCESS, Engine
-from backends.ssh.identities import Identities, Identity
+from backends.ssh.identities import Identities, LoginKey
 
 _SERVICE_REQUEST, _SERVICE_ACCEPT = 5, 6
 _REQUEST, _FAILURE, _KEY_OK = 50, 51, 60
@@ -43,7 +43,7 @@ class Login:
         self.untried = not offered or self._needs_more or self._identities.skipped_some
         return False
 
-    def _choose_algorithm(self, identity: Identity) -> str | None:
+    def _choose_algorithm(self, identity: LoginKey) -> str | None:
         """Return how the key is to sign, unless ssh_config forbids the key."""
         if not self._config.is_long_enough(identity.blob):
             return None
@@ -59,7 +59,7 @@ class Login:
         self._needs_more = True  # ssh can also sign with SHA-1.
         return None
 
-    async def _offer(self, identity: Identity, algorithm: str) -> bool:
+    async def _offer(self, identity: LoginKey, algorithm: str) -> bool:
         user = self._config.get("user").encode()
         head = bytes([_REQUEST]) + b"".join(map(string, [user, b"ssh-connection", b"publickey"]))
         key = string(algorithm.encode()) + string(identity.blob)

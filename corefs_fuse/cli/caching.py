@@ -35,7 +35,7 @@ def pin(paths: tuple[str, ...]) -> None:
       corefs cache pin ~/files/thesis
     """
     with attending() as user:
-        client.call_mounts(paths, commands.Pin, user)
+        client.call_mounts(paths, commands.PinPaths, user)
 
 
 @cache.command()
@@ -48,7 +48,7 @@ def unpin(paths: tuple[str, ...]) -> None:
       corefs cache unpin ~/files/thesis
     """
     with attending() as user:
-        client.call_mounts(paths, commands.Unpin, user)
+        client.call_mounts(paths, commands.UnpinPaths, user)
 
 
 def _describe(pinned: PinnedPath) -> str:

@@ -64,12 +64,12 @@ class Unmount(Command[None]):
     mountpoint: str
 
 
-class Pin(Command[None]):
+class PinPaths(Command[None]):
     NAME = "cache pin"
     paths: list[str]  # from the volume's root
 
 
-class Unpin(Command[None]):
+class UnpinPaths(Command[None]):
     NAME = "cache unpin"
     paths: list[str]
 

@@ -1,7 +1,7 @@
 """The control socket, from the side of the command that uses it.
 
-A `Request` is one line of JSON. The answer is any number of `Reply` lines with progress, then one
-with the outcome. This module is light to import.
+A request is one line of JSON. The answer is any number of replies with progress, then one with the
+outcome. This module is light to import.
 """
 
 import json
@@ -27,14 +27,14 @@ OnProgress = Callable[[list[Activity]], None]
 _SILENCE_S = 120.0
 
 
-class Request(Struct):
+class ControlRequest(Struct):
     """See `commands` for the names and their arguments."""
 
     command: str
     args: dict[str, Any]
 
 
-class Reply(Struct):
+class ControlReply(Struct):
     """Exactly one field is set."""
 
     progress: list[Activity] | UnsetType = UNSET
@@ -43,7 +43,7 @@ class Reply(Struct):
     busy: str | UnsetType = UNSET  # names the process, which serves no such request
 
 
-def encode(message: Request | Reply) -> bytes:
+def encode(message: ControlRequest | ControlReply) -> bytes:
     return to_json(message).encode() + b"\n"
 
 
@@ -81,13 +81,13 @@ def request(
         try:
             with socket_address(workspace) as address:
                 connection.connect(address)
-            connection.sendall(encode(Request(command, args or {})))
+            connection.sendall(encode(ControlRequest(command, args or {})))
         except (FileNotFoundError, ConnectionError):
             raise NobodyThere from None
         answered = False
         try:
             for line in connection.makefile("rb"):
-                reply = checked(json.loads(line), Reply, f"answer to `{command}`")
+                reply = checked(json.loads(line), ControlReply, f"answer to `{command}`")
                 answered = True
                 if reply.progress is UNSET:
                     break

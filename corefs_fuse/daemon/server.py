@@ -12,7 +12,13 @@ import trio
 from corefs_fuse import runtime
 from corefs_fuse.daemon import commands
 from corefs_fuse.daemon.commands import R
-from corefs_fuse.daemon.control import SOCKET_NAME, Reply, Request, encode, socket_address
+from corefs_fuse.daemon.control import (
+    SOCKET_NAME,
+    ControlReply,
+    ControlRequest,
+    encode,
+    socket_address,
+)
 from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import Activity
@@ -47,7 +53,7 @@ async def with_progress(
 async def _answer(service: Service, stream: trio.SocketStream) -> None:
     """A client that goes away cancels its command."""
 
-    async def send(reply: Reply) -> None:
+    async def send(reply: ControlReply) -> None:
         await stream.send_all(encode(reply))
 
     line = b""
@@ -56,27 +62,27 @@ async def _answer(service: Service, stream: trio.SocketStream) -> None:
             return
         line += more
     try:
-        request = commands.checked(json.loads(line), Request, "request")
+        request = commands.checked(json.loads(line), ControlRequest, "request")
         name = request.command
         if name not in service.handlers or not (service.serves_all or name in _ALWAYS_SERVED):
-            return await send(Reply(busy=f"`corefs {service.role}` (process {os.getpid()})"))
+            return await send(ControlReply(busy=f"`corefs {service.role}` (process {os.getpid()})"))
         command = commands.decode(name, request.args)
-        await send(Reply(progress=[]))
+        await send(ControlReply(progress=[]))
         result = await with_progress(
             service,
             partial(service.carry_out, command),
-            lambda activities: send(Reply(progress=activities)),
+            lambda activities: send(ControlReply(progress=activities)),
         )
     except trio.BrokenResourceError:
         raise
     except (CorefsError, OSError) as error:
-        await send(Reply(error=str(error)))
+        await send(ControlReply(error=str(error)))
     except Exception as error:
         log.exception("a command failed unexpectedly")
         log_file = service.volume.directory.log_file
-        await send(Reply(error=f"An unexpected error: {error!r}. See {log_file}."))
+        await send(ControlReply(error=f"An unexpected error: {error!r}. See {log_file}."))
     else:
-        await send(Reply(result=result))
+        await send(ControlReply(result=result))
 
 
 async def serve(

@@ -9,7 +9,7 @@ import trio
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 _PR_SET_THP_DISABLE = 41
-_RELEASE_INTERVAL_S = 5
+_RELEASE_INTERVAL_S = 5  # under load. A quiet process gives memory back each second
 _QUIET_SHARE = 1 / 4  # of a core
 _COLLECT_SHARE = 1 / 100  # of the loop's time, at most: a collection visits every live object
 

@@ -3,6 +3,7 @@
 from typing import Protocol
 
 from corefs_fuse import runtime
+from corefs_fuse.batches import batches
 from corefs_fuse.log import checkpoint
 from corefs_fuse.log.backlog import Backlog
 from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
@@ -17,14 +18,17 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import unpack_layout
+from corefs_fuse.store.placement import takers
 from corefs_fuse.store.segment import target_bytes
 
+# A checkpoint is due at this much log, or half the last one's size if that is more. So the traffic
+# for metadata stays in proportion to the changes.
 _MIN_LOG_BYTES = 4 * 2**20
 _MAX_INLINE_BYTES = 2 * 2**20
 _THOROUGH_BYTES = 128 * 1024
 
 
-class Space(Protocol):
+class Admitter(Protocol):
     """Whoever decides if there is room for more data."""
 
     def hosts_full(self, size_bytes: int) -> bool: ...
@@ -46,7 +50,7 @@ class Trimmer:
         backlog: Backlog,
         committer: Committer,
         stager: Stager,
-        space: Space,
+        space: Admitter,
     ) -> None:
         self._meta = meta
         self._hosts = hosts
@@ -79,11 +83,10 @@ class Trimmer:
         return list(newest_first.values())[WRITERS_REMEMBERED::-1] + self._backlog.cut_ids
 
     async def trim_when_due(self, thorough: bool = False) -> None:
-        """A checkpoint is due when the log is half as large as the last one."""
+        """Move inline data to segments and write a checkpoint, if there is enough to gain."""
         meta, hosts = self._meta, self._hosts
         overlong = self.overlong
-        takers = [link for link in hosts.up() if not link.member.draining]
-        enough = len(takers) >= hosts.membership.code.n
+        enough = len(takers(hosts.up())) >= hosts.membership.code.n
         fits = enough and not self._space.hosts_full(_MAX_INLINE_BYTES)
         if self._committer.obstacle():
             return
@@ -100,13 +103,9 @@ class Trimmer:
 
     async def _move_inline_data(self, whole: bool) -> None:
         extents = self._meta.extents
-        waiting = extents.in_segment(INLINE)
-        while waiting:
-            batch, size_bytes = [], 0
-            while waiting and size_bytes < target_bytes(self._hosts.membership.code):
-                batch.append(waiting.pop())
-                size_bytes += batch[-1].length
-            await self._space.admit(size_bytes, use_reserve=True)
+        limit_bytes = target_bytes(self._hosts.membership.code)
+        for batch in batches(extents.in_segment(INLINE), limit_bytes, lambda each: each.length):
+            await self._space.admit(sum(each.length for each in batch), use_reserve=True)
             inodes = [extent.ino for extent in batch]
             runs = await self._stager.stage([extent.inline for extent in batch], inodes.copy, whole)
             for extent, run in zip(batch, runs, strict=True):

@@ -18,7 +18,7 @@ SNAPSHOTS_NAME = b".snapshots"
 
 NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
 _LAST_SNAPSHOT = SharedValue("last_snapshot", int, 0)
-_CACHED_INODES = 20_000
+_CACHED_INODES = 20_000  # a few MB, and the rest is a query away
 _PAGE = 256
 _MAX_DEPTH = 4096
 

@@ -70,8 +70,16 @@ class Hosts:
                 link.member, link.urls, link.move = member, urls, move
             else:
                 identity = Identity(self._volume_id, member.id)
-                link = Link(member, urls, move, identity, self.connect, self.changed, self.limits)
-                link.on_probe = self._judge_speed
+                link = Link(
+                    member,
+                    urls,
+                    move,
+                    identity,
+                    self.connect,
+                    self.changed,
+                    self.limits,
+                    self._judge_speed,
+                )
                 self.nursery.start_soon(link.run)
             self.links[member.id] = link
         for link in old.values():

@@ -22,13 +22,13 @@ Connect = Callable[[str, trio.Nursery], Awaitable[Host]]
 
 LATE_S = 1.0  # silence after which others are asked instead
 DEAD_S = 15.0  # silence after which the connection is dropped
-CONNECT_S = 60.0
-_PROBE_INTERVAL_S = 5.0
+CONNECT_S = 60.0  # for a login, jump hosts and all
+_PROBE_INTERVAL_S = 5.0  # an idle connection shows no silence, so it is asked something
 _TRICKLE_S = 900.0  # a host that shows progress and never finishes is dropped too
-_MAX_BACKOFF_S = 10.0
+_MAX_BACKOFF_S = 10.0  # between attempts to connect. The wait doubles from half a second
 # Servers ban clients that keep failing to log in.
 _REFUSED_BACKOFF_S = 300.0
-_CLOCK_JUMP_S = 0.5
+_CLOCK_JUMP_S = 0.5  # the wall clock and the monotonic one drift apart by less
 _RATE_MEMORY = 0.8  # the weight that earlier downloads keep at each new one
 
 
@@ -130,6 +130,7 @@ class Link:
         connect: Connect,
         changed: Signal,
         limits: Limits,
+        on_probe: Callable[["Link"], None],
     ) -> None:
         self.member = member
         self.urls = urls  # the ways to it that are tried
@@ -158,7 +159,7 @@ class Link:
         self.uploading_bytes = 0
         self.downloads = Downloads()
         self.probe_backlog_bytes = 0  # the downloads that the last probe queued behind
-        self.on_probe: Callable[[Link], None] = lambda link: None
+        self._on_probe = on_probe
         self.scope = trio.CancelScope()
         self.identity = identity
         self._connect = connect
@@ -345,7 +346,7 @@ class Link:
         self.latency_s, self._probe_started = latency_s, None
         self.least_latency_s = min(self.least_latency_s, latency_s)
         self.checks_done, self.probed_at = check, started
-        self.on_probe(self)
+        self._on_probe(self)
 
     async def _require_mark(self, host: Host, url: str) -> None:
         """A copy that a move has left behind has the member's identity too."""

@@ -156,13 +156,7 @@ class Copier(Part):
         size_bytes = sum(map(len, plaintexts))
         await self._volume.admission.admit(size_bytes, use_reserve=True)
         runs = await self._volume.stager.stage(plaintexts, lambda: self._users(copies), whole)
-        extents = self._meta.extents
         self._repoint(copies, runs)
-        if (
-            sum(span.length for span in live_spans(extents.in_segment(runs[0].segment)))
-            < size_bytes
-        ):
-            extents.shrunk_segments.add(runs[0].segment)  # files changed during the copy
         return size_bytes
 
     async def _read(self, batch: list[NewRun], each_alone: bool) -> list[tuple[NewRun, bytes]]:

@@ -78,7 +78,7 @@ class Upkeep(Part):
     async def status(
         self, without: Collection[int] = (), look: bool = True, mountpoint: str | None = None
     ) -> StatusReport:
-        """Without `look`, report what is known already."""
+        """Survey the hosts, and report. Without `look`, report what is known already."""
         unseen = []
         if look:
             await self._hosts.probe(1.5)

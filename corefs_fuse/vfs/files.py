@@ -12,8 +12,8 @@ from corefs_fuse.store.spool import Spool
 
 # This much data may ride in one cut of the log, so that a small fsync takes one round trip.
 _INLINE_BYTES = 64 * 1024
-_BUFFERS_BYTES = 16 * 2**20
-_REGION_BYTES = 64 * 2**20
+_BUFFERS_BYTES = 16 * 2**20  # of writes in memory, for all files together
+_REGION_BYTES = 64 * 2**20  # defragmentation takes a file in such parts, each when it is quiet
 
 
 def run_of(extent: Extent) -> Run:

@@ -65,7 +65,7 @@ class _Listing:
 
 
 @dataclass
-class _Walk:
+class _Traversal:
     """A series of files that were read through, with no long pause."""
 
     last_read_at: float = -math.inf
@@ -103,7 +103,7 @@ class Prefetcher:
         self._tree = tree
         self._extents = extents
         self._loader = loader
-        self._walk = _Walk()
+        self._walk = _Traversal()
         self._moved = Signal()
         self._rest_ends_at = -math.inf
 
@@ -116,7 +116,7 @@ class Prefetcher:
         if self._resting:
             return
         if trio.current_time() > self._walk.last_read_at + _WALK_PAUSE_S:
-            self._walk = _Walk()
+            self._walk = _Traversal()
         walk = self._walk
         walk.last_read_at = trio.current_time()
         if ino in walk.lead:
@@ -126,7 +126,7 @@ class Prefetcher:
             walk.surprise = (ino, walk.latest)
             walk.misses += 1
             if walk.misses > _MAX_MISSES and latency_s < _NEAR_S:
-                self._walk, self._rest_ends_at = _Walk(), trio.current_time() + _REST_S
+                self._walk, self._rest_ends_at = _Traversal(), trio.current_time() + _REST_S
                 return
         walk.latest = ino
         walk.known.setdefault(ino, False)
@@ -145,7 +145,7 @@ class Prefetcher:
             self._moved.fire()
 
     @staticmethod
-    def _has_work(walk: _Walk) -> bool:
+    def _has_work(walk: _Traversal) -> bool:
         if walk.allowance_bytes <= 0:
             return False
         if walk.surprise:
@@ -169,7 +169,7 @@ class Prefetcher:
                 except CorefsError:  # a damaged database is for the reader to report
                     walk.coming = None
 
-    async def _step(self, walk: _Walk) -> None:
+    async def _step(self, walk: _Traversal) -> None:
         if walk.surprise:
             surprise, walk.surprise = walk.surprise, None
             walk.lead, walk.lead_bytes = {}, 0
@@ -191,7 +191,7 @@ class Prefetcher:
         finally:
             self._loader.start(wanted)
 
-    def _take(self, walk: _Walk, inode: Inode, wanted: list[Extent]) -> int:
+    def _take(self, walk: _Traversal, inode: Inode, wanted: list[Extent]) -> int:
         """Add a file to the lead, or the start of one that is unlike those so far."""
         end = min(inode.size, max(walk.reach_bytes, SMALL_FILE_BYTES))
         extents = self._extents.overlapping(inode.ino, 0, end, _MAX_EXTENTS)
@@ -208,7 +208,7 @@ class Prefetcher:
         path = self._tree.path_of(ino)
         return path.split(b"/")[1:] if path else None
 
-    def _files_after(self, walk: _Walk, ino: int, earlier_ino: int) -> Iterator[Inode | None]:
+    def _files_after(self, walk: _Traversal, ino: int, earlier_ino: int) -> Iterator[Inode | None]:
         """The files that the walk has not met, likeliest first. None is a chance to pause."""
         path, earlier = self._path_of(ino), self._path_of(earlier_ino)
         if not path or not earlier:
@@ -233,7 +233,7 @@ class Prefetcher:
                 names = names[: max(place, 0)] if passed else names[place + 1 :]
                 yield from self._files_in(walk, [directory.inodes[name] for name in names])
 
-    def _files_in(self, walk: _Walk, inodes: list[int]) -> Iterator[Inode | None]:
+    def _files_in(self, walk: _Traversal, inodes: list[int]) -> Iterator[Inode | None]:
         """Depth first."""
         stack = inodes[::-1]
         while stack:
@@ -245,7 +245,7 @@ class Prefetcher:
             elif inode and stat.S_ISREG(inode.mode):
                 yield inode
 
-    def _list(self, walk: _Walk, ino: int) -> Generator[None, None, _Listing]:
+    def _list(self, walk: _Traversal, ino: int) -> Generator[None, None, _Listing]:
         """A listing that has gone stale only makes for a wrong guess."""
         if ino not in walk.directories:
             inodes: dict[bytes, int] = {}

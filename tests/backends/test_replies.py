@@ -17,7 +17,7 @@ from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import HelperClient
 from backends.sftp.packets import ProtocolError
-from backends.sftp.session import Session
+from backends.sftp.session import SftpSession
 
 seeded = settings(derandomize=True, max_examples=200, deadline=None, database=None)
 
@@ -38,7 +38,7 @@ PARSERS = [getattr(packets, name) for name in dir(packets) if name.startswith("p
 
 
 def greeted():
-    session = Session()
+    session = SftpSession()
     session.feed(memoryview(GREETING))
     assert session.greeting.done
     return session
@@ -85,7 +85,7 @@ def test_a_stream_means_the_same_however_it_is_cut(stream, step):
 @seeded
 @given(st.binary(max_size=300).filter(lambda text: b"\0" not in text), st.integers(1, 50))
 def test_the_greeting_is_found_behind_any_text(text, step):
-    session, stream = Session(), text + GREETING
+    session, stream = SftpSession(), text + GREETING
     for at in range(0, len(stream), step):
         session.feed(memoryview(stream)[at : at + step])
     assert session.extensions == {helper.NAME: b"1"}
@@ -138,7 +138,7 @@ def test_a_reply_that_cannot_be_right_ends_the_session(stream):
 
 
 def test_endless_text_is_given_up_on():
-    session = Session()
+    session = SftpSession()
     session.feed(memoryview(b"spam\n" * 50_000))
     assert "spam" in str(session.greeting.failure)
 

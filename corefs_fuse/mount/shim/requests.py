@@ -21,7 +21,7 @@ _FOPEN_DIRECT_IO, _FOPEN_KEEP_CACHE = 1, 2
 _STATX_BASIC_STATS, _STATX_BTIME = 0x7FF, 0x800
 
 
-class Request(NamedTuple):
+class KernelRequest(NamedTuple):
     """Its header, which also serves as the `RequestContext` that only pyfuse3 can make."""
 
     size: int
@@ -57,22 +57,22 @@ def _split(time_ns: float) -> tuple[int, int]:
     return divmod(int(time_ns), 10**9)
 
 
-async def _fallocate(handlers: Handlers, _: Request, body: bytes) -> bytes:
+async def _fallocate(handlers: Handlers, _: KernelRequest, body: bytes) -> bytes:
     fh, off, length, mode = struct.unpack_from("=QQQI", body)
     await handlers.fallocate(fh, mode, off, length)
     return b""
 
 
-async def _lseek(handlers: Handlers, _: Request, body: bytes) -> bytes:
+async def _lseek(handlers: Handlers, _: KernelRequest, body: bytes) -> bytes:
     return struct.pack("=Q", await handlers.lseek(*struct.unpack_from("=QqI", body)))
 
 
-async def _copy_file_range(handlers: Handlers, _: Request, body: bytes) -> bytes:
+async def _copy_file_range(handlers: Handlers, _: KernelRequest, body: bytes) -> bytes:
     copied_bytes = await handlers.copy_file_range(*struct.unpack_from("=QQ8xQQQ", body))
     return struct.pack("=I4x", copied_bytes)
 
 
-async def _tmpfile(handlers: Handlers, request: Request, body: bytes) -> bytes:
+async def _tmpfile(handlers: Handlers, request: KernelRequest, body: bytes) -> bytes:
     flags, mode, umask = struct.unpack_from("=III", body)
     file, new = await handlers.tmpfile(request.inode, mode, flags, request._replace(umask=umask))
     valid_s, valid_ns = _split(new.attr_timeout * 1e9)
@@ -87,7 +87,7 @@ async def _tmpfile(handlers: Handlers, request: Request, body: bytes) -> bytes:
     )
 
 
-async def _statx(handlers: Handlers, request: Request, _: bytes) -> bytes:
+async def _statx(handlers: Handlers, request: KernelRequest, _: bytes) -> bytes:
     found, born_ns = await handlers.statx(request.inode, request)
     times = found.st_atime_ns, born_ns, found.st_ctime_ns, found.st_mtime_ns
     return (
@@ -100,7 +100,7 @@ async def _statx(handlers: Handlers, request: Request, _: bytes) -> bytes:
     )
 
 
-BY_OPCODE: dict[int, Callable[[Handlers, Request, bytes], Awaitable[bytes]]] = {
+BY_OPCODE: dict[int, Callable[[Handlers, KernelRequest, bytes], Awaitable[bytes]]] = {
     43: _fallocate,
     46: _lseek,
     47: _copy_file_range,
@@ -111,7 +111,7 @@ BY_OPCODE: dict[int, Callable[[Handlers, Request, bytes], Awaitable[bytes]]] = {
 
 async def answer(handlers: Handlers, device: int, allow_root: bool, message: bytes) -> None:
     """With `allow_root` the kernel lets all users in, and leaves it to us to turn them away."""
-    request, reply, error = Request(*_IN_HEADER.unpack_from(message)), b"", 0
+    request, reply, error = KernelRequest(*_IN_HEADER.unpack_from(message)), b"", 0
     with Worker(request.pid):
         try:
             if allow_root and request.uid not in (0, os.getuid()):

@@ -37,7 +37,7 @@ def _margins(groups: Groups, links: Collection[Link]) -> list[int]:
 
 @dataclass(kw_only=True)
 class Findings:
-    """Use them without waiting in between, since the links go on changing."""
+    """The facts behind one status report. Use them at once, as the links go on changing."""
 
     directory: Path
     mountpoint: str | None
@@ -185,13 +185,13 @@ class Inspector(Part):
         return None
 
     def _can_commit(self, writable: list[Link]) -> bool:
-        """Changes that wait for a mount may be what does not fit."""
+        """Whether a record could be committed. Changes that wait for a mount may not fit."""
         committer = self._committer
         held_up = committer.obstacle() if committer.started else committer.pending_bytes
         return not held_up and len(writable) >= self._hosts.membership.quorum
 
     def _losses(self, groups: Groups, readable: list[Link]) -> Losses:
-        """Nothing is given up while a member that is to stay might still have blocks."""
+        """What is lost for good: nothing, while a member that is to stay might have blocks."""
         if all(link in readable or link.member.draining for link in self._hosts.links.values()):
             return self._salvager.losses(groups)
         return Losses([], unexamined=False)
@@ -199,7 +199,7 @@ class Inspector(Part):
     def inspect(
         self, repairs_by_itself: bool, mountpoint: str | None, unseen: Collection[Link]
     ) -> Findings:
-        """The `unseen` hosts were silent when they were to be looked at, and count as away."""
+        """Gather the findings. The `unseen` hosts were silent at the survey, and count as away."""
         meta, committer, links = self._meta, self._committer, self._hosts.links.values()
         states = {link: self._host_state(link, unseen) for link in links}
         answering = [link for link, state in states.items() if state in ("up", "slow")]

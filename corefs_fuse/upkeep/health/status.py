@@ -5,7 +5,7 @@ from collections.abc import Collection
 from msgspec.structs import asdict
 
 from corefs_fuse import runtime
-from corefs_fuse.reports import Code, CodeUse, HostStatus, RepairStatus, StatusReport, Without
+from corefs_fuse.reports import CodeReport, CodeUse, HostStatus, RepairStatus, StatusReport, Without
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import write_shortage
 from corefs_fuse.upkeep.health.advice import advise
@@ -73,7 +73,7 @@ def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
         pending_bytes=findings.pending_bytes,
         hosts=[_host(findings, link, stored[link.member.id]) for link in findings.host_states],
         volume=str(findings.directory),
-        code=Code.of(code),
+        code=CodeReport.of(code),
         codes=_codes(findings),
         recoding=findings.recoding,
         write_quorum=findings.membership.quorum,

@@ -18,7 +18,7 @@ from corefs_fuse.formats import FORMAT_RAISED, format_for
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import SharedValue
-from corefs_fuse.reports import Code, RecodePlan, RecodeReport
+from corefs_fuse.reports import CodeReport, RecodePlan, RecodeReport
 from corefs_fuse.store.placement import capacity_bytes, room_bytes, takers, zone_warnings
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.units import format_size
@@ -139,8 +139,8 @@ class Recoder(Part):
         old_bytes = bytes_by_code(self._outside(code)).total()
         move_bytes = 0 if new_data_only else old_bytes
         return RecodePlan(
-            code=Code.of(code),
-            previous_code=Code.of(previous),
+            code=CodeReport.of(code),
+            previous_code=CodeReport.of(previous),
             old_bytes=old_bytes,
             download_bytes=move_bytes,
             upload_bytes=move_bytes * code.n // code.k,
