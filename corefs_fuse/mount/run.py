@@ -13,6 +13,7 @@ import trio
 from corefs_fuse.coding.codes import warm_up
 from corefs_fuse.daemon import commands, control, mount_table, tuning
 from corefs_fuse.daemon.monitor import monitor
+from corefs_fuse.daemon.offline import start_from_main
 from corefs_fuse.daemon.repair_daemon import OnReady, stop_signals
 from corefs_fuse.daemon.service import Service
 from corefs_fuse.daemon.session import open_service
@@ -20,7 +21,6 @@ from corefs_fuse.errors import CorefsError, Unavailable
 from corefs_fuse.mount.adapter import Adapter
 from corefs_fuse.mount.mountpoints import MountOptions, require_clear_of_hosts
 from corefs_fuse.mount.notices import Notices
-from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.shim import hooks, intake, session
 from corefs_fuse.store.link import DEAD_S

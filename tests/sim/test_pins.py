@@ -10,9 +10,9 @@ import pytest
 import trio
 
 from corefs_fuse.daemon import commands
+from corefs_fuse.daemon.offline import start_from_main
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.mount.offline import start_from_main
 from corefs_fuse.upkeep.pins import Pins
 from tests.sim import rot
 from tests.sim.owner import failing, owner_of
