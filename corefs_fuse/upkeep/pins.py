@@ -198,18 +198,19 @@ class Pins(Part):
 
     async def catch_up(self) -> None:
         """Fetch what the pins lack, if the tree has changed since they were last all local."""
-        volume, k = self._volume, self._hosts.membership.code.k
+        workspace, k = self._volume.workspace, self._hosts.membership.code.k
         if self._meta.damage or not (self._cache.limit_bytes and self._list.read()):
             return
         if self._held.head != self._head:
-            if volume.adoptions:
-                await self._hosts.wait_for_logins(k)
-            await self._refresh(download=self._can_download())
-            await self._cache.close()
-        if self._held != Held.read(volume.workspace):
-            self._held.write(volume.workspace)
-        if volume.adoptions and self._held.head != self._head:
-            raise self._hosts.shortage(k, "Fetching them")
+            await self._refresh(download=False)
+        if self._held.head != self._head:
+            await self._hosts.wait_for_logins(k)
+            if not self._can_download():
+                raise self._hosts.shortage(k, "Fetching them")
+            await self._refresh(download=True)
+        await self._cache.close()
+        if self._held != Held.read(workspace):
+            self._held.write(workspace)
 
     async def _refresh(self, download: bool) -> None:
         started, head = trio.current_time(), self._head
