@@ -8,12 +8,15 @@ from typing import NamedTuple
 import trio
 
 from corefs_fuse.daemon import commands
+from corefs_fuse.log.footprint import EVERYTHING
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.vfs.filesystem import RENAME_EXCHANGE
+from corefs_fuse.volume.volume import Sharing
+from tests.sim.board import Server
 from tests.sim.stage import Stage
 from tests.sim.world import Violation
 
@@ -129,20 +132,33 @@ class Offline(Stage):
             (host.cut_off.discard if number < count else host.cut_off.add)("first")
             host.disconnect("first")
 
+    async def go_offline(self, directory):
+        """Mount with too few hosts to write, or lose them all as a shared mount with every lock."""
+        board = Server(self.world.random("board"))
+        together = Sharing(lambda _: board.connect("first"))
+        if not (sharing := self.random.choice([None, None, Sharing(), together])):
+            self.reach(self.random.choice([0, 2]))
+            return await self.mount(directory)
+        laptop = await self.mount(directory, sharing=sharing)
+        await laptop.call(lambda: laptop.volume.committer.hold({EVERYTHING}))
+        self.reach(0)
+        return laptop
+
     async def run(self):
         random = self.random
-        laptop = await self.init(("rs", 4, 2), 4, gc_delay_s=0, spool_limit_bytes=2**20)
+        laptop = await self.init(
+            ("rs", 4, 2), 4, gc_delay_s=0, spool_limit_bytes=2**20, cache_size_bytes=2**20
+        )
         base = await self.work(laptop, 25, ["create", "create", "mkdir", "link"])
         await self.unmount(laptop)
-        self.reach(2)
-        laptop = await self.mount(laptop.directory)
+        laptop = await self.go_offline(laptop.directory)
         fs, nodes = laptop.fs, Nodes(laptop.fs)
         ours = await self.work(laptop, random.choice([2, 8, 20]))
         held = {}
         for key, each in ours.items():
             nodes.count_lookup(each.inode)
             held[key] = nodes.id_of(each.inode), fs.open(each.inode.ino, False)
-        desktop = await self.attach(self.hosts[0])
+        desktop = await self.attach(self.hosts[0], takeover=True)
         theirs = await self.work(desktop, random.choice([2, 8, 20]))
         await self.move_data(desktop)
         await self.unmount(desktop)
@@ -152,6 +168,7 @@ class Offline(Stage):
         with laptop.volume.meta.frozen() as state:
             if faults := audit.faults(state):
                 raise Violation(f"the merged tree is unsound: {faults}")
+        await laptop.volume.cache.clear()  # the hosts must have it all
         merged = await survey(fs)
         check_theirs(changed_since(base, theirs), ours, merged)
         check_ours(base, ours, theirs, merged)
