@@ -1,8 +1,12 @@
 """A board in PostgreSQL 14 or later. It needs the extra `postgres`.
 
-A connection shows that it lives by an advisory lock, which no backup can bring back.
+A connection shows that it lives by an advisory lock, which no backup can bring back. So the server
+must end the connection of a client that has vanished, at whatever byte. Its timer for idle sessions
+runs until a simple query has arrived whole, but stops at the first message of any other kind. All
+queries are therefore simple, and long requests and replies travel in pieces that each beat it.
 """
 
+import math
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,11 +16,12 @@ import msgspec
 import psycopg
 import trio
 from psycopg.conninfo import conninfo_to_dict
-from psycopg.pq import ExecStatus
+from psycopg.pq import Escaping, ExecStatus
 
 from backends.board import EVERYTHING, IDLE_TIMEOUT_S, NEWS_KEPT, BoardDown, Reply, Request
 
 _SET_UP_LOCK = 0x636F72656673
+_PIECE_BYTES = 128 * 1024  # a link of 20 kB/s carries one in time
 
 # The tables are unlogged, so a crash empties them, and they cost the disk little.
 _TABLES = f"""
@@ -47,13 +52,22 @@ END $$
 
 # It commits before its reply is sent, so a client that is slow to read holds nobody up.
 _EXCHANGE = f"""
-CREATE PROCEDURE pg_temp.exchange(vol bigint, me bigint, done bigint, r jsonb, INOUT reply json)
-LANGUAGE plpgsql AS $$
+CREATE TEMPORARY TABLE piece (number int PRIMARY KEY, content text);
+CREATE PROCEDURE pg_temp.exchange(
+    vol bigint, me bigint, done bigint, pieces int, request text, INOUT reply text
+) LANGUAGE plpgsql AS $$
 DECLARE
-    p jsonb := r->'presence';
+    r jsonb;
+    p jsonb;
     others bigint[];
     next_ticket bigint;
 BEGIN
+    IF pieces > 0 THEN
+        SELECT string_agg(content, '' ORDER BY number) || request INTO request FROM pg_temp.piece;
+        TRUNCATE pg_temp.piece;
+    END IF;
+    r := request::jsonb;
+    p := r->'presence';
     PERFORM pg_advisory_xact_lock(vol);
     IF done = 0 THEN
         DELETE FROM corefs_client WHERE volume = vol AND session = (p->'session')::bigint;
@@ -123,18 +137,24 @@ BEGIN
         PERFORM pg_notify('corefs_' || vol, '');
     END IF;
     COMMIT;
+    IF length(reply) >= {_PIECE_BYTES} THEN
+        INSERT INTO pg_temp.piece
+        SELECT n, convert_from(substr(bytes, n * {_PIECE_BYTES} + 1, {_PIECE_BYTES}), 'UTF8')
+        FROM convert_to(reply, 'UTF8') bytes, generate_series(1, length(bytes) / {_PIECE_BYTES}) n;
+        reply := left(reply, {_PIECE_BYTES});
+    END IF;
 END $$
 """
 
 _SETTINGS = f"""
 SET idle_session_timeout = '{IDLE_TIMEOUT_S}s';
 SET statement_timeout = '{IDLE_TIMEOUT_S}s';
+SET tcp_user_timeout = '{IDLE_TIMEOUT_S}s';
 SET default_transaction_isolation = 'read committed';
 SET synchronous_commit = off;
 SET enable_seqscan = off;
 SET jit = off;
 """
-_SLOWEST_BYTES_PER_S = 100_000
 
 
 def _connect(url: str, volume: int, token: int) -> psycopg.Connection:
@@ -181,7 +201,7 @@ class PostgresBoard:
         return board
 
     @contextmanager
-    def _failing(self, limit_s: float) -> Iterator[None]:
+    def _failing(self, limit_s: float = math.inf) -> Iterator[None]:
         try:
             with trio.fail_after(limit_s):
                 yield
@@ -194,20 +214,41 @@ class PostgresBoard:
             raise BoardDown(" ".join(text.split())) from None
 
     async def exchange(self, request: Request) -> Reply:
-        pq, packed = self._connection.pgconn, msgspec.json.encode(request)
-        numbers = [b"%d" % each for each in (self._volume, self._token, self._exchanges)]
-        with self._failing(IDLE_TIMEOUT_S + len(packed) / _SLOWEST_BYTES_PER_S):
+        packed = msgspec.json.encode(request)
+        *first, last = (
+            packed[at : at + _PIECE_BYTES] for at in range(0, len(packed), _PIECE_BYTES)
+        )
+        with self._failing():
             self._take_notices()
-            pq.send_query_params(b"CALL pg_temp.exchange($1, $2, $3, $4, NULL)", [*numbers, packed])
+        for number, piece in enumerate(first):
+            await self._query(
+                b"INSERT INTO pg_temp.piece VALUES (%d, %s) RETURNING 0", number, piece
+            )
+        numbers = self._volume, self._token, self._exchanges, len(first)
+        pieces = [
+            await self._query(b"CALL pg_temp.exchange(%d, %d, %d, %d, %s, NULL)", *numbers, last)
+        ]
+        self._exchanges += 1
+        while len(pieces[-1]) == _PIECE_BYTES:
+            fetch = b"DELETE FROM pg_temp.piece WHERE number = %d RETURNING content"
+            pieces.append(await self._query(fetch, len(pieces)))
+        with self._failing():
+            return msgspec.json.decode(b"".join(pieces), type=Reply)
+
+    async def _query(self, sql: bytes, *values: int | bytes) -> bytes:
+        """Run a statement that returns one value."""
+        pq = self._connection.pgconn
+        with self._failing(IDLE_TIMEOUT_S):
+            quote = Escaping(pq).escape_literal
+            pq.send_query(sql % tuple(quote(v) if isinstance(v, bytes) else v for v in values))
             while pq.flush():
                 await trio.lowlevel.wait_writable(pq.socket)
             result = await self._result()
-            if not result or result.status != ExecStatus.TUPLES_OK:
+            if not result or result.status != ExecStatus.TUPLES_OK or result.ntuples != 1:
                 message = result.error_message if result else pq.error_message
                 raise psycopg.OperationalError(message.decode(errors="replace"))
             await self._result()  # the end of the results
-            self._exchanges += 1
-            return msgspec.json.decode(result.get_value(0, 0) or b"", type=Reply)
+            return result.get_value(0, 0) or b""
 
     async def _result(self) -> psycopg.pq.abc.PGresult | None:
         pq = self._connection.pgconn
@@ -223,7 +264,7 @@ class PostgresBoard:
 
     async def wait_for_notice(self) -> None:
         pq = self._connection.pgconn
-        with self._failing(float("inf")):
+        with self._failing():
             while not self._take_notices():
                 await trio.lowlevel.wait_readable(pq.socket)
                 pq.consume_input()

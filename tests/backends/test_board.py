@@ -1,14 +1,27 @@
 """PostgreSQL as a board. The simulator's stands in for it, so the two must answer alike."""
 
+import math
 import random
+from contextlib import asynccontextmanager, suppress
 from functools import partial
+from itertools import product
 
 import msgspec
 import psycopg
 import pytest
 import trio
 
-from backends.board import EVERYTHING, NEWS_KEPT, BoardDown, News, Presence, Request, State
+from backends import postgres
+from backends.board import (
+    EVERYTHING,
+    IDLE_TIMEOUT_S,
+    NEWS_KEPT,
+    BoardDown,
+    News,
+    Presence,
+    Request,
+    State,
+)
 from backends.postgres import PostgresBoard
 from tests.sim.board import MemoryBoard, Server
 from tools.rig.postgres import Postgres
@@ -16,7 +29,7 @@ from tools.rig.postgres import Postgres
 
 @pytest.fixture(scope="module")
 def database():
-    with Postgres() as server:
+    with Postgres(tcp=True) as server:
         yield server
 
 
@@ -89,3 +102,95 @@ async def test_an_error_never_quotes_the_password(database, fault):
     with pytest.raises(BoardDown) as caught:
         await PostgresBoard.open(url, 5)
     assert database.password not in str(caught.value)
+
+
+@asynccontextmanager
+async def slow_link(database, bytes_per_s=math.inf):
+    """Yield a URL, and how many more bytes pass up and down before the client seems to vanish."""
+    budgets = {"up": math.inf, "down": math.inf}
+
+    async def pump(way, source, sink):
+        with suppress(trio.BrokenResourceError):
+            async for data in source:
+                passed = data[: min(len(data), budgets[way])]
+                budgets[way] -= len(passed)
+                await trio.sleep(len(passed) / bytes_per_s)
+                await sink.send_all(passed)
+                if not budgets[way]:
+                    await trio.sleep_forever()
+
+    async def serve(near):
+        far = await trio.open_tcp_stream("127.0.0.1", database.port)
+        async with far, trio.open_nursery() as pumps:
+            pumps.start_soon(pump, "up", near, far)
+            pumps.start_soon(pump, "down", far, near)
+
+    async with trio.open_nursery() as nursery:
+        [listener] = await nursery.start(partial(trio.serve_tcp, serve, 0, host="127.0.0.1"))
+        port = listener.socket.getsockname()[1]
+        yield database.url.replace(f":{database.port}/", f":{port}/"), budgets
+        nursery.cancel_scope.cancel()
+
+
+@pytest.fixture
+def short_timeouts(monkeypatch):
+    """Half the real ones."""
+    settings = postgres._SETTINGS.replace(f"'{IDLE_TIMEOUT_S}s'", f"'{IDLE_TIMEOUT_S // 2}s'")
+    assert settings != postgres._SETTINGS
+    monkeypatch.setattr(postgres, "_SETTINGS", settings)
+
+
+async def test_a_client_that_vanishes_at_any_byte_loses_its_locks(database, short_timeouts):
+    async def vanish(board):
+        with suppress(BoardDown):
+            await board.exchange(hello(1, publish=[News("1", bytes(2**20))]))
+
+    async def outwait(volume, way, after_bytes):
+        async with slow_link(database) as (url, budgets), trio.open_nursery() as nursery:
+            gone, stays = [await PostgresBoard.open(each, volume) for each in (url, database.url)]
+            await gone.exchange(hello(1, hold=[7]))
+            assert (await stays.exchange(hello(2, want=[7]))).blocked == [7]
+            budgets[way] = after_bytes
+            nursery.start_soon(vanish, gone)
+            with trio.fail_after(30):
+                while (await stays.exchange(hello(2, after="1"))).blocked:
+                    await trio.sleep(0.1)
+            assert budgets[way] == 0
+            nursery.cancel_scope.cancel()
+        gone.close()
+        stays.close()
+
+    async with trio.open_nursery() as cases:
+        for volume, case in enumerate(product(["up", "down"], [1400, 200_000]), 10):
+            cases.start_soon(outwait, volume, *case)
+
+
+async def test_an_exchange_may_take_longer_than_the_servers_timeouts(database, short_timeouts):
+    sealed = random.Random(2).randbytes(1_500_000)
+
+    async def submit(volume, senders_url, leaders_url):
+        sender = await PostgresBoard.open(senders_url, volume)
+        await sender.exchange(hello(1, submit=sealed))
+        leader = await PostgresBoard.open(leaders_url, volume)
+        reply = await leader.exchange(Request(Presence(2, State.MEMBER, True)))
+        assert [each.sealed for each in reply.submissions] == [sealed]
+        assert not (await leader.exchange(hello(2))).submissions
+        sender.close()
+        leader.close()
+
+    async with slow_link(database, bytes_per_s=300_000) as (url, _), trio.open_nursery() as ways:
+        ways.start_soon(submit, 6, url, database.url)
+        ways.start_soon(submit, 7, database.url, url)
+
+
+async def test_requests_and_replies_may_end_with_a_piece(database, monkeypatch):
+    procedure = postgres._EXCHANGE.replace(str(postgres._PIECE_BYTES), "1000")
+    monkeypatch.setattr(postgres, "_EXCHANGE", procedure)
+    monkeypatch.setattr(postgres, "_PIECE_BYTES", 1000)
+    board = await PostgresBoard.open(database.url, 8)
+    for length in range(1000 - 260, 1000):
+        rank = f"{length:08d}".ljust(8 + length % 4, "'")
+        news = News(rank, bytes(length // 4 * 3))
+        reply = await board.exchange(hello(1, after=f"{length - 1:08d}z", publish=[news]))
+        assert reply.news == [news]
+    board.close()
