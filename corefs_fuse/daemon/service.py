@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from msgspec import structs
 
 from corefs_fuse.daemon import commands
-from corefs_fuse.errors import CorefsError, Unavailable
+from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import (
     DrainReport,
     ProcessReport,
@@ -74,13 +74,7 @@ class Service:
         self.handlers |= {name: partial(self._alone, change) for name, change in changes.items()}
 
     async def _alone(self, change: Callable[..., Awaitable[R]], **fields: Any) -> R:
-        committer, hosts = self.volume.committer, self.volume.hosts
-        if committer.shared and not await hosts.retry(quorum := hosts.membership.quorum):
-            raise Unavailable(
-                f"{hosts.shortage(quorum, 'A shared mount')} If they are gone for good, unmount "
-                "here, and then use `corefs host replace`."
-            )
-        return await committer.alone(partial(change, **fields))
+        return await self.volume.committer.alone(partial(change, **fields))
 
     @cached_property
     def filesystem(self) -> Filesystem:

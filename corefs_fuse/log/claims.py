@@ -9,20 +9,28 @@ import trio
 
 from backends.contract import HostError
 from corefs_fuse import runtime
+from corefs_fuse.errors import Fenced
 from corefs_fuse.log import holder as holders
 from corefs_fuse.log import timing
 from corefs_fuse.log.history import History
 from corefs_fuse.log.holder import Holder
-from corefs_fuse.log.lease import Claim, ballots_in, fetch_claim, list_claims, worth_reading
+from corefs_fuse.log.lease import Claim, fetch_claim, worth_reading
 from corefs_fuse.runtime import Moment
+from corefs_fuse.store import claim_files
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
-_ASK = "ask"
-
 _Asks = dict[str, tuple[int, list[Link]]]  # by name: the ballot, and the hosts that have it
+
+
+def in_use(holder: Holder) -> Fenced:
+    also = " or `-o shared`" if holder.shares else ""
+    return Fenced(
+        f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
+        f"Unmount it there, or mount with `-o ro`{also}. If that client is gone for good, "
+        "mount with `-o takeover`."
+    )
 
 
 class Claims:
@@ -56,10 +64,12 @@ class Claims:
         live = filterfalse(self._is_void, self.seen if among is None else among)
         return max(live, key=lambda claim: (not claim.holder.shares, claim.ballot), default=None)
 
-    async def find_holder(self) -> Claim | None:
-        """As `holder`, as of now. The log is not read."""
+    async def require_no_holder(self) -> None:
+        """Raise `Fenced` if another process may be writing now, unless both share."""
         found, _enough = await self._read_all({})
-        return self.holder(self._current(found))
+        claim = self.holder(self._current(found))
+        if claim and not (self.me.shares and claim.holder.shares):
+            raise in_use(claim.holder)
 
     @property
     def abandoned(self) -> bool:
@@ -128,8 +138,8 @@ class Claims:
 
     async def _read(self, link: Link, asks: _Asks) -> list[Claim]:
         with link.use() as host:
-            listing = await list_claims(host)
-            ballots, claims = ballots_in(listing), []
+            listing = await claim_files.listing(host)
+            ballots, claims = claim_files.claims_in(listing), []
             for ballot in worth_reading(ballots):
                 if ballot >= self._head_ballot:
                     claims.append(
@@ -142,14 +152,12 @@ class Claims:
     def _ask_name(self, ballot: int, asker: str) -> str:
         """Only a client can make it. It also puts the askers in an order that differs each time."""
         proof = self._keys.proof(b"ask", f"{ballot:x} {asker}".encode())
-        return f"{_ASK}-{ballot:x}-{proof}-{asker}"
+        return claim_files.ask_name(ballot, proof, asker)
 
     def _note_asks(self, link: Link, names: Iterable[str], asks: _Asks) -> None:
-        for name in names:
-            with suppress(ValueError):
-                kind, ballot, _proof, asker = name.split("-")
-                if kind == _ASK and name == self._ask_name(int(ballot, 16), asker):
-                    asks.setdefault(name, (int(ballot, 16), []))[1].append(link)
+        for name, ballot, asker in claim_files.asks_in(names):
+            if name == self._ask_name(ballot, asker):
+                asks.setdefault(name, (ballot, []))[1].append(link)
 
     async def ask(self) -> None:
         """Ask every claimant to let go, as the highest may be a candidate that died."""
@@ -159,7 +167,7 @@ class Claims:
                 name = self._ask_name(claim.ballot, self._id)
                 if link not in self._asks.get(name, (0, []))[1]:
                     with link.use() as host:
-                        await host.put(f"{CLAIMS_DIRECTORY}/{name}", [])
+                        await host.put(claim_files.path(name), [])
 
         await self._hosts.ask(put, self._hosts.membership.quorum)
 
@@ -176,12 +184,12 @@ class Claims:
 
         async def look(link: Link) -> None:
             with link.use() as host:
-                self._note_asks(link, await list_claims(host), asks)
+                self._note_asks(link, await claim_files.listing(host), asks)
             for name in [
                 name for name, (asked, on) in asks.items() if asked < ballot and link in on
             ]:
                 with suppress(HostError), link.use() as host:
-                    await host.remove(f"{CLAIMS_DIRECTORY}/{name}")
+                    await host.remove(claim_files.path(name))
 
         await self._hosts.ask(look, self._hosts.membership.read_quorum)
         return any(asked == ballot for asked, _ in asks.values())

@@ -12,7 +12,6 @@ import trio
 
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.log import timing
-from corefs_fuse.log.election import in_use
 from corefs_fuse.log.footprint import EVERYTHING
 from corefs_fuse.log.handover import BUSY_TURN_S, Handover
 from corefs_fuse.log.parts import LogParts
@@ -36,6 +35,14 @@ class Undelivered(NamedTuple):
 
     size_bytes: int
     cause: CorefsError | None
+
+
+class Standing(NamedTuple):
+    """How this process stands as a writer, for status."""
+
+    writing: bool  # whether it has set out to write
+    stopped: CorefsError | None  # why it will commit nothing any more
+    obstacle: CorefsError | None  # why it cannot store changes now, if it is writing
 
 
 class Committer:
@@ -64,22 +71,6 @@ class Committer:
         self._checked = (0, -math.inf)  # a record that the hosts were given time for, and when
 
     @property
-    def started(self) -> bool:
-        return self._tenure.started
-
-    @property
-    def writer(self) -> LogWriter | None:
-        return self._tenure.writer
-
-    @property
-    def stopped(self) -> CorefsError | None:
-        return self._tenure.stopped
-
-    @property
-    def writable(self) -> bool:
-        return self.accepts_changes
-
-    @property
     def accepts_changes(self) -> bool:
         """Whether the tree may be changed here. A second writer is refused unless all share."""
         tenure = self._tenure
@@ -98,6 +89,20 @@ class Committer:
         return self.leads or (self.shared and self.accepts_changes)
 
     @property
+    def is_sole(self) -> bool:
+        """Whether the tree changes only through this process from now on."""
+        return self._tenure.writer is not None and not self.shared
+
+    @property
+    def awaits_lease(self) -> bool:
+        """Whether it has set out to write, and the lease may yet bring others' changes."""
+        return self._tenure.started and not self.is_sole
+
+    def standing(self) -> Standing:
+        started = self._tenure.started
+        return Standing(started, self._tenure.stopped, self.obstacle() if started else None)
+
+    @property
     def sending(self) -> bool:
         """Whether segments set out for the hosts as soon as they are sealed."""
         return self._policy.delivers and not self.obstacle()
@@ -106,6 +111,11 @@ class Committer:
     def pending_bytes(self) -> int:
         """What the hosts do not yet hold on a quorum. Zero only when all is committed."""
         return self._parts.pending_bytes
+
+    @property
+    def head_seq(self) -> int:
+        """The number of the last record that the tables reflect."""
+        return self._history.head.seq if self._history.head else 0
 
     @property
     def conflicts(self) -> int:
@@ -119,14 +129,12 @@ class Committer:
 
         Below a quorum, the lease comes later.
         """
-        tenure, claims = self._tenure, self._parts.claims
+        tenure = self._tenure
         if self._read_only:
             raise Fenced("This process only reads the volume.")
         await self._hosts.require_members()
         if not (tenure.started or takeover) and (self.shared or not self._parts.has_quorum):
-            claim = await claims.find_holder()
-            if claim and not (self.shared and claim.holder.shares):
-                raise in_use(claim.holder)
+            await self._parts.claims.require_no_holder()
         if not tenure.started:
             tenure.started = True
             self._nursery.start_soon(self._run, takeover)
@@ -134,6 +142,12 @@ class Committer:
             await self._policy.ready(self.waiter())
         if tenure.stopped:
             raise tenure.stopped
+
+    async def check_vacancy(self) -> None:
+        """Raise `Fenced` if this process only looks on, and would be refused as the writer."""
+        await self._hosts.require_members()
+        if not (self._tenure.started or self._read_only):
+            await self._parts.claims.require_no_holder()
 
     async def _run(self, takeover: bool) -> None:
         policy, tenure = self._policy, self._tenure
@@ -189,6 +203,8 @@ class Committer:
 
     async def hold(self, locks: set[int]) -> None:
         """Return at a moment when all are held, with the tables up to date for them."""
+        if self._tenure.stopped:
+            raise self._tenure.stopped.with_traceback(None)
         self._tenure.retry_now()
         await self._policy.hold(locks, self._lock_waiter())
 
@@ -225,6 +241,10 @@ class Committer:
         With `afresh`, commit a record even if nothing changed, which proves the lease still held.
         That is for work within `as_writer` or `alone`. If cancelled, the changes go on their way.
         """
+        if not self._tenure.started:
+            if self.pending_bytes:
+                raise Unavailable("Changes wait on this client. Mount the volume to deliver them.")
+            return
         self.retry_now()
         commits = self._delivery.commits + self._delivery.committing
         await self._commit_all()
@@ -288,7 +308,11 @@ class Committer:
                 logins_at_last_step.clear()
             self._require_steady_hosts(logins_at_last_step)
             quorum = hosts.membership.quorum
-            if not self.stopped and len(hosts.up()) < quorum and await hosts.wait_for(quorum):
+            if (
+                not self._tenure.stopped
+                and len(hosts.up()) < quorum
+                and await hosts.wait_for(quorum)
+            ):
                 return
             if error := self._obstacle(number):
                 raise error.with_traceback(None)  # it is raised many times over
@@ -315,10 +339,11 @@ class Committer:
         self._uploader.retry_now()
 
     async def wait_for_lease(self) -> LogWriter:
+        """Return the writer of the present turn, as soon as there is one."""
         wait = self.waiter()
-        while self.writer is None:
+        while self._tenure.stopped or not (writer := self._tenure.writer):
             await wait()
-        return self.writer
+        return writer
 
     # Work that needs the lease
 
@@ -348,6 +373,12 @@ class Committer:
 
     async def alone(self, work: Callable[[], Awaitable[R]]) -> R:
         """Run work once, with the lease, while no other client has or makes changes."""
+        hosts = self._hosts
+        if self.shared and not await hosts.retry(quorum := hosts.membership.quorum):
+            raise Unavailable(
+                f"{hosts.shortage(quorum, 'A shared mount')} If they are gone for good, unmount "
+                "here, and then use `corefs host replace`."
+            )
         self.retry_now()
         with self._policy.working():
             await self._wait_to_begin(Demand.ASK)
@@ -375,22 +406,22 @@ class Committer:
 
     def whole_logs(self) -> list[Link]:
         """Hosts that are up, and when last seen had all of the log that is committed."""
-        if not self.writer:
+        if not self._tenure.writer:
             return self._history.whole_logs()
         # While records flow, hosts are held to what was committed when they were last checked.
         seq, at = self._checked
         if not (self.shared and seq and trio.current_time() < at + timing.HEARTBEAT_S):
-            seq = self.writer.committed_seq
-        lacking = self.writer.lacking(seq)
+            seq = self._tenure.writer.committed_seq
+        lacking = self._tenure.writer.lacking(seq)
         return [link for link in self._hosts.up() if link not in lacking]
 
     def forked(self) -> list[Link]:
         """Hosts that have committed changes which the volume has lost."""
-        return self.writer.forked() if self.writer else self._history.forked
+        return self._tenure.writer.forked() if self._tenure.writer else self._history.forked
 
     def losses(self, link: Link) -> int:
         """How often a host was found to have lost log files. Its blocks are then in doubt too."""
-        return self.writer.losses(link) if self.writer else 0
+        return self._tenure.writer.losses(link) if self._tenure.writer else 0
 
     def lacking_log(self) -> list[Link]:
         whole = self.whole_logs()
@@ -401,7 +432,7 @@ class Committer:
 
         With `deep` the files are downloaded and authenticated, and not only listed.
         """
-        writer = self.writer
+        writer = self._tenure.writer
         if not writer:
             with suppress(Unavailable, NoSpace):
                 await self._history.catch_up(deep)
@@ -409,7 +440,7 @@ class Committer:
                     await trio.sleep(_LAG_S)
                     await self._history.catch_up(deep, enough_seq=head.seq)
             return self.lacking_log()
-        if self.stopped:
+        if self._tenure.stopped:
             return []
         damaged, seq = [], writer.committed_seq
 
@@ -427,7 +458,7 @@ class Committer:
         """Give hosts that are prompt a moment to get what is committed."""
         seq = max(writer.committed_seq, 1)
         with trio.move_on_after(_STRAGGLER_PATIENCE_S):
-            while not self.stopped and any(
+            while not self._tenure.stopped and any(
                 link in writer.behind() and not link.lagging for link in writer.lacking(seq)
             ):
                 await self.progress.wait(0.25)
@@ -437,11 +468,20 @@ class Committer:
 
         It raises `HostError` if the claim is not there. A process can be paused at any moment.
         """
-        if self.stopped or not self.writer:
-            raise self.stopped or Fenced("This process is not the writer.")
-        await self.writer.guard.admit(link)
+        if self._tenure.stopped or not self._tenure.writer:
+            raise self._tenure.stopped or Fenced("This process is not the writer.")
+        await self._tenure.writer.guard.admit(link)
         with link.use() as host:
-            await self.writer.lease.confirm(host)
+            await self._tenure.writer.lease.confirm(host)
+
+    async def require_no_rival(self, hosts_answer: bool) -> None:
+        """Raise if the hosts show another writer, before a change that cannot wait for a commit."""
+        needed = self._hosts.membership.read_quorum
+        if not self.shared:
+            await self._parts.claims.require_no_holder()
+        elif len(await self._hosts.ask(self.confirm_lease, needed)) < needed and hosts_answer:
+            # A higher claim may be only announced, so the test is whether its own is still there.
+            raise CorefsError("Another client has taken the turn to write. Try again.")
 
     async def wait_for_stragglers(self) -> None:
         """Wait until the hosts beyond the quorum have everything too, if they keep answering."""
@@ -451,7 +491,7 @@ class Committer:
         seq = self._history.head.seq if self.concurrent and self._history.head else None
         while self.can_lead and trio.current_time() < deadline:
             receiving = [link for link in self._hosts.up() if link.uploading_bytes]
-            busy = (self.writer.behind(seq) if self.writer else []) + receiving
+            busy = (self._tenure.writer.behind(seq) if self._tenure.writer else []) + receiving
             if not busy and not self._uploader.holding_back:
                 return
             if any(not link.lagging and connections.get(link) == link.connections for link in busy):

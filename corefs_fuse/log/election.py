@@ -10,21 +10,11 @@ from corefs_fuse.errors import Fenced, Unavailable
 from corefs_fuse.log import timing
 from corefs_fuse.log.claims import Claims
 from corefs_fuse.log.history import History
-from corefs_fuse.log.holder import Holder
 from corefs_fuse.log.lease import Claim, Lease, next_ballot, taken_over
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
-
-
-def in_use(holder: Holder) -> Fenced:
-    also = " or `-o shared`" if holder.shares else ""
-    return Fenced(
-        f"The volume is open for writing by process {holder.pid} on {holder.hostname}. "
-        f"Unmount it there, or mount with `-o ro`{also}. If that client is gone for good, "
-        "mount with `-o takeover`."
-    )
 
 
 class Election:
@@ -37,11 +27,6 @@ class Election:
         self.claimed_at = -math.inf  # when a quorum last had a claim of this process
         self._clear: Callable[[Link], Awaitable[None]] | None = None
         self._hosts, self._keys, self._history, self._claims = hosts, keys, history, claims
-
-    async def check_vacancy(self) -> None:
-        """Raise `Fenced` if another writer may be at work."""
-        if claim := await self._claims.find_holder():
-            raise in_use(claim.holder)
 
     async def stand(self) -> Lease | None:
         """Try once to succeed the claims of the last look. Return None if another came between."""

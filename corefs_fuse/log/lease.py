@@ -5,7 +5,6 @@ checks that its own claim is still there. A successor reads a host's log only af
 the old claim, so it sees every write that passed that check.
 """
 
-import re
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -20,6 +19,7 @@ from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
 from corefs_fuse.log import timing
 from corefs_fuse.log.holder import Holder
 from corefs_fuse.meta.steps import decode
+from corefs_fuse.store import claim_files
 from corefs_fuse.store.identity import CLAIMS_DIRECTORY, RESERVE_FILE, make_directory
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
@@ -36,7 +36,7 @@ class Claim(NamedTuple):
 
     @property
     def path(self) -> str:
-        return _claim_path(self.ballot)
+        return claim_files.claim_path(self.ballot)
 
 
 class _Versioned(msgspec.Struct, array_like=True):
@@ -45,31 +45,13 @@ class _Versioned(msgspec.Struct, array_like=True):
     version: int
 
 
-def _claim_path(ballot: int) -> str:
-    return f"{CLAIMS_DIRECTORY}/{ballot:032x}"
-
-
 def next_ballot(highest_seen: int) -> int:
     """A unique, higher ballot. The clock lifts it over stray claims on hosts that are away."""
     return max((highest_seen >> 64) + 1, runtime.now_ns() // 10**6) << 64 | runtime.random_int(64)
 
 
-async def list_claims(host: Host) -> dict[str, int]:
-    """All names in the directory of claims, with their sizes."""
-    try:
-        return await host.list(CLAIMS_DIRECTORY)
-    except NotFound:
-        return {}
-
-
-def ballots_in(listing: dict[str, int]) -> dict[int, int]:
-    return {
-        int(name, 16): size for name, size in listing.items() if re.fullmatch("[0-9a-f]{32}", name)
-    }
-
-
 async def _list_ballots(host: Host) -> dict[int, int]:
-    return ballots_in(await list_claims(host))
+    return claim_files.claims_in(await claim_files.listing(host))
 
 
 def worth_reading(ballots: dict[int, int]) -> list[int]:
@@ -81,7 +63,7 @@ def worth_reading(ballots: dict[int, int]) -> list[int]:
 async def fetch_claim(keys: Keys, host: Host, ballot: int, size_bytes: int) -> Claim | None:
     """Only an authentic claim counts, or one bad host could fence the writer."""
     with suppress(Malformed, NotFound):
-        sealed = await host.read(_claim_path(ballot), [(0, size_bytes)])
+        sealed = await host.read(claim_files.claim_path(ballot), [(0, size_bytes)])
         packed = keys.unseal(b"claim", sealed, ballot.to_bytes(16))
         if (version := decode(packed, _Versioned).version) > NEWEST_FORMAT:
             raise NewerFormat("The writer's claim", version)
@@ -164,7 +146,7 @@ class Lease:
                 await trio.sleep(timing.WITHDRAWAL_S / 20)  # it may be only a late candidate's
                 ballots = await _list_ballots(host)
             lower = [each for each in ballots.keys() | self._superseded if each < self.claim.ballot]
-            await runtime.run_all(host.remove, map(_claim_path, sorted(lower)))
+            await runtime.run_all(host.remove, map(claim_files.claim_path, sorted(lower)))
             if claim is self.claim:
                 self._placed[link] = host
 

@@ -1,6 +1,5 @@
 """Which shared mounts there are. Each keeps a sealed note among the claims."""
 
-import re
 from contextlib import suppress
 
 import msgspec
@@ -11,16 +10,15 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import Malformed
 from corefs_fuse.log import timing
 from corefs_fuse.log.holder import Holder
-from corefs_fuse.log.lease import list_claims
+from corefs_fuse.runtime import Signal
+from corefs_fuse.store import claim_files
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
 _STALE_S = 86400.0
 _MAX_NOTE_BYTES = 4096
 _MAX_NOTES = 256
-_NAME = re.compile(r"client-[0-9a-f]{16}")
 
 
 class Note(msgspec.Struct, array_like=True):
@@ -28,6 +26,8 @@ class Note(msgspec.Struct, array_like=True):
     holder: Holder
     with_database: bool
     written_s: float
+    # It has marked what it has open, of the files deleted up to this record. 0.2 does not say.
+    seen_seq: int | None = None
 
 
 class Presence:
@@ -37,33 +37,42 @@ class Presence:
         """`place` tells this client from others on its machine."""
         machine = me.machine.partition("|")[0]
         identity = f"{me.hostname} {machine} {place}".encode(errors="replace")
-        self.name = f"client-{keys.proof(b'client', identity)}"
+        self.name = claim_files.note_name(keys.proof(b"client", identity))
         self._hosts = hosts
         self._keys = keys
         self._me = me
+        self._seen_seq, self._due = 0, Signal()
         self._noting: trio.CancelScope | None = None
 
+    def acknowledge(self, seq: int, at_once: bool) -> None:
+        """Have the note say that this mount has dealt with the deletions up to a record."""
+        if seq != self._seen_seq:
+            self._seen_seq = seq
+            if at_once:
+                self._due.fire()
+
     async def keep_up(self, with_database: bool) -> None:
+        """Renew this mount's note until `withdraw`."""
         hosts = self._hosts
 
         async def put(link: Link) -> Link:
-            note = Note(self.name, self._me, with_database, runtime.now_s())
+            note = Note(self.name, self._me, with_database, runtime.now_s(), self._seen_seq)
             sealed = self._keys.seal(b"client", msgspec.msgpack.encode(note), self.name.encode())
             with link.use() as host:
-                await host.put(f"{CLAIMS_DIRECTORY}/{self.name}", [sealed])
+                await host.put(claim_files.path(self.name), [sealed])
             return link
 
         with trio.CancelScope() as self._noting:
             while True:
+                due = self._due.count
                 done = await hosts.ask(put, quorum := hosts.membership.quorum)
-                await trio.sleep(
-                    timing.NOTE_RENEWAL_S if len(done) >= quorum else timing.NOTE_RENEWAL_S / 12
-                )
+                if self._due.count == due:
+                    await self._due.wait(timing.NOTE_RENEWAL_S / (1 if len(done) >= quorum else 12))
 
     async def withdraw(self) -> None:
         async def remove(link: Link) -> None:
             with link.use() as host:
-                await host.remove(f"{CLAIMS_DIRECTORY}/{self.name}")
+                await host.remove(claim_files.path(self.name))
 
         if self._noting:
             self._noting.cancel()
@@ -81,7 +90,7 @@ class Presence:
         notes: list[Note] = []
 
         async def read(name: str) -> None:
-            path = f"{CLAIMS_DIRECTORY}/{name}"
+            path = claim_files.path(name)
             with suppress(HostError, Malformed, msgspec.DecodeError), link.use() as host:
                 sealed = await host.read(path, [(0, min(sizes[name], _MAX_NOTE_BYTES))])
                 packed = self._keys.unseal(b"client", sealed, name.encode())
@@ -90,6 +99,6 @@ class Presence:
                     await host.remove(path)
 
         with link.use() as host:
-            sizes = await list_claims(host)
-        await runtime.run_all(read, sorted(filter(_NAME.fullmatch, sizes))[:_MAX_NOTES])
+            sizes = await claim_files.listing(host)
+        await runtime.run_all(read, claim_files.notes_in(sizes)[:_MAX_NOTES])
         return notes

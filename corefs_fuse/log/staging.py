@@ -57,10 +57,10 @@ class Stager:
             while not upload.stored or segment in self._uploader.in_flight:
                 if upload.error:
                     raise upload.error
-                # The waiter knows only the quorum of the volume's present code.
+                # The waiter is more patient, but knows only the volume's present code.
                 outdated = code != self._hosts.membership.code
-                if outdated and len(self._hosts.up()) < code.write_quorum:
-                    raise self._hosts.shortage(code.write_quorum, f"A copy with {code}")
+                if outdated and (shortage := self._uploader.error_in([segment])):
+                    raise shortage
                 await wait()
             assert upload.layout
             # Invariant 6: data is replaced only with a copy that is on all n hosts.

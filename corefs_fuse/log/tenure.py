@@ -12,7 +12,7 @@ import trio
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Fenced, HeldUp, NoSpace, Unavailable
 from corefs_fuse.log import timing
-from corefs_fuse.log.election import in_use
+from corefs_fuse.log.claims import in_use
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.writer import LogWriter

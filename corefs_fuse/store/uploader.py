@@ -135,8 +135,11 @@ class Uploader:
 
     def error_in(self, segments: Iterable[int]) -> CorefsError | None:
         """Why one of these segments could not be stored, if one could not."""
-        errors = (self.uploads[each].error for each in segments if each in self.uploads)
-        return next(filter(None, errors), None)
+        for upload in [self.uploads[each] for each in segments if each in self.uploads]:
+            code = upload.spooled.code  # which may need more hosts than the volume's present one
+            if upload.error or (not upload.stored and len(self._hosts.up()) < code.write_quorum):
+                return upload.error or self._hosts.shortage(code.write_quorum, f"Data with {code}")
+        return None
 
     def give_up(self, segment: int) -> None:
         self.uploads.pop(segment).scope.cancel()
@@ -148,7 +151,7 @@ class Uploader:
         self._again.fire()
 
     async def run(self, admit: Callable[[Link], Awaitable[None]]) -> None:
-        """Upload in the order of sealing. Run this only under the lease.
+        """Upload in the order of sealing.
 
         `admit` is awaited before each block, and may refuse the host with a `HostError`.
         """

@@ -44,7 +44,7 @@ class Part:
 
     @property
     def _has_lease(self) -> bool:
-        return self._committer.writable and self._committer.writer is not None
+        return self._committer.leads
 
     async def _wait_for_hosts(self) -> None:
         """Give each host the time to log in and answer, so that a command takes none for lost."""

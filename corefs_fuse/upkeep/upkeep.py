@@ -96,7 +96,7 @@ class Upkeep(Part):
         return report
 
     async def _clients(self, look: bool) -> list[SharedClient]:
-        if self._committer.started and not self._committer.shared:
+        if self._committer.is_sole:
             return []  # nobody writes beside a sole writer, so its status spares the listing
         with trio.move_on_after(_CLIENTS_PATIENCE_S):
             self._notes = (await self._volume.presence.read() or []) if look else self._notes
@@ -145,7 +145,7 @@ class Upkeep(Part):
         yield self._healer.job()
         yield self._scrubber.job()
         yield self.passphrase.job()
-        if self._committer.started:  # the rest is a writer's
+        if self._committer.standing().writing:  # the rest is a writer's
             yield self._checkpoint_job()
             yield self._gc_job()
             take_snapshots = self._volume.snapshots.follow_schedule
@@ -189,10 +189,9 @@ class Upkeep(Part):
 
         async def step() -> None:
             nonlocal ended_at
-            if committer.writable and len(hosts.up()) >= hosts.membership.quorum:
-                needs_turn = committer.shared and not committer.writer
-                if not needs_turn or collector.has_garbage() or collector.sweep_due():
-                    await committer.as_writer_if_free(self._collect)
+            can_commit = committer.can_lead and len(hosts.up()) >= hosts.membership.quorum
+            if can_commit and (committer.leads or collector.has_garbage() or collector.sweep_due()):
+                await committer.as_writer_if_free(self._collect)
             ended_at = trio.current_time()
 
         def due() -> bool:

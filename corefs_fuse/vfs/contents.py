@@ -187,8 +187,7 @@ class Contents(Inodes):
         first caller.
         """
         known = file.conflicts_told if file else self._conflicts_told
-        if self._committer.started:
-            await self._orphans.sync()
+        await self._orphans.sync()
         self._conflicts_told = self._committer.conflicts
         if file:
             file.conflicts_told = self._conflicts_told

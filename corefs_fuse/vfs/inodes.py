@@ -71,8 +71,6 @@ class Inodes:
         self._renumberings = 0
         self._open_files: set[OpenFile] = set()
         self.on_merge(self._follow_merge)
-        if committer.writable:
-            orphans.reap_leftovers()
 
     @property
     def shared(self) -> bool:
@@ -82,12 +80,12 @@ class Inodes:
     @property
     def sole_writer(self) -> bool:
         """Whether the tree changes only through this process from now on."""
-        return self._committer.writer is not None and not self.shared
+        return self._committer.is_sole
 
     @property
     def awaits_lease(self) -> bool:
         """Taking the lease may yet bring another client's changes."""
-        return self._committer.started and not self.sole_writer
+        return self._committer.awaits_lease
 
     async def refresh(self, ino: int) -> None:
         """Take in what other clients have fsynced, for an inode and the path to it."""
@@ -150,7 +148,7 @@ class Inodes:
             holds[ino] = left
             return
         self._never_named.discard(ino)
-        if self._committer.writable:
+        if self._committer.accepts_changes:
             self._orphans.reap(ino)
 
     def getattr(self, ino: int) -> Inode:
@@ -166,7 +164,7 @@ class Inodes:
     def require_locks(self, inodes: Iterable[int]) -> None:
         """Raise `Unheld` unless no other client can have changes to these that are unknown here."""
         for ino in inodes:
-            if ino < TREE_SPAN and ino != SNAPSHOTS_INO and self._committer.writable:
+            if ino < TREE_SPAN and ino != SNAPSHOTS_INO and self._committer.accepts_changes:
                 self._require_lock(ino)
 
     async def take_locks(self, inodes: Collection[int]) -> None:
@@ -190,7 +188,7 @@ class Inodes:
         """An operation calls this for every inode that it will change, before it changes any."""
         if self._meta.damage:
             raise self._meta.damage
-        if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.writable:
+        if ino >= TREE_SPAN or ino == SNAPSHOTS_INO or not self._committer.accepts_changes:
             raise Refusal(errno.EROFS)
         if locked:
             self._require_lock(ino)

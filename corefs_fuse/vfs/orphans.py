@@ -9,13 +9,13 @@ import trio
 
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.presence import Presence
+from corefs_fuse.log.presence import Note, Presence
 from corefs_fuse.meta.tree import Inode, Tree
 from corefs_fuse.vfs.attributes import OPEN_MARK
 from corefs_fuse.vfs.files import Files
 
 _TEND_S = 3.0
-_GRACE_S = 15.0  # in which every shared mount hears of a deletion, and marks the file
+_GRACE_S = 15.0  # in which a shared mount that is in touch marks a deleted file
 _OTHERS_GRACE_S = 4 * _GRACE_S  # if the client that deleted it is left to see to it
 _RECHECK_S = 60.0
 _BATCH = 1000
@@ -24,8 +24,9 @@ _BATCH = 1000
 class Orphans:
     """A sole writer deletes one as soon as the kernel has let go of it.
 
-    A shared mount cannot know who else has the file open. So it stays for a while, and any client
-    that has it open puts its mark on it. A mark counts for as long as that client is mounted.
+    A shared mount cannot know who else has the file open. So any client that has puts its mark on
+    it, and the file stays until every shared mount's note says that it has heard of the deletion.
+    Marks and notes count for as long as that client is mounted, or may be.
     """
 
     def __init__(self, tree: Tree, files: Files, committer: Committer, presence: Presence) -> None:
@@ -35,10 +36,11 @@ class Orphans:
         self._files = files
         self._committer = committer
         self._presence = presence
+        self._shared = committer.shared
         self._mark = OPEN_MARK + presence.name.encode()
         self._made_here: set[int] = set()
-        self._known_since: dict[int, float] = {}  # and committed
-        self._mounted: set[bytes] | None = None  # the marks that count
+        self._known_since: dict[int, tuple[float, int]] = {}  # as committed: a time, and a record
+        self._notes: list[Note] | None = None  # of the other shared mounts
         self._checked_at = -math.inf
         self._tending = trio.Lock()
 
@@ -47,7 +49,7 @@ class Orphans:
         inode = self._tree.get(ino)
         if not inode or inode.nlink:
             return
-        if not self._committer.shared:
+        if not self._shared:
             if ino not in self.holds:
                 self._delete(inode)
         elif not self._tree.is_uncut(ino):
@@ -57,14 +59,8 @@ class Orphans:
 
     def mark_if_open(self, ino: int) -> None:
         """Call this with the lock of an inode that has just lost its last name."""
-        if self._committer.shared and self.opens[ino]:
+        if self._shared and self.opens[ino]:
             self._tree.set_xattr(ino, self._mark, b"")
-
-    def reap_leftovers(self) -> None:
-        """Those of an earlier mount."""
-        for ino in self._tree.orphans() if not self._committer.shared else ():
-            if not self._marks(ino) - {self._mark}:
-                self.reap(ino)
 
     def _delete(self, inode: Inode) -> None:
         self._files.truncate(inode, 0)
@@ -78,15 +74,20 @@ class Orphans:
         try:
             await self._committer.sync()
         except NoSpace:
-            orphans = self._tree.orphans() if self._committer.shared else []
+            orphans = self._tree.orphans() if self._shared else []
             unused = [ino for ino in orphans if self._files.is_unsent(ino) and self._is_unused(ino)]
             if not unused:
                 raise
             await self._update(unused, delete=True)
             await self._committer.sync()
 
-    async def run(self) -> None:
-        """For a shared mount."""
+    async def start(self, nursery: trio.Nursery) -> None:
+        """For a mount. A sole writer deletes at once what an earlier one has left."""
+        if not self._shared:
+            await self._tend(eager=True)
+        nursery.start_soon(self._run)
+
+    async def _run(self) -> None:
         while True:
             await trio.sleep(_TEND_S)
             with suppress(CorefsError):
@@ -103,37 +104,53 @@ class Orphans:
         """Tell whether some must wait for their grace."""
         committer = self._committer
         async with self._tending:
-            orphans = self._tree.orphans()
+            orphans, seq = self._tree.orphans(), committer.head_seq
+            if not (orphans and committer.accepts_changes):
+                self._known_since, self._made_here = {}, set()
+                return False
             self._made_here.intersection_update(orphans)
+            awaited = not all(map(self._marks, orphans))
+            if not any(self.opens[ino] for ino in orphans):  # though its own changes may be stuck
+                self._presence.acknowledge(seq, awaited)
             await self._update([ino for ino in orphans if self._is_mismarked(ino)])
-            if committer.shared and not self._known_since.keys() >= set(orphans):
+            if self._shared and not self._known_since.keys() >= set(orphans):
                 await self.sync()
-            now = trio.current_time()
-            self._known_since = {ino: self._known_since.get(ino, now) for ino in orphans}
-            ripe = [ino for ino in orphans if self._is_ripe(ino, eager)]
-            if now > self._checked_at + _RECHECK_S and any(map(self._marks, ripe)):
-                notes = await self._presence.read()
-                marks = {OPEN_MARK + note.name.encode() for note in notes or ()}
-                self._mounted, self._checked_at = None if notes is None else marks, now
+            self._presence.acknowledge(seq, awaited)
+            known = now, _ = trio.current_time(), committer.head_seq
+            self._known_since = {ino: self._known_since.get(ino, known) for ino in orphans}
+            closed = [ino for ino in orphans if not self._is_in_use(ino)]
+            ripe = [ino for ino in closed if self._is_ripe(ino, eager)]
+            if ripe and (now > self._checked_at + _RECHECK_S or not all(map(self._marks, ripe))):
+                notes, self._checked_at = await self._presence.read(), now
+                self._notes = notes and [each for each in notes if each.name != self._presence.name]
+            ripe = list(filter(self._is_known_to_all, ripe))
             await self._update([ino for ino in ripe if self._is_unused(ino)], delete=True)
-            return any(not self.opens[ino] for ino in set(orphans).difference(ripe))
+            return len(ripe) < len(closed)
 
     def _is_mismarked(self, ino: int) -> bool:
         marked = self._tree.xattr(ino, self._mark) is not None
-        return marked != bool(self._committer.shared and self.opens[ino])
+        return marked != bool(self._shared and self.opens[ino])
 
     def _is_ripe(self, ino: int, eager: bool) -> bool:
         grace_s = _GRACE_S if eager or ino in self._made_here else _OTHERS_GRACE_S
-        waited_s = trio.current_time() - self._known_since[ino]
-        return waited_s >= grace_s or not self._committer.shared
+        waited_s = trio.current_time() - self._known_since[ino][0]
+        return waited_s >= grace_s or not self._shared
+
+    def _is_known_to_all(self, ino: int) -> bool:
+        """Whether every other mount has marked it or has it closed, by notes read since it went."""
+        known_at, seq = self._known_since.get(ino, (math.inf, 0))
+        if self._notes is None or self._checked_at < known_at:
+            return False
+        return all(note.seen_seq is None or note.seen_seq >= seq for note in self._notes)
+
+    def _is_in_use(self, ino: int) -> bool:
+        return bool(self.opens[ino]) or (ino in self.holds and not self._shared)
 
     def _is_unused(self, ino: int) -> bool:
-        if self.opens[ino] or (ino in self.holds and not self._committer.shared):
+        if self._is_in_use(ino):
             return False
-        marks = self._marks(ino)
-        # A client that has mounted since the last look may have made a mark.
-        lately = self._checked_at >= self._known_since.get(ino, math.inf)
-        return not marks or (lately and self._mounted is not None and not marks & self._mounted)
+        marks, mounted = self._marks(ino), {OPEN_MARK + n.name.encode() for n in self._notes or ()}
+        return not marks or (self._is_known_to_all(ino) and not marks & mounted)
 
     async def _update(self, inodes: list[int], delete: bool = False) -> None:
         rest = iter(inodes)

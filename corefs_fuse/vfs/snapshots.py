@@ -9,11 +9,11 @@ from datetime import UTC, datetime
 
 import trio
 
-from backends.board import EVERYTHING
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED
 from corefs_fuse.log.committer import Committer
+from corefs_fuse.log.footprint import EVERYTHING
 from corefs_fuse.meta import usage
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.metadata import Metadata
@@ -74,7 +74,7 @@ class Snapshots:
 
     async def listing(self) -> list[Snapshot]:
         await self._committer.refresh(SNAPSHOTS_INO)
-        if self._committer.writable:
+        if self._committer.accepts_changes:
             with suppress(NoSpace):  # the sizes are then a little out of date
                 self._committer.cut()
         roots, scheduled = self._roots(), self._scheduled()
@@ -168,7 +168,7 @@ class Snapshots:
         """Take a snapshot if one is due, and prune. Return the seconds until the next is due."""
         committer, settings = self._committer, self._settings
         every_s, keep = settings.snapshot_every_s, settings.snapshot_keep
-        if not committer.writable or not (committer.writer or committer.shared):
+        if not committer.can_lead:
             return every_s or math.inf
 
         def is_due() -> bool:
@@ -209,8 +209,6 @@ class Snapshots:
     async def _wait_for_room(self) -> None:
         await self._admission.admit(0)
         await self._committer.hold({EVERYTHING})
-        if self._committer.stopped:
-            raise self._committer.stopped
 
     async def restore(
         self, fs: Filesystem, name: str, path: str, to: str | None, on_stale: OnStale | None

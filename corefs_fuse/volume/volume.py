@@ -266,8 +266,7 @@ class Volume:
         """For a mount. A command calls `Committer.start` if and when it must."""
         committer = self.committer
         await committer.start(takeover)
-        if committer.shared:
-            self.nursery.start_soon(self.orphans.run)
+        await self.orphans.start(self.nursery)
         if committer.concurrent and self.meta.format < NEWEST_FORMAT:
             self.warn(f"With the first change that is made through the database: {FORMAT_RAISED}")
 
@@ -315,7 +314,7 @@ class Volume:
     async def require_place_for_changes(self) -> None:
         """Raise if `close` would lose changes that could be saved by freeing the client's disk."""
         committer = self.committer
-        if not (committer.started and committer.pending_bytes and self.cutter.disk_full):
+        if not (committer.pending_bytes and self.cutter.disk_full and committer.standing().writing):
             return
         try:
             await committer.sync()

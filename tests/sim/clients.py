@@ -102,7 +102,7 @@ class Clients(Scenario):
         async def close():
             left.append(await process.volume.close())
 
-        fenced = process.volume.committer.stopped
+        fenced = process.volume.committer._tenure.stopped
         process.spawn(close)
         with self.attempt("unmount", math.inf):
             while not left:
@@ -110,12 +110,12 @@ class Clients(Scenario):
         self.follow_adoptions()
         await process.stop()
         self.old_image = None
-        if left == [None] and process.volume.committer.writer and not fenced:
+        if left == [None] and process.volume.committer._tenure.writer and not fenced:
             self.possible = [self.state]
         before = self.state
         self.take_up(await self.launch(process.hostname, process.directory, takeover=bool(fenced)))
         kept = not left[0] or "wait" in left[0]
-        if self.tolerable and kept and not fenced and process.volume.committer.writer:
+        if self.tolerable and kept and not fenced and process.volume.committer._tenure.writer:
             model.recognise(self.process.fs, [before])
 
     async def begin_takeover(self):
@@ -130,10 +130,13 @@ class Clients(Scenario):
             hostname = f"client{self.world.next_number()}"
             with suppress(CorefsError):
                 process = await self.launch(hostname, None, takeover=True)
-                if not process.volume.committer.writer:
+                if not process.volume.committer._tenure.writer:
                     self.faults.calm()
                 with trio.move_on_after(60):
-                    while not (process.volume.committer.writer or process.volume.committer.stopped):
+                    while not (
+                        process.volume.committer._tenure.writer
+                        or process.volume.committer._tenure.stopped
+                    ):
                         await trio.sleep(0.5)
                 arrived.append(process)
             arrived.append(None)
@@ -145,7 +148,7 @@ class Clients(Scenario):
         while len(self.successor) < 2:
             await trio.sleep(0.5)
         old, new = self.process, self.successor[1]
-        if not new or not new.volume.committer.writer:
+        if not new or not new.volume.committer._tenure.writer:
             raise CorefsError("the takeover failed")
         self.world.trace(f"process {new.pid} has taken over from {old.pid}")
         with trio.move_on_after(HANG_S), suppress(CorefsError, Refusal):
@@ -153,7 +156,7 @@ class Clients(Scenario):
             await old.fs.fsync()
             if self.tolerable:
                 raise Violation("a writer that was taken over committed a change")
-        if not old.volume.committer.writer:
+        if not old.volume.committer._tenure.writer:
             await old.stop()  # it still waits for the lease, and would get it at the next unmount
         else:
             self.others.append(old)

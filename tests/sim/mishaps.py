@@ -60,6 +60,10 @@ class Mishaps:
     def troubled(self, since):
         return bool(self._active) or since < self._ended_at + _AFTERMATH_S
 
+    def some_member(self):
+        best = max(self.clients, key=lambda each: each.process.volume.history.head.rank)
+        return parse_address(self.random.choice(best.process.volume.hosts.membership.members).url)
+
     async def mount(self, client):
         world = self.world
         client.board = client.board or self.board
@@ -68,7 +72,7 @@ class Mishaps:
             with suppress(CorefsError):
                 process = Process(world, client.name, client.directory or world.new_directory())
                 if not client.directory:
-                    address = parse_address(self.random.choice(list(world.machines)))
+                    address = self.some_member()
                     arguments = address, self.key, self.settings, world.connect, lambda: None
                     await attach_volume(process.directory, *arguments)
                 client.directory = process.directory
@@ -107,7 +111,7 @@ class Mishaps:
     async def mishap(self):
         await trio.sleep(self.random.uniform(0, 8))
         kinds = [self.crash, self.crash, self.pause, self.pause, self.partition, self.remount]
-        kinds += [self.host_outage]
+        kinds += [self.host_outage, self.sole_writer]
         if self.board:
             kinds += [self.board_outage] * 3 + [self.board_partition, self.second_board]
         client = self.random.choice(self.clients)
@@ -126,8 +130,8 @@ class Mishaps:
         self.pace_s = length_s / 4
         await trio.sleep(min(length_s, safe_s))
         for left_s in range(int(length_s - safe_s), 0, -1):
-            if left_s == 5:
-                self.collect_without(client)
+            if left_s == 8:
+                self.go_on_without(client)
             if client.process.volume.committer.pending_bytes:
                 client.spoil()
             await trio.sleep(1)
@@ -186,7 +190,7 @@ class Mishaps:
 
     async def partition(self, client):
         machines = list(self.world.machines.values())
-        machines = self.random.sample(machines, self.random.choice([2, 3, 4, 4]))
+        machines = self.random.sample(machines, len(machines) - self.random.choice([2, 1, 0, 0]))
         parts = [*machines, self.board] if self.board and self.random.random() < 0.6 else machines
         with self._trouble(f"{client.name} is cut off from {len(parts)}"), self._blind(client):
             for part in parts:
@@ -196,6 +200,29 @@ class Mishaps:
             await self._out_of_touch(client)
             for part in parts:
                 part.cut_off.discard(client.name)
+
+    async def sole_writer(self, client):
+        """A mount that does not share starts offline, comes back, and stays for a while."""
+        world, name = self.world, f"laptop{self.world.next_number()}"
+        process, machines = (
+            Process(world, name, world.new_directory()),
+            list(world.machines.values()),
+        )
+        with self._trouble(f"{name} does not share"), suppress(CorefsError):
+            arguments = self.some_member(), self.key, self.settings, world.connect, lambda: None
+            await attach_volume(process.directory, *arguments)
+            for machine in machines:
+                machine.cut_off.add(name)
+            await process.start(self.key, self.settings)
+            for machine in machines:
+                machine.cut_off.discard(name)
+            self.pace_s = 4
+            await self._without_locks(lambda: None, 25)
+            while process.volume.committer.is_sole and not all(m.running for m in machines):
+                await trio.sleep(1)  # it could not give the lease back
+            await process.call(process.volume.close)
+            await process.stop()
+            await self._without_locks(lambda: None, 3)
 
     async def board_partition(self, client, length_s=None):
         with self._trouble(f"{client.name} is cut off from the board"):

@@ -24,8 +24,8 @@ class Mounts(Stage):
         self.patches = ExitStack()
         self.board = Server(world.random("board")) if with_board else None
 
-    async def begin(self, *names):
-        first = await self.init(("rs", 4, 2), 4, hosts_patience_s=30, scrub_interval_s=0)
+    async def begin(self, *names, code=("rs", 4, 2)):
+        first = await self.init(code, 4, hosts_patience_s=30, scrub_interval_s=0)
         await self.unmount(first)
         return [await self.join(name) for name in names]
 

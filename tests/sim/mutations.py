@@ -172,7 +172,7 @@ def an_open_trusts_what_it_knows():
 
 def a_follower_trusts_its_wrapped_key():
     async def confirm(self):
-        return await real(self) if self._committer.writer else Moment()
+        return await real(self) if self._committer._tenure.writer else Moment()
 
     real = Passphrase._confirm
     return mock.patch.object(Passphrase, "_confirm", confirm)

@@ -97,9 +97,9 @@ class Scenario:
                 yield
             except (CorefsError, Refusal) as error:
                 self.world.trace(f"  {what} failed: {error}")
-                if isinstance(error, Refusal) and volume.committer.writable:
+                if isinstance(error, Refusal) and volume.committer.accepts_changes:
                     raise
-                excused = self.successor or volume.committer.stopped or not self.tolerable
+                excused = self.successor or volume.committer._tenure.stopped or not self.tolerable
                 if len(self.faults.troubled(started)) <= spare and not excused:
                     raise Violation(f"{what} failed within the tolerance") from error
         if scope.cancelled_caught:

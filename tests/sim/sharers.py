@@ -24,7 +24,7 @@ from tests.sim.scenario import HANG_S
 from tests.sim.world import Violation
 
 SHARED_STORIES = ("turns", "together", "expelled")  # the last is one mishap of the second
-CODES = [("ia", 4, 2), ("rs", 4, 2), ("clay", 4, 2)]
+CODES = [("ia", 4, 2), ("rs", 4, 2), ("clay", 4, 2), ("rs", 3, 2), ("rs", 4, 3)]
 DIRECTORY, FILE = stat.S_IFDIR | 0o700, stat.S_IFREG | 0o600
 
 
@@ -41,17 +41,21 @@ class Sharers(Mishaps):
             scrub_interval_s=0,
         )
         self.arena = None
+        self.reshaping = False
         self.promised = set()  # data that some file must hold in the end
         self.snapshots = {}  # the arena's name and tree, by the snapshot's name
         self.steps_left = random.choice([15, 30, 45])
 
+    def new_host(self):
+        world, number = self.world, len(self.world.machines)
+        world.machines[f"/h{number}"] = machine = Machine(f"/h{number}", f"{world.seed} {number}")
+        machine.can_append, machine.late_requests = self.random.random() < 0.85, world.nursery
+        return machine.name
+
     async def set_up(self):
         world = self.world
-        for number in range(4):
-            world.machines[f"/h{number}"] = machine = Machine(
-                f"/h{number}", f"{world.seed} {number}"
-            )
-            machine.can_append, machine.late_requests = self.random.random() < 0.85, world.nursery
+        for _ in range(4):
+            self.new_host()
         addresses, directory = list(map(parse_address, world.machines)), world.new_directory()
         code = CodeSpec(*self.random.choice(CODES))
         self.key, _ = await create_volume(
@@ -75,8 +79,18 @@ class Sharers(Mishaps):
                 self.world.trace(f"  {client.name}: {what} failed: {error}")
                 if not self.troubled(started):
                     raise Violation(f"{what} failed on {client.name} for no cause") from error
+                if what in ("change", "save", "fsync"):
+                    self.require_explained(client, error)
         if scope.cancelled_caught:
             raise Violation(f"{what} hangs on {client.name}")
+
+    @staticmethod
+    def require_explained(client, error):
+        """A write has just failed. Unless that is news of a merge, status must show a reason."""
+        if isinstance(error, CorefsError) and "overtaken" not in str(error):
+            findings = client.process.upkeep._inspector.inspect(True, None, ())
+            if not findings.write_problem or findings.state == "healthy":
+                raise Violation(f"status on {client.name} does not show that: {error}")
 
     async def fsync(self, client):
         made, written = list(client.made), list(client.written)
@@ -142,15 +156,41 @@ class Sharers(Mishaps):
 
         self.spawn(client, save)
 
-    def collect_without(self, client):
+    def go_on_without(self, client):
         other = self.random.choice([each for each in self.clients if each is not client])
+        step = self.random.choice([self.collect, self.reshape])
 
-        async def collect():
-            with self.attempt(other, "gc"):
-                await self.collect(other)
+        async def go_on():
+            with self.attempt(other, step.__name__):
+                self.world.trace(f"{other.name}: {step.__name__} {await step(other) or ''}")
 
         if not other.busy:
-            self.spawn(other, collect)
+            self.spawn(other, go_on)
+
+    async def reshape(self, client):
+        """Change the code or the hosts. One client does so at a time, as owners would."""
+        if self.reshaping:
+            return None
+        self.reshaping = True
+        try:
+            await client.fs.refresh(EVERYTHING)
+            todo = self.choose_shape(client.process.volume.hosts.membership)
+            for command in todo:
+                await client.process.service.carry_out(command)
+            return todo
+        finally:
+            self.reshaping = False
+
+    def choose_shape(self, membership):
+        random, kind = self.random, self.random.random()
+        staying = [member.url for member in membership.members if not member.draining]
+        if kind < 0.2 and len(membership.members) < 6:
+            return [commands.AddHost(self.new_host())]
+        if kind < 0.4:
+            return [commands.ReplaceHost(random.choice(staying), self.new_host())]
+        code = random.choice([each for each in CODES if each[1] <= len(staying)])
+        recode = [commands.ChangeCode(*code), commands.Recode()]
+        return recode + [commands.DrainHost(random.choice(staying))] * (code[1] < len(staying))
 
     @staticmethod
     def spawn(client, work):
@@ -166,19 +206,18 @@ class Sharers(Mishaps):
         carry_out, kind = client.process.service.carry_out, self.random.random()
         if kind < 0.1:
             return f"gc {await carry_out(commands.Gc(at_once=True))}"
-        if kind < 0.4:
+        if kind < 0.3:
             return await self.collect(client)
-        if kind < 0.8:
+        if kind < 0.6:
             name = (await carry_out(commands.CreateSnapshot(f"s{self.world.next_number()}"))).name
             if self.arena and not self.arena.spoilt:
                 self.snapshots[name] = self.arena, self.arena.tree()
             return "snapshot"
-        if kind < 0.9 and self.snapshots:
+        if kind < 0.7 and self.snapshots:
             name, _ = self.snapshots.popitem()
             await carry_out(commands.DeleteSnapshot(name))
             return "a snapshot is deleted"
-        await carry_out(commands.ChangeCode(*self.random.choice(CODES), False))
-        return f"recode {await carry_out(commands.Recode())}"
+        return await self.reshape(client)
 
     async def work(self, client):
         random = self.random

@@ -39,14 +39,14 @@ async def use_snapshots(process, state, random, trace, foresee):
     kind = random.choice(["take", "schedule", "schedule", "delete", "prune", "restore", "restore"])
     if len(present) > 5:
         kind = "delete"
-    if kind == "restore" and present and process.volume.committer.writer:
+    if kind == "restore" and present and process.volume.committer._tenure.writer:
         await _restore(process, state, random, trace, foresee)
     elif kind == "delete" and present:
         name = random.choice(present)
         trace(f"delete the snapshot {name}")
         foresee(model.without_snapshot(state, name))
         await snapshots.delete(name.decode())
-    elif kind == "prune" and scheduled and process.volume.committer.writer:
+    elif kind == "prune" and scheduled and process.volume.committer._tenure.writer:
         trace("prune")
         kept = {}  # by the hour, which changes only when the clock jumps
         for name in reversed(scheduled):

@@ -168,7 +168,7 @@ async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_decid
 
     stage.patches.enter_context(mock.patch.object(Lease, "announce", come_second))
     await stage.write(b, b"second")
-    assert not a.volume.committer.writer, "A believes that it still has the turn"
+    assert not a.volume.committer._tenure.writer, "A believes that it still has the turn"
 
 
 @pytest.mark.parametrize("seed", range(12))

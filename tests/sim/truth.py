@@ -19,7 +19,7 @@ def check_stored(volume, machines, excused, members, codes=()):
     """
     codes = codes or [volume.hosts.membership.code]
     journal = volume.meta.journal
-    frames = journal.frames(journal.first_seq(), volume.committer.writer.committed_seq)
+    frames = journal.frames(journal.first_seq(), volume.committer._tenure.writer.committed_seq)
 
     def has_log(machine):
         log = b"".join(machine.durable(name) or b"" for name in machine.files if name[:4] == "log/")

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from corefs_fuse.coding.spec import MIN_HOSTS, CodeSpec, choose_next, much_safer
-from corefs_fuse.errors import Rescue
+from corefs_fuse.errors import HeldUp, Rescue
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
@@ -69,6 +69,8 @@ def _on_the_client(findings: Findings) -> Iterator[Advice]:
     if findings.stopped:
         where = shlex.quote(findings.mountpoint or "MOUNTPOINT")
         yield Advice(str(findings.stopped), f"corefs unmount {where}")
+    if isinstance(findings.write_problem, HeldUp):
+        yield Advice(f"{findings.write_problem} Then look again.", _command(findings, "status"))
     if findings.client_disk_full:
         text = f"Free space on the disk that holds {findings.directory}, then look again."
         yield Advice(text, _command(findings, "status"), by_hand="free_client_disk")
@@ -199,7 +201,8 @@ def _why_add_a_host(findings: Findings) -> str | None:
             f"Losing the zone {findings.zones_at_risk[0]} would lose data, and no host outside "
             "it has room for more. Free space there, or add a host elsewhere."
         )
-    if findings.write_problem and not (findings.stopped or findings.client_disk_full):
+    elsewhere = findings.stopped or isinstance(findings.write_problem, HeldUp)
+    if findings.write_problem and not (elsewhere or findings.client_disk_full):
         return "If `corefs host check` shows nothing that can be mended, add a host."
     if findings.can_lose() >= 0 and any(link.member.draining for link in findings.host_states):
         return "No host has room for the blocks of a draining one. Free space, or add a host."

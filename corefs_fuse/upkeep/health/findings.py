@@ -170,7 +170,7 @@ class Inspector(Part):
 
     def _write_problem(self, answering: list[Link], writable: list[Link]) -> CorefsError | None:
         quorum = self._hosts.membership.quorum
-        if self._committer.started and (obstacle := self._committer.obstacle()):
+        if obstacle := self._committer.standing().obstacle:
             return obstacle
         if len(answering) < quorum:
             return self._hosts.shortage(quorum, "Writing")
@@ -186,8 +186,8 @@ class Inspector(Part):
 
     def _can_commit(self, writable: list[Link]) -> bool:
         """Whether a record could be committed. Changes that wait for a mount may not fit."""
-        committer = self._committer
-        held_up = committer.obstacle() if committer.started else committer.pending_bytes
+        standing = self._committer.standing()
+        held_up = standing.obstacle if standing.writing else self._committer.pending_bytes
         return not held_up and len(writable) >= self._hosts.membership.quorum
 
     def _losses(self, groups: Groups, readable: list[Link]) -> Losses:
@@ -210,6 +210,7 @@ class Inspector(Part):
         at_risk = [group for (group, _), margin in zip(groups, margins, strict=True) if margin <= 0]
         segments = (segment for group in at_risk for segment in segments_in(meta.catalog, group))
         outlook, losses = self._policy.outlook(groups), self._losses(groups, readable)
+        standing = committer.standing()
         return Findings(
             directory=self._volume.directory.path,
             mountpoint=mountpoint,
@@ -237,8 +238,8 @@ class Inspector(Part):
             moves_ready=self._rebalancer.can_act(groups),
             recoding=meta.values.get(RECODE_DUE),
             repairs_by_itself=repairs_by_itself,
-            writing=committer.started,
-            stopped=committer.stopped,
+            writing=standing.writing,
+            stopped=standing.stopped,
             other_writer=self._surveyor.other_writer,
             write_problem=self._write_problem(answering, writable),
             can_commit=self._can_commit(writable),

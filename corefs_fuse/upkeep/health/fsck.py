@@ -76,7 +76,7 @@ class Checker(Part):
 
     async def _check_metadata(self, faults: _Faults) -> None:
         meta, committer = self._meta, self._committer
-        if committer.writer or committer.shared:
+        if committer.can_lead:
             try:
                 await committer.sync()
             except (Unavailable, NoSpace) as error:

@@ -5,10 +5,10 @@ from contextlib import suppress
 
 import trio
 
-from backends.contract import TEMPORARY_SUFFIX, HostDown, HostError, NotFound
+from backends.contract import HostDown, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced
-from corefs_fuse.store.identity import CLAIMS_DIRECTORY
+from corefs_fuse.store import claim_files
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, Lister
@@ -24,8 +24,7 @@ _FRESH_S = 1.0
 _ROUNDS = 3
 _REPAIR_PATIENCE_S = 10.0
 _DEBOUNCE_S = 0.5
-# The top of the directory would also be there if the host's disk had just been unmounted.
-_TEST_FILE = f"{CLAIMS_DIRECTORY}/trial{TEMPORARY_SUFFIX}"
+_TEST_FILE = claim_files.path(claim_files.TRIAL_NAME)
 _TEST_BYTES = 512
 _TEST_INTERVAL_S = 60.0
 
@@ -88,7 +87,7 @@ class Surveyor(Part):
     async def _try_writing(self, link: Link) -> None:
         """Write a small file, since a host that has turned read-only looks well until then."""
         committer, observed = self._committer, self._observed[link]
-        in_use = committer.writer and committer.pending_bytes and not committer.obstacle()
+        in_use = committer.leads and committer.pending_bytes and not committer.obstacle()
         lately = observed.write_test_passed.is_recent(link, _TEST_INTERVAL_S)
         if (in_use or lately or link.slow) and link in self._committer.whole_logs():
             observed.write_fault = None
@@ -110,9 +109,7 @@ class Surveyor(Part):
     async def _look_for_writer(self) -> None:
         self.other_writer = None
         try:
-            await self._hosts.require_members()
-            if not self._committer.started and not self._volume.workspace.follower:
-                await self._volume.election.check_vacancy()
+            await self._committer.check_vacancy()
         except Fenced as error:
             self.other_writer = error
 

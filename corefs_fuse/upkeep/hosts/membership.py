@@ -77,11 +77,7 @@ class Members(Part):
         sound = [copy.link for copy in view.copies if copy.sound and copy.head]
         vouching = len(sound)
         needed = self._hosts.membership.read_quorum
-        if not self._committer.shared:
-            await self._volume.election.check_vacancy()
-        elif len(await self._hosts.ask(self._committer.confirm_lease, needed)) < needed <= vouching:
-            # A higher claim may be only announced, so the test is whether its own is still there.
-            raise CorefsError("Another client has taken the turn to write. Try again.")
+        await self._committer.require_no_rival(vouching >= needed)
         if vouching < needed:
             raise CorefsError(
                 f"Only {vouching} hosts answer, and it takes {needed} to be sure that no other "

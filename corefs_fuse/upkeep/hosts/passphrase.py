@@ -111,13 +111,10 @@ class Passphrase(Part):
         """A moment at which this client's wrapped key was the committed one, if it can tell."""
         committer, began = self._committer, Moment()
         with suppress(CorefsError):
-            if committer.writer:  # It follows no log, and may have been taken over.
+            if committer.leads:  # It follows no log, and may have been taken over.
                 await committer.sync(afresh=True)
                 return began
-            if committer.started:
-                await committer.sync()
-            elif committer.pending_bytes:
-                return None
+            await committer.sync()
             await committer.check_logs()
             if len(committer.whole_logs()) >= self._hosts.membership.quorum:
                 return began
@@ -173,7 +170,7 @@ class Passphrase(Part):
             committer = self._committer
             with suppress(CorefsError):  # status tells of it, and the next look tries again
                 await (
-                    committer.as_writer(self._give_keys) if committer.writer else self._give_keys()
+                    committer.as_writer(self._give_keys) if committer.leads else self._give_keys()
                 )
 
     def job(self) -> Job:

@@ -1,12 +1,12 @@
 """Recognising a member's directory whose identity file is gone."""
 
-import re
 from contextlib import suppress
 
 from backends.contract import TEMPORARY_SUFFIX, Host, NotFound
 from corefs_fuse.log.records import parse_file_name
+from corefs_fuse.store import claim_files
 from corefs_fuse.store.blocks import volume_of
-from corefs_fuse.store.identity import CLAIMS_DIRECTORY, DIRECTORIES, LOG_DIRECTORY
+from corefs_fuse.store.identity import DIRECTORIES, LOG_DIRECTORY
 from corefs_fuse.store.segment import (
     BLOCKS_DIRECTORY,
     FIXED_HEADER_BYTES,
@@ -48,10 +48,9 @@ async def holds_remains(host: Host, volume_id: bytes) -> bool:
     shards = [name for name in names if parse_shard_name(name) is not None]
     if volumes := await _volumes_of_blocks(host, shards):
         return volume_id in volumes
-    others = [*await _list(host, LOG_DIRECTORY), *await _list(host, CLAIMS_DIRECTORY)]
-    return names == shards and all(
-        name.endswith(TEMPORARY_SUFFIX)
-        or parse_file_name(name)
-        or re.fullmatch("[0-9a-f]{32}|(ask|client)-[0-9a-f-]+", name)
-        for name in others
+    logs, claims = await _list(host, LOG_DIRECTORY), await claim_files.listing(host)
+    return (
+        names == shards
+        and all(name.endswith(TEMPORARY_SUFFIX) or parse_file_name(name) for name in logs)
+        and all(map(claim_files.is_known, claims))
     )

@@ -54,7 +54,7 @@ class Healer(Part):
     async def _as_writer(self, work: Callable[[], Awaitable[R]], urgent: bool) -> R | None:
         """Run work that needs the lease, if this process can lead. If `urgent`, ask for a turn."""
         committer = self._committer
-        if not (committer.writable and (committer.writer or committer.shared)):
+        if not committer.can_lead:
             return None
         return await (committer.as_writer if urgent else committer.as_writer_if_free)(work)
 
@@ -93,7 +93,7 @@ class Healer(Part):
                     obstacle = await self._try_for_lease(checking)
                     await self._mend_logs()
                 await self._mend_blocks(report, urgent=True)
-                if self._has_work_for_writer() and not self._committer.started:
+                if self._has_work_for_writer() and not self._committer.accepts_changes:
                     obstacle = await self._try_for_lease(checking)
                     await self._mend_blocks(report, urgent=True)
         finally:
@@ -114,7 +114,7 @@ class Healer(Part):
 
     def _mended(self, short: list[Link]) -> list[str]:
         """The names of those hosts, of some whose log fell short, that now have it whole."""
-        whole = self._committer.whole_logs() if self._has_lease or self._committer.shared else []
+        whole = self._committer.whole_logs() if self._committer.can_lead else []
         return [link.member.name for link in whole if link in short]
 
     async def _mend_logs(self, urgent: bool = True, deep: bool = False) -> None:
@@ -162,7 +162,7 @@ class Healer(Part):
             self.salvager.set_blocked(True)
 
     async def _rebalance(self, report: RepairReport, urgent: bool) -> None:
-        if self._committer.writable and self.rebalancer.has_work():
+        if self._committer.accepts_changes and self.rebalancer.has_work():
             try:
                 report.moved_bytes += await self._as_writer(self.rebalancer.run, urgent) or 0
             except (Fenced, Unavailable, NoSpace) as error:
@@ -175,7 +175,7 @@ class Healer(Part):
         if not self._volume.workspace.follower:
             await self._try_for_lease(checking=True)
         summary = await self._scrubber.run()
-        if summary.damaged_logs and self._committer.shared:
+        if summary.damaged_logs and not self._committer.is_sole:
             await self._mend_logs(deep=True)
         repair = await self.repair(checking=True)
         repair.mended_logs = list(dict.fromkeys(self._mended(short) + repair.mended_logs))
@@ -193,7 +193,7 @@ class Healer(Part):
         groups = self._policy.assess_all()
         cost_s = trio.current_time() - started
         due = any(choose_targets(0, found, hosts.links) for _, found in groups)
-        if due or (self._committer.writable and self._has_work_for_writer()):
+        if due or (self._committer.accepts_changes and self._has_work_for_writer()):
             if self._hosts_at_last_repair != hosts.up():
                 self._hosts_at_last_repair = hosts.up()
                 await hosts.retry(len(hosts.links))  # after an outage, they come back one by one
@@ -201,7 +201,7 @@ class Healer(Part):
                 self._repairer.forget_failures(only_if_old=True)
                 await self._mend_blocks(RepairReport(), urgent=False)
         if (
-            self._committer.shared
+            not self._committer.is_sole
             and self._surveyor.broken_logs()
             and not self._observed.refused_log
         ):

@@ -6,7 +6,6 @@ bounded wait. "Marks of repair" in docs/format.md has the rules.
 
 import math
 import random
-import re
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager, suppress
 from itertools import islice
@@ -14,11 +13,11 @@ from typing import NamedTuple, TypeVar
 
 import trio
 
-from backends.contract import TEMPORARY_SUFFIX, HostError
+from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.batches import batches
 from corefs_fuse.runtime import Signal
-from corefs_fuse.store.identity import CLAIMS_DIRECTORY
+from corefs_fuse.store import claim_files
 from corefs_fuse.store.link import Link
 
 T = TypeVar("T")
@@ -34,7 +33,6 @@ _MAX_MARKS = 256  # that are heeded on one host
 _SHUFFLED_AT_ONCE = 512
 _PRESENT = 0  # in place of a segment: someone is at work here
 # It also matches what an interrupted put leaves, which is then cleared away like a mark.
-_MARK = re.compile(r"repair-([0-9a-f]{1,16})-([0-9a-f]{16})-[!-.0-~]{1,80}")
 
 
 class _Mark(NamedTuple):
@@ -202,10 +200,9 @@ class SharedPass:
     async def _look(self, link: Link) -> None:
         names: Iterable[str] = ()
         with suppress(HostError), link.use() as host:
-            names = await host.list(CLAIMS_DIRECTORY)
+            names = await claim_files.listing(host)
         now, known, marks = trio.current_time(), self._others.get(link, {}), {}
-        for match in islice(filter(None, map(_MARK.fullmatch, names)), _MAX_MARKS):
-            name, segment, repairer = match[0], int(match[1], 16), match[2]
+        for name, segment, repairer in islice(claim_files.marks_in(names), _MAX_MARKS):
             if repairer != self._id:
                 marks[name] = known.get(name, _Mark(segment, now))
         if marks.keys() - known.keys():
@@ -217,10 +214,10 @@ class SharedPass:
         if (link, segment) in self._own:
             return
         self._marks_made += 1
-        name = f"repair-{segment:x}-{self._id}-{self._marks_made:x}{TEMPORARY_SUFFIX}"
+        name = claim_files.mark_name(segment, self._id, self._marks_made)
         self._own[link, segment] = name
         with suppress(HostError), link.use() as host:
-            await host.put(f"{CLAIMS_DIRECTORY}/{name}", [])
+            await host.put(claim_files.path(name), [])
 
     async def _unmark(self, link: Link, segment: int) -> None:
         if name := self._own.pop((link, segment), None):
@@ -243,7 +240,7 @@ class SharedPass:
 
 async def _remove(link: Link, name: str) -> None:
     with suppress(HostError), link.use() as host:
-        await host.remove(f"{CLAIMS_DIRECTORY}/{name}")
+        await host.remove(claim_files.path(name))
 
 
 @asynccontextmanager

@@ -187,7 +187,7 @@ class Recoder(Part):
         def due() -> bool:
             return bool(
                 self._meta.values.get(RECODE_DUE)
-                and (self._committer.writer or self._committer.shared)
+                and self._committer.can_lead
                 and not self._committer.obstacle()
                 and len(takers(self._hosts.up())) >= self._hosts.membership.code.n
             )

@@ -357,8 +357,7 @@ class Collector(Part):
         await committer.sync(afresh=True)
         seq = writer.committed_seq
         while any(link in writer.behind() for link in writer.lacking(seq)):
-            if committer.stopped:
-                raise committer.stopped
+            await committer.wait_for_lease()  # which raises if it is lost
             await committer.progress.wait()
         lacking = writer.lacking(seq)
         for link in writer.forked():
