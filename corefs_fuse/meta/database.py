@@ -170,9 +170,9 @@ class Database:
 
     def write(self, sql: str, *values: Any) -> None:
         """Make a change that the log need not repeat."""
-        self._write_rows(sql, (values,))
+        self.write_rows(sql, (values,))
 
-    def _write_rows(self, sql: str, rows: Sequence[Row]) -> None:
+    def write_rows(self, sql: str, rows: Sequence[Row]) -> None:
         try:
             self._connection.executemany(sql, rows)
         except sqlite3.Error as error:
@@ -180,11 +180,11 @@ class Database:
         self._redo.append((sql, rows))
 
     def put(self, table: str, row: Row) -> None:
-        self._write_rows(_PUT[table], (row,))
+        self.write_rows(_PUT[table], (row,))
         self._changes[table, tuple(row[: SHARED[table].key_length])] = row
 
     def delete(self, table: str, *key: Any) -> None:
-        self._write_rows(_DELETE[table], (key,))
+        self.write_rows(_DELETE[table], (key,))
         self._changes[table, key] = None
 
     def do(self, step: Step) -> None:
@@ -196,12 +196,12 @@ class Database:
     def replay(self, step: Step) -> None:
         match step:
             case Put(table, rows):
-                self._write_rows(_PUT[table], rows)
+                self.write_rows(_PUT[table], rows)
                 if table == "setting" and (packed := {row[0]: row[1] for row in rows}.get(FORMAT)):
                     # In the same transaction, so that no older corefs takes up cuts that wait.
                     self.write(f"PRAGMA user_version = {msgspec.msgpack.decode(packed):d}")
             case Delete(table, keys):
-                self._write_rows(_DELETE[table], keys)
+                self.write_rows(_DELETE[table], keys)
             case CopyTree(number):
                 for name in TREE_TABLES:
                     self.write(_copy_tree_sql(name), number * TREE_SPAN)
@@ -225,7 +225,7 @@ class Database:
         self.write(f"PRAGMA user_version = {NEWEST_FORMAT}")
 
     def note_swept(self, numbers: list[int]) -> None:
-        self._write_rows("DELETE FROM dropped WHERE number = ?", [(each,) for each in numbers])
+        self.write_rows("DELETE FROM dropped WHERE number = ?", [(each,) for each in numbers])
         if not self.query(
             "SELECT 1 FROM dropped UNION SELECT 1 FROM setting WHERE key = ?", FORMAT
         ):

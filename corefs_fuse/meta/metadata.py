@@ -14,6 +14,7 @@ from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.schema import FORMAT
 from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
 from corefs_fuse.meta.tree import Successors, Tree
+from corefs_fuse.meta.unchanged import Unchanged
 from corefs_fuse.meta.values import SharedValue, Values
 
 log = logging.getLogger(__name__)
@@ -50,6 +51,7 @@ class Metadata:
             raise
         self.extents = Extents(self._db, self.past)
         self.catalog = Catalog(self._db)
+        self.unchanged = Unchanged(self._db)
 
     @property
     def damage(self) -> DamagedDatabase | None:
@@ -86,7 +88,9 @@ class Metadata:
     def take_steps(self) -> list[Step]:
         """The steps that repeat every change since the last call."""
         self.tree.flush()
-        return self._db.take_steps()
+        steps = self._db.take_steps()
+        self.unchanged.note(steps, self.tree.row_at_last_cut)
+        return steps
 
     def untaken_steps(self) -> list[Step]:
         """What `take_steps` would return."""
@@ -95,6 +99,7 @@ class Metadata:
 
     def absorb(self, steps: list[Step]) -> list[int]:
         """Replay a cut beneath any changes made here, which touch other rows. Return its inodes."""
+        self.unchanged.note(steps, self.tree.row_at_last_cut)
         inodes: list[int] = []
         snapshots_changed = False
         for step in steps:

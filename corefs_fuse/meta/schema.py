@@ -86,6 +86,7 @@ ADDITIONS = f"""
 BEGIN;
 CREATE TABLE IF NOT EXISTS before (cut PRIMARY KEY, images) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS dropped (number INTEGER PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS unchanged (ino INTEGER PRIMARY KEY, since_ns, until_ns);
 {_create("snapshot")}
 {" ".join(_create(f"past_{name}") for name in TREE_TABLES)}
 CREATE INDEX IF NOT EXISTS past_inode_by_age ON past_inode (until);

@@ -117,11 +117,15 @@ class Tree:
             if row and ino < TREE_SPAN
         )
 
+    def row_at_last_cut(self, ino: int) -> Row | None:
+        if ino in self._inodes_before:
+            return self._inodes_before[ino]
+        sql = "SELECT * FROM inode WHERE ino = ?"
+        rows = self._db.query(sql, ino) if ino < self._first_new else []
+        return rows[0] if rows else None
+
     def _keep_before_image(self, ino: int) -> None:
-        if ino not in self._inodes_before:
-            sql = "SELECT * FROM inode WHERE ino = ?"
-            rows = self._db.query(sql, ino) if ino < self._first_new else []
-            self._inodes_before[ino] = rows[0] if rows else None
+        self._inodes_before[ino] = self.row_at_last_cut(ino)
 
     def flush(self) -> None:
         for inode in self.changed.values():

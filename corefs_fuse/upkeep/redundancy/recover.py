@@ -21,6 +21,7 @@ from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.metadata import Metadata, scratch_metadata
 from corefs_fuse.meta.schema import INLINE, TREE_SPAN
 from corefs_fuse.meta.steps import Put, Step, unpack_steps
+from corefs_fuse.meta.tree import Inode
 from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.reader import Reader
@@ -159,6 +160,13 @@ class Recoverer(Part):
                 then = old.tree.get(ino)
                 if now and then and then.born_ns == now.born_ns:
                     unwritten = writes is not None and not writes.touch(ino, extent)
-                    if then.ctime_ns == now.ctime_ns or unwritten:
+                    if unwritten or self._is_unchanged(then, now):
                         return ino
         return None
+
+    def _is_unchanged(self, then: Inode, now: Inode) -> bool:
+        """The mtime must agree too, as a fork or a clock that was set back can mix up ctimes."""
+        return then.ctime_ns == now.ctime_ns or (
+            then.mtime_ns == now.mtime_ns
+            and self._meta.unchanged.between(now.ino, then.ctime_ns, now.ctime_ns)
+        )
