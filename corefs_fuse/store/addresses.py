@@ -16,7 +16,7 @@ from backends.contract import TEMPORARY_SUFFIX, Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Rescue
 from corefs_fuse.store.identity import Identity, read_identity
-from corefs_fuse.store.link import DEAD_S, Connect, visit
+from corefs_fuse.store.link import DEAD_S, Connect, require_mark, visit
 from corefs_fuse.store.members import Member, Membership
 
 _WRITING_CALLS = frozenset({"put", "append", "can_append", "mkdir", "remove", "rmdir"})
@@ -34,12 +34,18 @@ class AddressBook(msgspec.Struct, kw_only=True):
         return self.local_urls.get(member.url, membership.urls_of(member)[0])
 
 
-async def holds_member(connect: Connect, url: str, identity: Identity) -> bool:
-    """Whether a host answers, with a member's directory or a copy of it."""
-    with suppress(HostError, CorefsError):
-        async with visit(connect, url, DEAD_S) as host:
-            return await read_identity(host) == identity
-    return False
+async def find_member(
+    connect: Connect, volume_id: bytes, membership: Membership, member: Member
+) -> str | None:
+    """The address in the log at which a member answers. A directory that it has left is not it."""
+    move = membership.move_of(member)
+    for url in membership.urls_of(member):
+        with suppress(HostError, CorefsError):
+            async with visit(connect, url, DEAD_S) as host:
+                if await read_identity(host) == Identity(volume_id, member.id):
+                    await require_mark(host, url, move)
+                    return url
+    return None
 
 
 async def _same_directory(connect: Connect, url: str, other_url: str) -> bool:
@@ -139,19 +145,23 @@ class Addresses:
             raise Rescue(
                 f"This client was given copies of {', '.join(each.name for each in self._copies)}, "
                 "and so only reads: export, check, or mount with `-o ro`. To write, attach the "
-                "members themselves. If those are gone for good, attach the copies anew."
+                "members themselves. If those are to go for good, remove their directories, and "
+                "give `corefs host replace` one of these names, its copy's address, and --force."
             )
+
+    def forget_twins(self) -> None:
+        """The user says that members are gone, so only those that still answer count."""
+        self.book.twinned_urls, self._copies = [], None
+        self._save()
 
     async def _is_copy(self, member: Member) -> bool:
         """If the member is nowhere else to be found, it has moved."""
-        book, identity = self.book, Identity(self._volume_id, member.id)
-        url = book.local_urls[member.url]
-        for own_url in self._membership().urls_of(member):
-            if await holds_member(self._connect, own_url, identity):
-                if await _same_directory(self._connect, url, own_url):
-                    self.prove(url)
-                    return False
-                if url not in book.twinned_urls:
-                    book.twinned_urls.append(url)
-                    self._save()
+        book, url = self.book, self.book.local_urls[member.url]
+        if own_url := await find_member(self._connect, self._volume_id, self._membership(), member):
+            if await _same_directory(self._connect, url, own_url):
+                self.prove(url)
+                return False
+            if url not in book.twinned_urls:
+                book.twinned_urls.append(url)
+                self._save()
         return url in book.twinned_urls

@@ -36,6 +36,16 @@ class WrongDirectory(HostDown):
     """The host answers, but its directory is not this member's."""
 
 
+async def require_mark(host: Host, url: str, move: Move | None) -> None:
+    """A copy that a move has left behind has the member's identity too."""
+    if move and move.url != url:
+        try:
+            await host.size(move.mark)
+        except NotFound:
+            problem = f"its directory is a former one, as it has moved to {move.url}"
+            raise WrongDirectory(problem) from None
+
+
 async def _connect_in_time(
     connect: Connect, url: str, nursery: trio.Nursery, wait_s: float
 ) -> Host:
@@ -339,7 +349,7 @@ class Link:
                 ours = await host.read(IDENTITY_FILE, [(0, size)]) == expected
             if not ours:
                 raise WrongDirectory(await self._describe(host))
-            await self._require_mark(host, url)
+            await require_mark(host, url, self.move)
             self.space = await host.space()
         if patience.cancelled_caught:
             raise HostDown("it answers too slowly to be of use")
@@ -347,15 +357,6 @@ class Link:
         self.least_latency_s = min(self.least_latency_s, latency_s)
         self.checks_done, self.probed_at = check, started
         self._on_probe(self)
-
-    async def _require_mark(self, host: Host, url: str) -> None:
-        """A copy that a move has left behind has the member's identity too."""
-        if self.move and self.move.url != url:
-            try:
-                await host.size(self.move.mark)
-            except NotFound:
-                problem = f"its directory is a former one, as it has moved to {self.move.url}"
-                raise WrongDirectory(problem) from None
 
     async def _describe(self, host: Host) -> str:
         self.found_identity = None

@@ -13,9 +13,8 @@ from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.stretch import read_stretch
 from corefs_fuse.settings import Settings
-from corefs_fuse.store.addresses import AddressBook, holds_member
+from corefs_fuse.store.addresses import AddressBook, find_member
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.identity import Identity
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.store.members import Member, Membership
@@ -63,10 +62,8 @@ async def twinned_urls(
     """Those of the addresses given whose member also answers where the log says that it is."""
 
     async def has_twin(member: Member) -> bool:
-        identity, urls = Identity(keys.volume_id, member.id), membership.urls_of(member)
-        return given[member.id] not in urls and any(
-            await runtime.run_all(lambda url: holds_member(connect, url, identity), urls)
-        )
+        elsewhere = given[member.id] not in membership.urls_of(member)
+        return elsewhere and bool(await find_member(connect, keys.volume_id, membership, member))
 
     members = [member for member in membership.members if member.id in given]
     verdicts = await runtime.run_all(has_twin, members)

@@ -123,6 +123,27 @@ async def test_a_move_retires_the_old_directories_for_every_client(stage, count)
     assert originals[0] in stage.members()
 
 
+async def move(stage, originals):
+    """Copy hosts, stop them, and attach the copies."""
+    await stage.set_mounted(False)
+    copies = [stage.copy(each.image()) for each in originals]
+    await stage.only(originals)
+    stage.process = await stage.attach_to(copies, "mover")
+    return copies
+
+
+@staged(count=[1, 6])
+async def test_hosts_move_again_while_their_first_directories_answer(stage, count):
+    first = list(await stage.back_up())[:count]
+    second = await move(stage, first)
+    await stage.save()
+    await stage.only(first, *first)
+    before, third = files_on(first), await move(stage, second)
+    await stage.check()
+    assert set(third) <= set(stage.members())
+    assert files_on(first) == before
+
+
 @staged(client=["mounted", "unmounted", "lost"], later_files=[1, 14])
 async def test_one_host_restored_from_a_backup_that_was_used_is_outvoted(
     stage, client, later_files
@@ -185,13 +206,33 @@ async def test_data_that_was_recoded_since_a_backup_is_recovered(stage, count, c
 
 
 @staged(checkpoint=[False, True])
+async def test_a_file_is_recovered_though_its_name_and_mode_have_changed(stage, checkpoint):
+    async def change(fs, ino):
+        await trio.sleep(1)
+        fs.setattr(ino, mode=0o640)
+        await stage.operator().call(commands.CreateSnapshot("later"))
+        await fs.rename(ROOT_INO, b"thesis", ROOT_INO, b"final")
+        stage.synced[b"final"] = stage.synced.pop(b"thesis")
+        await fs.fsync()
+
+    await recode_and_restore(stage, 6, change, checkpoint)
+    await stage.operator().call(commands.Repair(True))
+    assert (await stage.operator().call(commands.Fsck(False))).clean
+    await stage.check()
+
+
+@staged(checkpoint=[False, True])
 async def test_other_bytes_are_never_taken_for_those_that_were_lost(stage, checkpoint):
     async def rewrite_unnoticed(fs, ino):
+        fs.setattr(ino, mode=0o640)
+        await fs.fsync()
         mtime_ns, file = fs.lookup(ROOT_INO, b"thesis").mtime_ns, fs.open(ino, True)
         stage.synced[b"thesis"] = bytes(range(1, 10)) * 1000
         await fs.write(file, 0, stage.synced[b"thesis"])
         fs.release(file)
         fs.setattr(ino, mtime_ns=mtime_ns)
+        await fs.fsync()
+        fs.setattr(ino, mode=0o600)
         await fs.fsync()
 
     await recode_and_restore(stage, 6, rewrite_unnoticed, checkpoint)
