@@ -47,6 +47,8 @@ def write_shortage(membership: Membership, links: Collection[Link]) -> Unavailab
     """Why these hosts alone could not commit new data: it takes a log quorum and a data quorum."""
     if len(links) < membership.quorum:
         return Unavailable(f"Writing needs {membership.quorum} hosts, and {len(links)} take data.")
+    if not membership.is_quorum({link.member.id for link in links}):
+        return Unavailable("A change of members waits for more of the old ones. Bring them back.")
     if (count := len(takers(links))) < membership.code.write_quorum:
         return Unavailable(
             f"Writing needs {membership.code.write_quorum} hosts that are not draining, "

@@ -16,7 +16,16 @@ from tests.sim.setbacks import SETBACKS
 from tests.sim.sharers import SHARED_STORIES
 from tests.sim.simulation import simulate
 
-STORIES = ["faults", *SETBACKS, "shared", *SHARED_STORIES, "passphrases", "copies", *EPISODES]
+STORIES = [
+    "faults",
+    *SETBACKS,
+    "shared",
+    *SHARED_STORIES,
+    "offline",
+    "passphrases",
+    "copies",
+    *EPISODES,
+]
 
 
 def outcome(seed, mutation=None, story=None):

@@ -14,13 +14,14 @@ from corefs_fuse.upkeep.space import defragment
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.copies import EPISODES, Copies
+from tests.sim.offline import Offline
 from tests.sim.passphrases import Passphrases
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.sharers import SHARED_STORIES, Sharers
 from tests.sim.world import Process, Violation, run_world
 
 # How often a seed plays a story that sets its own stage. None stands for faults and setbacks.
-_OWN_STAGES = {None: 60, "copies": 35, "passphrases": 5}
+_OWN_STAGES = {None: 55, "offline": 5, "copies": 35, "passphrases": 5}
 
 
 class Simulation(Setbacks):
@@ -122,6 +123,8 @@ def simulate(seed, verbose=False, story=None):
     async def play(world):
         if story in (*EPISODES, "copies"):
             return await Copies(world).run(None if story == "copies" else story)
+        if story == "offline":
+            return await Offline(world).run()
         if story == "passphrases":
             return await Passphrases(world).run()
         if story in (*SHARED_STORIES, "shared"):

@@ -22,6 +22,10 @@ STORIES = {
     "no_session_check": "expelled",
     "an_open_trusts_what_it_knows": "turns",
     "a_follower_trusts_its_wrapped_key": "passphrases",
+    "a_merge_takes_any_name": "offline",
+    "a_merge_exposes_files": "offline",
+    "moved_bytes_are_gone": "offline",
+    "node_ids_are_numbers": "offline",
     "a_copy_passes_for_the_member": "try_a_backup",
     "the_highest_ballot_wins": "restore_a_fork",
     "unknown_blocks_are_garbage": "restore_after_copying",
@@ -51,6 +55,11 @@ def test_every_promise_holds_among_shared_mounts(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_no_revoked_passphrase_returns(seed):
     assert simulate(seed, story="passphrases")
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_merge_keeps_its_rules(seed):
+    assert simulate(seed, story="offline")
 
 
 @pytest.mark.slow
