@@ -17,8 +17,12 @@ from corefs_fuse.log.replica import Replica
 from corefs_fuse.log.sharing import sequencer
 from corefs_fuse.log.sharing.turns import Refresher
 from corefs_fuse.log.trim import Trimmer
+from corefs_fuse.meta.audience import Gate
+from corefs_fuse.meta.changes import MovedBytes
 from corefs_fuse.meta.extents import Extents
+from corefs_fuse.meta.merge import Merge
 from corefs_fuse.meta.schema import TREE_SPAN
+from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.runtime import Moment
 from corefs_fuse.store.addresses import Addresses
 from corefs_fuse.store.chunks import encrypt_chunks
@@ -178,6 +182,28 @@ def a_follower_trusts_its_wrapped_key():
     return mock.patch.object(Passphrase, "_confirm", confirm)
 
 
+def a_merge_takes_any_name():
+    def may_vacate(self, name):
+        ino = self._theirs.find(*name)
+        known = ino in self._changes.names[name] and ino != self._ours.find(*name)
+        return real(self, name) or (known and stat.S_ISREG(self._theirs.get(ino).mode))
+
+    real = Merge._may_vacate
+    return mock.patch.object(Merge, "_may_vacate", may_vacate)
+
+
+def a_merge_exposes_files():
+    return mock.patch.object(Gate, "admits_only", lambda *_: True)
+
+
+def moved_bytes_are_gone():
+    return mock.patch.object(MovedBytes, "in_file", lambda *_: [])
+
+
+def node_ids_are_numbers():
+    return mock.patch.multiple(Nodes, id_of=lambda _, inode: inode.ino, ino_of=lambda _, id: id)
+
+
 def a_copy_passes_for_the_member():
     return mock.patch.object(Addresses, "unproven", [])
 
@@ -225,6 +251,10 @@ MUTATIONS = {
         no_session_check,
         an_open_trusts_what_it_knows,
         a_follower_trusts_its_wrapped_key,
+        a_merge_takes_any_name,
+        a_merge_exposes_files,
+        moved_bytes_are_gone,
+        node_ids_are_numbers,
         a_copy_passes_for_the_member,
         the_highest_ballot_wins,
         unknown_blocks_are_garbage,
