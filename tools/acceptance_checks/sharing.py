@@ -1,16 +1,19 @@
 """Acceptance of shared mounts: git on two machines, in one repository."""
 
 import subprocess
+import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tools.acceptance_checks.figures import Figure, Figures
 from tools.rig.postgres import Postgres
 from tools.rig.sharers import Sharers, sharers
-from tools.rig.site import Site, eventually
+from tools.rig.site import Site
 from tools.rig.syscalls import sync
 
 _COMMITS = 1000
+_STARVED_S = 900
 
 
 def git(place: Path, *args: str) -> subprocess.CompletedProcess[str]:
@@ -29,32 +32,40 @@ def _commit(place: Path) -> str | None:
 
 
 def commit_on_two(machines: Sharers, count: int) -> Figures:
-    """Both commit to one branch and pack its refs, as `git gc` does. Neither syncs."""
+    """Both commit to one branch and pack its refs, as `git gc` does. Half the commits are synced."""
     places = machines.places("commits")[:2]
     (places[0] / "repo").mkdir()
     assert not git(places[0], "init", "--template=").returncode and _commit(places[0])
     sync(places[0])
+    made: dict[str, Path] = {}
+    ended = threading.Event()
 
-    def work(place: Path) -> list[str]:
-        commits = []
-        for _ in range(count // 2):
-            commits.append(eventually(lambda: _commit(place), within_s=600))
+    def work(place: Path) -> None:
+        last_at = time.monotonic()
+        while not ended.is_set() and (len(made) < count or len(set(made.values())) < 2):
+            if commit := _commit(place):
+                made[commit], last_at = place, time.monotonic()
+                if len(made) % 2:
+                    sync(place)
             git(place, "pack-refs", "--all")
+            assert time.monotonic() < last_at + _STARVED_S, f"no commit succeeds in {place}"
         sync(place)
-        return commits
 
     with ThreadPoolExecutor() as pool:
-        made = {commit for commits in pool.map(work, places) for commit in commits}
+        try:
+            list(pool.map(work, places))
+        finally:
+            ended.set()
     yield Figure("commits that succeeded", len(made), low=count)
     for number, place in enumerate(places, 1):
         authors = dict(
             line.split(" ", 1) for line in git(place, "log", "--format=%H %an").stdout.splitlines()
         )
-        yield Figure(f"not on the branch of machine {number}", len(made - authors.keys()), high=0)
+        yield Figure(f"not on the branch of machine {number}", len(made.keys() - authors.keys()), high=0)
         yield Figure("exit code of git fsck", git(place, "fsck", "--full").returncode, high=0)
     order = list(authors.values())
     changes = sum(map(str.__ne__, order, order[1:]))
-    yield Figure("times that the other machine came next", changes, low=max(1, count // 100))
+    yield Figure("times that the other machine came next", changes, low=max(1, count // 50))
 
 
 def git_in_turns(site: Site) -> Figures:
