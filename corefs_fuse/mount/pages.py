@@ -75,10 +75,10 @@ class Pages:
                     return None
         return _STILL_WRITING
 
-    async def visit(self, path: bytes) -> None:
-        """Have the kernel look up a path from the mount's root, and ask no more about its end."""
-        if place := self._place():
-            await _succeeds("readlink", f"{place}{os.fsdecode(path)}")
+    async def visit(self, path: bytes) -> bool:
+        """Have the kernel look up a path from the mount's root. Tell whether it found it."""
+        place = self._place()
+        return place is not None and await _succeeds("test", "-e", f"{place}{os.fsdecode(path)}")
 
     async def drop_stale(self, volume: Volume) -> None:
         """Have the kernel forget the pages of open files that another client changed.

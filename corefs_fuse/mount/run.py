@@ -73,8 +73,8 @@ class _Mount:
         self._undelivered: str | None = None
         self._unmounting = 0
 
-    async def _visit(self, path: bytes) -> None:
-        await self._pages.visit(path)
+    async def _visit(self, path: bytes) -> bool:
+        return await self._pages.visit(path)
 
     def _is_at(self, path: Path) -> bool:
         """The mount point may have been detached or moved, and hold something else by now."""

@@ -95,6 +95,8 @@ class Walks:
     async def lookup(self, thread: int, parent: int, name: bytes) -> Inode:
         """Take one step. The answer has all that was fsynced anywhere before it."""
         await self._fs.refresh(self._witness(parent, name))
+        if (found := self._find(parent, name)) and self._nodes.is_misplaced(found):
+            await self._moves.catch_up_path(parent)  # or the kernel may find it inside itself
         inode = await self._step(walk := self._walk_of(thread), parent, name)
         self._meet(walk, inode)
         return inode or self._fs.lookup(parent, name)  # which says why not
@@ -111,8 +113,7 @@ class Walks:
             await self._step(walk, ino, b"..")
             await self._moves.catch_up(ino)
         while walk.misplaced:
-            if (met := walk.misplaced.pop()) not in self._moves.under_way:
-                await self._moves.catch_up(met)
+            await self._moves.catch_up(walk.misplaced.pop())
 
     async def _step(self, walk: _Walk, parent: int, name: bytes) -> Inode | None:
         began = trio.current_time()

@@ -287,6 +287,12 @@ def test_a_directory_that_another_machine_has_moved_has_its_new_parent(machines)
     (there / "b" / "old").rename(there / "c" / "next")
     found = {name: sorted(os.listdir(there / name)) for name in "abc"}
     assert found == {"a": [], "b": ["entered", "made"], "c": ["next", "seen"]}
+    with chdir(there / "c" / "seen"):
+        sync(there)
+        (here / "c" / "seen").rename(here / "seen")
+        (here / "c").rename(here / "seen" / "c")
+        sync(here)
+        assert os.listdir("c") == ["next"]
 
 
 def test_other_changes_show_by_themselves_even_in_an_open_file(machines):

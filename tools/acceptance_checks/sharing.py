@@ -13,7 +13,8 @@ from tools.rig.site import Site
 from tools.rig.syscalls import sync
 
 _COMMITS = 1000
-_STARVED_S = 900
+_LEAD = 5  # commits
+_STARVED_S = 600
 
 
 def git(place: Path, *args: str) -> subprocess.CompletedProcess[str]:
@@ -32,21 +33,25 @@ def _commit(place: Path) -> str | None:
 
 
 def commit_on_two(machines: Sharers, count: int) -> Figures:
-    """Both commit to one branch and pack its refs, as `git gc` does. Half the commits are synced."""
+    """Both commit to one branch and pack its refs, as `git gc` does."""
     places = machines.places("commits")[:2]
     (places[0] / "repo").mkdir()
     assert not git(places[0], "init", "--template=").returncode and _commit(places[0])
     sync(places[0])
-    made: dict[str, Path] = {}
+    commits: dict[Path, list[str]] = {place: [] for place in places}
     ended = threading.Event()
 
     def work(place: Path) -> None:
-        last_at = time.monotonic()
-        while not ended.is_set() and (len(made) < count or len(set(made.values())) < 2):
-            if commit := _commit(place):
-                made[commit], last_at = place, time.monotonic()
-                if len(made) % 2:
-                    sync(place)
+        """Git waits for no lock, so a machine that is ahead syncs and gives the other a chance."""
+        own, last_at = commits[place], time.monotonic()
+        while not ended.is_set() and (fewest := min(map(len, commits.values()))) < count // 2:
+            is_ahead = len(own) >= min(fewest + _LEAD, count // 2)
+            if not is_ahead and (commit := _commit(place)):
+                own.append(commit)
+                last_at = time.monotonic()
+            else:
+                sync(place)
+                time.sleep(0.2)
             git(place, "pack-refs", "--all")
             assert time.monotonic() < last_at + _STARVED_S, f"no commit succeeds in {place}"
         sync(place)
@@ -56,16 +61,12 @@ def commit_on_two(machines: Sharers, count: int) -> Figures:
             list(pool.map(work, places))
         finally:
             ended.set()
+    made = {commit for own in commits.values() for commit in own}
     yield Figure("commits that succeeded", len(made), low=count)
     for number, place in enumerate(places, 1):
-        authors = dict(
-            line.split(" ", 1) for line in git(place, "log", "--format=%H %an").stdout.splitlines()
-        )
-        yield Figure(f"not on the branch of machine {number}", len(made.keys() - authors.keys()), high=0)
+        lost = made.difference(git(place, "rev-list", "HEAD").stdout.split())
+        yield Figure(f"not on the branch of machine {number}", len(lost), high=0)
         yield Figure("exit code of git fsck", git(place, "fsck", "--full").returncode, high=0)
-    order = list(authors.values())
-    changes = sum(map(str.__ne__, order, order[1:]))
-    yield Figure("times that the other machine came next", changes, low=max(1, count // 50))
 
 
 def git_in_turns(site: Site) -> Figures:

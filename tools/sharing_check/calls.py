@@ -50,6 +50,10 @@ class Route(NamedTuple):
             return AT_CWD, f"{seat.top}/{self.path}"
         return seat.directories[self.start], self.path
 
+    def in_full(self, seat: Seat) -> str:
+        start, path = self.at(seat)
+        return path if start == AT_CWD else f"/proc/self/fd/{start}/{path}"
+
 
 class Held(NamedTuple):
     """One of the files that a seat holds open."""
@@ -196,8 +200,7 @@ class Calls:
                 place = self._random.randrange(len(seat.directories))
                 goes_up = chance() < 0.3 and os.fstat(seat.directories[place]).st_nlink
                 route = Route(f"../{route.path}" if goes_up else route.path, place)
-            start, path = route.at(seat)
-            if fits(path if start == AT_CWD else f"/proc/self/fd/{start}/{path}"):
+            if fits(route.in_full(seat)):
                 break
         return route
 
@@ -261,9 +264,9 @@ class Calls:
 
     def _new_size(self, seat: Seat, route: Route) -> int:
         """Local disks differ on whether a truncation that changes nothing sets the mtime."""
-        size, (start, path) = self._random.choice([0, 3, 9000]), route.at(seat)
+        size = self._random.choice([0, 3, 9000])
         with suppress(OSError):
-            size += size == os.stat(path, dir_fd=start).st_size
+            size += size == os.path.getsize(route.in_full(seat))
         return size
 
 

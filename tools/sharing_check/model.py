@@ -81,10 +81,11 @@ class Model:
         if call.kind is Kind.HOLD or self._is_idle_rename(seat, call):
             self._catch_up(machine, call)
         self._log.append(f"machine {machine} in {seat.top.name}: {call}")
+        moves_directory = self._moves_directory(self.twins[machine], call)
         from_deleted = self._starts_in_deleted(machine, call)
         expected, found = outcome_of(call, self.twins[machine]), outcome_of(call, seat)
         self._log[-1] += f": {found}"
-        if found != expected and self._is_excused(machine, call, found):
+        if found != expected and self._is_excused(machine, call, found, moves_directory):
             self._catch_up(machine, call)
             found = outcome_of(call, seat)
             self._log.append(f"machine {machine} tries again: {found}")
@@ -113,11 +114,13 @@ class Model:
     def _others(self, machine: int) -> list[int]:
         return [each for each in range(len(self.seats)) if each != machine]
 
-    def _is_excused(self, machine: int, call: Call, found: Outcome) -> bool:
+    def _is_excused(self, machine: int, call: Call, found: Outcome, moves_directory: bool) -> bool:
         unheard = {each for each in self._others(machine) if (machine, each) in self._unheard}
         if call.kind is Kind.PEEK and not found.error:
             return bool(unheard)
         changed_nothing = found.error in _REFUSALS if found.error else call.kind is Kind.LOOK
+        # The kernel repeats a call once, and can need that for a directory that has moved.
+        changed_nothing |= moves_directory and found.error == "ESTALE"
         return changed_nothing and bool(unheard if call.goes_up else unheard & self._unsynced)
 
     @staticmethod
@@ -126,10 +129,14 @@ class Model:
         if call.function is not calls.rename:
             return False
         try:
-            ends = [route.at(seat) for route in call.routes]
-            return os.path.samestat(*(os.lstat(path, dir_fd=start) for start, path in ends))
+            return os.path.samestat(*(os.lstat(route.in_full(seat)) for route in call.routes))
         except OSError:
             return False
+
+    @staticmethod
+    def _moves_directory(seat: Seat, call: Call) -> bool:
+        paths = [route.in_full(seat) for route in call.routes]
+        return call.function is calls.rename and any(map(os.path.isdir, paths))
 
     def _starts_in_deleted(self, machine: int, call: Call) -> bool:
         """Such a directory gives ESTALE after a while."""
