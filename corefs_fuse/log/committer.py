@@ -1,9 +1,8 @@
 """The door to the log for whoever changes the volume."""
 
 import logging
-import math
 import sys
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -14,6 +13,7 @@ from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.log import timing
 from corefs_fuse.log.footprint import EVERYTHING
 from corefs_fuse.log.handover import BUSY_TURN_S, Handover
+from corefs_fuse.log.host_logs import HostLogs
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.policy import Policy, Wait
 from corefs_fuse.log.stretch import disk_full
@@ -26,8 +26,6 @@ log = logging.getLogger(__name__)
 R = TypeVar("R")
 
 _CUT_INTERVAL_S = 2.5
-_STRAGGLER_PATIENCE_S = 5.0
-_LAG_S = 0.5  # of one host behind another, while records flow
 
 
 class Undelivered(NamedTuple):
@@ -68,7 +66,13 @@ class Committer:
         self._uploader, self._delivery = parts.uploader, parts.delivery
         self._nursery = nursery
         self._read_only = read_only
-        self._checked = (0, -math.inf)  # a record that the hosts were given time for, and when
+        self.logs = HostLogs(parts, policy.tenure, policy.concurrent)
+        # These need nothing but the policy.
+        self.holds, self.note_new, self.refresh = policy.holds, policy.note_new, policy.refresh
+        self.may_be_in_flight, self.use_new_database = (
+            policy.may_be_in_flight,
+            policy.use_new_service,
+        )
 
     @property
     def accepts_changes(self) -> bool:
@@ -86,7 +90,7 @@ class Committer:
     @property
     def can_lead(self) -> bool:
         """Whether it has the lease, or takes a turn when there is work for the writer."""
-        return self.leads or (self.shared and self.accepts_changes)
+        return self._tenure.can_lead
 
     @property
     def is_sole(self) -> bool:
@@ -178,7 +182,7 @@ class Committer:
         try:
             if self.pending_bytes or tenure.writer:
                 await self.sync()
-            await self.wait_for_stragglers()
+            await self.logs.wait_for_stragglers()
         except CorefsError as error:
             cause = error
         if self._meta.damage:
@@ -188,37 +192,12 @@ class Committer:
         await self._parts.presence.withdraw()
         return Undelivered(self.pending_bytes, cause) if self.pending_bytes else None
 
-    def use_new_database(self) -> None:
-        """Call this when `shared.database` has changed."""
-        self._policy.use_new_service()
-
-    # Locks
-
-    def holds(self, lock: int) -> bool:
-        """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
-        return self._policy.holds(lock)
-
-    def holds_all(self, locks: Iterable[int]) -> bool:
-        return all(map(self._policy.holds, locks))
-
     async def hold(self, locks: set[int]) -> None:
         """Return at a moment when all are held, with the tables up to date for them."""
         if self._tenure.stopped:
             raise self._tenure.stopped.with_traceback(None)
         self._tenure.retry_now()
         await self._policy.hold(locks, self._lock_waiter())
-
-    def note_new(self, ino: int) -> None:
-        """Give the maker of an inode its lock."""
-        self._policy.note_new(ino)
-
-    async def refresh(self, ino: int) -> None:
-        """Take in all that was fsynced anywhere to an inode and its path, as far as possible."""
-        await self._policy.refresh(ino)
-
-    def may_be_in_flight(self, segment: int) -> bool:
-        """Whether another client may yet commit a record that names this segment."""
-        return self._policy.may_be_in_flight(segment)
 
     # Committing
 
@@ -348,7 +327,7 @@ class Committer:
     # Work that needs the lease
 
     async def as_writer(self, work: Callable[[], Awaitable[R]]) -> R:
-        """Run work that needs the lease. For the sake of others it may be cut and run anew."""
+        """Run work that needs the lease. For the sake of others it may be stopped and rerun."""
         self.retry_now()
         with self._policy.working():
             while True:
@@ -401,99 +380,3 @@ class Committer:
                     return False
                 await wait()
         return True
-
-    # The hosts' copies of the log
-
-    def whole_logs(self) -> list[Link]:
-        """Hosts that are up, and when last seen had all of the log that is committed."""
-        if not self._tenure.writer:
-            return self._history.whole_logs()
-        # While records flow, hosts are held to what was committed when they were last checked.
-        seq, at = self._checked
-        if not (self.shared and seq and trio.current_time() < at + timing.HEARTBEAT_S):
-            seq = self._tenure.writer.committed_seq
-        lacking = self._tenure.writer.lacking(seq)
-        return [link for link in self._hosts.up() if link not in lacking]
-
-    def forked(self) -> list[Link]:
-        """Hosts that have committed changes which the volume has lost."""
-        return self._tenure.writer.forked() if self._tenure.writer else self._history.forked
-
-    def losses(self, link: Link) -> int:
-        """How often a host was found to have lost log files. Its blocks are then in doubt too."""
-        return self._tenure.writer.losses(link) if self._tenure.writer else 0
-
-    def lacking_log(self) -> list[Link]:
-        whole = self.whole_logs()
-        return [link for link in self._hosts.up() if link not in whole]
-
-    async def check_logs(self, deep: bool = False) -> list[Link]:
-        """Look at each host's log, and return the hosts where it fell short. A writer mends them.
-
-        With `deep` the files are downloaded and authenticated, and not only listed.
-        """
-        writer = self._tenure.writer
-        if not writer:
-            with suppress(Unavailable, NoSpace):
-                await self._history.catch_up(deep)
-                if self.shared and self.lacking_log() and (head := self._history.head):
-                    await trio.sleep(_LAG_S)
-                    await self._history.catch_up(deep, enough_seq=head.seq)
-            return self.lacking_log()
-        if self._tenure.stopped:
-            return []
-        damaged, seq = [], writer.committed_seq
-
-        async def audit(link: Link) -> None:
-            if not await writer.audit(link, deep):
-                damaged.append(link)
-
-        await self._wait_for_logs(writer)
-        await self._hosts.ask(audit, sum(link.answers for link in self._hosts.up()))
-        await self._wait_for_logs(writer)
-        self._checked = seq, trio.current_time()
-        return damaged
-
-    async def _wait_for_logs(self, writer: LogWriter) -> None:
-        """Give hosts that are prompt a moment to get what is committed."""
-        seq = max(writer.committed_seq, 1)
-        with trio.move_on_after(_STRAGGLER_PATIENCE_S):
-            while not self._tenure.stopped and any(
-                link in writer.behind() and not link.lagging for link in writer.lacking(seq)
-            ):
-                await self.progress.wait(0.25)
-
-    async def confirm_lease(self, link: Link) -> None:
-        """Call this right before a deletion on a host that only the present writer may make.
-
-        It raises `HostError` if the claim is not there. A process can be paused at any moment.
-        """
-        if self._tenure.stopped or not self._tenure.writer:
-            raise self._tenure.stopped or Fenced("This process is not the writer.")
-        await self._tenure.writer.guard.admit(link)
-        with link.use() as host:
-            await self._tenure.writer.lease.confirm(host)
-
-    async def require_no_rival(self, hosts_answer: bool) -> None:
-        """Raise if the hosts show another writer, before a change that cannot wait for a commit."""
-        needed = self._hosts.membership.read_quorum
-        if not self.shared:
-            await self._parts.claims.require_no_holder()
-        elif len(await self._hosts.ask(self.confirm_lease, needed)) < needed and hosts_answer:
-            # A higher claim may be only announced, so the test is whether its own is still there.
-            raise CorefsError("Another client has taken the turn to write. Try again.")
-
-    async def wait_for_stragglers(self) -> None:
-        """Wait until the hosts beyond the quorum have everything too, if they keep answering."""
-        connections = {link: link.connections for link in self._hosts.links.values()}
-        deadline = trio.current_time() + _STRAGGLER_PATIENCE_S
-        # While it commits for others, some host is always behind.
-        seq = self._history.head.seq if self.concurrent and self._history.head else None
-        while self.can_lead and trio.current_time() < deadline:
-            receiving = [link for link in self._hosts.up() if link.uploading_bytes]
-            busy = (self._tenure.writer.behind(seq) if self._tenure.writer else []) + receiving
-            if not busy and not self._uploader.holding_back:
-                return
-            if any(not link.lagging and connections.get(link) == link.connections for link in busy):
-                deadline = trio.current_time() + _STRAGGLER_PATIENCE_S
-            await self.progress.wait(0.25)

@@ -31,7 +31,7 @@ class Policy:
     # Changing and reading the tree
 
     def holds(self, lock: int) -> bool:
-        """Whether this client may now change what a lock covers."""
+        """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
         raise NotImplementedError
 
     async def hold(self, locks: set[int], wait: Wait) -> None:
@@ -144,7 +144,7 @@ class Policy:
         """Give a service that has failed a brief chance to be back."""
 
     def use_new_service(self) -> None:
-        """Its address has changed."""
+        """Call this when `shared.database` has changed."""
 
     async def leave(self) -> None:
         """The process is about to stop writing."""

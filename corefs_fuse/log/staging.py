@@ -1,6 +1,7 @@
 """New copies of data that is stored already: for compaction, checkpoints and inline data."""
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 
 from backends.contract import Buffer
 from corefs_fuse.errors import NoSpace, Unavailable
@@ -17,26 +18,17 @@ from corefs_fuse.store.uploader import Uploader
 Users = Callable[[], Iterable[int]]  # the inodes whose extents are to move, as things stand
 
 
+@dataclass
 class Stager:
     """No cut depends on a copy until it is stored, so one that does not fit holds nothing up."""
 
-    def __init__(
-        self,
-        extents: Extents,
-        hosts: Hosts,
-        spool: Spool,
-        uploader: Uploader,
-        cutter: Cutter,
-        committer: Committer,
-        settings: Settings,
-    ) -> None:
-        self._extents = extents
-        self._hosts = hosts
-        self._spool = spool
-        self._uploader = uploader
-        self._cutter = cutter
-        self._committer = committer
-        self._settings = settings
+    _extents: Extents
+    _hosts: Hosts
+    _spool: Spool
+    _uploader: Uploader
+    _cutter: Cutter
+    _committer: Committer
+    _settings: Settings
 
     async def stage(
         self, plaintexts: Sequence[Buffer], users: Users, whole: bool = True
@@ -68,7 +60,7 @@ class Stager:
                 raise Unavailable(
                     "Not every host took a new copy of stored data, so it was dropped."
                 )
-            while not self._committer.holds_all(locks := locks_for(users())):
+            while not all(map(self._committer.holds, locks := locks_for(users()))):
                 await self._committer.hold(locks)
         except BaseException:
             self._uploader.give_up(segment)

@@ -80,6 +80,10 @@ class Tenure:
         return bool(self.writer and began and began.age_s < self.term.proven_s)
 
     @property
+    def can_lead(self) -> bool:
+        return bool(self.writer or (self.started and self.term.shares)) and not self.stopped
+
+    @property
     def usable(self) -> bool:
         """Whether the lease is proven, and not about to be given up."""
         return self.proven and not (self.leaving or self.closing)

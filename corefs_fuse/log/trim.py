@@ -1,5 +1,6 @@
 """Keeping the log short: inline data moves to segments, and a checkpoint replaces old records."""
 
+from dataclasses import dataclass
 from typing import Protocol
 
 from corefs_fuse import runtime
@@ -35,6 +36,7 @@ class Admitter(Protocol):
     async def admit(self, size_bytes: int, use_reserve: bool) -> None: ...
 
 
+@dataclass
 class Trimmer:
     """Both of its jobs put a new copy in place of one that every host may have.
 
@@ -42,23 +44,13 @@ class Trimmer:
     long, or whose checkpoint is lost, settles for a quorum. Run one call at a time, as the writer.
     """
 
-    def __init__(
-        self,
-        meta: Metadata,
-        hosts: Hosts,
-        history: History,
-        backlog: Backlog,
-        committer: Committer,
-        stager: Stager,
-        space: Admitter,
-    ) -> None:
-        self._meta = meta
-        self._hosts = hosts
-        self._history = history
-        self._backlog = backlog
-        self._committer = committer
-        self._stager = stager
-        self._space = space
+    _meta: Metadata
+    _hosts: Hosts
+    _history: History
+    _backlog: Backlog
+    _committer: Committer
+    _stager: Stager
+    _space: Admitter
 
     @property
     def overlong(self) -> bool:
