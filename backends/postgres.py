@@ -1,4 +1,4 @@
-"""A board in PostgreSQL 14 or later. It needs the extra `postgres`.
+"""A lock service in PostgreSQL 14 or later. It needs the extra `postgres`.
 
 A connection shows that it lives by an advisory lock, which no backup can bring back. So the server
 must end the connection of a client that has vanished, at whatever byte. Its timer for idle sessions
@@ -18,7 +18,14 @@ import trio
 from psycopg.conninfo import conninfo_to_dict
 from psycopg.pq import Escaping, ExecStatus
 
-from backends.board import EVERYTHING, IDLE_TIMEOUT_S, NEWS_KEPT, BoardDown, Reply, Request
+from backends.lock_service import (
+    EVERYTHING,
+    IDLE_TIMEOUT_S,
+    NEWS_KEPT,
+    LockServiceDown,
+    Reply,
+    Request,
+)
 
 _SET_UP_LOCK = 0x636F72656673
 _PIECE_BYTES = 128 * 1024  # a link of 20 kB/s carries one in time
@@ -180,7 +187,7 @@ def is_valid(url: str) -> bool:
     return True
 
 
-class PostgresBoard:
+class PostgresLockService:
     """After the login it uses libpq without blocking, so that no exchange crosses a thread."""
 
     def __init__(self, url: str, volume: int) -> None:
@@ -193,12 +200,14 @@ class PostgresBoard:
     @classmethod
     async def open(cls, url: str, volume: int) -> "PostgresBoard":
         if not is_valid(url):
-            raise BoardDown("shared.database is not a URL that libpq understands")
-        board = cls(url, volume)
-        connect = partial(_connect, url, volume, board._token)
-        with board._failing(2 * IDLE_TIMEOUT_S):
-            board._connection = await trio.to_thread.run_sync(connect, abandon_on_cancel=True)
-        return board
+            raise LockServiceDown("shared.database is not a URL that libpq understands")
+        lock_service = cls(url, volume)
+        connect = partial(_connect, url, volume, lock_service._token)
+        with lock_service._failing(2 * IDLE_TIMEOUT_S):
+            lock_service._connection = await trio.to_thread.run_sync(
+                connect, abandon_on_cancel=True
+            )
+        return lock_service
 
     @contextmanager
     def _failing(self, limit_s: float = math.inf) -> Iterator[None]:
@@ -206,12 +215,12 @@ class PostgresBoard:
             with trio.fail_after(limit_s):
                 yield
         except trio.TooSlowError:
-            raise BoardDown("it does not answer") from None
+            raise LockServiceDown("it does not answer") from None
         except (psycopg.Error, msgspec.DecodeError, OSError) as error:
             text = (str(error).strip().splitlines() or ["the connection was lost"])[0]
             if password := conninfo_to_dict(self._url).get("password"):
                 text = text.replace(str(password), "***")
-            raise BoardDown(" ".join(text.split())) from None
+            raise LockServiceDown(" ".join(text.split())) from None
 
     async def exchange(self, request: Request) -> Reply:
         packed = msgspec.json.encode(request)

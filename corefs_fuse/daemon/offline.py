@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 from pathlib import Path
 
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.log.rebase import OWED_SEQ
+from corefs_fuse.log.rebase import UNCONFIRMED_SEQ
 from corefs_fuse.meta.database import database_files
 from corefs_fuse.meta.journal import last_seq_in
 from corefs_fuse.meta.metadata import Metadata
@@ -34,8 +34,8 @@ def start_from_main(main: Workspace, follower: Workspace) -> None:
 
 def _make_fit_to_follow(database: Path) -> bool:
     with closing(Metadata(database)) as meta:
-        owed_seq = meta.values.get(OWED_SEQ)
-        if owed_seq or meta.journal.cuts():
+        unconfirmed_seq = meta.values.get(UNCONFIRMED_SEQ)
+        if unconfirmed_seq or meta.journal.txns():
             return False
         meta.values.set(REPAIR_TOTALS, RepairTotals())  # status adds up those of all processes
         return meta.save(durable=True)

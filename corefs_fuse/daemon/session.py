@@ -41,7 +41,7 @@ def _sharing(settings: Settings) -> Sharing:
     if not settings.shared_database:
         return Sharing()
     try:
-        from backends.postgres import PostgresBoard
+        from backends.postgres import PostgresLockService
     except ImportError:
         raise CorefsError(
             "shared.database needs the driver for PostgreSQL. Install corefs with its extra "
@@ -49,7 +49,7 @@ def _sharing(settings: Settings) -> Sharing:
         ) from None
     url = settings.shared_database
     # The address may change. Only a new mount can do without one.
-    return Sharing(lambda volume: PostgresBoard.open(settings.shared_database or url, volume))
+    return Sharing(lambda volume: PostgresLockService.open(settings.shared_database or url, volume))
 
 
 @asynccontextmanager

@@ -24,7 +24,9 @@ class Checkpoint(msgspec.Struct, array_like=True):
     """What a log record says of a checkpoint. It is enough to load it with no database."""
 
     resume_seq: int  # the first record that the stream does not reflect
-    included_cuts: list[bytes]  # cuts that it reflects, among them all such in later records
+    included_txns: list[
+        bytes
+    ]  # transactions that it reflects, among them all such in later records
     runs: list[Run]
     segments: list[SegmentRow]
     membership: StoredMembership

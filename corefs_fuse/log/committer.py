@@ -11,13 +11,13 @@ import trio
 
 from corefs_fuse.errors import CorefsError, Fenced, NoSpace, Unavailable
 from corefs_fuse.log import timing
-from corefs_fuse.log.footprint import EVERYTHING
 from corefs_fuse.log.handover import BUSY_TURN_S, Handover
 from corefs_fuse.log.host_logs import HostLogs
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.policy import Policy, Wait
-from corefs_fuse.log.stretch import disk_full
+from corefs_fuse.log.suffix import disk_full
 from corefs_fuse.log.tenure import Demand
+from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.store.link import Link
 
@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 R = TypeVar("R")
 
-_CUT_INTERVAL_S = 2.5
+_TRANSACTION_S = 2.5
 
 
 class Undelivered(NamedTuple):
@@ -46,9 +46,10 @@ class Standing(NamedTuple):
 class Committer:
     """Gets changes committed, and tells those who wait for that why it cannot be done.
 
-    `Cutter` freezes the changes so far. `Uploader` stores the segments that the cut needs.
-    `Delivery` then puts the cut in a record, which `LogWriter` copies to the hosts under the lease
-    that `Tenure` holds. The `Policy` decides all that depends on other writers.
+    `TransactionManager` freezes the changes so far. `Uploader` stores the segments that the
+    transaction needs. `Delivery` then puts the transaction in a record, which `LogWriter` copies to
+    the hosts under the lease that `Tenure` holds. The `Policy` decides all that depends on other
+    writers.
 
     No call hangs: one that waits for the hosts raises `Unavailable` or `NoSpace` as soon as
     waiting cannot help, or `hosts.patience` is over. The changes then stay, and go out when they
@@ -155,7 +156,7 @@ class Committer:
 
     async def _run(self, takeover: bool) -> None:
         policy, tenure = self._policy, self._tenure
-        tasks: list[Callable[[], Awaitable[None]]] = [self._cut_regularly, policy.run]
+        tasks: list[Callable[[], Awaitable[None]]] = [self._end_regularly, policy.run]
         tasks.append(partial(self._uploader.run, policy.admit))
         if self.shared:
             tasks.append(partial(self._parts.presence.keep_up, policy.concurrent))
@@ -163,7 +164,7 @@ class Committer:
         fenced = tenure.writer and isinstance(tenure.stopped, Fenced) and not tenure.closing
         if fenced and not self._meta.damage and self.pending_bytes:
             with suppress(OSError):
-                self._parts.cutter.tell("failed")
+                self._parts.transactions.report_as("failed")
 
     def _lead(self, nursery: trio.Nursery, writer: LogWriter) -> None:
         self._policy.lead(nursery, writer)
@@ -201,16 +202,16 @@ class Committer:
 
     # Committing
 
-    def cut(self) -> bool:
+    def end_transaction(self) -> bool:
         """Freeze the changes so far. Tell whether the local disk took them."""
         stalled = self._tenure.started and (not self._policy.delivers or bool(self._obstacle(0)))
-        return self._parts.cutter.cut(stalled)
+        return self._parts.transactions.end_transaction(stalled)
 
-    async def _cut_regularly(self) -> None:
+    async def _end_regularly(self) -> None:
         saved = True
         while True:
-            await trio.sleep(_CUT_INTERVAL_S)
-            saved_before, saved = saved, self.cut()
+            await trio.sleep(_TRANSACTION_S)
+            saved_before, saved = saved, self.end_transaction()
             if saved_before and not saved:
                 log.warning("%s", disk_full(self._meta))
 
@@ -237,8 +238,8 @@ class Committer:
     async def _commit_all(self) -> None:
         if self._tenure.stopped:
             raise self._tenure.stopped.with_traceback(None)
-        self.cut()
-        parts, number = self._parts, self._parts.cutter.backlog.last_number
+        self.end_transaction()
+        parts, number = self._parts, self._parts.transactions.backlog.last_number
         wait = self.waiter(number)
         with self._uploader.hurrying():
             # The changes may also turn out to be committed already, in another writer's log.
@@ -249,11 +250,11 @@ class Committer:
 
     def obstacle(self) -> CorefsError | None:
         """Why changes cannot be stored now."""
-        full = disk_full(self._meta) if self._parts.cutter.disk_full else None
+        full = disk_full(self._meta) if self._parts.transactions.disk_full else None
         return self._obstacle(0) or full or self._policy.obstacle(patient=False)
 
     def _obstacle(self, number: int) -> CorefsError | None:
-        """Why waiting will not get the cut with this number committed, or with 0 the first."""
+        """Why waiting will not get the transaction with this number committed, or with 0 the first."""
         tenure = self._tenure
         if tenure.stopped or self._meta.damage:
             return tenure.stopped or self._meta.damage

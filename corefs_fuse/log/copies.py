@@ -79,7 +79,7 @@ class Copies:
         for copy in copies:
             if copy.head and not self.earlier.has(copy.head):
                 with suppress(Unavailable):
-                    await self.earlier.keep(await ancestry.stretch(copy.head))
+                    await self.earlier.keep(await ancestry.suffix(copy.head))
 
     async def coverage(self, copy: LogCopy, deep: bool = False) -> Coverage:
         """Invariant 2. Without `deep`, a file of the expected size is taken to be sound."""

@@ -1,4 +1,4 @@
-"""From cuts to committed records. Steps 4 and 5 of the order of writes."""
+"""From transactions to committed records. Steps 4 and 5 of the order of writes."""
 
 import math
 from collections.abc import Callable
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log.applier import Applier
-from corefs_fuse.log.backlog import Backlog, PendingCut
+from corefs_fuse.log.backlog import Backlog, PendingTransaction
 from corefs_fuse.log.reconfigure import follow_up
 from corefs_fuse.log.records import Record, make_record
 from corefs_fuse.log.writer import LogWriter
@@ -21,10 +21,10 @@ from corefs_fuse.store.uploader import Uploader
 
 @dataclass
 class Delivery:
-    """Puts cuts into records once their segments are stored, and waits for each record's commit.
+    """Puts transactions into records once their segments are stored, and waits for each record's commit.
 
     One record is under way at a time, so every record but a log's last was committed. A record
-    holds the cuts of one client. The one that makes it need not be that client.
+    holds the transactions of one client. The one that makes it need not be that client.
     """
 
     _meta: Metadata
@@ -34,7 +34,7 @@ class Delivery:
     _applier: Applier
     _uploader: Uploader
     _progress: Signal
-    cleared_number: float = math.inf  # later cuts are held back
+    cleared_number: float = math.inf  # later transactions are held back
     committing: bool = False
     commits: int = 0  # of the records made here
     last_commit: Record | None = None
@@ -42,7 +42,7 @@ class Delivery:
     _commits_wanted: int = 0
 
     def upload_obstacle(self, number: int) -> CorefsError | None:
-        """Why no record can carry the cut with this number, if it is for a failed upload."""
+        """Why no record can carry the transaction with this number, if it is for a failed upload."""
         if self._applier.recorded_number >= max(number, self._applier.committed_number + 1):
             return None
         error = None
@@ -51,7 +51,7 @@ class Delivery:
                 break
         return error
 
-    def last_ready(self, limit: float = math.inf) -> PendingCut | None:
+    def last_ready(self, limit: float = math.inf) -> PendingTransaction | None:
         # Invariant 1: a record names a segment only after a data quorum has synced it.
         return self._backlog.last_ready(self._stored, limit)
 
@@ -62,9 +62,9 @@ class Delivery:
             for segment in segments
         )
 
-    def body_through(self, stop: PendingCut) -> Body:
+    def body_through(self, stop: PendingTransaction) -> Body:
         uploads = self._uploader.uploads
-        body = Body([], [each.cut for each in self._backlog.through(stop.number)])
+        body = Body([], [each.txn for each in self._backlog.through(stop.number)])
         for upload in [uploads[each] for each in stop.needs or () if each in uploads]:
             assert upload.ref and upload.layout
             ref = upload.ref
@@ -80,7 +80,7 @@ class Delivery:
     async def run(
         self, writer: LogWriter, next_other: Callable[[], Body | None] = lambda: None
     ) -> None:
-        """Make the records of one turn. `next_other` gives the cuts of other clients."""
+        """Make the records of one turn. `next_other` gives the transactions of other clients."""
         self.ask_for_record()  # its commit also commits the log that was adopted
         while True:
             if other := next_other():
@@ -103,7 +103,10 @@ class Delivery:
                 writer.lease.raise_version(record.version)
                 self._applier.append(record)
                 await writer.commit(record.seq)
-                cut_off, writer.guard.was_cut_off = writer.guard.was_cut_off, False
+                cut_off, writer.rollback_check.was_cut_off = (
+                    writer.rollback_check.was_cut_off,
+                    False,
+                )
                 body = Body([], []) if cut_off else await follow_up(self._meta, self._hosts)
         finally:
             self.committing = False

@@ -12,7 +12,7 @@ from pathlib import Path
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.records import Record, scan
-from corefs_fuse.log.stretch import Stretch, read_stretch
+from corefs_fuse.log.suffix import Suffix, read_suffix
 from corefs_fuse.store.keys import Keys
 
 log = logging.getLogger(__name__)
@@ -47,28 +47,28 @@ class EarlierLogs:
         """The latest first."""
         return sorted(self._directory.glob("*.log"), reverse=True)
 
-    async def keep(self, stretch: Stretch) -> None:
+    async def keep(self, suffix: Suffix) -> None:
         def write() -> None:
             self._directory.mkdir(mode=0o700, exist_ok=True)
             with open(temporary := path.with_suffix(".tmp"), "wb") as file:
-                file.writelines(record.frame for record in stretch.records)
+                file.writelines(record.frame for record in suffix.records)
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(path)
             for each in self.paths()[_LOGS_KEPT:]:
                 each.unlink(missing_ok=True)
 
-        path = self._path(stretch.records[-1])
+        path = self._path(suffix.records[-1])
         try:
             await runtime.compute(write)
         except OSError as error:
             log.warning("the log of a restored host cannot be kept: %s", error)
 
-    async def load(self, path: Path) -> Stretch:
+    async def load(self, path: Path) -> Suffix:
         records = await runtime.compute(lambda: scan(self._keys, path.read_bytes()).chain)
         if not records:
             raise Unavailable("An earlier log that was kept is damaged.")
-        return await read_stretch(self._keys, _Records(records), records[-1], None)
+        return await read_suffix(self._keys, _Records(records), records[-1], None)
 
     def clear(self) -> None:
         shutil.rmtree(self._directory, ignore_errors=True)

@@ -14,7 +14,7 @@ from cachetools import LRUCache
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.records import NO_PARENT, Record, parse_record
-from corefs_fuse.log.stretch import WRITERS_REMEMBERED, Stretch, read_stretch, unpack_body
+from corefs_fuse.log.suffix import WRITERS_REMEMBERED, Suffix, read_suffix, unpack_body
 from corefs_fuse.meta.journal import origin_of
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.members import Membership
@@ -55,9 +55,9 @@ class Ancestry:
             return None if record.parent == NO_PARENT else await self.parent_of(record)
         return None
 
-    async def stretch(self, head: Record) -> Stretch:
+    async def suffix(self, head: Record) -> Suffix:
         """All of a log since its last checkpoint."""
-        return await read_stretch(self._keys, self, head, None)
+        return await read_suffix(self._keys, self, head, None)
 
     async def lacks(self, head: Record, record: Record) -> bool:
         """Whether it is certain that `record` is no part of the log that ends in `head`."""
@@ -77,15 +77,15 @@ class Ancestry:
     async def _remembers(self, head: Record, record: Record) -> bool | None:
         """Across a checkpoint, go by the last change of each writer, which checkpoints keep."""
         try:
-            later, earlier = await self.stretch(head), await self.stretch(record)
+            later, earlier = await self.suffix(head), await self.suffix(record)
         except Unavailable:
             return None
-        last_of = {origin_of(cut): cut for cut in sorted(_cuts_in(later))}
-        cuts = _cuts_in(earlier)
-        if cuts and origin_of(cuts[-1]) in last_of:
-            return cuts[-1] <= last_of[origin_of(cuts[-1])]
+        last_of = {origin_of(txn): txn for txn in sorted(_txns_in(later))}
+        txns = _txns_in(earlier)
+        if txns and origin_of(txns[-1]) in last_of:
+            return txns[-1] <= last_of[origin_of(txns[-1])]
         # A writer may have been forgotten, for lack of room or by corefs 0.1.
-        reaches_back = len(last_of) < WRITERS_REMEMBERED and last_of.keys() & map(origin_of, cuts)
+        reaches_back = len(last_of) < WRITERS_REMEMBERED and last_of.keys() & map(origin_of, txns)
         return False if reaches_back else None
 
     async def has_changes_beyond(self, head: Record, other: Record) -> bool:
@@ -98,15 +98,15 @@ class Ancestry:
         record, committed = head, False
         while parent := await self._parent_if_kept(record):
             committed |= parent.ballot == record.ballot
-            if committed and unpack_body(self._keys, parent).cuts:
+            if committed and unpack_body(self._keys, parent).txns:
                 return await self.lacks(other, parent)
             record = parent
         return False
 
 
-def _cuts_in(stretch: Stretch) -> list[bytes]:
-    remembered = stretch.checkpoint.included_cuts if stretch.checkpoint else []
-    return remembered + stretch.cuts_in_order()
+def _txns_in(suffix: Suffix) -> list[bytes]:
+    remembered = suffix.checkpoint.included_txns if suffix.checkpoint else []
+    return remembered + suffix.txns_in_order()
 
 
 class Vote:
@@ -177,7 +177,7 @@ class Vote:
     async def _refute(self, ids: set[int], lower: Record, higher: Record) -> bool:
         """Whether these members lack so much that no record of `higher` alone was committed."""
         try:
-            ours, theirs = [(await self._ancestry.stretch(h)).membership for h in (lower, higher)]
+            ours, theirs = [(await self._ancestry.suffix(h)).membership for h in (lower, higher)]
         except Unavailable:
             return False
         assert ours and theirs

@@ -13,16 +13,16 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.copies import Copies
-from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.earlier import EarlierLogs
 from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.reader import LogCopy, LogView
-from corefs_fuse.log.rebase import COMMITTED, OWED_SEQ, rebase
+from corefs_fuse.log.rebase import COMMITTED, UNCONFIRMED_SEQ, rebase
 from corefs_fuse.log.records import Record, parse_record
-from corefs_fuse.log.stretch import Stretch, disk_full, read_stretch, restore, unpack_body
+from corefs_fuse.log.suffix import Suffix, disk_full, read_suffix, restore, unpack_body
+from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
-from corefs_fuse.meta.journal import Cut
+from corefs_fuse.meta.journal import Transaction
 from corefs_fuse.meta.metadata import Metadata, scratch_metadata
 from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.store.hosts import Hosts
@@ -49,7 +49,8 @@ class History:
     """This client's copy of the log, and how it follows the hosts' copies.
 
     The shared tables always equal the last checkpoint, plus the records up to `head`, plus this
-    client's cuts that no record carries yet. Adopting another log never drops such cuts.
+    client's transactions that no record carries yet. Adopting another log never drops such
+    transactions.
     """
 
     def __init__(
@@ -58,7 +59,7 @@ class History:
         hosts: Hosts,
         keys: Keys,
         spool: Spool,
-        cutter: Cutter,
+        transactions: TransactionManager,
         applier: Applier,
         owner: Owner,
         trusted: bool,
@@ -71,7 +72,7 @@ class History:
         self.lock = trio.Lock()  # held while the database may be replaced, or must not be
         self.conflicts = 0  # how often a merge has put files aside, or changes were lost
         self._meta, self._hosts, self._keys, self._spool = meta, hosts, keys, spool
-        self._cutter, self._applier, self._owner = cutter, applier, owner
+        self._transactions, self._applier, self._owner = transactions, applier, owner
         self._whole = WeakSet[Link]()
         self.forked: list[Link] = []  # the hosts that had commits which this log lacks
 
@@ -84,10 +85,10 @@ class History:
             return parse_record(self._keys, frame)
         raise self._meta.condemn(f"it lacks record {seq} of the log")
 
-    def cut_ids(self) -> list[bytes]:
-        """Those of all cuts in this client's log, oldest first."""
+    def txn_ids(self) -> list[bytes]:
+        """Those of all transactions in this client's log, oldest first."""
         seqs = range(self._meta.journal.first_seq(), self.head.seq + 1 if self.head else 0)
-        return [cut.id for seq in seqs for cut in unpack_body(self._keys, self.record(seq)).cuts]
+        return [txn.id for seq in seqs for txn in unpack_body(self._keys, self.record(seq)).txns]
 
     async def survey(self, afresh: bool = False) -> LogView:
         membership = self._hosts.membership
@@ -158,10 +159,13 @@ class History:
         await runtime.run_all(measure, copies)
         self.forked = forked
         # The last records may be this client's own, and never have arrived.
-        owed_seq, first_seq = self._meta.values.get(OWED_SEQ), self._meta.journal.first_seq()
-        needed_seq = owed_seq - 1 if owed_seq else self.head.seq if self.head else 0
+        unconfirmed_seq, first_seq = (
+            self._meta.values.get(UNCONFIRMED_SEQ),
+            self._meta.journal.first_seq(),
+        )
+        needed_seq = unconfirmed_seq - 1 if unconfirmed_seq else self.head.seq if self.head else 0
         best_seq = max([first_seq, *held.values()])
-        while needed_seq > best_seq and not unpack_body(self._keys, self.record(needed_seq)).cuts:
+        while needed_seq > best_seq and not unpack_body(self._keys, self.record(needed_seq)).txns:
             needed_seq -= 1
         whole_seq = min(max(needed_seq, best_seq), enough_seq)
         self._whole = WeakSet(link for link, seq in held.items() if seq >= whole_seq)
@@ -177,35 +181,33 @@ class History:
                 return
             if not (self.behind(view.head) or (self.head and view.outvoted == self.head.id)):
                 return
-            stretch = await read_stretch(self._keys, view, view.head, self.head)
-            missing = (
-                [] if stretch.connects else await self._owner.records_before(stretch.records[0])
-            )
-            if self._applier.take(missing + stretch.records):
+            suffix = await read_suffix(self._keys, view, view.head, self.head)
+            missing = [] if suffix.connects else await self._owner.records_before(suffix.records[0])
+            if self._applier.take(missing + suffix.records):
                 if not self._meta.change_count:
                     self._meta.save()
                 return
-            if stretch.connects:
-                stretch = await read_stretch(self._keys, view, view.head, None)
-            await self._rebuild(stretch)
+            if suffix.connects:
+                suffix = await read_suffix(self._keys, view, view.head, None)
+            await self._rebuild(suffix)
 
-    async def _rebuild(self, stretch: Stretch) -> None:
+    async def _rebuild(self, suffix: Suffix) -> None:
         """Build the tables anew from the end of a log, and merge our changes into them."""
         try:
-            await self._replace_tables(stretch)
+            await self._replace_tables(suffix)
         finally:
             self._applier.reload()
             self._owner.reload()
 
-    async def _replace_tables(self, stretch: Stretch) -> None:
-        if stretch.membership and stretch.membership != self._hosts.membership:
-            self._hosts.set_membership(stretch.membership)
-            await self._hosts.wait_for_logins(stretch.membership.code.k)
+    async def _replace_tables(self, suffix: Suffix) -> None:
+        if suffix.membership and suffix.membership != self._hosts.membership:
+            self._hosts.set_membership(suffix.membership)
+            await self._hosts.wait_for_logins(suffix.membership.code.k)
         restored = not self.trusted
-        if self._meta.journal.cuts() or self._applier.owed_bytes:
+        if self._meta.journal.txns() or self._applier.unconfirmed_bytes:
             await self._verify()  # the merge reads our tables
         with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as rebuilt:
-            await self.restore(stretch, rebuilt)
+            await self.restore(suffix, rebuilt)
             if self.leading:
                 return
             # From here on nothing waits, so no change can slip in between.
@@ -215,9 +217,9 @@ class History:
                 outcome = rebase(
                     self._meta,
                     rebuilt,
-                    stretch,
+                    suffix,
                     self._keys,
-                    self._cutter,
+                    self._transactions,
                     copy_run,
                     restored=restored,
                 )
@@ -227,8 +229,8 @@ class History:
                 raise disk_full(rebuilt)
             self.trusted = True
             self._meta.replace_with(rebuilt)
-        self._applier.head = stretch.records[-1]
-        self._cutter.drop_needless_files()
+        self._applier.head = suffix.records[-1]
+        self._transactions.drop_needless_files()
         if outcome:
             self.conflicts += outcome.displaced
             self._owner.warn(outcome.warning)
@@ -239,20 +241,20 @@ class History:
             raise self._meta.condemn(f"its log is broken at record {record.seq}")
         return parent
 
-    async def _own_stretch(self, head: Record) -> Stretch:
-        return await read_stretch(self._keys, self, head, None)
+    async def _own_suffix(self, head: Record) -> Suffix:
+        return await read_suffix(self._keys, self, head, None)
 
-    async def restore(self, stretch: Stretch, into: Metadata) -> None:
-        await restore(stretch, into, self._hosts, self._keys)
+    async def restore(self, suffix: Suffix, into: Metadata) -> None:
+        await restore(suffix, into, self._hosts, self._keys)
 
     async def salvage(self) -> None:
-        """Go back to the last record, as the spool has lost data that later cuts need."""
+        """Go back to the last record, as the spool has lost data that later transactions need."""
         async with self.lock:
             assert self.head
-            await self._rebuild(await self._own_stretch(self.head))
+            await self._rebuild(await self._own_suffix(self.head))
 
     async def verify(self) -> None:
-        """Raise `DamagedDatabase` unless the tables are what the log and the cuts make them.
+        """Raise `DamagedDatabase` unless the tables are what the log and the transactions make them.
 
         Files of different ages can make a database that SQLite finds nothing wrong with. If the
         checkpoint cannot be read now, the tables are only held to each other, and stay untrusted.
@@ -262,29 +264,29 @@ class History:
 
     async def _verify(self) -> None:
         meta = self._meta
-        if self.trusted or not self.head or not self._cutter.cut():
+        if self.trusted or not self.head or not self._transactions.end_transaction():
             return
-        cuts = meta.journal.cuts()
+        txns = meta.journal.txns()
         with meta.frozen() as state:
             try:
-                sound = await self._matches(state, await self._own_stretch(self.head), cuts)
+                sound = await self._matches(state, await self._own_suffix(self.head), txns)
                 self.trusted = sound
             except (Unavailable, NoSpace):
                 sound = not await runtime.compute(lambda: audit.faults(state))
             if not (sound and await runtime.compute(lambda: audit.sound_structure(state))):
                 raise meta.condemn("its files are of different ages")
 
-    async def _matches(self, state: Frozen, stretch: Stretch, cuts: list[Cut]) -> bool:
-        if {cut.id for cut in cuts}.intersection(stretch.cuts_in_order()):
+    async def _matches(self, state: Frozen, suffix: Suffix, txns: list[Transaction]) -> bool:
+        if {txn.id for txn in txns}.intersection(suffix.txns_in_order()):
             return False
         with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as expected:
-            await self.restore(stretch, expected)
-            for cut in cuts:
-                # The log may be older than the state that the cuts were made on.
-                before = self._meta.journal.before_images(cut.id)
+            await self.restore(suffix, expected)
+            for txn in txns:
+                # The log may be older than the state that the transactions were made on.
+                before = self._meta.journal.before_images(txn.id)
                 if before and not expected.tree.has_inodes(before):
                     return False
-                for step in unpack_steps(cut.packed_steps):
+                for step in unpack_steps(txn.packed_steps):
                     expected.replay(step)
             if not expected.save():
                 raise disk_full(expected)

@@ -90,7 +90,7 @@ class HostLogs:
         """
         if self._tenure.stopped or not self._tenure.writer:
             raise self._tenure.stopped or Fenced("This process is not the writer.")
-        await self._tenure.writer.guard.admit(link)
+        await self._tenure.writer.rollback_check.admit(link)
         with link.use() as host:
             await self._tenure.writer.lease.confirm(host)
 

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.claims import Claims
-from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
 from corefs_fuse.log.presence import Presence
+from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.hosts import Hosts
@@ -24,7 +24,7 @@ class LogParts:
     keys: Keys
     spool: Spool
     uploader: Uploader
-    cutter: Cutter
+    transactions: TransactionManager
     applier: Applier
     history: History
     delivery: Delivery
@@ -36,7 +36,7 @@ class LogParts:
     @property
     def pending_bytes(self) -> int:
         """What the hosts do not yet hold on a quorum. Zero only when all is committed."""
-        return self.cutter.unrecorded_bytes + self.applier.owed_bytes
+        return self.transactions.unrecorded_bytes + self.applier.unconfirmed_bytes
 
     @property
     def has_quorum(self) -> bool:

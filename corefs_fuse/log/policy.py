@@ -10,7 +10,7 @@ from corefs_fuse.errors import CorefsError, Fenced
 from corefs_fuse.log import timing
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.records import Record
-from corefs_fuse.log.stretch import end_sessions
+from corefs_fuse.log.suffix import end_sessions
 from corefs_fuse.log.tenure import Demand, Tenure
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.store.link import Link
@@ -71,7 +71,7 @@ class Policy:
         while link.up:
             if writer := tenure.writer:
                 try:
-                    return await writer.guard.admit(link)
+                    return await writer.rollback_check.admit(link)
                 except Fenced:
                     if not self.term.shares:
                         raise

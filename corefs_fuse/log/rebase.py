@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
-from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.records import parse_record
-from corefs_fuse.log.stretch import MEMBERSHIP, WRAPPED_KEY, Stretch, unpack_body
+from corefs_fuse.log.suffix import MEMBERSHIP, WRAPPED_KEY, Suffix, unpack_body
+from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta.changes import Changes
 from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.meta.extents import Extent, extent_in
-from corefs_fuse.meta.journal import Cut, origin_of
+from corefs_fuse.meta.journal import Transaction, origin_of
 from corefs_fuse.meta.merge import Merge
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import unpack_steps
@@ -21,7 +21,7 @@ from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.spool import Spooled
 
 # The first record of this client's that may not be committed, or 0.
-OWED_SEQ = LocalValue("owed_seq", int, 0)
+UNCONFIRMED_SEQ = LocalValue("owed_seq", int, 0)
 # The number and id of the last record that this client saw committed.
 COMMITTED = LocalValue("committed", tuple[int, bytes], (0, b""))
 
@@ -33,79 +33,87 @@ class Outcome(NamedTuple):
 
 @dataclass
 class _Undelivered:
-    cuts: list[Cut] = field(default_factory=list)
+    txns: list[Transaction] = field(default_factory=list)
     segments: set[int] = field(default_factory=set)  # those that only our records name
     once_committed: bool = False
-    owed_seq: int = 0  # some cuts did arrive, but in this record, which may not be committed
+    unconfirmed_seq: int = (
+        0  # some transactions did arrive, but in this record, which may not be committed
+    )
 
 
-def _undelivered(ours: Metadata, keys: Keys, stretch: Stretch, restored: bool) -> _Undelivered:
-    ids = {record.seq: record.id for record in stretch.records}
-    owed_seq, (committed_seq, committed_id) = ours.values.get(OWED_SEQ), ours.values.get(COMMITTED)
+def _undelivered(ours: Metadata, keys: Keys, suffix: Suffix, restored: bool) -> _Undelivered:
+    ids = {record.seq: record.id for record in suffix.records}
+    unconfirmed_seq, (committed_seq, committed_id) = (
+        ours.values.get(UNCONFIRMED_SEQ),
+        ours.values.get(COMMITTED),
+    )
     found = _Undelivered()
     found.once_committed = committed_seq >= min(ids) and ids.get(committed_seq) != committed_id
-    from_seq = min(ids) if found.once_committed else owed_seq
+    from_seq = min(ids) if found.once_committed else unconfirmed_seq
     for frame in ours.journal.frames(from_seq, 2**63 - 1) if from_seq else ():
         record = parse_record(keys, frame)
         if ids.get(record.seq) != record.id:
             body = unpack_body(keys, record)
-            all_ours = found.once_committed or record.seq == owed_seq
-            found.cuts += [c for c in body.cuts if all_ours or ours.journal.before_images(c.id)]
+            all_ours = found.once_committed or record.seq == unconfirmed_seq
+            found.txns += [c for c in body.txns if all_ours or ours.journal.before_images(c.id)]
             found.segments.update(row.id for row in body.segments)
-    found.cuts += ours.journal.cuts()
-    # Cuts arrive in order, so one that has arrived vouches for those before it.
-    arrived = stretch.included_cuts.union(stretch.cuts_in_order())
-    if restored:  # The process that made these cuts went on after the backup was taken.
-        last = {origin_of(cut): cut for cut in sorted(arrived)}
-        arrived |= {cut.id for cut in found.cuts if cut.id < last.get(origin_of(cut.id), b"")}
-    count = max((at for at, cut in enumerate(found.cuts, 1) if cut.id in arrived), default=0)
-    delivered = {cut.id for cut in found.cuts[:count]}
+    found.txns += ours.journal.txns()
+    # Transactions arrive in order, so one that has arrived vouches for those before it.
+    arrived = suffix.included_txns.union(suffix.txns_in_order())
+    if restored:  # The process that made these transactions went on after the backup was taken.
+        last = {origin_of(txn): txn for txn in sorted(arrived)}
+        arrived |= {txn.id for txn in found.txns if txn.id < last.get(origin_of(txn.id), b"")}
+    count = max((at for at, txn in enumerate(found.txns, 1) if txn.id in arrived), default=0)
+    delivered = {txn.id for txn in found.txns[:count]}
     later = None
-    for record in reversed(stretch.records):
+    for record in reversed(suffix.records):
         if later and later.ballot == record.ballot:
             break  # its writer made another, so it was committed
-        if delivered.intersection(stretch.cut_ids[record.seq]):
-            found.owed_seq = record.seq
+        if delivered.intersection(suffix.txn_ids[record.seq]):
+            found.unconfirmed_seq = record.seq
         later = record
-    del found.cuts[:count]
+    del found.txns[:count]
     return found
 
 
 def rebase(
     ours: Metadata,
     theirs: Metadata,
-    stretch: Stretch,
+    suffix: Suffix,
     keys: Keys,
-    cutter: Cutter,
+    transactions: TransactionManager,
     copy_run: Callable[[Spooled, Run], Run | None],
     restored: bool,
 ) -> Outcome | None:
-    """Make our undelivered changes a cut in `theirs`, which is the state at the end of `stretch`.
+    """Make our undelivered changes a transaction in `theirs`, which is the state at the end of `suffix`.
 
     It does not wait, and leaves `ours` as it is. `restored` says that `ours` may come from a
     backup. Return None if there were no such changes.
     """
-    cutter.cut()
-    undelivered = _undelivered(ours, keys, stretch, restored)
-    if undelivered.owed_seq and not restored:
-        theirs.values.set(OWED_SEQ, undelivered.owed_seq)
-    data_lost = not all(map(theirs.catalog.get, cutter.lost_segments()))
-    if not undelivered.cuts:
+    transactions.end_transaction()
+    undelivered = _undelivered(ours, keys, suffix, restored)
+    if undelivered.unconfirmed_seq and not restored:
+        theirs.values.set(UNCONFIRMED_SEQ, undelivered.unconfirmed_seq)
+    data_lost = not all(map(theirs.catalog.get, transactions.lost_segments()))
+    if not undelivered.txns:
         return None
-    if data_lost and cutter.told != "kept" and not undelivered.once_committed:
+    if data_lost and transactions.reported != "kept" and not undelivered.once_committed:
         lost = "The spool has lost data that was not yet synced, so the last changes are undone."
         return Outcome(lost, displaced=True)
     changes, changed_members, changed_passphrase = Changes(), False, False
-    for cut in undelivered.cuts:
-        steps = unpack_steps(cut.packed_steps)
-        changes.add(steps, ours.journal.before_images(cut.id))
+    for txn in undelivered.txns:
+        steps = unpack_steps(txn.packed_steps)
+        changes.add(steps, ours.journal.before_images(txn.id))
         changed_members |= bool(MEMBERSHIP.left_by(steps))
         changed_passphrase |= WRAPPED_KEY.left_by(steps) is not None
     # What we would overwrite or delete may be the only good copy, or be missed from a snapshot.
     in_doubt = (
-        data_lost or undelivered.once_committed or cutter.told == "failed" or changes.snapshots
+        data_lost
+        or undelivered.once_committed
+        or transactions.reported == "failed"
+        or changes.snapshots
     )
-    spooled = {each.id: each for each in cutter.spooled()}
+    spooled = {each.id: each for each in transactions.spooled()}
 
     def unsent(segment: int) -> bool:
         return segment in undelivered.segments or not ours.catalog.get(segment)
@@ -141,7 +149,7 @@ def rebase(
     merge = Merge(ours, theirs, changes, in_doubt, unsent, carry)
     merge.run()
     theirs.successors = merge.successors()
-    cutter.cut_into(theirs)
+    transactions.end_into(theirs)
     if undelivered.once_committed:
         told = ["The hosts have lost changes that were stored, as after a restore."]
     elif data_lost:

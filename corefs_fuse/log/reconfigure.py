@@ -1,15 +1,15 @@
 """The records that a writer adds by itself, to finish a change of members."""
 
 from corefs_fuse import runtime
-from corefs_fuse.log.stretch import MEMBERSHIP
-from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Cut, cut_id
+from corefs_fuse.log.suffix import MEMBERSHIP
+from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Transaction, txn_id
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import pack_steps, unpack_steps
 from corefs_fuse.store.hosts import Hosts
 
 
 def _changes_wait(meta: Metadata) -> bool:
-    return any(MEMBERSHIP.left_by(unpack_steps(cut.packed_steps)) for cut in meta.journal.cuts())
+    return any(MEMBERSHIP.left_by(unpack_steps(txn.packed_steps)) for txn in meta.journal.txns())
 
 
 async def follow_up(meta: Metadata, hosts: Hosts) -> Body | None:
@@ -29,4 +29,6 @@ async def follow_up(meta: Metadata, hosts: Hosts) -> Body | None:
     step = MEMBERSHIP.put(membership.to_stored())
     meta.replay(step)
     hosts.set_membership(membership)
-    return Body([], [Cut(cut_id(runtime.random_bytes(ORIGIN_BYTES), 0), pack_steps([step]))])
+    return Body(
+        [], [Transaction(txn_id(runtime.random_bytes(ORIGIN_BYTES), 0), pack_steps([step]))]
+    )

@@ -15,10 +15,10 @@ from backends.contract import TEMPORARY_SUFFIX, Host, HostError, HostFull, NotFo
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced
 from corefs_fuse.log.copies import Copies
-from corefs_fuse.log.guard import Forked, Guard
 from corefs_fuse.log.lease import ClaimGone, Lease
 from corefs_fuse.log.reader import LogCopy, list_files
 from corefs_fuse.log.records import LogFile, parse_file_name
+from corefs_fuse.log.rollback import Forked, RollbackCheck
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.identity import LOG_DIRECTORY, RESERVE_FILE, make_directory
 from corefs_fuse.store.link import Link
@@ -39,7 +39,7 @@ class Feed:
     """What a writer's replicas share."""
 
     lease: Lease
-    guard: Guard
+    rollback_check: RollbackCheck
     copies: Copies
     work: Signal  # there may be more to send
     retry: Signal  # someone waits, so hosts that failed are tried at once
@@ -130,7 +130,7 @@ class Replica:
                 continue
             acked_before = self.acked_seq
             try:
-                await feed.guard.admit(link)
+                await feed.rollback_check.admit(link)
                 with link.use() as host:
                     await self._serve(host)
             except HostError as error:
@@ -156,14 +156,14 @@ class Replica:
 
     async def _claim(self) -> LogCopy:
         """Fence earlier writers on the host, and return its log if that may be overwritten."""
-        copies, guard = self._feed.copies, self._feed.guard
+        copies, rollback_check = self._feed.copies, self._feed.rollback_check
         try:
             await self._feed.lease.place_claim(self.link)
         except Fenced:
-            await guard.inspect(await copies.read(self.link))  # the claim may be a fork's
+            await rollback_check.inspect(await copies.read(self.link))  # the claim may be a fork's
             raise
         copy = await copies.read(self.link)
-        await guard.inspect(copy)
+        await rollback_check.inspect(copy)
         if await copies.is_fork(copy, copies.record(self._feed.head_seq)):
             raise Forked
         self.forked = False

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from backends.contract import Buffer
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.cutter import Cutter
-from corefs_fuse.log.footprint import locks_for
+from corefs_fuse.log.transactions import TransactionManager
+from corefs_fuse.log.write_set import locks_for
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.chunks import Run
@@ -20,13 +20,13 @@ Users = Callable[[], Iterable[int]]  # the inodes whose extents are to move, as 
 
 @dataclass
 class Stager:
-    """No cut depends on a copy until it is stored, so one that does not fit holds nothing up."""
+    """No transaction depends on a copy until it is stored, so one that does not fit holds nothing up."""
 
     _extents: Extents
     _hosts: Hosts
     _spool: Spool
     _uploader: Uploader
-    _cutter: Cutter
+    _transactions: TransactionManager
     _committer: Committer
     _settings: Settings
 
@@ -44,7 +44,7 @@ class Stager:
             raise NoSpace(f"The spool cannot be written: {error}. Check its disk.") from error
         segment, wait = runs[0].segment, self._committer.waiter()
         upload = self._uploader.uploads[segment]
-        self._cutter.staged.add(segment)
+        self._transactions.staged.add(segment)
         try:
             while not upload.stored or segment in self._uploader.in_flight:
                 if upload.error:
@@ -67,6 +67,6 @@ class Stager:
             self._extents.shrunk_segments.add(segment)
             raise
         finally:
-            self._cutter.staged.discard(segment)
-        self._cutter.cut_due = True
+            self._transactions.staged.discard(segment)
+        self._transactions.txn_due = True
         return runs

@@ -7,7 +7,7 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-from backends.board import IDLE_TIMEOUT_S
+from backends.lock_service import IDLE_TIMEOUT_S
 
 HEARTBEAT_S = 5.0  # a shared holder commits a record this often, if only an empty one
 POLL_S = 2.0  # between a shared mount's looks at the hosts

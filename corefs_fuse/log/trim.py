@@ -12,7 +12,7 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.history import History
 from corefs_fuse.log.records import MAX_LOG_BYTES
 from corefs_fuse.log.staging import Stager
-from corefs_fuse.log.stretch import WRITERS_REMEMBERED, disk_full
+from corefs_fuse.log.suffix import WRITERS_REMEMBERED, disk_full
 from corefs_fuse.meta.extents import END_OF_FILE, extent_in
 from corefs_fuse.meta.journal import origin_of
 from corefs_fuse.meta.metadata import Metadata
@@ -63,16 +63,16 @@ class Trimmer:
         layouts = [unpack_layout(row[1]) for row in rows if row]
         return any(len(each.holders(self._hosts.up())) < each.code.k for each in layouts)
 
-    def _included_cuts(self) -> list[bytes]:
-        """The cuts that a replay must skip, and the last delivered cut of each recent process.
+    def _included_txns(self) -> list[bytes]:
+        """The transactions that a replay must skip, and the last delivered transaction of each recent process.
 
         By the latter, a client that never saw its commit learns of it, however late it returns.
         """
         last = self._meta.values.get(CHECKPOINT)
         newest_first: dict[bytes, bytes] = {}
-        for cut in reversed((last.included_cuts if last else []) + self._history.cut_ids()):
-            newest_first.setdefault(origin_of(cut), cut)
-        return list(newest_first.values())[WRITERS_REMEMBERED::-1] + self._backlog.cut_ids
+        for txn in reversed((last.included_txns if last else []) + self._history.txn_ids()):
+            newest_first.setdefault(origin_of(txn), txn)
+        return list(newest_first.values())[WRITERS_REMEMBERED::-1] + self._backlog.txn_ids
 
     async def trim_when_due(self, thorough: bool = False) -> None:
         """Move inline data to segments and write a checkpoint, if there is enough to gain."""
@@ -109,10 +109,10 @@ class Trimmer:
         meta, committer = self._meta, self._committer
         writer = await committer.wait_for_lease()
         async with self._history.lock:
-            if not committer.cut():
+            if not committer.end_transaction():
                 raise disk_full(meta)
             assert self._history.head
-            resume_seq, included = self._history.head.seq + 1, self._included_cuts()
+            resume_seq, included = self._history.head.seq + 1, self._included_txns()
             older = meta.extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
             start = end = older[-1].end if older else 0
             runs = []
@@ -135,5 +135,5 @@ class Trimmer:
             await committer.sync()
             # Invariant 2: records go only once a committed checkpoint stands in for them.
             meta.journal.drop_records_before(resume_seq)
-            committer.cut()
+            committer.end_transaction()
             writer.rewrite_all()

@@ -5,9 +5,9 @@ import trio
 from backends.contract import HostFull
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.copies import Copies
-from corefs_fuse.log.guard import Guard
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.replica import Feed, Replica
+from corefs_fuse.log.rollback import RollbackCheck
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
@@ -19,16 +19,18 @@ class LogWriter:
     def __init__(self, hosts: Hosts, copies: Copies, lease: Lease, progress: Signal) -> None:
         self._committed = Signal()
         self.lease = lease
-        self.guard = Guard(hosts, copies, lease)
+        self.rollback_check = RollbackCheck(hosts, copies, lease)
         self._hosts = hosts
         self._progress = progress
         self._replicas: dict[Link, Replica] = {}
         work, retry = Signal(hosts.changed), Signal(hosts.changed)
-        self._feed = Feed(lease, self.guard, copies, work, retry, self._count, hosts.changed.fire)
+        self._feed = Feed(
+            lease, self.rollback_check, copies, work, retry, self._count, hosts.changed.fire
+        )
 
     @property
     def committed_seq(self) -> int:
-        return self.guard.committed_seq
+        return self.rollback_check.committed_seq
 
     async def commit(self, seq: int) -> None:
         """The chain now ends at `seq`, a record with this writer's ballot. Wait for a quorum."""
@@ -131,7 +133,7 @@ class LogWriter:
         )
         seq = next(held, 0)
         if seq > self.committed_seq:
-            self.guard.committed_seq = seq
+            self.rollback_check.committed_seq = seq
             self._committed.fire()
         elif self.committed_seq == self._feed.head_seq or any(r.error for r in replicas.values()):
             self._progress.fire()  # for those who wait for failures, or for stragglers

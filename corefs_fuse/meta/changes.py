@@ -1,4 +1,4 @@
-"""What a client's undelivered cuts touched, and where another tree has the bytes that they kept."""
+"""What a client's undelivered transactions touched, and where another tree has the bytes that they kept."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ Name = tuple[int, bytes]  # a directory, and a name in it
 
 @dataclass
 class Changes:
-    """The inodes and names that some cuts touched, with what each was before each of the cuts."""
+    """The inodes and names that some transactions touched, with what each was before each of the transactions."""
 
     inodes: dict[int, list[Inode]] = field(default_factory=dict)
     names: dict[Name, set[int]] = field(default_factory=dict)
@@ -27,7 +27,7 @@ class Changes:
     snapshots: bool = False
 
     def add(self, steps: list[Step], before: BeforeImages | None) -> None:
-        """Take in one more cut. Rows of snapshots are left out."""
+        """Take in one more transaction. Rows of snapshots are left out."""
         for step in steps:
             if isinstance(step, Put | Delete):
                 for row in rows_of(step):

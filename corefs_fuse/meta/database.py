@@ -198,7 +198,8 @@ class Database:
             case Put(table, rows):
                 self.write_rows(_PUT[table], rows)
                 if table == "setting" and (packed := {row[0]: row[1] for row in rows}.get(FORMAT)):
-                    # In the same transaction, so that no older corefs takes up cuts that wait.
+                    # In the same transaction, so that no older corefs takes up transactions that
+                    # wait.
                     self.write(f"PRAGMA user_version = {msgspec.msgpack.decode(packed):d}")
             case Delete(table, keys):
                 self.write_rows(_DELETE[table], keys)

@@ -16,27 +16,27 @@ from corefs_fuse.meta.tree import BeforeImages
 ORIGIN_BYTES = 6
 
 
-class Cut(NamedTuple):
+class Transaction(NamedTuple):
     """The changes between two moments at which the tree was whole."""
 
     id: bytes
     packed_steps: bytes
 
 
-def cut_id(origin: bytes, number: int) -> bytes:
-    """The cuts of one process share their origin, and sort in the order in which it made them."""
+def txn_id(origin: bytes, number: int) -> bytes:
+    """The transactions of one process share their origin, and sort in the order in which it made them."""
     return origin + (number % 2**32).to_bytes(4) + runtime.random_bytes(6)
 
 
-def origin_of(cut: bytes) -> bytes:
-    return cut[:ORIGIN_BYTES]
+def origin_of(txn: bytes) -> bytes:
+    return txn[:ORIGIN_BYTES]
 
 
 class Body(NamedTuple):
     """What a log record says."""
 
     segments: list[SegmentRow]
-    cuts: list[Cut]
+    txns: list[Transaction]
 
     def pack(self) -> bytes:
         return msgspec.msgpack.encode(self)
@@ -58,7 +58,7 @@ def last_seq_in(database: Path) -> int:
 
 
 class Journal:
-    """The cuts that no record carries yet, and the records since the last checkpoint."""
+    """The transactions that no record carries yet, and the records since the last checkpoint."""
 
     def __init__(self, db: Database) -> None:
         self._db = db
@@ -67,23 +67,25 @@ class Journal:
     def reload(self) -> None:
         self.size_bytes = self.bytes_from(0)
 
-    def add_cut(self, cut: Cut, before: BeforeImages) -> None:
-        self._db.write("INSERT INTO cut (id, steps) VALUES (?, ?)", *cut)
-        self._db.write("INSERT INTO before VALUES (?, ?)", cut.id, msgspec.msgpack.encode(before))
+    def add_txn(self, txn: Transaction, before: BeforeImages) -> None:
+        self._db.write("INSERT INTO cut (id, steps) VALUES (?, ?)", *txn)
+        self._db.write("INSERT INTO before VALUES (?, ?)", txn.id, msgspec.msgpack.encode(before))
 
-    def before_images(self, cut: bytes) -> BeforeImages | None:
-        """A cut that corefs 0.1 made has none, and nor has one that is known to be committed."""
-        packed = self._db.value("SELECT images FROM before WHERE cut = ?", cut)
+    def before_images(self, txn: bytes) -> BeforeImages | None:
+        """A transaction that corefs 0.1 made has none, and nor has one that is known to be committed."""
+        packed = self._db.value("SELECT images FROM before WHERE cut = ?", txn)
         return None if packed is None else decode(packed, BeforeImages)
 
     def drop_before_images(self) -> None:
-        """Call this when every cut that a record carries is committed."""
+        """Call this when every transaction that a record carries is committed."""
         self._db.write("DELETE FROM before WHERE cut NOT IN (SELECT id FROM cut)")
 
-    def cuts(self) -> list[Cut]:
-        return [Cut(*row) for row in self._db.query("SELECT id, steps FROM cut ORDER BY number")]
+    def txns(self) -> list[Transaction]:
+        return [
+            Transaction(*row) for row in self._db.query("SELECT id, steps FROM cut ORDER BY number")
+        ]
 
-    def drop_first_cuts(self, count: int) -> None:
+    def drop_first_txns(self, count: int) -> None:
         sql = "DELETE FROM cut WHERE number IN (SELECT number FROM cut ORDER BY number LIMIT ?)"
         self._db.write(sql, count)
 

@@ -18,7 +18,7 @@ class _Step(msgspec.Struct, array_like=True, forbid_unknown_fields=True):
 
 
 class Put(_Step, tag="put"):
-    """Rows as they were at the cut."""
+    """Rows as they were at the transaction."""
 
     table: str
     rows: Sequence[Row]

@@ -55,7 +55,7 @@ _row_of = attrgetter(*SHARED["inode"].columns)
 
 
 class BeforeImages(NamedTuple):
-    """The inodes and entries that a cut changed, as they were before it. None stands for absent."""
+    """The inodes and entries that a transaction changed, as they were before it. None stands for absent."""
 
     inodes: dict[int, Row | None]
     entries: list[tuple[int, bytes, int | None]]
@@ -94,14 +94,14 @@ class Tree:
         if (stored := self._values.get(NEXT_NUMBER)) != self._saved_number:
             self._next_number = self._saved_number = self._first_new = stored
 
-    def is_uncut(self, ino: int) -> bool:
-        """Whether an inode was made since the last cut, so that no other client can know it."""
+    def is_new_in_txn(self, ino: int) -> bool:
+        """Whether an inode was made since the last transaction, so that no other client can know it."""
         if ino in self._inodes_before:
             return self._inodes_before[ino] is None
         return not self._db.query("SELECT 1 FROM inode WHERE ino = ?", ino)
 
     def take_before_images(self) -> BeforeImages:
-        """Call this at each cut, after `flush`."""
+        """Call this at each transaction, after `flush`."""
         entries = [(*name, ino) for name, ino in self._entries_before.items()]
         images = BeforeImages(self._inodes_before, entries)
         self._inodes_before, self._entries_before = {}, {}
@@ -109,7 +109,7 @@ class Tree:
         return images
 
     def has_inodes(self, images: BeforeImages) -> bool:
-        """Whether the database has the inodes that a cut changed, just as they were before it."""
+        """Whether the database has the inodes that a transaction changed, just as they were before it."""
         sql = "SELECT * FROM inode WHERE ino = ?"
         return all(
             self._db.query(sql, ino) == [tuple(row)]

@@ -27,7 +27,7 @@ class Unchanged:
         self._db = db
 
     def note(self, steps: list[Step], row_before: Callable[[int], Row | None]) -> None:
-        """Take in a cut. `row_before` gives an inode's row as it was before that."""
+        """Take in a transaction. `row_before` gives an inode's row as it was before that."""
         changes = [step for step in steps if isinstance(step, Put | Delete)]
         written = {row[0] for each in changes if each.table == "extent" for row in rows_of(each)}
         for step in (each for each in changes if each.table == "inode"):

@@ -86,7 +86,7 @@ class Contents(Inodes):
         inode = self._changeable(ino, locked=False) if for_writing else self.getattr(ino)
         self.hold(ino)
         self._orphans.opens[ino] += 1
-        file = OpenFile(ino, inode.born_ns, inode.ctime_ns, appends, self._conflicts_told)
+        file = OpenFile(ino, inode.born_ns, inode.ctime_ns, appends, self._conflicts_reported)
         self._open_files.add(file)
         return file
 
@@ -186,10 +186,10 @@ class Contents(Inodes):
         As with a disk's errors, every file that was open hears of a conflict once, and so does the
         first caller.
         """
-        known = file.conflicts_told if file else self._conflicts_told
+        known = file.conflicts_reported if file else self._conflicts_reported
         await self._orphans.sync()
-        self._conflicts_told = self._committer.conflicts
+        self._conflicts_reported = self._committer.conflicts
         if file:
-            file.conflicts_told = self._conflicts_told
-        if known < self._conflicts_told:
+            file.conflicts_reported = self._conflicts_reported
+        if known < self._conflicts_reported:
             raise Unavailable("Changes made here were overtaken. See `corefs status`.")

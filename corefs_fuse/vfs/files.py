@@ -10,7 +10,7 @@ from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.spool import Spool
 
-# This much data may ride in one cut of the log, so that a small fsync takes one round trip.
+# This much data may ride in one transaction of the log, so that a small fsync takes one round trip.
 _INLINE_BYTES = 64 * 1024
 _BUFFERS_BYTES = 16 * 2**20  # of writes in memory, for all files together
 _REGION_BYTES = 64 * 2**20  # defragmentation takes a file in such parts, each when it is quiet
@@ -46,7 +46,7 @@ class _Unwritten:
 
 
 class Files:
-    """Nothing here waits, so a cut always finds every write whole."""
+    """Nothing here waits, so a transaction always finds every write whole."""
 
     def __init__(
         self, tree: Tree, extents: Extents, spool: Spool, hosts: Hosts, settings: Settings

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import takewhile
 
-from corefs_fuse.log.footprint import EVERYTHING
+from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal

@@ -1,7 +1,7 @@
 """The life of inodes, and what every change to one goes through.
 
 Each operation waits for room and locks first and then makes its whole change without waiting, so
-every cut holds a tree that existed.
+every transaction holds a tree that existed.
 """
 
 import errno
@@ -12,7 +12,7 @@ from typing import TypeVar
 
 from corefs_fuse import runtime
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.footprint import NUMBERS
+from corefs_fuse.log.write_set import NUMBERS
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import Inode, Successors
@@ -36,7 +36,7 @@ class OpenFile:
     born_ns: int
     ctime_ns: int
     appends: bool = False
-    conflicts_told: int = 0
+    conflicts_reported: int = 0
     stream: Stream = field(default_factory=Stream)
 
 
@@ -67,7 +67,7 @@ class Inodes:
         self._clock = Clock()
         self._orphans = orphans
         self._never_named: set[int] = set()  # held, and made with O_TMPFILE
-        self._conflicts_told = committer.conflicts  # the mount itself warns of those before it
+        self._conflicts_reported = committer.conflicts  # the mount itself warns of those before it
         self._renumberings = 0
         self._open_files: set[OpenFile] = set()
         self.on_merge(self._follow_merge)

@@ -52,7 +52,7 @@ class Orphans:
         if not self._shared:
             if ino not in self.holds:
                 self._delete(inode)
-        elif not self._tree.is_uncut(ino):
+        elif not self._tree.is_new_in_txn(ino):
             self._made_here.add(ino)
         elif ino not in self.holds and self._committer.holds(ino):
             self._delete(inode)

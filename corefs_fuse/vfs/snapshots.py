@@ -13,7 +13,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.footprint import EVERYTHING
+from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.meta import usage
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.metadata import Metadata
@@ -76,7 +76,7 @@ class Snapshots:
         await self._committer.refresh(SNAPSHOTS_INO)
         if self._committer.accepts_changes:
             with suppress(NoSpace):  # the sizes are then a little out of date
-                self._committer.cut()
+                self._committer.end_transaction()
         roots, scheduled = self._roots(), self._scheduled()
         with self._meta.frozen() as state:
             sizes = await runtime.compute(lambda: usage.unique_bytes(state))
@@ -195,7 +195,7 @@ class Snapshots:
         async with self._sweeping:
             for segments in meta.past.sweep() if meta.past.sweep_due else ():
                 meta.extents.shrunk_segments |= segments
-                if not meta.change_count:  # or else the next cut saves it all
+                if not meta.change_count:  # or else the next transaction saves it all
                     meta.save()
                 await trio.sleep(_SWEEP_REST_S)
 

@@ -9,8 +9,8 @@ import trio
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.backlog import CHANGE_BYTES
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.records import MAX_FILE_BYTES, MAX_LOG_BYTES
+from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.cache import Cache
@@ -23,7 +23,7 @@ from corefs_fuse.vfs.files import Files
 
 _MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
 _CHECK_EVERY_BYTES = 512 * 1024
-_CHANGES_PER_CUT = 50_000
+_CHANGES_PER_TXN = 50_000
 _MIN_BACKLOG_BYTES = 2**20
 # Above the paced backlog, writers together go on at this share of the line. So a small write does
 # not wait for a whole segment of another program's to get through.
@@ -47,7 +47,7 @@ class Admission:
         spool: Spool,
         uploader: Uploader,
         files: Files,
-        cutter: Cutter,
+        transactions: TransactionManager,
         committer: Committer,
         cache: Cache,
         settings: Settings,
@@ -57,7 +57,7 @@ class Admission:
         self._spool = spool
         self._uploader = uploader
         self._files = files
-        self._cutter = cutter
+        self._transactions = transactions
         self._committer = committer
         self._settings = settings
         self._cache = cache
@@ -103,16 +103,18 @@ class Admission:
         return self._spool.free_bytes() - self._files.buffered_bytes
 
     def client_disk_full(self) -> bool:
-        """Whether cuts fail, or writes would even with the spool empty."""
-        return self._cutter.disk_full or self._spool.free_bytes() + self._spool.size_bytes <= 0
+        """Whether transactions fail, or writes would even with the spool empty."""
+        return (
+            self._transactions.disk_full or self._spool.free_bytes() + self._spool.size_bytes <= 0
+        )
 
-    def _cut_due(self) -> bool:
+    def _txn_due(self) -> bool:
         """Cutting just as the buffers would fill a segment leaves no short one behind."""
         limit_bytes = self._settings.spool_limit_bytes
         fills = self._unsealed_bytes() >= target_bytes(self._hosts.membership.code)
         return (
-            self._cutter.uncut_bytes > limit_bytes // (4 if fills else 2)
-            or self._meta.change_count > _CHANGES_PER_CUT
+            self._transactions.open_bytes > limit_bytes // (4 if fills else 2)
+            or self._meta.change_count > _CHANGES_PER_TXN
         )
 
     def _paced_backlog_bytes(self) -> float:
@@ -128,7 +130,7 @@ class Admission:
     async def _pace(self, size_bytes: int) -> None:
         # With two segments in the backlog, the line has one to carry while the next is written.
         if self._unsealed_bytes() >= self._paced_backlog_bytes() / 2:
-            self._committer.cut()
+            self._committer.end_transaction()
         if not size_bytes or not self._is_ahead_of_line():
             return
         self._paced_writers += 1
@@ -156,15 +158,15 @@ class Admission:
                 "The log is full, as no checkpoint fits on the hosts. Free space on them."
             )
         limit = self._settings.spool_limit_bytes
-        if self._cut_due():
-            committer.cut()
+        if self._txn_due():
+            committer.end_transaction()
         if not use_reserve:
             await self._pace(size_bytes)
         if self._cache.size_bytes and self._local_free_bytes() < size_bytes:
             await self._cache.trim()
 
         def full() -> bool:
-            cut_bytes = self._cutter.backlog.size_bytes
+            cut_bytes = self._transactions.backlog.size_bytes
             return (
                 spool.size_bytes + cut_bytes >= limit
                 or cut_bytes >= _MAX_RECORD_BYTES
@@ -175,7 +177,7 @@ class Admission:
             committer.retry_now()
         wait = committer.waiter()
         while full():
-            committer.cut()
+            committer.end_transaction()
             if not full():
                 break
             if not committer.pending_bytes and not spool.size_bytes:

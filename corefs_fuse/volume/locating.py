@@ -11,7 +11,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.log.reader import LogView, read_copy
 from corefs_fuse.log.records import Record
-from corefs_fuse.log.stretch import read_stretch
+from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.addresses import AddressBook, find_member
 from corefs_fuse.store.hosts import Hosts
@@ -39,8 +39,8 @@ async def latest_at(
             view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), len(members)))
             with suppress(CorefsError):
                 if view.head:
-                    stretch = await read_stretch(keys, view, view.head, None)
-                    latest = (view.head, stretch.membership) if stretch.membership else None
+                    suffix = await read_suffix(keys, view, view.head, None)
+                    latest = (view.head, suffix.membership) if suffix.membership else None
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         raise runtime.sole_error(group) from None

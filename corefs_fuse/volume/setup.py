@@ -15,7 +15,7 @@ from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
-from corefs_fuse.log.stretch import WRAPPED_KEY
+from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity

@@ -6,14 +6,13 @@ from typing import NamedTuple
 
 import trio
 
-from backends.board import OpenBoard
+from backends.lock_service import OpenLockService
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import FORMAT_RAISED, NEWEST_FORMAT, format_for
 from corefs_fuse.log import holder
 from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.claims import Claims
 from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.cutter import Cutter
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
@@ -25,7 +24,8 @@ from corefs_fuse.log.records import Record
 from corefs_fuse.log.sharing.policy import WithLocks
 from corefs_fuse.log.sharing.turns import InTurns
 from corefs_fuse.log.staging import Stager
-from corefs_fuse.log.stretch import MEMBERSHIP
+from corefs_fuse.log.suffix import MEMBERSHIP
+from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
@@ -67,9 +67,9 @@ _DOWN_SINCE = LocalValue[dict[str, float]]("down_since", dict[str, float], {})  
 
 
 class Sharing(NamedTuple):
-    """How a volume is opened for `-o shared`. Without a board, clients take turns."""
+    """How a volume is opened for `-o shared`. Without a lock service, clients take turns."""
 
-    open_board: OpenBoard | None = None
+    open_lock_service: OpenLockService | None = None
 
 
 class Volume:
@@ -124,7 +124,9 @@ class Volume:
         nursery.start_soon(prefetcher.run)
         progress = Signal(self.hosts.changed)
         self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress)
-        self.cutter = Cutter(meta, self.spool, self.uploader, self.files, progress)
+        self.transactions = TransactionManager(
+            meta, self.spool, self.uploader, self.files, progress
+        )
         self._build_log(progress, trusted, sharing)
         self.orphans = Orphans(meta.tree, self.files, self.committer, self.presence)
         self.admission = Admission(
@@ -133,7 +135,7 @@ class Volume:
             self.spool,
             self.uploader,
             self.files,
-            self.cutter,
+            self.transactions,
             self.committer,
             self.cache,
             settings,
@@ -143,7 +145,7 @@ class Volume:
             self.hosts,
             self.spool,
             self.uploader,
-            self.cutter,
+            self.transactions,
             self.committer,
             settings,
         )
@@ -151,7 +153,7 @@ class Volume:
             meta,
             self.hosts,
             self.history,
-            self.cutter.backlog,
+            self.transactions.backlog,
             self.committer,
             self.stager,
             self.admission,
@@ -159,7 +161,7 @@ class Volume:
         self.snapshots = Snapshots(meta, self.files, self.admission, self.committer, settings)
         meta.on_write = self._vouch
         self._vouch()
-        self.cutter.resume(records_owed=bool(self.applier.owed_bytes))
+        self.transactions.resume(records_unconfirmed=bool(self.applier.unconfirmed_bytes))
         self.applier.reload()
         self._policy.note_records(merged=True)
         down_since = meta.values.get(_DOWN_SINCE)
@@ -168,10 +170,16 @@ class Volume:
 
     def _build_log(self, progress: Signal, trusted: bool, sharing: Sharing | None) -> None:
         meta, hosts, keys, spool = self.meta, self.hosts, self.keys, self.spool
-        uploader, cutter, open_board = self.uploader, self.cutter, sharing and sharing.open_board
+        uploader, transactions, open_lock_service = (
+            self.uploader,
+            self.transactions,
+            sharing and sharing.open_lock_service,
+        )
         me = holder.this_process(self.workspace.lock_file)
-        self.applier = Applier(meta, keys, cutter, uploader, bool(open_board), self._note_replayed)
-        self.history = History(meta, hosts, keys, spool, cutter, self.applier, self, trusted)
+        self.applier = Applier(
+            meta, keys, transactions, uploader, bool(open_lock_service), self._note_replayed
+        )
+        self.history = History(meta, hosts, keys, spool, transactions, self.applier, self, trusted)
         claims = Claims(hosts, keys, self.history, me.sharing() if sharing else me)
         self.election = Election(hosts, keys, self.history, claims)
         self.presence = Presence(hosts, keys, me, str(self.directory.path))
@@ -181,17 +189,17 @@ class Volume:
             keys,
             spool,
             uploader,
-            cutter,
+            transactions,
             self.applier,
             self.history,
-            Delivery(meta, hosts, keys, cutter.backlog, self.applier, uploader, progress),
+            Delivery(meta, hosts, keys, transactions.backlog, self.applier, uploader, progress),
             claims,
             self.election,
             self.presence,
             progress,
         )
-        if open_board:
-            self._policy: Policy = WithLocks(parts, open_board)
+        if open_lock_service:
+            self._policy: Policy = WithLocks(parts, open_lock_service)
         else:
             self._policy = InTurns(parts) if sharing else Sole(parts)
         self.committer = Committer(parts, self._policy, self.nursery, self.workspace.follower)
@@ -251,9 +259,10 @@ class Volume:
         if format_for(membership.code) > self.meta.format:
             self.meta.raise_format()
         self.meta.values.set(MEMBERSHIP, membership.to_stored())
-        self.committer.cut()
-        # Earlier cuts may now get blocks on a new member, which a log without this one would lose.
-        self.cutter.backlog.make_indivisible()
+        self.committer.end_transaction()
+        # Earlier transactions may now get blocks on a new member, which a log without this one
+        # would lose.
+        self.transactions.backlog.make_indivisible()
         self._use_membership(changed_here=True)
 
     def filesystem(self) -> Filesystem:
@@ -296,7 +305,7 @@ class Volume:
                 raise self.hosts.shortage(membership.code.k, "Fetching the volume's metadata")
             raise Unavailable("The hosts that answer hold no log. Bring the others back.")
         await self.history.verify()
-        if self.cutter.lost_segments():
+        if self.transactions.lost_segments():
             if not self.certain:
                 raise self.hosts.shortage(membership.read_quorum, "Recovering from a power cut")
             await self.history.salvage()
@@ -314,12 +323,16 @@ class Volume:
     async def require_place_for_changes(self) -> None:
         """Raise if `close` would lose changes that could be saved by freeing the client's disk."""
         committer = self.committer
-        if not (committer.pending_bytes and self.cutter.disk_full and committer.standing().writing):
+        if not (
+            committer.pending_bytes and self.transactions.disk_full and committer.standing().writing
+        ):
             return
         try:
             await committer.sync()
         except CorefsError as error:
-            if not (self.meta.damage or (committer.cut() and self.meta.save(durable=True))):
+            if not (
+                self.meta.damage or (committer.end_transaction() and self.meta.save(durable=True))
+            ):
                 raise NoSpace(
                     f"The volume stays mounted, as its changes would be lost: the disk that holds "
                     f"{self.workspace.path} is full, and the hosts do not take them. Free some "
@@ -332,11 +345,11 @@ class Volume:
             self.meta.values.set(FULL_SWEEP_DUE, True)
         try:
             if not (left := await self.committer.close()):
-                self.committer.cut()
+                self.committer.end_transaction()
                 self.meta.save(durable=True)
                 await self.cache.close()
                 return None
-            saved = self.cutter.tell("kept")
+            saved = self.transactions.report_as("kept")
             await self.cache.close()
         except DamagedDatabase as error:
             return str(error)

@@ -63,7 +63,7 @@ def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it
         async def raise_and_trim(volume):
             await take_the_step(volume)
             await volume.committer.sync()
-            await volume.committer.wait_for_stragglers()
+            await volume.committer.logs.wait_for_stragglers()
             claims = [await lease.read_claim(volume.keys, link) for link in volume.hosts.up()]
             assert [claim.version for claim in claims] == [2] * 4
             await volume.trimmer.write_checkpoint()

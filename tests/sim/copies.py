@@ -78,7 +78,7 @@ class Copies(Stage):
         for _ in range(self.random.randint(1, most)):
             if not await self.try_saving(self.process):
                 raise Violation("a write fails with every host in reach")
-        await self.process.volume.committer.wait_for_stragglers()
+        await self.process.volume.committer.logs.wait_for_stragglers()
 
     async def set_mounted(self, mounted, **options):
         if mounted and not self.mounted:
@@ -238,7 +238,7 @@ class Copies(Stage):
         operator = self.operator()
         for command in (commands.ChangeCode(*code), commands.Recode(), commands.Gc(True)):
             await operator.call(command)
-        await self.process.volume.committer.wait_for_stragglers()
+        await self.process.volume.committer.logs.wait_for_stragglers()
         await self.set_mounted(random.random() < 0.3)
         restored = self.some(list(backup), len(backup) - old.n + old.k)
         self.world.trace(f"{[each.name for each in restored]} are restored")

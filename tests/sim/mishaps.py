@@ -1,4 +1,4 @@
-"""What befalls shared mounts and their board, and which promises each mishap suspends."""
+"""What befalls shared mounts and their lock service, and which promises each mishap suspends."""
 
 import math
 from contextlib import contextmanager, suppress
@@ -9,19 +9,19 @@ from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.volume.setup import attach_volume
 from corefs_fuse.volume.volume import Sharing
-from tests.sim.board import Server
+from tests.sim.lock_service import Server
 from tests.sim.world import Process, Violation
 
 # For how long a client may be out of touch, and still count on the changes that it has not stored.
-SAFE_WITH_BOARD_S, SAFE_IN_TURNS_S = 3.0, 30.0
-LONGEST_WITH_BOARD_S = 33
+SAFE_WITH_LOCK_SERVICE_S, SAFE_IN_TURNS_S = 3.0, 30.0
+LONGEST_WITH_LOCK_SERVICE_S = 33
 _AFTERMATH_S = 60.0
 
 
 class Sharer:
     def __init__(self, name, directory):
         self.name, self.directory = name, directory
-        self.process = self.board = None
+        self.process = self.lock_service = None
         self.busy = False  # with a mishap
         self.rested_at = 0.0  # from the last one
         self.tasks = []  # the cancel scopes of its programs
@@ -47,15 +47,15 @@ class Sharer:
 
 
 class Mishaps:
-    def __init__(self, world, with_board):
+    def __init__(self, world, with_locks):
         self.world, self.random = world, world.random("sharers")
-        self.board = Server(world.random("board")) if with_board else None
+        self.lock_service = Server(world.random("board")) if with_locks else None
         self.clients = []
         self.started = False
         self.pace_s = 0.0  # work slows down in a long mishap, so that some is left for after it
         self._active = self._merging = 0
         self._ended_at = self._merges_until = -math.inf
-        self._board_busy = False
+        self._lock_service_busy = False
 
     def troubled(self, since):
         return bool(self._active) or since < self._ended_at + _AFTERMATH_S
@@ -66,8 +66,10 @@ class Mishaps:
 
     async def mount(self, client):
         world = self.world
-        client.board = client.board or self.board
-        sharing = Sharing(self.board and (lambda volume: client.board.connect(client.name)))
+        client.lock_service = client.lock_service or self.lock_service
+        sharing = Sharing(
+            self.lock_service and (lambda volume: client.lock_service.connect(client.name))
+        )
         while True:
             with suppress(CorefsError):
                 process = Process(world, client.name, client.directory or world.new_directory())
@@ -112,8 +114,11 @@ class Mishaps:
         await trio.sleep(self.random.uniform(0, 8))
         kinds = [self.crash, self.crash, self.pause, self.pause, self.partition, self.remount]
         kinds += [self.host_outage, self.sole_writer]
-        if self.board:
-            kinds += [self.board_outage] * 3 + [self.board_partition, self.second_board]
+        if self.lock_service:
+            kinds += [self.lock_service_outage] * 3 + [
+                self.lock_service_partition,
+                self.second_lock_service,
+            ]
         client = self.random.choice(self.clients)
         if not client.busy and trio.current_time() >= client.rested_at:
             client.busy = True
@@ -124,8 +129,10 @@ class Mishaps:
             client.busy, client.rested_at = False, trio.current_time() + 3
 
     async def _out_of_touch(self, client, length_s=None):
-        safe_s = SAFE_WITH_BOARD_S if self.board else SAFE_IN_TURNS_S
-        lengths_s = [1, 3, 14, LONGEST_WITH_BOARD_S] if self.board else [2, 25, 52, 52]
+        safe_s = SAFE_WITH_LOCK_SERVICE_S if self.lock_service else SAFE_IN_TURNS_S
+        lengths_s = (
+            [1, 3, 14, LONGEST_WITH_LOCK_SERVICE_S] if self.lock_service else [2, 25, 52, 52]
+        )
         length_s = length_s or self.random.choice(lengths_s)
         self.pace_s = length_s / 4
         await trio.sleep(min(length_s, safe_s))
@@ -191,7 +198,11 @@ class Mishaps:
     async def partition(self, client):
         machines = list(self.world.machines.values())
         machines = self.random.sample(machines, len(machines) - self.random.choice([2, 1, 0, 0]))
-        parts = [*machines, self.board] if self.board and self.random.random() < 0.6 else machines
+        parts = (
+            [*machines, self.lock_service]
+            if self.lock_service and self.random.random() < 0.6
+            else machines
+        )
         with self._trouble(f"{client.name} is cut off from {len(parts)}"), self._blind(client):
             for part in parts:
                 part.cut_off.add(client.name)
@@ -224,14 +235,14 @@ class Mishaps:
             await process.stop()
             await self._without_locks(lambda: None, 3)
 
-    async def board_partition(self, client, length_s=None):
+    async def lock_service_partition(self, client, length_s=None):
         with self._trouble(f"{client.name} is cut off from the board"):
             self.set_out(client)
             await trio.sleep(self.random.choice([0, 0.5, 1]))
-            self.board.cut_off.add(client.name)
+            self.lock_service.cut_off.add(client.name)
             self.set_out(client)
             await self._out_of_touch(client, length_s)
-            self.board.cut_off.discard(client.name)
+            self.lock_service.cut_off.discard(client.name)
 
     async def host_outage(self, client):
         machines = list(self.world.machines.values())
@@ -243,36 +254,39 @@ class Mishaps:
                 await trio.sleep(self.random.choice([1, 8]))
                 machine.running = True
 
-    async def board_outage(self, client):
-        board, kind = self.board, self.random.choice(["restart", "wipe", "restore", "live restore"])
-        if self._board_busy:
+    async def lock_service_outage(self, client):
+        lock_service, kind = (
+            self.lock_service,
+            self.random.choice(["restart", "wipe", "restore", "live restore"]),
+        )
+        if self._lock_service_busy:
             return
-        self._board_busy, image = True, board.image()
+        self._lock_service_busy, image = True, lock_service.image()
         await trio.sleep(self.random.uniform(0, 4))
         with self._trouble(f"board: {kind}", merges=kind == "live restore"):
             if kind == "live restore":  # for a moment, two clients may hold one lock
-                await self._without_locks(lambda: board.restore(image), 2)
+                await self._without_locks(lambda: lock_service.restore(image), 2)
             else:
-                board.running = False
-                board.disconnect()
+                lock_service.running = False
+                lock_service.disconnect()
                 self.pace_s = length_s = self.random.choice([0, 2, 12])
                 await trio.sleep(length_s)
                 if kind != "restart":
-                    board.restore(*[image] * (kind == "restore"))
-                board.running = True
-        self._board_busy = False
+                    lock_service.restore(*[image] * (kind == "restore"))
+                lock_service.running = True
+        self._lock_service_busy = False
 
-    async def second_board(self, client):
-        def move(board):
-            for connection in list(client.board.connections.values()):
+    async def second_lock_service(self, client):
+        def move(lock_service):
+            for connection in list(client.lock_service.connections.values()):
                 if connection.client == client.name:
                     connection.end()
-            client.board = board
+            client.lock_service = lock_service
 
         with self._trouble(f"{client.name} has a board of its own"):
             self.pace_s = 4
-            await self._without_locks(lambda: move(Server(self.board.random)), 25)
-            move(self.board)
+            await self._without_locks(lambda: move(Server(self.lock_service.random)), 25)
+            move(self.lock_service)
 
     async def _without_locks(self, begin, length_s):
         """Nothing may be lost or damaged, but no order of changes is promised."""

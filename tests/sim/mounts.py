@@ -13,16 +13,16 @@ from corefs_fuse.log.handover import Handover
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.volume.volume import Sharing
 from tests.sim.arena import read_tree
-from tests.sim.board import Server
+from tests.sim.lock_service import Server
 from tests.sim.stage import Stage
 from tests.sim.world import run_world
 
 
 class Mounts(Stage):
-    def __init__(self, world, with_board):
+    def __init__(self, world, with_locks):
         super().__init__(world)
         self.patches = ExitStack()
-        self.board = Server(world.random("board")) if with_board else None
+        self.lock_service = Server(world.random("board")) if with_locks else None
 
     async def begin(self, *names, code=("rs", 4, 2)):
         first = await self.init(code, 4, hosts_patience_s=30, scrub_interval_s=0)
@@ -30,7 +30,7 @@ class Mounts(Stage):
         return [await self.join(name) for name in names]
 
     def sharing(self, name):
-        return Sharing(self.board and (lambda volume: self.board.connect(name)))
+        return Sharing(self.lock_service and (lambda volume: self.lock_service.connect(name)))
 
     async def join(self, name):
         return await self.attach(self.hosts[0], name, sharing=self.sharing(name))
@@ -74,7 +74,7 @@ def in_modes(*modes):
         @pytest.mark.parametrize("mode", modes)
         def test(mode):
             async def play(world):
-                stage = Mounts(world, with_board=mode == "together")
+                stage = Mounts(world, with_locks=mode == "together")
                 # A client that misses a checkpoint rebuilds, which would hide what it remembers.
                 rare = mock.patch.multiple(trim, _MIN_LOG_BYTES=2**22, _MAX_INLINE_BYTES=2**21)
                 with stage.patches, rare:
@@ -92,6 +92,6 @@ def no_heartbeats():
     return mock.patch.object(Handover, "beat", lambda _: trio.sleep_forever())
 
 
-def no_timed_cuts():
-    """The monotonic clock stands still in a suspend, so no cut is due on waking."""
-    return mock.patch.object(committers, "_CUT_INTERVAL_S", 10_000)
+def no_timed_transactions():
+    """The monotonic clock stands still in a suspend, so no transaction is due on waking."""
+    return mock.patch.object(committers, "_TRANSACTION_S", 10_000)

@@ -8,12 +8,12 @@ from unittest import mock
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log import history
-from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.forks import Vote
-from corefs_fuse.log.guard import Guard
+from corefs_fuse.log.host_logs import HostLogs
 from corefs_fuse.log.lease import Lease
 from corefs_fuse.log.replica import Replica
+from corefs_fuse.log.rollback import RollbackCheck
 from corefs_fuse.log.sharing import sequencer
 from corefs_fuse.log.sharing.turns import Refresher
 from corefs_fuse.log.trim import Trimmer
@@ -110,7 +110,7 @@ def append_to_a_log_of_any_length():
 
 
 def no_check_for_another_life():
-    return mock.patch.object(Guard, "inspect", mock.AsyncMock())
+    return mock.patch.object(RollbackCheck, "inspect", mock.AsyncMock())
 
 
 def a_restored_database_is_trusted():
@@ -126,7 +126,7 @@ def overtaken_changes_are_dropped():
 
 
 def every_log_counts_as_whole():
-    return mock.patch.object(Committer, "whole_logs", lambda self: self._hosts.up())
+    return mock.patch.object(HostLogs, "whole", lambda self: self._hosts.up())
 
 
 def snapshots_hold_no_segments():

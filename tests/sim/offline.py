@@ -8,7 +8,7 @@ from typing import NamedTuple
 import trio
 
 from corefs_fuse.daemon import commands
-from corefs_fuse.log.footprint import EVERYTHING
+from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.tree import Inode
@@ -16,7 +16,7 @@ from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.vfs.filesystem import RENAME_EXCHANGE
 from corefs_fuse.volume.volume import Sharing
-from tests.sim.board import Server
+from tests.sim.lock_service import Server
 from tests.sim.stage import Stage
 from tests.sim.world import Violation
 
@@ -115,7 +115,7 @@ class Offline(Stage):
             with suppress(Refusal):
                 await self.change(process.fs, kind)
             if self.random.random() < 0.3:
-                process.volume.committer.cut()
+                process.volume.committer.end_transaction()
         return await survey(process.fs)
 
     async def move_data(self, desktop):
@@ -134,8 +134,8 @@ class Offline(Stage):
 
     async def go_offline(self, directory):
         """Mount with too few hosts to write, or lose them all as a shared mount with every lock."""
-        board = Server(self.world.random("board"))
-        together = Sharing(lambda _: board.connect("first"))
+        lock_service = Server(self.world.random("board"))
+        together = Sharing(lambda _: lock_service.connect("first"))
         if not (sharing := self.random.choice([None, None, Sharing(), together])):
             self.reach(self.random.choice([0, 2]))
             return await self.mount(directory)

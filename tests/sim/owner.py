@@ -29,7 +29,7 @@ def mounted_or_not(script):
 async def owner_of(stage, process, mounted=True):
     """Commit everything on all hosts, and hand the volume to an operator."""
     await process.fs.fsync()
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
     if not mounted:
         assert await stage.unmount(process) is None
     return Operator(

@@ -9,7 +9,7 @@ from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.store.identity import RESERVE_FILE, WRAPPED_KEY_FILE
 from corefs_fuse.volume.volume import Sharing
-from tests.sim.board import Server
+from tests.sim.lock_service import Server
 from tests.sim.operator import Operator
 from tests.sim.stage import Stage
 from tests.sim.world import Process, Violation
@@ -74,8 +74,8 @@ class Passphrases(Stage):
         owner = Operator(process, *secrets)
         await self.change(owner, may_remove=False)
         await self.unmount(process)
-        board = Server(self.world.random("board"))
-        sharing = random.choice([None, Sharing(), Sharing(lambda _: board.connect("any"))])
+        lock_service = Server(self.world.random("board"))
+        sharing = random.choice([None, Sharing(), Sharing(lambda _: lock_service.connect("any"))])
         kinds = ["daemon", "command", *["mount"] * bool(sharing)]
         kinds = random.sample(kinds, random.randint(1, len(kinds)))
         others = [await self.start_bystander(process.directory, each, sharing) for each in kinds]

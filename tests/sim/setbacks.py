@@ -63,7 +63,7 @@ class Setbacks(Workload):
         await self.process.call(self.process.fs.fsync)
         self.possible = [self.state]
         await self.process.call(self.process.upkeep.repair)
-        await self.process.volume.committer.wait_for_stragglers()
+        await self.process.volume.committer.logs.wait_for_stragglers()
 
     async def unmount(self):
         self.world.trace("unmount")

@@ -1,4 +1,4 @@
-"""One seed with three shared mounts, which take turns or have a board."""
+"""One seed with three shared mounts, which take turns or have a lock service."""
 
 import shutil
 import stat
@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from backends.address import parse_address
-from backends.board import EVERYTHING
+from backends.lock_service import EVERYTHING
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
@@ -19,7 +19,7 @@ from corefs_fuse.volume.setup import create_volume
 from tests.sim import truth
 from tests.sim.arena import Arena, read_tree, walk
 from tests.sim.memory import Machine
-from tests.sim.mishaps import LONGEST_WITH_BOARD_S, Mishaps, Sharer
+from tests.sim.mishaps import LONGEST_WITH_LOCK_SERVICE_S, Mishaps, Sharer
 from tests.sim.scenario import HANG_S
 from tests.sim.world import Violation
 
@@ -30,7 +30,7 @@ DIRECTORY, FILE = stat.S_IFDIR | 0o700, stat.S_IFREG | 0o600
 
 class Sharers(Mishaps):
     def __init__(self, world, story):
-        super().__init__(world, with_board=story != "turns")
+        super().__init__(world, with_locks=story != "turns")
         self.story = story
         random = self.random
         self.settings = Settings(
@@ -95,7 +95,7 @@ class Sharers(Mishaps):
     async def fsync(self, client):
         made, written = list(client.made), list(client.written)
         await client.fs.fsync()
-        waiting = b"".join(cut.packed_steps for cut in client.process.volume.meta.journal.cuts())
+        waiting = b"".join(txn.packed_steps for txn in client.process.volume.meta.journal.txns())
         if any(data in waiting for data in written):
             raise Violation(f"fsync returned on {client.name} before its data was in a record")
         for arena, key, count in made:
@@ -152,7 +152,7 @@ class Sharers(Mishaps):
         async def save():
             with self.attempt(client, "save"):
                 await self.save(client, client.name.encode())
-                client.process.volume.committer.cut()
+                client.process.volume.committer.end_transaction()
 
         self.spawn(client, save)
 
@@ -280,11 +280,11 @@ class Sharers(Mishaps):
         volume, upkeep = process.volume, process.upkeep
 
         async def check():
-            while self.board and volume.committer._policy._session.sequencer.misses_someone:
+            while self.lock_service and volume.committer._policy._session.sequencer.misses_someone:
                 await trio.sleep(1)  # the uploads of a dead session are spared until it is ended
             await upkeep.repair(at_once=True)
             await upkeep._collect_thoroughly(at_once=True)
-            await volume.committer.wait_for_stragglers()
+            await volume.committer.logs.wait_for_stragglers()
             report = await upkeep.fsck(quick=True)
             if not report.clean or report.notes or not list(walk(process.fs, ROOT_INO)):
                 raise Violation(f"fsck: {report}")
@@ -306,7 +306,7 @@ class Sharers(Mishaps):
             self.on_mount(client)
         async with trio.open_nursery() as nursery:
             if self.story == "expelled":
-                nursery.start_soon(self.board_partition, first, LONGEST_WITH_BOARD_S)
+                nursery.start_soon(self.lock_service_partition, first, LONGEST_WITH_LOCK_SERVICE_S)
             for _ in range(self.random.choice([0, 1, 1, 2, 3]) * (self.story != "expelled")):
                 nursery.start_soon(self.mishap)
         while any(client.tasks for client in self.clients):

@@ -57,11 +57,11 @@ class Simulation(Setbacks):
                 await upkeep.scrub()
             if self.codes[1:] and (await upkeep.recoder.run()).unmoved_files:
                 raise Violation("data was left behind by recoding")
-            await volume.committer.wait_for_stragglers()
+            await volume.committer.logs.wait_for_stragglers()
             await upkeep.gc(at_once=True)
             await upkeep.repair()
             await upkeep.gc(at_once=True)
-            await volume.committer.wait_for_stragglers()
+            await volume.committer.logs.wait_for_stragglers()
             status, check = await upkeep.status(), await upkeep.fsck(quick=True)
             if (status.state, status.can_lose) != ("healthy", self.code.n - self.code.k):
                 raise Violation(f"not healthy after healing: {status}")

@@ -27,7 +27,7 @@ async def with_shared_segment(stage, **options):
     for number in range(6):
         await stage.put(process, b"%d" % number, 900)
     await process.fs.fsync()
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
     holders = {name: host for host in stage.hosts for name in host.files if "blocks/" in name}
     assert len(holders) == 6
     return process, [holders[name] for name in sorted(holders)]

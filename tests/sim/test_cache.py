@@ -66,7 +66,7 @@ async def test_damage_of_any_kind_costs_one_download(stage):
         assert await cost_of(stage, process, b"file") > 0, kind
         process = await stage.remount(process)
         assert await cost_of(stage, process, b"file") == 0, kind
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
     assert (await process.upkeep.status()).state == "healthy", "a host was blamed"
 
 

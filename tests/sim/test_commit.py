@@ -125,8 +125,8 @@ async def test_a_long_outage_costs_memory_in_proportion_and_is_then_delivered(st
     committer = first.volume.committer
     for number in range(60):
         await stage.put(first, b"%d" % number, 700)
-        committer.cut()
-    assert sum(map(len, first.volume.cutter.backlog.needs_from(0))) < 2 * 60
+        committer.end_transaction()
+    assert sum(map(len, first.volume.transactions.backlog.needs_from(0))) < 2 * 60
     await stage.only(stage.hosts, *stage.hosts)
     assert await stage.unmount(first) is None
     assert len(await stage.readable(await stage.attach(stage.hosts[5]))) == 60
@@ -187,7 +187,7 @@ async def test_a_host_whose_own_block_went_to_a_spare_takes_another(stage):
     stage.hosts[0].read_only = stage.hosts[1].read_only = True
     for number in range(6):  # so that both are homes of some segment
         await stage.put(process, b"%d" % number, 1000)
-        process.volume.committer.cut()
+        process.volume.committer.end_transaction()
     await trio.sleep(1)
     stage.hosts[0].read_only = False
     await process.fs.fsync()

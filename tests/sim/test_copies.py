@@ -159,7 +159,7 @@ async def test_one_host_restored_from_a_backup_that_was_used_is_outvoted(
     await drill.stop()
     for _ in range(later_files):
         assert await stage.try_saving(stage.process)
-    await stage.process.volume.committer.wait_for_stragglers()
+    await stage.process.volume.committer.logs.wait_for_stragglers()
     if later_files > 1:
         await stage.process.volume.trimmer.write_checkpoint()
     await stage.set_mounted(client == "mounted")

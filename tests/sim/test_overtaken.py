@@ -122,7 +122,7 @@ def test_a_database_of_mixed_ages_overwrites_nothing_in_a_merge(checkpoint):
         laptop = await stage.mount(laptop.directory)
         await laptop.fs.rename(ROOT_INO, b"f", ROOT_INO, b"g")
         await laptop.fs.rename(ROOT_INO, b"g", ROOT_INO, b"f")
-        laptop.volume.committer.cut()
+        laptop.volume.committer.end_transaction()
         crashed = laptop.image()
         await laptop.stop()
         desktop = await stage.attach(stage.hosts[0])
@@ -173,7 +173,7 @@ async def test_data_outlasts_a_record_that_never_arrived_and_the_collection_of_i
     await laptop.fs.fsync()
     await stage.put(laptop, b"mine", 3000)
     head = laptop.volume.history.head
-    laptop.volume.committer.cut()
+    laptop.volume.committer.end_transaction()
     for host in stage.hosts:
         host.delay_s = 0.5
     while laptop.volume.history.head is head:
@@ -238,7 +238,7 @@ def test_any_two_histories_merge_into_a_sound_tree_that_has_what_either_wrote(se
         ours = base
         for _ in range(3):
             ours = await change(laptop, ours, draw.choice([1, 8]))
-            laptop.volume.committer.cut()
+            laptop.volume.committer.end_transaction()
         await stage.unmount(laptop)
         desktop = await stage.attach(stage.hosts[0])
         theirs = await change(desktop, base, draw.choice([0, 3, 25]))

@@ -99,11 +99,11 @@ async def test_without_pacing_a_burst_is_taken_at_once_and_fsync_waits_only_for_
     with uplink(10_000) as used_s:
         await stage.put(process, b"first", 5000)  # which measures the line
         await process.fs.fsync()
-        await process.volume.committer.wait_for_stragglers()
+        await process.volume.committer.logs.wait_for_stragglers()
         used_s.clear()
         # All blocks of the first segment may set out before the fsync, so let that be small.
         await stage.put(process, b"second", 5000)
-        process.volume.committer.cut()
+        process.volume.committer.end_transaction()
         assert await seconds_for(copy(process, 150_000)) == 0
         fsync_s = await seconds_for(process.fs.fsync())
         assert await stage.unmount(process) is None
@@ -118,7 +118,7 @@ async def test_a_slow_host_is_never_chosen_for_the_quorum_in_place_of_others(sta
         await stage.put(process, b"first", 5000)
         await process.fs.fsync()
     for number, host in enumerate(stage.hosts):
-        await process.volume.committer.wait_for_stragglers()
+        await process.volume.committer.logs.wait_for_stragglers()
         with uplink(10_000, slow_host=host):
             await stage.put(process, b"%d" % number, 15_000)
             assert await seconds_for(process.fs.fsync()) < 3.5
@@ -137,7 +137,7 @@ async def test_the_bandwidth_limits_hold_for_all_hosts_together(stage):
     started = trio.current_time()
     await stage.put(process, b"file", 100_000)
     await process.fs.fsync()
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
     stored_bytes = sum(
         len(host.files[name])
         for host, names in zip(stage.hosts, stage.blocks(), strict=True)

@@ -251,7 +251,7 @@ async def test_what_an_earlier_process_uploaded_stays_local_once_it_is_committed
         assert "wait" in await stage.unmount(process)
     await stage.only(stage.hosts)
     process = await stage.mount(process.directory)
-    assert process.volume.cutter.recorded
+    assert process.volume.transactions.recorded
     with downloads() as counted:
         await stage.only(stage.hosts, *stage.hosts)
         await process.fs.fsync()

@@ -20,7 +20,7 @@ async def filled(stage, code, hosts, files=6, **settings):
     for number in range(files):
         await stage.put(process, b"%d" % number, 3000)
         await process.fs.fsync()
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
     return process
 
 

@@ -22,7 +22,7 @@ from tests.sim.world import run_world
 async def save(stage, process, name, size_bytes=100):
     await stage.put(process, name, size_bytes)
     await process.fs.fsync()
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
 
 
 async def seen_from(stage, *hosts):
@@ -42,7 +42,7 @@ def test_hosts_restored_under_a_mount_count_only_once_their_log_is_whole(size_by
     async def play(world):
         stage = Stage(world)
         process = await stage.init()
-        await process.volume.committer.wait_for_stragglers()
+        await process.volume.committer.logs.wait_for_stragglers()
         for host in stage.hosts:
             host.can_append = can_append
         await save(stage, process, b"a", 10)
@@ -70,7 +70,7 @@ async def test_a_log_that_lacks_an_early_file_is_not_whole_and_is_mended(stage):
     for host in stage.hosts[:3]:
         del host.files[min(name for name in host.files if name.startswith("log/"))]
     looker = await stage.mount(process.directory, start=False)
-    assert [link.url for link in looker.volume.committer.whole_logs()] == ["/h4", "/h5", "/h6"]
+    assert [link.url for link in looker.volume.committer.logs.whole()] == ["/h4", "/h5", "/h6"]
     await looker.stop()
     process = await stage.mount(process.directory)
     await stage.unmount(process)
@@ -100,7 +100,7 @@ def test_a_directory_that_every_host_has_lost_is_made_again(directory, mounted):
 @scripted
 async def test_a_host_that_cannot_append_keeps_few_files_and_every_record(stage):
     process = await stage.init()
-    await process.volume.committer.wait_for_stragglers()
+    await process.volume.committer.logs.wait_for_stragglers()
     for host in stage.hosts:
         host.can_append = False
     with mock.patch("corefs_fuse.log.replica._RESENT_SHARE", 1):
@@ -174,7 +174,7 @@ async def test_a_backup_copied_over_a_crashed_directory_hides_nothing(stage):
     await stage.unmount(process)
     process = await stage.mount(process.directory)
     await save(stage, process, b"wednesday")
-    process.volume.committer.cut()
+    process.volume.committer.end_transaction()
     crashed = process.image()
     await process.stop()
     copy_over(monday, crashed)
@@ -286,7 +286,7 @@ async def test_a_paused_collector_cannot_delete_what_its_successor_sent_again(st
     for host in stage.hosts:
         host.delay_s = 0.05
     await stage.put(laptop, b"f", 3000)
-    laptop.volume.committer.cut()
+    laptop.volume.committer.end_transaction()
     while not all(any(not name.endswith(".tmp") for name in each) for each in stage.blocks()):
         await trio.sleep(0.001)
     await laptop.stop()
@@ -332,7 +332,7 @@ async def test_a_damaged_spool_file_is_never_uploaded_and_the_rest_is_delivered(
     await save(stage, process, b"old", 3000)
     await stage.only(stage.hosts, *stage.hosts[:3])
     await stage.put(process, b"hit", 3000)
-    process.volume.committer.cut()
+    process.volume.committer.end_transaction()
     path = max(process.directory.main.spool.iterdir())
     path.write_bytes(bytes(path.stat().st_size))
     await stage.put(process, b"spared", 3000)
@@ -354,7 +354,7 @@ async def test_a_spool_file_that_a_power_cut_took_is_missed_though_others_are_wh
     await stage.only(stage.hosts, *stage.hosts[:3])
     for name in (b"lost", b"whole"):
         await stage.put(process, name, 3000)
-        process.volume.committer.cut()
+        process.volume.committer.end_transaction()
     await process.stop()
     min(process.directory.main.spool.iterdir()).unlink()
     copy_over(back_up(process.directory), process.directory)  # so that it is verified first
@@ -378,7 +378,7 @@ async def test_a_full_client_disk_is_reported_and_stops_no_delivery(stage):
 async def test_committed_spool_files_are_deleted_though_the_database_cannot_be_saved(stage):
     process = await stage.init()
     await stage.put(process, b"a", 9000)
-    process.volume.committer.cut()
+    process.volume.committer.end_transaction()
     assert any(process.directory.main.spool.iterdir())
     with full_disk(process.directory):
         await trio.sleep(10)

@@ -9,15 +9,17 @@ from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.volume.volume import Sharing
 from tests.sim.arena import read_file, read_tree
-from tests.sim.board import Server
+from tests.sim.lock_service import Server
 from tests.sim.stage import scripted
 
 NAMES = ("first", "second", "third")
 
 
-async def shared(stage, with_board, count=2, **settings):
-    stage.board = board = Server(stage.world.random("board")) if with_board else None
-    stage.sharing = lambda name: Sharing(board and (lambda volume: board.connect(name)))
+async def shared(stage, with_locks, count=2, **settings):
+    stage.lock_service = lock_service = Server(stage.world.random("board")) if with_locks else None
+    stage.sharing = lambda name: Sharing(
+        lock_service and (lambda volume: lock_service.connect(name))
+    )
     first = await stage.init(("ia", 4, 2), 4, **{"hosts_patience_s": 30} | settings)
     clients = [await stage.remount(first, sharing=stage.sharing("first"))]
     for name in NAMES[1:count]:
@@ -47,8 +49,8 @@ async def seen_by(process):
     return await read_tree(process.fs, ROOT_INO)
 
 
-async def vanish_and_return(stage, with_board, within_s):
-    first, second = await shared(stage, with_board)
+async def vanish_and_return(stage, with_locks, within_s):
+    first, second = await shared(stage, with_locks)
     await append(first, b"both", b"0")
     await first.fs.fsync()
     await append(first, b"both", b"1" * 3000)
@@ -67,17 +69,17 @@ async def vanish_and_return(stage, with_board, within_s):
 
 @scripted
 async def test_a_holder_that_vanishes_blocks_under_a_minute_and_loses_nothing(stage):
-    await vanish_and_return(stage, with_board=False, within_s=50)
+    await vanish_and_return(stage, with_locks=False, within_s=50)
 
 
 @scripted
 async def test_a_leader_that_vanishes_blocks_briefly_and_loses_nothing(stage):
-    await vanish_and_return(stage, with_board=True, within_s=30)
+    await vanish_and_return(stage, with_locks=True, within_s=30)
 
 
 @scripted
 async def test_a_writer_that_does_not_share_is_never_taken_over(stage):
-    first, second = await shared(stage, with_board=False)
+    first, second = await shared(stage, with_locks=False)
     first = await stage.remount(first)
     with pytest.raises(Unavailable, match="open for writing"):
         await append(second, b"file", b"x")
@@ -90,8 +92,8 @@ async def test_a_writer_that_does_not_share_is_never_taken_over(stage):
     assert sorted(await seen_by(second)) == [(b"file",), (b"mine",)]
 
 
-async def idle_mounts_write_nothing(stage, with_board):
-    first, second = await shared(stage, with_board, gc_delay_s=0)
+async def idle_mounts_write_nothing(stage, with_locks):
+    first, second = await shared(stage, with_locks, gc_delay_s=0)
     await append(first, b"file", b"x" * 3000)
     await trio.sleep(10)
     assert await read_tree(second.fs, ROOT_INO) == {(b"file",): b"x" * 3000}
@@ -103,21 +105,21 @@ async def idle_mounts_write_nothing(stage, with_board):
 
 @scripted
 async def test_changes_show_unasked_and_then_nobody_takes_turns(stage):
-    await idle_mounts_write_nothing(stage, with_board=False)
+    await idle_mounts_write_nothing(stage, with_locks=False)
 
 
 @scripted
 async def test_changes_show_unasked_and_then_nobody_leads(stage):
-    await idle_mounts_write_nothing(stage, with_board=True)
+    await idle_mounts_write_nothing(stage, with_locks=True)
 
 
 @scripted
 async def test_work_in_a_directory_of_its_own_needs_no_exchange(stage):
-    first, second = await shared(stage, with_board=True)
+    first, second = await shared(stage, with_locks=True)
     await append(second, b"file", b"")
     fs = first.fs
     own = (await fs.with_locks(lambda: fs.create(ROOT_INO, b"own", 0o40700, 0, 0))).ino
-    stage.board.cut_off.add("first")
+    stage.lock_service.cut_off.add("first")
     began = trio.current_time()
     for number in range(5):
         await fs.refresh(own)
@@ -128,18 +130,18 @@ async def test_work_in_a_directory_of_its_own_needs_no_exchange(stage):
 
 @scripted
 async def test_two_holders_of_one_lock_cannot_damage_the_tree(stage):
-    """The board forgets a lock and keeps its connections, which nothing can notice."""
-    leader, second, third = await shared(stage, with_board=True, count=3)
+    """The lock service forgets a lock and keeps its connections, which nothing can notice."""
+    leader, second, third = await shared(stage, with_locks=True, count=3)
     for process in (leader, third, second):
         await append(process, process.hostname.encode(), b"")
         await process.fs.fsync()
     await append(second, b"name", b"second's")
-    for row in stage.board.rows.values():
+    for row in stage.lock_service.rows.values():
         row.tickets.clear()
     await append(third, b"name", b"third's")
     with stage.world.paused(leader.pid):
         for process in (second, third):
-            process.volume.committer.cut()
+            process.volume.committer.end_transaction()
             await trio.sleep(1)
     await second.fs.fsync()
     with pytest.raises(Unavailable, match="overtaken"):
@@ -149,14 +151,14 @@ async def test_two_holders_of_one_lock_cannot_damage_the_tree(stage):
     assert [data for path, data in tree.items() if path[0] == CONFLICTS_NAME and data] == [
         b"third's"
     ]
-    leader.volume.committer.cut()
+    leader.volume.committer.end_transaction()
     with leader.volume.meta.frozen() as state:
         assert not audit.faults(state)
 
 
 @scripted
 async def test_uploads_of_a_live_session_are_not_garbage_and_those_that_it_drops_are(stage):
-    leader, second = await shared(stage, with_board=True, spool_limit_bytes=100_000)
+    leader, second = await shared(stage, with_locks=True, spool_limit_bytes=100_000)
     await append(leader, b"old", b"")
     await leader.fs.fsync()
     for _ in range(4):
@@ -177,7 +179,7 @@ async def test_uploads_of_a_live_session_are_not_garbage_and_those_that_it_drops
 @pytest.mark.slow
 @scripted
 async def test_a_deleted_file_stays_while_another_client_has_it_open(stage):
-    first, second = await shared(stage, with_board=False, gc_delay_s=0)
+    first, second = await shared(stage, with_locks=False, gc_delay_s=0)
     for name in (b"closed later", b"its user crashes"):
         await append(first, name, name * 200)
     await first.fs.fsync()
@@ -198,21 +200,21 @@ async def test_a_deleted_file_stays_while_another_client_has_it_open(stage):
 
 
 @scripted
-async def test_with_no_board_changes_wait_then_fail_and_an_empty_one_serves(stage):
-    first, second = await shared(stage, with_board=True)
+async def test_with_no_lock_service_changes_wait_then_fail_and_an_empty_one_serves(stage):
+    first, second = await shared(stage, with_locks=True)
     await append(first, b"file", b"stored")
     await first.fs.fsync()
     await append(second, b"file", b" waits")
-    stage.board.running = False
-    stage.board.disconnect()
+    stage.lock_service.running = False
+    stage.lock_service.disconnect()
     began = trio.current_time()
     with pytest.raises(Unavailable, match="database cannot be used"):
         await append(first, b"file", b" refused")
     assert 30 <= trio.current_time() - began < 35
     assert await seen_by(first) == {(b"file",): b"stored"}
     await trio.sleep(200)
-    stage.board.restore()
-    stage.board.running = True
+    stage.lock_service.restore()
+    stage.lock_service.running = True
     await trio.sleep(2)
     await append(first, b"file", b" again")
     await first.fs.fsync()

@@ -11,11 +11,11 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError, Fenced
 from corefs_fuse.log.lease import Lease
-from corefs_fuse.log.stretch import WRAPPED_KEY
+from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.schema import ROOT_INO
 from tests.sim.memory import MemoryHost
-from tests.sim.mounts import Mounts, in_modes, no_timed_cuts
+from tests.sim.mounts import Mounts, in_modes, no_timed_transactions
 from tests.sim.world import run_world
 
 
@@ -100,7 +100,7 @@ async def test_a_holder_that_was_fenced_changes_no_members(stage):
 
 
 async def upkeep_passes_to_the_next_leader(stage, outage_s=0, upload_s=0):
-    stage.patches.enter_context(no_timed_cuts())
+    stage.patches.enter_context(no_timed_transactions())
     a, b = await stage.begin("A", "B")
     await stage.save(a, b"first")
     await stage.save(b, b"second")
@@ -113,7 +113,7 @@ async def upkeep_passes_to_the_next_leader(stage, outage_s=0, upload_s=0):
 
     async def end_the_outage():
         await trio.sleep(outage_s)
-        stage.board.running = True
+        stage.lock_service.running = True
 
     async def slow_put(host, name, data):
         await trio.sleep_until(uploaded_at if name.startswith("blocks/") else 0)
@@ -125,8 +125,8 @@ async def upkeep_passes_to_the_next_leader(stage, outage_s=0, upload_s=0):
         await stage.write(a, b"slow")
     await change_a_row(a)
     if outage_s:
-        stage.board.running = False
-        stage.board.disconnect()
+        stage.lock_service.running = False
+        stage.lock_service.disconnect()
         stage.world.nursery.start_soon(end_the_outage)
         await trio.sleep(0.1)
     await change_a_row(b)
@@ -148,7 +148,7 @@ async def test_a_leader_commits_its_upkeep_behind_a_slow_upload(stage):
 
 
 @in_modes("together")
-async def test_a_leader_is_not_asked_to_go_while_it_has_no_board_to_commit_its_upkeep(stage):
+async def test_a_leader_stays_while_it_has_no_service_to_commit_its_upkeep(stage):
     await upkeep_passes_to_the_next_leader(stage, outage_s=10)
 
 
@@ -174,7 +174,7 @@ async def test_a_candidate_does_not_fence_a_holder_that_it_sees_only_after_decid
 @pytest.mark.parametrize("seed", range(12))
 def test_of_mounts_that_start_together_one_writes_and_the_others_are_refused(seed):
     async def play(world):
-        stage, random, winners = Mounts(world, with_board=False), world.random("starts"), []
+        stage, random, winners = Mounts(world, with_locks=False), world.random("starts"), []
         await stage.begin()
         rivals = [await stage.attach(stage.hosts[0], name, start=False) for name in "ABC"]
         for host in stage.hosts:

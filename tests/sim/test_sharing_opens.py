@@ -118,14 +118,14 @@ async def test_an_open_uses_the_logins_that_came_while_it_waited_for_a_silent_ho
 
 
 @in_modes("together")
-async def test_an_open_with_no_board_sees_the_first_fsync_under_a_new_leader(stage):
+async def test_an_open_with_no_lock_service_sees_the_first_fsync_under_a_new_leader(stage):
     a, b = await stage.begin("A", "B")
     for host in stage.hosts:
         host.random.random = lambda: 0.5  # no request is delayed
     await stage.save(a, b"earlier")
     await trio.sleep(200)  # the leader lets go
-    stage.board.random.random = lambda: 0.5
-    stage.board.cut_off.add("B")
+    stage.lock_service.random.random = lambda: 0.5
+    stage.lock_service.cut_off.add("B")
     await trio.sleep(30)
     await b.call(partial(b.fs.refresh, ROOT_INO))
     await stage.save(a, b"first", 10)

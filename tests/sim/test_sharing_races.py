@@ -14,9 +14,9 @@ from corefs_fuse.log.timing import SESSION_GRACE_S
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.upkeep import upkeep
 from corefs_fuse.vfs.calls import Refusal
-from tests.sim.board import Server
+from tests.sim.lock_service import Server
 from tests.sim.memory import MemoryHost
-from tests.sim.mounts import in_modes, no_heartbeats, no_timed_cuts
+from tests.sim.mounts import in_modes, no_heartbeats, no_timed_transactions
 
 
 def pause_at_next_record(stage, process, pauses):
@@ -26,7 +26,7 @@ def pause_at_next_record(stage, process, pauses):
 
     def append_and_pause(record):
         append(record)
-        if applier.owed_bytes and not made.is_set():
+        if applier.unconfirmed_bytes and not made.is_set():
             pauses.enter_context(stage.world.paused(process.pid))
             made.set()
 
@@ -60,7 +60,7 @@ async def test_fsync_waits_for_the_merge_of_a_record_that_was_lost(stage):
 
 
 @in_modes("turns", "together")
-async def test_fsync_after_a_crash_waits_for_the_record_that_was_owed(stage):
+async def test_fsync_after_a_crash_waits_for_its_unconfirmed_record(stage):
     [a] = await stage.begin("A")
     await stage.save(a, b"first")
     await stage.write(a, b"mine")
@@ -89,7 +89,7 @@ async def test_a_reverted_machine_gives_out_no_number_twice(stage):
     with stage.world.paused(a.pid):
         other_life = await stage.mount(a.image(), "A2", sharing=stage.sharing("A2"))
         other_life.volume.meta.tree.reserved = a.volume.meta.tree.reserved  # it has that memory
-        other_life.volume.cutter.origin = a.volume.cutter.origin
+        other_life.volume.transactions.origin = a.volume.transactions.origin
         await stage.save(other_life, b"before the revert")
         await stage.unmount(other_life)
         await trio.sleep(20)
@@ -98,8 +98,8 @@ async def test_a_reverted_machine_gives_out_no_number_twice(stage):
 
 
 @in_modes("turns")
-async def test_segments_sent_before_a_suspend_and_not_yet_cut_are_sent_anew(stage):
-    with no_timed_cuts(), no_heartbeats():
+async def test_segments_of_an_open_transaction_are_sent_anew_after_a_suspend(stage):
+    with no_timed_transactions(), no_heartbeats():
         a, b = await stage.begin("A", "B")
         await stage.save(a, b"first")
         await stage.write(a, b"mine", 20_000)
@@ -115,7 +115,7 @@ async def test_segments_sent_before_a_suspend_and_not_yet_cut_are_sent_anew(stag
 
 @in_modes("together")
 async def test_the_open_segment_of_a_lost_session_is_not_collected(stage):
-    with no_timed_cuts():
+    with no_timed_transactions():
         a, b = await stage.begin("A", "B")
         await stage.save(b, b"first")
         await stage.save(a, b"second")
@@ -133,7 +133,7 @@ async def test_the_open_segment_of_a_lost_session_is_not_collected(stage):
 
 
 @in_modes("together")
-async def test_an_emptied_board_is_not_flooded_with_old_news(stage):
+async def test_an_emptied_lock_service_is_not_flooded_with_old_news(stage):
     stage.patches.enter_context(mock.patch.object(upkeep, "_COLLECT_INTERVAL_S", 10_000))
     a, b = await stage.begin("A", "B")
     await stage.save(a, b"first")
@@ -142,10 +142,10 @@ async def test_an_emptied_board_is_not_flooded_with_old_news(stage):
     await trio.sleep(60)
     await stage.unmount(b)
     await trio.sleep(10)
-    stage.board.disconnect()
-    stage.board.restore()
+    stage.lock_service.disconnect()
+    stage.lock_service.restore()
     await trio.sleep(10)
-    [row] = stage.board.rows.values()
+    [row] = stage.lock_service.rows.values()
     before, began = row.exchanges, trio.current_time()
     await a.call(a.fs.fsync)
     took_s = trio.current_time() - began
@@ -171,7 +171,7 @@ async def test_a_leader_that_was_taken_over_opens_what_was_fsynced_since(stage):
     await stage.save(a, b"first")
     await stage.write(b, b"theirs")
     with stage.world.paused(a.pid):
-        stage.board.disconnect()
+        stage.lock_service.disconnect()
         await b.call(b.fs.fsync)
     await a.call(partial(a.fs.refresh, ROOT_INO))
     assert a.volume.meta.tree.find(ROOT_INO, b"theirs")
@@ -301,12 +301,12 @@ async def test_a_waiter_does_not_keep_the_lock_that_frees_the_next(stage):
 async def test_a_new_database_is_taken_up_while_the_old_one_runs(stage):
     a, b = await stage.begin("A", "B")
     await stage.write(a, b"first")
-    old, stage.board = stage.board, Server(stage.board.random)
+    old, stage.lock_service = stage.lock_service, Server(stage.lock_service.random)
     for process in (a, b):
         process.volume.committer.use_new_database()
     await stage.save(b, b"second")
     assert sorted(await stage.stored()) == [b"first", b"second"]
-    assert (len(old.connections), len(stage.board.connections)) == (0, 2)
+    assert (len(old.connections), len(stage.lock_service.connections)) == (0, 2)
 
 
 @in_modes("turns", "together")
@@ -326,20 +326,20 @@ async def test_full_hosts_do_not_cost_another_client_a_deleted_file_that_it_has_
 
 
 @in_modes("together")
-async def test_a_client_asks_a_board_that_is_back_before_it_merges_across_a_checkpoint(stage):
+async def test_a_client_retries_the_service_before_it_merges_across_a_checkpoint(stage):
     stage.patches.enter_context(mock.patch.object(connection, "_RECONNECT_S", 5))
     a, b = await stage.begin("A", "B")
     await stage.save(b, b"first")
     await stage.write(a, b"mine")
     a.volume.committer._tenure._look = trio.sleep_forever  # the test makes the poll itself
-    stage.board.running = False
-    stage.board.disconnect()
+    stage.lock_service.running = False
+    stage.lock_service.disconnect()
     await trio.sleep(1)
-    stage.board.running = True
+    stage.lock_service.running = True
     await b.volume.committer._policy._connection.retry()
     await b.call(partial(b.volume.committer.sync, afresh=True))
     await b.call(b.volume.trimmer.write_checkpoint)
-    await b.volume.committer.wait_for_stragglers()
+    await b.volume.committer.logs.wait_for_stragglers()
     warnings = list(a.volume.warnings)
     await a.call(a.volume.history.follow)
     await a.call(a.fs.fsync)

@@ -183,8 +183,8 @@ async def test_status_names_the_mount_that_does_not_share(stage):
 @in_modes("together")
 async def test_status_names_the_database_that_is_away(stage):
     [a] = await stage.begin("A")
-    stage.board.running = False
-    stage.board.disconnect()
+    stage.lock_service.running = False
+    stage.lock_service.disconnect()
     await assert_held_up(stage, a, "database cannot be used")
 
 

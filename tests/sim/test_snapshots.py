@@ -25,7 +25,7 @@ SMALL = {"code": ("rs", 3, 2), "hosts": 3}
 
 
 def past_rows(process):
-    process.volume.committer.cut()
+    process.volume.committer.end_transaction()
     with closing(sqlite3.connect(process.volume.meta.path)) as db:
         return sum(db.execute(f"SELECT count(*) FROM past_{t}").fetchone()[0] for t in TREE_TABLES)
 

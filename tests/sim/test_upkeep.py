@@ -5,7 +5,7 @@ import trio
 
 from corefs_fuse.errors import CorefsError, Fenced
 from corefs_fuse.log.records import body_of
-from corefs_fuse.log.stretch import MEMBERSHIP
+from corefs_fuse.log.suffix import MEMBERSHIP
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.steps import unpack_steps
@@ -168,14 +168,14 @@ async def test_no_record_counts_on_a_new_host_before_the_log_names_it(stage):
     await process.fs.fsync()
     stage.hosts[1].stalling = True
     await stage.put(process, b"a", 1000)
-    process.volume.committer.cut()
+    process.volume.committer.end_transaction()
     await stage.put(process, b"b", 60_000)
     head = process.volume.history.head
     process.spawn(lambda: process.upkeep.members.add(stage.new_host().name))
     while process.volume.history.head is head:
         await process.volume.committer.progress.wait(0.001)
-    cuts = Body.unpack(body_of(process.volume.keys, process.volume.history.head)).cuts
-    assert any(MEMBERSHIP.left_by(unpack_steps(cut.packed_steps)) for cut in cuts)
+    txns = Body.unpack(body_of(process.volume.keys, process.volume.history.head)).txns
+    assert any(MEMBERSHIP.left_by(unpack_steps(txn.packed_steps)) for txn in txns)
 
 
 @scripted

@@ -1,4 +1,4 @@
-"""The lasting connection to the board."""
+"""The lasting connection to the lock service."""
 
 import logging
 import math
@@ -6,7 +6,7 @@ from typing import Protocol
 
 import trio
 
-from backends.board import Board, BoardDown, OpenBoard, Reply, Request
+from backends.lock_service import LockService, LockServiceDown, OpenLockService, Reply, Request
 from corefs_fuse.errors import HeldUp
 from corefs_fuse.log import timing
 from corefs_fuse.runtime import Moment, Signal
@@ -37,11 +37,13 @@ class Client(Protocol):
 class Connection:
     """It makes an exchange when there is something to say or to hear, and now and then."""
 
-    def __init__(self, open_board: OpenBoard, volume_id: bytes, progress: Signal) -> None:
+    def __init__(
+        self, open_lock_service: OpenLockService, volume_id: bytes, progress: Signal
+    ) -> None:
         self.failure: HeldUp | None = None  # until an exchange succeeds
         self.tried = False
         self._failed_at = math.inf
-        self._open_board = open_board
+        self._open_lock_service = open_lock_service
         self._volume = int.from_bytes(volume_id[:7])
         self._progress = progress
         self._contact: Moment | None = None  # when the last exchange began that succeeded
@@ -65,12 +67,12 @@ class Connection:
         self._pause.cancel()
 
     def hang_up(self) -> None:
-        """Begin anew at once. The board drops all that this client had there."""
+        """Begin anew at once. The lock service drops all that this client had there."""
         self._contact = None
         self._scope.cancel()
 
     async def retry(self) -> None:
-        """Give a board that has failed a brief chance to be back."""
+        """Give a lock service that has failed a brief chance to be back."""
         failure = self.failure
         self._again.fire()
         with trio.move_on_after(_RECONNECT_S):
@@ -90,12 +92,12 @@ class Connection:
         while True:
             try:
                 with trio.CancelScope() as self._scope:
-                    await self._converse(await self._open_board(self._volume), client)
-            except BoardDown as error:
+                    await self._converse(await self._open_lock_service(self._volume), client)
+            except LockServiceDown as error:
                 self._fail(error)
                 await self._again.wait(_RECONNECT_S)
 
-    def _fail(self, error: BoardDown) -> None:
+    def _fail(self, error: LockServiceDown) -> None:
         first = not self.failure
         self.failure = HeldUp(
             f"The database cannot be used ({error}). Check `shared.database`. If the server is "
@@ -107,7 +109,7 @@ class Connection:
         self.tried = True
         self._progress.fire()
 
-    async def _converse(self, board: Board, client: Client) -> None:
+    async def _converse(self, lock_service: LockService, client: Client) -> None:
         try:
             client.begin()
             due_at = -math.inf
@@ -116,21 +118,21 @@ class Connection:
                 due, self._due = self._due or trio.current_time() >= due_at, False
                 if request := client.request(due):
                     due_at = trio.current_time() + timing.EXCHANGE_S
-                    await self._exchange(board, request, client)
+                    await self._exchange(lock_service, request, client)
                     continue
                 self._pause.deadline = min(due_at, trio.current_time() + client.next_look_s)
                 with self._pause:
-                    await board.wait_for_notice()
+                    await lock_service.wait_for_notice()
                     self._due = True
         finally:
             self._contact = None
-            board.close()
+            lock_service.close()
             client.end()
 
-    async def _exchange(self, board: Board, request: Request, client: Client) -> None:
+    async def _exchange(self, lock_service: LockService, request: Request, client: Client) -> None:
         self._begun += 1
         began = Moment()
-        reply = await board.exchange(request)
+        reply = await lock_service.exchange(request)
         await trio.lowlevel.checkpoint_if_cancelled()  # it would answer for a session that is over
         if self.failure:
             log.info("the database is back")

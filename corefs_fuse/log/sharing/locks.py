@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 import trio
 
-from backends.board import EVERYTHING, Reply, Request
-from corefs_fuse.log.footprint import Footprint
+from backends.lock_service import EVERYTHING, Reply, Request
+from corefs_fuse.log.write_set import WriteSet
 
 LEAST_HOLD_S = 0.05  # so that a lock which goes to and fro serves more than one change each time
 _IDLE_S = 10.0
@@ -31,12 +31,12 @@ class Locks:
         self._granted_at: dict[int, float] = {}
         self._leaving: set[int] = set()
         self._queued: set[int] = set()
-        self._untold: set[int] = set()  # held, and the board does not know it
+        self._unstated: set[int] = set()  # held, and the lock service does not know it
         self._wanted: set[int] = set()  # by others
 
-    def tell_anew(self) -> None:
+    def restate(self) -> None:
         """Call this for each new connection."""
-        self._untold, self._queued, self._wanted = set(self._used_at), set(), set()
+        self._unstated, self._queued, self._wanted = set(self._used_at), set(), set()
 
     @property
     def idle(self) -> bool:
@@ -68,7 +68,7 @@ class Locks:
     def add(self, lock: int) -> None:
         """Take a lock that no other client can have."""
         self.use(lock)
-        self._untold.add(lock)
+        self._unstated.add(lock)
 
     @contextmanager
     def waiting(self, locks: set[int]) -> Iterator[None]:
@@ -109,7 +109,7 @@ class Locks:
             self._leaving |= recalled - self._kept()
         return self._leaving
 
-    def fill_in(self, request: Request, uncommitted: Callable[[], Footprint], tidy: bool) -> None:
+    def fill_in(self, request: Request, uncommitted: Callable[[], WriteSet], tidy: bool) -> None:
         """Say what to drop and what to queue for. With `tidy`, idle locks go too."""
         going = set(self._leaving)
         if tidy:
@@ -121,14 +121,14 @@ class Locks:
             del self._used_at[lock]
             self._granted_at.pop(lock, None)
         self._leaving -= going
-        self._untold -= going
+        self._unstated -= going
         lacking = set().union(*map(self._lacking, self._waiting)) - self._used_at.keys()
         request.drop = sorted(going | (self._queued - lacking))
         request.want = sorted(lacking - self._queued)
         self._queued = lacking
 
     def tell(self, request: Request) -> None:
-        request.hold, self._untold = sorted(self._untold), set()
+        request.hold, self._unstated = sorted(self._unstated), set()
 
     def take(self, reply: Reply, may_grant: bool) -> None:
         self._wanted = set(reply.wanted)

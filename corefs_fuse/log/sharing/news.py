@@ -1,8 +1,8 @@
-"""Committed records, as they pass through the board."""
+"""Committed records, as they pass through the lock service."""
 
 from contextlib import suppress
 
-from backends.board import NEWS_KEPT, News
+from backends.lock_service import NEWS_KEPT, News
 from corefs_fuse.errors import Malformed
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.records import Record, parse_record
@@ -13,7 +13,7 @@ def _rank_text(record: Record) -> str:
 
 
 class NewsFeed:
-    """Only a leader that has seen a record committed publishes it, and the board cannot forge one.
+    """Only a leader that has seen a record committed publishes it, and the lock service cannot forge one.
 
     So news saves a look at the hosts, which is still needed after a gap, or to merge.
     """
@@ -40,14 +40,14 @@ class NewsFeed:
     def behind(self) -> bool:
         return self._history.behind(self.latest)
 
-    def has_told_of(self, record: Record | None) -> bool:
+    def has_published(self, record: Record | None) -> bool:
         return record in (None, self._published) or bool(
             record and self.latest and self.latest.rank >= record.rank
         )
 
     def to_publish(self) -> list[News]:
         history, last, latest = self._history, self._parts.delivery.last_commit, self.latest
-        if not last or self.has_told_of(last):
+        if not last or self.has_published(last):
             return []
         records, self._publishing = [last], last
         if latest and history.copies.on_chain(latest) and history.copies.on_chain(last):

@@ -1,4 +1,4 @@
-"""Shared mounts that write at the same time, through a board."""
+"""Shared mounts that write at the same time, through a lock service."""
 
 import math
 from collections.abc import Iterator
@@ -6,11 +6,10 @@ from contextlib import contextmanager, nullcontext, suppress
 
 import trio
 
-from backends.board import EVERYTHING, IDLE_TIMEOUT_S, OpenBoard, State
 from backends.contract import Host, HostDown
+from backends.lock_service import EVERYTHING, IDLE_TIMEOUT_S, OpenLockService, State
 from corefs_fuse.errors import CorefsError, HeldUp, NoSpace
 from corefs_fuse.log import timing
-from corefs_fuse.log.footprint import Footprint, clash
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.policy import Policy, Wait
 from corefs_fuse.log.records import Record
@@ -18,11 +17,12 @@ from corefs_fuse.log.sharing.connection import Connection
 from corefs_fuse.log.sharing.session import Session
 from corefs_fuse.log.sharing.turns import Refresher
 from corefs_fuse.log.tenure import Demand
+from corefs_fuse.log.write_set import WriteSet, clash
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.store.link import Link
 
-_LEADERLESS_S = 5.0  # before a holder that is not on the board is asked for the lease
+_LEADERLESS_S = 5.0  # before a holder that is not on the lock service is asked for the lease
 _RETRY_S = 1.0
 _PARTING_S = 3.0
 
@@ -40,9 +40,9 @@ class WithLocks(Policy):
     term = timing.WITH_LOCKS
     concurrent = True
 
-    def __init__(self, parts: LogParts, open_board: OpenBoard) -> None:
+    def __init__(self, parts: LogParts, open_lock_service: OpenLockService) -> None:
         super().__init__(parts)
-        self._connection = Connection(open_board, parts.keys.volume_id, parts.progress)
+        self._connection = Connection(open_lock_service, parts.keys.volume_id, parts.progress)
         self._session = Session(parts, self.tenure, self._connection)
         self._refresher = Refresher(parts, self.tenure)
         self._admitted: dict[Link, Host | None] = {}
@@ -59,7 +59,7 @@ class WithLocks(Policy):
         if self.tenure.closing or not session.may_change or cover is None:
             return False
         session.locks.use(cover)
-        self._parts.cutter.exclusive |= cover == EVERYTHING
+        self._parts.transactions.exclusive |= cover == EVERYTHING
         return True
 
     async def hold(self, locks: set[int], wait: Wait) -> None:
@@ -85,10 +85,10 @@ class WithLocks(Policy):
             await self._refresher.refresh()
 
     async def finish_sync(self, wait: Wait) -> None:
-        """A leader waits until the board has its record, or has dropped it for its silence."""
+        """A leader waits until the lock service has its record, or has dropped it for its silence."""
         parts, news = self._parts, self._session.news
         with trio.move_on_after(IDLE_TIMEOUT_S + _PARTING_S):
-            while not (news.has_told_of(parts.delivery.last_commit) or self.tenure.stopped):
+            while not (news.has_published(parts.delivery.last_commit) or self.tenure.stopped):
                 await parts.progress.wait()
 
     # Getting changes to the hosts
@@ -151,10 +151,10 @@ class WithLocks(Policy):
     def _next_for_others(self) -> Body | None:
         return self._session.sequencer.next_body(self._passes_ours) if self._session.leads else None
 
-    def _passes_ours(self, footprint: Footprint) -> bool:
+    def _passes_ours(self, write_set: WriteSet) -> bool:
         """Changes in doubt must give way, and only a client that does not lead can merge."""
-        ours = self._parts.cutter.footprint_after(self._parts.applier.recorded_number)
-        if (clashes := clash(footprint, ours)) and self._session.in_doubt:
+        ours = self._parts.transactions.write_set_after(self._parts.applier.recorded_number)
+        if (clashes := clash(write_set, ours)) and self._session.in_doubt:
             self.tenure.end_turn(rest_s=_LEADERLESS_S)
         return not clashes
 
@@ -179,18 +179,18 @@ class WithLocks(Policy):
 
     @contextmanager
     def working(self, exclusive: bool = False) -> Iterator[None]:
-        session, cutter = self._session, self._parts.cutter
+        session, transactions = self._session, self._parts.transactions
         session.keepers += 1
-        cutter.exclusive_jobs += exclusive
+        transactions.exclusive_jobs += exclusive
         self._connection.wake()
         try:
             with session.locks.waiting({EVERYTHING}) if exclusive else nullcontext():
                 yield
         finally:
             session.keepers -= 1
-            cutter.exclusive_jobs -= exclusive
+            transactions.exclusive_jobs -= exclusive
 
-    # The life of the board's client
+    # The life of the lock service's client
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -204,7 +204,7 @@ class WithLocks(Policy):
                     self.tenure.wake()
 
     async def _fill_gaps(self) -> None:
-        """Read the hosts' log where the board's news is not enough."""
+        """Read the hosts' log where the lock service's news is not enough."""
         session, hosts, history = self._session, self._parts.hosts, self._parts.history
         while True:
             while not self._connection.good or (session.informed and not session.news.behind):
@@ -222,7 +222,7 @@ class WithLocks(Policy):
                 await hosts.changed.wait(_RETRY_S)
 
     async def records_before(self, record: Record) -> list[Record]:
-        """The board may still have records that a checkpoint has trimmed from the hosts."""
+        """The lock service may still have records that a checkpoint has trimmed from the hosts."""
         head = self._parts.history.head
         if not head or record.seq <= head.seq + 1:
             return []

@@ -1,4 +1,4 @@
-"""The leader's work for the others: it keeps the list of sessions, and takes in their cuts."""
+"""The leader's work for the others: it keeps the list of sessions, and takes in their transactions."""
 
 import logging
 from collections.abc import Callable
@@ -9,14 +9,14 @@ import msgspec
 import trio
 import zstandard
 
-from backends.board import Presence, Reply, State
+from backends.lock_service import Reply, SessionState, State
 from corefs_fuse.errors import Malformed
 from corefs_fuse.formats import NEWEST_FORMAT
-from corefs_fuse.log.footprint import Footprint, clash, footprint_of_cuts
 from corefs_fuse.log.history import History
-from corefs_fuse.log.stretch import SESSIONS, unpack_body
+from corefs_fuse.log.suffix import SESSIONS, unpack_body
 from corefs_fuse.log.timing import SESSION_GRACE_S
-from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Cut, cut_id
+from corefs_fuse.log.write_set import WriteSet, clash, write_set_of_txns
+from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Transaction, txn_id
 from corefs_fuse.meta.metadata import RAISE_FORMAT, Metadata
 from corefs_fuse.meta.steps import Step, decode, pack_steps
 from corefs_fuse.store.keys import Keys
@@ -24,17 +24,17 @@ from corefs_fuse.store.segment import tag_of
 
 log = logging.getLogger(__name__)
 
-_FOOTPRINTS_KEPT = 32
+_WRITE_SETS_KEPT = 32
 _CHANGING = (State.JOINING, State.LEAVING)
-_NOBODY = bytes(ORIGIN_BYTES)  # the origin of cuts that list the sessions
+_NOBODY = bytes(ORIGIN_BYTES)  # the origin of transactions that list the sessions
 
 
 class Proposal(NamedTuple):
-    """Cuts that a client asks the leader to commit. It travels sealed, as a submission."""
+    """Transactions that a client asks the leader to commit. It travels sealed, as a submission."""
 
-    base_seq: int  # the last record that its cuts took account of
+    base_seq: int  # the last record that its transactions took account of
     base_id: bytes
-    footprint: list[int | str]
+    write_set: list[int | str]
     first_live_id: int  # the session will never name an earlier segment
     body: Body
 
@@ -49,23 +49,23 @@ class Proposal(NamedTuple):
 
 
 def is_member(meta: Metadata, session: int) -> bool:
-    """The log says which sessions there are. The board only says which of them are present."""
+    """The log says which sessions there are. The lock service only says which of them are present."""
     return session in meta.values.get(SESSIONS)
 
 
 class Sequencer:
-    """It trusts the board with nothing: invariants 10 and 11 are checked against the log."""
+    """It trusts the lock service with nothing: invariants 10 and 11 are checked against the log."""
 
     def __init__(self, meta: Metadata, keys: Keys, history: History) -> None:
         self._meta = meta
         self._keys = keys
         self._history = history
-        self._present: list[Presence] = []
+        self._present: list[SessionState] = []
         self._absent_since: dict[int, float] = {}
         self._expired: set[int] = set()
         self._proposals: dict[int, Proposal] = {}
         self._first_live_ids: dict[int, int] = {}
-        self._footprints: dict[bytes, Footprint] = {}  # of recent records
+        self._write_sets: dict[bytes, WriteSet] = {}  # of recent records
 
     @property
     def misses_someone(self) -> bool:
@@ -100,7 +100,7 @@ class Sequencer:
             if each != own_session
         )
 
-    def next_body(self, passes_ours: Callable[[Footprint], bool]) -> Body | None:
+    def next_body(self, passes_ours: Callable[[WriteSet], bool]) -> Body | None:
         if body := self._change_of_sessions():
             return body
         while self._proposals:
@@ -109,7 +109,7 @@ class Sequencer:
             tagged = all(tag_of(row.id) == tag_of(session) for row in proposal.body.segments)
             if not (tagged and is_member(self._meta, session)):
                 continue
-            if self._is_current(proposal) and passes_ours(set(proposal.footprint)):
+            if self._is_current(proposal) and passes_ours(set(proposal.write_set)):
                 self._first_live_ids[session] = proposal.first_live_id
                 self._meta.extents.shrunk_segments.update(row.id for row in proposal.body.segments)
                 return proposal.body
@@ -117,19 +117,19 @@ class Sequencer:
 
     def _is_current(self, proposal: Proposal) -> bool:
         """Invariant 11. A client that is refused learns why from the log, and merges."""
-        head, footprint = self._history.head, set(proposal.footprint)
+        head, write_set = self._history.head, set(proposal.write_set)
         if not head or self._meta.journal.record_id(proposal.base_seq) != proposal.base_id:
             return False
         later = range(proposal.base_seq + 1, head.seq + 1)
-        return not any(clash(footprint, self._footprint_at(seq)) for seq in later)
+        return not any(clash(write_set, self._write_set_at(seq)) for seq in later)
 
-    def _footprint_at(self, seq: int) -> Footprint:
+    def _write_set_at(self, seq: int) -> WriteSet:
         record = self._history.record(seq)
-        if record.id not in self._footprints:
-            if len(self._footprints) >= _FOOTPRINTS_KEPT:
-                del self._footprints[next(iter(self._footprints))]
-            self._footprints[record.id] = footprint_of_cuts(unpack_body(self._keys, record).cuts)
-        return self._footprints[record.id]
+        if record.id not in self._write_sets:
+            if len(self._write_sets) >= _WRITE_SETS_KEPT:
+                del self._write_sets[next(iter(self._write_sets))]
+            self._write_sets[record.id] = write_set_of_txns(unpack_body(self._keys, record).txns)
+        return self._write_sets[record.id]
 
     def _change_of_sessions(self) -> Body | None:
         if not (self._expired or any(each.state in _CHANGING for each in self._present)):
@@ -148,4 +148,4 @@ class Sequencer:
         if self._meta.format < NEWEST_FORMAT:
             steps.append(RAISE_FORMAT)
         assert self._history.head
-        return Body([], [Cut(cut_id(_NOBODY, self._history.head.seq), pack_steps(steps))])
+        return Body([], [Transaction(txn_id(_NOBODY, self._history.head.seq), pack_steps(steps))])

@@ -1,4 +1,4 @@
-"""One client's part in writing at once: its session, and what it tells the board."""
+"""One client's part in writing at once: its session, and what it tells the lock service."""
 
 import logging
 import math
@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import trio
 
-from backends.board import EVERYTHING, Presence, Reply, Request, State
+from backends.lock_service import EVERYTHING, Reply, Request, SessionState, State
 from corefs_fuse import runtime
 from corefs_fuse.log import timing
 from corefs_fuse.log.parts import LogParts
@@ -15,7 +15,7 @@ from corefs_fuse.log.sharing.connection import Connection
 from corefs_fuse.log.sharing.locks import LEAST_HOLD_S, Locks
 from corefs_fuse.log.sharing.news import NewsFeed
 from corefs_fuse.log.sharing.sequencer import Proposal, Sequencer
-from corefs_fuse.log.stretch import SESSIONS
+from corefs_fuse.log.suffix import SESSIONS
 from corefs_fuse.log.tenure import Tenure
 from corefs_fuse.store.segment import tag_of
 from corefs_fuse.store.uploader import Upload
@@ -41,20 +41,24 @@ class Session:
         self.keepers = 0  # work that needs the session, with or without locks
         self.informed = False  # whether the hosts' log was read since the connection began
         self.connections = 0
-        self.leader: int | None = None  # the session that the board last showed as that
+        self.leader: int | None = None  # the session that the lock service last showed as that
         self.waiting_since = math.inf  # for other clients, with changes that are ready
         self.locks = Locks()
         self.sequencer = Sequencer(parts.meta, parts.keys, parts.history)
         self.news = NewsFeed(parts)
         self._parts, self._tenure, self._connection = parts, tenure, connection
-        self._meta, self._cutter, self._delivery = parts.meta, parts.cutter, parts.delivery
-        self._stated: Presence | None = None
-        self._cut_early = False
+        self._meta, self._transactions, self._delivery = (
+            parts.meta,
+            parts.transactions,
+            parts.delivery,
+        )
+        self._stated: SessionState | None = None
+        self._end_early = False
         self._used_at = self._tidied_at = self._reached_hosts_at = -math.inf
-        # The last proposal: after which cut, to which leader, and when it had arrived.
+        # The last proposal: after which transaction, to which leader, and when it had arrived.
         self._proposed: tuple[int, int | None] | None = None
         self._proposed_at = -math.inf
-        self._clearing = 0  # the leader's own cuts that the exchange under way vouches for
+        self._clearing = 0  # the leader's own transactions that the exchange under way vouches for
         self._renew()
 
     def _renew(self) -> None:
@@ -76,16 +80,16 @@ class Session:
     @property
     def has_upkeep_to_commit(self) -> bool:
         """Whether changes wait that touch rows which only the lease covers."""
-        rows = self._cutter.footprint_after(self._parts.applier.recorded_number)
-        return any(isinstance(each, str) for each in rows - {self._cutter.origin.hex()})
+        rows = self._transactions.write_set_after(self._parts.applier.recorded_number)
+        return any(isinstance(each, str) for each in rows - {self._transactions.origin.hex()})
 
     @property
     def leads(self) -> bool:
         return self._tenure.proven and (not self._tenure.leaving or self.has_upkeep_to_commit)
 
     def note_records(self, merged: bool) -> None:
-        """Join or leave as the log now says. Cuts that were `merged` have no locks."""
-        if merged and self._cutter.unrecorded_bytes and not self.in_doubt:
+        """Join or leave as the log now says. Transactions that were `merged` have no locks."""
+        if merged and self._transactions.unrecorded_bytes and not self.in_doubt:
             self._lose()
         listed = sequencer.is_member(self._meta, self.id)
         if self.state is State.JOINING and listed:
@@ -99,7 +103,7 @@ class Session:
     def _lose(self) -> None:
         self._renew()
         self.locks.clear()
-        self.in_doubt = bool(self._cutter.unrecorded_bytes)
+        self.in_doubt = bool(self._transactions.unrecorded_bytes)
         self._connection.hang_up()
         self._tenure.cancel_jobs()
 
@@ -108,30 +112,33 @@ class Session:
         if self.locks.covering(EVERYTHING) is not None:
             with suppress(OSError):  # the disk is full, and the changes wait
                 self._respool()
-                self._cutter.backlog.make_exclusive()
+                self._transactions.backlog.make_exclusive()
                 self.in_doubt, self.waiting_since = False, math.inf
 
     def _respool(self) -> None:
         """Invariant 9. No other client can change the code or the hosts from here to the commit."""
-        uploader, cutter = self._parts.uploader, self._cutter
+        uploader, transactions = self._parts.uploader, self._transactions
         code = self._parts.hosts.membership.code
 
         def is_old(upload: Upload) -> bool:
             return tag_of(upload.spooled.id) != tag_of(self.id) or upload.spooled.code != code
 
-        cutter.cut()  # which seals the open segment
-        if old := {id for id, each in uploader.uploads.items() if is_old(each)} - cutter.staged:
-            cutter.respool(code, lambda upload: upload.spooled.id in old)
-            cutter.cut()
-            cutter.backlog.make_indivisible()
+        transactions.end_transaction()  # which seals the open segment
+        if (
+            old := {id for id, each in uploader.uploads.items() if is_old(each)}
+            - transactions.staged
+        ):
+            transactions.respool(code, lambda upload: upload.spooled.id in old)
+            transactions.end_transaction()
+            transactions.backlog.make_indivisible()
             for segment in sorted(old):
                 if not self._meta.extents.uses(segment):
                     uploader.give_up(segment)
 
     def note_granted(self) -> None:
-        """A change that others queue behind gets its own cut, so they wait for no later data."""
+        """A change that others queue behind gets its own transaction, so they wait for no later data."""
         if self.locks.in_last_moments:
-            self._cut_early = True
+            self._end_early = True
             self._connection.wake()
 
     def _move_on(self) -> None:
@@ -162,7 +169,7 @@ class Session:
 
     def begin(self) -> None:
         self.connections += 1
-        self.locks.tell_anew()
+        self.locks.restate()
         self.news.begin()
         self._stated = None
 
@@ -173,7 +180,7 @@ class Session:
 
     def request(self, due: bool) -> Request | None:
         self._move_on()
-        request = Request(Presence(self.id, self.state, self.leads), self.news.after)
+        request = Request(SessionState(self.id, self.state, self.leads), self.news.after)
         request.publish = self.news.to_publish()
         if self.state is State.MEMBER:
             self._deal_with_locks(request)
@@ -190,18 +197,18 @@ class Session:
 
     def _deal_with_locks(self, request: Request) -> None:
         """Drop and queue for locks. A commit that frees one is published, here at the latest."""
-        cutter, committed = self._cutter, self._parts.applier.committed_number
-        leaving, early, self._cut_early = self.locks.leaving(), self._cut_early, False
-        if early or (leaving and not leaving.isdisjoint(cutter.uncut_footprint())):
-            cutter.cut()
+        transactions, committed = self._transactions, self._parts.applier.committed_number
+        leaving, early, self._end_early = self.locks.leaving(), self._end_early, False
+        if early or (leaving and not leaving.isdisjoint(transactions.open_write_set())):
+            transactions.end_transaction()
         if tidy := trio.current_time() >= self._tidied_at + _TIDY_S:
             self._tidied_at = trio.current_time()
-        self.locks.fill_in(request, lambda: cutter.footprint_after(committed), tidy)
+        self.locks.fill_in(request, lambda: transactions.write_set_after(committed), tidy)
         if EVERYTHING in request.drop and not self._meta.change_count:
-            cutter.exclusive = False
+            transactions.exclusive = False
 
     def _propose(self, request: Request) -> None:
-        """Send the cuts that are ready to the leader, and again if it seems to have lost them."""
+        """Send the transactions that are ready to the leader, and again if it seems to have lost them."""
         parts, delivery, now = self._parts, self._delivery, trio.current_time()
         stop, recorded = delivery.last_ready(), parts.applier.recorded_number
         if not stop or parts.history.leading:
@@ -218,9 +225,9 @@ class Session:
         self._proposed, self._proposed_at = (recorded, self.leader), math.inf
         head = parts.history.head
         assert head
-        footprint = sorted(self._cutter.backlog.footprint(recorded, stop.number), key=str)
+        write_set = sorted(self._transactions.backlog.write_set(recorded, stop.number), key=str)
         body = delivery.body_through(stop)
-        proposal = Proposal(head.seq, head.id, footprint, parts.spool.first_live_id, body)
+        proposal = Proposal(head.seq, head.id, write_set, parts.spool.first_live_id, body)
         request.submit = proposal.seal(parts.keys, self.id)
 
     def take(self, reply: Reply) -> None:
@@ -230,6 +237,6 @@ class Session:
         self.news.take(reply.news)
         self.leader = next((each.session for each in reply.present if each.leader), None)
         self.sequencer.take(reply)
-        # Whoever is absent may hold locks that the board has lost.
+        # Whoever is absent may hold locks that the lock service has lost.
         certain = self._is_live and not self.news.behind and not self.sequencer.misses_someone
         self.locks.take(reply, may_grant=certain)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace
-from corefs_fuse.log.stretch import disk_full
+from corefs_fuse.log.suffix import disk_full
 from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.reports import HostState, RepairTotals, ScrubSummary, VolumeState
 from corefs_fuse.store.link import Link
@@ -147,9 +147,9 @@ class Inspector(Part):
         return "slow" if link.slow else "up"
 
     def _write_fault(self, link: Link) -> str | None:
-        if link in self._committer.forked():
+        if link in self._committer.logs.forked():
             return "it has committed changes that the other hosts have lost"
-        refused_log = link not in self._committer.whole_logs() and self._observed.refused_log.cause(
+        refused_log = link not in self._committer.logs.whole() and self._observed.refused_log.cause(
             link
         )
         return self._observed[link].write_fault or refused_log or None
@@ -220,9 +220,9 @@ class Inspector(Part):
             readable=readable,
             writable=writable,
             is_witnessed=self._hosts.is_witnessed,
-            whole_logs=[link for link in self._committer.whole_logs() if link in answering],
+            whole_logs=[link for link in self._committer.logs.whole() if link in answering],
             faults={link: fault for link in answering if (fault := self._fault(link, outlook))},
-            forked=[link for link in committer.forked() if link in answering],
+            forked=[link for link in committer.logs.forked() if link in answering],
             not_reusable=[link for link in links if not self._reusable(link)],
             old_keys=list(filter(self._passphrase.has_old_key, answering)),
             ill_equipped=list(filter(self._passphrase.needs_mending, writable)),

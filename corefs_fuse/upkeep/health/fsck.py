@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.records import Record
-from corefs_fuse.log.stretch import read_stretch
+from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
@@ -82,7 +82,7 @@ class Checker(Part):
             except (Unavailable, NoSpace) as error:
                 faults.notes.append(str(error))
         async with self._volume.history.lock:
-            all_committed = committer.cut() and not committer.pending_bytes
+            all_committed = committer.end_transaction() and not committer.pending_bytes
             head, spooled = self._volume.history.head, set(self._volume.spool.segments)
             with meta.frozen() as state:
                 if not await runtime.compute(lambda: audit.sound_structure(state)):
@@ -105,9 +105,9 @@ class Checker(Part):
         """Rebuild the database as a new client would, and see that it comes out the same."""
         try:
             view = await self._volume.history.survey()
-            stretch = await read_stretch(self._volume.keys, view, head, None)
+            suffix = await read_suffix(self._volume.keys, view, head, None)
             with scratch_metadata(self._meta.path.with_name("checked.db")) as theirs:
-                await self._volume.history.restore(stretch, theirs)
+                await self._volume.history.restore(suffix, theirs)
                 with theirs.frozen() as their_state:
                     same = await runtime.compute(lambda: audit.same_tables(state, their_state))
             faults.bad_database = not same

@@ -89,7 +89,7 @@ class Surveyor(Part):
         committer, observed = self._committer, self._observed[link]
         in_use = committer.leads and committer.pending_bytes and not committer.obstacle()
         lately = observed.write_test_passed.is_recent(link, _TEST_INTERVAL_S)
-        if (in_use or lately or link.slow) and link in self._committer.whole_logs():
+        if (in_use or lately or link.slow) and link in self._committer.logs.whole():
             observed.write_fault = None
             return
         try:
@@ -115,13 +115,13 @@ class Surveyor(Part):
 
     def broken_logs(self) -> list[Link]:
         """The hosts that answer, and whose copy of the log was not seen whole and current."""
-        whole = self._committer.whole_logs()
+        whole = self._committer.logs.whole()
         return [link for link in self._hosts.up() if link.answers and link not in whole]
 
     async def check_logs(self, deep: bool = False) -> list[Link]:
         """Return the hosts whose log fell short. A writer has mended those that it could."""
-        short = await self._committer.check_logs(deep)
-        for link in self._committer.whole_logs():
+        short = await self._committer.logs.check(deep)
+        for link in self._committer.logs.whole():
             self._observed.refused_log.discard(link)
             self._observed.refused_set_up.discard(link)
         return short

@@ -26,7 +26,7 @@ class Lister(Part):
         self._times = dict(self._meta.values.get(_LISTED))
 
     def _disruptions(self, link: Link) -> int:
-        return link.connections + self._committer.losses(link)
+        return link.connections + self._committer.logs.losses(link)
 
     def outdated(self, link: Link) -> bool:
         """Whether a host has been away, or has lost files, since it was last listed in full."""

@@ -77,7 +77,7 @@ class Members(Part):
         sound = [copy.link for copy in view.copies if copy.sound and copy.head]
         vouching = len(sound)
         needed = self._hosts.membership.read_quorum
-        await self._committer.require_no_rival(vouching >= needed)
+        await self._committer.logs.require_no_rival(vouching >= needed)
         if vouching < needed:
             raise CorefsError(
                 f"Only {vouching} hosts answer, and it takes {needed} to be sure that no other "

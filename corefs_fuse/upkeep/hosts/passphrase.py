@@ -13,7 +13,7 @@ import trio
 from backends.contract import HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.log.stretch import WRAPPED_KEY
+from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.meta.values import Values
 from corefs_fuse.runtime import Moment
 from corefs_fuse.store.identity import (
@@ -115,8 +115,8 @@ class Passphrase(Part):
                 await committer.sync(afresh=True)
                 return began
             await committer.sync()
-            await committer.check_logs()
-            if len(committer.whole_logs()) >= self._hosts.membership.quorum:
+            await committer.logs.check()
+            if len(committer.logs.whole()) >= self._hosts.membership.quorum:
                 return began
         return None
 

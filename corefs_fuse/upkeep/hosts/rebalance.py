@@ -202,7 +202,7 @@ class Rebalancer(Part):
 
     async def _delete(self, ref: SegmentRef, index: int, link: Link) -> None:
         try:
-            await self._committer.confirm_lease(link)
+            await self._committer.logs.confirm_lease(link)
             with link.use() as host:
                 await host.remove(block_path(ref.id, index))
         except HostError:

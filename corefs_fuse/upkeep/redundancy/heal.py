@@ -114,12 +114,12 @@ class Healer(Part):
 
     def _mended(self, short: list[Link]) -> list[str]:
         """The names of those hosts, of some whose log fell short, that now have it whole."""
-        whole = self._committer.whole_logs() if self._committer.can_lead else []
+        whole = self._committer.logs.whole() if self._committer.can_lead else []
         return [link.member.name for link in whole if link in short]
 
     async def _mend_logs(self, urgent: bool = True, deep: bool = False) -> None:
         async def mend() -> None:
-            await self._committer.wait_for_stragglers()
+            await self._committer.logs.wait_for_stragglers()
             await self._surveyor.check_logs(deep)
             for link in self._surveyor.broken_logs():
                 if not link.lagging:

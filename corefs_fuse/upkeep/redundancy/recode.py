@@ -170,7 +170,7 @@ class Recoder(Part):
             code, moves = self._choose(name, n, k, new_data_only)
             if code != self._hosts.membership.code:
                 # Its old code may need more hosts than will ever answer again.
-                self._volume.cutter.respool(code, lambda upload: not upload.stored)
+                self._volume.transactions.respool(code, lambda upload: not upload.stored)
             self._meta.values.set(RECODE_DUE, moves)
             return code
 

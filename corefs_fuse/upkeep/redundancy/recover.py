@@ -16,7 +16,7 @@ import trio
 from corefs_fuse.batches import batches
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.records import Record
-from corefs_fuse.log.stretch import restore, unpack_body
+from corefs_fuse.log.suffix import restore, unpack_body
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.metadata import Metadata, scratch_metadata
 from corefs_fuse.meta.schema import INLINE, TREE_SPAN
@@ -89,7 +89,7 @@ class Recoverer(Part):
         self._tried: object = None
 
     def _circumstances(self) -> object:
-        hosts = [(h, h.connections, self._committer.losses(h)) for h in self._hosts.up()]
+        hosts = [(h, h.connections, self._committer.logs.losses(h)) for h in self._hosts.up()]
         return self._earlier.paths(), hosts
 
     def has_news(self) -> bool:
@@ -108,12 +108,12 @@ class Recoverer(Part):
         hosts, keys = self._hosts, self._volume.keys
         with scratch_metadata(self._meta.path.with_name("earlier.db")) as old:
             try:
-                stretch = await self._earlier.load(path)
-                await restore(stretch, old, hosts, keys)
+                suffix = await self._earlier.load(path)
+                await restore(suffix, old, hosts, keys)
             except (Unavailable, OSError) as error:
                 return log.info("an earlier state of restored hosts cannot be read: %s", error)
             tree = _EarlierTree(old, Reader(hosts, Inventory(old.catalog, hosts), keys, None))
-            head = stretch.records[-1]
+            head = suffix.records[-1]
             writes = _Writes(head) if self._volume.history.copies.on_chain(head) else None
             limit_bytes = target_bytes(hosts.membership.code)
             for segment in segments:
@@ -145,8 +145,8 @@ class Recoverer(Part):
         with suppress(Unavailable):
             await self._committer.sync()
             while record := copies.record(writes.seq + 1):
-                for cut in unpack_body(keys, record).cuts:
-                    writes.add(unpack_steps(cut.packed_steps))
+                for txn in unpack_body(keys, record).txns:
+                    writes.add(unpack_steps(txn.packed_steps))
                 writes.seq += 1
                 await trio.lowlevel.checkpoint()
             return copies.chain.first_seq() <= writes.seq

@@ -261,14 +261,14 @@ class Collector(Part):
         if not self._shards:
             return
         await self._committer.sync()
-        await self._committer.wait_for_stragglers()
-        self._committer.cut()  # lets go of spool files
+        await self._committer.logs.wait_for_stragglers()
+        self._committer.end_transaction()  # lets go of spool files
         for shard in sorted(self._shards):
             await self._sweep_shard(shard, report)
             self._shards.discard(shard)
         await self._hosts.probe(2.0)
         self._committer.retry_now()  # a host that was full may now have room for the log
-        await self._committer.wait_for_stragglers()
+        await self._committer.logs.wait_for_stragglers()
 
         async def restore_reserve(link: Link) -> None:
             with suppress(HostError), link.use() as host:

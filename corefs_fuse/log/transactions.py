@@ -1,4 +1,4 @@
-"""Cuts: freezing the changes so far, on the client. Steps 1 and 2 of the order of writes."""
+"""Transactions: freezing the changes so far, on the client. Steps 1 and 2 of the order of writes."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -7,9 +7,9 @@ from typing import Literal, Protocol
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
-from corefs_fuse.log.footprint import EVERYTHING, Footprint, footprint_of
+from corefs_fuse.log.write_set import EVERYTHING, WriteSet, write_set_of
 from corefs_fuse.meta.extents import extent_in
-from corefs_fuse.meta.journal import ORIGIN_BYTES, Cut, cut_id
+from corefs_fuse.meta.journal import ORIGIN_BYTES, Transaction, txn_id
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import pack_steps
 from corefs_fuse.meta.values import LocalValue
@@ -18,13 +18,13 @@ from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.spool import Spool, Spooled, SpoolEntry
 from corefs_fuse.store.uploader import Upload, Uploader
 
-Told = Literal["", "kept", "failed"]
+Reported = Literal["", "kept", "failed"]
 
-# The spooled segments that the last cut needs, and those whose record may not be committed.
+# The spooled segments that the last transaction needs, and those whose record may not be committed.
 _SPOOLED = LocalValue[list[SpoolEntry]]("spooled", list[SpoolEntry], [])
-# What the user knows of the cuts that wait. "kept": that they are safe on this client, so a crash
-# does not excuse their loss. "failed": that they were not stored, as the writer was fenced.
-_TOLD = LocalValue[Told]("told", Told, "")
+# What the user knows of the transactions that wait. "kept": that they are safe on this client, so a
+# crash does not excuse their loss. "failed": that they were not stored, as the writer was fenced.
+_REPORTED = LocalValue[Reported]("told", Reported, "")
 
 
 class Buffers(Protocol):
@@ -36,24 +36,28 @@ class Buffers(Protocol):
         """Give all of it extents, without waiting or failing."""
 
 
-class Cutter:
-    """Turns changes into cuts, and keeps the journal, the backlog and the spool in step.
+class TransactionManager:
+    """Turns changes into transactions, and keeps the journal, the backlog and the spool in step.
 
-    Nothing here waits, and no operation waits in the middle of its change. So each cut is a tree
-    that existed, and so is the database on disk, which is only saved at a cut.
+    Nothing here waits, and no operation waits in the middle of its change. So each transaction is a
+    tree that existed, and so is the database on disk, which is only saved at a transaction.
     """
 
     def __init__(
         self, meta: Metadata, spool: Spool, uploader: Uploader, buffers: Buffers, progress: Signal
     ) -> None:
         self.backlog = Backlog()
-        # New copies of stored data, which no extent uses yet. A cut must not take them for dead.
+        # New copies of stored data, which no extent uses yet. A transaction must not take them for
+        # dead.
         self.staged: set[int] = set()
         # Segments whose record may not be committed. If it never is, only the spool has them.
         self.recorded: set[int] = set()
-        self.cut_due = False  # though no row changed, uploads need a cut to keep or to drop them
-        # Whether a change since the last cut may rest on rows that it leaves alone, and how many
-        # jobs are under way whose every change may. Such are moving a directory, and a restore.
+        self.txn_due = (
+            False  # though no row changed, uploads need a transaction to keep or to drop them
+        )
+        # Whether a change since the last transaction may rest on rows that it leaves alone, and how
+        # many jobs are under way whose every change may. Such are moving a directory, and a
+        # restore.
         self.exclusive, self.exclusive_jobs = False, 0
         self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
@@ -61,7 +65,7 @@ class Cutter:
         self._uploader = uploader
         self._buffers = buffers
         self._progress = progress
-        self._spooled_at_cut = 0
+        self._spooled_at_end = 0
         self._saved = True
 
     def spooled(self) -> list[Spooled]:
@@ -69,48 +73,50 @@ class Cutter:
         return [Spooled.from_entry(entry) for entry in self._meta.values.get(_SPOOLED)]
 
     def _needs(self) -> list[int]:
-        """The segments that the journal's last cut needs and no record names."""
+        """The segments that the journal's last transaction needs and no record names."""
         return [each.id for each in self.spooled() if not self._meta.catalog.get(each.id)]
 
     def has_unrecorded_data(self) -> bool:
         return bool(self.backlog.size_bytes and self._needs())
 
     def lost_segments(self) -> list[int]:
-        """Those that the cuts need, and that the spool does not have whole."""
+        """Those that the transactions need, and that the spool does not have whole."""
         needs = self._needs() if self.backlog.size_bytes else []
         return [segment for segment in needs if segment not in self._spool.segments]
 
     @property
-    def told(self) -> Told:
-        return self._meta.values.get(_TOLD)
+    def reported(self) -> Reported:
+        return self._meta.values.get(_REPORTED)
 
-    def resume(self, records_owed: bool) -> None:
+    def resume(self, records_unconfirmed: bool) -> None:
         """Take up the spool files that an earlier process left. Call `reload` next."""
-        waiting = bool(self._meta.journal.cuts())
+        waiting = bool(self._meta.journal.txns())
         for segment in self.spooled():
             recorded = bool(self._meta.catalog.get(segment.id))
-            if (records_owed if recorded else waiting) and self._spool.resume(segment):
+            if (records_unconfirmed if recorded else waiting) and self._spool.resume(segment):
                 self._spool.on_seal(segment)
-        self._spool.delete_all_but(each.id for each in self.spooled() if waiting or records_owed)
+        self._spool.delete_all_but(
+            each.id for each in self.spooled() if waiting or records_unconfirmed
+        )
 
     def reload(self) -> None:
-        """Take up the cuts in the journal, after adopting records."""
+        """Take up the transactions in the journal, after adopting records."""
         self.backlog.clear()
-        cuts = self._meta.journal.cuts()
-        for cut in cuts:
-            self.backlog.add(cut, self._needs() if cut is cuts[-1] else None, [], exclusive=True)
+        txns = self._meta.journal.txns()
+        for txn in txns:
+            self.backlog.add(txn, self._needs() if txn is txns[-1] else None, [], exclusive=True)
         for segment in list(self._uploader.uploads):
             if self._meta.catalog.get(segment):
                 self._uploader.give_up(segment)
                 self.recorded.add(segment)
-        self.cut_due = bool(self._uploader.uploads)
+        self.txn_due = bool(self._uploader.uploads)
 
     def confirm(self) -> None:
-        """Call this when every record that carries cuts of this client's is committed."""
+        """Call this when every record that carries transactions of this client's is committed."""
         self.recorded.clear()
         self.backlog.uncommitted.clear()
-        if not self.backlog.size_bytes and self.told:
-            self._meta.values.set(_TOLD, "")
+        if not self.backlog.size_bytes and self.reported:
+            self._meta.values.set(_REPORTED, "")
 
     def drop_needless_files(self) -> None:
         """Call this when another database has taken the place of the one that had them."""
@@ -121,9 +127,9 @@ class Cutter:
         self._spool.delete_all_but(self._spool.segments)
 
     @property
-    def uncut_bytes(self) -> int:
-        """What has gone into the spool since the last cut."""
-        return self._spool.appended_bytes - self._spooled_at_cut
+    def open_bytes(self) -> int:
+        """What has gone into the spool since the last transaction."""
+        return self._spool.appended_bytes - self._spooled_at_end
 
     @property
     def unrecorded_bytes(self) -> int:
@@ -137,16 +143,16 @@ class Cutter:
             + self.backlog.size_bytes
         )
 
-    def uncut_footprint(self) -> Footprint:
-        """What the changes since the last cut touch."""
+    def open_write_set(self) -> WriteSet:
+        """What the changes since the last transaction touch."""
         if not (steps := self._meta.untaken_steps()):
             return set()
-        footprint = footprint_of(steps) | {self.origin.hex()}
-        return footprint | {EVERYTHING} if self.exclusive else footprint
+        write_set = write_set_of(steps) | {self.origin.hex()}
+        return write_set | {EVERYTHING} if self.exclusive else write_set
 
-    def footprint_after(self, number: int) -> Footprint:
-        """What all changes touch that were made after a cut."""
-        return self.backlog.footprint(number) | self.uncut_footprint()
+    def write_set_after(self, number: int) -> WriteSet:
+        """What all changes touch that were made after a transaction."""
+        return self.backlog.write_set(number) | self.open_write_set()
 
     @property
     def disk_full(self) -> bool:
@@ -160,7 +166,7 @@ class Cutter:
                 self._spool.discard(segment)
                 self._progress.fire()
 
-    def cut(self, stalled: bool = False) -> bool:
+    def end_transaction(self, stalled: bool = False) -> bool:
         """Freeze the changes so far. Tell whether the local disk took them.
 
         If it did not, they are still delivered, from memory. While delivery is `stalled`, they are
@@ -169,43 +175,45 @@ class Cutter:
         meta = self._meta
         meta.require_sound()
         self._discard_files()  # first, since the rest may need their room
-        if meta.change_count or self._spool.open or self.cut_due:
+        if meta.change_count or self._spool.open or self.txn_due:
             self._buffers.flush_all()
             self._spool.seal()
             exclusive = self.exclusive and bool(meta.change_count)
-            self.backlog.add(*self._journal_cut(meta), exclusive)
-            self.cut_due, self.exclusive = False, bool(self.exclusive_jobs)
+            self.backlog.add(*self._journal_txn(meta), exclusive)
+            self.txn_due, self.exclusive = False, bool(self.exclusive_jobs)
             self._progress.fire()
-        if stalled or self.told == "kept":  # so that no power cut passes for damage
+        if stalled or self.reported == "kept":  # so that no power cut passes for damage
             with suppress(OSError):
                 self._spool.make_durable()
         self._saved = meta.save()
-        self._spooled_at_cut = self._spool.appended_bytes
+        self._spooled_at_end = self._spool.appended_bytes
         return self._saved
 
-    def _journal_cut(self, meta: Metadata) -> tuple[Cut, list[int], list[int]]:
-        """Return the cut, the uploads that it needs, and those that it does not."""
+    def _journal_txn(self, meta: Metadata) -> tuple[Transaction, list[int], list[int]]:
+        """Return the transaction, the uploads that it needs, and those that it does not."""
         needs: list[int] = []
         dead: list[int] = []
         for segment in self._uploader.uploads:
             if segment not in self.staged:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
-        cut = Cut(cut_id(self.origin, self.backlog.last_number), pack_steps(meta.take_steps()))
-        meta.journal.add_cut(cut, meta.tree.take_before_images())
+        txn = Transaction(
+            txn_id(self.origin, self.backlog.last_number), pack_steps(meta.take_steps())
+        )
+        meta.journal.add_txn(txn, meta.tree.take_before_images())
         kept = [self._spool.segments[each] for each in needs]
         if meta is self._meta:
-            lost = self.lost_segments()  # a cut must not make them look delivered
+            lost = self.lost_segments()  # a transaction must not make them look delivered
             kept += [each for each in self.spooled() if each.id in lost]
             kept += [self._spool.segments[each] for each in sorted(self.recorded)]
         meta.values.set(_SPOOLED, [each.entry() for each in kept])
-        return cut, needs, dead
+        return txn, needs, dead
 
     def respool(self, code: CodeSpec, wanted: Callable[[Upload], bool]) -> None:
         """Move the data of some uploads to new segments, as hosts may have blocks of the old ones.
 
         After an `OSError` no file has changed.
         """
-        self.cut()
+        self.end_transaction()
         moving = [each.spooled for each in self._uploader.uploads.values() if wanted(each)]
         extents, copies = self._meta.extents, dict[Run, Run]()
         try:
@@ -215,22 +223,22 @@ class Cutter:
                         copies[run] = copy
         finally:
             self._spool.seal()
-            self.cut_due = True
+            self.txn_due = True
         for run, copy in copies.items():
             for extent in extents.in_run(run.segment, run.position):
                 extents.put(extent_in(copy, extent.ino, extent.start, extent.length, extent.skip))
 
-    def cut_into(self, successor: Metadata) -> None:
-        """Make a cut of the changes in a database that is about to take this one's place."""
+    def end_into(self, successor: Metadata) -> None:
+        """Make a transaction of the changes in a database that is about to take this one's place."""
         if successor.change_count:
             self._spool.seal()
-            self._journal_cut(successor)
-            successor.values.set(_TOLD, "kept")
+            self._journal_txn(successor)
+            successor.values.set(_REPORTED, "kept")
             self._spool.make_durable()
 
-    def tell(self, told: Told) -> bool:
+    def report_as(self, reported: Reported) -> bool:
         """Make all that waits outlast a power cut. Return whether the disk took it."""
-        self.cut()
+        self.end_transaction()
         self._spool.make_durable()
-        self._meta.values.set(_TOLD, told)
+        self._meta.values.set(_REPORTED, reported)
         return self._meta.save(durable=True)

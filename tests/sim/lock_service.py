@@ -1,4 +1,4 @@
-"""A board in memory, which can fail, forget and be restored."""
+"""A lock service in memory, which can fail, forget and be restored."""
 
 import copy
 import itertools
@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 
 import trio
 
-from backends.board import (
+from backends.lock_service import (
     EVERYTHING,
     IDLE_TIMEOUT_S,
     NEWS_KEPT,
-    BoardDown,
+    LockServiceDown,
     News,
-    Presence,
     Reply,
+    SessionState,
     Submission,
 )
 from corefs_fuse.runtime import Signal
@@ -21,7 +21,7 @@ from corefs_fuse.runtime import Signal
 
 @dataclass
 class Row:
-    presence: Presence
+    presence: SessionState
     exchanges: int = 0
     submission: bytes | None = None
     tickets: dict = field(default_factory=dict)  # by lock
@@ -40,8 +40,8 @@ class Server:
     async def connect(self, client):
         await trio.sleep(IDLE_TIMEOUT_S / 2 if client in self.cut_off else 0.01)
         if not self.running or client in self.cut_off:
-            raise BoardDown("connection refused")
-        return MemoryBoard(self, client)
+            raise LockServiceDown("connection refused")
+        return MemoryLockService(self, client)
 
     def disconnect(self):
         for connection in list(self.connections.values()):
@@ -53,25 +53,25 @@ class Server:
     def restore(self, image=({}, {})):
         self.rows, self.news = copy.deepcopy(image[0]), dict(image[1])
 
-    def exchange(self, board, request):
+    def exchange(self, lock_service, request):
         for connection in list(self.connections.values()):
             if trio.current_time() > connection.heard_at + IDLE_TIMEOUT_S:
                 connection.end()
-        if board.token not in self.connections:
-            raise BoardDown("the connection was lost")
-        board.heard_at = trio.current_time()
+        if lock_service.token not in self.connections:
+            raise LockServiceDown("the connection was lost")
+        lock_service.heard_at = trio.current_time()
         self.rows = {token: row for token, row in self.rows.items() if token in self.connections}
-        if not board.exchanges:
+        if not lock_service.exchanges:
             session = request.presence.session
             self.rows = {t: row for t, row in self.rows.items() if row.presence.session != session}
-            self.rows[board.token] = Row(request.presence)
-        row = self.rows.get(board.token)
-        if not row or row.exchanges != board.exchanges:
-            raise BoardDown("its tables were emptied or restored")
-        row.exchanges = board.exchanges = board.exchanges + 1
+            self.rows[lock_service.token] = Row(request.presence)
+        row = self.rows.get(lock_service.token)
+        if not row or row.exchanges != lock_service.exchanges:
+            raise LockServiceDown("its tables were emptied or restored")
+        row.exchanges = lock_service.exchanges = lock_service.exchanges + 1
         self._change(row, request)
         for other in self.connections.values() if request.notify else ():
-            if other is not board and other.client not in self.cut_off:
+            if other is not lock_service and other.client not in self.cut_off:
                 other.noticed = True
                 other.stirred.fire()
         return self._reply(row, request)
@@ -111,7 +111,7 @@ class Server:
         )
 
 
-class MemoryBoard:
+class MemoryLockService:
     def __init__(self, server, client):
         self.client = client
         self.token = next(server.tokens)
@@ -135,7 +135,7 @@ class MemoryBoard:
         await (trio.sleep(luck / 2) if luck < 0.2 else trio.lowlevel.checkpoint())
         if self.client in self._server.cut_off:
             await trio.sleep(IDLE_TIMEOUT_S)
-            raise BoardDown("it does not answer")
+            raise LockServiceDown("it does not answer")
 
     async def exchange(self, request):
         self.noticed = False
@@ -148,5 +148,5 @@ class MemoryBoard:
         await trio.lowlevel.checkpoint_if_cancelled()
         while not self.noticed:
             if self.token not in self._server.connections:
-                raise BoardDown("the connection was lost")
+                raise LockServiceDown("the connection was lost")
             await self.stirred.wait()

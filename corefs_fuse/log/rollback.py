@@ -28,7 +28,7 @@ class Forked(HostError):
         )
 
 
-class Guard:
+class RollbackCheck:
     def __init__(self, hosts: Hosts, copies: Copies, lease: Lease) -> None:
         self.committed_seq = 0
         # All connections were lost. Another life may have left one record, uncommitted, on hosts

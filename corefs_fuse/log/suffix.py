@@ -21,9 +21,9 @@ from corefs_fuse.store.members import Membership, StoredMembership
 MEMBERSHIP = SharedValue[StoredMembership | None]("membership", StoredMembership, None)
 # What every host should hold. It is empty for no passphrase, and None if still as `init` left it.
 WRAPPED_KEY = SharedValue[str | None]("wrapped_key", str, None)
-# The sessions whose cuts the writer takes in through the database of a shared volume.
+# The sessions whose transactions the writer takes in through the database of a shared volume.
 SESSIONS = SharedValue[list[int]]("sessions", list[int], [])
-WRITERS_REMEMBERED = 256  # a checkpoint keeps the id of the last cut of so many processes
+WRITERS_REMEMBERED = 256  # a checkpoint keeps the id of the last transaction of so many processes
 
 
 def end_sessions(meta: Metadata) -> None:
@@ -41,62 +41,62 @@ def unpack_body(keys: Keys, record: Record) -> Body:
 
 
 @dataclass
-class Stretch:
+class Suffix:
     """The end of a log: back to a known record, or as far as is needed to start afresh."""
 
     records: list[Record] = field(default_factory=list)
-    cut_ids: dict[int, list[bytes]] = field(default_factory=dict)  # by the number of their record
+    txn_ids: dict[int, list[bytes]] = field(default_factory=dict)  # by the number of their record
     connects: bool = False
     checkpoint: Checkpoint | None = None
     membership: Membership | None = None
 
     @property
-    def included_cuts(self) -> set[bytes]:
-        return set(self.checkpoint.included_cuts if self.checkpoint else ())
+    def included_txns(self) -> set[bytes]:
+        return set(self.checkpoint.included_txns if self.checkpoint else ())
 
-    def cuts_in_order(self) -> list[bytes]:
-        return [cut for record in self.records for cut in self.cut_ids[record.seq]]
+    def txns_in_order(self) -> list[bytes]:
+        return [txn for record in self.records for txn in self.txn_ids[record.seq]]
 
 
 class Ancestry(Protocol):
     async def parent_of(self, record: Record) -> Record: ...
 
 
-async def read_stretch(keys: Keys, log: Ancestry, head: Record, known: Record | None) -> Stretch:
-    stretch = Stretch()
+async def read_suffix(keys: Keys, log: Ancestry, head: Record, known: Record | None) -> Suffix:
+    suffix = Suffix()
     record = head
     while True:
-        cuts = unpack_body(keys, record).cuts
-        stretch.records.append(record)
-        stretch.cut_ids[record.seq] = [cut.id for cut in cuts]
-        steps = [step for cut in cuts for step in unpack_steps(cut.packed_steps)]
-        stretch.checkpoint = stretch.checkpoint or CHECKPOINT.left_by(steps)
-        if not stretch.membership and (stored := MEMBERSHIP.left_by(steps)):
-            stretch.membership = Membership.from_stored(stored)
-        stretch.connects = known is not None and record.parent == known.id
-        resume_seq = stretch.checkpoint.resume_seq if stretch.checkpoint else 1
-        if stretch.connects or record.seq <= resume_seq or record.parent == NO_PARENT:
+        txns = unpack_body(keys, record).txns
+        suffix.records.append(record)
+        suffix.txn_ids[record.seq] = [txn.id for txn in txns]
+        steps = [step for txn in txns for step in unpack_steps(txn.packed_steps)]
+        suffix.checkpoint = suffix.checkpoint or CHECKPOINT.left_by(steps)
+        if not suffix.membership and (stored := MEMBERSHIP.left_by(steps)):
+            suffix.membership = Membership.from_stored(stored)
+        suffix.connects = known is not None and record.parent == known.id
+        resume_seq = suffix.checkpoint.resume_seq if suffix.checkpoint else 1
+        if suffix.connects or record.seq <= resume_seq or record.parent == NO_PARENT:
             break
         record = await log.parent_of(record)
-    if stretch.checkpoint and not stretch.membership and not stretch.connects:
-        stretch.membership = Membership.from_stored(stretch.checkpoint.membership)
-    stretch.records.reverse()
-    return stretch
+    if suffix.checkpoint and not suffix.membership and not suffix.connects:
+        suffix.membership = Membership.from_stored(suffix.checkpoint.membership)
+    suffix.records.reverse()
+    return suffix
 
 
-def replay(meta: Metadata, body: Body, known_cuts: Collection[bytes] = ()) -> set[int]:
-    """Make the changes of a record, but for those of `known_cuts`. Return the inodes changed."""
+def replay(meta: Metadata, body: Body, known_txns: Collection[bytes] = ()) -> set[int]:
+    """Make the changes of a record, but for those of `known_txns`. Return the inodes changed."""
     meta.catalog.add(body.segments)
-    cuts = (cut for cut in body.cuts if cut.id not in known_cuts)
-    return set().union(*(meta.absorb(unpack_steps(cut.packed_steps)) for cut in cuts))
+    txns = (txn for txn in body.txns if txn.id not in known_txns)
+    return set().union(*(meta.absorb(unpack_steps(txn.packed_steps)) for txn in txns))
 
 
-async def restore(stretch: Stretch, into: Metadata, hosts: Hosts, keys: Keys) -> None:
-    """Build the state at the end of a stretch in an empty database."""
-    if stretch.checkpoint:
-        await checkpoint.load(stretch.checkpoint, into, hosts, keys)
-    included = stretch.included_cuts
-    for record in stretch.records:
+async def restore(suffix: Suffix, into: Metadata, hosts: Hosts, keys: Keys) -> None:
+    """Build the state at the end of a suffix in an empty database."""
+    if suffix.checkpoint:
+        await checkpoint.load(suffix.checkpoint, into, hosts, keys)
+    included = suffix.included_txns
+    for record in suffix.records:
         replay(into, unpack_body(keys, record), included)
         into.journal.add_record(record.seq, record.id, record.frame)
         into.save()

@@ -1,4 +1,4 @@
-"""PostgreSQL as a board. The simulator's stands in for it, so the two must answer alike."""
+"""PostgreSQL as a lock service. The simulator's stands in for it, so the two must answer alike."""
 
 import math
 import random
@@ -12,18 +12,18 @@ import pytest
 import trio
 
 from backends import postgres
-from backends.board import (
+from backends.lock_service import (
     EVERYTHING,
     IDLE_TIMEOUT_S,
     NEWS_KEPT,
-    BoardDown,
+    LockServiceDown,
     News,
-    Presence,
     Request,
+    SessionState,
     State,
 )
-from backends.postgres import PostgresBoard
-from tests.sim.board import MemoryBoard, Server
+from backends.postgres import PostgresLockService
+from tests.sim.lock_service import MemoryLockService, Server
 from tools.rig.postgres import Postgres
 
 
@@ -34,7 +34,7 @@ def database():
 
 
 def hello(session, **more):
-    return Request(Presence(session, State.MEMBER, False), **more)
+    return Request(SessionState(session, State.MEMBER, False), **more)
 
 
 def in_order(reply):
@@ -44,9 +44,9 @@ def in_order(reply):
 
 async def test_it_answers_as_the_simulated_one(database):
     draw, server = random.Random(1), Server(None)
-    real = [await PostgresBoard.open(database.url, 1) for _ in range(3)]
-    simulated = [MemoryBoard(server, n) for n in range(3)]
-    other_volume = await PostgresBoard.open(database.url, 2)
+    real = [await PostgresLockService.open(database.url, 1) for _ in range(3)]
+    simulated = [MemoryLockService(server, n) for n in range(3)]
+    other_volume = await PostgresLockService.open(database.url, 2)
     await other_volume.exchange(hello(9, hold=[EVERYTHING], submit=b"other"))
     rows, blocked = [set(), set(), set()], 0
     for step in range(3 * NEWS_KEPT):
@@ -56,7 +56,7 @@ async def test_it_answers_as_the_simulated_one(database):
         rows[n] = rows[n] - set(drop) | set(hold)
         want = sorted(set(some(draw.randrange(3))) - rows[n])
         rows[n] |= set(want)
-        presence = Presence(2**61 + n, draw.choice(list(State)), draw.random() < 0.2)
+        presence = SessionState(2**61 + n, draw.choice(list(State)), draw.random() < 0.2)
         request = Request(presence, f"{draw.randrange(step + 1):04x}", drop, hold, want)
         request.submit = draw.choice([None, draw.randbytes(9)])
         request.publish = [News(f"{step:04x}", draw.randbytes(9))] * (draw.random() < 0.6)
@@ -65,12 +65,12 @@ async def test_it_answers_as_the_simulated_one(database):
         assert in_order(await real[n].exchange(request)) == in_order(expected)
         blocked += bool(expected.blocked)
     assert blocked > 10
-    for board in (*real, other_volume):
-        board.close()
+    for lock_service in (*real, other_volume):
+        lock_service.close()
 
 
 async def test_what_a_connection_holds_goes_with_it_and_others_hear_of_changes(database):
-    one, two = [await PostgresBoard.open(database.url, 3) for _ in range(2)]
+    one, two = [await PostgresLockService.open(database.url, 3) for _ in range(2)]
     await one.exchange(hello(1, hold=[7]))
     assert (await two.exchange(hello(2, want=[7], notify=True))).blocked == [7]
     await one.wait_for_notice()
@@ -84,23 +84,23 @@ async def test_what_a_connection_holds_goes_with_it_and_others_hear_of_changes(d
 
 @pytest.mark.parametrize("damage", ["TRUNCATE corefs_client CASCADE", "DROP TABLE corefs_lock"])
 async def test_tables_that_are_lost_end_the_connection_and_are_made_again(database, damage):
-    board = await PostgresBoard.open(database.url, 4)
-    await board.exchange(hello(1, hold=[7]))
+    lock_service = await PostgresLockService.open(database.url, 4)
+    await lock_service.exchange(hello(1, hold=[7]))
     with psycopg.connect(database.url) as connection:
         connection.execute(damage)
-    with pytest.raises(BoardDown):
-        await board.exchange(hello(1))
-    board.close()
-    board = await PostgresBoard.open(database.url, 4)
-    assert len((await board.exchange(hello(1, hold=[7]))).present) == 1
-    board.close()
+    with pytest.raises(LockServiceDown):
+        await lock_service.exchange(hello(1))
+    lock_service.close()
+    lock_service = await PostgresLockService.open(database.url, 4)
+    assert len((await lock_service.exchange(hello(1, hold=[7]))).present) == 1
+    lock_service.close()
 
 
 @pytest.mark.parametrize("fault", ["{}x", "{}%zz", "wrong{}"])
 async def test_an_error_never_quotes_the_password(database, fault):
     url = database.url.replace(database.password, fault.format(database.password))
-    with pytest.raises(BoardDown) as caught:
-        await PostgresBoard.open(url, 5)
+    with pytest.raises(LockServiceDown) as caught:
+        await PostgresLockService.open(url, 5)
     assert database.password not in str(caught.value)
 
 
@@ -141,13 +141,15 @@ def short_timeouts(monkeypatch):
 
 
 async def test_a_client_that_vanishes_at_any_byte_loses_its_locks(database, short_timeouts):
-    async def vanish(board):
-        with suppress(BoardDown):
-            await board.exchange(hello(1, publish=[News("1", bytes(2**20))]))
+    async def vanish(lock_service):
+        with suppress(LockServiceDown):
+            await lock_service.exchange(hello(1, publish=[News("1", bytes(2**20))]))
 
     async def outwait(volume, way, after_bytes):
         async with slow_link(database) as (url, budgets), trio.open_nursery() as nursery:
-            gone, stays = [await PostgresBoard.open(each, volume) for each in (url, database.url)]
+            gone, stays = [
+                await PostgresLockService.open(each, volume) for each in (url, database.url)
+            ]
             await gone.exchange(hello(1, hold=[7]))
             assert (await stays.exchange(hello(2, want=[7]))).blocked == [7]
             budgets[way] = after_bytes
@@ -169,10 +171,10 @@ async def test_an_exchange_may_take_longer_than_the_servers_timeouts(database, s
     sealed = random.Random(2).randbytes(1_500_000)
 
     async def submit(volume, senders_url, leaders_url):
-        sender = await PostgresBoard.open(senders_url, volume)
+        sender = await PostgresLockService.open(senders_url, volume)
         await sender.exchange(hello(1, submit=sealed))
-        leader = await PostgresBoard.open(leaders_url, volume)
-        reply = await leader.exchange(Request(Presence(2, State.MEMBER, True)))
+        leader = await PostgresLockService.open(leaders_url, volume)
+        reply = await leader.exchange(Request(SessionState(2, State.MEMBER, True)))
         assert [each.sealed for each in reply.submissions] == [sealed]
         assert not (await leader.exchange(hello(2))).submissions
         sender.close()
@@ -187,10 +189,10 @@ async def test_requests_and_replies_may_end_with_a_piece(database, monkeypatch):
     procedure = postgres._EXCHANGE.replace(str(postgres._PIECE_BYTES), "1000")
     monkeypatch.setattr(postgres, "_EXCHANGE", procedure)
     monkeypatch.setattr(postgres, "_PIECE_BYTES", 1000)
-    board = await PostgresBoard.open(database.url, 8)
+    lock_service = await PostgresLockService.open(database.url, 8)
     for length in range(1000 - 260, 1000):
         rank = f"{length:08d}".ljust(8 + length % 4, "'")
         news = News(rank, bytes(length // 4 * 3))
-        reply = await board.exchange(hello(1, after=f"{length - 1:08d}z", publish=[news]))
+        reply = await lock_service.exchange(hello(1, after=f"{length - 1:08d}z", publish=[news]))
         assert reply.news == [news]
-    board.close()
+    lock_service.close()

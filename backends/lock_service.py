@@ -1,4 +1,4 @@
-"""The contract of a board: the database through which the clients of one volume meet.
+"""The contract of a lock service: the database through which the clients of one volume meet.
 
 It is given only numbers and ciphertext, and may forget all of it whenever it drops its connections.
 Whatever a connection has put there, but for news, goes when that connection does.
@@ -13,11 +13,11 @@ from typing import Protocol
 import msgspec
 
 EVERYTHING = -2
-IDLE_TIMEOUT_S = 10  # the board ends a connection that makes no exchange for this long
+IDLE_TIMEOUT_S = 10  # the lock service ends a connection that makes no exchange for this long
 NEWS_KEPT = 64
 
 
-class BoardDown(Exception):
+class LockServiceDown(Exception):
     """The connection is of no more use. The text holds no password."""
 
 
@@ -28,7 +28,7 @@ class State(enum.IntEnum):
     LEAVING = 3
 
 
-class Presence(msgspec.Struct, frozen=True):
+class SessionState(msgspec.Struct, frozen=True):
     session: int
     state: State
     leader: bool
@@ -47,7 +47,7 @@ class Submission(msgspec.Struct):
 class Request(msgspec.Struct):
     """A connection's first request ends any other connection of the same session."""
 
-    presence: Presence
+    presence: SessionState
     after: str = ""  # the rank of the last news that is known
     drop: list[int] = []  # locks and places in queues. They go first
     hold: list[int] = []  # locks that the client has: they go to the head of their queues
@@ -58,15 +58,15 @@ class Request(msgspec.Struct):
 
 
 class Reply(msgspec.Struct):
-    present: list[Presence]  # of every connection
+    present: list[SessionState]  # of every connection
     blocked: list[int]  # locks that this one wants, and for which another comes first
     wanted: list[int]  # locks that others want
     news: list[News]  # in order
     submissions: list[Submission]  # for a leader. Each is handed out once
 
 
-class Board(Protocol):
-    """One connection. Make one call at a time. Either may raise `BoardDown`."""
+class LockService(Protocol):
+    """One connection. Make one call at a time. Either may raise `LockServiceDown`."""
 
     async def exchange(self, request: Request) -> Reply:
         """Exchanges of one volume take effect one after the other. If cancelled, close it."""
@@ -77,4 +77,6 @@ class Board(Protocol):
     def close(self) -> None: ...
 
 
-OpenBoard = Callable[[int], Awaitable[Board]]  # is given a number that stands for the volume
+OpenLockService = Callable[
+    [int], Awaitable[LockService]
+]  # is given a number that stands for the volume
