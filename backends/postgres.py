@@ -198,7 +198,7 @@ class PostgresLockService:
         self._connection: psycopg.Connection
 
     @classmethod
-    async def open(cls, url: str, volume: int) -> "PostgresBoard":
+    async def open(cls, url: str, volume: int) -> "PostgresLockService":
         if not is_valid(url):
             raise LockServiceDown("shared.database is not a URL that libpq understands")
         lock_service = cls(url, volume)

@@ -16,7 +16,7 @@ from corefs_fuse.store.uploader import Uploader
 
 
 class Applier:
-    """Each record goes through `apply` and `append`: from a host, from the lock service, or made here.
+    """Each record goes through `apply` and `append`: a host's, the lock service's, or our own.
 
     This client's own transactions are in the tables already, and only leave the backlog. Those of
     others are replayed beneath the changes made here. Where that cannot be, `History` merges.
@@ -79,7 +79,7 @@ class Applier:
         return True
 
     def _fit(self, records: list[Record], bodies: list[Body]) -> bool:
-        """Whether each record has our next transactions, or may go before the changes that still wait."""
+        """Whether each record has our next transactions, or may go before those that wait."""
         if not self._concurrent and self._transactions.unrecorded_bytes:
             self._transactions.end_transaction()
         waiting, arrived = self._backlog.txn_ids, self.recorded_number
@@ -117,7 +117,7 @@ class Applier:
             self._on_replayed(replay(self._meta, body))
 
     def _retire(self, body: Body) -> None:
-        """Our transactions leave the backlog. The uploads that they need, or have no use for, end here."""
+        """Our transactions leave the backlog. The uploads that they need, or drop, end here."""
         meta, uploader, uploads = self._meta, self._uploader, self._uploader.uploads
         number = self._backlog.number_of(body.txns[-1].id)
         meta.catalog.add(body.segments)

@@ -17,7 +17,7 @@ _MAX_STOPS = 8
 class PendingTransaction:
     number: int  # counts this process's transactions
     txn: Transaction
-    # The spooled segments that the tree used at this cut. If None, a record cannot stop here.
+    # The spooled segments that the tree used at its end. If None, a record cannot stop here.
     needs: list[int] | None
     dead: list[int]  # those that it had ceased to use
     exclusive: bool  # whether it may rest on rows that it leaves alone

@@ -254,7 +254,7 @@ class Committer:
         return self._obstacle(0) or full or self._policy.obstacle(patient=False)
 
     def _obstacle(self, number: int) -> CorefsError | None:
-        """Why waiting will not get the transaction with this number committed, or with 0 the first."""
+        """Why waiting will not get this transaction committed, or with 0 the first."""
         tenure = self._tenure
         if tenure.stopped or self._meta.damage:
             return tenure.stopped or self._meta.damage

@@ -21,7 +21,7 @@ from corefs_fuse.store.uploader import Uploader
 
 @dataclass
 class Delivery:
-    """Puts transactions into records once their segments are stored, and waits for each record's commit.
+    """Puts transactions into records once their segments are stored, and commits each record.
 
     One record is under way at a time, so every record but a log's last was committed. A record
     holds the transactions of one client. The one that makes it need not be that client.
@@ -42,7 +42,7 @@ class Delivery:
     _commits_wanted: int = 0
 
     def upload_obstacle(self, number: int) -> CorefsError | None:
-        """Why no record can carry the transaction with this number, if it is for a failed upload."""
+        """Why no record can carry this transaction, if it is for a failed upload."""
         if self._applier.recorded_number >= max(number, self._applier.committed_number + 1):
             return None
         error = None

@@ -254,7 +254,7 @@ class History:
             await self._rebuild(await self._own_suffix(self.head))
 
     async def verify(self) -> None:
-        """Raise `DamagedDatabase` unless the tables are what the log and the transactions make them.
+        """Raise `DamagedDatabase` unless the tables are what the log and the backlog make them.
 
         Files of different ages can make a database that SQLite finds nothing wrong with. If the
         checkpoint cannot be read now, the tables are only held to each other, and stay untrusted.

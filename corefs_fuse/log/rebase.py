@@ -85,7 +85,7 @@ def rebase(
     copy_run: Callable[[Spooled, Run], Run | None],
     restored: bool,
 ) -> Outcome | None:
-    """Make our undelivered changes a transaction in `theirs`, which is the state at the end of `suffix`.
+    """Make our undelivered changes a transaction in `theirs`, the state at the end of `suffix`.
 
     It does not wait, and leaves `ours` as it is. `restored` says that `ours` may come from a
     backup. Return None if there were no such changes.

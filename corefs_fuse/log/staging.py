@@ -20,7 +20,7 @@ Users = Callable[[], Iterable[int]]  # the inodes whose extents are to move, as 
 
 @dataclass
 class Stager:
-    """No transaction depends on a copy until it is stored, so one that does not fit holds nothing up."""
+    """Nothing depends on a copy until it is stored, so one that does not fit holds nothing up."""
 
     _extents: Extents
     _hosts: Hosts

@@ -1,4 +1,4 @@
-"""Transactions: freezing the changes so far, on the client. Steps 1 and 2 of the order of writes."""
+"""Freezing the changes so far as a transaction. Steps 1 and 2 of the order of writes."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -133,7 +133,7 @@ class TransactionManager:
 
     @property
     def unrecorded_bytes(self) -> int:
-        """The changes that no record carries yet, cut or not."""
+        """The changes that no record carries yet, in the backlog or in the open transaction."""
         uploads = self._uploader.uploads
         spooled = [uploads[segment].spooled for segment in uploads if segment not in self.staged]
         return (
@@ -229,7 +229,7 @@ class TransactionManager:
                 extents.put(extent_in(copy, extent.ino, extent.start, extent.length, extent.skip))
 
     def end_into(self, successor: Metadata) -> None:
-        """Make a transaction of the changes in a database that is about to take this one's place."""
+        """End the transaction of a database that is about to take this one's place."""
         if successor.change_count:
             self._spool.seal()
             self._journal_txn(successor)

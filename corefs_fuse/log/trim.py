@@ -64,7 +64,7 @@ class Trimmer:
         return any(len(each.holders(self._hosts.up())) < each.code.k for each in layouts)
 
     def _included_txns(self) -> list[bytes]:
-        """The transactions that a replay must skip, and the last delivered transaction of each recent process.
+        """The transactions that a replay must skip, and the last of each recent process.
 
         By the latter, a client that never saw its commit learns of it, however late it returns.
         """

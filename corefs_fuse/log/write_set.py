@@ -38,7 +38,7 @@ def write_set_of(steps: Iterable[Step]) -> WriteSet:
 
 
 def write_set_of_txns(txns: Iterable[Transaction]) -> WriteSet:
-    """The transactions of one process never pass each other, so a transaction that comes twice is noticed."""
+    """What transactions touch. Each names its process, so one that comes twice is noticed."""
     write_set: WriteSet = set()
     for txn in txns:
         write_set |= write_set_of(unpack_steps(txn.packed_steps)) | {origin_of(txn.id).hex()}

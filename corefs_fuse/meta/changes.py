@@ -1,4 +1,4 @@
-"""What a client's undelivered transactions touched, and where another tree has the bytes that they kept."""
+"""What a client's undelivered transactions touched, and where another tree has their bytes."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -17,7 +17,7 @@ Name = tuple[int, bytes]  # a directory, and a name in it
 
 @dataclass
 class Changes:
-    """The inodes and names that some transactions touched, with what each was before each of the transactions."""
+    """The inodes and names that some transactions touched, and what they were before each."""
 
     inodes: dict[int, list[Inode]] = field(default_factory=dict)
     names: dict[Name, set[int]] = field(default_factory=dict)

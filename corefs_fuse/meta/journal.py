@@ -24,7 +24,7 @@ class Transaction(NamedTuple):
 
 
 def txn_id(origin: bytes, number: int) -> bytes:
-    """The transactions of one process share their origin, and sort in the order in which it made them."""
+    """The ids of one process share their origin, and sort in the order in which it made them."""
     return origin + (number % 2**32).to_bytes(4) + runtime.random_bytes(6)
 
 
@@ -72,7 +72,7 @@ class Journal:
         self._db.write("INSERT INTO before VALUES (?, ?)", txn.id, msgspec.msgpack.encode(before))
 
     def before_images(self, txn: bytes) -> BeforeImages | None:
-        """A transaction that corefs 0.1 made has none, and nor has one that is known to be committed."""
+        """None for a transaction that corefs 0.1 made, or that is known to be committed."""
         packed = self._db.value("SELECT images FROM before WHERE cut = ?", txn)
         return None if packed is None else decode(packed, BeforeImages)
 

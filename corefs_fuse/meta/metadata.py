@@ -98,7 +98,7 @@ class Metadata:
         return self._db.untaken_steps()
 
     def absorb(self, steps: list[Step]) -> list[int]:
-        """Replay a transaction beneath any changes made here, which touch other rows. Return its inodes."""
+        """Replay steps beneath the changes made here, which touch other rows. Return the inodes."""
         self.unchanged.note(steps, self.tree.row_at_last_cut)
         inodes: list[int] = []
         snapshots_changed = False

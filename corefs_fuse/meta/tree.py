@@ -55,7 +55,7 @@ _row_of = attrgetter(*SHARED["inode"].columns)
 
 
 class BeforeImages(NamedTuple):
-    """The inodes and entries that a transaction changed, as they were before it. None stands for absent."""
+    """The inodes and entries that a transaction changed, as before it. None stands for absent."""
 
     inodes: dict[int, Row | None]
     entries: list[tuple[int, bytes, int | None]]
@@ -95,7 +95,7 @@ class Tree:
             self._next_number = self._saved_number = self._first_new = stored
 
     def is_new_in_txn(self, ino: int) -> bool:
-        """Whether an inode was made since the last transaction, so that no other client can know it."""
+        """Whether the open transaction made an inode, so that no other client can know it."""
         if ino in self._inodes_before:
             return self._inodes_before[ino] is None
         return not self._db.query("SELECT 1 FROM inode WHERE ino = ?", ino)
@@ -109,7 +109,7 @@ class Tree:
         return images
 
     def has_inodes(self, images: BeforeImages) -> bool:
-        """Whether the database has the inodes that a transaction changed, just as they were before it."""
+        """Whether the database has the inodes that a transaction changed, as before it."""
         sql = "SELECT * FROM inode WHERE ino = ?"
         return all(
             self._db.query(sql, ino) == [tuple(row)]

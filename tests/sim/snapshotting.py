@@ -33,7 +33,7 @@ async def _restore(process, state, random, trace, foresee):
 
 
 async def use_snapshots(process, state, random, trace, foresee):
-    """Do one thing. `foresee` is given the state that it leads to, before any transaction can hold that."""
+    """Do one thing. `foresee` is given the state that it leads to, before that can be saved."""
     snapshots, present = process.volume.snapshots, model.snapshots_in(state)
     scheduled = sorted(name for name in present if name.startswith(_SCHEDULED))
     kind = random.choice(["take", "schedule", "schedule", "delete", "prune", "restore", "restore"])

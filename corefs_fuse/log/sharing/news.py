@@ -13,7 +13,7 @@ def _rank_text(record: Record) -> str:
 
 
 class NewsFeed:
-    """Only a leader that has seen a record committed publishes it, and the lock service cannot forge one.
+    """A leader publishes a record only once it is committed, and the service cannot forge one.
 
     So news saves a look at the hosts, which is still needed after a gap, or to merge.
     """

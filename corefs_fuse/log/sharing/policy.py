@@ -85,7 +85,7 @@ class WithLocks(Policy):
             await self._refresher.refresh()
 
     async def finish_sync(self, wait: Wait) -> None:
-        """A leader waits until the lock service has its record, or has dropped it for its silence."""
+        """A leader waits until the service has its record, or has dropped it for its silence."""
         parts, news = self._parts, self._session.news
         with trio.move_on_after(IDLE_TIMEOUT_S + _PARTING_S):
             while not (news.has_published(parts.delivery.last_commit) or self.tenure.stopped):

@@ -1,4 +1,4 @@
-"""The leader's work for the others: it keeps the list of sessions, and takes in their transactions."""
+"""The leader's work for the others: it lists their sessions, and orders their proposals."""
 
 import logging
 from collections.abc import Callable
@@ -49,7 +49,7 @@ class Proposal(NamedTuple):
 
 
 def is_member(meta: Metadata, session: int) -> bool:
-    """The log says which sessions there are. The lock service only says which of them are present."""
+    """The log says which sessions there are, and the service only which of them are present."""
     return session in meta.values.get(SESSIONS)
 
 

@@ -136,7 +136,7 @@ class Session:
                     uploader.give_up(segment)
 
     def note_granted(self) -> None:
-        """A change that others queue behind gets its own transaction, so they wait for no later data."""
+        """End the transaction after a change that others queue behind, ahead of later data."""
         if self.locks.in_last_moments:
             self._end_early = True
             self._connection.wake()
@@ -208,7 +208,7 @@ class Session:
             transactions.exclusive = False
 
     def _propose(self, request: Request) -> None:
-        """Send the transactions that are ready to the leader, and again if it seems to have lost them."""
+        """Send the leader the transactions that are ready, and again if they seem to be lost."""
         parts, delivery, now = self._parts, self._delivery, trio.current_time()
         stop, recorded = delivery.last_ready(), parts.applier.recorded_number
         if not stop or parts.history.leading:
