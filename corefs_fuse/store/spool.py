@@ -244,10 +244,10 @@ class Spool:
     def free_bytes(self) -> int:
         """The room on the client's disk, less a reserve. It may be negative."""
         status = os.statvfs(self.directory)
-        unconfirmed_bytes = sum(map(len, self._unwritten.values())) + (
+        unwritten_bytes = sum(map(len, self._unwritten.values())) + (
             self.open.length if self.open else 0
         )
-        return status.f_bavail * status.f_frsize - unconfirmed_bytes - _LOCAL_RESERVE_BYTES
+        return status.f_bavail * status.f_frsize - unwritten_bytes - _LOCAL_RESERVE_BYTES
 
     def make_durable(self) -> None:
         """Sync the files of all sealed segments."""
