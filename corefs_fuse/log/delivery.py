@@ -63,6 +63,7 @@ class Delivery:
         )
 
     def body_through(self, stop: PendingTransaction) -> Body:
+        self._hosts.addresses.end_trial()  # here too, as another client may make the record
         uploads = self._uploader.uploads
         body = Body([], [each.txn for each in self._backlog.through(stop.number)])
         for upload in [uploads[each] for each in stop.needs or () if each in uploads]:
@@ -97,6 +98,8 @@ class Delivery:
         began, self.committing = Moment(), True
         try:
             while body:
+                if body.txns:
+                    self._hosts.addresses.end_trial()
                 self._applier.apply(body)
                 head, ballot = self._applier.head, writer.lease.claim.ballot
                 record = make_record(self._keys, ballot, head, body.pack(), self._meta.format)

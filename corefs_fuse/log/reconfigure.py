@@ -16,10 +16,11 @@ async def follow_up(meta: Metadata, hosts: Hosts) -> Body | None:
     """Return the body of a record that must follow the one just committed, having applied it.
 
     Once the old members hold a change of members, they are needed no more. And a writer that has
-    reached members at new addresses records that they have moved.
+    sent changes to members at new addresses records that they have moved.
     """
     hosts.addresses.prove_moves()
-    if not (hosts.membership.witnesses or hosts.addresses.unproven) or _changes_wait(meta):
+    due = hosts.membership.witnesses or hosts.addresses.unproven
+    if not due or hosts.addresses.on_trial or _changes_wait(meta):
         return None
     moves = await hosts.mark_moved()
     membership = hosts.membership

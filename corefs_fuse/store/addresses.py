@@ -28,6 +28,7 @@ class AddressBook(msgspec.Struct, kw_only=True):
     local_urls: dict[str, str] = {}  # by the address that the log has
     proven_urls: list[str] = []  # those of them that are known to lead to the member itself
     twinned_urls: list[str] = []  # those whose member has been seen at its own address too
+    only_read: bool = False  # whether no change has been made since `attach`
 
     def url_of(self, membership: Membership, member: Member) -> str:
         """The address to try first."""
@@ -118,6 +119,17 @@ class Addresses:
             if book.local_urls.get(member.url, member.url)
             not in (*membership.urls_of(member), *book.proven_urls)
         ]
+
+    @property
+    def on_trial(self) -> bool:
+        """Whether this may be a backup that is tried out, which must not become the volume."""
+        return self.book.only_read and bool(self.unproven)
+
+    def end_trial(self) -> None:
+        """Call this before a change goes to the hosts."""
+        if self.book.only_read:
+            self.book.only_read = False
+            self._save()
 
     def prove(self, url: str) -> None:
         if url not in self.book.proven_urls:

@@ -296,7 +296,7 @@ async def attach_volume(
                 "For the latest state, attach from one of those."
             )
         write_atomically(directory.key_file, key_text + "\n")
-        book = AddressBook(local_urls=local_urls, twinned_urls=twinned)
+        book = AddressBook(local_urls=local_urls, twinned_urls=twinned, only_read=bool(local_urls))
         directory.write_members(keys.volume_id, membership, book)
         async with open_volume(directory, directory.main, key, settings, connect) as volume:
             if not volume.certain:

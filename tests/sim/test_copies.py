@@ -144,6 +144,57 @@ async def test_hosts_move_again_while_their_first_directories_answer(stage, coun
     assert files_on(first) == before
 
 
+@staged()
+async def test_a_host_that_is_restored_to_before_its_move_can_move_again(stage):
+    backup = await stage.back_up()
+    [second] = await move(stage, stage.hosts[:1])
+    await stage.save()
+    await stage.set_mounted(False)
+    second.restore(backup[stage.hosts[0]])
+    await stage.check()
+    await move(stage, [second])
+    await stage.save()
+    assert (await stage.operator().call(commands.Status())).state == "healthy"
+
+
+@staged(("clay", 6, 4), count=[4, 6])
+async def test_a_mount_that_only_reads_does_not_make_copies_the_members(stage, count):
+    for _ in range(20):  # small segments, which upkeep would like to merge
+        await stage.put(stage.process, b"%d" % stage.world.next_number(), 5000)
+        assert await stage.try_saving(stage.process)
+    await stage.set_mounted(False)
+    originals = stage.hosts[:count]
+    copies = [stage.copy(each.image()) for each in originals]
+    blocks = stage.blocks()
+    stage.cut_off("drill", originals)
+    drill = await stage.attach_to(copies, "drill")
+    await drill.start(stage.key, stage.settings)
+    assert not await stage.unreadable(drill)
+    await trio.sleep(70)
+    await stage.unmount(drill)
+    assert stage.blocks() == blocks
+    await stage.only(copies)
+    await stage.save()
+    assert not await stage.unreadable(stage.process)
+    assert stage.members() == stage.hosts[:6]
+
+
+@staged()
+async def test_force_makes_copies_the_members_only_once_those_are_gone(stage):
+    originals = list(await stage.back_up())
+    await stage.set_mounted(False)
+    copies = [stage.copy(each.image()) for each in originals]
+    stage.process = await stage.attach_to(copies, "mover")
+    replace = commands.ReplaceHost("h1", copies[0].name, True)
+    with pytest.raises(Rescue, match="--force"):
+        await stage.operator().call(replace)
+    await stage.only(originals)
+    await stage.operator().call(replace)
+    await stage.check()
+    assert stage.members() == copies
+    assert len(stage.membership.moves) == 6
+
+
 @staged(client=["mounted", "unmounted", "lost"], later_files=[1, 14])
 async def test_one_host_restored_from_a_backup_that_was_used_is_outvoted(
     stage, client, later_files

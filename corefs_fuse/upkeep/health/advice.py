@@ -161,7 +161,7 @@ def _on_keys_and_reserves(findings: Findings) -> Iterator[Advice]:
         and not _repair_would(findings)
         and len(findings.writable) >= findings.membership.quorum
     ):
-        text = f"The wrapped key or the reserve is missing or out of date on {names}."
+        text = f"The wrapped key, reserve or move's mark is missing or out of date on {names}."
         yield Advice(text, _command(findings, "repair"))
 
 

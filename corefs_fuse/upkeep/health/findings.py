@@ -53,7 +53,7 @@ class Findings:
     forked: list[Link]  # those with committed changes that the volume has lost
     not_reusable: list[Link]  # members that cannot start afresh at their own address
     old_keys: list[Link]  # those that answer, and keep the key under an earlier passphrase
-    ill_equipped: list[Link]  # the writable ones whose wrapped key or reserve repair would mend
+    ill_equipped: list[Link]  # the writable ones whose key, reserve or mark repair would mend
     listed_s: float | None
 
     groups: Groups

@@ -208,6 +208,8 @@ class Members(Part):
     async def replace(self, old: str, new: str, force: bool = False) -> HostChange:
         """Give a member's place to a new host. If that is the same directory, only move it."""
         address = _address_of(new)
+        if force:
+            self._hosts.addresses.forget_twins()
         async with self._changing():
             return await self._replace(self.find(old), address, force)
 

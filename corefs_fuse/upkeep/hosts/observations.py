@@ -39,7 +39,7 @@ class TopFiles(NamedTuple):
     asked: Stamp
     key: bytes  # the wrapped key, or empty for none
     leftovers: list[str]  # keys that were on their way there when a client was stopped
-    has_reserve: bool
+    names: list[str]
 
 
 class Observation:

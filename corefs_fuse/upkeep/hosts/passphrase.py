@@ -1,4 +1,4 @@
-"""Changing the passphrase, and keeping each host's wrapped key and reserve as they should be.
+"""Changing the passphrase, and keeping each host's wrapped key, reserve and mark in order.
 
 The log says which wrapped key is the present one. A client may be out of date without knowing
 it, so it replaces a host's key only just after it has seen that its own state is the committed one.
@@ -84,7 +84,7 @@ class Passphrase(Part):
                 with suppress(NotFound):
                     key = await read_small_file(host, WRAPPED_KEY_FILE)
             leftovers = [name for name in names if name.startswith(f"{WRAPPED_KEY_FILE}.")]
-            self._observed[link].top_files = TopFiles(asked, key, leftovers, RESERVE_FILE in names)
+            self._observed[link].top_files = TopFiles(asked, key, leftovers, list(names))
 
     def has_old_key(self, link: Link) -> bool:
         """Whether a host was seen with a key that another passphrase than the present may open."""
@@ -102,10 +102,15 @@ class Passphrase(Part):
     def _needs_reserve(self, link: Link) -> bool:
         """Whether a host lacks its reserve file, and has room for it."""
         seen = self._observed[link].top_files
-        return bool(seen and not seen.has_reserve and link.space and room_bytes(link))
+        return bool(seen and RESERVE_FILE not in seen.names and link.space and room_bytes(link))
+
+    def _needs_mark(self, link: Link) -> bool:
+        """Whether a host that has moved was restored to before that, and looks like a copy."""
+        seen, move = self._observed[link].top_files, link.move
+        return bool(seen and move and move.url == link.url and move.mark not in seen.names)
 
     def needs_mending(self, link: Link) -> bool:
-        return self._needs_key(link) or self._needs_reserve(link)
+        return self._needs_key(link) or self._needs_reserve(link) or self._needs_mark(link)
 
     async def _confirm(self) -> Moment | None:
         """A moment at which this client's wrapped key was the committed one, if it can tell."""
@@ -150,6 +155,13 @@ class Passphrase(Part):
             await keep_reserve(host)
         await self.look_at(link)
 
+    async def _give_mark(self, link: Link) -> None:
+        with suppress(HostError), link.use() as host:
+            await host.size(IDENTITY_FILE)  # or its disk is not mounted
+            if link.move and self._needs_mark(link):
+                await host.put(link.move.mark, [])
+        await self.look_at(link)
+
     async def _give_keys(self) -> None:
         async with self._lock:
             if confirmed := await self._confirm():
@@ -166,6 +178,7 @@ class Passphrase(Part):
         links = [link for link in self._hosts.up() if link.answers and due(link)]
         await runtime.run_all(self.look_at, links)
         await runtime.run_all(self._give_reserve, list(filter(self._needs_reserve, links)))
+        await runtime.run_all(self._give_mark, list(filter(self._needs_mark, links)))
         if any(map(self._needs_key, links)):
             committer = self._committer
             with suppress(CorefsError):  # status tells of it, and the next look tries again
