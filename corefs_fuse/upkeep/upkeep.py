@@ -152,6 +152,7 @@ class Upkeep(Part):
             take_snapshots = self._volume.snapshots.follow_schedule
             yield Job("snapshot", take_snapshots, _LOOK_INTERVAL_S, wake=self.reconfigured)
             yield self._after_trial(self.recoder.job())
+            yield self._after_trial(self.members.job())
 
     def _after_trial(self, job: Job) -> Job:
         """A job that makes changes would turn copies that are only being read into the members."""

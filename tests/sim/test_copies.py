@@ -9,6 +9,7 @@ from corefs_fuse.daemon import commands
 from corefs_fuse.errors import Rescue, Unavailable
 from corefs_fuse.meta.schema import ROOT_INO
 from tests.sim.copies import Copies, is_block
+from tests.sim.mounts import Mounts
 from tests.sim.world import run_world
 
 
@@ -193,6 +194,30 @@ async def test_force_makes_copies_the_members_only_once_those_are_gone(stage):
     await stage.check()
     assert stage.members() == copies
     assert len(stage.membership.moves) == 6
+
+
+@pytest.mark.parametrize("with_locks", [False, True])
+def test_a_shared_mount_that_writes_to_a_moved_host_tells_the_others(with_locks):
+    class Movers(Mounts, Copies):
+        pass
+
+    async def play(world):
+        stage = Movers(world, with_locks)
+        [first] = await stage.begin("first")
+        await stage.write(first, b"before")
+        await first.call(first.fs.fsync)
+        copy = stage.copy(stage.hosts[0].image())
+        stage.cut_off("mover", stage.hosts[:1])
+        mover = await stage.attach_to([copy], "mover")
+        await mover.start(stage.key, stage.settings, sharing=stage.sharing("mover"))
+        for number, process in enumerate([first, mover] * 5):
+            await stage.write(process, b"%d" % number)
+            await process.call(process.fs.fsync)
+            await trio.sleep(1)
+        assert copy.name in [link.url for link in first.volume.hosts.up()]
+        assert len(await stage.readable(first)) == 11
+
+    run_world(play)
 
 
 @staged(client=["mounted", "unmounted", "lost"], later_files=[1, 14])

@@ -3,6 +3,9 @@
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
+from functools import partial
+
+import trio
 
 from backends.address import Address, AddressError, parse_address
 from backends.contract import Host, HostDown, HostError
@@ -18,8 +21,11 @@ from corefs_fuse.upkeep.context import Part
 from corefs_fuse.upkeep.hosts.passphrase import wrapped_key_for_new_host
 from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
 from corefs_fuse.upkeep.hosts.remains import holds_remains
+from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.redundancy.policy import Groups
 from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
+
+_MOVE_LOOK_S, _MOVE_RETRY_S = 3.0, 300.0
 
 
 def _address_of(text: str) -> Address:
@@ -109,6 +115,20 @@ class Members(Part):
         except (Unavailable, NoSpace) as error:
             warnings.append(f"The change holds on this client, and waits for the hosts. {error}")
         return warnings
+
+    def job(self) -> Job:
+        """Only the leader records a move, and a shared mount may write without ever leading."""
+        committer, hosts = self._committer, self._hosts
+
+        def has_reached_moved_host() -> bool:
+            unproven = hosts.addresses.unproven
+            return committer.can_lead and any(link.member in unproven for link in hosts.up())
+
+        async def step() -> None:
+            await committer.as_writer(partial(committer.sync, afresh=True))
+            await trio.sleep(_MOVE_RETRY_S)  # a host may refuse its mark
+
+        return Job("move", step, _MOVE_LOOK_S, when=has_reached_moved_host)
 
     async def set_code(self, decide: Callable[[], CodeSpec]) -> list[str]:
         """Commit the code that `decide` returns, with whatever else that changes."""
