@@ -16,6 +16,7 @@ from pathlib import Path
 from tools.rig.site import Client
 
 RELEASED_COMMIT = "732c7f9"
+FIRST_SHARING_COMMIT = "bf18ddb"  # 0.2
 REFUSAL = "has format 2, which is newer than this corefs knows"
 
 
