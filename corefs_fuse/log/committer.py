@@ -132,7 +132,7 @@ class Committer:
     async def start(self, takeover: bool = False) -> None:
         """Set out to write, or raise `Fenced` if another writer forbids it.
 
-        Below a quorum, the lease comes later.
+        Below a quorum, the lease comes later, and another writer is then waited for.
         """
         tenure = self._tenure
         if self._read_only:
@@ -141,10 +141,13 @@ class Committer:
         if not (tenure.started or takeover) and (self.shared or not self._parts.has_quorum):
             await self._parts.claims.require_no_holder()
         if not tenure.started:
-            tenure.started = True
+            tenure.started, tenure.refusable = True, not self.shared
             self._nursery.start_soon(self._run, takeover)
-        with suppress(Unavailable, NoSpace):
-            await self._policy.ready(self.waiter())
+        try:
+            with suppress(Unavailable, NoSpace):
+                await self._policy.ready(self.waiter())
+        finally:
+            tenure.refusable = False
         if tenure.stopped:
             raise tenure.stopped
 
@@ -219,7 +222,7 @@ class Committer:
         """Return once every change so far is committed.
 
         With `afresh`, commit a record even if nothing changed, which proves the lease still held.
-        That is for work within `as_writer` or `alone`. If cancelled, the changes go on their way.
+        If cancelled, the changes go on their way.
         """
         if not self._tenure.started:
             if self.pending_bytes:
@@ -231,8 +234,9 @@ class Committer:
         wait = self._lock_waiter()
         if afresh and self._delivery.commits <= commits:
             commits = self._delivery.ask_for_record()
-            while self._delivery.commits < commits:
-                await wait()
+            with self._tenure.demanding(Demand.ASK):  # in case the turn ends first
+                while self._delivery.commits < commits:
+                    await wait()
         await self._policy.finish_sync(wait)
 
     async def _commit_all(self) -> None:

@@ -171,10 +171,5 @@ class Sole(Policy):
         return not self.tenure.closing  # a change of hosts may be what brings the quorum back
 
     async def ready(self, wait: Wait) -> None:
-        """If it meets another writer at once, it is refused. Later it waits for that one."""
-        self.tenure.refusable = True
-        try:
-            while not self.tenure.writer:
-                await wait()
-        finally:
-            self.tenure.refusable = False
+        while not self.tenure.writer:
+            await wait()

@@ -89,6 +89,8 @@ async def test_an_offline_mount_that_returns_only_reads_until_a_sole_writer_has_
     assert "open for writing" in (await status_of(laptop)).write_problem
     with pytest.raises(Refusal):
         await stage.write(laptop, b"more")
+    with pytest.raises(HeldUp):
+        await laptop.call(laptop.upkeep.gc)
     await stage.unmount(desk)
     await trio.sleep(5)
     await stage.save(laptop, b"more")
