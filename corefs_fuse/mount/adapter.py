@@ -22,7 +22,7 @@ from corefs_fuse.mount.moves import Moves, Visit
 from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.mount.shim import hooks
 from corefs_fuse.mount.walks import Walks
-from corefs_fuse.vfs.calls import Refusal, Renumbered
+from corefs_fuse.vfs.calls import STRANGER, Caller, Refusal, Renumbered
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
 from corefs_fuse.vfs.inodes import OpenFile
 
@@ -360,18 +360,27 @@ class Adapter(pyfuse3.Operations):
             self.transfers -= 1
 
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        """An append comes with the end as the kernel knows it, which others may have passed."""
-        return await self._write(
-            fh, off, buf, None if self.nodes.are_numbers else hooks.is_append()
-        )
+        """An append comes with the end as the kernel knows it, which others may have passed.
+
+        And in a file that it does not cache, the kernel leaves set-id bits for us to drop.
+        """
+        uncached = self._open[fh].appends
+        if self.nodes.are_numbers and not uncached:
+            return await self._write(fh, off, buf)
+        told = hooks.last_write()
+        appends = bool(told.appends) if told and not self.nodes.are_numbers else None
+        writer = caller_of(cast(RequestContext, told)) if told else STRANGER
+        return await self._write(fh, off, buf, appends, writer if uncached else None)
 
     @_on_nodes()
-    async def _write(self, fh: int, off: int, buf: bytes, appends: bool | None) -> int:
+    async def _write(
+        self, fh: int, off: int, buf: bytes, appends: bool | None = None, by: Caller | None = None
+    ) -> int:
         self.transfers += 1
         mappable = fh in self.mappable.handles
         self.mappable.begun += mappable
         try:
-            write = functools.partial(self._fs.write, self._open[fh], off, buf, appends)
+            write = functools.partial(self._fs.write, self._open[fh], off, buf, appends, by)
             return await self._fs.with_locks(write)
         except Exception as error:
             if mappable:

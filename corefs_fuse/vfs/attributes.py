@@ -9,6 +9,7 @@ from corefs_fuse.vfs.acl import ACCESS, DEFAULT, Acl
 from corefs_fuse.vfs.calls import Caller, Refusal
 
 OPEN_MARK = b"corefs.open."  # begins the names by which clients keep a deleted file
+CAPABILITIES = b"security.capability"
 _NAMES_BYTES = 65536  # the most that listxattr can return
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 _ACLS = (ACCESS, DEFAULT)
@@ -25,6 +26,20 @@ def _require_known(name: bytes) -> None:
 def drop_setgid(inode: Inode, caller: Caller) -> None:
     if inode.mode & stat.S_ISGID and not caller.may_keep_setgid(inode.gid):
         inode.mode &= ~stat.S_ISGID
+
+
+def require_right_to_chown(inode: Inode, caller: Caller) -> None:
+    """Only its owner may make a chown that costs a file set-group-id. The kernel overlooks one."""
+    at_stake = inode.mode & stat.S_ISGID and not stat.S_ISDIR(inode.mode)
+    if at_stake and caller.uid != inode.uid and not caller.may_keep_setgid(inode.gid):
+        raise Refusal(errno.EPERM)
+
+
+def drop_set_ids(inode: Inode, caller: Caller) -> None:
+    """Do to the mode what a change of the contents does, unless root makes it."""
+    if caller.uid:
+        inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
+        drop_setgid(inode, caller)
 
 
 class Attributes:

@@ -41,3 +41,4 @@ class Caller(NamedTuple):
 
 
 SUPERUSER = Caller(0, 0)
+STRANGER = Caller(-1, -1)

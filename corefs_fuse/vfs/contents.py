@@ -9,7 +9,12 @@ from backends.contract import Buffer
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.vfs.attributes import drop_setgid
+from corefs_fuse.vfs.attributes import (
+    CAPABILITIES,
+    drop_set_ids,
+    drop_setgid,
+    require_right_to_chown,
+)
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
 from corefs_fuse.vfs.inodes import Inodes, OpenFile
 from corefs_fuse.vfs.times import storable_ns
@@ -39,6 +44,8 @@ class Contents(Inodes):
         mtime_ns: int | None = None,
     ) -> Inode:
         inode = self._changeable(ino)
+        if {mode, uid, gid, size, atime_ns, mtime_ns} == {None} and ino not in self._orphans.opens:
+            require_right_to_chown(inode, caller)  # it precedes no write, so it is chown(-1, -1)
         if size is not None:
             if not stat.S_ISREG(inode.mode):
                 raise Refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.EINVAL)
@@ -59,9 +66,7 @@ class Contents(Inodes):
 
     def empty(self, ino: int, caller: Caller) -> None:
         """Truncate on opening. Unless root does it, the file loses its set-id bits."""
-        inode = self.setattr(ino, caller, size=0)
-        if caller.uid:
-            inode.mode &= ~(stat.S_ISUID | (stat.S_ISGID if inode.mode & stat.S_IXGRP else 0))
+        drop_set_ids(self.setattr(ino, caller, size=0), caller)
 
     def getxattr(self, ino: int, name: bytes) -> bytes:
         return self._attributes.get(ino, name)
@@ -120,11 +125,17 @@ class Contents(Inodes):
         return await self.read(file, start, length, may_retry=False)
 
     async def write(
-        self, file: OpenFile, start: int, data: bytes, appends: bool | None = None
+        self,
+        file: OpenFile,
+        start: int,
+        data: bytes,
+        appends: bool | None = None,
+        by: Caller | None = None,
     ) -> int:
         """Take all of the data or none, as the kernel may ignore a short count. Return its size.
 
-        `appends`, if given, overrules how the file was opened.
+        `appends`, if given, overrules how the file was opened. With `by`, the file loses the
+        privileges that such a caller's write takes away, which is otherwise the kernel's task.
         """
         inode = await self._room_for(file.ino, len(data))
         if inode.born_ns != file.born_ns:
@@ -134,6 +145,10 @@ class Contents(Inodes):
             raise Refusal(errno.EFBIG)
         if data:
             self._files.write(inode, start, data)
+            if by:
+                drop_set_ids(inode, by)
+                if self._tree.xattr(inode.ino, CAPABILITIES) is not None:
+                    self._attributes.remove(inode, CAPABILITIES)
             self._touch(inode, modified=True)
         return len(data)
 

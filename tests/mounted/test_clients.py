@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+import struct
 import subprocess
 import sys
 import tempfile
@@ -10,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mounted.shared import NOBODY, data_ranges, fails_with, run
+from tests.mounted.shared import NOBODY, as_nobody, data_ranges, fails_with, fresh, run
 from tools.rig.site import Site, corefs
 from tools.rig.syscalls import fallocate
 
@@ -120,3 +121,14 @@ def test_without_the_shim_it_mounts_and_says_what_is_off(site):
     run("cp", client.mountpoint / "file", client.mountpoint / "copy")
     client.remount()
     assert (client.mountpoint / "copy").read_bytes() == b"text".ljust(100_000, b"\0")
+
+
+def test_another_users_append_on_a_shared_mount_takes_a_files_privileges(site):
+    client = local_volume(site)
+    client.mount("-o", "shared,allow_other")
+    file = client.mountpoint / "program"
+    file.touch()
+    file.chmod(0o6777)
+    os.setxattr(file, "security.capability", struct.pack("<5I", 0x02000000, 1, 0, 0, 0))
+    assert not as_nobody(client.mountpoint, "echo text >>program")
+    assert (fresh(file, "a"), os.listxattr(file)) == ("777", [])

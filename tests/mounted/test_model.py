@@ -136,7 +136,7 @@ class Twins:
     ("options", "seeds"),
     [
         ("allow_other", range(SEEDS)),
-        ("allow_other,shared", range(SEEDS, SEEDS + max(3, SEEDS // 4))),
+        ("allow_other,shared", range(max(4, SEEDS // 3))),
     ],
     ids=["alone", "shared"],
 )

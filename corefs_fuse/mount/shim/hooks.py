@@ -25,14 +25,19 @@ def _pointer(name: str) -> ctypes.c_void_p:
 _pointer("corefs_pyfuse3").value = _pyfuse3._handle
 # The address of the `c_uint32` that is to get the thread that waits for the next request.
 caller = _pointer("corefs_caller")
-_appending: ctypes.c_int | None = None
-if _library and hasattr(_library, "corefs_appending"):
-    _appending = ctypes.c_int.in_dll(_library, "corefs_appending")
 
 
-def is_append() -> bool | None:
-    """Whether the write that has just arrived has O_APPEND, which `fcntl` can change. Or None."""
-    return None if _appending is None else bool(_appending.value)
+class Write(ctypes.Structure):
+    """Who makes a write, and whether with O_APPEND, which `fcntl` can change after the open."""
+
+    _fields_ = [(name, ctypes.c_uint32) for name in ("uid", "gid", "pid", "appends")]
+
+
+def last_write() -> Write | None:
+    """Tell of the write that has just arrived. Ask before the handler first waits."""
+    if _library and hasattr(_library, "corefs_last_write"):
+        return Write.from_buffer_copy(Write.in_dll(_library, "corefs_last_write"))
+    return None
 
 
 def warning() -> str | None:
