@@ -5,6 +5,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -93,3 +94,10 @@ def test_import_linter_names_each_bad_import(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 1
     assert set(BAD_IMPORTS) - set(re.findall(r"[\w.]+", done.stdout)) == set(), done.stdout
+
+
+def test_no_two_classes_have_one_name():
+    paths = [path for top in ("backends", "corefs_fuse") for path in (ROOT / top).rglob("*.py")]
+    names = [name for path in paths for name in re.findall(r"(?m)^class (\w+)", path.read_text())]
+    assert len(names) > 100
+    assert [name for name, uses in Counter(names).items() if uses > 1] == []

@@ -25,7 +25,7 @@ _LOOK_S = 1.0
 _OUTPUT_KEPT_BYTES = 300
 
 
-class Situation(NamedTuple):
+class AlertState(NamedTuple):
     """The part of the status whose changes are news."""
 
     state: str
@@ -34,13 +34,13 @@ class Situation(NamedTuple):
     hosts_down: tuple[str, ...]
 
     @classmethod
-    def of(cls, report: StatusReport) -> "Situation":
+    def of(cls, report: StatusReport) -> "AlertState":
         down = tuple(h.name for h in report.hosts if not h.answers)
         return cls(report.state, report.can_lose, not report.write_problem, down)
 
 
 def _facts(report: StatusReport, previous_state: str) -> dict[str, str]:
-    now = Situation.of(report)
+    now = AlertState.of(report)
     summary = f"corefs volume {report.volume} is {now.state}; hosts to spare: {now.can_lose}"
     summary += f"; down: {', '.join(now.hosts_down)}" if now.hosts_down else ""
     summary += "" if now.writable else "; changes cannot be stored"
@@ -104,13 +104,13 @@ async def run_hook(command: str, report: StatusReport, previous_state: str) -> s
 
 async def send_alerts(command: str, report: Callable[[], Awaitable[StatusReport]]) -> None:
     """Run until cancelled. A volume that is healthy from the start is no news."""
-    told: Situation | None = None
+    told: AlertState | None = None
     calm_at = trio.current_time()
     failures = 0
     while True:
         await trio.sleep(_LOOK_S)
         current = await report()
-        condition = Situation.of(current)
+        condition = AlertState.of(current)
         if told is None and condition.state == "healthy":
             told = condition
         if condition == told:

@@ -58,11 +58,11 @@ class Suffix:
         return [txn for record in self.records for txn in self.txn_ids[record.seq]]
 
 
-class Ancestry(Protocol):
+class Parents(Protocol):
     async def parent_of(self, record: Record) -> Record: ...
 
 
-async def read_suffix(keys: Keys, log: Ancestry, head: Record, known: Record | None) -> Suffix:
+async def read_suffix(keys: Keys, log: Parents, head: Record, known: Record | None) -> Suffix:
     suffix = Suffix()
     record = head
     while True:

@@ -22,11 +22,18 @@ class CachedReader:
     """Reads pieces of segments for users, pins them, and counts hits and misses."""
 
     def __init__(
-        self, reader: Reader, cache: Cache, inventory: Inventory, keys: Keys, spool: Spool
+        self,
+        reader: Reader,
+        cache: Cache,
+        inventory: Inventory,
+        keys: Keys,
+        spool: Spool,
+        pinned_in: Callable[[int], list[Piece]],
     ) -> None:
+        """`pinned_in` gives the pieces of a segment that are to stay local."""
         self.hit_bytes = 0
         self.miss_bytes = 0
-        self.pinned_in: Callable[[int], list[Piece]] = lambda segment: []
+        self._pinned_in = pinned_in
         self._reader = reader
         self._cache = cache
         self._inventory = inventory
@@ -42,7 +49,7 @@ class CachedReader:
         with suppress(OSError, CorefsError):  # a mount tries again, and says what is wrong
             parts = [
                 (piece.start, bytearray(piece.stop - piece.start))
-                for piece in self.pinned_in(spooled.id)
+                for piece in self._pinned_in(spooled.id)
             ]
             for start, buffer in parts:
                 self._spool.read_into(spooled.id, start, buffer)

@@ -83,7 +83,7 @@ class _Download:
 
 
 @dataclass
-class _Solution:
+class _StripePlan:
     """How consecutive stripes yield the symbols from `start` to `end` of the segment."""
 
     stripes: range
@@ -261,12 +261,12 @@ class SymbolReader:
         end: int,
         sources: Mapping[int, Link],
         downloads: list[_Download],
-    ) -> list[_Solution]:
+    ) -> list[_StripePlan]:
         shape, code = ref.shape, ref.shape.code
         live = frozenset(sources)
         compute = frozenset(index for index, link in sources.items() if link.can_compute)
         latest: dict[tuple[Symbol, ...], _Download] = {}
-        steps: list[_Solution] = []
+        steps: list[_StripePlan] = []
         for node, stripe, low, high in _strips(shape, start, end):
             cached = self._cached(ref, stripe).symbols
             have = frozenset(
@@ -297,7 +297,7 @@ class SymbolReader:
             if not (steps and steps[-1].plan is chosen and steps[-1].inputs == inputs):
                 at = node * shape.body_bytes + stripe * shape.strip_bytes
                 at += first * shape.symbol_bytes
-                steps.append(_Solution(range(stripe, stripe), at, at, chosen, inputs))
+                steps.append(_StripePlan(range(stripe, stripe), at, at, chosen, inputs))
             steps[-1].stripes = range(steps[-1].stripes.start, stripe + 1)
             steps[-1].end += (last - first) * shape.symbol_bytes
         return steps

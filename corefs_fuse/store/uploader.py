@@ -23,8 +23,8 @@ from corefs_fuse.store.spool import Spool, Spooled
 
 log = logging.getLogger(__name__)
 
-_CODED_AT_ONCE = 3
-_LAGGARD_BACKLOG_BYTES = 8 * 2**20
+_CODED_AT_ONCE = 3  # segments, each with all its blocks in memory
+_LAGGARD_BACKLOG_BYTES = 8 * 2**20  # with this much on its way, a host that lags gets no more
 _RETRY_S = 2.0
 _SLOW_SEGMENT_S = 0.5  # where one takes less, the order of its blocks is not worth the care
 _MAX_HELD_BACK = 4  # stored segments that stay in memory for the sake of their last blocks

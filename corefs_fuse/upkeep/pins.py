@@ -15,8 +15,8 @@ from corefs_fuse.store.chunks import Piece
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.upkeep.pin_list import Held, Pin, PinList, Wanted
 from corefs_fuse.vfs.loader import REQUEST_BYTES
+from corefs_fuse.volume.pin_list import Held, Pin, Wanted
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +39,7 @@ def _within(path: str, directory: str) -> bool:
 
 
 class Pins(Part):
-    """Keeps the pinned part of the cache in step with this process's view of the tree.
+    """Keeps the pinned part of the cache in step with this mount's view of the tree.
 
     Whichever process follows the log must do so, or the next mount offline would find its tree
     pointing at bytes that another client has moved, and that were never fetched.
@@ -48,14 +48,13 @@ class Pins(Part):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         volume = context.volume
-        self._list = PinList(volume.directory.pins, volume.meta.tree, volume.meta.extents)
+        self._list = volume.pin_list
         self._cache = volume.cache
         self._reader = volume.cached_reader
         self._requests = trio.Semaphore(_REQUESTS_AT_ONCE)
         self._commands = 0  # that are fetching; the background leaves the work to them
         self._rest_until = -math.inf
         self._held = Held.read(volume.workspace)
-        self._reader.pinned_in = self._list.wanted_in
 
     def _can_download(self) -> bool:
         return len(self._hosts.up()) >= self._hosts.membership.code.k

@@ -3,10 +3,10 @@
 import math
 from collections import Counter
 from contextlib import suppress
-from itertools import islice
 
 import trio
 
+from corefs_fuse.batches import batches
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.presence import Note, Presence
@@ -153,8 +153,7 @@ class Orphans:
         return not marks or (self._is_known_to_all(ino) and not marks & mounted)
 
     async def _update(self, inodes: list[int], delete: bool = False) -> None:
-        rest = iter(inodes)
-        while batch := list(islice(rest, _BATCH)):
+        for batch in batches(inodes, _BATCH):
             await self._committer.hold(set(batch))
             for inode in filter(None, map(self._tree.get, batch)):
                 if inode.nlink:  # a merge may have brought it back

@@ -55,6 +55,7 @@ from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.pin_list import PinList
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +117,10 @@ class Volume:
         self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
         self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings)
         self.cache = Cache(directory.pins, keys.volume_id, settings)
-        self.cached_reader = CachedReader(self.reader, self.cache, self.inventory, keys, self.spool)
+        self.pin_list = PinList(directory.pins, meta.tree, meta.extents)
+        self.cached_reader = CachedReader(
+            self.reader, self.cache, self.inventory, keys, self.spool, self.pin_list.wanted_in
+        )
         self._loader = loader = Loader(self.cached_reader, self.hosts.limits.download, nursery)
         prefetcher = Prefetcher(meta.tree, meta.extents, loader)
         self.reading = Reading(meta.tree, meta.extents, self.files, self.reader, loader, prefetcher)
