@@ -64,6 +64,7 @@ async def serve_an_empty_mount(mountpoint):
     print(f"{waiters=}, {watched.false_alarms=}, {watched.closed=}")
 
 
+@pytest.mark.slow
 def test_pyfuse3_waits_in_the_intake_and_survives_an_interrupted_read(tmp_path):
     # In a process of its own, since the patch is for good and pytest-timeout uses the same signal.
     command = [sys.executable, "-m", __name__, tmp_path]

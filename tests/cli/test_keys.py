@@ -35,6 +35,7 @@ def test_attach_with_the_key_as_people_keep_it(local, tmp_path):
     assert corefs("key", tmp_path / "second").stdout == key
 
 
+@pytest.mark.slow
 def test_a_passphrase(tmp_path, monkeypatch):
     hosts = [tmp_path / name for name in "abcd"]
     with Site(tmp_path) as site:

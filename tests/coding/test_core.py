@@ -34,6 +34,7 @@ def test_every_pattern(spec):
             check_repair(stripes, lost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [*range(13, 22), 32])
 def test_sampled_patterns_of_wide_codes(n):
     rng = random.Random(n)

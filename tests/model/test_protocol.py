@@ -3,6 +3,8 @@
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.store.members import Member, Membership
 
@@ -37,6 +39,7 @@ def rule_of_the_product(hosts):
     return old.quorum, witnesses.needed
 
 
+@pytest.mark.slow
 def test_a_change_that_only_the_new_members_hold_forks_the_volume(tmp_path):
     quorum, _ = rule_of_the_product(5)
     assert forks(tmp_path, 5, quorum, 0, 1, 3)
@@ -46,9 +49,11 @@ def test_every_writer_must_wait_for_the_witnesses_and_not_only_the_first(tmp_pat
     assert forks(tmp_path, 3, 2, 2, 2, 3, "-DFORGETFUL")
 
 
+@pytest.mark.slow
 def test_with_witnesses_three_writers_in_turn_make_one_history(tmp_path):
     assert not forks(tmp_path, 3, 2, 2, 2, 4)
 
 
+@pytest.mark.slow
 def test_with_witnesses_a_rival_among_five_hosts_meets_the_change(tmp_path):
     assert not forks(tmp_path, 5, *rule_of_the_product(5), 1, 3)

@@ -1,21 +1,15 @@
 import tempfile
-from contextlib import closing
 from pathlib import Path
-from unittest import mock
 
 import pytest
 
-from tests.mounted.forking import Forker
+from tests.forking import forked_commands
 from tests.mounted.shared import assert_clean, module_site
-from tools.rig import site as sites
 
 
 @pytest.fixture(scope="package", autouse=True)
 def _forked_commands():
-    with (
-        closing(Forker(sites.run_process)) as forker,
-        mock.patch.object(sites, "run_process", forker.run),
-    ):
+    with forked_commands():
         yield
 
 

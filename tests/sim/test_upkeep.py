@@ -150,6 +150,7 @@ async def seconds_to_repair(stage, process, reading):
     return trio.current_time() - started
 
 
+@pytest.mark.slow
 @scripted
 async def test_repair_works_on_several_segments_at_once_unless_the_user_reads(stage):
     process = await stage.init(("ia", 4, 2), 4)

@@ -1,7 +1,7 @@
 """Runs `corefs` commands in forks of a process that has loaded its libraries already.
 
-Loading them takes most of a short command's time, and the tests here run hundreds. Each command
-still is a process of its own. Those in tests/cli start from nothing, as a user's do.
+Loading them takes most of a short command's time, and tests/mounted runs hundreds. Each command
+still is a process of its own. In a full run, those of all other tests start as a user's do.
 """
 
 import gc
@@ -12,8 +12,10 @@ import signal
 import subprocess
 import sys
 import threading
+from contextlib import closing, contextmanager
 from pathlib import Path
 from tempfile import NamedTemporaryFile
+from unittest.mock import patch
 
 from tools.rig import site
 
@@ -51,7 +53,7 @@ class Forker:
     def _ask(self, request, timeout):
         self._server = server = self._server or subprocess.Popen(
             [sys.executable, "-m", __name__],
-            cwd=Path(__file__).parents[2],
+            cwd=Path(__file__).parents[1],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             bufsize=0,
@@ -68,6 +70,12 @@ class Forker:
             self._server = None
             os.killpg(server.pid, signal.SIGKILL)
             server.communicate()
+
+
+@contextmanager
+def forked_commands():
+    with closing(Forker(site.run_process)) as forker, patch.object(site, "run_process", forker.run):
+        yield
 
 
 def _serve():
