@@ -41,7 +41,8 @@ _MAX_THREADS = 4096
 _MAX_STEPS = 8192  # two paths of the greatest length
 _MAX_LINKS = 80  # that the kernel follows in two paths
 # For so long after a refusal, not counting waits, steps take locks. Later ones are checked again.
-_REPEAT_S = 1.0
+_REPEAT_S = 3.0
+_RESTART: Name = (0, b"")  # marks a place among the steps
 
 
 class _Answer(NamedTuple):
@@ -67,7 +68,28 @@ class _Walk:
 
     steps: OrderedDict[Name, _Answer] = field(default_factory=OrderedDict)
     locking_until: float = -math.inf
-    misplaced: set[int] = field(default_factory=set)  # directories that it has met: see `Moves`
+    misplaced: dict[int, Name] = field(default_factory=dict)  # directories met: see `Moves`
+    refused: set[Name] = field(default_factory=set)  # at which the kernel may have started over
+
+    def note(self, name: Name, answer: _Answer | None) -> None:
+        """Record a step. One that was taken under a lock has no answer to check."""
+        self.steps.pop(name, None)
+        if answer is not None:
+            self.steps[name] = answer
+        if len(self.steps) > _MAX_STEPS:
+            self.steps.popitem(last=False)
+        if name in self.refused:
+            self.refused = set()
+            while _RESTART in self.steps:
+                self.steps.popitem(last=False)
+
+    def note_restart(self) -> None:
+        """A path has ended at a misplaced directory, where a rename uses up its one repeat.
+
+        If that name comes again, so has the whole walk, and earlier steps must cause no refusal.
+        """
+        self.note(_RESTART, _Answer())
+        self.refused = set(self.misplaced.values())
 
 
 class Walks:
@@ -98,7 +120,7 @@ class Walks:
         if (found := self._find(parent, name)) and self._nodes.is_misplaced(found):
             await self._moves.catch_up_path(parent)  # or the kernel may find it inside itself
         inode = await self._step(walk := self._walk_of(thread), parent, name)
-        self._meet(walk, inode)
+        self._meet(walk, (parent, name), inode)
         return inode or self._fs.lookup(parent, name)  # which says why not
 
     async def stand_at(self, thread: int, ino: int) -> None:
@@ -109,11 +131,13 @@ class Walks:
         if not stat.S_ISDIR(self._fs.getattr(ino).mode):
             return
         walk = self._walk_of(thread)
+        if walk.misplaced and ino not in walk.misplaced:
+            walk.note_restart()
         if ino != ROOT_INO:
             await self._step(walk, ino, b"..")
             await self._moves.catch_up(ino)
         while walk.misplaced:
-            await self._moves.catch_up(walk.misplaced.pop())
+            await self._moves.catch_up(walk.misplaced.popitem()[0])
 
     async def _step(self, walk: _Walk, parent: int, name: bytes) -> Inode | None:
         began = trio.current_time()
@@ -121,16 +145,12 @@ class Walks:
             await self._fs.take_locks([parent])
             walk.locking_until += trio.current_time() - began
         inode = self._find(parent, name)
-        walk.steps.pop((parent, name), None)
-        if not locking:
-            walk.steps[parent, name] = _Answer.of(inode)
-        if len(walk.steps) > _MAX_STEPS:
-            walk.steps.popitem(last=False)
+        walk.note((parent, name), None if locking else _Answer.of(inode))
         return inode
 
-    def _meet(self, walk: _Walk, inode: Inode | None) -> None:
+    def _meet(self, walk: _Walk, name: Name, inode: Inode | None) -> None:
         if inode and self._nodes.is_misplaced(inode):
-            walk.misplaced.add(inode.ino)
+            walk.misplaced[inode.ino] = name
 
     def _witness(self, parent: int, name: bytes) -> int:
         """An inode whose lock vouches for a name. While that is held, a refresh costs nothing.
@@ -201,5 +221,5 @@ class Walks:
         walk.locking_until = trio.current_time() + _REPEAT_S
         for name in stale:
             walk.steps.pop(name, None)
-            self._meet(walk, self._find(*name))
+            self._meet(walk, name, self._find(*name))
         raise Refusal(errno.ESTALE)

@@ -280,6 +280,7 @@ def test_a_directory_that_another_machine_has_moved_has_its_new_parent(machines)
     with chdir(there / "a" / "entered"):
         (here / "a" / "entered").rename(here / "b" / "entered")
         os.mkdir("../made")
+    (there / "a" / "seen").stat()
     (here / "a" / "seen").rename(here / "b" / "seen")
     sync(here)
     (there / "b" / "seen").rename(there / "c" / "seen")
