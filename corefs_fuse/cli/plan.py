@@ -125,7 +125,7 @@ def _print_table(cluster: Cluster, specs: list[CodeSpec], default: CodeSpec) -> 
     from rich.table import Table
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
-    table.add_column("CodeReport", no_wrap=True)
+    table.add_column("Code", no_wrap=True)
     repairs = [f"Repair\n{t} lost" for t in LOST_HOSTS]
     for heading in (
         "Usable",
