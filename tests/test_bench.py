@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tools.benchmarks.lab import figure, row
 from tools.benchmarks.parts import PARTS
-from tools.benchmarks.publish import fill_tables
+from tools.benchmarks.publish import fill_tables, format_row
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 
@@ -20,8 +20,17 @@ def test_only_the_tables_of_measured_parts_change():
     rows = [row("write", "peer", 120, 100, "MB/s", 1.4), figure("pause", 9.87, "ms", 50)]
     assert fill_tables(f"<!-- tools/bench one -->\n\n| old |\n|---|\n{other}", {"one": rows}) == (
         "<!-- tools/bench one -->\n\n"
+        "| work | corefs | beside | theirs | ratio |\n"
+        "|---|---|---|---|---|\n"
+        "| write | 120 MB/s | peer | 100 | 1.20 |\n"
+        "| pause | 9.87 ms |  |  |  |\n" + other
+    )
+
+
+def test_the_terminal_shows_each_figure_beside_its_target():
+    assert format_row(row("write", "peer", 120, 100, "MB/s", 1.4), first=True) == (
         "| work | corefs | beside | theirs | ratio | target |\n"
         "|---|---|---|---|---|---|\n"
-        "| write | 120 MB/s | peer | 100 | 1.20 | 1.4, **short** |\n"
-        "| pause | 9.87 ms |  |  |  | at most 50 |\n" + other
+        "| write | 120 MB/s | peer | 100 | 1.20 | 1.4, **short** |"
     )
+    assert format_row(figure("pause", 9.87, "ms", 50), first=False).endswith("| at most 50 |")

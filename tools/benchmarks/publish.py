@@ -25,7 +25,7 @@ def _verdict(row: Row) -> str:
 def _names(row: Row) -> list[str]:
     if isinstance(row["ours"], str):
         return ["what", "in this run"]
-    return ["work", "corefs", "beside", "theirs", "ratio", "target"]
+    return ["work", "corefs", "beside", "theirs", "ratio"]
 
 
 def _cells(row: Row) -> list[str]:
@@ -35,7 +35,7 @@ def _cells(row: Row) -> list[str]:
     if "ratio" in row:
         compared = [row["beside"], _number(row["theirs"]), f"{row['ratio']:.2f}"]
     work = row["work"] + (f", symbols of {row['symbol_bytes']} B" if "symbol_bytes" in row else "")
-    return [work, f"{_number(row['ours'])} {row['unit']}", *compared, _verdict(row)]
+    return [work, f"{_number(row['ours'])} {row['unit']}", *compared]
 
 
 def _line(cells: list[str]) -> str:
@@ -47,7 +47,11 @@ def _heading(names: list[str]) -> str:
 
 
 def format_row(row: Row, first: bool) -> str:
-    return (_heading(_names(row)) if first else "") + _line(_cells(row))
+    """For the terminal. Only there does a figure stand beside its target."""
+    names, cells = _names(row), _cells(row)
+    if not isinstance(row["ours"], str):
+        names, cells = [*names, "target"], [*cells, _verdict(row)]
+    return (_heading(names) if first else "") + _line(cells)
 
 
 def _table(rows: list[Row]) -> str:
