@@ -9,6 +9,7 @@ from corefs_fuse.store.identity import CLAIMS_DIRECTORY
 _CLAIM = re.compile("[0-9a-f]{32}")
 _ASK = re.compile("ask-([0-9a-f]{1,32})-([0-9a-f]{16})-([0-9a-f]{8})")
 _NOTE = re.compile("client-[0-9a-f]{16}")
+# It also matches what an interrupted put leaves, which is then cleared away like a mark.
 _MARK = re.compile("repair-([0-9a-f]{1,16})-([0-9a-f]{16})-[!-.0-~]{1,80}")
 
 # For a test of writing. The top directory would also be there with the host's disk unmounted.

@@ -15,6 +15,7 @@ BLOCKS_DIRECTORY = "blocks"
 DIGEST_BYTES = 16
 FIXED_HEADER_BYTES = 64
 BLOCK_BYTES = 4 * 2**20
+# Without a helper each symbol is one SFTP request, so they are larger than the kernels need.
 MAX_SYMBOL_BYTES = 64 * 1024
 # Smaller symbols of Clay are not worth a request each, and whole stripes of them waste space.
 _MIN_CLAY_SYMBOL_BYTES = 4096

@@ -20,6 +20,7 @@ from corefs_fuse.vfs.loader import Loader
 SMALL_FILE_BYTES = 128 * 1024
 
 _WALK_PAUSE_S = 60.0
+# With hosts this near, guessing gains little, so it rests after so many wrong guesses in a row.
 _MAX_MISSES, _REST_S = 5, 3.0
 _NEAR_S = 0.01
 _MAX_LEAD_BYTES = 16 * 2**20

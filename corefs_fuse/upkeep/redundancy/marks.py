@@ -1,7 +1,9 @@
 """Sharing a pass of repair with other machines, by marks on the hosts that take the blocks.
 
 A mark is an empty file, and only advice. Whatever goes wrong with one costs a second download or a
-bounded wait. "Marks of repair" in docs/format.md has the rules.
+bounded wait. Marks expire by the clock of whoever sees them, so no clocks are compared. A pass ends
+only when the segments that it left to others are whole too. It then removes every mark that it has
+seen, which clears away those of a repairer that crashed.
 """
 
 import math
@@ -23,16 +25,16 @@ from corefs_fuse.store.link import Link
 T = TypeVar("T")
 
 _POLL_S = 0.5
-_ANNOUNCE_S = 10.0
+_ANNOUNCE_S = 10.0  # between new marks of presence. One that is alone puts no others
 _COMPANY_S = 3 * _ANNOUNCE_S  # after the last new mark of another
-_GREETING_S = 2.0
+_GREETING_S = 2.0  # in which a repairer that was alone notices us, and marks its segments
+# For another's mark, which may be that of a slow repairer or of one that has crashed.
 _MIN_PATIENCE_S, _MAX_PATIENCE_S = 15.0, 300.0
 _MAX_HOLDERS = 3  # that a segment is waited for, so that no host can hold it up with made-up marks
 _LEAVING_S = 1.0
 _MAX_MARKS = 256  # that are heeded on one host
 _SHUFFLED_AT_ONCE = 512
 _PRESENT = 0  # in place of a segment: someone is at work here
-# It also matches what an interrupted put leaves, which is then cleared away like a mark.
 
 
 class _Mark(NamedTuple):
