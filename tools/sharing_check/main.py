@@ -13,8 +13,6 @@ from contextlib import ExitStack, closing
 
 import click
 
-from corefs_fuse.daemon import control
-from corefs_fuse.errors import CorefsError
 from tools.rig.postgres import Postgres
 from tools.rig.released import program_at
 from tools.rig.sharers import Sharers, sharers
@@ -46,7 +44,7 @@ def check(machines: Sharers, seed: int, story: Story, length: int = _LENGTH) -> 
         with closing(history := History(machines, seed, length, log)):
             story(history)
         history.remove()
-    except (BrokenPromise, AssertionError, CorefsError, OSError, control.NobodyThere) as error:
+    except Exception as error:  # whatever it is, the seed must be shown
         lines = [repr(error), "The last steps were:", *log[-_CALLS_SHOWN:]]
         (machines.site.directory / "steps").write_text("\n".join(log))
         raise BrokenPromise("\n  ".join(lines)) from error

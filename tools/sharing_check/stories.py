@@ -3,6 +3,7 @@
 import os
 import random
 import shutil
+import threading
 import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -96,6 +97,7 @@ def counter(history: History) -> None:
                 content = (place / "count").read_bytes()
                 if not by_name.st_size == by_descriptor.st_size == len(content):
                     sizes = f"{by_name.st_size} by stat and {by_descriptor.st_size} by fstat"
+                    (place / "lock").unlink()
                     raise BrokenPromise(f"under the lock file, {len(content)} was {sizes}")
                 tally.write(b"1")
                 (place / "lock").write_bytes(content + b"1")
@@ -111,6 +113,7 @@ def counter(history: History) -> None:
 def rotation(history: History) -> None:
     """Two machines append to a log by its name, while the third keeps renaming it."""
     rotated, lines = [0], history.length // 4
+    ended = threading.Event()
     pauses = [history.random.random() / 10 for _ in range(lines)]
 
     def append(machine: int) -> list[bytes]:
@@ -120,11 +123,15 @@ def rotation(history: History) -> None:
             with open(history.places[machine] / "log", "ab") as log:
                 log.write(line + b"\n")
             time.sleep(pause_s)
+            before = rotated[0]
+            while number % 4 == 0 and rotated[0] == before and not ended.wait(0.02):
+                pass  # so that the next line follows a rename that nobody has synced
         sync(history.places[machine])
         return written
 
     place = history.places[history.victim]
-    with ThreadPoolExecutor() as pool:
+    with ThreadPoolExecutor() as pool, ExitStack() as stack:
+        stack.callback(ended.set)
         appenders = [pool.submit(append, machine) for machine in history.others]
         while not all(each.done() for each in appenders):
             (place / "log").touch()
