@@ -102,15 +102,16 @@ class Claims:
         seen, self._free_since = {claim.ballot for claim in self.seen}, None
         return lambda ballot: ballot < self._head_ballot or ballot in seen
 
-    async def look(self, log_good_s: float = 0.0) -> None:
+    async def look(self, log_good_s: float = 0.0, as_candidate: bool = False) -> None:
         """Read the claims, and then the log, unless nobody can have added to it.
 
-        While the same holder stays, the log is read again only after `log_good_s`.
+        While the same holder stays, the log is read again only after `log_good_s`. A candidate
+        waits for as many hosts as its election will, since a slow one may have a claim of its own.
         """
         began, was_free, self._free_since = Moment(), self._free_since, None
         self.certain = False
         asks: _Asks = {}
-        found, enough = await self._read_all(asks)
+        found, enough = await self._read_all(asks, as_candidate)
         unchanged = enough and self.seen and self._current(found) == self.seen
         lately = not self.free and trio.current_time() - self._followed_at < log_good_s
         if not (unchanged and (was_free or lately)):
@@ -128,10 +129,11 @@ class Claims:
     def _current(self, claims: dict[int, Claim]) -> list[Claim]:
         return [claims[ballot] for ballot in sorted(claims) if ballot >= self._head_ballot]
 
-    async def _read_all(self, asks: _Asks) -> tuple[dict[int, Claim], bool]:
+    async def _read_all(self, asks: _Asks, quorum: bool = False) -> tuple[dict[int, Claim], bool]:
         """Return the claims by their ballots, and whether enough hosts answered."""
         needed = self._hosts.membership.read_quorum
-        answers = await self._hosts.ask(lambda link: self._read(link, asks), needed)
+        awaited = max(needed, self._hosts.membership.quorum) if quorum else needed
+        answers = await self._hosts.ask(lambda link: self._read(link, asks), awaited)
         claims = sorted((each for found in answers for each in found), key=lambda c: c.released)
         self._released = {claim.ballot: claim for claim in claims if claim.released}
         return {claim.ballot: claim for claim in claims}, len(answers) >= needed

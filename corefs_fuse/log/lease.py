@@ -122,8 +122,10 @@ class Lease:
         with link.use() as host:
             await self._put(host, self.claim)
             ballots = self._announced[host] = await _list_ballots(host)
-            others = {b: ballots[b] for b in ballots if b != self.claim.ballot and not settled(b)}
-            return await _highest(self._keys, host, others, 0)
+            # Only those that a look reads too, or a rival would be met again and again.
+            others = worth_reading({b: ballots[b] for b in ballots if b != self.claim.ballot})
+            unknown = {ballot: ballots[ballot] for ballot in others if not settled(ballot)}
+            return await _highest(self._keys, host, unknown, 0)
 
     async def withdraw(self, link: Link) -> None:
         """Take back a claim under which nothing was written."""

@@ -224,8 +224,8 @@ class Tenure:
                 await self._woken.wait()
             woken = self._woken.count
             try:
-                if self._demand(interest) or not interest.informed:
-                    await self._look()
+                if (demand := self._demand(interest)) or not interest.informed:
+                    await self._look(as_candidate=bool(demand))
                     self.election_error = None
                     if (demand := self._demand(interest)) and (lease := await self._try(demand)):
                         return lease
@@ -246,11 +246,11 @@ class Tenure:
             elif self._woken.count == woken:
                 await self._woken.wait(timing.POLL_S)
 
-    async def _look(self) -> None:
+    async def _look(self, as_candidate: bool) -> None:
         # A mount that may not write would only merge its changes again with each record.
         waits_long = not self.term.shares and self.exclusion()
         self._looks_begun += 1
-        await self._claims.look(math.inf if waits_long else 0.95 * timing.POLL_S)
+        await self._claims.look(math.inf if waits_long else 0.95 * timing.POLL_S, as_candidate)
         self.looks = self._looks_begun
 
     async def _try(self, demand: Demand) -> Lease | None:

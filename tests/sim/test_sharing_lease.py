@@ -230,3 +230,29 @@ async def test_a_command_that_starts_together_with_a_shared_candidate_fences_nob
         nursery.start_soon(run_command)
         await stage.save(a, b"first")
     assert await stage.stored() == stage.contents
+
+
+async def leave_released_claims(process, count):
+    """As failed elections do on a host that was slow to clear them. No other host has them."""
+    for _ in range(count):
+        lease = process.volume.election.new_lease([])
+        await process.call(partial(lease.release, process.volume.hosts.up()[0]))
+
+
+@in_modes("turns", "together")
+async def test_more_claims_than_a_look_reads_do_not_stop_an_election(stage):
+    [a] = await stage.begin("A")
+    await leave_released_claims(a, 12)
+    with trio.fail_after(30):
+        await stage.save(a, b"file")
+
+
+@in_modes("turns")
+async def test_a_claim_that_only_a_slow_host_has_does_not_stop_an_election(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.only(stage.hosts, *stage.hosts[:3])
+    stage.hosts[0].delay_s = 2.4
+    await trio.sleep(30)
+    await leave_released_claims(b, 1)
+    with trio.fail_after(200):
+        await stage.save(a, b"file")
