@@ -123,7 +123,9 @@ class Merge:
             self._overwrite(mine, other, extents, fresh)
             return True
         if not mine.nlink:  # Only a program that has it open can miss it.
-            return ino not in self._changes.written
+            same_number = self._theirs.get(ino)
+            they_have_it = same_number is not None and same_number.born_ns == mine.born_ns
+            return they_have_it and ino not in self._changes.written
         if past and _looks(mine) == _looks(past[0]) and not (fresh or ino in self._changes.tagged):
             return True  # only its names have changed
         return (  # whether they have the change already

@@ -259,6 +259,18 @@ async def test_a_deleted_file_that_is_open_outlasts_a_merge(laptop, desk, stage)
 
 
 @apart
+async def test_so_does_a_temporary_file_that_has_no_data_yet(laptop, desk, stage):
+    fs, root = laptop.fs, laptop.inode("").ino
+    file = fs.open((await fs.create_unnamed(root, stat.S_IFREG | 0o644, 1, 1)).ino, True)
+    await fs.fallocate(file, 0, 0, 6)
+    await desk.create("theirs", b"theirs")
+    await stage.merge()
+    await fs.write(file, 0, b"ours")
+    await fs.link(file.ino, root, b"named")
+    assert (await laptop.files())["named"] == (b"ours\0\0", True)
+
+
+@apart
 async def test_a_descriptor_never_reads_the_holes_of_an_incomplete_file(laptop, desk, stage):
     await laptop.write("open/doc", b"+")
     file = laptop.fs.open(laptop.inode("open/doc").ino, True)
