@@ -102,7 +102,8 @@ class TransactionManager:
     def reload(self) -> None:
         """Take up the transactions in the journal, after adopting records."""
         self.backlog.clear()
-        txns = self._meta.journal.txns()
+        if txns := self._meta.journal.txns():
+            self.backlog.uncommitted.clear()  # these stand for them, and their locks are gone
         for txn in txns:
             self.backlog.add(txn, self._needs() if txn is txns[-1] else None, [], exclusive=True)
         for segment in list(self._uploader.uploads):

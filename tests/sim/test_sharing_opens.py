@@ -8,7 +8,12 @@ import trio
 from corefs_fuse.log import replica
 from corefs_fuse.log.reader import LogView
 from corefs_fuse.meta.schema import ROOT_INO
+from tests.sim.lock_service import MemoryLockService
 from tests.sim.mounts import in_modes, no_heartbeats
+
+
+def no_polls(process):
+    process.volume.committer._tenure._look = lambda as_candidate: trio.sleep_forever()
 
 
 @in_modes("turns")
@@ -17,7 +22,7 @@ async def test_an_open_does_not_rely_on_a_poll_that_began_before_the_fsync(stage
     await stage.save(a, b"first")
     await trio.sleep(20)
     claims, history = b.volume.committer._parts.claims, b.volume.history
-    b.volume.committer._tenure._look = trio.sleep_forever  # the test makes the poll itself
+    no_polls(b)  # the test makes the poll itself
     await trio.sleep(5)
     follow, has_read, arrives = history.follow, trio.Event(), trio.Event()
 
@@ -73,7 +78,7 @@ async def open_across_a_mishap(stage, a, b, mishap):
             await mishap()
         return await parent_of(view, record)
 
-    b.volume.committer._tenure._look = trio.sleep_forever
+    no_polls(b)
     await trio.sleep(5)
     for name in (b"first", b"second"):  # each turn begins a file of the log
         await stage.save(a, name)
@@ -131,3 +136,22 @@ async def test_an_open_with_no_lock_service_sees_the_first_fsync_under_a_new_lea
     await stage.save(a, b"first", 10)
     await b.call(partial(b.fs.refresh, ROOT_INO))
     assert b.fs.lookup(ROOT_INO, b"first")
+
+
+@in_modes("together")
+async def test_a_leaders_fsync_outwaits_a_record_that_is_slow_to_reach_the_service(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await stage.write(a, b"file", 100)
+    exchange = MemoryLockService.exchange
+
+    async def in_pieces(connection, request):
+        for _ in range(20 if request.publish else 0):
+            await trio.sleep(1)
+            connection.heard_at = trio.current_time()
+        return await exchange(connection, request)
+
+    with mock.patch.object(MemoryLockService, "exchange", in_pieces):
+        await a.call(a.fs.fsync)
+        await b.call(partial(b.fs.refresh, ROOT_INO))
+        assert b.fs.lookup(ROOT_INO, b"file").size == 100

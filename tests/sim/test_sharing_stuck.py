@@ -3,12 +3,13 @@
 import itertools
 from contextlib import suppress
 from functools import partial
+from unittest import mock
 
 import pytest
 import trio
 
 from corefs_fuse.daemon import commands
-from corefs_fuse.errors import HeldUp, Unavailable
+from corefs_fuse.errors import HeldUp, NoSpace, Unavailable
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.vfs.calls import Refusal
 from tests.sim.arena import read_file
@@ -196,6 +197,36 @@ async def test_status_tells_of_a_lock_that_never_came(stage):
     refuse_blocks(stage)
     await stage.write(a, b"too much", 4000)
     await assert_held_up(stage, b, "holds up")
+
+
+@in_modes("together")
+async def test_a_client_that_cannot_follow_the_log_fails_and_says_why(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(a, b"first")
+    await stage.write(b, b"unsent", 100)
+    with mock.patch.object(b.volume.history, "follow", side_effect=NoSpace("The disk is full.")):
+        stage.lock_service.disconnect()
+        with trio.fail_after(40), pytest.raises(NoSpace):
+            await b.call(b.fs.fsync)
+        assert "disk is full" in b.volume.committer.standing().obstacle.args[0]
+    await trio.sleep(3)
+    await b.call(b.fs.fsync)
+    assert await stage.stored() == stage.contents
+
+
+@in_modes("turns")
+async def test_merges_that_fail_leave_no_copies_of_the_backlog_in_memory(stage):
+    await stage.begin()
+    laptop = await laptop_with_a_note(stage)
+    desk = await stage.attach(stage.hosts[0], "desk")
+    await stage.save(desk, b"work")
+    await stage.unmount(desk)
+    with mock.patch.object(laptop.volume.history, "restore", side_effect=Unavailable) as restore:
+        reconnect(stage, "laptop")
+        await trio.sleep(30)
+    assert restore.call_count > 2 and not laptop.volume.transactions.backlog.uncommitted
+    await laptop.call(laptop.fs.fsync)
+    assert await stage.stored() == stage.contents
 
 
 async def open_on_a_sleeper(stage):

@@ -41,9 +41,8 @@ class NewsFeed:
         return self._history.behind(self.latest)
 
     def has_published(self, record: Record | None) -> bool:
-        return record in (None, self._published) or bool(
-            record and self.latest and self.latest.rank >= record.rank
-        )
+        known = filter(None, [self._published, self.latest])
+        return not record or any(each.rank >= record.rank for each in known)
 
     def to_publish(self) -> list[News]:
         history, last, latest = self._history, self._parts.delivery.last_commit, self.latest

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import contextmanager, nullcontext
 
 import trio
 
@@ -48,6 +48,7 @@ class WithLocks(Policy):
         self._admitted: dict[Link, Host | None] = {}
         self._led_at = trio.current_time()
         self._denied: tuple[set[int], float] = set(), -math.inf  # locks that never came, and when
+        self._gap: tuple[CorefsError, float] | None = None  # why it cannot follow, and since when
 
     # Changing and reading the tree
 
@@ -86,10 +87,11 @@ class WithLocks(Policy):
 
     async def finish_sync(self, wait: Wait) -> None:
         """A leader waits until the service has its record, or has dropped it for its silence."""
-        parts, news = self._parts, self._session.news
-        with trio.move_on_after(IDLE_TIMEOUT_S + _PARTING_S):
-            while not (news.has_published(parts.delivery.last_commit) or self.tenure.stopped):
-                await parts.progress.wait()
+        parts, news, last = self._parts, self._session.news, self._parts.delivery.last_commit
+        while not (news.has_published(last) or self.tenure.stopped):
+            if self._connection.away_s >= IDLE_TIMEOUT_S + _PARTING_S:
+                return
+            await parts.progress.wait(_RETRY_S)
 
     # Getting changes to the hosts
 
@@ -98,11 +100,11 @@ class WithLocks(Policy):
         return self._session.may_change
 
     def obstacle(self, patient: bool) -> CorefsError | None:
-        connection = self._connection
-        if connection.failure and not (
-            patient and connection.away_s < self._parts.hosts.patience_s
-        ):
+        connection, patience_s = self._connection, self._parts.hosts.patience_s if patient else 0
+        if connection.failure and connection.away_s >= patience_s:
             return connection.failure
+        if self._gap and trio.current_time() - self._gap[1] >= patience_s:
+            return self._gap[0]
         if not self.informed and (exclusion := super().obstacle(patient)):
             return exclusion
         long_ago = trio.current_time() - timing.LOCK_PATIENCE_S
@@ -208,13 +210,16 @@ class WithLocks(Policy):
         session, hosts, history = self._session, self._parts.hosts, self._parts.history
         while True:
             while not self._connection.good or (session.informed and not session.news.behind):
+                self._gap = None
                 await self._parts.progress.wait()
             connections = session.connections
-            with suppress(CorefsError):  # changes then wait, and fail for their own reasons
-                view = await history.follow()
+            try:
+                view, self._gap = await history.follow(), None
                 enough = view.sound_copies >= hosts.membership.read_quorum
                 current = enough and not history.behind(view.head)
                 session.informed = current and connections == session.connections
+            except CorefsError as error:
+                self._gap = error, self._gap[1] if self._gap else trio.current_time()
             session.news.read()
             self._parts.progress.fire()
             self._connection.wake(due=True)
