@@ -70,10 +70,8 @@ class Committer:
         self.logs = HostLogs(parts, policy.tenure, policy.concurrent)
         # These need nothing but the policy.
         self.holds, self.note_new, self.refresh = policy.holds, policy.note_new, policy.refresh
-        self.may_be_in_flight, self.use_new_database = (
-            policy.may_be_in_flight,
-            policy.use_new_service,
-        )
+        self.may_be_in_flight = policy.may_be_in_flight
+        self.use_new_database = policy.use_new_service
 
     @property
     def accepts_changes(self) -> bool:
@@ -291,12 +289,8 @@ class Committer:
                 last_step = step
                 logins_at_last_step.clear()
             self._require_steady_hosts(logins_at_last_step)
-            quorum = hosts.membership.quorum
-            if (
-                not self._tenure.stopped
-                and len(hosts.up()) < quorum
-                and await hosts.wait_for(quorum)
-            ):
+            short = not (self._tenure.stopped or self._parts.has_quorum)
+            if short and await hosts.wait_for(hosts.membership.quorum):
                 return
             if error := self._obstacle(number):
                 raise error.with_traceback(None)  # it is raised many times over
@@ -356,7 +350,11 @@ class Committer:
         return None
 
     async def alone(self, work: Callable[[], Awaitable[R]]) -> R:
-        """Run work once, with the lease, while no other client has or makes changes."""
+        """Run work once, while no other client has or makes changes.
+
+        A shared mount gets the lease first. A sole writer does not wait for it, here or in
+        `as_writer`, so work that needs it calls `wait_for_lease`.
+        """
         hosts = self._hosts
         if self.shared and not await hosts.retry(quorum := hosts.membership.quorum):
             raise Unavailable(

@@ -1,4 +1,4 @@
-"""From transactions to committed records. Steps 4 and 5 of the order of writes."""
+"""From transactions to committed records."""
 
 import math
 from collections.abc import Callable
@@ -34,7 +34,9 @@ class Delivery:
     _applier: Applier
     _uploader: Uploader
     _progress: Signal
-    cleared_number: float = math.inf  # later transactions are held back
+    # Later transactions are held back. A leader clears each by an exchange with the lock service,
+    # so that the service has the locks of new inodes before any other client can read of them.
+    cleared_number: float = math.inf
     committing: bool = False
     commits: int = 0  # of the records made here
     last_commit: Record | None = None
@@ -95,7 +97,7 @@ class Delivery:
 
     async def _commit(self, writer: LogWriter, body: Body | None) -> None:
         """Commit a record, and those that must follow it before anybody hears of that."""
-        began, self.committing = Moment(), True
+        began, check, self.committing = Moment(), writer.rollback_check, True
         try:
             while body:
                 if body.txns:
@@ -106,10 +108,7 @@ class Delivery:
                 writer.lease.raise_version(record.version)
                 self._applier.append(record)
                 await writer.commit(record.seq)
-                cut_off, writer.rollback_check.was_cut_off = (
-                    writer.rollback_check.was_cut_off,
-                    False,
-                )
+                cut_off, check.was_cut_off = check.was_cut_off, False
                 body = Body([], []) if cut_off else await follow_up(self._meta, self._hosts)
         finally:
             self.committing = False

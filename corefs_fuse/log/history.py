@@ -17,7 +17,7 @@ from corefs_fuse.log.earlier import EarlierLogs
 from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.rebase import COMMITTED, UNCONFIRMED_SEQ, rebase
-from corefs_fuse.log.records import Record, parse_record
+from corefs_fuse.log.records import Record
 from corefs_fuse.log.suffix import Suffix, disk_full, read_suffix, restore, unpack_body
 from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta import audit
@@ -81,8 +81,8 @@ class History:
         return self._applier.head
 
     def record(self, seq: int) -> Record:
-        for frame in self._meta.journal.frames(seq, seq):
-            return parse_record(self._keys, frame)
+        if record := self.copies.record(seq):
+            return record
         raise self._meta.condemn(f"it lacks record {seq} of the log")
 
     def txn_ids(self) -> list[bytes]:
@@ -159,12 +159,9 @@ class History:
         await runtime.run_all(measure, copies)
         self.forked = forked
         # The last records may be this client's own, and never have arrived.
-        unconfirmed_seq, first_seq = (
-            self._meta.values.get(UNCONFIRMED_SEQ),
-            self._meta.journal.first_seq(),
-        )
+        unconfirmed_seq = self._meta.values.get(UNCONFIRMED_SEQ)
         needed_seq = unconfirmed_seq - 1 if unconfirmed_seq else self.head.seq if self.head else 0
-        best_seq = max([first_seq, *held.values()])
+        best_seq = max([self._meta.journal.first_seq(), *held.values()])
         while needed_seq > best_seq and not unpack_body(self._keys, self.record(needed_seq)).txns:
             needed_seq -= 1
         whole_seq = min(max(needed_seq, best_seq), enough_seq)
@@ -215,13 +212,7 @@ class History:
             try:
                 copy_run = partial(self._spool.copy_run, code=code)
                 outcome = rebase(
-                    self._meta,
-                    rebuilt,
-                    suffix,
-                    self._keys,
-                    self._transactions,
-                    copy_run,
-                    restored=restored,
+                    self._meta, rebuilt, suffix, self._keys, self._transactions, copy_run, restored
                 )
             except OSError as error:
                 raise disk_full(rebuilt) from error

@@ -31,7 +31,7 @@ class Policy:
     # Changing and reading the tree
 
     def holds(self, lock: int) -> bool:
-        """Whether this client may now change what a lock covers. Most are the numbers of inodes."""
+        """Whether this client may now change what a lock covers. Asking counts as using it."""
         raise NotImplementedError
 
     async def hold(self, locks: set[int], wait: Wait) -> None:

@@ -36,17 +36,13 @@ class _Undelivered:
     txns: list[Transaction] = field(default_factory=list)
     segments: set[int] = field(default_factory=set)  # those that only our records name
     once_committed: bool = False
-    unconfirmed_seq: int = (
-        0  # some transactions did arrive, but in this record, which may not be committed
-    )
+    unconfirmed_seq: int = 0  # some did arrive, but in this record, which may not be committed
 
 
 def _undelivered(ours: Metadata, keys: Keys, suffix: Suffix, restored: bool) -> _Undelivered:
     ids = {record.seq: record.id for record in suffix.records}
-    unconfirmed_seq, (committed_seq, committed_id) = (
-        ours.values.get(UNCONFIRMED_SEQ),
-        ours.values.get(COMMITTED),
-    )
+    unconfirmed_seq = ours.values.get(UNCONFIRMED_SEQ)
+    committed_seq, committed_id = ours.values.get(COMMITTED)
     found = _Undelivered()
     found.once_committed = committed_seq >= min(ids) and ids.get(committed_seq) != committed_id
     from_seq = min(ids) if found.once_committed else unconfirmed_seq

@@ -179,13 +179,11 @@ class Tenure:
                 self._parts.progress.fire()
 
     async def _lead(self, lease: Lease, on_elected: OnElected) -> None:
-        parts = self._parts
+        parts, copies = self._parts, self._parts.history.copies
         try:
             with trio.CancelScope() as self._turn:
                 async with trio.open_nursery() as nursery:
-                    self.writer = LogWriter(
-                        parts.hosts, parts.history.copies, lease, parts.progress
-                    )
+                    self.writer = LogWriter(parts.hosts, copies, lease, parts.progress)
                     on_elected(nursery, self.writer)
                     parts.progress.fire()
                     await self.writer.run()

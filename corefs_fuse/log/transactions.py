@@ -1,4 +1,4 @@
-"""Freezing the changes so far as a transaction. Steps 1 and 2 of the order of writes."""
+"""Freezing the changes so far as a transaction, which needs no host."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -47,17 +47,13 @@ class TransactionManager:
         self, meta: Metadata, spool: Spool, uploader: Uploader, buffers: Buffers, progress: Signal
     ) -> None:
         self.backlog = Backlog()
-        # New copies of stored data, which no extent uses yet. A transaction must not take them for
-        # dead.
+        # New copies of stored data. No extent uses them yet, but they are not dead.
         self.staged: set[int] = set()
         # Segments whose record may not be committed. If it never is, only the spool has them.
         self.recorded: set[int] = set()
-        self.txn_due = (
-            False  # though no row changed, uploads need a transaction to keep or to drop them
-        )
-        # Whether a change since the last transaction may rest on rows that it leaves alone, and how
-        # many jobs are under way whose every change may. Such are moving a directory, and a
-        # restore.
+        self.txn_due = False  # to keep or to drop uploads, though no row changed
+        # Whether the open transaction may rest on rows that it leaves alone, as the move of a
+        # directory does, and how many jobs are under way whose every change may, such as a restore.
         self.exclusive, self.exclusive_jobs = False, 0
         self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
@@ -160,7 +156,7 @@ class TransactionManager:
         return not self._saved or self._spool.free_bytes() < 0
 
     def _discard_files(self) -> None:
-        """Step 6. If the process dies before the database is saved, the log stands in for them."""
+        """If the process dies before the database is saved, the log stands in for them."""
         for segment in list(self._spool.segments):
             needed = segment in self._uploader.uploads or segment in self.recorded
             if not needed and self._spool.segments[segment] is not self._spool.open:

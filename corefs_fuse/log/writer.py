@@ -14,7 +14,7 @@ from corefs_fuse.store.link import Link
 
 
 class LogWriter:
-    """Steps 4 and 5 of the order of writes, with a `Replica` for each member."""
+    """It lasts for one turn, and has a `Replica` for each member."""
 
     def __init__(self, hosts: Hosts, copies: Copies, lease: Lease, progress: Signal) -> None:
         self._committed = Signal()
@@ -114,10 +114,8 @@ class LogWriter:
                     self.lease.doubt(link)  # or it would keep the dead connection's buffers
                 for link in members:
                     if link not in self._replicas:
-                        self._replicas[link], scopes[link] = (
-                            Replica(link, self._feed),
-                            trio.CancelScope(),
-                        )
+                        self._replicas[link] = Replica(link, self._feed)
+                        scopes[link] = trio.CancelScope()
                         nursery.start_soon(feed, self._replicas[link], scopes[link])
                 self._count()  # the quorum may have changed
                 await self._hosts.changed.wait()

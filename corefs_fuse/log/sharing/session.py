@@ -47,11 +47,8 @@ class Session:
         self.sequencer = Sequencer(parts.meta, parts.keys, parts.history)
         self.news = NewsFeed(parts)
         self._parts, self._tenure, self._connection = parts, tenure, connection
-        self._meta, self._transactions, self._delivery = (
-            parts.meta,
-            parts.transactions,
-            parts.delivery,
-        )
+        self._meta, self._transactions = parts.meta, parts.transactions
+        self._delivery = parts.delivery
         self._stated: SessionState | None = None
         self._end_early = False
         self._used_at = self._tidied_at = self._reached_hosts_at = -math.inf
@@ -85,6 +82,7 @@ class Session:
 
     @property
     def leads(self) -> bool:
+        """Whether it tells the others that it takes proposals. Having the lease is not enough."""
         return self._tenure.proven and (not self._tenure.leaving or self.has_upkeep_to_commit)
 
     def note_records(self, merged: bool) -> None:
@@ -124,10 +122,8 @@ class Session:
             return tag_of(upload.spooled.id) != tag_of(self.id) or upload.spooled.code != code
 
         transactions.end_transaction()  # which seals the open segment
-        if (
-            old := {id for id, each in uploader.uploads.items() if is_old(each)}
-            - transactions.staged
-        ):
+        old = {id for id, each in uploader.uploads.items() if is_old(each)} - transactions.staged
+        if old:
             transactions.respool(code, lambda upload: upload.spooled.id in old)
             transactions.end_transaction()
             transactions.backlog.make_indivisible()
