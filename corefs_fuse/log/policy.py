@@ -164,7 +164,7 @@ class Sole(Policy):
             await wait()
 
     def demand(self, of_callers: Demand) -> Demand:
-        return Demand.ASK
+        return Demand.IF_FREE  # it would never hand the lease back, so it takes it from nobody
 
     @property
     def may_begin_job(self) -> bool:

@@ -69,7 +69,7 @@ class Tenure:
         self._parts = parts
         self._claims = parts.claims
         self._takeover = False
-        self._not_before = 0.0
+        self._not_before, self._excluded_at = 0.0, math.inf
         self._woken = Signal(parts.hosts.changed)
         self._scope, self._turn = trio.CancelScope(), trio.CancelScope()
 
@@ -94,11 +94,12 @@ class Tenure:
         return self.looks > self._stale_looks
 
     def exclusion(self, for_s: float = 0.0) -> HeldUp | None:
-        """The error to give if a writer that does not share has had the lease for so long."""
+        """The error to give if another has had the lease for so long, and the two do not share."""
         claim = None if self.writer or self._takeover else self._claims.holder()
-        if claim and not claim.holder.shares and self._claims.unchanged_s >= for_s:
-            return HeldUp(str(in_use(claim.holder)))
-        return None
+        if not claim or (self.term.shares and claim.holder.shares):
+            return None
+        lasts = for_s == 0 or trio.current_time() - self._excluded_at >= for_s
+        return HeldUp(str(in_use(claim.holder))) if lasts else None
 
     def wake(self) -> None:
         """Call this when the demand may have changed."""
@@ -245,11 +246,16 @@ class Tenure:
                 await self._woken.wait(timing.POLL_S)
 
     async def _look(self, as_candidate: bool) -> None:
-        # A mount that may not write would only merge its changes again with each record.
-        waits_long = not self.term.shares and self.exclusion()
+        # A sole writer that waits would merge its changes again with each record that it read.
+        waits = not self.term.shares and self.exclusion()
+        log_good_s = self.term.silence_s if waits else 0.95 * timing.POLL_S
         self._looks_begun += 1
-        await self._claims.look(math.inf if waits_long else 0.95 * timing.POLL_S, as_candidate)
+        await self._claims.look(log_good_s, as_candidate)
         self.looks = self._looks_begun
+        if self.exclusion():
+            self._excluded_at = min(self._excluded_at, trio.current_time())
+        elif self.term.shares:  # for a sole writer, a gap between others' turns is no end of it
+            self._excluded_at = math.inf
 
     async def _try(self, demand: Demand) -> Lease | None:
         """Stand for election if nobody comes first."""

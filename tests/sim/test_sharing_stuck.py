@@ -1,7 +1,5 @@
 """A mount that others hold up says why, and goes on by itself when they let it."""
 
-import itertools
-from contextlib import suppress
 from functools import partial
 from unittest import mock
 
@@ -43,24 +41,26 @@ async def status_of(process):
 
 
 @in_modes("turns", "together")
-async def test_an_offline_mount_that_returns_asks_a_busy_shared_mount_for_the_lease(stage):
+async def test_an_offline_mount_that_returns_waits_until_a_shared_mount_is_done(stage):
     [desk] = await stage.begin("desk")
     laptop = await laptop_with_a_note(stage)
 
-    async def keep_writing():
-        for number in itertools.count():
-            with suppress(HeldUp):
-                await stage.save(desk, b"%d" % number, 10)
+    async def work():
+        for number in range(60):
+            await stage.save(desk, b"%d" % number, 10)
             await trio.sleep(1)
 
-    desk.spawn(keep_writing)
-    await trio.sleep(5)
-    reconnect(stage, "laptop")
-    await trio.sleep(20)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(work)
+        await trio.sleep(5)
+        reconnect(stage, "laptop")
+        await trio.sleep(15)
+        assert laptop.fs.lookup(ROOT_INO, b"0")
+        with trio.fail_after(40), pytest.raises(HeldUp, match="on desk"):
+            await laptop.call(laptop.fs.fsync)
+    await trio.sleep(70)
     await stage.save(laptop, b"more")
-    stored = await stage.stored()
-    assert {b"0", b"4", b"note", b"more"} <= stored.keys()
-    assert stored[b"note"] == stage.contents[b"note"]
+    assert await stage.stored() == stage.contents
 
 
 @in_modes("turns", "together")
@@ -86,7 +86,7 @@ async def test_an_offline_mount_that_returns_only_reads_until_a_sole_writer_has_
         await trio.sleep(10)
         await stage.save(desk, b"%d" % number, 10)
     assert laptop.fs.lookup(ROOT_INO, b"work")
-    assert len(laptop.volume.warnings) <= 3, "it merged with each record"
+    assert len(laptop.volume.warnings) <= 5, "it merged with each record"
     assert "open for writing" in (await status_of(laptop)).write_problem
     with pytest.raises(Refusal):
         await stage.write(laptop, b"more")
