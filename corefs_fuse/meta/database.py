@@ -1,6 +1,5 @@
 """One SQLite connection that is always in a transaction, and remembers what changed in it."""
 
-import os
 import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -9,6 +8,7 @@ from typing import Any
 
 import msgspec
 
+from corefs_fuse.durable import sync_path
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
 from corefs_fuse.meta.schema import (
@@ -294,11 +294,7 @@ class Database:
         if busy or moved < frames:
             wal, _shm, main = self._files
             for path in (wal, main.parent):  # SQLite has no lock on these that closing would drop
-                descriptor = os.open(path, os.O_RDONLY)
-                try:
-                    os.fsync(descriptor)
-                finally:
-                    os.close(descriptor)
+                sync_path(path)
 
     def check(self) -> None:
         """Raise `DamagedDatabase` unless the file's structure is sound."""

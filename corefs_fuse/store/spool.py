@@ -12,6 +12,7 @@ from zlib_ng.zlib_ng import crc32
 from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.durable import sync_path
 from corefs_fuse.errors import Malformed
 from corefs_fuse.store.blocks import Block, encode_segment, padded
 from corefs_fuse.store.chunks import Piece, Run, encrypt_chunks, join_chunks, split_run
@@ -254,9 +255,5 @@ class Spool:
         self._write_unwritten()
         sealed = sorted(each for each in self._unsynced if self.segments[each] is not self.open)
         for path in [*map(self._path, sealed), str(self.directory)] if sealed else ():
-            descriptor = os.open(path, os.O_RDONLY)
-            try:
-                os.fsync(descriptor)
-            finally:
-                os.close(descriptor)
+            sync_path(path)
         self._unsynced.difference_update(sealed)

@@ -59,15 +59,6 @@ class Filesystem(Contents):
     def lookup(self, parent: int, name: bytes) -> Inode:
         return self._existing(self.getattr(parent), name)
 
-    def directories_above(self, ino: int) -> Iterator[int]:
-        """Those on any path to an inode, but for the root."""
-        seen = {ROOT_INO}
-        for parent, _ in self._tree.names_of(ino):
-            while parent not in seen and (directory := self._tree.get(parent)):
-                seen.add(parent)
-                yield parent
-                parent = directory.parent
-
     def path_of(self, ino: int) -> bytes | None:
         return self._tree.path_of(ino)
 

@@ -13,6 +13,7 @@ from typing import Any
 
 import tomlkit
 
+from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.setting_kinds import without_password
 from corefs_fuse.settings import KEYS, Key, Settings
@@ -128,25 +129,6 @@ def load(path: Path) -> Settings:
     return _interpret(path, *_parse(path))
 
 
-def _write(path: Path, text: str) -> None:
-    """Replace the file, durably."""
-    path = path.resolve()
-    temporary = path.with_name(f"{path.name}.{os.getpid()}.tmp")
-    try:
-        with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-            file.write(text.encode())
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-    directory = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(directory)
-    finally:
-        os.close(directory)
-
-
 def create(path: Path, settings: Settings) -> None:
     """Write every setting, each under a comment that explains it."""
     text, open_table = f"{_HEADING}format = {FORMAT}\n\n", ""
@@ -158,7 +140,7 @@ def create(path: Path, settings: Settings) -> None:
         line = f"{word} = {tomlkit.item(key.kind.write(value)).as_string()}"
         unset = key.recent and value == getattr(Settings(), key.field)
         text += f"# {key.meaning}\n{'# ' * unset}{line}\n"
-    _write(path, text)
+    write_atomically(path.resolve(), text)
 
 
 def _store(document: tomlkit.TOMLDocument, name: str, value: object) -> None:
@@ -185,7 +167,7 @@ def change(path: Path, changes: Mapping[str, str]) -> Settings:
             _store(document, name, KEYS[name].kind.write(value))
         text = tomlkit.dumps(document)
         settings = _interpret(path, text.split("\n"), dict(_flatten(tomllib.loads(text))))
-        _write(path, text)
+        write_atomically(path.resolve(), text)
     finally:
         os.close(directory)
     return settings

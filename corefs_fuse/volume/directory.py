@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 
 from corefs_fuse import runtime
+from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.database import database_files
 from corefs_fuse.store.addresses import AddressBook
@@ -20,21 +21,6 @@ from corefs_fuse.volume import keyfile
 
 _MAX_FOLLOWERS = 64
 _STAMP_BYTES = 48
-
-
-def write_atomically(path: Path, text: str) -> None:
-    """Replace a private file, durably."""
-    temporary = path.with_name(f"{path.name}.{os.getpid()}.tmp")
-    with open(os.open(temporary, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
-        file.write(text.encode())
-        file.flush()
-        os.fsync(file.fileno())
-    temporary.replace(path)
-    descriptor = os.open(path.parent, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
 
 
 class Condition(enum.Enum):

@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 import trio
 
+from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.extents import END_OF_FILE, Extents
 from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO
@@ -18,7 +19,7 @@ from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.vfs.files import run_of
 from corefs_fuse.vfs.loader import REQUEST_BYTES, chunk_range
 from corefs_fuse.vfs.paths import follow, split_path
-from corefs_fuse.volume.directory import Workspace, write_atomically
+from corefs_fuse.volume.directory import Workspace
 
 _PAGE = 256  # rows between two turns of the other tasks
 _HELD_FILE = "pinned.json"

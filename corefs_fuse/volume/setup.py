@@ -14,6 +14,7 @@ from backends.address import Address
 from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
+from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
 from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
@@ -26,7 +27,7 @@ from corefs_fuse.store.link import CONNECT_S, Connect, visit
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.volume import keyfile
-from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
+from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.locating import (
     Places,
     latest_at,

@@ -11,13 +11,12 @@ from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.metadata import scratch_metadata
 from corefs_fuse.reports import FsckReport
-from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import path_of
 from corefs_fuse.upkeep.health.survey import Surveyor
 from corefs_fuse.upkeep.redundancy.policy import segments_in
 from corefs_fuse.upkeep.redundancy.scrub import Scrubber, ScrubProgress
-from corefs_fuse.vfs.files import run_of
+from corefs_fuse.vfs.loader import piece_of
 
 
 @dataclass
@@ -115,9 +114,8 @@ class Checker(Part):
             faults.problems.append(f"The metadata cannot be rebuilt from the hosts. {error}")
 
     async def _readable(self, extent: Extent) -> bool:
-        first, end = extent.skip // CHUNK_BYTES, -(-(extent.skip + extent.length) // CHUNK_BYTES)
         try:
-            await self._volume.reader.read_chunks(run_of(extent), first, end)
+            await self._volume.reader.read_pieces([piece_of(extent)])
         except Unavailable:
             return False
         return True

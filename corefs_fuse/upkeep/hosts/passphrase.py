@@ -12,6 +12,7 @@ import trio
 
 from backends.contract import HostError, NotFound
 from corefs_fuse import runtime
+from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.meta.values import Values
@@ -28,7 +29,7 @@ from corefs_fuse.store.placement import room_bytes
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.hosts.observations import Stamp, TopFiles
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.volume.directory import VolumeDirectory, write_atomically
+from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.keyfile import format_key
 
 log = logging.getLogger(__name__)

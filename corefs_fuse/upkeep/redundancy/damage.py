@@ -14,12 +14,12 @@ import trio
 
 from backends.contract import HostDown
 from corefs_fuse import runtime
+from corefs_fuse.durable import write_atomically
 from corefs_fuse.store.inventory import Copy, unpack_layout
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.redundancy.policy import segments_in
-from corefs_fuse.volume.directory import write_atomically
 
 _FILE_NAME = "suspects.json"
 _MAX_SUSPECTS = 1000

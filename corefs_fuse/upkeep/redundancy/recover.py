@@ -28,7 +28,7 @@ from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import MAX_SOURCES, Copier, NewRun, Span
-from corefs_fuse.vfs.files import run_of
+from corefs_fuse.vfs.loader import piece_of
 
 log = logging.getLogger(__name__)
 
@@ -69,13 +69,11 @@ class _EarlierTree:
             if extent.segment == INLINE:
                 parts.append(extent.inline)
                 continue
-            first, skip = divmod(extent.skip, CHUNK_BYTES)
-            stop = -(-(extent.skip + extent.length) // CHUNK_BYTES)
             try:
-                chunks = await self._reader.read_chunks(run_of(extent), first, stop)
+                (chunks,) = await self._reader.read_pieces([piece_of(extent)])
             except Unavailable:
                 return None
-            parts.append(bytes(chunks[skip : skip + extent.length]))
+            parts.append(bytes(chunks[extent.skip % CHUNK_BYTES :][: extent.length]))
         return b"".join(parts) if sum(map(len, parts)) == end - start else None
 
 

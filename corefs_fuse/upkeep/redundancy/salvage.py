@@ -14,14 +14,13 @@ from corefs_fuse import runtime
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
-from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import Copier, Span, in_batches
 from corefs_fuse.upkeep.redundancy.policy import Assessment, Groups, segments_in
 from corefs_fuse.upkeep.redundancy.recover import Recoverer
-from corefs_fuse.vfs.files import run_of
+from corefs_fuse.vfs.loader import piece_of
 
 _MAX_SEGMENTS = 1000  # that are remembered, and that status looks into
 
@@ -43,10 +42,10 @@ def _may_be_readable(extent: Extent, ref: SegmentRef, found: Assessment) -> bool
     """Whether a read might work. One that fails has every host searched for blocks."""
     if found.margin + len(found.layout.damaged) >= 0:
         return True
-    run, body_bytes = run_of(extent), ref.shape.body_bytes
-    start = run.chunk_position(extent.skip // CHUNK_BYTES)
-    end = run.chunk_position(-(-(extent.skip + extent.length) // CHUNK_BYTES))
-    return found.holders.keys() >= set(range(start // body_bytes, -(-end // body_bytes)))
+    piece, body_bytes = piece_of(extent), ref.shape.body_bytes
+    return found.holders.keys() >= set(
+        range(piece.start // body_bytes, -(-piece.stop // body_bytes))
+    )
 
 
 class Salvager(Part):
