@@ -346,6 +346,7 @@ async def test_hosts_are_not_called_full_while_moves_only_wait_for_a_mount(stage
         await stage.put(process, b"%d" % number, 3000)
         await process.fs.fsync()
     await process.upkeep.members.drain(stage.hosts[0].name)
+    await process.volume.committer.logs.wait_for_stragglers()  # or a log would need repair
     for host in stage.hosts:
         host.running = False
         host.disconnect()
@@ -355,6 +356,7 @@ async def test_hosts_are_not_called_full_while_moves_only_wait_for_a_mount(stage
         host.running = True
     command = await stage.mount(process.directory, start=False)
     status = await command.call(command.service.status)
+    assert stage.blocks()[0], "no moves were left to wait"
     assert [each.command.split()[1] for each in status.advice] == ["mount"]
 
 
