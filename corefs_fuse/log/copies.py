@@ -8,9 +8,10 @@ from cachetools import LRUCache
 from backends.contract import Host, NotFound
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.earlier import EarlierLogs
-from corefs_fuse.log.forks import Ancestry, Chain, Descents
+from corefs_fuse.log.forks import Ancestry, Descents
 from corefs_fuse.log.reader import LogCopy, LogView, read_copy, scan_file
 from corefs_fuse.log.records import LogFile, Record, parse_record
+from corefs_fuse.meta.journal import Journal
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
@@ -25,7 +26,7 @@ class Coverage(NamedTuple):
 class Copies:
     """Remembers what it has read of each host's log, for as long as the connection lasts."""
 
-    def __init__(self, keys: Keys, chain: Chain, earlier: EarlierLogs) -> None:
+    def __init__(self, keys: Keys, chain: Journal, earlier: EarlierLogs) -> None:
         self.chain = chain
         self.earlier = earlier
         self._descents: Descents = LRUCache(256)

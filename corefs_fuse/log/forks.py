@@ -7,7 +7,6 @@ and its ballots prove nothing. So a log that ranks lower wins if the other lacks
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Protocol
 
 from cachetools import LRUCache
 
@@ -15,19 +14,9 @@ from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.records import NO_PARENT, Record, parse_record
 from corefs_fuse.log.suffix import WRITERS_REMEMBERED, Suffix, read_suffix, unpack_body
-from corefs_fuse.meta.journal import origin_of
+from corefs_fuse.meta.journal import Journal, origin_of
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.members import Membership
-
-
-class Chain(Protocol):
-    """The client's copy of the log, from the first record that the last checkpoint needs."""
-
-    def first_seq(self) -> int: ...
-    def record_id(self, seq: int) -> bytes | None: ...
-    def frames(self, first_seq: int, last_seq: int) -> list[bytes]: ...
-    def bytes_between(self, first_seq: int, last_seq: int) -> int: ...
-
 
 # Whether one record descends from another, by their ids. That never changes, and is dear to learn.
 Descents = LRUCache[tuple[bytes, bytes], bool | None]
@@ -36,7 +25,7 @@ Descents = LRUCache[tuple[bytes, bytes], bool | None]
 class Ancestry:
     """Questions about logs, each given by its last record. The hosts in `view` supply the rest."""
 
-    def __init__(self, keys: Keys, chain: Chain, view: LogView, known: Descents) -> None:
+    def __init__(self, keys: Keys, chain: Journal, view: LogView, known: Descents) -> None:
         self._keys = keys
         self._chain = chain
         self._view = view

@@ -7,14 +7,16 @@ makes `NewRun`s, groups them with `in_batches`, and hands each batch to `Copier.
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain, groupby
 from typing import NamedTuple
 
+from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.batches import batches
 from corefs_fuse.coding.spec import CodeSpec
-from corefs_fuse.errors import Unavailable
+from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.log.write_set import locks_for
 from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
@@ -129,7 +131,7 @@ def _requests(spans: list[Span]) -> Iterator[list[_Read]]:
 class Copier(Part):
     """Reads sources, stores them as a new segment, and moves extents. Use it as the writer.
 
-    Files move only to a copy that is on all n hosts (invariant 6), which `Stager` sees to.
+    Nothing depends on a copy until it is stored, so one that does not fit holds nothing up.
     """
 
     def room_bytes(self, code: CodeSpec) -> float:
@@ -153,11 +155,52 @@ class Copier(Part):
     async def store(self, batch: list[tuple[NewRun, bytes]], whole: bool = True) -> int:
         """As `copy`, given the plaintext of each. Data that is lost need not be stored `whole`."""
         copies, plaintexts = [each[0] for each in batch], [each[1] for each in batch]
-        size_bytes = sum(map(len, plaintexts))
-        await self._volume.admission.admit(size_bytes, use_reserve=True)
-        runs = await self._volume.stager.stage(plaintexts, lambda: self._users(copies), whole)
-        self._repoint(copies, runs)
-        return size_bytes
+        self._repoint(copies, await self.stage(plaintexts, lambda: self._users(copies), whole))
+        return sum(map(len, plaintexts))
+
+    async def stage(
+        self, plaintexts: Sequence[Buffer], users: Callable[[], Iterable[int]], whole: bool = True
+    ) -> list[Run]:
+        """Store runs in a segment of their own. Put extents on them before waiting again.
+
+        With `whole` the copy must reach all n hosts, so that it is as safe as what it replaces.
+        `users` gives the inodes that are to change, whose locks are held on return.
+        """
+        uploader, transactions = self._volume.uploader, self._volume.transactions
+        await self._volume.admission.admit(sum(map(len, plaintexts)), use_reserve=True)
+        code, compress = self._hosts.membership.code, self._settings.compression
+        try:
+            runs = self._volume.spool.append_segment(plaintexts, code, compress)
+        except OSError as error:
+            raise NoSpace(f"The spool cannot be written: {error}. Check its disk.") from error
+        segment, wait = runs[0].segment, self._committer.waiter()
+        upload = uploader.uploads[segment]
+        transactions.staged.add(segment)
+        try:
+            while not upload.stored or segment in uploader.in_flight:
+                if upload.error:
+                    raise upload.error
+                # The waiter is more patient, but knows only the volume's present code.
+                outdated = code != self._hosts.membership.code
+                if outdated and (shortage := uploader.error_in([segment])):
+                    raise shortage
+                await wait()
+            assert upload.layout
+            # Invariant 6: data is replaced only with a copy that is on all n hosts.
+            if whole and len(upload.layout.holders(self._hosts.up())) < upload.layout.code.n:
+                raise Unavailable(
+                    "Not every host took a new copy of stored data, so it was dropped."
+                )
+            while not all(map(self._committer.holds, locks := locks_for(users()))):
+                await self._committer.hold(locks)
+        except BaseException:
+            uploader.give_up(segment)
+            self._meta.extents.shrunk_segments.add(segment)
+            raise
+        finally:
+            transactions.staged.discard(segment)
+        transactions.txn_due = True
+        return runs
 
     async def _read(self, batch: list[NewRun], each_alone: bool) -> list[tuple[NewRun, bytes]]:
         """Those copies whose sources can all be read, each with its plaintext."""

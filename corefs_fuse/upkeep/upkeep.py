@@ -31,6 +31,7 @@ from corefs_fuse.upkeep.redundancy.recode import Recoder
 from corefs_fuse.upkeep.redundancy.scrub import Scrubber
 from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.upkeep.space.defragment import Defragmenter
+from corefs_fuse.upkeep.space.trim import Trimmer
 from corefs_fuse.volume.volume import Volume
 
 log = logging.getLogger(__name__)
@@ -66,6 +67,7 @@ class Upkeep(Part):
         self._healer = healer = Healer(context, surveyor, scrubber, self.passphrase)
         self.repair, self.scrub = healer.repair, healer.scrub
         self._defragmenter = Defragmenter(context)
+        self.trimmer = Trimmer(context)
         self._collector = Collector(context, surveyor.lister)
         self.recoder = Recoder(context, self.members, self._collector)
         self._inspector = Inspector(
@@ -122,7 +124,7 @@ class Upkeep(Part):
     async def _collect_thoroughly(self, at_once: bool) -> GcReport:
         async with self._trimming:
             with suppress(NoSpace, Unavailable):  # deleting comes first, then
-                await self._volume.trimmer.trim_when_due(thorough=True)
+                await self.trimmer.trim_when_due(thorough=True)
         async with self._collecting:
             defragmented_bytes = await self._defragmenter.run(thorough=True)
             report = await self._collector.run(sweep=True, at_once=at_once, thorough=True)
@@ -170,7 +172,7 @@ class Upkeep(Part):
         await run_jobs([following, self._surveyor.damage.job()])
 
     def _checkpoint_job(self) -> Job:
-        committer, history, trimmer = self._committer, self._volume.history, self._volume.trimmer
+        committer, history, trimmer = self._committer, self._volume.history, self.trimmer
         seen = history.head
 
         async def trim() -> None:

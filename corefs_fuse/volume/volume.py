@@ -23,10 +23,8 @@ from corefs_fuse.log.reader import LogView
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.sharing.policy import WithLocks
 from corefs_fuse.log.sharing.turns import InTurns
-from corefs_fuse.log.staging import Stager
 from corefs_fuse.log.suffix import MEMBERSHIP
 from corefs_fuse.log.transactions import TransactionManager
-from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.metadata import Metadata
@@ -143,24 +141,6 @@ class Volume:
             self.committer,
             self.cache,
             settings,
-        )
-        self.stager = Stager(
-            meta.extents,
-            self.hosts,
-            self.spool,
-            self.uploader,
-            self.transactions,
-            self.committer,
-            settings,
-        )
-        self.trimmer = Trimmer(
-            meta,
-            self.hosts,
-            self.history,
-            self.transactions.backlog,
-            self.committer,
-            self.stager,
-            self.admission,
         )
         self.snapshots = Snapshots(meta, self.files, self.admission, self.committer, settings)
         meta.on_write = self._vouch

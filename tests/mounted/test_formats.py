@@ -7,6 +7,7 @@ import trio
 
 from corefs_fuse.daemon.session import open_service
 from corefs_fuse.log import lease
+from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import assert_clean, blocks_on
 from tests.mounted.trees import describe, make_tree
@@ -66,8 +67,8 @@ def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it
             await volume.committer.logs.wait_for_stragglers()
             claims = [await lease.read_claim(volume.keys, link) for link in volume.hosts.up()]
             assert [claim.version for claim in claims] == [2] * 4
-            await volume.trimmer.write_checkpoint()
-            await volume.trimmer.write_checkpoint()
+            await Upkeep(volume).trimmer.write_checkpoint()
+            await Upkeep(volume).trimmer.write_checkpoint()
 
         in_volume(client, raise_and_trim)
         eventually(lambda: REFUSAL in daemon_log.read_text())

@@ -8,9 +8,9 @@ import pytest
 import trio
 
 from corefs_fuse.log import committer as committers
-from corefs_fuse.log import trim
 from corefs_fuse.log.handover import Handover
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.upkeep.space import trim
 from corefs_fuse.volume.volume import Sharing
 from tests.sim.arena import read_tree
 from tests.sim.lock_service import Server

@@ -16,7 +16,6 @@ from corefs_fuse.log.replica import Replica
 from corefs_fuse.log.rollback import RollbackCheck
 from corefs_fuse.log.sharing import sequencer
 from corefs_fuse.log.sharing.turns import Refresher
-from corefs_fuse.log.trim import Trimmer
 from corefs_fuse.meta.audience import Gate
 from corefs_fuse.meta.changes import MovedBytes
 from corefs_fuse.meta.extents import Extents
@@ -32,6 +31,7 @@ from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.space.collect import Collector
+from corefs_fuse.upkeep.space.trim import Trimmer
 from corefs_fuse.vfs.inodes import Inodes
 from corefs_fuse.volume.directory import Condition, Workspace
 from tests.sim.memory import Machine, MemoryHost

@@ -45,7 +45,7 @@ class Setbacks(Workload):
             await step()
 
     async def tidy(self):
-        upkeep, trimmer = self.process.upkeep, self.process.volume.trimmer
+        upkeep, trimmer = self.process.upkeep, self.process.upkeep.trimmer
 
         async def checkpoint():
             async with upkeep._trimming:

@@ -9,8 +9,7 @@ import trio.testing
 
 from backends.address import parse_address
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.log import trim
-from corefs_fuse.upkeep.space import defragment
+from corefs_fuse.upkeep.space import defragment, trim
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.copies import EPISODES, Copies

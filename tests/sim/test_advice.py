@@ -82,7 +82,7 @@ async def test_a_file_is_no_longer_lost_when_its_blocks_are_back(stage):
 async def test_a_lost_checkpoint_is_written_again(stage, mounted):
     process = await stage.init()
     await stage.put(process, b"a", 0)
-    await process.volume.trimmer.write_checkpoint()
+    await process.upkeep.trimmer.write_checkpoint()
     owner = await owner_of(stage, process, mounted)
     for host in stage.hosts:
         host.lose("blocks/")

@@ -9,11 +9,11 @@ import trio
 
 from backends.contract import HostDown
 from corefs_fuse.errors import CorefsError, Unavailable
-from corefs_fuse.log import trim
 from corefs_fuse.log.checkpoint import CHECKPOINT
 from corefs_fuse.runtime import sole_error
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.upkeep.redundancy.policy import all_segments
+from corefs_fuse.upkeep.space import trim
 from tests.sim import truth
 from tests.sim.memory import Machine
 from tests.sim.stage import scripted

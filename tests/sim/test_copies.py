@@ -237,7 +237,7 @@ async def test_one_host_restored_from_a_backup_that_was_used_is_outvoted(
         assert await stage.try_saving(stage.process)
     await stage.process.volume.committer.logs.wait_for_stragglers()
     if later_files > 1:
-        await stage.process.volume.trimmer.write_checkpoint()
+        await stage.process.upkeep.trimmer.write_checkpoint()
     await stage.set_mounted(client == "mounted")
     stage.hosts[2].restore(copies[2].image())
     await stage.only(stage.hosts, *backup)
@@ -261,7 +261,7 @@ async def recode_and_restore(stage, count, change=None, checkpoint=False):
         await stage.operator().call(command)
     await stage.process.upkeep._collector.run(sweep=True, at_once=True)
     if checkpoint:
-        await stage.process.volume.trimmer.write_checkpoint()
+        await stage.process.upkeep.trimmer.write_checkpoint()
     await stage.set_mounted(False)
     for machine in stage.hosts[:count]:
         machine.restore(backup[machine])

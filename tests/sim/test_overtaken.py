@@ -57,7 +57,7 @@ def test_changes_that_conflict_with_nothing_are_delivered(checkpoint, mounted):
         await stage.put(desktop, b"theirs", 3000)
         await desktop.upkeep.gc(at_once=True)
         if checkpoint:
-            await desktop.volume.trimmer.write_checkpoint()
+            await desktop.upkeep.trimmer.write_checkpoint()
         await stage.unmount(desktop)
         cut_off(stage, "first", 0)
         if not mounted:
@@ -111,7 +111,7 @@ def test_a_database_of_mixed_ages_overwrites_nothing_in_a_merge(checkpoint):
         stage = Stage(world)
         laptop = await stage.init(gc_delay_s=0)
         await stage.put(laptop, b"f", 1500)
-        await laptop.volume.trimmer.write_checkpoint()
+        await laptop.upkeep.trimmer.write_checkpoint()
         await stage.unmount(laptop)
         monday = back_up(laptop.directory)
         laptop = await stage.mount(laptop.directory)
@@ -128,7 +128,7 @@ def test_a_database_of_mixed_ages_overwrites_nothing_in_a_merge(checkpoint):
         desktop = await stage.attach(stage.hosts[0])
         await stage.put(desktop, b"theirs", 10)
         if checkpoint:
-            await desktop.volume.trimmer.write_checkpoint()
+            await desktop.upkeep.trimmer.write_checkpoint()
             await desktop.upkeep.gc(at_once=True)
         await stage.unmount(desktop)
         cut_off(stage, "first", 0)
@@ -200,7 +200,7 @@ async def test_a_commit_that_its_client_never_saw_is_not_made_again_after_a_chec
     desktop = await stage.attach(stage.hosts[0], takeover=True)
     desktop.fs.remove(ROOT_INO, b"since deleted", False)
     for _ in range(2):
-        await desktop.volume.trimmer.write_checkpoint()
+        await desktop.upkeep.trimmer.write_checkpoint()
     await stage.unmount(desktop)
     laptop = await stage.mount(laptop.directory)
     assert (await stage.readable(laptop), laptop.volume.warnings) == ([], [])
@@ -242,7 +242,7 @@ def test_any_two_histories_merge_into_a_sound_tree_that_has_what_either_wrote(se
         await stage.unmount(laptop)
         desktop = await stage.attach(stage.hosts[0])
         theirs = await change(desktop, base, draw.choice([0, 3, 25]))
-        await desktop.volume.trimmer.write_checkpoint()
+        await desktop.upkeep.trimmer.write_checkpoint()
         await stage.unmount(desktop)
         cut_off(stage, "first", 0)
         laptop = await stage.mount(laptop.directory)

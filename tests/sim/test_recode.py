@@ -38,7 +38,7 @@ async def test_files_snapshots_and_the_checkpoint_follow_through_every_family(st
     process = await filled(stage, ("rs", 3, 2), 7, gc_delay_s=0)
     await process.volume.snapshots.create("kept")
     process.fs.remove(1, b"0", False)
-    await process.volume.trimmer.write_checkpoint()
+    await process.upkeep.trimmer.write_checkpoint()
     for code in ("clay", 7, 4), ("pm", 5, 3), ("ia", 6, 3), ("clay", 6, 4), ("rs", 6, 4):
         report = await recode(process, *code)
         assert report.moved_bytes > 18_000 and not report.left_bytes

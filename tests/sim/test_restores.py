@@ -206,7 +206,7 @@ async def test_a_backup_copied_over_a_mounted_directory_stops_the_writer(stage):
 async def test_a_sound_backup_of_the_directory_is_used_with_its_unsent_changes(stage):
     process = await stage.init()
     await save(stage, process, b"a", 3000)
-    await process.volume.trimmer.write_checkpoint()
+    await process.upkeep.trimmer.write_checkpoint()
     await stage.only(stage.hosts, *stage.hosts[:3])
     await stage.put(process, b"b", 3000)
     await stage.unmount(process)
@@ -221,7 +221,7 @@ async def test_a_sound_backup_of_the_directory_is_used_with_its_unsent_changes(s
 async def test_a_lost_checkpoint_is_written_again(stage):
     process = await stage.init()
     await save(stage, process, b"a", 3000)
-    await process.volume.trimmer.write_checkpoint()
+    await process.upkeep.trimmer.write_checkpoint()
     await stage.unmount(process)
     process = await stage.mount(process.directory)
     (run,) = process.volume.meta.values.get(CHECKPOINT).runs

@@ -94,7 +94,7 @@ async def test_an_open_outruns_a_checkpoint_that_trims_the_log_under_it(stage):
     a, b = await stage.begin("A", "B")
 
     async def trim():
-        await a.call(partial(a.volume.committer.alone, a.volume.trimmer.write_checkpoint))
+        await a.call(partial(a.volume.committer.alone, a.upkeep.trimmer.write_checkpoint))
         await trio.sleep(1)
 
     await open_across_a_mishap(stage, a, b, trim)

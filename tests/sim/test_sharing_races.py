@@ -338,7 +338,7 @@ async def test_a_client_retries_the_service_before_it_merges_across_a_checkpoint
     stage.lock_service.running = True
     await b.volume.committer._policy._connection.retry()
     await b.call(partial(b.volume.committer.sync, afresh=True))
-    await b.call(b.volume.trimmer.write_checkpoint)
+    await b.call(b.upkeep.trimmer.write_checkpoint)
     await b.volume.committer.logs.wait_for_stragglers()
     warnings = list(a.volume.warnings)
     await a.call(a.volume.history.follow)

@@ -83,7 +83,7 @@ def test_many_snapshots_agree_with_the_model(seed):
                 states.append(await model.change(process.fs, states[-1], source, world.trace))
             if step % 80 == 0:
                 await process.upkeep.gc(at_once=True)
-                await process.volume.trimmer.write_checkpoint()
+                await process.upkeep.trimmer.write_checkpoint()
                 await check_all(process, states[-1])
                 await check_sizes_and_sharers(process, states[-1])
         report = await process.upkeep.fsck(quick=True)

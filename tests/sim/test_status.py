@@ -98,7 +98,7 @@ def test_nothing_is_said_to_need_repair_only_if_nothing_did(
     @scripted
     async def play(stage):
         process = await stage.init()
-        await process.volume.trimmer.write_checkpoint()
+        await process.upkeep.trimmer.write_checkpoint()
         owner = await owner_of(stage, process, mounted)
         await trio.sleep(5)
         for host in stage.hosts[:hosts]:

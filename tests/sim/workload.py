@@ -114,7 +114,7 @@ class Workload(Clients):
         volume, upkeep = self.process.volume, self.process.upkeep
         self.command(
             "gc or checkpoint",
-            self.random.choice([partial(upkeep.gc, True), volume.trimmer.write_checkpoint]),
+            self.random.choice([partial(upkeep.gc, True), upkeep.trimmer.write_checkpoint]),
         )
         for number in range(16):
             if number == 6:

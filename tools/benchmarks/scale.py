@@ -46,7 +46,7 @@ async def populate(path: Path, count: int) -> None:
             if number % 500 == 0:
                 await trio.lowlevel.checkpoint()
         await fs.fsync()
-        await service.volume.trimmer.trim_when_due()
+        await service.upkeep.trimmer.trim_when_due()
         await service.volume.close()
 
 

@@ -25,6 +25,7 @@ from corefs_fuse.upkeep.redundancy.policy import choose_targets
 from corefs_fuse.upkeep.redundancy.repair import Repairer
 from corefs_fuse.upkeep.redundancy.salvage import Salvager
 from corefs_fuse.upkeep.redundancy.scrub import Scrubber
+from corefs_fuse.upkeep.space.trim import Trimmer
 
 R = TypeVar("R")
 
@@ -44,6 +45,7 @@ class Healer(Part):
         super().__init__(context)
         self.rebalancer = Rebalancer(context)
         self.salvager = Salvager(context)
+        self._trimmer = Trimmer(context)
         self._repairer = Repairer(context)
         self._surveyor = surveyor
         self._scrubber = scrubber
@@ -73,7 +75,7 @@ class Healer(Part):
         return (
             self.rebalancer.has_work()
             or self.salvager.has_work()
-            or self._volume.trimmer.checkpoint_lost()
+            or self._trimmer.checkpoint_lost()
         )
 
     async def repair(self, at_once: bool = False, checking: bool = False) -> RepairReport:
@@ -140,10 +142,10 @@ class Healer(Part):
 
     async def _salvage(self, report: RepairReport, urgent: bool) -> None:
         async def salvage() -> None:
-            if self._volume.trimmer.checkpoint_lost():
+            if self._trimmer.checkpoint_lost():
                 async with self._context.trimming:
-                    await self._volume.trimmer.trim_when_due()
-                if not self._volume.trimmer.checkpoint_lost():
+                    await self._trimmer.trim_when_due()
+                if not self._trimmer.checkpoint_lost():
                     report.notes.append("The lost checkpoint of the metadata was written anew.")
             if self.salvager.has_work():
                 await self.salvager.run()
@@ -151,11 +153,7 @@ class Healer(Part):
             self.salvager.set_blocked(False)
 
         try:
-            if (
-                self._has_lease
-                or self._volume.trimmer.checkpoint_lost()
-                or self.salvager.has_work()
-            ):
+            if self._has_lease or self._trimmer.checkpoint_lost() or self.salvager.has_work():
                 await self._as_writer(salvage, urgent)
         except (Fenced, Unavailable, NoSpace) as error:
             report.problems.append(f"What is left of lost data cannot be saved now. {error}")

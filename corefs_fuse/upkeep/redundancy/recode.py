@@ -35,6 +35,7 @@ from corefs_fuse.upkeep.hosts.membership import Members
 from corefs_fuse.upkeep.jobs import Job, Progress
 from corefs_fuse.upkeep.redundancy.policy import Groups, segments_in, stored_bytes
 from corefs_fuse.upkeep.space.collect import Collector
+from corefs_fuse.upkeep.space.trim import Trimmer
 
 log = logging.getLogger(__name__)
 
@@ -264,7 +265,7 @@ class Recoder(Part):
         }
         if of_checkpoint & picked.keys():
             async with self._context.trimming:
-                await self._volume.trimmer.write_checkpoint()
+                await Trimmer(self._context).write_checkpoint()
         copies = [copy for each in picked if each not in of_checkpoint for copy in picked[each]]
         for batch in in_batches(copies, target_bytes(code)):
             size_bytes = stored_size(batch)

@@ -1,26 +1,19 @@
 """Keeping the log short: inline data moves to segments, and a checkpoint replaces old records."""
 
-from dataclasses import dataclass
-from typing import Protocol
-
 from corefs_fuse import runtime
 from corefs_fuse.batches import batches
 from corefs_fuse.log import checkpoint
-from corefs_fuse.log.backlog import Backlog
 from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
-from corefs_fuse.log.committer import Committer
-from corefs_fuse.log.history import History
 from corefs_fuse.log.records import MAX_LOG_BYTES
-from corefs_fuse.log.staging import Stager
 from corefs_fuse.log.suffix import WRITERS_REMEMBERED, disk_full
 from corefs_fuse.meta.extents import END_OF_FILE, extent_in
 from corefs_fuse.meta.journal import origin_of
-from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
-from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import unpack_layout
 from corefs_fuse.store.placement import takers
 from corefs_fuse.store.segment import target_bytes
+from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.copying import MAX_SOURCES, Copier
 
 # A checkpoint is due at this much log, or half the last one's size if that is more. So the traffic
 # for metadata stays in proportion to the changes.
@@ -29,28 +22,17 @@ _MAX_INLINE_BYTES = 2 * 2**20
 _THOROUGH_BYTES = 128 * 1024
 
 
-class Admitter(Protocol):
-    """Whoever decides if there is room for more data."""
+class Trimmer(Part):
+    """Moves inline data and writes checkpoints. Run one call at a time, as the writer.
 
-    def hosts_full(self, size_bytes: int) -> bool: ...
-    async def admit(self, size_bytes: int, use_reserve: bool) -> None: ...
-
-
-@dataclass
-class Trimmer:
-    """Both of its jobs put a new copy in place of one that every host may have.
-
-    So they wait until all n blocks can be stored (invariant 6). Only a log that has grown too
-    long, or whose checkpoint is lost, settles for a quorum. Run one call at a time, as the writer.
+    Both put a new copy in place of one that every host may have, so they wait until all n blocks
+    can be stored (invariant 6). Only an overlong log, or a lost checkpoint, settles for a quorum.
     """
 
-    _meta: Metadata
-    _hosts: Hosts
-    _history: History
-    _backlog: Backlog
-    _committer: Committer
-    _stager: Stager
-    _space: Admitter
+    def __init__(self, context: Context) -> None:
+        super().__init__(context)
+        self._history = self._volume.history
+        self._copier = Copier(context)
 
     @property
     def overlong(self) -> bool:
@@ -72,14 +54,15 @@ class Trimmer:
         newest_first: dict[bytes, bytes] = {}
         for txn in reversed((last.included_txns if last else []) + self._history.txn_ids()):
             newest_first.setdefault(origin_of(txn), txn)
-        return list(newest_first.values())[WRITERS_REMEMBERED::-1] + self._backlog.txn_ids
+        waiting = self._volume.transactions.backlog.txn_ids
+        return list(newest_first.values())[WRITERS_REMEMBERED::-1] + waiting
 
     async def trim_when_due(self, thorough: bool = False) -> None:
         """Move inline data to segments and write a checkpoint, if there is enough to gain."""
         meta, hosts = self._meta, self._hosts
         overlong = self.overlong
         enough = len(takers(hosts.up())) >= hosts.membership.code.n
-        fits = enough and not self._space.hosts_full(_MAX_INLINE_BYTES)
+        fits = enough and not self._volume.admission.hosts_full(_MAX_INLINE_BYTES)
         if self._committer.obstacle():
             return
         if self.checkpoint_lost():
@@ -94,15 +77,9 @@ class Trimmer:
             await self.write_checkpoint(whole=not overlong)
 
     async def _move_inline_data(self, whole: bool) -> None:
-        extents = self._meta.extents
-        limit_bytes = target_bytes(self._hosts.membership.code)
-        for batch in batches(extents.in_segment(INLINE), limit_bytes, lambda each: each.length):
-            await self._space.admit(sum(each.length for each in batch), use_reserve=True)
-            inodes = [extent.ino for extent in batch]
-            runs = await self._stager.stage([extent.inline for extent in batch], inodes.copy, whole)
-            for extent, run in zip(batch, runs, strict=True):
-                if extents.overlapping(extent.ino, extent.start, extent.end) == [extent]:
-                    extents.put(extent_in(run, extent.ino, extent.start, extent.length))
+        extents, code = self._meta.extents.in_segment(INLINE), self._hosts.membership.code
+        for batch in batches(extents, target_bytes(code), lambda each: each.length, MAX_SOURCES):
+            await self._copier.store([([extent], extent.inline) for extent in batch], whole)
 
     async def write_checkpoint(self, whole: bool = True) -> None:
         """Store the whole state, so that the log before it can go."""
@@ -120,8 +97,7 @@ class Trimmer:
                 with meta.frozen() as frozen:
                     pieces = checkpoint.pieces(frozen.dump())
                     while piece := await runtime.compute(lambda: next(pieces, b"")):
-                        await self._space.admit(len(piece), use_reserve=True)
-                        runs += await self._stager.stage([piece], list, whole)
+                        runs += await self._copier.stage([piece], list, whole)
                         meta.extents.put(extent_in(runs[-1], CHECKPOINT_INO, end, len(piece)))
                         end += len(piece)
                 await committer.sync()
