@@ -65,7 +65,7 @@ class Delivery:
         )
 
     def body_through(self, stop: PendingTransaction) -> Body:
-        self._hosts.addresses.end_trial()  # here too, as another client may make the record
+        self._hosts.addresses.note_change()  # here too, as another client may make the record
         uploads = self._uploader.uploads
         body = Body([], [each.txn for each in self._backlog.through(stop.number)])
         for upload in [uploads[each] for each in stop.needs or () if each in uploads]:
@@ -101,7 +101,7 @@ class Delivery:
         try:
             while body:
                 if body.txns:
-                    self._hosts.addresses.end_trial()
+                    self._hosts.addresses.note_change()
                 self._applier.apply(body)
                 head, ballot = self._applier.head, writer.lease.claim.ballot
                 record = make_record(self._keys, ballot, head, body.pack(), self._meta.format)

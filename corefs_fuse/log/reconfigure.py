@@ -20,7 +20,7 @@ async def follow_up(meta: Metadata, hosts: Hosts) -> Body | None:
     """
     hosts.addresses.prove_moves()
     due = hosts.membership.witnesses or hosts.addresses.unproven
-    if not due or hosts.addresses.on_trial or _changes_wait(meta):
+    if not due or hosts.addresses.may_be_backup or _changes_wait(meta):
         return None
     moves = await hosts.mark_moved()
     membership = hosts.membership

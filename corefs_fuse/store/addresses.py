@@ -23,7 +23,7 @@ _WRITING_CALLS = frozenset({"put", "append", "can_append", "mkdir", "remove", "r
 
 
 class AddressBook(msgspec.Struct, kw_only=True):
-    """What a volume directory holds of this."""
+    """One client's own addresses for members, as its volume directory stores them."""
 
     local_urls: dict[str, str] = {}  # by the address that the log has
     proven_urls: list[str] = []  # those of them that are known to lead to the member itself
@@ -93,7 +93,7 @@ class Addresses:
         membership: Callable[[], Membership],
         save: Callable[[], None],
     ) -> None:
-        """`save` is called when the book has changed."""
+        """Go by `book`, and call `save` whenever it has changed."""
         self.book = book
         self._volume_id = volume_id
         self._connect = connect
@@ -121,12 +121,12 @@ class Addresses:
         ]
 
     @property
-    def on_trial(self) -> bool:
+    def may_be_backup(self) -> bool:
         """Whether this may be a backup that is tried out, which must not become the volume."""
         return self.book.only_read and bool(self.unproven)
 
-    def end_trial(self) -> None:
-        """Call this before a change goes to the hosts."""
+    def note_change(self) -> None:
+        """Record that this client no longer only reads, before a change goes to the hosts."""
         if self.book.only_read:
             self.book.only_read = False
             self._save()
@@ -137,7 +137,7 @@ class Addresses:
             self._save()
 
     def prove_moves(self) -> None:
-        """Call this when the membership is committed, as another's move may later replace ours."""
+        """Trust the addresses of committed moves for good, as another's move may replace ours."""
         for move in self._membership().moves:
             if move.url in self.book.local_urls.values():
                 self.prove(move.url)
@@ -162,12 +162,12 @@ class Addresses:
             )
 
     def forget_twins(self) -> None:
-        """The user says that members are gone, so only those that still answer count."""
+        """Forget which members were seen at two addresses, as the user says that they are gone."""
         self.book.twinned_urls, self._copies = [], None
         self._save()
 
     async def _is_copy(self, member: Member) -> bool:
-        """If the member is nowhere else to be found, it has moved."""
+        """Whether our address leads to a copy. A member that is found nowhere else has moved."""
         book, url = self.book, self.book.local_urls[member.url]
         if own_url := await find_member(self._connect, self._volume_id, self._membership(), member):
             if await _same_directory(self._connect, url, own_url):

@@ -176,7 +176,7 @@ class Cache:
         self.pinned_bytes = max(0, self.pinned_bytes - self._unlink(self._pinned, ref))
 
     def _unlink(self, directory: str, ref: SegmentRef) -> int:
-        """Return the room that it frees."""
+        """Delete a segment's file, and return the room that this frees."""
         path = f"{directory}/{name_of(ref)}"
         try:
             size_bytes = os.stat(path).st_blocks * 512

@@ -76,7 +76,7 @@ class CachedReader:
         return False
 
     async def read(self, pieces: Sequence[Piece]) -> list[memoryview]:
-        """As `Reader.read_pieces`."""
+        """Read pieces of one segment from the cache, and the rest as `Reader.read_pieces` does."""
         segment = pieces[0].run.segment
         found = None if segment in self._spool.segments else self._inventory.get(segment)
         plaintexts = await self._read_cached(found[0], pieces) if found else {}

@@ -1,4 +1,8 @@
-"""The names in a host's directory of claims, where clients leave word for each other."""
+"""The names in a host's directory of claims, where clients leave word for each other.
+
+A *claim* states a writer's ballot. An *ask* begs its holder for the lease, a *note* says that a
+shared mount is there, and a *mark* that a repairer has a segment in hand. See docs/format.md.
+"""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -13,7 +17,7 @@ _NOTE = re.compile("client-[0-9a-f]{16}")
 _MARK = re.compile("repair-([0-9a-f]{1,16})-([0-9a-f]{16})-[!-.0-~]{1,80}")
 
 # For a test of writing. The top directory would also be there with the host's disk unmounted.
-TRIAL_NAME = f"trial{TEMPORARY_SUFFIX}"
+WRITE_TEST_NAME = f"trial{TEMPORARY_SUFFIX}"
 
 
 def path(name: str) -> str:

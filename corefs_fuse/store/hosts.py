@@ -23,7 +23,7 @@ R = TypeVar("R")
 
 _STRAGGLER_S = 2.0
 _FIRST_LOGIN_S = 5.0
-_FAR_S = 0.015
+_FAR_S = 0.015  # with a round trip this long, the hosts count as far away
 # A login that began while the network was away may wait long for its next retransmission.
 _STUCK_LOGIN_S = 8.0
 
@@ -223,7 +223,7 @@ class Hosts:
             return -math.inf
         return vanished_at + self.patience_s
 
-    async def outwait(self, ready: Callable[[], bool]) -> None:
+    async def wait_out_outage(self, ready: Callable[[], bool]) -> None:
         """If the hosts have vanished together, wait for `ready`, within `hosts.patience`."""
         poke_at = now = trio.current_time()
         limit = now + self.patience_s
@@ -239,8 +239,8 @@ class Hosts:
             now = trio.current_time()
 
     async def wait_for(self, enough: int) -> bool:
-        """As `retry`, for a call that would otherwise fail, and so is worth more patience."""
-        await self.outwait(lambda: len(self.up()) >= enough)
+        """Tell whether `enough` are up, after waiting out an outage. For a call that would fail."""
+        await self.wait_out_outage(lambda: len(self.up()) >= enough)
         return await self.retry(enough)
 
     async def probe(self, limit_s: float) -> None:

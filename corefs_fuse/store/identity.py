@@ -57,7 +57,7 @@ async def read_small_file(host: Host, name: str) -> bytes:
 
 
 async def read_identity(host: Host) -> Identity | None:
-    """Return None for a directory that is missing or was never set up."""
+    """Read whose directory this is. Return None if it is missing or was never set up."""
     try:
         return parse_identity(await read_small_file(host, IDENTITY_FILE))
     except NotFound:

@@ -23,15 +23,15 @@ from corefs_fuse.store.segment import (
     unpack_ref,
 )
 
-Copy = tuple[int, int]  # a block's index, and the id of a member
+Copy = tuple[int, int]  # one block on one host: its index, and the member's id
 
 
 class Layout(NamedTuple):
     """Where a segment's blocks belong, and where they are."""
 
     code: CodeSpec  # the volume's at the time; the reference tells if RS stood in for Clay
-    homes: tuple[int, ...]  # a slot for each index
-    held: frozenset[Copy]
+    homes: tuple[int, ...]  # for each index, the `Member.slot` of the host that should have it
+    held: frozenset[Copy]  # present, and not known to be damaged
     damaged: frozenset[Copy] = frozenset()
 
     def pack(self) -> bytes:

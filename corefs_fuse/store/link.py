@@ -37,7 +37,7 @@ class WrongDirectory(HostDown):
 
 
 async def require_mark(host: Host, url: str, move: Move | None) -> None:
-    """A copy that a move has left behind has the member's identity too."""
+    """Raise `WrongDirectory` for a directory that a moved member has left: it lacks the mark."""
     if move and move.url != url:
         try:
             await host.size(move.mark)
@@ -148,7 +148,7 @@ class Link:
         self.move = move
         self.limits = limits
         self.host: Host | None = None
-        self.connections = 0
+        self.connections = 0  # how many logins have succeeded
         self.tried = False  # whether the first attempt has ended
         self.attempt_started: float | None = None
         self.login_s: float | None = None  # the quickest so far
@@ -162,9 +162,11 @@ class Link:
         self._since_s, self._since = runtime.now_s(), trio.current_time()
         self.latency_s = 0.0
         self.least_latency_s = math.inf  # on this connection
-        self.slow = False
+        self.slow = False  # whether it answers far later than the other hosts
         self.space: Space | None = None
-        self.checks_asked = 0  # for probes that rely on nothing cached
+        # A *probe* reads the identity file and the free space. A *check* is one that a caller has
+        # asked for, and relies on nothing cached. These count them.
+        self.checks_asked = 0
         self.checks_done = 0
         self.uploading_bytes = 0
         self.downloads = Downloads()

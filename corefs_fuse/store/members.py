@@ -17,11 +17,11 @@ class Member:
     """One host of a volume."""
 
     id: int  # names the directory's contents: a replacement has a new one
-    slot: int  # names the role: a replacement inherits it
+    slot: int  # names its place in layouts: a replacement inherits it, and so its blocks
     name: str
     url: str
     zone: str = ""
-    draining: bool = False
+    draining: bool = False  # whether it gets no new blocks, and leaves once its own have moved
 
 
 class Witnesses(NamedTuple):

@@ -34,6 +34,7 @@ def capacity_bytes(code: CodeSpec, rooms: Iterable[float]) -> float:
 
 
 def _draw(group: int, slot: int) -> float:
+    """A number between 0 and 1 that looks random, and is the same on every client."""
     digest = hashlib.blake2b(f"{group} {slot}".encode(), digest_size=6).digest()
     return (int.from_bytes(digest) + 1) / (2**48 + 1)
 
@@ -116,5 +117,5 @@ def place(segment: int, code: CodeSpec, links: Iterable[Link]) -> list[Link]:
         while len(chosen) < code.n and (link := pick(code, candidates, chosen)):
             chosen.append(link)
     chosen.sort(key=lambda link: link.member.slot)
-    turn = serial_of(segment) % _GROUPS % len(chosen)
-    return chosen[turn:] + chosen[:turn]
+    rotation = serial_of(segment) % _GROUPS % len(chosen)
+    return chosen[rotation:] + chosen[:rotation]

@@ -169,7 +169,7 @@ class Reader:
             logins = hosts.logins
             with suppress(Unrecoverable):
                 return await self._race(ref, spans)
-            await hosts.outwait(lambda: len(self._sources(ref)) >= k)
+            await hosts.wait_out_outage(lambda: len(self._sources(ref)) >= k)
             if not await hosts.retry(k):
                 raise hosts.shortage(k, "Reading")
             if hosts.logins == logins:

@@ -80,7 +80,7 @@ class DownloadWindow:
 
 @dataclass
 class Rebuilder:
-    """Downloads the least that the code allows, and whole blocks only if the result is wrong."""
+    """Rebuilds blocks from the smallest download, or from whole blocks if the result is wrong."""
 
     hosts: Hosts
     inventory: Inventory

@@ -36,6 +36,7 @@ def next_segment_id(previous: int, session: int | None = None) -> int:
 
 
 def tag_of(session_or_segment: int) -> int:
+    """The low bits, which a session shares with the ids of the segments that it makes."""
     return session_or_segment % (1 << _TAG_BITS)
 
 

@@ -116,7 +116,7 @@ class Spool:
         return crc
 
     def _encrypt(self, segment: Spooled, chunks: list[Buffer]) -> Iterator[bytes]:
-        """The key is drawn only once all chunks are known, so it can never meet other bytes.
+        """Encrypt all of a segment under a key that is drawn only now, so it meets no other bytes.
 
         It would, if a virtual machine were reverted to a moment at which it could still add some.
         """
@@ -203,7 +203,7 @@ class Spool:
             os.unlink(self._path(segment))
 
     def read_whole(self, segment: Spooled, buffer: memoryview | bytearray) -> None:
-        """Raise `OSError` or `Malformed` unless the file holds what was written to it."""
+        """Read a sealed segment and check its CRC. May raise `OSError` or `Malformed`."""
         self.read_into(segment.id, 0, buffer)
         if crc32(buffer) != segment.crc:
             raise Malformed(f"the spool file {self._path(segment.id)} is damaged")

@@ -192,7 +192,7 @@ class SymbolReader:
     async def read(
         self, ref: SegmentRef, start: int, end: int, sources: Mapping[int, Link], asked: set[Link]
     ) -> Buffer | None:
-        """Return None if a download begun by another reader fell through: ask again.
+        """Decode a stretch of a segment. None means that another's download failed: ask again.
 
         The hosts that it waits for are added to `asked`.
         """

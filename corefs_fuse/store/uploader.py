@@ -78,15 +78,16 @@ class Uploader:
         self.in_flight: set[int] = set()  # until the last block has landed
         self.stored_count = 0
         self.rate = UploadRate(hosts.limits)
-        self._backlog: dict[int, Upload] = {}  # until only hosts that lag are still receiving
-        self._hurrying = 0
+        # What the line has yet to carry: segments, until only hosts that lag are still receiving.
+        self._backlog: dict[int, Upload] = {}
+        self._hurrying = 0  # how many callers wait for a commit
         self._moved = Signal()
         self._spool = spool
         self._hosts = hosts
         self._inventory = inventory
         self._progress = progress
         self._admit: Callable[[Link], Awaitable[None]]
-        self._slots = trio.Semaphore(_CODED_AT_ONCE)
+        self._permits = trio.Semaphore(_CODED_AT_ONCE)
         self._again = Signal(hosts.changed)
         self._queue, self._sealed = trio.open_memory_channel[Upload](float("inf"))
         spool.on_seal = self._add
@@ -158,18 +159,18 @@ class Uploader:
         self._admit = admit
         async with trio.open_nursery() as nursery:
             async for upload in self._sealed:
-                await self._slots.acquire()
+                await self._permits.acquire()
                 nursery.start_soon(self._store, upload)
 
     async def _store(self, upload: Upload) -> None:
-        """Try until an upload is stored. It comes with a slot, which bounds the coded segments."""
-        holds_slot = True
+        """Try until an upload is stored. It comes with a permit, as few may be coded at once."""
+        holds_permit = True
 
         def release() -> None:
-            nonlocal holds_slot
-            if holds_slot:
-                holds_slot = False
-                self._slots.release()
+            nonlocal holds_permit
+            if holds_permit:
+                holds_permit = False
+                self._permits.release()
 
         self.in_flight.add(upload.spooled.id)
         try:
@@ -187,8 +188,8 @@ class Uploader:
                     upload.attempts += 1
                     await self._again.wait(min(_RETRY_S * upload.attempts, 30))
                     upload.error = None
-                    await self._slots.acquire()
-                    holds_slot = True
+                    await self._permits.acquire()
+                    holds_permit = True
         finally:
             release()
             self.in_flight.discard(upload.spooled.id)
@@ -202,9 +203,9 @@ class Uploader:
         self._progress.fire()
 
     async def _attempt(
-        self, upload: Upload, senders: trio.Nursery, release_slot: Callable[[], None]
+        self, upload: Upload, senders: trio.Nursery, release_permit: Callable[[], None]
     ) -> None:
-        """Return once the outcome is known and only hosts that lag are still receiving."""
+        """Code a segment and send its blocks, until only hosts that lag are still receiving."""
         spooled, code = upload.spooled, upload.spooled.code
         if len(self._hosts.up()) < code.write_quorum:
             return None
@@ -244,7 +245,7 @@ class Uploader:
                 if not prompt:
                     return
                 if urgent and sum(each.stored for each in self._backlog.values()) <= _MAX_HELD_BACK:
-                    release_slot()
+                    release_permit()
             elif not upload.sending:
                 refusals = {link: error for link, error in failures.items() if link.up}
                 if len(self._hosts.up()) >= code.write_quorum:

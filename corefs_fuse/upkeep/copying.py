@@ -153,7 +153,7 @@ class Copier(Part):
             return await self.store(readable) if readable else 0
 
     async def store(self, batch: list[tuple[NewRun, bytes]], whole: bool = True) -> int:
-        """As `copy`, given the plaintext of each. Data that is lost need not be stored `whole`."""
+        """Store plaintexts as one segment, and move their extents. `whole` demands all n hosts."""
         copies, plaintexts = [each[0] for each in batch], [each[1] for each in batch]
         self._repoint(copies, await self.stage(plaintexts, lambda: self._users(copies), whole))
         return sum(map(len, plaintexts))

@@ -170,7 +170,7 @@ class Pins(Part):
         return todo
 
     def _later_segments(self) -> Callable[[int], bool]:
-        """Tells the segments whose pinned data a walk of the trees that begins now may miss.
+        """A test for segments too new for a walk of the pinned trees that begins now to find.
 
         They may leave the spool meanwhile, or be the writer's and yet to be seen by this follower.
         """
@@ -184,7 +184,7 @@ class Pins(Part):
         await self._cache.unpin_all_but(refs, lambda each: each in spared or too_new(each))
 
     def _needed_by_main(self, wanted: Wanted) -> Collection[int]:
-        """The segments that a follower leaves pinned for the main tree, which may be older."""
+        """The segments that a follower leaves pinned for the read-write mount's older tree."""
         if not (self._volume.workspace.follower and wanted):
             return ()
         segments = Held.read(self._volume.directory.main).segments

@@ -24,7 +24,7 @@ class LowPriority:
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
-        """Wrap one piece of work in this. It waits until the piece may begin."""
+        """Wait until one piece of work may begin, and time it while it runs in this context."""
         while self._user_busy() and (self._active or trio.current_time() < self._rest_until):
             await trio.sleep(_QUIET_S)
         self._active += 1

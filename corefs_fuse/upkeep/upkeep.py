@@ -149,16 +149,16 @@ class Upkeep(Part):
         yield self._scrubber.job()
         yield self.passphrase.job()
         if self._committer.standing().writing:  # the rest is a writer's
-            yield self._after_trial(self._checkpoint_job())
-            yield self._after_trial(self._gc_job())
+            yield self._unless_backup(self._checkpoint_job())
+            yield self._unless_backup(self._gc_job())
             take_snapshots = self._volume.snapshots.follow_schedule
             yield Job("snapshot", take_snapshots, _LOOK_INTERVAL_S, wake=self.reconfigured)
-            yield self._after_trial(self.recoder.job())
-            yield self._after_trial(self.members.job())
+            yield self._unless_backup(self.recoder.job())
+            yield self._unless_backup(self.members.job())
 
-    def _after_trial(self, job: Job) -> Job:
-        """A job that makes changes would turn copies that are only being read into the members."""
-        return replace(job, when=lambda: not self._hosts.addresses.on_trial and job.when())
+    def _unless_backup(self, job: Job) -> Job:
+        """Hold a job back while the hosts may be a backup, which a change would make the volume."""
+        return replace(job, when=lambda: not self._hosts.addresses.may_be_backup and job.when())
 
     async def follow(self) -> None:
         """In a follower, keep up with the writer and pass on damage, until cancelled."""

@@ -30,7 +30,7 @@ def test_a_mount_that_was_taken_over_puts_no_old_key_back(latest):
         cut_off(stage, "first", 0)
         await laptop.volume.hosts.retry(6)
         for _ in range(2):  # before it knows, and after
-            await laptop.upkeep.passphrase.spread()
+            await laptop.upkeep.passphrase.mend_hosts()
             assert wrapped_keys(stage) == changed
             await trio.sleep(100)
 

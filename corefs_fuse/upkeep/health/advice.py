@@ -155,7 +155,7 @@ def _on_repair(findings: Findings) -> Iterator[Advice]:
 
 
 def _on_keys_and_reserves(findings: Findings) -> Iterator[Advice]:
-    names = ", ".join(link.member.name for link in findings.ill_equipped)
+    names = ", ".join(link.member.name for link in findings.bad_top_files)
     if (
         names
         and not _repair_would(findings)

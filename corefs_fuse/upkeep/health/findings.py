@@ -53,23 +53,23 @@ class Findings:
     forked: list[Link]  # those with committed changes that the volume has lost
     not_reusable: list[Link]  # members that cannot start afresh at their own address
     old_keys: list[Link]  # those that answer, and keep the key under an earlier passphrase
-    ill_equipped: list[Link]  # the writable ones whose key, reserve or mark repair would mend
+    bad_top_files: list[Link]  # writable ones whose key, reserve file or move mark needs mending
     listed_s: float | None
 
     groups: Groups
     margins: list[int]  # of each group, on the readable hosts
     files_at_risk: list[str]  # as with the lost ones, one more than are named if there are more
     lost_files: list[str]
-    unexamined_losses: bool
-    salvage_blocked: bool
+    unexamined_losses: bool  # see `Losses`
+    salvage_blocked: bool  # likewise
     conflicts: str | None  # the directory of overtaken changes, while it exists
     outlook: Outlook
-    moves_ready: bool
+    moves_ready: bool  # whether rebalancing could move a block, or remove a drained host
     recoding: bool  # whether data with another code is to follow the volume's
-    repairs_by_itself: bool
+    repairs_by_itself: bool  # whether the background jobs run
 
     writing: bool  # whether this process has set out to write
-    stopped: CorefsError | None
+    stopped: CorefsError | None  # why this process will commit nothing any more
     other_writer: CorefsError | None
     write_problem: CorefsError | None
     can_commit: bool  # which it may even on full hosts
@@ -225,7 +225,7 @@ class Inspector(Part):
             forked=[link for link in committer.logs.forked() if link in answering],
             not_reusable=[link for link in links if not self._reusable(link)],
             old_keys=list(filter(self._passphrase.has_old_key, answering)),
-            ill_equipped=list(filter(self._passphrase.needs_mending, writable)),
+            bad_top_files=list(filter(self._passphrase.needs_mending, writable)),
             listed_s=self._surveyor.lister.listed_s(readable),
             groups=groups,
             margins=margins,

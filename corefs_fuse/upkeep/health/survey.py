@@ -20,11 +20,11 @@ from corefs_fuse.upkeep.redundancy.damage import DamageReports
 _LOOK_PATIENCE_S = 60.0
 # A mount lists by itself. Status asks it for a fresh listing only while that is cheap.
 _MAX_SEGMENTS_RELISTED = 1024
-_FRESH_S = 1.0
+_FRESH_S = 1.0  # for this long after a survey, status may go by it
 _ROUNDS = 3
 _REPAIR_PATIENCE_S = 10.0
 _DEBOUNCE_S = 0.5
-_TEST_FILE = claim_files.path(claim_files.TRIAL_NAME)
+_TEST_FILE = claim_files.path(claim_files.WRITE_TEST_NAME)
 _TEST_BYTES = 512
 _TEST_INTERVAL_S = 60.0
 
@@ -119,7 +119,7 @@ class Surveyor(Part):
         return [link for link in self._hosts.up() if link.answers and link not in whole]
 
     async def check_logs(self, deep: bool = False) -> list[Link]:
-        """Return the hosts whose log fell short. A writer has mended those that it could."""
+        """Check each host's log, and return those that fell short. A writer also mends them."""
         short = await self._committer.logs.check(deep)
         for link in self._committer.logs.whole():
             self._observed.refused_log.discard(link)

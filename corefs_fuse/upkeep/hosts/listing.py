@@ -26,6 +26,7 @@ class Lister(Part):
         self._times = dict(self._meta.values.get(_LISTED))
 
     def _disruptions(self, link: Link) -> int:
+        """How often a host has logged in or lost log files. Either may have cost it blocks."""
         return link.connections + self._committer.logs.losses(link)
 
     def outdated(self, link: Link) -> bool:

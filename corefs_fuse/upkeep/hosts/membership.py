@@ -105,7 +105,7 @@ class Members(Part):
         return HostChange(member.name, member.url, warnings)
 
     async def _publish(self, membership: Membership, force: bool = False) -> list[str]:
-        """Return warnings."""
+        """Make this the membership, and try to commit it. Return warnings."""
         self._hosts.forced |= force
         self._volume.change_membership(membership, force)
         await self._hosts.wait_for_logins(len(membership.members))
@@ -117,7 +117,7 @@ class Members(Part):
         return warnings
 
     def job(self) -> Job:
-        """Only the leader records a move, and a shared mount may write without ever leading."""
+        """Take the lease to record a host's new address, as a shared mount may never lead."""
         committer, hosts = self._committer, self._hosts
 
         def has_reached_moved_host() -> bool:

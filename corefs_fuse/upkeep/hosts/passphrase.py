@@ -1,4 +1,6 @@
-"""Changing the passphrase, and keeping each host's wrapped key, reserve and mark in order.
+"""Changing the passphrase, and keeping each host's *top files* in order.
+
+Those lie beside its blocks and log: the wrapped key, the reserve file and the mark of a move.
 
 The log says which wrapped key is the present one. A client may be out of date without knowing
 it, so it replaces a host's key only just after it has seen that its own state is the committed one.
@@ -169,7 +171,7 @@ class Passphrase(Part):
                 links = list(filter(self._needs_key, self._hosts.up()))
                 await runtime.run_all(partial(self._give_key, confirmed=confirmed), links)
 
-    async def spread(self, only_if_due: bool = False) -> None:
+    async def mend_hosts(self, only_if_due: bool = False) -> None:
         """Look at the hosts that answer, and put right what is amiss."""
 
         def due(link: Link) -> bool:
@@ -188,5 +190,5 @@ class Passphrase(Part):
                 )
 
     def job(self) -> Job:
-        step = partial(self.spread, only_if_due=True)
+        step = partial(self.mend_hosts, only_if_due=True)
         return Job("passphrase", step, _LOOK_INTERVAL_S, wake=self._hosts.changed, rest_s=1)

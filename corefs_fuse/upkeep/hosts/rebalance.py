@@ -38,7 +38,7 @@ SPREAD_DUE = SharedValue("spread_due", bool, False)  # a new host has not yet go
 _BATCH = 16
 _AT_ONCE = 3
 
-Move = tuple[int, Link, Link]  # index, from, to
+BlockMove = tuple[int, Link, Link]  # index, from, to
 
 
 class Rebalancer(Part):
@@ -55,7 +55,7 @@ class Rebalancer(Part):
         self._refused = context.observed.refused_blocks
 
     def _surplus(self, layout: Layout) -> list[tuple[int, Link, Link]]:
-        """(index, a host with a needless copy, the host with the copy that stays)."""
+        """The needless copies, each as (index, its host, the host with the copy that stays)."""
         links = self._hosts.links
         holders = layout.holders(self._hosts.up())
         return [
@@ -65,16 +65,19 @@ class Rebalancer(Part):
             if not self._observed[link].refuses_deletion
         ]
 
-    def _fill(self, link: Link, extra_bytes: int = 0) -> float:
+    def _fullness(self, link: Link, extra_bytes: int = 0) -> float:
+        """The share of a host's room that its blocks take, or their bytes if a room is unknown."""
         member = link.member.id
         return (self._stored[member] + extra_bytes) / self._capacity.get(member, 1.0)
 
-    def _next_move(self, layout: Layout, block_bytes: int) -> Move | None:
+    def _next_move(self, layout: Layout, block_bytes: int) -> BlockMove | None:
         """The one most needed move for a segment."""
         links, code = self._hosts.links, layout.code
         holders = layout.holders(self._hosts.up())
         spread = len(holders) == code.n and self._meta.values.get(SPREAD_DUE)
-        order = sorted(holders.items(), key=lambda h: (not h[1].member.draining, -self._fill(h[1])))
+        order = sorted(
+            holders.items(), key=lambda h: (not h[1].member.draining, -self._fullness(h[1]))
+        )
         for index, source in order:
             others = [link for link in holders.values() if link is not source]
             free = [
@@ -84,14 +87,17 @@ class Rebalancer(Part):
                 and not self._refused.cause(link)
                 and placement.room_bytes(link) > block_bytes
             ]
-            target = placement.pick(code, sorted(free, key=self._fill), others)
+            target = placement.pick(code, sorted(free, key=self._fullness), others)
             if target is None:
                 continue
             if source.member.draining:
                 return index, source, target
             if placement.zone_has_room(code, target, others) and (
                 not placement.zone_has_room(code, source, others)
-                or (spread and self._fill(target, block_bytes) <= self._fill(source, -block_bytes))
+                or (
+                    spread
+                    and self._fullness(target, block_bytes) <= self._fullness(source, -block_bytes)
+                )
             ):
                 return index, source, target
         return None
@@ -139,7 +145,7 @@ class Rebalancer(Part):
         return [link for link in self._hosts.links.values() if link.member.draining]
 
     async def run(self) -> int:
-        """Return how many bytes were moved or deleted."""
+        """Move and delete blocks, and remove drained hosts. Return the bytes of those blocks."""
 
         async def rebalance(segment: int) -> None:
             async with self._priority.turn():

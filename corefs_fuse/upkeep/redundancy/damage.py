@@ -83,7 +83,7 @@ class DamageReports(Part):
                     path.unlink()
 
     async def _verify(self, suspect: _Suspect, deadline: float) -> bool:
-        """Tell whether every copy in doubt could be checked."""
+        """Verify the copies in doubt, and tell whether all of them could be checked."""
         if not (stored := self._inventory.get(suspect.segment)):
             return True
         ref, layout = stored

@@ -61,7 +61,7 @@ class Healer(Part):
         return await (committer.as_writer if urgent else committer.as_writer_if_free)(work)
 
     async def _try_for_lease(self, checking: bool) -> CorefsError | None:
-        """Return why this process cannot write, if it cannot. `checking` is for a scrub."""
+        """Try to become the writer, and return why not. `checking` is for a scrub."""
         if checking and self._hosts.addresses.unproven:
             return Fenced("A scrub takes no lease on what may be copies. Run `corefs repair`.")
         try:
@@ -106,7 +106,7 @@ class Healer(Part):
         report.waiting = self._policy.outlook(self._policy.assess_all()).waiting
         if self._surveyor.broken_logs():
             await self._mend_logs()
-        await self._passphrase.spread()
+        await self._passphrase.mend_hosts()
         report.broken_logs = [link.member.name for link in self._surveyor.broken_logs()]
         report.mended_logs = self._mended(short)
         for member in members:
@@ -184,7 +184,7 @@ class Healer(Part):
         return Job("repair", self._repair_if_due, _LOOK_INTERVAL_S, wake=wake, rest_s=_DEBOUNCE_S)
 
     async def _repair_if_due(self) -> float:
-        """Return the seconds until more blocks fall due."""
+        """Repair what is due, and return the seconds until more blocks are."""
         hosts = self._hosts
         await self._surveyor.wait_briefly()
         started = trio.current_time()

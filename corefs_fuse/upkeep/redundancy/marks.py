@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 _POLL_S = 0.5
 _ANNOUNCE_S = 10.0  # between new marks of presence. One that is alone puts no others
-_COMPANY_S = 3 * _ANNOUNCE_S  # after the last new mark of another
+_COMPANY_S = 3 * _ANNOUNCE_S  # another repairer counts as present for this long after a new mark
 _GREETING_S = 2.0  # in which a repairer that was alone notices us, and marks its segments
 # For another's mark, which may be that of a slow repairer or of one that has crashed.
 _MIN_PATIENCE_S, _MAX_PATIENCE_S = 15.0, 300.0
@@ -75,7 +75,7 @@ class SharedPass:
     def with_those_freed(self, segments: Iterable[int]) -> Iterator[int | None]:
         """The segments, and each that was left to another once its mark is gone or too old.
 
-        None means that nothing is free now, but something may be after `wait_for_news`.
+        None means that nothing is free now, but something may be after `wait_for_listing`.
         """
         freed: set[int] = set()
 
@@ -95,7 +95,7 @@ class SharedPass:
             if self.waiting:
                 yield None
 
-    async def wait_for_news(self) -> None:
+    async def wait_for_listing(self) -> None:
         await self._looked.wait(_POLL_S)
 
     @property

@@ -16,7 +16,7 @@ from corefs_fuse.units import format_duration
 from corefs_fuse.upkeep.hosts.observations import Observations
 from corefs_fuse.volume.volume import Volume
 
-_PAGE = 512
+_PAGE = 512  # segment ids in one query
 
 
 @dataclass
@@ -24,11 +24,11 @@ class Assessment:
     """The state of each block of the segments that share a layout."""
 
     layout: Layout
-    holders: dict[int, Link]
+    holders: dict[int, Link]  # for each block that can be read, by its index
     lacking: list[int] = field(default_factory=list)  # no host that is down would bring them back
-    away: list[int] = field(default_factory=list)
-    failed: list[int] = field(default_factory=list)
-    due: list[int] = field(default_factory=list)
+    away: list[int] = field(default_factory=list)  # their host is down, within `repair.grace`
+    failed: list[int] = field(default_factory=list)  # their host has been down for longer
+    due: list[int] = field(default_factory=list)  # those of these three to rebuild now
     due_in_s: float = math.inf  # until more falls due, if no host comes or goes
     lost: bool = False  # too few blocks are left, even if every host that is to stay comes back
 
@@ -109,7 +109,7 @@ def choose_targets(segment: int, found: Assessment, links: Mapping[int, Link]) -
     return targets
 
 
-Groups = list[tuple[Group, Assessment]]
+Groups = list[tuple[Group, Assessment]]  # a group is all the segments with one layout
 
 
 def stored_bytes(groups: Groups) -> Counter[int]:
@@ -130,7 +130,7 @@ class Outlook(NamedTuple):
 
 
 class RepairPolicy:
-    """Applies the rules above to the volume as it is now. It changes nothing."""
+    """Tells which blocks are due for repair, and who would take them. It changes nothing."""
 
     def __init__(self, volume: Volume, observed: Observations) -> None:
         self._catalog = volume.meta.catalog

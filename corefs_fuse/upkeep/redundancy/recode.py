@@ -202,7 +202,7 @@ class Recoder(Part):
         return Job("recode", step, _LOOK_S, when=due)
 
     async def run(self) -> RecodeReport:
-        """Return once all that can be read has been moved, or moving was called off."""
+        """Move all that can be read to the volume's code, unless that is called off."""
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
         return await self._committer.as_writer(partial(self._run, self.left_bytes()))
@@ -229,7 +229,7 @@ class Recoder(Part):
         )
 
     async def _collect(self, sweep: bool) -> int:
-        """Return what waits for `gc.delay`. Nothing waits where that would hold up the work."""
+        """Collect garbage, at once if room is short. Return the bytes that wait for `gc.delay`."""
         code = self._hosts.membership.code
         tight = capacity_bytes(code, map(room_bytes, takers(self._hosts.up()))) < 2 * _ROUND_BYTES
         async with self._context.collecting:

@@ -41,7 +41,7 @@ class _Writes:
         self._ranges: dict[int, set[tuple[int, int]]] = defaultdict(set)
 
     def add(self, steps: list[Step]) -> None:
-        """Bytes that only move leave their inode as it is."""
+        """Note what a transaction wrote. Bytes that only move leave their inode as it is."""
         puts = [step for step in steps if isinstance(step, Put)]
         changed = {row[0] for put in puts if put.table == "inode" for row in put.rows}
         for ino, start, length, *_ in (
@@ -62,7 +62,7 @@ class _EarlierTree:
         self._reader = reader
 
     async def read(self, ino: int, start: int, end: int) -> bytes | None:
-        """None unless all of it can be had."""
+        """Read a stretch of a file. Return None unless all of it can be had."""
         parts: list[bytes] = []
         for whole in self.meta.extents.overlapping(ino, start, end):
             extent = whole.clip(start, end)
@@ -78,7 +78,7 @@ class _EarlierTree:
 
 
 class Recoverer(Part):
-    """Use it as the writer. It takes only bytes that are certain to be those that were lost."""
+    """Copies lost bytes back from restored hosts, if surely the same. Use it as the writer."""
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
@@ -90,7 +90,7 @@ class Recoverer(Part):
         hosts = [(h, h.connections, self._committer.logs.losses(h)) for h in self._hosts.up()]
         return self._earlier.paths(), hosts
 
-    def has_news(self) -> bool:
+    def worth_trying(self) -> bool:
         """Whether it might find what it has not yet looked for."""
         return bool(self._earlier.paths()) and self._tried != self._circumstances()
 
@@ -138,7 +138,7 @@ class Recoverer(Part):
             log.info("%d pieces of lost files were recovered from restored hosts", len(found))
 
     async def _bring_up_to_date(self, writes: _Writes) -> bool:
-        """Tell whether the log still has every change since the earlier state."""
+        """Add the latest records to `writes`. Tell whether the log still had all of them."""
         copies, keys = self._volume.history.copies, self._volume.keys
         with suppress(Unavailable):
             await self._committer.sync()
@@ -163,7 +163,10 @@ class Recoverer(Part):
         return None
 
     def _is_unchanged(self, then: Inode, now: Inode) -> bool:
-        """The mtime must agree too, as a fork or a clock that was set back can mix up ctimes."""
+        """Whether a file still has the same bytes.
+
+        Where ctimes differ the mtime must agree, as a fork or a clock set back can mix them up.
+        """
         return then.ctime_ns == now.ctime_ns or (
             then.mtime_ns == now.mtime_ns
             and self._meta.unchanged.between(now.ino, then.ctime_ns, now.ctime_ns)

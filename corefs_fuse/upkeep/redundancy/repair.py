@@ -94,7 +94,7 @@ class Repairer(Part):
         async def work(queue: Iterator[int | None]) -> None:
             for segment in queue:
                 if segment is None:
-                    await shared.wait_for_news()
+                    await shared.wait_for_listing()
                     continue
                 async with self._priority.turn():
                     if task := await self._take(segment, progress, shared):

@@ -110,7 +110,7 @@ class Salvager(Part):
                 yield segment
 
     def has_work(self) -> bool:
-        if self._recoverer.has_news() and next(self._beyond_repair(), None):
+        if self._recoverer.worth_trying() and next(self._beyond_repair(), None):
             return True
         return next(self._candidates(), None) is not None or bool(self._unused(_MAX_SEGMENTS))
 
@@ -135,7 +135,7 @@ class Salvager(Part):
             self._meta.catalog.mark_dead(segment, runtime.now_s())
 
     async def _salvage(self, segment: int) -> list[int] | None:
-        """Return the blocks that were to be had, unless that changed on the way."""
+        """Copy out what still reads. Return the blocks that were there, unless that changed."""
 
         def circumstances() -> object:
             return self._inventory.get(segment), [(h, h.connections) for h in self._hosts.up()]

@@ -31,7 +31,7 @@ log = logging.getLogger(__name__)
 _LOOK_INTERVAL_S = 60.0
 _BATCH = 16
 _AT_ONCE = 2
-_MAKE_UP_INTERVAL_S = 3600.0  # so that a host that comes and goes is not scrubbed without end
+_SKIPPED_INTERVAL_S = 3600.0  # so that a host that comes and goes is not scrubbed without end
 
 
 class ScrubProgress(ScrubCounts):
@@ -48,7 +48,7 @@ LAST_SCRUB = LocalValue[ScrubSummary | None]("last_scrub", ScrubSummary, None)
 _UNFINISHED_SCRUB = LocalValue[ScrubProgress | None]("unfinished_scrub", ScrubProgress | None, None)
 
 
-def _made_up(last: ScrubSummary, counts: ScrubProgress) -> ScrubSummary:
+def _with_skipped_hosts(last: ScrubSummary, counts: ScrubProgress) -> ScrubSummary:
     """The last scrub, with what was found later on hosts that it skipped."""
     done = set(counts.only_hosts) - set(counts.skipped_hosts)
     return ScrubSummary(
@@ -68,7 +68,7 @@ class Scrubber(Part):
         super().__init__(context)
         self._surveyor = surveyor
         self._throttle = Throttle(lambda: self._settings.scrub_bandwidth)
-        self._make_up_at = -math.inf
+        self._skipped_due_at = -math.inf
         self._lock = trio.Lock()
 
     def job(self) -> Job:
@@ -90,10 +90,10 @@ class Scrubber(Part):
             await self._run(unfinished)
         elif age_s(last_s) >= interval_s:
             await self._run(ScrubProgress())
-        elif last and trio.current_time() >= self._make_up_at:
+        elif last and trio.current_time() >= self._skipped_due_at:
             up = {link.member.name for link in self._hosts.up()}
             if back := [name for name in last.skipped_hosts if name in up]:
-                self._make_up_at = trio.current_time() + _MAKE_UP_INTERVAL_S
+                self._skipped_due_at = trio.current_time() + _SKIPPED_INTERVAL_S
                 await self._run(ScrubProgress(only_hosts=tuple(back)))
 
     async def run(self) -> ScrubSummary:
@@ -111,7 +111,7 @@ class Scrubber(Part):
         summary = convert(asdict(counts) | {"finished": runtime.now_s()}, ScrubSummary)
         values.set(_UNFINISHED_SCRUB, None)
         if counts.only_hosts and (last := values.get(LAST_SCRUB)):
-            values.set(LAST_SCRUB, _made_up(last, counts))
+            values.set(LAST_SCRUB, _with_skipped_hosts(last, counts))
         elif counts.checked_blocks or len(counts.skipped_hosts) < len(self._hosts.links):
             values.set(LAST_SCRUB, summary)
         log.info(

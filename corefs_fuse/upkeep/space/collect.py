@@ -1,8 +1,8 @@
-"""Garbage collection.
+"""Garbage collection: deleting the blocks that nothing uses, and compacting sparse segments.
 
 A block is deleted only if its segment was unknown to this writer at a moment after the block was
 listed, and a record made after that moment is committed. So no later state can name the segment,
-and no other writer can have uploaded it. `_commit_everywhere` has the hosts with an older state.
+and no other writer can have uploaded it. `_commit_everywhere` deals with hosts that lack it.
 """
 
 import logging
