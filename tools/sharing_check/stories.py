@@ -272,8 +272,8 @@ def offline(history: History) -> None:
     client = history.sharers.clients[victim]
     model.play(history.length // 3)
     _drop_held(victim, model)
-    client.unmount()
     model.sync_all()
+    client.unmount()
     with _apart(history):
         client.mount("-o", "offline", warm=True)
         _play_apart(own, victim, history.length // 2)
