@@ -51,15 +51,15 @@ class History:
         self.log.append(f"machine {machine} runs {command} {args}")
         return control.request(self.sharers.clients[machine].volume, command, args)
 
-    def await_recovery(self) -> None:
-        """Return once every machine reaches all the hosts, and has delivered what it had."""
+    def await_recovery(self, *machines: int) -> None:
+        """Return once these machines, or all, reach every host and have delivered what they had."""
 
         def is_well(machine: int) -> bool:
             status = status_of(self.sharers.clients[machine])
             is_up = all(host["state"] in ("up", "slow") for host in status["hosts"])
             return is_up and not (status["write_problem"] or status["pending_bytes"])
 
-        eventually(lambda: all(map(is_well, self.machines)), _PATIENCE_S)
+        eventually(lambda: all(map(is_well, machines or self.machines)), _PATIENCE_S)
 
     def close(self) -> None:
         self._models.close()
@@ -279,7 +279,7 @@ def offline(history: History) -> None:
         _play_apart(own, victim, history.length // 2)
         model.play(history.length // 3, history.others)
         model.sync_all()
-    eventually(lambda: not status_of(client)["pending_bytes"], _PATIENCE_S)
+    history.await_recovery(victim)
     _check_merged(history, own)
     _drop_held(victim, own)
     client.unmount()
