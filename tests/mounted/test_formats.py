@@ -7,6 +7,7 @@ import trio
 
 from corefs_fuse.daemon.session import open_service
 from corefs_fuse.log import lease
+from corefs_fuse.store import claim_files
 from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import assert_clean, blocks_on
@@ -65,8 +66,10 @@ def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it
             await take_the_step(volume)
             await volume.committer.sync()
             await volume.committer.logs.wait_for_stragglers()
-            claims = [await lease.read_claim(volume.keys, link) for link in volume.hosts.up()]
-            assert [claim.version for claim in claims] == [2] * 4
+            for host in [link.host for link in volume.hosts.up()]:
+                [claim] = claim_files.claims_in(await claim_files.listing(host)).items()
+                assert (await lease.fetch_claim(volume.keys, host, *claim)).version == 2
+            assert len(volume.hosts.up()) == 4
             await Upkeep(volume).trimmer.write_checkpoint()
             await Upkeep(volume).trimmer.write_checkpoint()
 

@@ -359,4 +359,7 @@ class Copies(Stage):
         self.mounted = True
         for name in self.random.choices(EPISODES, k=self.random.choice([1, 1, 2])):
             self.world.trace(f"episode: {episode or name}")
-            await getattr(self, episode or name)()
+            try:
+                await getattr(self, episode or name)()
+            except CorefsError as error:
+                raise Violation(f"a step that must work has failed: {error}") from error

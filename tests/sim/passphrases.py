@@ -9,6 +9,7 @@ from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.store.identity import RESERVE_FILE, WRAPPED_KEY_FILE
 from corefs_fuse.volume.volume import Sharing
+from tests.sim.copies import draw_code
 from tests.sim.lock_service import Server
 from tests.sim.operator import Operator
 from tests.sim.stage import Stage
@@ -69,7 +70,9 @@ class Passphrases(Stage):
 
     async def run(self):
         random = self.random
-        process = await self.init(scrub_interval_s=0)
+        hosts = random.randint(3, 13)
+        process = await self.init(draw_code(random, hosts), hosts, scrub_interval_s=0)
+        spare = hosts - process.volume.hosts.membership.quorum
         secrets = self.key, self.settings, None
         owner = Operator(process, *secrets)
         await self.change(owner, may_remove=False)
@@ -84,14 +87,14 @@ class Passphrases(Stage):
             owner.process = await self.mount(process.directory, sharing=sharing)
         for _ in range(random.choice([1, 2])):
             for other in others:
-                self.cut_off(other.hostname, random.choice([0, 4, 6, 6]))
-            absent = random.sample(self.hosts, random.choice([0, 1, 2]))
+                self.cut_off(other.hostname, random.choice([0, hosts - 2, hosts, hosts]))
+            absent = random.sample(self.hosts, random.randint(0, spare))
             await self.only(self.hosts, *(host for host in self.hosts if host not in absent))
             await self.change(owner)
             await self.only(self.hosts, *self.hosts)
             random.choice(self.hosts).lose(random.choice([WRAPPED_KEY_FILE, RESERVE_FILE]))
             await self.check_status(owner)
-            for count in (random.choice([0, 3, 5]), 0):
+            for count in (random.choice([0, hosts // 2, hosts - 1]), 0):
                 for other in others:
                     self.cut_off(other.hostname, count)
                     if other.hostname == "command":

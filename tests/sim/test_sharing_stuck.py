@@ -249,8 +249,9 @@ async def assert_stays_until_closed(stage, a, b, file):
 async def test_a_deleted_file_outlasts_ten_minutes_of_absence_of_whoever_has_it_open(stage):
     a, b, file = await open_on_a_sleeper(stage)
     with stage.world.paused(b.pid):
+        began = trio.current_time()  # the removal may first have to outwait a leader
         await stage.remove(a, b"file")
-        await trio.sleep(570)
+        await trio.sleep_until(began + 580)
         await a.call(partial(a.upkeep.gc, at_once=True))
     await assert_stays_until_closed(stage, a, b, file)
 
