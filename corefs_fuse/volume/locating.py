@@ -15,6 +15,7 @@ from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.addresses import AddressBook, find_member
 from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.identity import IDENTITY_FILE
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.store.members import Member, Membership
@@ -45,6 +46,14 @@ async def latest_at(
     except BaseExceptionGroup as group:
         raise runtime.sole_error(group) from None
     return latest
+
+
+def without_marks(membership: Membership) -> Membership:
+    """Let the directories that members have left show their logs too, until one is adopted.
+
+    The log that says they have moved may be a fork's, which they would outvote.
+    """
+    return membership.with_moves([move._replace(mark=IDENTITY_FILE) for move in membership.moves])
 
 
 def moved_members(membership: Membership, given: Places) -> dict[str, str]:

@@ -34,6 +34,7 @@ from corefs_fuse.volume.locating import (
     members_ahead,
     moved_members,
     twinned_urls,
+    without_marks,
 )
 from corefs_fuse.volume.opening import open_volume
 from corefs_fuse.volume.volume import UNCERTAIN
@@ -298,7 +299,7 @@ async def attach_volume(
             )
         write_atomically(directory.key_file, key_text + "\n")
         book = AddressBook(local_urls=local_urls, twinned_urls=twinned, only_read=bool(local_urls))
-        directory.write_members(keys.volume_id, membership, book)
+        directory.write_members(keys.volume_id, without_marks(membership), book)
         async with open_volume(directory, directory.main, key, settings, connect) as volume:
             if not volume.certain:
                 volume.warn(UNCERTAIN)

@@ -250,6 +250,27 @@ async def test_one_host_restored_from_a_backup_that_was_used_is_outvoted(
     assert [host.name for host in status.hosts if host.problem] == ["h3"] * (client == "mounted")
 
 
+@staged(given=[1, 6])
+async def test_attach_from_a_host_whose_fork_says_that_all_have_moved(stage, given):
+    backup = await stage.back_up()
+    await stage.set_mounted(False)
+    copies = [stage.copy(image) for image in backup.values()]
+    await stage.save()
+    await stage.set_mounted(False)
+    await trio.sleep(1)
+    stage.cut_off("drill", list(backup))
+    drill = await stage.attach_to(copies, "drill")
+    await drill.start(stage.key, stage.settings, takeover=True)
+    await stage.put(drill, b"junk", 100)
+    await drill.call(drill.volume.close)
+    await drill.stop()
+    stage.hosts[0].restore(copies[0].image())
+    await stage.only(stage.hosts, *backup)
+    stage.process = await stage.attach_to(stage.hosts[:given], "heir")
+    await stage.save()
+    assert not await stage.unreadable(stage.process)
+
+
 async def recode_and_restore(stage, count, change=None, checkpoint=False):
     await stage.put(stage.process, b"thesis", 9000)
     backup = await stage.back_up()
