@@ -10,7 +10,7 @@ from collections import defaultdict
 
 import trio
 
-from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.vfs.calls import Refusal, Renumbered
 from corefs_fuse.vfs.contents import KEEP_SIZE, PUNCH_HOLE
 from tests.sim.world import Violation
 
@@ -127,6 +127,8 @@ class Arena:
                 result = await fs.with_locks(call)
             if patience.cancelled_caught:
                 return f"{kind} was interrupted"
+        except Renumbered:  # on which a mount starts the call over
+            return f"{kind} met a merge"
         except Refusal:
             result = None
         finally:
