@@ -170,7 +170,8 @@ class Vote:
         except Unavailable:
             return False
         assert ours and theirs
-        if ours == theirs:
+        # A quorum that has moved took its logs along, so it lacks only what was written since.
+        if ours == theirs or len(set(theirs.moves) - set(ours.moves)) >= ours.quorum:
             return sum(member.id in ids for member in ours.members) >= ours.read_quorum
         # A change of members is committed with fewer than a quorum of the old ones.
         return ours.is_quorum(ids) and theirs.is_quorum(ids)

@@ -250,13 +250,12 @@ async def test_one_host_restored_from_a_backup_that_was_used_is_outvoted(
     assert [host.name for host in status.hosts if host.problem] == ["h3"] * (client == "mounted")
 
 
-@staged(given=[1, 6])
-async def test_attach_from_a_host_whose_fork_says_that_all_have_moved(stage, given):
+@staged(("rs", 6, 4), given=[1, 6], restored=[1, 2])
+async def test_attach_from_a_host_whose_fork_says_that_all_have_moved(stage, given, restored):
+    """No record follows the one that only the real hosts have, so none proves its commit."""
     backup = await stage.back_up()
-    await stage.set_mounted(False)
-    copies = [stage.copy(image) for image in backup.values()]
-    await stage.save()
-    await stage.set_mounted(False)
+    await stage.save(1)
+    copies = [stage.copy(each.image()) for each in backup]
     await trio.sleep(1)
     stage.cut_off("drill", list(backup))
     drill = await stage.attach_to(copies, "drill")
@@ -264,11 +263,13 @@ async def test_attach_from_a_host_whose_fork_says_that_all_have_moved(stage, giv
     await stage.put(drill, b"junk", 100)
     await drill.call(drill.volume.close)
     await drill.stop()
-    stage.hosts[0].restore(copies[0].image())
+    await stage.save(1)
+    await stage.process.stop()
+    for host, copy in zip(stage.hosts[:restored], copies, strict=False):
+        host.restore(copy.image())
     await stage.only(stage.hosts, *backup)
-    stage.process = await stage.attach_to(stage.hosts[:given], "heir")
-    await stage.save()
-    assert not await stage.unreadable(stage.process)
+    heir = await stage.attach_to(stage.hosts[:given], "heir")
+    assert not await stage.unreadable(await stage.mount(heir.directory, "heir", follower=True))
 
 
 async def recode_and_restore(stage, count, change=None, checkpoint=False):

@@ -34,11 +34,14 @@ STORIES = {
 }
 # Where a search begins. A change to the engine may move the catch, which only makes it longer.
 FIRST_SEEDS = {
-    "collection_during_upload": 134,
-    "a_lost_checkpoint_stays_lost": 53,
-    "every_log_counts_as_whole": 61,
+    "collection_during_upload": 198,
+    "append_to_a_log_of_any_length": 145,
+    "a_lost_checkpoint_stays_lost": 83,
+    "every_log_counts_as_whole": 80,
     "data_quorum_too_small": 21,
-    "record_before_its_data": 19,
+    "record_before_its_data": 22,
+    "a_restored_database_is_trusted": 15,
+    "no_session_check": 11,
 }
 
 
