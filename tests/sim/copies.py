@@ -272,9 +272,10 @@ class Copies(Stage):
         self.process = await self.attach_to(copies, "mover")
         await self.save()
         await self.check()
-        if len(originals) < len(members):  # or nothing could tell the old client
+        forked = [link.url for link in self.process.volume.committer.logs.forked()]
+        others = [each for each in members if each not in originals and each.name not in forked]
+        if len(others) >= max(quorum - len(originals), 1):  # or nothing could tell the old client
             await self.set_mounted(False)
-            others = [each for each in members if each not in originals]
             reached = originals + self.random.sample(others, max(quorum - len(originals), 1))
             self.cut_off(old.hostname, [each for each in self.hosts if each not in reached])
             with suppress(CorefsError):
