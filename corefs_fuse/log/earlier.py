@@ -6,7 +6,7 @@ log of that time says where that is.
 
 import logging
 import os
-import shutil
+import threading
 from pathlib import Path
 
 from corefs_fuse import runtime
@@ -50,7 +50,8 @@ class EarlierLogs:
     async def keep(self, suffix: Suffix) -> None:
         def write() -> None:
             self._directory.mkdir(mode=0o700, exist_ok=True)
-            with open(temporary := path.with_suffix(".tmp"), "wb") as file:
+            # Hosts that were restored together have the same log, and are found at the same time.
+            with open(temporary := path.with_suffix(f".{threading.get_ident()}.tmp"), "wb") as file:
                 file.writelines(record.frame for record in suffix.records)
                 file.flush()
                 os.fsync(file.fileno())
@@ -71,4 +72,5 @@ class EarlierLogs:
         return await read_suffix(self._keys, _Records(records), records[-1], None)
 
     def clear(self) -> None:
-        shutil.rmtree(self._directory, ignore_errors=True)
+        for path in self.paths():
+            path.unlink(missing_ok=True)
