@@ -7,13 +7,18 @@ what keeps out a corefs that is too old.
 from corefs_fuse.coding.spec import CodeSpec
 
 FIRST_FORMAT = 1
-NEWEST_FORMAT = 2
+NEWEST_FORMAT = 3
 
-# For the command that took the step.
-FORMAT_RAISED = (
-    f"The volume now has format {NEWEST_FORMAT}, which corefs 0.1 cannot open. "
-    "Upgrade corefs on every machine that mounts or repairs it."
-)
+# The releases that refuse each format.
+TOO_OLD_FOR = {2: "corefs 0.1", 3: "corefs 0.1 and 0.2"}
+
+
+def format_raised(number: int) -> str:
+    """The warning for the command that took the step."""
+    return (
+        f"The volume now has format {number}, which {TOO_OLD_FOR[number]} cannot open. "
+        "Upgrade corefs on every machine that mounts or repairs it."
+    )
 
 
 def format_for(code: CodeSpec) -> int:

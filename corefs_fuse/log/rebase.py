@@ -140,8 +140,7 @@ def rebase(
         run = carry_run(Run(*extent.run))
         return run and extent_in(run, extent.ino, extent.start, extent.length, extent.skip)
 
-    if ours.format > theirs.format:
-        theirs.raise_format()
+    theirs.raise_format(ours.format)
     merge = Merge(ours, theirs, changes, in_doubt, unsent, carry)
     merge.run()
     theirs.successors = merge.successors()

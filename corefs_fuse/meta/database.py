@@ -223,7 +223,8 @@ class Database:
         self.write("DELETE FROM snapshot WHERE number = ?", number)
         self.write("INSERT OR IGNORE INTO dropped VALUES (?)", number)
         # corefs 0.1 would take the rows that are left for those of a snapshot.
-        self.write(f"PRAGMA user_version = {NEWEST_FORMAT}")
+        if self.query("PRAGMA user_version")[0][0] == FIRST_FORMAT:
+            self.write("PRAGMA user_version = 2")
 
     def note_swept(self, numbers: list[int]) -> None:
         self.write_rows("DELETE FROM dropped WHERE number = ?", [(each,) for each in numbers])

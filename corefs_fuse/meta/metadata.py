@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
-from corefs_fuse.formats import FIRST_FORMAT, FORMAT_RAISED, NEWEST_FORMAT
+from corefs_fuse.formats import FIRST_FORMAT, format_raised
 from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen, database_files
 from corefs_fuse.meta.extents import Extents
@@ -19,8 +19,7 @@ from corefs_fuse.meta.values import SharedValue, Values
 
 log = logging.getLogger(__name__)
 
-_FORMAT = SharedValue(FORMAT, int, FIRST_FORMAT)
-RAISE_FORMAT = _FORMAT.put(NEWEST_FORMAT)
+VOLUME_FORMAT = SharedValue(FORMAT, int, FIRST_FORMAT)
 
 
 class Metadata:
@@ -67,17 +66,17 @@ class Metadata:
 
     @property
     def format(self) -> int:
-        return self.values.get(_FORMAT)
+        return self.values.get(VOLUME_FORMAT)
 
-    def raise_format(self) -> bool:
-        """Call this before a change that format 1 cannot say. It does not wait.
+    def raise_format(self, number: int) -> bool:
+        """Call this before a change that earlier formats cannot say. It does not wait.
 
-        Tell whether this call took the step. A command then shows `FORMAT_RAISED`.
+        Tell whether this call took the step. A command then shows `format_raised`.
         """
-        if self.format >= NEWEST_FORMAT:
+        if self.format >= number:
             return False
-        self._db.do(RAISE_FORMAT)
-        log.warning("%s", FORMAT_RAISED)
+        self._db.do(VOLUME_FORMAT.put(number))
+        log.warning("%s", format_raised(number))
         return True
 
     @property

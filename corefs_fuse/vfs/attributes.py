@@ -88,7 +88,7 @@ class Attributes:
                 self._tree.remove_xattr(ino, name)
 
     def _store(self, inode: Inode, name: bytes, acl: Acl) -> None:
-        self._meta.raise_format()  # corefs 0.1 would take the mask for the group's rights
+        self._meta.raise_format(2)  # corefs 0.1 would take the mask for the group's rights
         self._tree.set_xattr(inode.ino, name, acl.pack())
 
     def _set_access(self, inode: Inode, acl: Acl) -> None:

@@ -11,7 +11,7 @@ import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.formats import FORMAT_RAISED
+from corefs_fuse.formats import format_raised
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.meta import usage
@@ -117,7 +117,7 @@ class Snapshots:
         if self._tree.snapshots_taken >= MAX_SNAPSHOTS:
             raise CorefsError("This volume can number no more snapshots. Copy it to a new one.")
         self._files.flush_all()
-        warnings = [FORMAT_RAISED] if self._meta.raise_format() else []
+        warnings = [format_raised(2)] if self._meta.raise_format(2) else []
         root = self._tree.take_snapshot(runtime.now_ns(), scheduled)
         self._tree.set_entry(SNAPSHOTS_INO, os.fsencode(name), root)
         self._count(+1)

@@ -8,7 +8,7 @@ import trio
 
 from backends.lock_service import OpenLockService
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.formats import FORMAT_RAISED, NEWEST_FORMAT, format_for
+from corefs_fuse.formats import format_for, format_raised
 from corefs_fuse.log import holder
 from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.claims import Claims
@@ -240,8 +240,7 @@ class Volume:
         Unless it is forced, enough of the old members must hold it too.
         """
         membership = membership.settled if force else self.hosts.membership.changed_to(membership)
-        if format_for(membership.code) > self.meta.format:
-            self.meta.raise_format()
+        self.meta.raise_format(format_for(membership.code))
         self.meta.values.set(MEMBERSHIP, membership.to_stored())
         self.committer.end_transaction()
         # Earlier transactions may now get blocks on a new member, which a log without this one
@@ -260,8 +259,8 @@ class Volume:
         committer = self.committer
         await committer.start(takeover)
         await self.orphans.start(self.nursery)
-        if committer.concurrent and self.meta.format < NEWEST_FORMAT:
-            self.warn(f"With the first change that is made through the database: {FORMAT_RAISED}")
+        if committer.concurrent and self.meta.format < 2:
+            self.warn(f"With the first change made through the database: {format_raised(2)}")
 
     def warn(self, message: str) -> None:
         log.warning("%s", message)

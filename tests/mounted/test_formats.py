@@ -1,8 +1,9 @@
-"""The step from format 1 to format 2, held against the released version."""
+"""The steps from one format to the next, held against the released versions."""
 
 import shutil
 import subprocess
 
+import pytest
 import trio
 
 from corefs_fuse.daemon.session import open_service
@@ -12,7 +13,7 @@ from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.volume.directory import VolumeDirectory
 from tests.mounted.shared import assert_clean, blocks_on
 from tests.mounted.trees import describe, make_tree
-from tools.rig.released import REFUSAL, released
+from tools.rig.released import FIRST_SHARING_COMMIT, REFUSAL, RELEASED_COMMIT, released
 from tools.rig.site import MIB, digest_of, eventually, write_random
 
 
@@ -28,8 +29,8 @@ def in_volume(client, work):
 
 async def take_the_step(volume):
     await volume.committer.start()
-    assert volume.meta.raise_format()
-    assert not volume.meta.raise_format()
+    assert volume.meta.raise_format(2)
+    assert not volume.meta.raise_format(2)
 
 
 def state_of(hosts):
@@ -92,6 +93,30 @@ def test_the_released_version_shares_a_volume_until_the_step_and_then_refuses_it
 
     attached.mount()
     assert {name: digest_of(attached.mountpoint / name) for name in digests} == digests
+
+
+@pytest.mark.parametrize("commit", [RELEASED_COMMIT, FIRST_SHARING_COMMIT])
+def test_both_releases_refuse_format_3_and_change_nothing(site, commit):
+    hosts = [site.directory / f"host{number}" for number in range(3)]
+    client = site.init(addresses=hosts)
+    stale = site.attach(hosts[0], released(site.client(), commit))
+
+    async def take_format_3(volume):
+        await volume.committer.start()
+        volume.meta.raise_format(3)
+        assert not volume.meta.raise_format(2)
+
+    in_volume(client, take_format_3)
+    client.run("snapshot create", "brief")
+    client.run("snapshot delete", "brief")
+    before = state_of(hosts)
+    for old, *command in [
+        (client, "gc"),
+        (stale, "gc", "--now"),
+        (site.client(), "attach", hosts[1], "--key-file", site.key_file),
+    ]:
+        assert "format 3, which is newer" in released(old, commit).run(*command, expect=1).stderr
+    assert state_of(hosts) == before
 
 
 def test_hosts_that_missed_the_step_do_not_let_the_released_version_in(site):

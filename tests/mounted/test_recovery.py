@@ -193,7 +193,7 @@ def test_a_newer_record_is_refused_and_not_taken_for_a_torn_one(volume):
     hosts, client = volume.rig.hosts, volume.clients[0]
     keys = Keys(VolumeDirectory(client.volume).read_key(pytest.fail))
     plaintext = b"what a later corefs might write"
-    header = struct.pack(">8sHI", b"corefsLG", 3, len(plaintext) + records.SEAL_OVERHEAD_BYTES)
+    header = struct.pack(">8sHI", b"corefsLG", 4, len(plaintext) + records.SEAL_OVERHEAD_BYTES)
     for host in hosts:
         with max(host.directory.glob("log/*")).open("ab") as log:
             log.write(header + keys.seal(b"record", plaintext, header))

@@ -68,7 +68,7 @@ def test_a_file_of_false_frames_is_not_decrypted_over_and_over(monkeypatch):
 
 
 def test_a_record_of_a_newer_format_is_refused():
-    record = records.make_record(KEYS, 7, None, b"", version=3)
+    record = records.make_record(KEYS, 7, None, b"", version=4)
     with pytest.raises(NewerFormat, match="Upgrade corefs"):
         records.scan(KEYS, record.frame)
 

@@ -187,7 +187,7 @@ def test_of_mounts_that_start_together_one_writes_and_the_others_are_refused(see
             except Fenced as refusal:
                 assert "open for writing" in str(refusal)
             else:
-                process.volume.meta.raise_format()  # so that it renews its claim at once
+                process.volume.meta.raise_format(2)  # so that it renews its claim at once
                 winners.append(process)
 
         async with trio.open_nursery() as nursery:

@@ -33,10 +33,10 @@ def program_at(commit: str) -> tuple[str, ...]:
     return "env", f"PYTHONPATH={tree}", sys.executable, "-P", "-m", "corefs_fuse"
 
 
-def released(client: Client) -> Client:
-    """A client whose commands the released version runs."""
+def released(client: Client, commit: str = RELEASED_COMMIT) -> Client:
+    """A client whose commands a released version runs."""
     if (client.volume / "corefs.toml").exists():
         client.use_defaults()
     twin = copy.copy(client)
-    twin.program = program_at(RELEASED_COMMIT)
+    twin.program = program_at(commit)
     return twin

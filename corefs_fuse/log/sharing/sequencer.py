@@ -11,13 +11,12 @@ import zstandard
 
 from backends.lock_service import Reply, SessionState, State
 from corefs_fuse.errors import Malformed
-from corefs_fuse.formats import NEWEST_FORMAT
 from corefs_fuse.log.history import History
 from corefs_fuse.log.suffix import SESSIONS, unpack_body
 from corefs_fuse.log.timing import SESSION_GRACE_S
 from corefs_fuse.log.write_set import WriteSet, clash, write_set_of_txns
 from corefs_fuse.meta.journal import ORIGIN_BYTES, Body, Transaction, txn_id
-from corefs_fuse.meta.metadata import RAISE_FORMAT, Metadata
+from corefs_fuse.meta.metadata import VOLUME_FORMAT, Metadata
 from corefs_fuse.meta.steps import Step, decode, pack_steps
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.segment import tag_of
@@ -145,7 +144,7 @@ class Sequencer:
         if sessions == before:
             return None
         steps: list[Step] = [SESSIONS.put(sessions)]
-        if self._meta.format < NEWEST_FORMAT:
-            steps.append(RAISE_FORMAT)
+        if self._meta.format < 2:
+            steps.append(VOLUME_FORMAT.put(2))
         assert self._history.head
         return Body([], [Transaction(txn_id(_NOBODY, self._history.head.seq), pack_steps(steps))])

@@ -14,7 +14,7 @@ import trio
 
 from corefs_fuse.coding.spec import CodeError, CodeSpec, choose_next
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
-from corefs_fuse.formats import FORMAT_RAISED, format_for
+from corefs_fuse.formats import format_for, format_raised
 from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import SharedValue
@@ -179,7 +179,7 @@ class Recoder(Part):
         previous, old_format = self._hosts.membership.code, self._meta.format
         warnings = await self._members.set_code(decide)
         if self._meta.format > old_format:
-            warnings.append(FORMAT_RAISED)
+            warnings.append(format_raised(self._meta.format))
         plan = self._plan(self._hosts.membership.code, previous, new_data_only)
         plan.warnings[:0] = warnings
         return plan
