@@ -1,6 +1,7 @@
 """Measure corefs beside its peers, and print the figures as Markdown. It needs root."""
 
 import argparse
+import json
 import os
 import shutil
 import signal
@@ -10,8 +11,10 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
+from tools.benchmarks import cpu
 from tools.benchmarks.parts import BEDS, PARTS, PEERS
 from tools.benchmarks.publish import publish
+from tools.rig.released import FIRST_SHARING_COMMIT
 
 _DOCS = Path(__file__).parents[2] / "docs"
 _ISOLATED = (
@@ -25,6 +28,7 @@ _ISOLATED = (
 def _run_isolated(parts: list[str], options: argparse.Namespace) -> bool:
     """Tell whether all went well. However it ends, no process, mount or file is left."""
     environment = os.environ | ({"BENCH_ISAL": str(options.isal.resolve())} if options.isal else {})
+    environment[cpu.PLAN_VARIABLE] = json.dumps(_cpu_plan(options))
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory(prefix="corefs-bench-", dir=options.directory) as scratch:
         program = [sys.executable, "-m", "tools.benchmarks.parts"]
@@ -35,6 +39,12 @@ def _run_isolated(parts: list[str], options: argparse.Namespace) -> bool:
         finally:
             if child.returncode is None:
                 _end_namespace(child)
+
+
+def _cpu_plan(options: argparse.Namespace) -> cpu.Plan:
+    settings = dict(each.partition("=")[::2] for each in options.set)
+    works = options.only or list(cpu.WORKS)
+    return cpu.Plan(options.beside, works, options.scale, options.rounds, options.init, settings)
 
 
 def _end_namespace(unshare: "subprocess.Popen[bytes]") -> None:
@@ -54,7 +64,16 @@ def _options() -> argparse.Namespace:
     add("--isal", type=Path, metavar="LIBRARY", help="a libisal.so to use in place of the system's")
     add("--json", type=Path, metavar="FILE", help="add a line to this file as each part ends")
     add("--publish", action="store_true", help="measure nothing; put that file's figures in docs/")
+    add = parser.add_argument_group("for the part `cpu`").add_argument
+    add("--beside", default=FIRST_SHARING_COMMIT, metavar="COMMIT", help="or a checkout; 0.2")
+    add("--only", action="append", choices=cpu.WORKS, help="a row to measure; may be repeated")
+    add("--scale", type=float, default=1.0, help="times 256 MiB, 1,000 reads and 2,000 files")
+    add("--rounds", type=int, default=3, help="the least of so many trials counts")
+    add("--init", default="", metavar="FLAGS", help="for `corefs init`, on this side only")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="on this side only")
     options = parser.parse_args()
+    if options.scale <= 0 or options.rounds <= 0:
+        parser.error("--scale and --rounds must be above 0")
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
     if options.publish and not (options.json and options.json.is_file()):

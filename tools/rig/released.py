@@ -25,10 +25,18 @@ def program_at(commit: str) -> tuple[str, ...]:
     """The command `corefs`, as it was at a commit."""
     tree = tempfile.mkdtemp(prefix="corefs-released-")
     atexit.register(shutil.rmtree, tree, ignore_errors=True)
+    extract(commit, Path(tree))
+    return program_in(Path(tree))
+
+
+def extract(commit: str, tree: Path) -> None:
     command = ["git", "archive", commit, "corefs_fuse", "backends"]
     checkout = Path(__file__).parents[2]
     archive = subprocess.run(command, cwd=checkout, check=True, stdout=subprocess.PIPE).stdout
     subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+
+
+def program_in(tree: Path) -> tuple[str, ...]:
     # -P leaves out the working directory, which may be the checkout.
     return "env", f"PYTHONPATH={tree}", sys.executable, "-P", "-m", "corefs_fuse"
 
