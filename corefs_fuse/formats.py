@@ -8,6 +8,7 @@ from corefs_fuse.coding.spec import CodeSpec
 
 FIRST_FORMAT = 1
 NEWEST_FORMAT = 3
+REKEYED_FORMAT = 3  # the first in which the key can change
 
 # The releases that refuse each format.
 TOO_OLD_FOR = {2: "corefs 0.1", 3: "corefs 0.1 and 0.2"}

@@ -9,7 +9,8 @@ from msgspec import msgpack
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import NewerFormat
-from corefs_fuse.formats import NEWEST_FORMAT, format_for
+from corefs_fuse.formats import NEWEST_FORMAT, REKEYED_FORMAT, format_for
+from corefs_fuse.store.keys import SALT_BYTES
 
 BLOCKS_DIRECTORY = "blocks"
 DIGEST_BYTES = 16
@@ -127,7 +128,7 @@ class SegmentRef:
     """All that is needed to find, decode, decrypt and verify a segment."""
 
     id: int
-    salt: bytes
+    salt: bytes  # and the generation of its key, unless that is the first
     length: int
     shape: Shape
     digests: tuple[bytes, ...]
@@ -135,8 +136,11 @@ class SegmentRef:
     def pack(self) -> bytes:
         code = self.shape.code
         shape = [code.name, code.n, code.k, self.shape.stripes, self.shape.symbol_bytes]
-        fields = [format_for(code), self.id, self.salt, self.length, shape, self.digests]
-        return msgpack.encode(fields)
+        salt, generation = self.salt[:SALT_BYTES], self.salt[SALT_BYTES:]
+        fields = [self.id, salt, self.length, shape, self.digests]
+        if generation:  # last, where SQL finds it
+            return msgpack.encode([REKEYED_FORMAT, *fields, generation])
+        return msgpack.encode([format_for(code), *fields])
 
     def accepts(self, index: int, sha256: bytes) -> bool:
         return sha256[:DIGEST_BYTES] == self.digests[index]
@@ -147,6 +151,6 @@ def unpack_ref(packed: bytes) -> SegmentRef:
     version, *fields = msgpack.decode(packed)
     if version > NEWEST_FORMAT:
         raise NewerFormat("A segment", version)
-    segment, salt, length, (name, n, k, stripes, symbol_bytes), digests = fields
+    segment, salt, length, (name, n, k, stripes, symbol_bytes), digests, *generation = fields
     shape = Shape(CodeSpec(name, n, k), stripes, symbol_bytes)
-    return SegmentRef(segment, salt, length, shape, tuple(digests))
+    return SegmentRef(segment, b"".join([salt, *generation]), length, shape, tuple(digests))
