@@ -237,7 +237,8 @@ class Committer:
                     await wait()
         await self._policy.finish_sync(wait)
 
-    async def _commit_all(self) -> None:
+    async def _commit_all(self, needed: Callable[[], bool] = lambda: True) -> None:
+        """Wait until the changes so far are committed, or that is no longer `needed`."""
         if self._tenure.stopped:
             raise self._tenure.stopped.with_traceback(None)
         self.end_transaction()
@@ -246,7 +247,7 @@ class Committer:
         with self._uploader.hurrying():
             # The changes may also turn out to be committed already, in another writer's log.
             while parts.applier.committed_number < number and (
-                self._delivery.committing or self.pending_bytes
+                self._delivery.committing or (self.pending_bytes and needed())
             ):
                 await wait()
 
@@ -342,7 +343,9 @@ class Committer:
         """As `as_writer`, for work that can be left undone while another client writes."""
         tenure, policy = self._tenure, self._policy
         led_elsewhere = not tenure.writer and policy.informed
-        if self.can_lead and not (tenure.asked or led_elsewhere or policy.obstacle(patient=False)):
+        # A leader with no sessions is about to let go, and new work would keep it from that.
+        going = tenure.asked or (tenure.writer and self.concurrent and not policy.leads_others(0))
+        if self.can_lead and not (going or led_elsewhere or policy.obstacle(patient=False)):
             with policy.working():
                 if await self._wait_to_begin(Demand.IF_FREE):
                     with tenure.job(keeps_turn=False):

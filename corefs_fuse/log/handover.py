@@ -26,7 +26,7 @@ class Handover:
     _parts: LogParts
     _policy: Policy
     _writer: LogWriter
-    _commit_all: Callable[[], Awaitable[None]]
+    _commit_while: Callable[[Callable[[], bool]], Awaitable[None]]
     _obstacle: Callable[[], CorefsError | None]
 
     async def beat(self) -> None:
@@ -79,5 +79,9 @@ class Handover:
         await self._commit_the_rest()
 
     async def _commit_the_rest(self) -> None:
-        while (needed := self._policy.needs_lease) or self._parts.delivery.committing:
-            await (self._commit_all() if needed else self._parts.progress.wait())
+        """Changes that the next holder can commit are left to it, as this one takes no more."""
+        while self._policy.needs_lease or self._parts.delivery.committing:
+            if self._policy.needs_lease:
+                await self._commit_while(lambda: self._policy.needs_lease)
+            else:
+                await self._parts.progress.wait()

@@ -148,6 +148,34 @@ async def test_a_leader_commits_its_upkeep_behind_a_slow_upload(stage):
 
 
 @in_modes("together")
+async def test_a_leader_hands_over_though_a_slow_upload_follows_its_upkeep(stage):
+    a, b = await stage.begin("A", "B")
+    await stage.save(b, b"first")
+    await a.call(partial(a.volume.committer.as_writer, trio.lowlevel.checkpoint))
+    put, began = MemoryHost.put, trio.current_time()
+    waits_s = {}
+
+    async def slow_put(host, name, data):
+        if name.startswith("blocks/"):
+            segment = name.rpartition("-")[0]
+            await trio.sleep_until(began + waits_s.setdefault(segment, 8 * (len(waits_s) + 1)))
+        await put(host, name, data)
+
+    async def change_a_row():
+        a.volume.meta.values.set(WRAPPED_KEY, "A")
+        a.volume.committer.end_transaction()
+
+    stage.patches.enter_context(mock.patch.object(MemoryHost, "put", slow_put))
+    await stage.write(a, b"before")
+    await a.call(partial(a.volume.committer.as_writer, change_a_row))
+    await stage.write(a, b"after")
+    with trio.fail_after(40):
+        await b.call(partial(b.volume.committer.as_writer, trio.lowlevel.checkpoint))
+        await a.call(a.fs.fsync)
+    assert await stage.stored() == stage.contents
+
+
+@in_modes("together")
 async def test_a_leader_stays_while_it_has_no_service_to_commit_its_upkeep(stage):
     await upkeep_passes_to_the_next_leader(stage, outage_s=10)
 

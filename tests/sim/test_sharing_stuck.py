@@ -64,6 +64,26 @@ async def test_an_offline_mount_that_returns_waits_until_a_shared_mount_is_done(
 
 
 @in_modes("turns", "together")
+async def test_the_upkeep_of_idle_shared_mounts_does_not_keep_an_offline_mount_out(stage):
+    desk, other = await stage.begin("desk", "other")
+    await laptop_with_a_note(stage)
+    await stage.save(other, b"kept")
+    await stage.save(desk, b"garbage")
+    await stage.remove(desk, b"garbage")
+    del stage.contents[b"garbage"]
+    await trio.sleep(100)
+    assert desk.upkeep._collector.has_garbage()
+    free = 0
+    for _ in range(120):
+        await trio.sleep(1)
+        free += not (desk.volume.committer.leads or other.volume.committer.leads)
+    assert free >= 60, "a mount that looks every 2 s would seldom find the lease free"
+    reconnect(stage, "laptop")
+    await trio.sleep(45)
+    assert await stage.stored() == stage.contents
+
+
+@in_modes("turns", "together")
 async def test_an_offline_mount_that_returns_takes_over_from_a_dead_shared_mount(stage):
     [desk] = await stage.begin("desk")
     laptop = await laptop_with_a_note(stage)

@@ -91,7 +91,7 @@ class Session:
             self._lose()
         listed = sequencer.is_member(self._meta, self.id)
         if self.state is State.JOINING and listed:
-            self.state, self._used_at = State.MEMBER, trio.current_time()
+            self.state = State.MEMBER
         elif self.state is State.LEAVING and not listed:
             self._renew()
         elif self.state is State.MEMBER and not listed:
@@ -138,7 +138,10 @@ class Session:
             self._connection.wake()
 
     def _move_on(self) -> None:
-        """Join or leave. Upkeep that looks in and changes nothing makes no session last longer."""
+        """Join or leave. A session in which upkeep only looked in ends with that work.
+
+        If it lingered, idle mounts would always have a leader, and keep a sole writer out.
+        """
         parts, now = self._parts, trio.current_time()
         needed = self.locks.awaited or parts.pending_bytes
         if needed or not (self.locks.idle and parts.uploader.idle):
@@ -233,6 +236,8 @@ class Session:
         self.news.take(reply.news)
         self.leader = next((each.session for each in reply.present if each.leader), None)
         self.sequencer.take(reply)
+        if reply.submissions:  # the log grows, so a leader's upkeep would join again and again
+            self._used_at = trio.current_time()
         # Whoever is absent may hold locks that the lock service has lost.
         certain = self._is_live and not self.news.behind and not self.sequencer.misses_someone
         self.locks.take(reply, may_grant=certain)
