@@ -92,6 +92,12 @@ class Settings:
         0,
         'A cap on what is sent to all hosts together, parity included, or "unlimited".',
     )
+    upload_defer: bool = _setting(
+        "upload.defer",
+        kinds.SWITCH,
+        False,
+        "While more data waits, send only a quorum's blocks. Repair adds the rest later.",
+    )
     download_bandwidth: int = _setting(
         "download.bandwidth",
         kinds.RATE,

@@ -29,7 +29,7 @@ from backends.sftp.transfer import SAFE_PIECE_BYTES, Window, download
 
 # A read of an open file takes one round trip. But a handle outlives its file's replacement.
 READ_HANDLE_SECONDS = 3.0
-KEEPALIVE_SECONDS = 5.0
+KEEPALIVE_SECONDS = 7.5  # with the sweep's delay, still short of an idle timeout of 10 s
 OTHER_TREE = "commands there see other files than SFTP does"
 
 _MAX_READ_HANDLES = 64

@@ -30,7 +30,7 @@ _FILE_BYTES = 256 * 1024
 # A host that cannot append gets its last file again with each record, so that one is shorter.
 _RESENT_SHARE = 8
 _FEW_FILES, _MAX_FILES = 64, 2048
-_IDLE_CHECK_S = 10.0
+_IDLE_CHECK_S = 7.0  # a little sooner than a session would send a keepalive, which this spares
 _RETRY_S = 1.0
 
 
@@ -224,13 +224,14 @@ class Replica:
     async def _idle(self, host: Host) -> None:
         with trio.move_on_after(_IDLE_CHECK_S):
             return await self._feed.work.wait()
-        await self._require_unbroken(host, max(self._files))
+        await self._require_unbroken(host, None if self.link.resting else max(self._files))
 
     async def _send(
         self, host: Host, file: LogFile | None, first_seq: int, last_seq: int
     ) -> LogFile:
         """Add records after this writer's `file`, if it has one. Return the file that they end."""
         feed = self._feed
+        self.link.note_work()
         if file and self._files[file] <= _FILE_BYTES and await host.can_append():
             data = feed.frames(first_seq, last_seq)
             # It fails unless the file is as long as it was left: no hole, and no other writer.

@@ -247,6 +247,7 @@ class Hosts:
         """Bring the health and free space of every host up to date, within `limit_s`."""
         for link in self.up():
             link.checks_asked += 1
+            link.note_work()
         asked = {link: link.checks_asked for link in self.up()}
         for link in self.links.values():
             link.poke()

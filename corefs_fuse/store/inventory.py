@@ -25,6 +25,8 @@ from corefs_fuse.store.segment import (
 
 Copy = tuple[int, int]  # one block on one host: its index, and the member's id
 
+_SPOT_CANDIDATES = 32  # segments, among which a spot check seeks one with a block on its host
+
 
 class Layout(NamedTuple):
     """Where a segment's blocks belong, and where they are."""
@@ -210,6 +212,16 @@ class Inventory:
     async def look_on(self, link: Link, ref: SegmentRef) -> None:
         """Learn which blocks of one segment a host has right now."""
         await runtime.run_all(lambda index: self._look(link, ref, index), range(ref.shape.code.n))
+
+    async def spot_check(self, link: Link, after: int) -> tuple[int, bool]:
+        """Ask a host for its block of the next segment. Return that id, and whether all is well."""
+        for segment in self._catalog.ids_between(after + 1, 2**63 - 1, _SPOT_CANDIDATES):
+            ref, layout = self.get(after := segment) or (None, None)
+            if ref and layout and (own := [c for c in layout.held if c[1] == link.member.id]):
+                await self._look(link, ref, min(own)[0])
+                found = self.get(segment)
+                return segment, not found or min(own) in found[1].held
+        return after if self._catalog.ids_between(after + 1, 2**63 - 1, 1) else 0, True
 
     async def refresh(self, link: Link) -> None:
         for shard in self.shards():

@@ -24,6 +24,9 @@ LATE_S = 1.0  # silence after which others are asked instead
 DEAD_S = 15.0  # silence after which the connection is dropped
 CONNECT_S = 60.0  # for a login, jump hosts and all
 _PROBE_INTERVAL_S = 5.0  # an idle connection shows no silence, so it is asked something
+# With no work for this long a link *rests*, and is probed less, as its line may be metered.
+_REST_AFTER_S = 15.0
+_RESTING_PROBE_INTERVAL_S = 90.0
 _TRICKLE_S = 900.0  # a host that shows progress and never finishes is dropped too
 _MAX_BACKOFF_S = 10.0  # between attempts to connect. The wait doubles from half a second
 # Servers ban clients that keep failing to log in.
@@ -90,8 +93,9 @@ async def visit(
 class Downloads:
     """What one host has been asked for, and how fast it has delivered lately."""
 
-    def __init__(self) -> None:
+    def __init__(self, on_start: Callable[[], None] = lambda: None) -> None:
         self.pending_bytes = 0
+        self._on_start = on_start
         self._waiting_since = 0.0
         self._recent_bytes = 0.0
         self._recent_s = 0.0
@@ -118,6 +122,7 @@ class Downloads:
     def track(self, size_bytes: int) -> Iterator[None]:
         if not self.pending_bytes:
             self._waiting_since = trio.current_time()
+            self._on_start()
         self.pending_bytes += size_bytes
         try:
             yield
@@ -169,7 +174,7 @@ class Link:
         self.checks_asked = 0
         self.checks_done = 0
         self.uploading_bytes = 0
-        self.downloads = Downloads()
+        self.downloads = Downloads(self.note_work)
         self.probe_backlog_bytes = 0  # the downloads that the last probe queued behind
         self._on_probe = on_probe
         self.scope = trio.CancelScope()
@@ -179,6 +184,7 @@ class Link:
         self._poked = trio.Event()
         self._session = trio.CancelScope()
         self._probe_started: float | None = None
+        self._worked_at = trio.current_time()
 
     def leads_to(self, urls: list[str], move: Move | None) -> bool:
         """Whether what it has found still holds for a member with these addresses."""
@@ -225,6 +231,19 @@ class Link:
         return self.slow or self.silence_s >= LATE_S
 
     @property
+    def resting(self) -> bool:
+        """Whether it has carried no blocks or records lately, and no command has asked about it."""
+        busy = self.uploading_bytes or self.downloads.pending_bytes
+        return not busy and trio.current_time() >= self._worked_at + _REST_AFTER_S
+
+    def note_work(self) -> None:
+        """End a rest, with a probe, so that work never goes by old news of the host."""
+        now = trio.current_time()
+        if now >= self._worked_at + _REST_AFTER_S:
+            self.poke()
+        self._worked_at = now
+
+    @property
     def can_compute(self) -> bool:
         return self.host is not None and self.host.can_compute
 
@@ -258,7 +277,7 @@ class Link:
         self.poke()
         self._changed.fire()
 
-    async def _rest(self, seconds: float) -> None:
+    async def _pause(self, seconds: float) -> None:
         with trio.move_on_after(seconds):
             await self._poked.wait()
         self._poked = trio.Event()
@@ -293,7 +312,7 @@ class Link:
                         backoff_s = 0.0
                     backoff_s = min(max(2 * backoff_s, 0.5), _MAX_BACKOFF_S)
                     await trio.sleep(_REFUSED_BACKOFF_S if self.refused else 0.2)
-                    await self._rest(backoff_s)
+                    await self._pause(backoff_s)
             finally:
                 self.host = None
 
@@ -326,11 +345,12 @@ class Link:
             self.tried, self.wrong_directory, self.attempt_started = True, False, None
             self.refused = False
             self.connections += 1
-            self.connected_at = trio.current_time()
+            self.connected_at = self._worked_at = trio.current_time()
             self.login_s = min(self.login_s or math.inf, self.connected_at - started)
             self._changed.fire()
             while True:
-                await self._rest(LATE_S if self.slow else _PROBE_INTERVAL_S)
+                interval_s = _RESTING_PROBE_INTERVAL_S if self.resting else _PROBE_INTERVAL_S
+                await self._pause(LATE_S if self.slow else interval_s)
                 await self._probe(host, url)
 
     async def _probe(self, host: Host, url: str) -> None:

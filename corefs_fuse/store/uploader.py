@@ -14,6 +14,7 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store import placement
 from corefs_fuse.store.bandwidth import UploadRate
 from corefs_fuse.store.blocks import Block
+from corefs_fuse.store.deferral import Deferral
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import make_directory
 from corefs_fuse.store.inventory import Inventory, Layout
@@ -27,12 +28,14 @@ _CODED_AT_ONCE = 3  # segments, each with all its blocks in memory
 _LAGGARD_BACKLOG_BYTES = 8 * 2**20  # with this much on its way, a host that lags gets no more
 _RETRY_S = 2.0
 _SLOW_SEGMENT_S = 0.5  # where one takes less, the order of its blocks is not worth the care
+_DEFERRAL_PATIENCE = 4  # times what a segment should take, after which its other blocks go too
 _MAX_HELD_BACK = 4  # stored segments that stay in memory for the sake of their last blocks
 
 
 async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
     """Store one block on a host, within the limit for uploads."""
     size_bytes = sum(map(len, block))
+    link.note_work()
     link.uploading_bytes += size_bytes
     try:
         await link.limits.upload.spend(size_bytes)
@@ -71,13 +74,17 @@ class Uploader:
 
     It is *stored* once a data quorum has synced its blocks, and *in flight* until the hosts beyond
     the quorum have finished too. On a slow line those blocks go last while an fsync waits.
+    With `upload.defer` they are left to repair if another segment waits.
     """
 
-    def __init__(self, spool: Spool, hosts: Hosts, inventory: Inventory, progress: Signal) -> None:
+    def __init__(
+        self, spool: Spool, hosts: Hosts, inventory: Inventory, progress: Signal, deferral: Deferral
+    ) -> None:
         self.uploads: dict[int, Upload] = {}  # until the log names them, or they are given up
         self.in_flight: set[int] = set()  # until the last block has landed
         self.stored_count = 0
         self.rate = UploadRate(hosts.limits)
+        self.deferral = deferral
         # What the line has yet to carry: segments, until only hosts that lag are still receiving.
         self._backlog: dict[int, Upload] = {}
         self._hurrying = 0  # how many callers wait for a commit
@@ -221,11 +228,21 @@ class Uploader:
             upload.layout = Layout(code, tuple(slots), frozenset())
         failures: dict[Link, HostError] = {}
         started = trio.current_time()
-        quorum_at = None
+        quorum_at, deferred = None, False
         while True:
             holders = upload.layout.holders(self._hosts.links.values())
-            targets = self._targets(upload, holders, failures)
-            due = self._due(upload, holders, targets)
+            targets = {} if deferred else self._targets(upload, holders, failures)
+            defers = self.deferral.allows(spooled, self._hosts.up())
+            if others_wait := self._others_wait(upload):
+                self.deferral.note_busy()
+            if defers and others_wait and targets and len(holders) >= code.write_quorum:
+                self.deferral.note_deferred(spooled)
+                self._inventory.changed.fire()  # for repair to hear of it
+                targets, deferred = {}, True
+            sparing = defers and (others_wait or self._is_slow(upload))
+            expected_s = _DEFERRAL_PATIENCE * spooled.length / self.rate.bytes_per_s
+            patient = sparing and others_wait and trio.current_time() < started + expected_s
+            due = self._due(upload, holders, targets, sparing, patient)
             upload.held_back = len(due) < len(targets)
             for index, link in due.items():
                 upload.sending[index] = link
@@ -235,7 +252,7 @@ class Uploader:
                 # A moment's wait lets the log name all n hosts in the usual case.
                 now = trio.current_time()
                 quorum_at = quorum_at or now
-                urgent = self._hurrying and self._is_slow(upload)
+                urgent = sparing or (self._hurrying and self._is_slow(upload))
                 waited = now - quorum_at > (now - started) / 2
                 if not upload.stored and (not prompt or urgent or waited):
                     upload.stored = True
@@ -253,23 +270,37 @@ class Uploader:
                 return
             await self._moved.wait(LATE_S / 4)
 
+    def _others_wait(self, upload: Upload) -> bool:
+        """Whether the line has more of the user's data to carry after this segment."""
+        if self.deferral.unsealed_bytes() > upload.spooled.length // 4:
+            return True
+        others = (each for each in self._backlog.values() if each is not upload)
+        return any(not (each.stored or each.spooled.is_copy) for each in others)
+
     def _is_slow(self, upload: Upload) -> bool:
         rate = self.rate
         return rate.measured and upload.spooled.length >= rate.bytes_per_s * _SLOW_SEGMENT_S
 
     def _due(
-        self, upload: Upload, holders: dict[int, Link], targets: dict[int, Link]
+        self,
+        upload: Upload,
+        holders: dict[int, Link],
+        targets: dict[int, Link],
+        sparing: bool,
+        patient: bool,
     ) -> dict[int, Link]:
         """Those of the targets to start on now. A block that has set out cannot be overtaken.
 
         So blocks beyond the quorum wait until earlier segments are stored, and during an fsync
-        until all are. They do not wait for a few hosts that may be slower than the line.
+        or if `sparing` until all are. They do not wait for a few hosts that may be slower than the
+        line, unless `patient`.
         """
-        if not targets or not self._is_slow(upload):
+        if not targets or not (sparing or self._is_slow(upload)):
             return targets
         code = upload.spooled.code
         unstored = [each for each in self._backlog.values() if not each.stored]
-        if not self._hurrying and (upload.stored or next(iter(unstored), None) is upload):
+        first = upload.stored or next(iter(unstored), None) is upload
+        if first and not (self._hurrying or sparing):
             return targets
         sending = [link for each in unstored for link in each.sending.values()]
         busy = {link for link in sending if not link.lagging}
@@ -279,7 +310,7 @@ class Uploader:
         prompt = [(index, link) for index, link in targets.items() if not link.lagging]
         prompt.sort(key=lambda target: sending.count(target[1]))  # so that all finish together
         needed = dict(prompt[: max(0, code.write_quorum - on_course)])
-        line_is_full = len(busy.union(needed.values())) > code.n - code.write_quorum
+        line_is_full = patient or len(busy.union(needed.values())) > code.n - code.write_quorum
         return needed if line_is_full and on_course + len(needed) >= code.write_quorum else targets
 
     def _targets(

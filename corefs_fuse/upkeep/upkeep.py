@@ -98,6 +98,13 @@ class Upkeep(Part):
             report.advice.append(Advice(_MIXED_MODES))
         return report
 
+    def leaves_deferred_blocks(self) -> bool:
+        """Whether `upload.defer` is on, and hosts that are up still lack blocks."""
+        if not self._settings.upload_defer or self._meta.damage:
+            return False
+        outlook = self._policy.outlook(self._policy.assess_all())
+        return outlook.deferred or outlook.ready
+
     async def _clients(self, look: bool) -> list[SharedClient]:
         if self._committer.is_sole:
             return []  # nobody writes beside a sole writer, so its status spares the listing

@@ -65,9 +65,10 @@ class Admission:
         self._paced_writers = 0
 
     def _unsent_bytes(self) -> int:
-        return self._unsealed_bytes() + self._uploader.unstored_bytes
+        return self.unsealed_bytes() + self._uploader.unstored_bytes
 
-    def _unsealed_bytes(self) -> int:
+    def unsealed_bytes(self) -> int:
+        """What has been written, and is not yet in a sealed segment."""
         return self._files.buffered_bytes + (self._spool.open.length if self._spool.open else 0)
 
     def _free_on_hosts(self, unknown_room: float) -> float:
@@ -111,7 +112,7 @@ class Admission:
     def _txn_due(self) -> bool:
         """Cutting just as the buffers would fill a segment leaves no short one behind."""
         limit_bytes = self._settings.spool_limit_bytes
-        fills = self._unsealed_bytes() >= target_bytes(self._hosts.membership.code)
+        fills = self.unsealed_bytes() >= target_bytes(self._hosts.membership.code)
         return (
             self._transactions.open_bytes > limit_bytes // (4 if fills else 2)
             or self._meta.change_count > _CHANGES_PER_TXN
@@ -125,11 +126,11 @@ class Admission:
         return max(self._uploader.rate.bytes_per_s * max_wait_s, _MIN_BACKLOG_BYTES)
 
     def _is_ahead_of_line(self) -> bool:
-        return self._unsealed_bytes() + self._uploader.backlog_bytes >= self._paced_backlog_bytes()
+        return self.unsealed_bytes() + self._uploader.backlog_bytes >= self._paced_backlog_bytes()
 
     async def _pace(self, size_bytes: int) -> None:
         # With two segments in the backlog, the line has one to carry while the next is written.
-        if self._unsealed_bytes() >= self._paced_backlog_bytes() / 2:
+        if self.unsealed_bytes() >= self._paced_backlog_bytes() / 2:
             self._committer.end_transaction()
         if not size_bytes or not self._is_ahead_of_line():
             return

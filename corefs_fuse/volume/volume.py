@@ -35,6 +35,7 @@ from corefs_fuse.settings import Settings
 from corefs_fuse.store import network
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.cached_reader import CachedReader
+from corefs_fuse.store.deferral import Deferral
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory, forget_layouts
 from corefs_fuse.store.keys import Keys
@@ -125,7 +126,8 @@ class Volume:
         nursery.start_soon(self.cache.run)
         nursery.start_soon(prefetcher.run)
         progress = Signal(self.hosts.changed)
-        self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress)
+        deferral = Deferral(settings, lambda: self.admission.unsealed_bytes())
+        self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress, deferral)
         self.transactions = TransactionManager(
             meta, self.spool, self.uploader, self.files, progress
         )

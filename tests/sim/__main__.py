@@ -21,6 +21,7 @@ STORIES = [
     *SETBACKS,
     "shared",
     *SHARED_STORIES,
+    "deferring",
     "offline",
     "passphrases",
     "copies",

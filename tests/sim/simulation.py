@@ -13,6 +13,7 @@ from corefs_fuse.upkeep.space import defragment, trim
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.copies import EPISODES, Copies
+from tests.sim.deferring import Deferring
 from tests.sim.offline import Offline
 from tests.sim.passphrases import Passphrases
 from tests.sim.setbacks import SETBACKS, Setbacks
@@ -122,6 +123,8 @@ def simulate(seed, verbose=False, story=None):
     async def play(world):
         if story in (*EPISODES, "copies"):
             return await Copies(world).run(None if story == "copies" else story)
+        if story == "deferring":
+            return await Deferring(world).run()
         if story == "offline":
             return await Offline(world).run()
         if story == "passphrases":

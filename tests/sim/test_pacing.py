@@ -1,21 +1,15 @@
 """Writing through a slow line that all hosts share."""
 
-import collections
-from contextlib import contextmanager
 from unittest import mock
 
 import pytest
 import trio
 
 from corefs_fuse.meta.schema import ROOT_INO
-from corefs_fuse.store import segment
 from corefs_fuse.upkeep.upkeep import Upkeep
-from tests.sim.memory import MemoryHost
 from tests.sim.stage import Stage, scripted
-from tests.sim.traffic import cost_of
+from tests.sim.traffic import cost_of, uplink
 from tests.sim.world import run_world
-
-SLICE_BYTES = 500
 
 
 @pytest.fixture(autouse=True)
@@ -23,35 +17,6 @@ def no_upkeep():
     """At the simulator's sizes, checkpoints would take much of the line."""
     with mock.patch.object(Upkeep, "run", lambda _: trio.sleep_forever()):
         yield
-
-
-@contextmanager
-def uplink(bytes_per_s, slow_host=None):
-    """Each host takes its blocks in turn, and the hosts that are busy share the line evenly.
-
-    It yields a list of the seconds for which the line was in use.
-    """
-    used_s = []
-    put, line = MemoryHost.put, trio.StrictFIFOLock()
-    turns = collections.defaultdict(trio.StrictFIFOLock)
-
-    async def carried_put(self, name, parts):
-        if name.startswith("blocks/"):
-            size_bytes = sum(map(len, parts))
-            async with turns[self._machine]:
-                for at in range(0, size_bytes, SLICE_BYTES):
-                    seconds = min(SLICE_BYTES, size_bytes - at) / bytes_per_s
-                    async with line:
-                        await trio.sleep(seconds)
-                    used_s.append(seconds)
-                    await trio.sleep(100 * seconds if self._machine is slow_host else 0)
-        await put(self, name, parts)
-
-    with (
-        mock.patch.object(MemoryHost, "put", carried_put),
-        mock.patch.object(segment, "BLOCK_BYTES", 16_000),
-    ):
-        yield used_s
 
 
 async def copy(process, size_bytes):

@@ -1,11 +1,17 @@
-"""Counting what the engine downloads, and reading as the kernel does."""
+"""Counting what the engine downloads, reading as the kernel does, and a slow uplink."""
 
+import collections
 from contextlib import contextmanager
 from dataclasses import dataclass
 from unittest import mock
 
+import trio
+
+from corefs_fuse.store import segment
 from tests.sim import model
 from tests.sim.memory import MemoryHost
+
+SLICE_BYTES = 500
 
 
 @dataclass
@@ -27,6 +33,35 @@ def downloads():
 
     with mock.patch.object(MemoryHost, "read", counting_read):
         yield counted
+
+
+@contextmanager
+def uplink(bytes_per_s, slow_host=None):
+    """Each host takes its blocks in turn, and the hosts that are busy share the line evenly.
+
+    It yields a list of the seconds for which the line was in use.
+    """
+    used_s = []
+    put, line = MemoryHost.put, trio.StrictFIFOLock()
+    turns = collections.defaultdict(trio.StrictFIFOLock)
+
+    async def carried_put(self, name, parts):
+        if name.startswith("blocks/"):
+            size_bytes = sum(map(len, parts))
+            async with turns[self._machine]:
+                for at in range(0, size_bytes, SLICE_BYTES):
+                    seconds = min(SLICE_BYTES, size_bytes - at) / bytes_per_s
+                    async with line:
+                        await trio.sleep(seconds)
+                    used_s.append(seconds)
+                    await trio.sleep(100 * seconds if self._machine is slow_host else 0)
+        await put(self, name, parts)
+
+    with (
+        mock.patch.object(MemoryHost, "put", carried_put),
+        mock.patch.object(segment, "BLOCK_BYTES", 16_000),
+    ):
+        yield used_s
 
 
 async def read_through(process, path, step=1000):

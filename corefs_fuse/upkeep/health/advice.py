@@ -134,6 +134,8 @@ def _repair_would(findings: Findings) -> str | None:
         return "Some data cannot be rebuilt. Repair saves what still reads, and names lost files."
     if findings.outlook.ready:
         return "Blocks are ready to be rebuilt."
+    if findings.outlook.deferred:
+        return "Deferred blocks are to be sent once the line is idle."
     if len(findings.writable) < findings.membership.quorum:
         return None
     if broken := [

@@ -11,7 +11,7 @@ from corefs_fuse.errors import Fenced
 from corefs_fuse.store import claim_files
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.context import Context, Part
-from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, Lister
+from corefs_fuse.upkeep.hosts.listing import LIST_INTERVAL_S, RESTING_LIST_INTERVAL_S, Lister
 from corefs_fuse.upkeep.hosts.observations import Stamp
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.jobs import Job
@@ -38,7 +38,7 @@ class Surveyor(Part):
         self.lister = Lister(context)
         self.damage = DamageReports(context)
         self.other_writer: Fenced | None = None  # why this process could not take the lease
-        self._looked_at = self._next_log_check_at = -math.inf
+        self._looked_at = self._logs_checked_at = -math.inf
         self._round_done = trio.Event()
 
     @property
@@ -145,8 +145,10 @@ class Surveyor(Part):
         finally:
             self._round_done.set()
         # Each attempt to reach a lost host starts a round, and a log is read at each login anyway.
-        if trio.current_time() >= self._next_log_check_at:
-            self._next_log_check_at = trio.current_time() + LIST_INTERVAL_S
+        resting = all(map(self.lister.rests, self._hosts.up()))
+        interval_s = RESTING_LIST_INTERVAL_S if resting else LIST_INTERVAL_S
+        if trio.current_time() >= self._logs_checked_at + interval_s:
+            self._logs_checked_at = trio.current_time()
             await self.check_logs()
         await self.damage.verify()
         for link in self._hosts.up():

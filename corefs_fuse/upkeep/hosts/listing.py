@@ -13,6 +13,10 @@ from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.hosts.observations import FullListing
 
 LIST_INTERVAL_S = 60.0
+RESTING_LIST_INTERVAL_S = 300.0
+# An entry takes about 130 bytes, so the listings of a resting host cost 4 bytes a second.
+_RESTING_S_PER_BLOCK = 32.0
+_LONGEST_REST_S = 7 * 86400.0
 
 _Times = dict[int, dict[int, float]]  # by member and shard: when it was last listed
 _LISTED = LocalValue[_Times]("listed", _Times, {})
@@ -24,6 +28,11 @@ class Lister(Part):
     def __init__(self, context: Context) -> None:
         super().__init__(context)
         self._times = dict(self._meta.values.get(_LISTED))
+        self._spots: dict[int, int] = {}  # by member: the segment of its last spot check
+
+    def rests(self, link: Link) -> bool:
+        """Whether to spare a host's line. A repair daemon is there to watch, and does not."""
+        return link.resting and not self._volume.workspace.follower
 
     def _disruptions(self, link: Link) -> int:
         """How often a host has logged in or lost log files. Either may have cost it blocks."""
@@ -76,6 +85,18 @@ class Lister(Part):
     async def list_all(self) -> None:
         await self._hosts.ask(self.list_host, len(self._hosts.links))
 
+    async def _may_rest_on(self, link: Link, since_s: float) -> bool:
+        """Whether a listing can wait. One block stands in for it, so a lost disk shows at once."""
+        segments = sum(group.segments for group in self._meta.catalog.groups())
+        interval_s = min(segments * _RESTING_S_PER_BLOCK, _LONGEST_REST_S)
+        if since_s > max(interval_s, RESTING_LIST_INTERVAL_S):
+            return False
+        member = link.member.id
+        self._spots[member], well = await self._inventory.spot_check(
+            link, self._spots.get(member, 0)
+        )
+        return well
+
     async def list_those_due(self) -> None:
         """List a host that came back, and all now and then: rarely, if listing is slow."""
 
@@ -83,7 +104,10 @@ class Lister(Part):
             last = self._observed[link].last_listing
             since_s = trio.current_time() - last.started
             returned = self.outdated(link) and since_s > 10 * last.took_s
-            if returned or since_s > max(LIST_INTERVAL_S, 200 * last.took_s):
+            due = since_s > max(LIST_INTERVAL_S, 200 * last.took_s)
+            if returned or (
+                due and not (self.rests(link) and await self._may_rest_on(link, since_s))
+            ):
                 await self.list_host(link)
 
         await self._hosts.ask(list_if_due, len(self._hosts.links))

@@ -37,6 +37,7 @@ from corefs_fuse.volume.keyfile import format_key
 log = logging.getLogger(__name__)
 
 _LOOK_INTERVAL_S = 60.0
+_RESTING_LOOK_INTERVAL_S = 600.0
 _CONFIRMED_S = 20.0  # a process that has taken longer since may have been paused
 
 
@@ -176,7 +177,8 @@ class Passphrase(Part):
 
         def due(link: Link) -> bool:
             seen = self._observed[link].top_files
-            return not (only_if_due and seen and seen.asked.is_recent(link, _LOOK_INTERVAL_S))
+            interval_s = _RESTING_LOOK_INTERVAL_S if link.resting else _LOOK_INTERVAL_S
+            return not (only_if_due and seen and seen.asked.is_recent(link, interval_s))
 
         links = [link for link in self._hosts.up() if link.answers and due(link)]
         await runtime.run_all(self.look_at, links)

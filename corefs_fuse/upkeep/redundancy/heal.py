@@ -15,6 +15,7 @@ from corefs_fuse.reports import (
     has_left,
 )
 from corefs_fuse.runtime import Signal
+from corefs_fuse.store.deferral import IDLE_AFTER_S
 from corefs_fuse.store.link import Link
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.survey import Surveyor
@@ -80,6 +81,10 @@ class Healer(Part):
 
     async def repair(self, at_once: bool = False, checking: bool = False) -> RepairReport:
         """Mend all that is due. With `at_once`, do not wait for hosts that are away."""
+        with self._volume.uploader.deferral.suspended():
+            return await self._repair(at_once, checking)
+
+    async def _repair(self, at_once: bool, checking: bool) -> RepairReport:
         await self._wait_for_hosts()
         report, obstacle = RepairReport(), None
         members = self._hosts.membership.members
@@ -205,4 +210,6 @@ class Healer(Part):
         ):
             await self._mend_logs(urgent=False)  # or it would wait for the next change
         await trio.sleep(20 * cost_s)  # or assessing a large volume would keep the loop busy
+        if self._volume.uploader.deferral.holds_repair:
+            return IDLE_AFTER_S  # the log may not yet name the segments that lack blocks
         return min((found.due_in_s for _, found in groups), default=math.inf)

@@ -10,6 +10,7 @@ from corefs_fuse import runtime
 from corefs_fuse.meta.catalog import Catalog, Group
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import placement
+from corefs_fuse.store.deferral import IDLE_AFTER_S
 from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link
 from corefs_fuse.units import format_duration
@@ -31,6 +32,7 @@ class Assessment:
     due: list[int] = field(default_factory=list)  # those of these three to rebuild now
     due_in_s: float = math.inf  # until more falls due, if no host comes or goes
     lost: bool = False  # too few blocks are left, even if every host that is to stay comes back
+    deferred: bool = False  # the lacking blocks wait for uploads to end
 
     @property
     def margin(self) -> int:
@@ -127,6 +129,7 @@ class Outlook(NamedTuple):
     ready: bool  # whether repair has work that it can do now
     stuck: bool  # whether blocks are due that no host can take
     waiting: str | None  # why other work waits
+    deferred: bool = False  # whether some of it waits for uploads to end
 
 
 class RepairPolicy:
@@ -137,10 +140,16 @@ class RepairPolicy:
         self._hosts = volume.hosts
         self._inventory = volume.inventory
         self._settings = volume.settings
+        self._deferral = volume.uploader.deferral
         self._refused = observed.refused_blocks
 
     def assess(self, layout: Layout, at_once: bool = False) -> Assessment:
-        return assess(layout, self._hosts.links, self._settings, runtime.now_s(), at_once)
+        found = assess(layout, self._hosts.links, self._settings, runtime.now_s(), at_once)
+        if found.due and self._deferral.holds_repair and not at_once:
+            harmed = layout.damaged or found.away or found.failed
+            if not harmed and len(found.holders) >= layout.code.write_quorum:
+                found.due, found.due_in_s, found.deferred = [], IDLE_AFTER_S, True
+        return found
 
     def assess_all(self, at_once: bool = False) -> Groups:
         """Every layout in use, the most endangered first."""
@@ -180,6 +189,8 @@ class RepairPolicy:
             return Outlook(
                 ready, stuck, "The hosts for the missing blocks are full or refuse them."
             )
+        if any(found.deferred for _, found in short):
+            return Outlook(ready, stuck, "New data goes first, as `upload.defer` is on.", True)
         return Outlook(ready, stuck, self._why_waiting([found for _, found in short], ready))
 
     def _why_waiting(self, short: list[Assessment], ready: bool) -> str | None:
