@@ -6,6 +6,7 @@ import stat
 import msgspec
 
 from corefs_fuse.meta.database import Frozen
+from corefs_fuse.meta.hidden import IS_HIDDEN
 from corefs_fuse.meta.schema import (
     CHECKPOINT_INO,
     ROOT_INO,
@@ -45,11 +46,12 @@ _FAULTS = {
     ),
     "it has data or attributes but no inode": (
         f"SELECT ino FROM extent WHERE ino != {CHECKPOINT_INO} UNION SELECT ino FROM xattr "
-        "EXCEPT SELECT ino FROM inode"
+        "UNION SELECT ino FROM hidden EXCEPT SELECT ino FROM inode"
     ),
     "its extents overlap, pass its end or miss its allocated size": (
         "SELECT ino FROM (SELECT ino, length, start + length AS stop, "
-        "lead(start) OVER (PARTITION BY ino ORDER BY start) AS following FROM extent) "
+        "lead(start) OVER (PARTITION BY ino ORDER BY start) AS following FROM extent "
+        f"WHERE NOT {IS_HIDDEN}) "
         "JOIN inode USING (ino) GROUP BY ino "
         "HAVING max(stop > coalesce(following, size)) OR sum(length) != allocated"
     ),
@@ -105,7 +107,7 @@ def faults(state: Frozen) -> list[tuple[int, str]]:
 def unlisted_segments(state: Frozen) -> list[int]:
     """Segments that extents use and the catalog lacks. Those in the spool are among them."""
     return state.column(
-        "SELECT segment FROM extent WHERE segment != 0 "
+        f"SELECT segment FROM extent WHERE segment != 0 AND NOT {IS_HIDDEN} "
         "UNION SELECT segment FROM past_extent WHERE segment != 0 EXCEPT SELECT id FROM segment"
     )
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
+from corefs_fuse.meta.schema import WATCHED_ID_BITS
 from corefs_fuse.meta.steps import Put
 
 
@@ -65,7 +66,36 @@ class Catalog:
 
     def total_length(self) -> int:
         """The bytes in live segments."""
-        return int(self._db.value("SELECT total(length) FROM layout_total"))
+        return int(self._db.value("SELECT length FROM catalog_total"))
+
+    def live_count(self) -> int:
+        return int(self._db.value("SELECT segments FROM catalog_total"))
+
+    @property
+    def generation(self) -> int:
+        """It changes when the whole table is replaced. The numbers of changes then start anew."""
+        return self._db.file_number
+
+    def last_change(self) -> int:
+        return self._db.value("SELECT max(number) FROM layout_change") or 0
+
+    def changed_layouts(self, after: int, limit: int) -> list[tuple[int, bytes]]:
+        """Those that have gained or lost a segment, each with the number of its last change."""
+        sql = "SELECT number, layout FROM layout_change WHERE number > ? ORDER BY number LIMIT ?"
+        return self._db.query(sql, after, limit)
+
+    def version_near(self, segment: int) -> tuple[int, int]:
+        """A value that changes with each row whose id differs only in `WATCHED_ID_BITS`."""
+        sql = "SELECT count FROM range_change WHERE ids = ?"
+        return self.generation, self._db.value(sql, segment >> WATCHED_ID_BITS) or 0
+
+    def group(self, layout: bytes) -> Group | None:
+        rows = self._db.query("SELECT * FROM layout_total WHERE layout = ?", layout)
+        return Group(*rows[0]) if rows else None
+
+    def layouts(self, after: bytes, limit: int) -> list[bytes]:
+        sql = "SELECT layout FROM layout_total WHERE layout > ? ORDER BY layout LIMIT ?"
+        return [layout for (layout,) in self._db.query(sql, after, limit)]
 
     def groups(self) -> list[Group]:
         return [Group(*row) for row in self._db.query("SELECT * FROM layout_total")]

@@ -21,6 +21,7 @@ from corefs_fuse.meta.schema import (
     SNAPSHOTS_INO,
     TREE_SPAN,
     TREE_TABLES,
+    WATCHES,
 )
 from corefs_fuse.meta.steps import CopyTree, Delete, DropTree, Put, Row, Step
 
@@ -123,7 +124,7 @@ class Database:
             )
             if not version:
                 connection.executescript(SCHEMA)
-            connection.executescript(ADDITIONS)
+            connection.executescript(ADDITIONS + WATCHES)
             connection.execute("BEGIN")
         except BaseException as error:
             connection.close()

@@ -18,7 +18,7 @@ from corefs_fuse.meta.conflicts import Conflicts
 from corefs_fuse.meta.extents import END_OF_FILE, Extent
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import INLINE, ROOT_INO
-from corefs_fuse.meta.tree import Inode, Successors
+from corefs_fuse.meta.tree import DYING, Inode, Successors
 
 _INCOMPLETE = b".incomplete"  # ends the name of a file of which some data was lost
 
@@ -116,6 +116,8 @@ class Merge:
     def _update(self, mine: Inode) -> bool:
         """Give their file our changes. Return False if ours must become a file of its own."""
         ino, other, past = mine.ino, self._twin(mine), self._past[mine.ino]
+        if mine.born_ns == DYING:
+            return True
         extents = self._our_extents.overlapping(ino, 0, END_OF_FILE)
         fresh = [each for each in extents if each.segment == INLINE or self._unsent(each.segment)]
         fresh = fresh if ino in self._changes.written else []
@@ -143,7 +145,7 @@ class Merge:
         starts = [*(extent.start for extent in extents), END_OF_FILE]
         for start, end in zip([0, *(extent.end for extent in extents)], starts, strict=True):
             if start < end:
-                theirs.punch(ino, start, end)
+                theirs.cut(other, start, end)
         for extent in fresh:
             theirs.punch(ino, extent.start, extent.end)
             theirs.put(self._carried(extent)[0])
@@ -252,7 +254,7 @@ class Merge:
         mine = self._ours.get(other.ino)
         if not _is_directory(other):
             self._theirs.unlink(*name, other)
-            if not (mine or other.nlink):
+            if not (mine or other.nlink or self._is_large(other.ino)):
                 self._their_extents.punch(other.ino, 0, END_OF_FILE)
                 self._theirs.delete(other.ino)
         elif mine and mine.nlink:
@@ -261,6 +263,11 @@ class Merge:
         elif not self._theirs.entries(other.ino, 0, 1):
             self._theirs.unlink(*name, other)
             self._theirs.delete(other.ino)
+
+    def _is_large(self, ino: int) -> bool:
+        """Whether a file of theirs takes several batches to delete. It is then left an orphan."""
+        extents = self._their_extents
+        return bool(extents.start_of_last_batch(ino) or ino in extents.hidden.inodes())
 
     def _add_name(self, our_parent: int, name: bytes, mine: Inode) -> None:
         twin, directory = self._twin(mine), self._copies.get(our_parent)

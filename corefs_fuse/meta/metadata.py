@@ -48,7 +48,7 @@ class Metadata:
         except BaseException:
             self._db.close()
             raise
-        self.extents = Extents(self._db, self.past)
+        self.extents = Extents(self._db, self.past, lambda: self.format, self.raise_format)
         self.catalog = Catalog(self._db)
         self.unchanged = Unchanged(self._db)
 

@@ -26,6 +26,8 @@ from corefs_fuse.meta.schema import (
 from corefs_fuse.meta.steps import Delete, Row
 
 _SWEEP_ROWS = 250
+_MIN_WINDOW_ROWS = 16
+_ORDER = {"entry": "cookie", "extent": "start"}
 
 
 class _Snapshot(NamedTuple):
@@ -121,6 +123,33 @@ class Past:
             return []
         sql = _as_of(table, len(values) + 2) + sql
         return self._db.query(sql, stored_ino, *values, number, snapshot.next_number)
+
+    def page(
+        self, table: str, ino: int, after: int, last: int, limit: int, where: str = "1", *more: Any
+    ) -> list[Any]:
+        """Up to `limit` entries or extents of a view's inode, whose cookie or start is in a range.
+
+        The rows come from two tables, and either may have a long stretch that the snapshot does not
+        show. So both are read in one window, which moves on. `where` has parameters from ?5 on.
+        """
+        owner, order = key_of(table)[0], _ORDER[table]
+        within = f"WHERE {owner} = ?1 AND {order} > ?2 AND {order} <= ?3"
+        sql = f"SELECT * FROM {table} {within} AND {where} ORDER BY {order} LIMIT ?4"
+        if limit < 0:
+            return self.query(table, sql, ino, after, last, limit, *more)
+        if table == "entry":
+            last = min(last, self._by_number[ino // TREE_SPAN].next_number - 1)
+        rows: list[Any] = []
+        window_rows = max(limit, _MIN_WINDOW_ROWS)
+        while after < last and len(rows) < limit:
+            stop = last
+            for source in (table, f"past_{table}"):
+                nth = f"SELECT {order} FROM {source} {within} ORDER BY {order} LIMIT 1 OFFSET ?4"
+                found = self._db.value(nth, ino % TREE_SPAN, after, stop, window_rows)
+                stop = stop if found is None else found
+            rows += self.query(table, sql, ino, after, stop, limit - len(rows), *more)
+            after, window_rows = stop, 2 * window_rows
+        return rows
 
     def _latest_with(self, ino: int) -> _Snapshot | None:
         for snapshot in reversed(self._in_order):

@@ -39,6 +39,7 @@ SHARED = {
     "segment": _table("id ref layout length", 1),
     "setting": _table("key value", 1),
     "snapshot": _table("number next_number scheduled orphans", 1),
+    "hidden": _table("ino start stop", 2),
 }
 TREE_TABLES = ("inode", "entry", "xattr", "extent")
 
@@ -76,12 +77,19 @@ DELETE FROM layout_total WHERE layout = old.layout AND segments = 0;
 """
 
 
+def _add_to_total(sign: str, row: str) -> str:
+    return (
+        f"UPDATE catalog_total SET segments = segments {sign} {row}.segments, "
+        f"length = length {sign} {row}.length;"
+    )
+
+
 def _create(table: str) -> str:
     columns, key = ", ".join(SHARED[table].columns), ", ".join(key_of(table))
     return f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key})) WITHOUT ROWID;"
 
 
-# What a database of corefs 0.1 lacks. That version passes over it.
+# What a database of an earlier release lacks. Those releases pass over it.
 ADDITIONS = f"""
 BEGIN;
 CREATE TABLE IF NOT EXISTS before (cut PRIMARY KEY, images) WITHOUT ROWID;
@@ -93,7 +101,41 @@ CREATE INDEX IF NOT EXISTS past_inode_by_age ON past_inode (until);
 CREATE INDEX IF NOT EXISTS past_entry_in_order ON past_entry (parent, cookie);
 CREATE INDEX IF NOT EXISTS past_entry_of_inode ON past_entry (ino);
 CREATE INDEX IF NOT EXISTS past_extent_in_segment ON past_extent (segment, position);
+{_create("hidden")}
+CREATE TABLE IF NOT EXISTS shrunk (segment INTEGER PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS slack (segment INTEGER PRIMARY KEY, live_bytes, share, small);
+CREATE TABLE IF NOT EXISTS fragmented (ino, start, PRIMARY KEY (ino, start)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS catalog_total AS
+SELECT ifnull(sum(segments), 0) AS segments, ifnull(sum(length), 0) AS length FROM layout_total;
+CREATE TRIGGER IF NOT EXISTS layout_added AFTER INSERT ON layout_total
+BEGIN {_add_to_total("+", "new")} END;
+CREATE TRIGGER IF NOT EXISTS layout_changed AFTER UPDATE ON layout_total
+BEGIN {_add_to_total("+", "new")} {_add_to_total("-", "old")} END;
+CREATE TRIGGER IF NOT EXISTS layout_removed AFTER DELETE ON layout_total
+BEGIN {_add_to_total("-", "old")} END;
 COMMIT;
+"""
+
+WATCHED_ID_BITS = 40  # changes to segments are counted together for ids that differ only in these
+
+
+def _note_change(row: str) -> str:
+    return f"""
+    DELETE FROM layout_change WHERE layout = {row}.layout;
+    INSERT INTO layout_change (layout) VALUES ({row}.layout);
+    INSERT INTO range_change VALUES ({row}.id >> {WATCHED_ID_BITS}, 1)
+    ON CONFLICT (ids) DO UPDATE SET count = count + 1;
+    """
+
+
+# What has changed in the catalog since the connection was opened, for those who keep digests.
+WATCHES = f"""
+CREATE TEMP TABLE layout_change (number INTEGER PRIMARY KEY AUTOINCREMENT, layout UNIQUE);
+CREATE TEMP TABLE range_change (ids INTEGER PRIMARY KEY, count);
+CREATE TEMP TRIGGER note_added AFTER INSERT ON segment BEGIN {_note_change("new")} END;
+CREATE TEMP TRIGGER note_changed AFTER UPDATE ON segment
+BEGIN {_note_change("old")} {_note_change("new")} END;
+CREATE TEMP TRIGGER note_removed AFTER DELETE ON segment BEGIN {_note_change("old")} END;
 """
 
 SCHEMA = f"""

@@ -20,7 +20,7 @@ NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
 _LAST_SNAPSHOT = SharedValue("last_snapshot", int, 0)
 _CACHED_INODES = 20_000  # a few MB, and the rest is a query away
 _PAGE = 256
-_MAX_DEPTH = 4096
+DYING = -1  # the time of birth of an orphan that is being deleted in batches
 
 
 # An inode's number and time of birth. The number alone may be that of another client's file.
@@ -191,6 +191,11 @@ class Tree:
         self.flush()
         return [ino for (ino,) in self._db.query("SELECT ino FROM inode WHERE nlink = 0")]
 
+    def dying(self) -> list[int]:
+        sql = "SELECT ino FROM inode WHERE nlink = 0 AND born_ns = ?"
+        unsaved = (ino for ino, inode in self.changed.items() if inode.born_ns == DYING)
+        return sorted({*unsaved, *(ino for (ino,) in self._db.query(sql, DYING))})
+
     def find(self, parent: int, name: bytes) -> int | None:
         sql = "SELECT ino FROM entry WHERE parent = ?1 AND name = ?2"
         rows = self._past.query("entry", sql, parent, name)
@@ -229,11 +234,11 @@ class Tree:
 
     def entries(self, parent: int, after: int, limit: int) -> list[tuple[bytes, int, int]]:
         """(name, inode, cookie) for the entries that follow the cookie `after`."""
+        if self._past.is_view(parent):
+            rows = self._past.page("entry", parent, after, TREE_SPAN, limit)
+            return [(name, in_tree_of(parent, ino), cookie) for _, name, ino, cookie in rows]
         sql = "SELECT name, ino, cookie FROM entry WHERE parent = ?1 AND cookie > ?2"
-        rows = self._past.query("entry", sql + " ORDER BY cookie LIMIT ?3", parent, after, limit)
-        if parent < TREE_SPAN:
-            return rows
-        return [(name, in_tree_of(parent, ino), cookie) for name, ino, cookie in rows]
+        return self._past.query("entry", sql + " ORDER BY cookie LIMIT ?3", parent, after, limit)
 
     def names_of(self, ino: int) -> list[tuple[int, bytes]]:
         """(directory, name) for each link to an inode."""
@@ -253,10 +258,12 @@ class Tree:
     def path_of(self, ino: int) -> bytes | None:
         """One path to an inode, or None if it has no name."""
         parts: list[bytes] = []
+        passed = set()  # damaged tables may have a loop
         while ino not in (ROOT_INO, SNAPSHOTS_INO):
             rows = self.names_of(ino)
-            if not rows or len(parts) > _MAX_DEPTH:
+            if not rows or ino in passed:
                 return None
+            passed.add(ino)
             ino = rows[0][0]
             parts.append(rows[0][1])
         if ino == SNAPSHOTS_INO:

@@ -109,8 +109,23 @@ class Files:
         elif buffer:
             self._unbuffer(inode.ino, start, end)
         if start < inode.size and inode.allocated:
-            inode.allocated -= self._extents.punch(inode.ino, start, end)
+            inode.allocated -= self._extents.cut(inode, start, end)
         self._tree.save(inode)
+
+    def unswept(self) -> list[int]:
+        """The files in which a large hole has left hidden extents."""
+        return self._extents.hidden.inodes()
+
+    def sweep(self, ino: int) -> bool:
+        """Delete a batch of those extents. Return False if there was nothing to do."""
+        return self._extents.sweep(ino)
+
+    def shed(self, inode: Inode) -> bool:
+        """Delete a batch of extents, from the end. Return False once the file has none left."""
+        if self.sweep(inode.ino):
+            return True
+        self.truncate(inode, self._extents.start_of_last_batch(inode.ino) if inode.allocated else 0)
+        return inode.size > 0
 
     def _unbuffer(self, ino: int, start: int, end: int) -> None:
         """Drop what a file's buffer has between two offsets, which must not split it in two."""
@@ -142,8 +157,7 @@ class Files:
 
     def is_unsent(self, ino: int) -> bool:
         """Whether some of a file's extents lie in the spool."""
-        extents = self._extents.overlapping(ino, 0, END_OF_FILE)
-        return any(extent.segment in self._spool.segments for extent in extents)
+        return any(self._extents.has_data_in(ino, segment) for segment in self._spool.segments)
 
     def allocated_bytes(self, inode: Inode) -> int:
         buffer = self._buffers.get(inode.ino)

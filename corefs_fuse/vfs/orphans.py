@@ -10,9 +10,11 @@ from corefs_fuse.batches import batches
 from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.presence import Note, Presence
-from corefs_fuse.meta.tree import Inode, Tree
+from corefs_fuse.meta.tree import Tree
+from corefs_fuse.slices import Sliced
 from corefs_fuse.vfs.attributes import OPEN_MARK
 from corefs_fuse.vfs.files import Files
+from corefs_fuse.vfs.sweeper import Sweeper
 
 _TEND_S = 3.0
 _GRACE_S = 15.0  # in which a shared mount that is in touch marks a deleted file
@@ -30,6 +32,7 @@ class Orphans:
     """
 
     def __init__(self, tree: Tree, files: Files, committer: Committer, presence: Presence) -> None:
+        self.sweeper = Sweeper(tree, files, committer)
         self.holds: dict[int, int] = {}  # by the kernel, and by open files
         self.opens: Counter[int] = Counter()
         self._tree = tree
@@ -51,20 +54,16 @@ class Orphans:
             return
         if not self._shared:
             if ino not in self.holds:
-                self._delete(inode)
+                self.sweeper.delete(inode)
         elif not self._tree.is_new_in_txn(ino):
             self._made_here.add(ino)
         elif ino not in self.holds and self._committer.holds(ino):
-            self._delete(inode)
+            self.sweeper.delete(inode)
 
     def mark_if_open(self, ino: int) -> None:
         """Call this with the lock of an inode that has just lost its last name."""
         if self._shared and self.opens[ino]:
             self._tree.set_xattr(ino, self._mark, b"")
-
-    def _delete(self, inode: Inode) -> None:
-        self._files.truncate(inode, 0)
-        self._tree.delete(inode.ino)
 
     def _marks(self, ino: int) -> set[bytes]:
         return {name for name in self._tree.xattr_names(ino) if name.startswith(OPEN_MARK)}
@@ -76,9 +75,9 @@ class Orphans:
         except NoSpace:
             orphans = self._tree.orphans() if self._shared else []
             unused = [ino for ino in orphans if self._files.is_unsent(ino) and self._is_unused(ino)]
-            if not unused:
-                raise
             await self._update(unused, delete=True)
+            if not await self.sweeper.finish() and not unused:
+                raise
             await self._committer.sync()
 
     async def start(self, nursery: trio.Nursery) -> None:
@@ -86,6 +85,7 @@ class Orphans:
         if not self._shared:
             await self._tend(eager=True)
         nursery.start_soon(self._run)
+        nursery.start_soon(self.sweeper.run)
 
     async def _run(self) -> None:
         while True:
@@ -99,6 +99,7 @@ class Orphans:
         if await self._tend(eager=True):
             await trio.sleep(_GRACE_S)
             await self._tend(eager=True)
+        await self.sweeper.finish()
 
     async def _tend(self, eager: bool) -> bool:
         """Tell whether some must wait for their grace."""
@@ -155,13 +156,16 @@ class Orphans:
     async def _update(self, inodes: list[int], delete: bool = False) -> None:
         for batch in batches(inodes, _BATCH):
             await self._committer.hold(set(batch))
-            for inode in filter(None, map(self._tree.get, batch)):
-                if inode.nlink:  # a merge may have brought it back
+            async for ino in Sliced(batch):
+                if not self._committer.holds(ino):
+                    await self._committer.hold(set(batch))
+                inode = self._tree.get(ino)
+                if not inode or inode.nlink:  # a merge may have brought it back
                     continue
-                if delete and self._is_unused(inode.ino):
-                    self._delete(inode)
-                elif self._is_mismarked(inode.ino) and self.opens[inode.ino]:
-                    self._tree.set_xattr(inode.ino, self._mark, b"")
-                elif self._is_mismarked(inode.ino):
-                    self._tree.remove_xattr(inode.ino, self._mark)
+                if delete and self._is_unused(ino):
+                    self.sweeper.delete(inode)
+                elif self._is_mismarked(ino) and self.opens[ino]:
+                    self._tree.set_xattr(ino, self._mark, b"")
+                elif self._is_mismarked(ino):
+                    self._tree.remove_xattr(ino, self._mark)
             await trio.lowlevel.checkpoint()

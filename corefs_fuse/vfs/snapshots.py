@@ -27,6 +27,7 @@ from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem
 from corefs_fuse.vfs.paths import snapshot_root, split_path
 from corefs_fuse.vfs.restore import OnStale, Restore
 from corefs_fuse.vfs.space import Admission
+from corefs_fuse.vfs.sweeper import Sweeper
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,7 @@ class Snapshots:
         self._tree = meta.tree
         self._files = files
         self._admission = admission
+        self._sweeper = Sweeper(meta.tree, files, committer)
         self._committer = committer
         self._settings = settings
         self._restoring = trio.Lock()  # the snapshots that a restore uses must stay
@@ -116,6 +118,8 @@ class Snapshots:
             )
         if self._tree.snapshots_taken >= MAX_SNAPSHOTS:
             raise CorefsError("This volume can number no more snapshots. Copy it to a new one.")
+        if self._files.unswept():
+            raise CorefsError("This mount can make no changes now. See `corefs status`.")
         self._files.flush_all()
         warnings = [format_raised(2)] if self._meta.raise_format(2) else []
         root = self._tree.take_snapshot(runtime.now_ns(), scheduled)
@@ -132,6 +136,7 @@ class Snapshots:
                 f"{name!r} cannot name a snapshot. Use a name that a directory could have."
             )
         await self._begin()
+        await self._sweeper.finish(dying_too=False)
         taken = self._take(name or self._free_name(_time_as_name()), scheduled)
         await self._commit(taken)
         return taken
@@ -222,6 +227,7 @@ class Snapshots:
         async with self._restoring:
             await self._begin()
             await self._wait_for_room()
+            await self._sweeper.finish(dying_too=False)
             work = Restore(self._meta, fs, on_stale, name, names, new_names)
             safety = self._take(self._free_name(SAFETY_NAME)) if work.overwrites else None
             try:

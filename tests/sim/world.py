@@ -72,6 +72,11 @@ SMALL_SIZES = {
     "_MAX_INLINE_BYTES": 800,
     "_ROUND_BYTES": 12_000,
     "_COLLECT_INTERVAL_S": 6.0,
+    "BATCH_EXTENTS": 2,
+    "_BATCHES_BEFORE_RAISING": 2,
+    "_BATCHES_PER_TXN": 1,
+    "_SWEEPER_REST_S": 0.05,
+    "_MIN_WINDOW_ROWS": 1,
 }
 
 _NO_PROCESS = holders.Holder("setup", "", 0, "0")
