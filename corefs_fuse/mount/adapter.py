@@ -8,18 +8,19 @@ import secrets
 import stat
 from collections.abc import Awaitable, Callable, Coroutine, Iterator, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 from typing import Any, ParamSpec, TypeVar, cast
 
 import pyfuse3
 import trio
-from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, InodeT, RequestContext
+from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestContext
 
+from corefs_fuse.meta.schema import SNAPSHOTS_INO
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.callers import caller_of, has_mapped
 from corefs_fuse.mount.failures import guarded, log_once
 from corefs_fuse.mount.moves import Moves, Visit
 from corefs_fuse.mount.nodes import Nodes
+from corefs_fuse.mount.page_cache import SET_IDS, PageCache
 from corefs_fuse.mount.shim import hooks
 from corefs_fuse.mount.walks import Walks
 from corefs_fuse.vfs.calls import STRANGER, Caller, Refusal, Renumbered
@@ -37,6 +38,9 @@ _COPY_PIECE_BYTES = 2**20
 # Only a sole writer sees every change come through its own kernel.
 _WRITER_CACHE_S = 300.0
 _FOLLOWER_CACHE_S = 1.0
+
+_MISSING = EntryAttributes()  # an entry without a node has the kernel remember that there is none
+_MISSING.entry_timeout = 1.0  # enough for the searches of a compiler or an interpreter
 
 
 def _on_nodes(
@@ -91,16 +95,6 @@ def _by_path(
     return decorate
 
 
-@dataclass
-class Mappable:
-    """The handles through which mapped pages can be written. Such a write looks like any other."""
-
-    handles: dict[int, int] = field(default_factory=dict)  # and the inode of each
-    begun: int = 0  # writes
-    ended: int = 0
-    refusal: str | None = None  # why one last failed
-
-
 class Adapter(pyfuse3.Operations):
     """The kernel's writeback cache stays off: it would hold changes back, and reorder them.
 
@@ -121,22 +115,22 @@ class Adapter(pyfuse3.Operations):
         self._open: dict[int, OpenFile] = {}
         self._directories: dict[int, tuple[int, OpenDirectory]] = {}  # with the node of each
         self._handles = itertools.count(1)
-        self._opened_before_lease: set[int] = set()
         self._lent_names: dict[bytes, int] = {}
         self.nodes = Nodes(filesystem)
         self.walks = Walks(filesystem, self.nodes, Moves(filesystem, self.nodes, visit))
         self.shared = filesystem.shared
-        self.mappable = Mappable()
+        self._cache = PageCache(filesystem, self.nodes)
+        self.mappable = self._cache.mappable
         self.transfers = 0  # reads and writes being served
 
     def _attributes(self, inode: Inode) -> EntryAttributes:
         entry = EntryAttributes()
-        entry.st_ino = InodeT(self.nodes.id_of(inode))
+        entry.st_ino = self.nodes.id_of(inode)
         entry.generation = inode.born_ns & 0xFFFFFFFF
         cache_s = _WRITER_CACHE_S if self._fs.sole_writer else _FOLLOWER_CACHE_S
         cacheable = self._fs.cacheable(inode) and not self.shared  # `Walks` must see every step
         entry.entry_timeout = entry.attr_timeout = cache_s if cacheable else 0
-        entry.st_mode = pyfuse3.ModeT(inode.mode)
+        entry.st_mode = inode.mode
         entry.st_nlink = inode.nlink
         entry.st_uid = inode.uid
         entry.st_gid = inode.gid
@@ -156,18 +150,8 @@ class Adapter(pyfuse3.Operations):
 
     def _file_info(self, ino: int, flags: int) -> FileInfo:
         handle = next(self._handles)
-        for_writing = flags & os.O_ACCMODE != os.O_RDONLY
-        # The kernel does not know where others left the end, so it must not cache such a write.
-        appends = for_writing and bool(flags & os.O_APPEND) and not self._fs.sole_writer
-        self._open[handle] = self._fs.open(ino, for_writing, appends)
-        if flags & os.O_ACCMODE == os.O_RDWR:
-            self.mappable.handles[handle] = self.nodes.id_at(ino)
-        keep_cache = self._fs.sole_writer and ino not in self._opened_before_lease
-        if self._fs.sole_writer:
-            self._opened_before_lease.discard(ino)
-        elif self._fs.awaits_lease and not self.shared:
-            self._opened_before_lease.add(ino)
-        return FileInfo(fh=FileHandleT(handle), keep_cache=keep_cache, direct_io=appends)
+        self._open[handle], info = self._cache.open(handle, ino, flags)
+        return info
 
     @contextmanager
     def naming_changed_files(self) -> Iterator[list[bytes]]:
@@ -183,13 +167,20 @@ class Adapter(pyfuse3.Operations):
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
         if ino := self._lent_names.get(name):
             return self._entry(self._fs.getattr(ino))
-        if not self.shared:
+        if self.shared:
+            return self._entry(await self.walks.lookup(ctx.pid, parent_inode, name))
+        try:
             return self._entry(self._fs.lookup(parent_inode, name))
-        return self._entry(await self.walks.lookup(ctx.pid, parent_inode, name))
+        except Refusal as refusal:
+            lasting = self._fs.sole_writer and parent_inode != SNAPSHOTS_INO
+            if lasting and refusal.errno == errno.ENOENT:
+                return _MISSING
+            raise
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:
             for node_id, count in inode_list:
+                self._cache.forget(node_id)
                 self.nodes.forget(node_id, count)
         except Exception as error:  # not even FUSEError may leave this handler
             log_once(str(error))
@@ -364,11 +355,11 @@ class Adapter(pyfuse3.Operations):
 
         And in a file that it does not cache, the kernel leaves set-id bits for us to drop.
         """
-        uncached = self._open[fh].appends
-        if self.nodes.are_numbers and not uncached:
+        uncached, are_numbers = fh in self._cache.uncached, self.nodes.are_numbers
+        if are_numbers and not uncached:
             return await self._write(fh, off, buf)
         told = hooks.last_write()
-        appends = bool(told.appends) if told and not self.nodes.are_numbers else None
+        appends = bool(told.appends) if told and not are_numbers else None
         writer = caller_of(cast(RequestContext, told)) if told else STRANGER
         return await self._write(fh, off, buf, appends, writer if uncached else None)
 
@@ -377,11 +368,15 @@ class Adapter(pyfuse3.Operations):
         self, fh: int, off: int, buf: bytes, appends: bool | None = None, by: Caller | None = None
     ) -> int:
         self.transfers += 1
-        mappable = fh in self.mappable.handles
+        fs, file, mappable = self._fs, self._open[fh], fh in self.mappable.handles
         self.mappable.begun += mappable
         try:
-            write = functools.partial(self._fs.write, self._open[fh], off, buf, appends, by)
-            return await self._fs.with_locks(write)
+            # The kernel changes no mode while a write is under way.
+            privileged = by and fs.getattr(file.ino).mode & SET_IDS
+            count = await fs.with_locks(functools.partial(fs.write, file, off, buf, appends, by))
+            if privileged:
+                self._cache.drop_attributes(self.nodes.id_at(file.ino))
+            return count
         except Exception as error:
             if mappable:
                 self.mappable.refusal = str(error)
@@ -420,7 +415,7 @@ class Adapter(pyfuse3.Operations):
 
     @guarded
     async def release(self, fh: int) -> None:
-        self.mappable.handles.pop(fh, None)
+        self._cache.release(fh)
         self._fs.release(self._open.pop(fh))
 
     @guarded

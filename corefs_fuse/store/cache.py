@@ -8,6 +8,7 @@ import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 
 import trio
@@ -17,7 +18,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
-from corefs_fuse.store.cache_file import CacheFile
+from corefs_fuse.store.cache_file import CacheFile, OpenFiles
 from corefs_fuse.store.cache_queue import Batch, CacheQueue
 from corefs_fuse.store.chunks import Piece
 from corefs_fuse.store.eviction import Entry, Eviction
@@ -33,6 +34,7 @@ _FREE_SHARE, _MAX_FREE_BYTES = 1 / 10, 2 * 2**30  # what the cache leaves of its
 _OWNER = "owner"  # in a directory of pinned files, a link to its volume directory's list of pins
 
 
+@lru_cache(maxsize=64)
 def name_of(ref: SegmentRef) -> str:
     """The name of a segment's file. Its digests tell it from another with the same id and salt."""
     digest = 0
@@ -77,6 +79,7 @@ class Cache:
         self._unsettled: dict[SegmentRef, None] = {}  # pinned, and not yet synced
         self._settings = settings
         self._eviction = Eviction()
+        self._open = OpenFiles()
         self._grown_bytes = 0  # since the directory was last gone through
         self._trim_due = Signal()
         self._trimming = trio.Lock()
@@ -98,12 +101,27 @@ class Cache:
     def files_of(self, ref: SegmentRef) -> Iterator[CacheFile]:
         """The files that have some of a segment. Use each in a `with`."""
         for directory in (self._files, self._pinned) if self.limit_bytes else ():
-            with suppress(OSError):
-                yield CacheFile(f"{directory}/{name_of(ref)}", ref.length)
+            try:
+                file = CacheFile(f"{directory}/{name_of(ref)}", ref.length)
+            except OSError:
+                continue
+            yield file
 
-    def note_hit(self, ref: SegmentRef, file: CacheFile, size_bytes: int) -> None:
+    def file_with(self, ref: SegmentRef, piece: Piece) -> CacheFile | None:
+        """A file whose index lists a piece. It stays open, for use until the next `await`."""
+        name = name_of(ref)
+        if (file := self._open.get(name)) and file.holds(piece.start, piece.stop):
+            self._open.use(name, file)
+            return file
+        for file in self.files_of(ref):
+            if file.holds(piece.start, piece.stop):
+                self._open.use(name, file)
+                return file
+            file.close()
+        return None
+
+    def note_hit(self, ref: SegmentRef, size_bytes: int) -> None:
         self._eviction.note_use(name_of(ref), size_bytes, False, self.limit_bytes)
-        file.touch()
 
     @contextmanager
     def _tolerating_failure(self) -> Iterator[None]:
@@ -178,6 +196,7 @@ class Cache:
     def _unlink(self, directory: str, ref: SegmentRef) -> int:
         """Delete a segment's file, and return the room that this frees."""
         path = f"{directory}/{name_of(ref)}"
+        self._open.close()
         try:
             size_bytes = os.stat(path).st_blocks * 512
             os.unlink(path)
@@ -303,6 +322,7 @@ class Cache:
         await self.queue.flush()
         async with self._trimming:
             self._grown_bytes, self._unmeasured = 0, False
+            self._open.close()
             if not self.limit_bytes:
                 await self._empty(self._pinned)
             entries, pinned = await runtime.compute(
@@ -340,6 +360,7 @@ class Cache:
             self._eviction.forget(entry.name)
         if entries:
             await runtime.compute(remove)
+        self._open.close()
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
@@ -354,6 +375,7 @@ class Cache:
         while True:
             if not self._needs_trim():
                 await self._trim_due.wait(_WATCH_INTERVAL_S)
+            self._open.close()
             await self._settle_all()
             if self._needs_trim() or (
                 self.size_bytes > self.pinned_bytes and self._spare_bytes() < 0
@@ -361,6 +383,7 @@ class Cache:
                 await self.trim()
 
     async def close(self) -> None:
+        self._open.close()
         await self.queue.flush()
         await self._settle_all()
         if self._needs_trim():

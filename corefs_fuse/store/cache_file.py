@@ -10,6 +10,7 @@ import struct
 from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Self
 
 from zlib_ng.zlib_ng import crc32
@@ -19,6 +20,8 @@ from corefs_fuse import runtime, syscalls
 
 _INDEX_HEADER = struct.Struct("=II")
 _MAX_INDEX_BYTES = 2**20
+_BLIND_READ_BYTES = 256 * 1024  # read on the event loop, where a wait cannot be foreseen
+_KEPT_OPEN = 16
 
 
 class CacheFile:
@@ -38,6 +41,9 @@ class CacheFile:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         os.close(self._descriptor)
 
     def _read_index(self) -> "array[int]":
@@ -86,20 +92,23 @@ class CacheFile:
         while done < len(data):
             done += os.pwrite(self._descriptor, memoryview(data)[done:], start + done)
 
-    async def read(self, start: int, stop: int) -> Buffer:
-        """Read a stretch, which may come up short. Only a wait for the disk goes to a thread."""
+    def read_now(self, start: int, stop: int) -> Buffer | None:
+        """Read a stretch, unless that would mean a wait for the disk."""
         buffer = bytearray(stop - start)
         try:
-            if syscalls.read_cached(self._descriptor, buffer, start) == len(buffer):
-                return buffer
-            cold = True
-        except OSError as error:  # some filesystems, such as tmpfs, cannot tell
-            cold = isinstance(error, BlockingIOError)
+            count = syscalls.read_cached(self._descriptor, buffer, start)
+        except BlockingIOError:
+            return None
+        except OSError:  # some filesystems, such as tmpfs, cannot tell
+            small = len(buffer) <= _BLIND_READ_BYTES
+            count = os.preadv(self._descriptor, [buffer], start) if small else 0
+        return buffer if count == len(buffer) else None
 
-        def read() -> bytes:
-            return os.pread(self._descriptor, stop - start, start)
-
-        return await (runtime.compute(read) if cold else runtime.compute(read, stop - start))
+    async def read(self, start: int, stop: int) -> Buffer:
+        """Read a stretch, which may come up short. Only a wait for the disk goes to a thread."""
+        return self.read_now(start, stop) or await runtime.compute(
+            lambda: os.pread(self._descriptor, stop - start, start)
+        )
 
     def touch(self) -> None:
         """Note the time of this use as the file's mtime, which outlasts the process."""
@@ -108,3 +117,34 @@ class CacheFile:
 
     def sync(self) -> None:
         os.fsync(self._descriptor)
+
+
+class OpenFiles:
+    """The files that were read last, by name. Use one only until the next `await`.
+
+    An open file holds on to its room on the disk even if it is deleted, so `close` them often.
+    """
+
+    def __init__(self) -> None:
+        self._files: dict[str, CacheFile] = {}  # the latest last
+        self._latest: CacheFile | None = None
+
+    def get(self, name: str) -> CacheFile | None:
+        return self._files.get(name)
+
+    def use(self, name: str, file: CacheFile) -> None:
+        """Keep a file open, and have its mtime put it after all that were used before."""
+        if file is self._latest:
+            return
+        if (earlier := self._files.pop(name, file)) is not file:
+            earlier.close()
+        if len(self._files) >= _KEPT_OPEN:
+            self._files.pop(next(iter(self._files))).close()
+        self._files[name] = self._latest = file
+        with suppress(OSError):
+            file.touch()
+
+    def close(self) -> None:
+        self._latest = None
+        while self._files:
+            self._files.popitem()[1].close()

@@ -11,7 +11,8 @@ from corefs_fuse.store.segment import SegmentRef
 
 Batch = dict[SegmentRef, list[tuple[int, Buffer]]]  # stretches, each with its start
 
-_GATHER_S = 0.02  # a hand-off to a thread costs as much as writing a few chunks
+# Opening a file and updating its index cost as much as writing a few chunks to it.
+_GATHER_S, _GATHER_BYTES = 0.5, 4 * 2**20
 _MAX_BYTES = 16 * 2**20
 
 
@@ -23,21 +24,24 @@ class CacheQueue:
         self._waiting: Batch = {}
         self._writing: Batch = {}
         self._waiting_bytes = 0
-        self._added = Signal()
+        self._due = Signal()
         self._flushing = trio.Lock()
 
     def add(self, ref: SegmentRef, parts: Sequence[tuple[int, Buffer]]) -> None:
+        first = not self._waiting
         self._waiting.setdefault(ref, []).extend(parts)
-        self._waiting_bytes += sum(len(data) for _, data in parts)
-        self._added.fire()
+        for _, data in parts:
+            self._waiting_bytes += len(data)
+        if first or self._waiting_bytes >= _GATHER_BYTES:
+            self._due.fire()
 
-    async def make_way(self, ref: SegmentRef, pieces: Sequence[Piece]) -> None:
-        """Before a read: wait if the cache is about to have some of it, or is far behind."""
-        queued = self._waiting.get(ref, []) + self._writing.get(ref, [])
+    def holds_up(self, ref: SegmentRef, pieces: Sequence[Piece]) -> bool:
+        """Whether a read should `flush` first: some of it is queued, or the disk is far behind."""
         low, high = pieces[0].start, pieces[-1].stop
-        overlaps = any(start < high and low < start + len(data) for start, data in queued)
-        if overlaps or self._waiting_bytes > _MAX_BYTES:
-            await self.flush()
+        for start, data in self._waiting.get(ref, []) + self._writing.get(ref, []):
+            if start < high and low < start + len(data):
+                return True
+        return self._waiting_bytes > _MAX_BYTES
 
     async def flush(self) -> None:
         async with self._flushing:
@@ -51,6 +55,7 @@ class CacheQueue:
     async def run(self) -> None:
         while True:
             if not self._waiting:
-                await self._added.wait()
-            await trio.sleep(_GATHER_S)
+                await self._due.wait()
+            if self._waiting_bytes < _GATHER_BYTES:
+                await self._due.wait(_GATHER_S)
             await self.flush()

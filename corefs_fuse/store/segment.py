@@ -133,6 +133,9 @@ class SegmentRef:
     shape: Shape
     digests: tuple[bytes, ...]
 
+    def __hash__(self) -> int:
+        return self.id  # it is a key on every read, and all fields would take long
+
     def pack(self) -> bytes:
         code = self.shape.code
         shape = [code.name, code.n, code.k, self.shape.stripes, self.shape.symbol_bytes]

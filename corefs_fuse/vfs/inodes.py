@@ -10,6 +10,7 @@ from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.write_set import NUMBERS
@@ -131,6 +132,13 @@ class Inodes:
     def allocated_bytes(self, inode: Inode) -> int:
         return self._files.allocated_bytes(inode)
 
+    def is_open(self, ino: int) -> bool:
+        return ino in self._orphans.opens
+
+    def small_file_now(self, inode: Inode) -> Buffer | None:
+        """All of a small file, if that needs no wait."""
+        return self._reading.small_file_now(inode)
+
     def hold(self, ino: int) -> None:
         """Keep an inode, even with no name left, until `let_go`."""
         self._orphans.holds[ino] = self._orphans.holds.get(ino, 0) + 1
@@ -200,6 +208,7 @@ class Inodes:
             await self._wait(self._admission.admit(size_bytes))
         return self._changeable(ino)
 
-    def _touch(self, inode: Inode, modified: bool = False) -> None:
-        self._clock.stamp(inode, modified)
+    def _touch(self, inode: Inode, modified: bool = False, again: bool = False) -> None:
+        """With `again`, it is the same operation as in the last call, and so the same time."""
+        self._clock.stamp(inode, modified, again)
         self._tree.save(inode)

@@ -9,6 +9,7 @@ from cachetools import LRUCache
 
 from backends.contract import Buffer
 from corefs_fuse.batches import batches
+from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.runtime import Signal
@@ -113,14 +114,45 @@ class Loader:
         """Request what is not in memory. Return, for each extent, the load of each chunk."""
         fresh: list[Load] = []
         loads = [self._loads_for(extent, fresh) for extent in extents]
-        for request in _requests(fresh) if fresh else ():
-            done, size_bytes = trio.Event(), sum(load.size_bytes for load in request)
-            for load in request:
-                load.done, load.alone = done, len(request) == 1
-            self._requests += 1
-            self._loading_bytes += size_bytes
-            self._nursery.start_soon(self._request, request, size_bytes)
+        self._start_requests(fresh)
         return loads
+
+    def _start_requests(self, loads: list[Load]) -> None:
+        for request in _requests(loads) if loads else ():
+            self._nursery.start_soon(self._request, request, self._announce(request))
+
+    async def read(self, extent: Extent) -> Buffer:
+        """The bytes of one extent. If a single load is missing, the caller's task fetches it."""
+        fresh: list[Load] = []
+        loads = self._loads_for(extent, fresh)
+        if len(fresh) == 1:
+            await self._request(fresh, self._announce(fresh))
+        else:
+            self._start_requests(fresh)
+        return await self.collect(extent, loads)
+
+    def read_now(self, extent: Extent) -> Buffer | None:
+        """The bytes of an extent, if they can be had in one piece and with no wait."""
+        if extent.segment == INLINE:
+            return extent.inline
+        chunks = chunk_range(extent)
+        if load := self._loads.get((extent.segment, extent.position, chunks.start)):
+            plaintext, first = load.plaintext if load.end >= chunks.stop else None, load.first
+        else:
+            piece = Piece.of(run_of(extent), chunks.start, chunks.stop)
+            plaintext, first = self._reader.read_now(piece), chunks.start
+        skip = extent.skip - first * CHUNK_BYTES
+        return plaintext[skip : skip + extent.length] if plaintext else None
+
+    def _announce(self, request: list[Load]) -> int:
+        """Let others wait for loads that `_request` is about to fetch. Return their size."""
+        done, size_bytes = trio.Event(), 0
+        for load in request:
+            load.done, load.alone = done, len(request) == 1
+            size_bytes += load.size_bytes
+        self._requests += 1
+        self._loading_bytes += size_bytes
+        return size_bytes
 
     def _loads_for(self, extent: Extent, fresh: list[Load]) -> list[Load]:
         if extent.segment == INLINE:
@@ -148,15 +180,21 @@ class Loader:
             for load in loads:
                 load.error = error
                 self._evict(load)
+        except BaseException:  # whoever else waits for these must fetch them anew
+            for load in loads:
+                load.error, load.alone = Unavailable("The read was given up."), False
+                self._evict(load)
+            raise
         else:
             for load, plaintext in zip(loads, plaintexts, strict=True):
                 load.plaintext = plaintext
                 self._loaded[load] = load
-        self._requests -= 1
-        self._loading_bytes -= size_bytes
-        self._last_request_at = trio.current_time()
-        loads[0].done.set()
-        self.request_ended.fire()
+        finally:
+            self._requests -= 1
+            self._loading_bytes -= size_bytes
+            self._last_request_at = trio.current_time()
+            loads[0].done.set()
+            self.request_ended.fire()
 
     async def collect(self, extent: Extent, loads: list[Load]) -> Buffer:
         """The bytes of an extent, given what `start` returned for it."""

@@ -6,7 +6,7 @@ from backends.contract import Buffer
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.meta.extents import Extent, Extents
 from corefs_fuse.meta.schema import INLINE
-from corefs_fuse.meta.tree import Tree
+from corefs_fuse.meta.tree import Inode, Tree
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.segment import BLOCK_BYTES
@@ -32,6 +32,16 @@ class Stream:
     end: int = 0
     requested_to: int = 0
     fragmented: bool = False  # whether the last step ahead met many extents
+
+
+def _joined(extents: list[Extent], parts: list[Buffer], start: int, end: int) -> Buffer:
+    """A stretch of a file, given the bytes of its extents. The rest is zeros."""
+    if len(extents) == 1 and extents[0].length == end - start:
+        return parts[0]
+    result = bytearray(end - start)
+    for extent, part in zip(extents, parts, strict=True):
+        result[extent.start - start : extent.end - start] = part
+    return result
 
 
 class Reading:
@@ -61,11 +71,14 @@ class Reading:
         extents = self._files.extents(ino, start, end)
         if stream and start == stream.end == 0:
             self._begin_file(ino, end, extents)
+        sequential = stream is not None and self._advance(ino, start, end, stream)
         while True:
-            loads = loader.start(extents)
-            if stream:
-                self._advance(ino, start, end, stream)
             try:
+                if len(extents) == 1 and not sequential:
+                    return _joined(extents, [await loader.read(extents[0])], start, end)
+                loads = loader.start(extents)
+                if stream and sequential and loader.room_bytes:
+                    self._read_ahead(ino, end, stream)
                 parts = [await loader.collect(*each) for each in zip(extents, loads, strict=True)]
                 break
             except Unavailable:
@@ -79,12 +92,22 @@ class Reading:
             # A long sequential read reuses a few buffers, and leaves the memory to others.
             for each in zip(extents, loads, strict=True):
                 loader.let_go(*each)
-        if len(extents) == 1 and extents[0].length == end - start:
-            return parts[0]
-        result = bytearray(end - start)
-        for extent, part in zip(extents, parts, strict=True):
-            result[extent.start - start : extent.end - start] = part
-        return result
+        return _joined(extents, parts, start, end)
+
+    def small_file_now(self, inode: Inode) -> Buffer | None:
+        """All of a small file, if that needs no wait. It then counts as read through."""
+        if not 0 < inode.size <= SMALL_FILE_BYTES:
+            return None
+        extents, parts = self._files.extents(inode.ino, 0, inode.size), []
+        if len(extents) > _FEW_EXTENTS:
+            return None
+        for extent in extents:
+            if (part := self._loader.read_now(extent)) is None:
+                return None
+            parts.append(part)
+        self._prefetcher.note_start(inode.ino, [], latency_s=0)
+        self._prefetcher.note_end(inode.ino, inode.size)
+        return _joined(extents, parts, 0, inode.size)
 
     def _begin_file(self, ino: int, end: int, extents: list[Extent]) -> None:
         if inode := self._tree.get(ino):
@@ -95,16 +118,15 @@ class Reading:
             if end < inode.size <= whole_bytes:
                 self._loader.start(self._extents.overlapping(ino, 0, inode.size))
 
-    def _advance(self, ino: int, start: int, end: int, stream: Stream) -> None:
+    def _advance(self, ino: int, start: int, end: int, stream: Stream) -> bool:
+        """Note a read, and tell whether the stream is long enough to read ahead of."""
         if abs(start - stream.end) > _KERNEL_AHEAD_BYTES:
             stream.start = stream.requested_to = start
             stream.end = end
         stream.end = max(stream.end, end)
-        inode = self._tree.get(ino)
-        if inode and stream.start == 0 and end == inode.size:
+        if stream.start == 0 and (inode := self._tree.get(ino)) and end == inode.size:
             self._prefetcher.note_end(ino, inode.size)
-        if stream.end - stream.start > _KERNEL_AHEAD_BYTES // 2 and self._loader.room_bytes:
-            self._read_ahead(ino, end, stream)
+        return stream.end - stream.start > _KERNEL_AHEAD_BYTES // 2
 
     def _read_ahead(self, ino: int, end: int, stream: Stream) -> None:
         covered = stream.end - stream.start

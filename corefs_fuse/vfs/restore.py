@@ -225,6 +225,7 @@ class Restore:
 
     def _link(self, directory: Inode, name: bytes, inode: Inode) -> None:
         self._tree.set_entry(directory.ino, name, inode.ino)
+        self._stale.names.append((directory.ino, name))  # the kernel may know it as missing
         if _is_directory(inode):
             inode.parent = directory.ino
             directory.nlink += 1

@@ -20,8 +20,9 @@ class Clock:
         self._last_ns = 0
         self._repeats = 0
 
-    def stamp(self, inode: Inode, modified: bool) -> None:
-        now_ns = runtime.file_time_ns()
+    def stamp(self, inode: Inode, modified: bool, again: bool = False) -> None:
+        """With `again`, the clock is not read anew, which takes two system calls."""
+        now_ns = self._last_ns if again else runtime.file_time_ns()
         self._repeats = self._repeats + 1 if now_ns == self._last_ns else 0
         self._last_ns = now_ns
         inode.ctime_ns = now_ns + self._repeats

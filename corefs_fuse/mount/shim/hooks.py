@@ -33,16 +33,25 @@ class Write(ctypes.Structure):
     _fields_ = [(name, ctypes.c_uint32) for name in ("uid", "gid", "pid", "appends")]
 
 
+_hooked = ctypes.c_int.in_dll(_library, "corefs_hooked") if _library else ctypes.c_int()
+_last_write = None
+if _library and hasattr(_library, "corefs_last_write"):
+    _last_write = Write.in_dll(_library, "corefs_last_write")
+
+
 def last_write() -> Write | None:
     """Tell of the write that has just arrived. Ask before the handler first waits."""
-    if _library and hasattr(_library, "corefs_last_write"):
-        return Write.from_buffer_copy(Write.in_dll(_library, "corefs_last_write"))
-    return None
+    return None if _last_write is None else Write.from_buffer_copy(_last_write)
+
+
+def in_effect() -> bool:
+    """Ask after `pyfuse3.init`."""
+    return bool(_hooked.value)
 
 
 def warning() -> str | None:
     """Say what is off if the hooks are not in effect. Ask after `pyfuse3.init`."""
-    if _library and ctypes.c_int.in_dll(_library, "corefs_hooked").value:
+    if in_effect():
         return None
     return (
         f"The compiled part of corefs is not in use ({_trouble}). So fallocate, finding holes, "
