@@ -25,6 +25,17 @@ class Rescue(Fenced):
     """This client was given copies of hosts that still exist, so it writes nowhere."""
 
 
+class KeyReplaced(Fenced):
+    """The log goes on under a key that this process does not have."""
+
+    def __init__(self) -> None:
+        super().__init__(
+            "The volume's key was replaced with `corefs rekey`, and this client has an earlier "
+            "one. Give it the new key with `corefs key VOLUME --import FILE`, then mount or start "
+            "it again. Its unsent changes are kept."
+        )
+
+
 class Malformed(CorefsError):
     """Stored bytes are not what they should be. Try another copy."""
 

@@ -1,10 +1,7 @@
-"""`corefs init`, `attach`, `key` and `passphrase`."""
+"""`corefs init` and `attach`."""
 
 import os
-import stat
-import sys
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -12,17 +9,14 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from backends.address import parse_address
-from corefs_fuse.cli.output import remark, say, warn, warn_all
+from corefs_fuse.cli.output import say, warn, warn_all
 from corefs_fuse.cli.params import code_options, typed, volume_argument
 from corefs_fuse.cli.terminal import (
-    MAX_SECRET_BYTES,
     ask_new_passphrase,
     ask_passphrase,
-    call,
-    read_key,
+    read_key_file,
 )
 from corefs_fuse.coding.spec import CodeSpec, choose, roomier_clay
-from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
 from corefs_fuse.setting_kinds import TRANSPORTS
@@ -194,21 +188,11 @@ def attach(
 
     from corefs_fuse.cli.contact import Contact
     from corefs_fuse.daemon.session import connector
-    from corefs_fuse.volume import config, keyfile
+    from corefs_fuse.volume import config
     from corefs_fuse.volume.directory import VolumeDirectory
     from corefs_fuse.volume.setup import attach_volume
 
-    secret: bytes | str
-    if key_file:
-        if key_file.isatty():
-            remark("Paste the recovery key, then press Enter and Ctrl-D.")
-        text = keyfile.decode_text(key_file.read(MAX_SECRET_BYTES))
-        if keyfile.is_wrapped(text):
-            secret = keyfile.unwrap_key(text, ask_passphrase())
-        else:
-            secret = keyfile.parse_key(text)
-    else:
-        secret = ask_passphrase()
+    secret = read_key_file(key_file)[0] if key_file else ask_passphrase()
 
     async def run() -> None:
         directory, contact = VolumeDirectory(volume), Contact(settings)
@@ -247,52 +231,3 @@ def attach(
         )
 
     trio.run(run)
-
-
-@click.command()
-@volume_argument
-def key(volume: Path) -> None:
-    """Print the recovery key.
-
-    With this key and any one member's address, `corefs attach` opens the volume on any machine.
-
-    \b
-    Example:
-      corefs key ~/vol > /media/usb/corefs.key
-    """
-    from corefs_fuse.volume.keyfile import format_key
-
-    text = format_key(read_key(volume))
-    with suppress(OSError):  # The shell made the file, most likely readable by all.
-        if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
-            os.fchmod(sys.stdout.fileno(), 0o600)
-    say(text)
-
-
-@click.command("passphrase")
-@volume_argument
-@click.option("--remove", is_flag=True, help="Keep the key with no passphrase.")
-def set_passphrase(volume: Path, remove: bool) -> None:
-    """Set, change or remove the passphrase.
-
-    This does not change the key itself: the recovery key stays valid, and so does any copy of
-    the key that was made under the old passphrase. Without a terminal, COREFS_PASSPHRASE_FILE
-    names a file with the present passphrase, and COREFS_NEW_PASSPHRASE_FILE one with the new.
-
-    \b
-    Example:
-      corefs passphrase ~/vol
-    """
-    from corefs_fuse.volume.directory import VolumeDirectory
-    from corefs_fuse.volume.keyfile import wrap_key
-
-    unlocked = read_key(volume)
-    first = not VolumeDirectory(volume).wrapped_key()
-    wrapped = "" if remove else wrap_key(unlocked, ask_new_passphrase(first))
-    warn_all(call(volume, commands.SetPassphrase(wrapped)))
-    say(
-        f"The passphrase is {'removed' if remove else 'set' if first else 'changed'}.",
-        "This does not change the key itself. Whoever has the recovery key, or an old passphrase",
-        "and a copy of the key that it locked, can still read the volume. Other clients keep",
-        "their own copies of the key as they are.",
-    )

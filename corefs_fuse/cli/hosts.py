@@ -47,11 +47,9 @@ def _draining_url(volume: Path, name: str) -> str | None:
     """The address of the draining member with this short name, if there is one."""
     if ":" in name or "/" in name:
         return None
-    from corefs_fuse.store.keys import Keys
     from corefs_fuse.volume.directory import VolumeDirectory
 
-    volume_id = Keys(read_key(volume)).volume_id
-    membership, book = VolumeDirectory(volume).read_members(volume_id)
+    membership, book = VolumeDirectory(volume).read_members(None)
     draining = {member.name: member for member in membership.members if member.draining}
     return book.url_of(membership, draining[name]) if name in draining else None
 
@@ -158,11 +156,11 @@ async def _check_hosts(
     from backends.contract import Host
     from corefs_fuse import runtime
     from corefs_fuse.cli.contact import Contact
-    from corefs_fuse.store.keys import Keys
     from corefs_fuse.upkeep.hosts.hostcheck import check_host
     from corefs_fuse.volume.directory import VolumeDirectory
+    from corefs_fuse.volume.key_store import KeyStore
 
-    volume_id = Keys(key).volume_id
+    volume_id = KeyStore(VolumeDirectory(volume)).load(key).volume_id
     membership, book = VolumeDirectory(volume).read_members(volume_id)
     members = membership.members
     targets: list[tuple[str, str, tuple[bytes, int] | None]] = []

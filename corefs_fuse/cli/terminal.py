@@ -6,11 +6,11 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, BinaryIO
 
 import click
 
-from corefs_fuse.cli.output import warn
+from corefs_fuse.cli.output import remark, warn
 from corefs_fuse.daemon import client
 from corefs_fuse.daemon.commands import Command, R
 from corefs_fuse.errors import CorefsError
@@ -75,6 +75,17 @@ def read_key(volume: Path) -> bytes:
     directory = VolumeDirectory(volume)
     directory.require()
     return directory.read_key(ask_passphrase)
+
+
+def read_key_file(file: BinaryIO) -> tuple[bytes, str]:
+    """The key in a file that the user gives, and the file's text. It may be a wrapped key."""
+    from corefs_fuse.volume import keyfile
+
+    if file.isatty():
+        remark("Paste the recovery key, then press Enter and Ctrl-D.")
+    text = keyfile.decode_text(file.read(MAX_SECRET_BYTES))
+    wrapped = keyfile.is_wrapped(text)
+    return keyfile.unwrap_key(text, ask_passphrase()) if wrapped else keyfile.parse_key(text), text
 
 
 def describe_activity(activity: Activity) -> str:

@@ -173,3 +173,18 @@ class SetPassphrase(Command[list[str]]):
 
     NAME = "passphrase"
     wrapped_key: str  # empty for no passphrase
+    generation: int = 0  # of the key that it holds
+
+
+class Rekey(Command[list[str]]):
+    """The result is warnings."""
+
+    NAME = "rekey"
+    key: str
+    wrapped_key: str  # empty for no passphrase
+
+
+class SettleKey(Command[int]):
+    """The result is the generation of the key that holds."""
+
+    NAME = "key"

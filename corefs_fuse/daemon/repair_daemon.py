@@ -12,7 +12,9 @@ import trio
 from corefs_fuse.coding.codes import warm_up
 from corefs_fuse.daemon import tuning
 from corefs_fuse.daemon.monitor import monitor
+from corefs_fuse.daemon.service import Service
 from corefs_fuse.daemon.session import open_service
+from corefs_fuse.errors import KeyReplaced
 from corefs_fuse.volume.directory import VolumeDirectory
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,10 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
     directory = VolumeDirectory(volume)
     workspace = directory.lock_follower()
 
+    async def stop_if_shut_out(service: Service) -> None:
+        await service.upkeep.key_replaced.wait()
+        raise KeyReplaced
+
     async def run() -> None:
         with stop_signals() as signals:
             async with open_service(directory, workspace, key, "repair --daemon") as service:
@@ -44,6 +50,7 @@ def run_repair_daemon(volume: Path, key: bytes, on_ready: OnReady) -> None:
                 tuning.after_start()
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(service.upkeep.follow)
+                    nursery.start_soon(stop_if_shut_out, service)
                     nursery.start_soon(service.upkeep.run)
                     nursery.start_soon(service.pins.run)
                     nursery.start_soon(monitor, service)

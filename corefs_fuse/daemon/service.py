@@ -67,6 +67,8 @@ class Service:
             commands.ReplaceHost.NAME: upkeep.members.replace,
             commands.SetZone.NAME: upkeep.members.set_zone,
             commands.SetPassphrase.NAME: upkeep.passphrase.change,
+            commands.Rekey.NAME: upkeep.rekeyer.rekey,
+            commands.SettleKey.NAME: upkeep.rekeyer.settle,
             commands.CreateSnapshot.NAME: volume.snapshots.create,
             commands.RestoreSnapshot.NAME: self.restore_snapshot,
             commands.DeleteSnapshot.NAME: volume.snapshots.delete,

@@ -6,11 +6,11 @@ from typing import NamedTuple
 from cachetools import LRUCache
 
 from backends.contract import Host, NotFound
-from corefs_fuse.errors import Unavailable
+from corefs_fuse.errors import Malformed, Unavailable
 from corefs_fuse.log.earlier import EarlierLogs
 from corefs_fuse.log.forks import Ancestry, Descents
 from corefs_fuse.log.reader import LogCopy, LogView, read_copy, scan_file
-from corefs_fuse.log.records import LogFile, Record, parse_record
+from corefs_fuse.log.records import LogFile, Record, body_of, parse_record
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
@@ -67,7 +67,14 @@ class Copies:
         """Whether a copy has committed changes that the chain, which ends in `head`, lacks."""
         if not (head and copy.head) or self.on_chain(copy.head):
             return False
+        if copy.head.generation < self._keys.generation:
+            return False  # a retired key commits nothing
         return await self.ancestry(LogView(self._keys, [copy])).has_changes_beyond(copy.head, head)
+
+    def require_key(self, record: Record) -> None:
+        """Raise `KeyReplaced` if the record is under a later key than this process has."""
+        if record.generation > self._keys.generation:
+            body_of(self._keys, record)
 
     async def lacks(self, copy: LogCopy, seq: int) -> bool:
         """Whether it is certain that a record of the chain is no part of a copy's history."""
@@ -79,7 +86,7 @@ class Copies:
         ancestry = self.ancestry(LogView(self._keys, copies))
         for copy in copies:
             if copy.head and not self.earlier.has(copy.head):
-                with suppress(Unavailable):
+                with suppress(Unavailable, Malformed):
                     await self.earlier.keep(await ancestry.suffix(copy.head))
 
     async def coverage(self, copy: LogCopy, deep: bool = False) -> Coverage:

@@ -9,13 +9,13 @@ from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.backlog import Backlog, PendingTransaction
 from corefs_fuse.log.reconfigure import follow_up
 from corefs_fuse.log.records import Record, make_record
+from corefs_fuse.log.rekeying import Rekeying
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.catalog import SegmentRow
 from corefs_fuse.meta.journal import Body
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.runtime import Moment, Signal
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.uploader import Uploader
 
 
@@ -29,7 +29,7 @@ class Delivery:
 
     _meta: Metadata
     _hosts: Hosts
-    _keys: Keys
+    _rekeying: Rekeying
     _backlog: Backlog
     _applier: Applier
     _uploader: Uploader
@@ -85,14 +85,17 @@ class Delivery:
     ) -> None:
         """Make the records of one turn. `next_other` gives the transactions of other clients."""
         self.ask_for_record()  # its commit also commits the log that was adopted
+        first_commit = self._commits_wanted
         while True:
+            if self._rekeying.wanted and self.commits >= first_commit and self._applier.head:
+                await self._commit(writer, self._rekeying.begin(self._applier.head) or Body([], []))
             if other := next_other():
                 await self._commit(writer, other)
             if stop := self.last_ready(self.cleared_number):
                 await self._commit(writer, self.body_through(stop))
             elif self.commits < self._commits_wanted:
                 await self._commit(writer, Body([], []))
-            elif not other:
+            elif not (other or self._rekeying.wanted):
                 await self._progress.wait()
 
     async def _commit(self, writer: LogWriter, body: Body | None) -> None:
@@ -104,12 +107,16 @@ class Delivery:
                     self._hosts.addresses.note_change()
                 self._applier.apply(body)
                 head, ballot = self._applier.head, writer.lease.claim.ballot
-                record = make_record(self._keys, ballot, head, body.pack(), self._meta.format)
+                keys = self._rekeying.keys_for(body, head)
+                record = make_record(keys, ballot, head, body.pack(), self._meta.format)
                 writer.lease.raise_version(record.version)
                 self._applier.append(record)
                 await writer.commit(record.seq)
                 cut_off, check.was_cut_off = check.was_cut_off, False
-                body = Body([], []) if cut_off else await follow_up(self._meta, self._hosts)
+                if rekeyed := self._rekeying.note_commit(record):
+                    writer.lease.renew()  # only a claim under the new key holds off its other users
+                again = cut_off or rekeyed
+                body = Body([], []) if again else await follow_up(self._meta, self._hosts)
         finally:
             self.committing = False
         self.last_commit, self.last_commit_began = record, began

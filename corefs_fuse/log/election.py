@@ -87,6 +87,11 @@ class Election:
             raise taken_over()
         self._require_quorum(view)
         await history.adopt(view)
+        if not history.is_current(history.head):
+            raise Unavailable(
+                "The hosts that answer have no log under this client's key. Bring the others "
+                "back. If all were restored to before `corefs rekey`, attach with the earlier key."
+            )
         await history.verify()
         await self._keep_restored_logs(view)
         async with history.lock:

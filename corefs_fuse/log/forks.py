@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from cachetools import LRUCache
 
-from corefs_fuse.errors import Unavailable
+from corefs_fuse.errors import KeyReplaced, Unavailable
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.records import NO_PARENT, Record, parse_record
 from corefs_fuse.log.suffix import WRITERS_REMEMBERED, Suffix, read_suffix, unpack_body
@@ -46,7 +46,10 @@ class Ancestry:
 
     async def suffix(self, head: Record) -> Suffix:
         """All of a log since its last checkpoint."""
-        return await read_suffix(self._keys, self, head, None)
+        try:
+            return await read_suffix(self._keys, self, head, None)
+        except KeyReplaced as error:  # which stops this process only if that log wins
+            raise Unavailable(str(error)) from None
 
     async def lacks(self, head: Record, record: Record) -> bool:
         """Whether it is certain that `record` is no part of the log that ends in `head`."""

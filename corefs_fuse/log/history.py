@@ -103,11 +103,16 @@ class History:
             heads = list(filter(None, [view.head, *(copy.head for copy in view.copies), own]))
             ancestry = self.copies.ancestry(view)
             vote = Vote(ancestry, copies, self._hosts.membership, self._seen_committed)
-            winner = await vote.winner(heads)
+            winner = await vote.winner(list(filter(self.is_current, heads)) or heads)
             if winner.rank < max(head.rank for head in heads):
                 view.head = winner
-                view.outvoted = own.id if own and await ancestry.lacks(winner, own) else None
+                if own and (not self.is_current(own) or await ancestry.lacks(winner, own)):
+                    view.outvoted = own.id
         return view
+
+    def is_current(self, head: Record | None) -> bool:
+        """Whether a log has got as far as the present key. No other is adopted or added to."""
+        return (head.generation if head else 0) >= self._keys.generation
 
     def _seen_committed(self) -> Record | None:
         seq, record_id = self._meta.values.get(COMMITTED)
@@ -173,8 +178,10 @@ class History:
         if self.leading:  # and its checkpoint may have the lock for long
             return
         async with self.lock:
-            self.certain = view.sound_copies >= membership.read_quorum
-            if self.leading or not view.head or self.copies.on_chain(view.head):
+            current = self.is_current(view.head)
+            enough = view.sound_copies >= membership.read_quorum
+            self.certain = enough and (current or self.is_current(self.head))
+            if self.leading or not (view.head and current) or self.copies.on_chain(view.head):
                 return
             if not (self.behind(view.head) or (self.head and view.outvoted == self.head.id)):
                 return

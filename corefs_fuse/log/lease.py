@@ -166,8 +166,13 @@ class Lease:
         """Keep up with the log, so that a corefs too old to read it does not fence its writer."""
         if version > self.claim.version:
             self.claim = self.claim._replace(version=version)
-            self._placed.clear()
-            self._announced.clear()
+            self.renew()
+
+    def renew(self) -> None:
+        """Have the claim put anew on each host, before the host's next record."""
+        self.claim = Claim(*self.claim)
+        self._placed.clear()
+        self._announced.clear()
 
     def doubt(self, link: Link) -> None:
         """Make the next `place_claim` on this host start afresh."""

@@ -37,7 +37,7 @@ class Presence:
         """`place` tells this client from others on its machine."""
         machine = me.machine.partition("|")[0]
         identity = f"{me.hostname} {machine} {place}".encode(errors="replace")
-        self.name = claim_files.note_name(keys.proof(b"client", identity))
+        self.name = claim_files.note_name(keys.of_generation(0).proof(b"client", identity))
         self._hosts = hosts
         self._keys = keys
         self._me = me
@@ -50,6 +50,10 @@ class Presence:
             self._seen_seq = seq
             if at_once:
                 self._due.fire()
+
+    def renew(self) -> None:
+        """Put the note anew now, as after a change of key."""
+        self._due.fire()
 
     async def keep_up(self, with_database: bool) -> None:
         """Renew this mount's note until `withdraw`."""

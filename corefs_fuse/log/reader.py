@@ -71,9 +71,7 @@ async def _read_copy(keys: Keys, link: Link, earlier: LogCopy | None) -> LogCopy
         known_bytes = sum(len(record.frame) for record in known)
         if 0 < known_bytes <= files[file]:  # a restored file is shorter
             added = await scan_file(keys, link, file, known_bytes, files[file])
-            if known_bytes == files[file] or (
-                added.chain and added.chain[0].parent == known[-1].id
-            ):
+            if known_bytes == files[file] or (added.chain and added.chain[0].follows(known[-1])):
                 return LogCopy(link, files, file, Scan(known + added.chain, added.strays))
         tail = await scan_file(keys, link, file, 0, files[file])
         if tail.chain:
@@ -93,9 +91,10 @@ class LogView:
         self._read = {(copy.link, copy.last_file) for copy in self.copies}
         self.head = self.copies[0].head if self.copies else None
         # Damage can cut every copy short at a different place.
-        children = {r.parent: r for r in sorted(self._records.values(), key=lambda r: r.rank)}
-        while self.head and self.head.id in children:
-            self.head = children[self.head.id]
+        by_rank = sorted(self._records.values(), key=lambda r: r.rank)
+        children = {(r.parent, r.seq - 1): r for r in by_rank}
+        while self.head and (self.head.id, self.head.seq) in children:
+            self.head = children[self.head.id, self.head.seq]
 
     @property
     def sound_copies(self) -> int:

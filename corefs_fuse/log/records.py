@@ -1,17 +1,19 @@
 """Log records and the files that hold them. A record's body is opaque here."""
 
 import hashlib
+import hmac
 import re
 import struct
+from contextlib import suppress
 from typing import NamedTuple
 
 import zstandard
 
 from backends.contract import Buffer
-from corefs_fuse.errors import Malformed, NewerFormat
-from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
+from corefs_fuse.errors import KeyReplaced, Malformed, NewerFormat
+from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT, REKEYED_FORMAT
 from corefs_fuse.store.identity import LOG_DIRECTORY
-from corefs_fuse.store.keys import SEAL_OVERHEAD_BYTES, Keys
+from corefs_fuse.store.keys import SEAL_OVERHEAD_BYTES, TAG_BYTES, Keys, Secret, keyring_bytes
 
 MAX_FILE_BYTES = 2**30
 # The whole log must fit in one file on a host, with the record that takes it over this limit.
@@ -21,6 +23,13 @@ NO_PARENT = bytes(16)
 _MAGIC = b"corefsLG"
 _FRAME = struct.Struct(">8sHI")
 _PLACE = struct.Struct(">16sQ16s")
+# A record under a later key than the first begins with its frame, generation and place in clear.
+_REKEYED_MAGIC = b"corefsLK"
+_EITHER_MAGIC = b"corefsL"
+_GENERATION = struct.Struct(">I")
+_PLACE_AT = _FRAME.size + _GENERATION.size
+_TAGS_AT = _PLACE_AT + _PLACE.size
+_BARRIER_FRAME = _FRAME.pack(_MAGIC, REKEYED_FORMAT, SEAL_OVERHEAD_BYTES)
 _MAX_BAD_FRAMES = 16
 _FILE_NAME = re.compile(r"([0-9a-f]{32})-([0-9a-f]{8})-([0-9a-f]{16})")
 
@@ -41,9 +50,46 @@ class Record(NamedTuple):
     def version(self) -> int:
         return int(_FRAME.unpack_from(self.frame)[1])
 
+    @property
+    def generation(self) -> int:
+        """Of the key that it was made under."""
+        return _generation(self.frame)
+
+    def follows(self, other: "Record") -> bool:
+        return self.parent == other.id and self.seq == other.seq + 1
+
+
+def _generation(frame: bytes) -> int:
+    rekeyed = frame.startswith(_REKEYED_MAGIC) and len(frame) >= _TAGS_AT
+    return int(_GENERATION.unpack_from(frame, _FRAME.size)[0]) if rekeyed else 0
+
 
 def _record_id(frame: bytes) -> bytes:
     return hashlib.sha256(frame).digest()[:16]
+
+
+def _tag(key: Secret, frame: bytes) -> bytes:
+    """It proves a record's place to the holder of a retired key, who can read no more of it."""
+    return key.derive(b"replaced", frame[:_TAGS_AT])[:TAG_BYTES]
+
+
+def _keyring_at(generation: int) -> int:
+    return _TAGS_AT + generation * TAG_BYTES + len(_BARRIER_FRAME) + SEAL_OVERHEAD_BYTES
+
+
+def _body_at(generation: int) -> int:
+    return _keyring_at(generation) + keyring_bytes(generation)
+
+
+def _rekeyed_header(keys: Keys, version: int, place: bytes, body_bytes: int) -> bytes:
+    rest_bytes = _body_at(keys.generation) - _FRAME.size + body_bytes + SEAL_OVERHEAD_BYTES
+    start = _FRAME.pack(_REKEYED_MAGIC, version, rest_bytes) + _GENERATION.pack(keys.generation)
+    retired = [Secret(each.master) for each in keys.retired]
+    tags = [_tag(key, start + place) for key in retired]
+    # corefs 0.1 and 0.2 take all this for damage, and look for the next record. They find this
+    # empty one under the only key that they can have, and stop at its version.
+    barrier = _BARRIER_FRAME + retired[0].seal(b"record", b"", _BARRIER_FRAME)
+    return b"".join([start, place, *tags, barrier, keys.keyring()])
 
 
 def make_record(
@@ -52,27 +98,75 @@ def make_record(
     # The version never falls: a reader that is too old may look at the last record alone.
     version = max(version, previous.version) if previous else version
     seq, parent = (previous.seq + 1, previous.id) if previous else (1, NO_PARENT)
-    plaintext = _PLACE.pack(ballot.to_bytes(16), seq, parent) + zstandard.compress(body, 1)
-    header = _FRAME.pack(_MAGIC, version, len(plaintext) + SEAL_OVERHEAD_BYTES)
+    place, plaintext = _PLACE.pack(ballot.to_bytes(16), seq, parent), zstandard.compress(body, 1)
+    if keys.generation:
+        header = _rekeyed_header(keys, version, place, len(plaintext))
+    else:
+        plaintext = place + plaintext
+        header = _FRAME.pack(_MAGIC, version, len(plaintext) + SEAL_OVERHEAD_BYTES)
     frame = header + keys.seal(b"record", plaintext, header)
     return Record(ballot, seq, _record_id(frame), parent, frame)
 
 
-def _unseal(keys: Keys, frame: bytes) -> bytes:
-    plaintext = keys.unseal(b"record", memoryview(frame)[_FRAME.size :], frame[: _FRAME.size])
-    version = _FRAME.unpack_from(frame)[1]
-    if version > NEWEST_FORMAT:
-        raise NewerFormat("The volume's log", version)
-    return plaintext
+def _unseal(keys: Keys, frame: bytes) -> tuple[bytes, memoryview]:
+    """Return a record's place and its compressed body."""
+    generation = _generation(frame)
+    start = _body_at(generation) if generation else _FRAME.size
+    key = keys.of_generation(generation)
+    plaintext = memoryview(key.unseal(b"record", memoryview(frame)[start:], frame[:start]))
+    if (version := _FRAME.unpack_from(frame)[1]) > NEWEST_FORMAT:
+        if key is keys:
+            raise NewerFormat("The volume's log", version)
+        raise Malformed("a record under a retired key has a later version than its successors")
+    if generation:
+        return frame[_PLACE_AT:_TAGS_AT], plaintext
+    if len(plaintext) < _PLACE.size:
+        raise Malformed("a record is empty")
+    return bytes(plaintext[: _PLACE.size]), plaintext[_PLACE.size :]
+
+
+def _has_tag(key: Secret, generation: int, frame: bytes) -> bool:
+    at = _TAGS_AT + generation * TAG_BYTES
+    return hmac.compare_digest(frame[at : at + TAG_BYTES], _tag(key, frame))
 
 
 def parse_record(keys: Keys, frame: bytes) -> Record:
-    ballot, seq, parent = _PLACE.unpack_from(_unseal(keys, frame))
+    """A record under a later key counts too, so that it outranks others, but has no `body_of`."""
+    if _generation(frame) <= keys.generation:
+        place, _body = _unseal(keys, frame)
+    elif not _has_tag(keys, keys.generation, frame):
+        raise Malformed("a record under a later key failed authentication")
+    elif len(frame) != _FRAME.size + _FRAME.unpack_from(frame)[2]:
+        raise Malformed("a record under a later key is cut short")
+    else:
+        place = frame[_PLACE_AT:_TAGS_AT]
+    ballot, seq, parent = _PLACE.unpack(place)
     return Record(int.from_bytes(ballot), seq, _record_id(frame), parent, frame)
 
 
 def body_of(keys: Keys, record: Record) -> bytes:
-    return zstandard.decompress(_unseal(keys, record.frame)[_PLACE.size :])
+    """Raise `KeyReplaced` for a record under a key that this process lacks."""
+    if record.generation <= keys.generation:
+        return _decompressed(_unseal(keys, record.frame)[1])
+    if keys.successor and record.generation == keys.successor.generation:
+        with suppress(Malformed):  # another client may have tried a change at the same time
+            return _decompressed(_unseal(keys.successor, record.frame)[1])
+    raise KeyReplaced
+
+
+def _decompressed(body: memoryview) -> bytes:
+    try:
+        return zstandard.decompress(body)
+    except zstandard.ZstdError as error:
+        raise Malformed(f"a record cannot be decompressed: {error}") from None
+
+
+def _require_in_time(keys: Keys, record: Record) -> None:
+    """A retired key makes nothing that comes after, or outranks, the last record it had made."""
+    if record.generation < keys.generation:
+        retired = keys.retired[record.generation]
+        if record.ballot > retired.last_ballot or record.seq > retired.last_seq:
+            raise Malformed("a record was made under a key that had been replaced")
 
 
 class Scan(NamedTuple):
@@ -90,15 +184,37 @@ def scan(keys: Keys, content: Buffer) -> Scan:
         end = offset + _FRAME.size + _FRAME.unpack_from(data, offset)[2]
         try:
             record = parse_record(keys, data[offset:end])
+            _require_in_time(keys, record)
         except Malformed:
             bad_frames += 1
-            offset = data.find(_MAGIC, offset + 1)
+            offset = data.find(_EITHER_MAGIC, offset + 1)
             continue
-        follows = not result.chain or record.parent == result.chain[-1].id
+        follows = not result.chain or record.follows(result.chain[-1])
         unbroken = follows and not bad_frames and not result.strays
         (result.chain if unbroken else result.strays).append(record)
         offset = end
     return result
+
+
+def keys_in(master: bytes, content: Buffer) -> Keys | None:
+    """The keys that go with one, if a log file has a record that was made under it.
+
+    Raise `KeyReplaced` if the file only shows it to be a retired one.
+    """
+    data, key, replaced = bytes(content), Secret(master), False
+    offset = len(data)
+    # Each try at a frame may cost its length, which a host is free to overstate.
+    budget_bytes = 4 * len(data)
+    while budget_bytes > 0 and (offset := data.rfind(_REKEYED_MAGIC, 0, offset)) >= 0:
+        generation = _generation(data[offset : offset + _TAGS_AT])
+        header = data[offset : offset + _body_at(generation)]
+        budget_bytes -= len(header)
+        with suppress(Malformed):
+            return Keys.from_keyring(master, header[_keyring_at(generation) :])
+        replaced |= _tag(key, header) in header
+    if replaced:
+        raise KeyReplaced
+    return None
 
 
 class LogFile(NamedTuple):

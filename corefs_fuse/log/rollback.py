@@ -49,6 +49,8 @@ class RollbackCheck:
         """
         self._foreign.discard(copy.link.member.id)
         later = copy.head and copy.head.ballot > self._ballot
+        if later and copy.head:
+            self._copies.require_key(copy.head)
         if later and await self._copies.lacks(copy, self.committed_seq):
             self._foreign.add(copy.link.member.id)
             if len(self._foreign) < self._hosts.membership.read_quorum:

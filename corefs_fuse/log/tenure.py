@@ -10,7 +10,7 @@ from typing import Protocol
 import trio
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, Fenced, HeldUp, NoSpace, Unavailable
+from corefs_fuse.errors import CorefsError, Fenced, HeldUp, KeyReplaced, NoSpace, Unavailable
 from corefs_fuse.log import timing
 from corefs_fuse.log.claims import in_use
 from corefs_fuse.log.lease import Lease
@@ -231,7 +231,7 @@ class Tenure:
                 self.election_error, complaint = None, ""
             except CorefsError as error:
                 passes = self.term.shares or isinstance(error, Unavailable | NoSpace)
-                if isinstance(error, DamagedDatabase) or not passes:
+                if isinstance(error, DamagedDatabase | KeyReplaced) or not passes:
                     raise
                 if self.term.shares and str(error) != complaint:
                     log.warning("cannot follow the other clients: %s", error)

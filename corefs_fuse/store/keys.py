@@ -24,7 +24,7 @@ _NONCE = bytes(12)
 _RETIRED = struct.Struct(f">{KEY_BYTES}s16sQ")
 
 
-class Key:
+class Secret:
     """One secret, from which each use gets a key of its own."""
 
     def __init__(self, master: bytes) -> None:
@@ -62,7 +62,11 @@ def keyring_bytes(generation: int) -> int:
     return SEAL_OVERHEAD_BYTES + generation * _RETIRED.size
 
 
-class Keys(Key):
+def generation_of(keyring_size_bytes: int) -> int:
+    return (keyring_size_bytes - SEAL_OVERHEAD_BYTES) // _RETIRED.size
+
+
+class Keys(Secret):
     """The volume's present key, with those that it has replaced.
 
     Their *generations* count from 0. The *keyring* is the retired keys, sealed under the present
@@ -80,7 +84,7 @@ class Keys(Key):
     @classmethod
     def from_keyring(cls, master: bytes, keyring: Buffer) -> "Keys":
         """Raise `Malformed` unless the keyring is this key's."""
-        rows = _RETIRED.iter_unpack(Key(master).unseal(b"keyring", keyring, b""))
+        rows = _RETIRED.iter_unpack(Secret(master).unseal(b"keyring", keyring, b""))
         return cls(master, [Retired(key, int.from_bytes(ballot), seq) for key, ballot, seq in rows])
 
     def keyring(self) -> bytes:
@@ -91,11 +95,11 @@ class Keys(Key):
     def generation(self) -> int:
         return len(self.retired)
 
-    def of_generation(self, generation: int) -> Key:
+    def of_generation(self, generation: int) -> Secret:
         """The key of this generation, or of an earlier one."""
-        return self if generation == self.generation else Key(self.retired[generation].master)
+        return self if generation == self.generation else Secret(self.retired[generation].master)
 
-    def newest_first(self) -> list[Key]:
+    def newest_first(self) -> list[Secret]:
         return [self.of_generation(each) for each in range(self.generation, -1, -1)]
 
     def stable_key(self, purpose: bytes) -> bytes:

@@ -10,13 +10,12 @@ from typing import NamedTuple
 from zlib_ng.zlib_ng import crc32
 
 from backends.contract import Buffer
-from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.durable import sync_path
 from corefs_fuse.errors import Malformed
 from corefs_fuse.store.blocks import Block, encode_segment, padded
 from corefs_fuse.store.chunks import Piece, Run, encrypt_chunks, join_chunks, split_run
-from corefs_fuse.store.keys import SALT_BYTES, Keys
+from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.segment import SegmentRef, Shape, next_segment_id, target_bytes
 
 # Left on the client's disk for the database, so that deleting files still works.
@@ -120,7 +119,7 @@ class Spool:
 
         It would, if a virtual machine were reverted to a moment at which it could still add some.
         """
-        segment.salt = runtime.random_bytes(SALT_BYTES)
+        segment.salt = self._keys.new_segment_salt()
         return encrypt_chunks(self._keys.segment_cipher(segment.salt), chunks)
 
     def _write_unwritten(self) -> None:

@@ -8,7 +8,7 @@ from functools import partial
 
 import trio
 
-from corefs_fuse.errors import NoSpace, Unavailable
+from corefs_fuse.errors import KeyReplaced, NoSpace, Unavailable
 from corefs_fuse.log.presence import Note
 from corefs_fuse.reports import (
     Advice,
@@ -25,6 +25,7 @@ from corefs_fuse.upkeep.health.status import describe
 from corefs_fuse.upkeep.health.survey import Surveyor
 from corefs_fuse.upkeep.hosts.membership import Members
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
+from corefs_fuse.upkeep.hosts.rekey import Rekeyer
 from corefs_fuse.upkeep.jobs import Job, run_jobs
 from corefs_fuse.upkeep.redundancy.heal import Healer
 from corefs_fuse.upkeep.redundancy.recode import Recoder
@@ -61,6 +62,8 @@ class Upkeep(Part):
         self.reconfigured = context.reconfigured
         self.members = Members(context)
         self.passphrase = Passphrase(context)
+        self.rekeyer = Rekeyer(context, self.passphrase)
+        self.key_replaced = trio.Event()  # set by `follow`
         self._surveyor = surveyor = Surveyor(context, self.passphrase)
         self._scrubber = scrubber = Scrubber(context, surveyor)
         self._checker = Checker(context, surveyor, scrubber)
@@ -171,7 +174,11 @@ class Upkeep(Part):
         """In a follower, keep up with the writer and pass on damage, until cancelled."""
 
         async def catch_up() -> None:
-            await self._volume.history.catch_up()
+            try:
+                await self._volume.history.catch_up()
+            except KeyReplaced:
+                self.key_replaced.set()
+                raise
             self._meta.save()
 
         name = "cannot follow the writer"

@@ -161,7 +161,17 @@ class VolumeDirectory:
             return keyfile.unwrap_key(wrapped, ask_passphrase())
         return keyfile.parse_key(self._key_text())
 
-    def read_members(self, volume_id: bytes) -> tuple[Membership, AddressBook]:
+    def wrong_key(self) -> CorefsError:
+        return CorefsError(
+            f"{self.key_file} holds another volume's key, or one from before or after a rekey. "
+            "Put back the right one, or give the newest to `corefs key VOLUME --import FILE`."
+        )
+
+    def volume_id(self) -> str:
+        """In hexadecimal. Call `read_members` first, which tells if the file is damaged."""
+        return msgspec.json.decode(self._members.read_bytes(), type=_MembersFile).volume
+
+    def read_members(self, volume_id: bytes | None) -> tuple[Membership, AddressBook]:
         """The members as last known, and the addresses by which only this client knows some.
 
         The log is the authority; this file is how to reach it when the database is gone.
@@ -169,10 +179,8 @@ class VolumeDirectory:
         try:
             content = json.loads(self._members.read_bytes())
             stored = msgspec.convert(content, _MembersFile)
-            if stored.volume != volume_id.hex():
-                raise CorefsError(
-                    f"{self.key_file} holds another volume's key. Put back the right one."
-                )
+            if volume_id and stored.volume != volume_id.hex():
+                raise self.wrong_key()
             return Membership.from_stored(stored), msgspec.convert(content, AddressBook)
         except (OSError, ValueError, msgspec.ValidationError) as error:
             raise CorefsError(

@@ -9,7 +9,7 @@ import unicodedata
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Malformed
-from corefs_fuse.store.keys import KEY_BYTES, Keys
+from corefs_fuse.store.keys import KEY_BYTES, Secret
 
 _PLAIN = "corefs-key-"
 _WRAPPED = "corefs-wrapped-key-"
@@ -50,9 +50,11 @@ def is_wrapped(text: str) -> bool:
     return text.startswith(_WRAPPED)
 
 
-def _wrapping(passphrase: str, salt: bytes) -> Keys:
+def _wrapping(passphrase: str, salt: bytes) -> Secret:
     secret = unicodedata.normalize("NFKC", passphrase).encode(errors="surrogateescape")
-    return Keys(hashlib.scrypt(secret, salt=salt, n=2**17, r=8, p=1, maxmem=2**28, dklen=KEY_BYTES))
+    return Secret(
+        hashlib.scrypt(secret, salt=salt, n=2**17, r=8, p=1, maxmem=2**28, dklen=KEY_BYTES)
+    )
 
 
 def wrap_key(key: bytes, passphrase: str) -> str:

@@ -1,26 +1,59 @@
 """Finding a volume's members from a few directories, which may have been moved or copied."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import trio
 
 from backends.address import parse_address
+from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
-from corefs_fuse.errors import CorefsError
-from corefs_fuse.log.reader import LogView, read_copy
-from corefs_fuse.log.records import Record
+from corefs_fuse.errors import KeyReplaced, Malformed, Unavailable
+from corefs_fuse.log.reader import LogView, list_files, read_copy
+from corefs_fuse.log.records import MAX_FILE_BYTES, Record, keys_in
 from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.addresses import AddressBook, find_member
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import IDENTITY_FILE
 from corefs_fuse.store.keys import Keys
-from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.store.link import DEAD_S, Connect, visit
 from corefs_fuse.store.members import Member, Membership
 
 Places = Mapping[int, str]  # addresses, by the id of the member whose directory is there
+
+_FILES_TRIED = 8
+
+
+async def find_keys(
+    connect: Connect, master: bytes, urls: Sequence[str], wait_s: float
+) -> Keys | None:
+    """A key with the retired ones, if it has replaced some and these hosts' logs show that.
+
+    Raise `KeyReplaced` if they only show that it was replaced itself.
+    """
+    replaced = False
+
+    async def search(url: str) -> Keys | None:
+        nonlocal replaced
+        with suppress(HostError):
+            async with visit(connect, url, wait_s) as host:
+                files = await list_files(host) or {}
+                for file in sorted(files, reverse=True)[:_FILES_TRIED]:
+                    if 0 < files[file] <= MAX_FILE_BYTES:
+                        content = await host.read(file.path, [(0, files[file])])
+                        try:
+                            if keys := keys_in(master, content):
+                                return keys
+                        except KeyReplaced:
+                            replaced = True
+        return None
+
+    keys = next(filter(None, await runtime.run_all(search, urls)), None)
+    if replaced and not keys:
+        raise KeyReplaced
+    return keys
 
 
 async def latest_at(
@@ -38,8 +71,8 @@ async def latest_at(
             hosts = Hosts(stand_in, keys.volume_id, connect, nursery, Settings(), AddressBook())
             await hosts.wait_for_logins(len(members), wait_s)
             view = LogView(keys, await hosts.ask(lambda link: read_copy(keys, link), len(members)))
-            with suppress(CorefsError):
-                if view.head:
+            with suppress(Unavailable, Malformed):
+                if view.head and view.head.generation >= keys.generation:
                     suffix = await read_suffix(keys, view, view.head, None)
                     latest = (view.head, suffix.membership) if suffix.membership else None
             nursery.cancel_scope.cancel()

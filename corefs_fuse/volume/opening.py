@@ -10,10 +10,15 @@ from corefs_fuse.errors import Malformed
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
-from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
+from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.volume import Sharing, Volume
+
+_CUT_SHORT = (
+    "A `corefs rekey` was cut short, and the next change may complete it, with its new "
+    "passphrase if it had one. Run `corefs key`, and save what that prints."
+)
 
 
 class _StartAfresh(Exception):
@@ -45,16 +50,18 @@ async def open_volume(
     Leaving without `Volume.close` is the same as a crash. `patience_s` bounds the wait for hosts.
     """
     warnings: list[str] = []
-    opened = False
+    opened, keys = False, KeyStore(directory).load(key)
     while not opened:
         try:
             meta, trusted = _open_metadata(workspace)
             try:
                 async with trio.open_nursery() as nursery:
-                    place = directory, workspace, Keys(key), settings, connect
+                    place = directory, workspace, keys, settings, connect
                     volume = Volume(*place, meta, nursery, trusted, sharing)
                     await volume.recover(patience_s, new)
                     nursery.start_soon(volume.snapshots.keep_sweeping)
+                    if keys.successor:
+                        volume.warn(_CUT_SHORT)
                     for warning in warnings:
                         volume.warn(warning)
                     opened = True

@@ -3,7 +3,7 @@
 import os
 import shutil
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -15,7 +15,7 @@ from backends.contract import Host, HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.durable import write_atomically
-from corefs_fuse.errors import CorefsError, Malformed, NewerFormat
+from corefs_fuse.errors import CorefsError, KeyReplaced, Malformed, NewerFormat
 from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
@@ -28,8 +28,11 @@ from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.volume import keyfile
 from corefs_fuse.volume.directory import VolumeDirectory
+from corefs_fuse.volume.importing import REPLACED
+from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.locating import (
     Places,
+    find_keys,
     latest_at,
     members_ahead,
     moved_members,
@@ -212,17 +215,50 @@ async def _identify(connect: Connect, url: str, wait_s: float) -> tuple[Identity
         return found, keyfile.decode_text(wrapped)
 
 
-def _unlock(secret: bytes | str, wrapped: dict[str, str | None]) -> tuple[bytes, str]:
-    """The key, and the text for the key file. Hosts that were away may have older wrapped keys."""
+def _unlock(secret: bytes | str, wrapped: dict[str, str | None]) -> dict[bytes, str]:
+    """The keys that a secret gives, each with its text for the key file.
+
+    Hosts that were away may have older wrapped keys, of the same key or of a retired one.
+    """
     if isinstance(secret, bytes):
-        return secret, keyfile.format_key(secret)
+        return {secret: keyfile.format_key(secret)}
     failure = CorefsError(f"{next(iter(wrapped))} has no key under a passphrase. Use --key-file.")
+    found: dict[bytes, str] = {}
     for text in dict.fromkeys(filter(None, wrapped.values())):
         try:
-            return keyfile.unwrap_key(text, secret), text
+            found.setdefault(keyfile.unwrap_key(text, secret), text)
         except CorefsError as error:
             failure = error
-    raise failure
+    if not found:
+        raise failure
+    return found
+
+
+async def _newest_keys(
+    connect: Connect, masters: Iterable[bytes], identities: dict[str, Identity], wait_s: float
+) -> Keys:
+    """The first key gives the volume's id, so only a later one needs a look at the log."""
+    volume_ids = {found.volume_id for found in identities.values()}
+    candidates, replaced = [], False
+    for master in masters:
+        keys = Keys(master)
+        try:
+            if keys.volume_id not in volume_ids:
+                keys = await find_keys(connect, master, list(identities), wait_s) or keys
+            candidates.append(keys)
+        except KeyReplaced:
+            replaced = True
+    if replaced and not any(keys.generation for keys in candidates):
+        raise KeyReplaced
+    return max(candidates, key=lambda keys: keys.generation)
+
+
+@contextmanager
+def _refusing_retired_keys() -> Iterator[None]:
+    try:
+        yield
+    except KeyReplaced:
+        raise CorefsError(REPLACED) from None
 
 
 def _places(identities: dict[str, Identity], keys: Keys) -> Places:
@@ -230,7 +266,8 @@ def _places(identities: dict[str, Identity], keys: Keys) -> Places:
     for url, found in identities.items():
         if found.volume_id != keys.volume_id:
             raise CorefsError(
-                f"The key is not for the volume on {url}. Check the key and the address."
+                f"The key is not for the volume on {url}. Check the key and the address. If "
+                "that host has missed a `corefs rekey`, name another."
             )
         if twin := places.get(found.member_id):
             raise CorefsError(f"{twin} and {url} hold the same member. Give only one of them.")
@@ -266,12 +303,13 @@ async def attach_volume(
     for each in (address, *more):
         require_apart(directory, each)
     urls = list(dict.fromkeys(each.url for each in (address, *more)))
-    with _building(directory):
+    with _building(directory), _refusing_retired_keys():
         answers = await runtime.run_all(lambda url: _identify(connect, url, wait_s), urls)
         identities, wrapped = zip(*answers, strict=True)
-        key, key_text = _unlock(secret, dict(zip(urls, wrapped, strict=True)))
-        keys = Keys(key)
-        given = _places(dict(zip(urls, identities, strict=True)), keys)
+        key_texts = _unlock(secret, dict(zip(urls, wrapped, strict=True)))
+        identity_at = dict(zip(urls, identities, strict=True))
+        keys = await _newest_keys(connect, key_texts, identity_at, wait_s)
+        key, given = keys.master, _places(identity_at, keys)
         if not (latest := await latest_at(connect, keys, given, CONNECT_S)):
             raise CorefsError(
                 f"There is no whole copy of the volume's log on {', '.join(urls)}. "
@@ -297,7 +335,7 @@ async def attach_volume(
                 f"therefore left out: {', '.join(each.name for each in ahead)}. "
                 "For the latest state, attach from one of those."
             )
-        write_atomically(directory.key_file, key_text + "\n")
+        KeyStore(directory).install(keys, key_texts[key])
         book = AddressBook(local_urls=local_urls, twinned_urls=twinned, only_read=bool(local_urls))
         directory.write_members(keys.volume_id, without_marks(membership), book)
         async with open_volume(directory, directory.main, key, settings, connect) as volume:

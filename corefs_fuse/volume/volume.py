@@ -21,6 +21,7 @@ from corefs_fuse.log.policy import Policy, Sole
 from corefs_fuse.log.presence import Presence
 from corefs_fuse.log.reader import LogView
 from corefs_fuse.log.records import Record
+from corefs_fuse.log.rekeying import Rekeying
 from corefs_fuse.log.sharing.policy import WithLocks
 from corefs_fuse.log.sharing.turns import InTurns
 from corefs_fuse.log.suffix import MEMBERSHIP
@@ -54,6 +55,7 @@ from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.space import Admission
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.pin_list import PinList
 
 log = logging.getLogger(__name__)
@@ -94,6 +96,7 @@ class Volume:
         self.directory = directory
         self.workspace = workspace
         self.keys = keys
+        self.key_store = KeyStore(directory)
         self.settings = settings
         self.meta = meta
         self.nursery = nursery
@@ -169,6 +172,7 @@ class Volume:
         claims = Claims(hosts, keys, self.history, me.sharing() if sharing else me)
         self.election = Election(hosts, keys, self.history, claims)
         self.presence = Presence(hosts, keys, me, str(self.directory.path))
+        self.rekeying = rekeying = Rekeying(keys, self.key_store)
         parts = LogParts(
             meta,
             hosts,
@@ -178,7 +182,7 @@ class Volume:
             transactions,
             self.applier,
             self.history,
-            Delivery(meta, hosts, keys, transactions.backlog, self.applier, uploader, progress),
+            Delivery(meta, hosts, rekeying, transactions.backlog, self.applier, uploader, progress),
             claims,
             self.election,
             self.presence,

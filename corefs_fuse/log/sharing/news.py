@@ -59,7 +59,8 @@ class NewsFeed:
         for each in news:
             with suppress(Malformed):
                 record = parse_record(self._parts.keys, each.frame)
-                if not self.latest or self.latest.rank < record.rank:
+                is_new = not self.latest or self.latest.rank < record.rank
+                if is_new and self._history.is_current(record):
                     self._unread.append(record)
                     self.latest = record
         del self._unread[:-NEWS_KEPT]

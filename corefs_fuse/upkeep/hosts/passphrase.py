@@ -52,14 +52,16 @@ class Passphrase(Part):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._lock = trio.Lock()  # held while the key must not change here
+        self.changing = trio.Lock()  # held while the key must not change here
 
-    async def change(self, wrapped_key: str) -> list[str]:
+    async def change(self, wrapped_key: str, generation: int = 0) -> list[str]:
         """Make this the wrapped key. An empty one removes the passphrase. Return warnings."""
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
-        async with self._lock:
-            await self._committer.sync()
+        async with self.changing:
+            await self._committer.sync(afresh=bool(self._volume.keys.successor))
+            if generation != self._volume.keys.generation:
+                raise CorefsError("The key was replaced meanwhile. Run this again.")
             key_text = wrapped_key or format_key(self._volume.keys.master)
             write_atomically(self._volume.directory.key_file, key_text + "\n")
             self._meta.values.set(WRAPPED_KEY, wrapped_key)
@@ -70,8 +72,16 @@ class Passphrase(Part):
                     "The change holds on this client, and waits for the hosts. Until they take "
                     f"it, they keep the old wrapped key. {error}"
                 ]
-            links = list(self._hosts.links.values())
-            done = await runtime.run_all(partial(self._give_key, confirmed=Moment()), links)
+            return await self.tell_hosts()
+
+    async def hosts_have_a_key(self) -> bool:
+        await runtime.run_all(self.look_at, links := self._hosts.up())
+        return any((seen := self._observed[link].top_files) and seen.key for link in links)
+
+    async def tell_hosts(self) -> list[str]:
+        """Call this right after the commit of a new wrapped key, while `changing` is held."""
+        links = list(self._hosts.links.values())
+        done = await runtime.run_all(partial(self._give_key, confirmed=Moment()), links)
         if behind := [link.member.name for link, ok in zip(links, done, strict=True) if not ok]:
             return [
                 f"These hosts could not be told, and may still have the old wrapped key: "
@@ -167,7 +177,7 @@ class Passphrase(Part):
         await self.look_at(link)
 
     async def _give_keys(self) -> None:
-        async with self._lock:
+        async with self.changing:
             if confirmed := await self._confirm():
                 links = list(filter(self._needs_key, self._hosts.up()))
                 await runtime.run_all(partial(self._give_key, confirmed=confirmed), links)
