@@ -69,7 +69,13 @@ def test_a_file_written_by_hand(path, encoding, newline):
         (b"\n# caf\xe9\n", "line 2: this is not UTF-8"),
         (b'format = "one"', "is not a format"),
         (b"a = " + b"[" * 5000, "nested too deeply"),
+        (b"#\n" * 30_000 + b"nosuch = 1\n#\n", "line 30001: 'nosuch' is not a setting"),
+        (b"#\n" * 40_000, "larger than its limit of 64"),
+        (b"".join(b"a%d=b\n" % each for each in range(5000)), "more entries than there are"),
+        (b"\na = b" + b" " * 50_000 + b"!", "line 2: a line may have 8192 characters"),
+        (b"a" + b".a" * 4000 + b" = 1", "line 1: .* 500 dots"),
     ],
+    ids=lambda value: repr(value)[:40],
 )
 def test_a_mistake_gets_its_line_and_a_remedy(path, content, message):
     path.write_bytes(content)

@@ -8,6 +8,7 @@ import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.setting_kinds import without_password
 from corefs_fuse.settings import KEYS, Key, Settings
+from corefs_fuse.small_files import read_small
 
 FORMAT = 1
 
@@ -24,15 +26,20 @@ _HEADING = """\
 # This client's settings. Edit them here or with `corefs config`; a running mount follows.
 # Write sizes, rates and durations like "1.5 GiB", "10MB/s" and "15m".
 """
-_MAX_BYTES = 256 * 1024
+_MAX_BYTES = 64 * 1024
+# Parsing a line takes time by the square of its length, and of the parts of a dotted name.
+_MAX_LINE_CHARACTERS, _MAX_DOTS = 8192, 500
+_MAX_PARSES = 2 * len(KEYS)  # the file is parsed again for each line that needs quotes
 _UNQUOTED = re.compile(r"(\s*[\w.-]+\s*=\s*)([\w./~:\[][\w./~:,\[\]\s-]*?)(\s+#.*|\s*)")
 
 
 def _decode(path: Path) -> str:
-    with path.open("rb") as file:
-        content = file.read(_MAX_BYTES + 1)
-    if len(content) > _MAX_BYTES:
-        raise CorefsError(f"{path} is too large to be settings. Restore it, or empty it.")
+    try:
+        content = read_small(path, _MAX_BYTES)
+    except OSError as error:
+        raise CorefsError(
+            f"{path} cannot be read: {error.strerror}. Restore it, or make it an empty file."
+        ) from None
     utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         text = content.decode("utf-16" if utf16 else "utf-8-sig")
@@ -44,10 +51,21 @@ def _decode(path: Path) -> str:
     return re.sub(r"\r\n?", "\n", text)
 
 
+def _lines(path: Path, text: str) -> list[str]:
+    lines = text.split("\n")
+    for number, line in enumerate(lines, 1):
+        if len(line) > _MAX_LINE_CHARACTERS or line.count(".") > _MAX_DOTS:
+            raise CorefsError(
+                f"{path}, line {number}: a line may have {_MAX_LINE_CHARACTERS} characters, of "
+                f"which {_MAX_DOTS} dots. Shorten it."
+            )
+    return lines
+
+
 def _parse(path: Path) -> tuple[list[str], dict[str, Any]]:
     """Return the lines, with quotes put around values such as 15m, and what they say."""
-    lines = _decode(path).split("\n")
-    while True:
+    lines = _lines(path, _decode(path))
+    for _ in range(_MAX_PARSES):
         try:
             return lines, dict(_flatten(tomllib.loads("\n".join(lines))))
         except RecursionError:
@@ -67,6 +85,7 @@ def _parse(path: Path) -> tuple[list[str], dict[str, Any]]:
                 f"{path}, line {number}: {cause} in {without_password(line).strip()[:80]!r}. "
                 'Write each setting once, as key = "value" with straight quotes.'
             ) from None
+    raise CorefsError(f"{path} has more entries than there are settings. Restore it, or empty it.")
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -79,7 +98,9 @@ def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any
 
 def _line_of(name: str, lines: list[str]) -> int:
     """Parsers keep no positions, so find the shortest beginning of the file that has the key."""
-    for count in range(1, len(lines)):
+    word = name.rpartition(".")[2]
+    likely = (count for count, line in enumerate(lines, 1) if word in line.partition("#")[0])
+    for count in islice(likely, _MAX_PARSES):
         with suppress(ValueError):
             if name in dict(_flatten(tomllib.loads("\n".join(lines[:count])))):
                 return count
@@ -95,7 +116,7 @@ def find_key(name: str) -> Key:
     close += [key for key in KEYS if key.rpartition(".")[2] == word]
     close += difflib.get_close_matches(name.lower(), KEYS, 1, 0.55)
     hint = f"Did you mean {close[0]}?" if close else f"The settings are {', '.join(KEYS)}."
-    raise ValueError(f"{without_password(name)!r} is not a setting. {hint}")
+    raise ValueError(f"{without_password(name)[:80]!r} is not a setting. {hint}")
 
 
 def _check_format(path: Path, found: object) -> None:
@@ -166,7 +187,7 @@ def change(path: Path, changes: Mapping[str, str]) -> Settings:
         for name, value in values.items():
             _store(document, name, KEYS[name].kind.write(value))
         text = tomlkit.dumps(document)
-        settings = _interpret(path, text.split("\n"), dict(_flatten(tomllib.loads(text))))
+        settings = _interpret(path, _lines(path, text), dict(_flatten(tomllib.loads(text))))
         write_atomically(path.resolve(), text)
     finally:
         os.close(directory)

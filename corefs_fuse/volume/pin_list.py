@@ -1,10 +1,10 @@
 """Which paths this client keeps local, and which chunks that comes to."""
 
-import json
 import os
 import stat
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Annotated
 
 import msgspec
 import trio
@@ -15,6 +15,7 @@ from corefs_fuse.meta.extents import END_OF_FILE, Extents
 from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode, Tree
 from corefs_fuse.reports import to_json
+from corefs_fuse.small_files import read_json, read_small
 from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.vfs.files import run_of
 from corefs_fuse.vfs.loader import REQUEST_BYTES, chunk_range
@@ -23,6 +24,10 @@ from corefs_fuse.volume.directory import Workspace
 
 _PAGE = 256  # rows between two turns of the other tasks
 _HELD_FILE = "pinned.json"
+_MAX_PINS_BYTES = 8 * 2**20  # some 50,000 paths
+_MAX_HELD_BYTES = 64 * 2**20  # two million segments
+
+_Id = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]  # as SQLite can hold them
 
 Wanted = dict[int, list[Piece]]  # by segment, in order of position
 
@@ -31,8 +36,11 @@ class Pin(msgspec.Struct, frozen=True):
     """A pinned path. While nothing has that path, the pin follows the inode that last had it."""
 
     path: str  # from the volume's root
-    ino: int
+    ino: _Id
     moved_to: str | None = None  # where that was last seen. An editor may replace it there
+
+    def __post_init__(self) -> None:
+        os.fsencode(self.path + (self.moved_to or ""))  # JSON can hold text that no path does
 
     def seen_as(self, found: "Pin") -> "Pin":
         """The pin at its new place. It keeps the last too, as editors move a file aside to save."""
@@ -57,7 +65,7 @@ class PinList:
 
     def read(self) -> list[Pin]:
         try:
-            return msgspec.convert(json.loads(self._path.read_bytes()), list[Pin])
+            return msgspec.convert(read_json(self._path, _MAX_PINS_BYTES), list[Pin])
         except FileNotFoundError:
             return []
         except (OSError, ValueError, msgspec.ValidationError) as error:
@@ -66,7 +74,10 @@ class PinList:
             ) from None
 
     def write(self, pins: Iterable[Pin]) -> None:
-        write_atomically(self._path, to_json(list(pins), indent=1) + "\n")
+        text = to_json(list(pins), indent=1) + "\n"
+        if len(text.encode()) > _MAX_PINS_BYTES:
+            raise CorefsError("That is more paths than can be pinned. Pin their directories.")
+        write_atomically(self._path, text)
 
     def find(self, path: str) -> Inode | None:
         names = split_path(path)
@@ -154,14 +165,15 @@ class Held(msgspec.Struct, frozen=True):
     """What the pins came to in the tree of one workspace, when it last had them all local."""
 
     head: str = ""  # the id of the last record in that tree's log
-    segments: dict[int, int] = {}  # with the pinned bytes of each
+    segments: dict[_Id, _Id] = {}  # with the pinned bytes of each
 
     @classmethod
     def read(cls, workspace: Workspace) -> "Held":
         """It can be found out anew, so a damaged file counts as none."""
         try:
-            return msgspec.json.decode((workspace.path / _HELD_FILE).read_bytes(), type=cls)
-        except (OSError, msgspec.DecodeError):
+            content = read_small(workspace.path / _HELD_FILE, _MAX_HELD_BYTES)
+            return msgspec.json.decode(content, type=cls)
+        except (OSError, ValueError, RecursionError, msgspec.DecodeError):
             return cls()
 
     def write(self, workspace: Workspace) -> None:

@@ -8,6 +8,7 @@ reader believes none of it, but verifies the blocks in question.
 import math
 from contextlib import suppress
 from itertools import islice
+from typing import Annotated
 
 import msgspec
 import trio
@@ -15,6 +16,7 @@ import trio
 from backends.contract import HostDown
 from corefs_fuse import runtime
 from corefs_fuse.durable import write_atomically
+from corefs_fuse.small_files import read_small
 from corefs_fuse.store.inventory import Copy, unpack_layout
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.context import Context, Part
@@ -23,6 +25,7 @@ from corefs_fuse.upkeep.redundancy.policy import segments_in
 
 _FILE_NAME = "suspects.json"
 _MAX_SUSPECTS = 1000
+_MAX_FILE_BYTES = _MAX_SUSPECTS * 8192  # enough for the widest code
 _REST_S = 0.25
 _AT_ONCE = 4
 
@@ -30,7 +33,7 @@ _AT_ONCE = 4
 class _Suspect(msgspec.Struct):
     """A segment that a follower believes to be damaged."""
 
-    segment: int
+    segment: Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]
     sound: list[Copy]  # the only copies that the follower has no doubt of
 
 
@@ -73,13 +76,13 @@ class DamageReports(Part):
         if self._volume.workspace.path != directory:
             return  # the files are meant for the main workspace
         for path in sorted(directory.glob(f"follower-*/{_FILE_NAME}")):
-            with suppress(OSError, msgspec.DecodeError):
-                content = path.read_bytes()
+            with suppress(OSError, UnicodeError, RecursionError, msgspec.DecodeError):
+                content = read_small(path, _MAX_FILE_BYTES)
                 suspects = msgspec.json.decode(content, type=list[_Suspect])
                 done = await runtime.run_all(
                     lambda s: self._verify(s, deadline), suspects, _AT_ONCE
                 )
-                if all(done) and path.read_bytes() == content:
+                if all(done) and read_small(path, _MAX_FILE_BYTES) == content:
                     path.unlink()
 
     async def _verify(self, suspect: _Suspect, deadline: float) -> bool:
