@@ -11,7 +11,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 
-from tools.benchmarks import cpu
+from tools.benchmarks import cpu, vast
 from tools.benchmarks.parts import BEDS, PARTS, PEERS
 from tools.benchmarks.publish import publish
 from tools.rig.released import FIRST_SHARING_COMMIT
@@ -29,6 +29,8 @@ def _run_isolated(parts: list[str], options: argparse.Namespace) -> bool:
     """Tell whether all went well. However it ends, no process, mount or file is left."""
     environment = os.environ | ({"BENCH_ISAL": str(options.isal.resolve())} if options.isal else {})
     environment[cpu.PLAN_VARIABLE] = json.dumps(_cpu_plan(options))
+    environment[vast.SCALE_VARIABLE] = str(options.scale)
+    environment[vast.KEEP_VARIABLE] = str(options.keep.resolve()) if options.keep else ""
     environment.pop("PYTHONDONTWRITEBYTECODE", None)
     with tempfile.TemporaryDirectory(prefix="corefs-bench-", dir=options.directory) as scratch:
         program = [sys.executable, "-m", "tools.benchmarks.parts"]
@@ -64,10 +66,11 @@ def _options() -> argparse.Namespace:
     add("--isal", type=Path, metavar="LIBRARY", help="a libisal.so to use in place of the system's")
     add("--json", type=Path, metavar="FILE", help="add a line to this file as each part ends")
     add("--publish", action="store_true", help="measure nothing; put that file's figures in docs/")
+    add("--scale", type=float, default=1.0, help="of the work in `cpu`, `names` and `terabytes`")
+    add("--keep", type=Path, metavar="DIR", help="keep fabricated volumes here, and use them again")
     add = parser.add_argument_group("for the part `cpu`").add_argument
     add("--beside", default=FIRST_SHARING_COMMIT, metavar="COMMIT", help="or a checkout; 0.2")
     add("--only", action="append", choices=cpu.WORKS, help="a row to measure; may be repeated")
-    add("--scale", type=float, default=1.0, help="times 256 MiB, 1,000 reads and 2,000 files")
     add("--rounds", type=int, default=3, help="the least of so many trials counts")
     add("--init", default="", metavar="FLAGS", help="for `corefs init`, on this side only")
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="on this side only")

@@ -16,6 +16,7 @@ from tools.benchmarks import (
     recovery,
     sharing,
     snapshots,
+    vast,
     versions,
     writers,
 )
@@ -37,6 +38,7 @@ BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     home.Home: ("home",),
     snapshots.ManyFiles: ("many", "snapshots"),
     snapshots.MuchData: ("large", "restore"),
+    vast.Vast: ("names", "terabytes"),
 }
 PARTS = tuple(part for parts in BEDS.values() for part in parts)
 
