@@ -22,6 +22,18 @@ _OPENSSH_EXTENSIONS = [
     packets.FSYNC,
 ]
 _DATA_HEADER_BYTES = HEADER.size + 4
+_NOTHING = memoryview(b"")
+
+
+def _wanted_bytes(start: Buffer) -> int:
+    """How much of a packet is needed to act on it, as far as its start tells."""
+    if len(start) < HEADER.size:
+        return HEADER.size
+    length, kind, _ = HEADER.unpack_from(start)
+    wanted: int = _DATA_HEADER_BYTES if kind == packets.DATA else 4 + length
+    if not HEADER.size <= wanted <= packets.MAX_REPLY_BYTES:
+        raise ProtocolError("a reply has an impossible length")
+    return wanted
 
 
 class SftpReply:
@@ -212,22 +224,17 @@ class SftpSession:
     def _take_packet(self, data: memoryview) -> memoryview:
         """Consume bytes up to the end of one packet, or of the header of a DATA packet."""
         partial = self._partial
-        wanted = HEADER.size
-        while True:
-            if (missing := wanted - len(partial)) > 0:
+        if not partial and len(data) >= (wanted := _wanted_bytes(data)):
+            packet, data = data[:wanted], data[wanted:]
+        else:
+            while (missing := _wanted_bytes(partial) - len(partial)) > 0:
+                if not data:
+                    return data
                 partial += data[:missing]
                 data = data[missing:]
-                if len(partial) < wanted:
-                    return data
-            length, kind, number = HEADER.unpack_from(partial)
-            whole = _DATA_HEADER_BYTES if kind == packets.DATA else 4 + length
-            if not HEADER.size <= whole <= packets.MAX_REPLY_BYTES:
-                raise ProtocolError("a reply has an impossible length")
-            if wanted == whole:
-                break
-            wanted = whole
-        body = bytes(partial[HEADER.size :])
-        partial.clear()
+            packet, self._partial = memoryview(partial), bytearray()
+        length, kind, number = HEADER.unpack_from(packet)
+        body = bytes(packet[HEADER.size :])
         reply = self._pending.get(number)
         if reply is None:
             raise ProtocolError("a reply answers no request")
@@ -247,14 +254,14 @@ class SftpSession:
     def _fill(self, data: memoryview) -> memoryview:
         assert self._filling
         number, reply, room = self._filling
-        count = min(len(room), len(data))
-        room[:count] = data[:count]
-        if count < len(room):
+        if (count := len(data)) < len(room):
+            room[:count] = data
             self._filling = (number, reply, room[count:])
-        else:
-            self._filling = None
-            self._answer(number, reply, packets.DATA)
-        return data[count:]
+            return _NOTHING
+        room[:] = data[: len(room)]
+        self._filling = None
+        self._answer(number, reply, packets.DATA)
+        return data[len(room) :]
 
     def _answer(self, number: int, reply: SftpReply, kind: int) -> None:
         if next(iter(self._pending)) != number:

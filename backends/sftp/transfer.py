@@ -16,12 +16,15 @@ SAFE_PIECE_BYTES = 1 << 15  # What every server must take.
 
 _SMALL_BYTES = 1 << 17
 _ONE_PIECE_BYTES = 72 << 10
-_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 17  # `Window` has the reasons
+_MIN_PIECE_BYTES, _MAX_PIECE_BYTES = 1 << 14, 1 << 18  # `Window` has the reasons
 _MIN_WINDOW_BYTES, _FIRST_WINDOW_BYTES, _MAX_WINDOW_BYTES = 1 << 15, 1 << 17, 1 << 23
 _QUEUE_SECONDS = 0.1  # beyond two round trips: the most that a small request waits behind pieces
 _UPLOAD_QUEUE_SECONDS = 0.025
 # sshd spends a fifth more time on what it receives once its buffers outgrow this.
 _NEAR_UPLOAD_WINDOW_BYTES = 1 << 20
+_WIDE_WINDOW_BYTES = (
+    1 << 20
+)  # on a link this fast, each piece costs more CPU than its delay matters
 _RANGE = struct.Struct(">QI")
 
 
@@ -46,7 +49,8 @@ class Window:
 
     @property
     def piece_bytes(self) -> int:
-        return min(self._longest_piece_bytes, max(_MIN_PIECE_BYTES, self._size_bytes // 8))
+        pieces = 4 if self._size_bytes >= _WIDE_WINDOW_BYTES else 8
+        return min(self._longest_piece_bytes, max(_MIN_PIECE_BYTES, self._size_bytes // pieces))
 
     @property
     def small_read_bytes(self) -> int:
@@ -143,34 +147,43 @@ async def download(
     path: bytes,
 ) -> bytearray:
     """Return all of the ranges, joined, or raise."""
-    result = bytearray(sum(length for _, length in ranges))
+    total_bytes = sum([length for _, length in ranges])
+    result = bytearray(total_bytes)
     rest = memoryview(result)
     wanted = []
     for offset, length in ranges:
         wanted.append((offset, rest[:length]))
         rest = rest[length:]
+    asked: list[tuple[SftpReply, int, memoryview]] = []
+
+    def ask(offset: int, sink: memoryview) -> SftpReply:
+        reply = session.request(packets.READ, handle + _RANGE.pack(offset, len(sink)), sink=sink)
+        asked.append((reply, offset, sink))
+        return reply
+
     while wanted:
-        asked = []
-        total_bytes = sum(len(sink) for _, sink in wanted)
-        small = total_bytes <= _ONE_PIECE_BYTES
-        async with Transfer(session, window, total_bytes) as transfer:
+        if total_bytes <= _ONE_PIECE_BYTES:
+            step = window.small_read_bytes
             for offset, rest in wanted:
-                while rest and not transfer.failed:
-                    piece_bytes = await transfer.next_piece_bytes()
-                    sink = rest[: window.small_read_bytes if small else piece_bytes]
-                    body = handle + _RANGE.pack(offset, len(sink))
-                    reply = session.request(packets.READ, body, sink=sink)
-                    transfer.add(reply, len(sink))
-                    asked.append((reply, offset, sink))
-                    offset += len(sink)
-                    rest = rest[len(sink) :]
+                for at in range(0, len(rest), step):
+                    ask(offset + at, rest[at : at + step])
+        else:
+            async with Transfer(session, window, total_bytes) as transfer:
+                for offset, rest in wanted:
+                    while rest and not transfer.failed:
+                        sink = rest[: await transfer.next_piece_bytes()]
+                        transfer.add(ask(offset, sink), len(sink))
+                        offset, rest = offset + len(sink), rest[len(sink) :]
         session.flush()
         await asked[-1][0].wait()
-        wanted = []
+        wanted, total_bytes = [], 0
         for reply, offset, sink in asked:
-            await reply.expect(packets.DATA, path)
+            if reply.kind != packets.DATA or not reply.done:
+                await reply.expect(packets.DATA, path)
             if reply.filled < len(sink):  # A server may send less than it was asked for.
                 wanted.append((offset + reply.filled, sink[reply.filled :]))
+                total_bytes += len(sink) - reply.filled
+        asked.clear()
     return result
 
 

@@ -20,7 +20,7 @@ _REQUEST, _SUCCESS, _FAILURE = range(98, 101)
 # Received data is consumed at once, so the window has no buffer to protect.
 _WINDOW_BYTES = 1 << 30
 _KEPT_ERROR_BYTES = 1024
-_DATA_HEADER = struct.Struct(">BII")
+_BATCH_BYTES = 1 << 18  # encrypted together, while it is in the CPU's cache
 
 
 class SessionChannel:
@@ -106,8 +106,8 @@ class SessionChannel:
             self._consumed_bytes = 0
 
     def _send_data(self) -> None:
-        while self._unsent and self._send_window_bytes:
-            limit = min(self._send_window_bytes, self._packet_bytes)
+        while self._unsent and self._send_window_bytes and self._peer is not None:
+            limit = min(self._send_window_bytes, _BATCH_BYTES)
             parts, length = take_bytes(self._unsent, limit)
             self._send_window_bytes -= length
-            self._engine.send(_DATA_HEADER.pack(_DATA, self._peer, length), *parts)
+            self._engine.send_data(self._peer, parts, self._packet_bytes)

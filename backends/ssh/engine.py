@@ -10,9 +10,11 @@ This module and the packetizer rely on paramiko's internals.
 
 import contextlib
 import logging
+import struct
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, cast
 
 import paramiko
@@ -33,7 +35,8 @@ _LONGEST_PACKET_BYTES = 1 << 18
 _LONGEST_LINE_BYTES = 8192
 _MAX_LOGIN_MESSAGES = 100
 _LOGIN_MESSAGES = (6, 51, LOGIN_SUCCESS, LOGIN_BANNER, 60)
-_CHANNEL_MESSAGES = range(91, 101)
+_CHANNEL_MESSAGES = frozenset(range(91, 101))
+_LENGTH = struct.Struct(">I")
 
 # paramiko logs a traceback for every lost connection; we report the cause ourselves.
 _LOG = logging.getLogger("backends.paramiko")
@@ -73,7 +76,7 @@ class Engine:
         self._packetizer = self.transport.packetizer
         self._buffer = memoryview(bytearray(_BUFFER_BYTES))
         self._unread = self._buffer[:0]
-        self._held: deque[Sequence[Buffer]] = deque()
+        self._held: deque[Callable[[], None]] = deque()  # each encodes a message
         self._login_messages: deque[bytes] | None = None  # from when the first is awaited
         self._logged_in = False
         self._thread_idle = trio.Semaphore(0)
@@ -133,7 +136,11 @@ class Engine:
 
     def send(self, *message: Buffer) -> None:
         """Queue a message until the next `flush` outside a key exchange."""
-        self._held.append(message)
+        self._held.append(partial(self._packetizer.encode, message))
+
+    def send_data(self, channel: int, parts: Sequence[Buffer], packet_bytes: int) -> None:
+        """Likewise queue a channel's data, which may take several packets."""
+        self._held.append(partial(self._packetizer.encode_data, channel, parts, packet_bytes))
 
     def flush(self) -> None:
         packetizer, held = self._packetizer, self._held
@@ -141,9 +148,9 @@ class Engine:
             with self.transport.clear_to_send_lock:
                 if self.transport.clear_to_send.is_set():
                     while held:
-                        packetizer.encode(held.popleft())
-        if outbox := packetizer.outbox:
-            self._wire.write([outbox.popleft() for _ in range(len(outbox))])
+                        held.popleft()()
+        if packetizer.outbox:
+            self._wire.write(packetizer.take_outbox())
 
     async def _receive(self) -> None:
         kept = len(self._unread)
@@ -169,18 +176,8 @@ class Engine:
 
     async def _pass_packets(self) -> None:
         packetizer, transport = self._packetizer, self.transport
-        while len(self._unread) >= 4:
-            # The length is in the clear with the ciphers and MACs that we offer.
-            end = 4 + int.from_bytes(self._unread[:4]) + packetizer.get_mac_size_in()
-            if end > _LONGEST_PACKET_BYTES:
-                raise HostDown("the server sent a packet that is too long")
-            if len(self._unread) < end:
-                break
-            payload = packetizer.decode(self._unread[:end])
-            self._unread = self._unread[end:]
-            if payload[0] in _CHANNEL_MESSAGES and self._logged_in:
-                self._on_message(payload)
-            elif payload[0] in _LOGIN_MESSAGES and self._login_messages is not None:
+        while (payload := self._pass_channel_messages()) is not None:
+            if payload[0] in _LOGIN_MESSAGES and self._login_messages is not None:
                 if self._logged_in or len(self._login_messages) > _MAX_LOGIN_MESSAGES:
                     raise HostDown("the server answers logins that were not asked for")
                 self._logged_in = payload[0] == LOGIN_SUCCESS
@@ -193,6 +190,26 @@ class Engine:
         if packetizer.need_rekey() and not transport.in_kex:
             await self._hand_over(NeedRekeyException())
         self.flush()
+
+    def _pass_channel_messages(self) -> memoryview | None:
+        """Pass on whole packets. Return the first that is no channel's: it may change the keys."""
+        unread, at = self._unread, 0
+        decode, framing_bytes = self._packetizer.decode, 4 + self._packetizer.get_mac_size_in()
+        other, size = None, len(unread)
+        while other is None and at + 4 <= size:
+            # The length is in the clear with the ciphers and MACs that we offer.
+            end = at + framing_bytes + _LENGTH.unpack_from(unread, at)[0]
+            if end - at > _LONGEST_PACKET_BYTES:
+                raise HostDown("the server sent a packet that is too long")
+            if end > size:
+                break
+            payload, at = decode(unread[at:end]), end
+            if payload[0] in _CHANNEL_MESSAGES and self._logged_in:
+                self._on_message(payload)
+            else:
+                other = payload
+        self._unread = unread[at:]
+        return other
 
     async def _hand_over(self, item: object) -> None:
         self._packetizer.inbox.put(item)

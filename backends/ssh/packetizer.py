@@ -3,7 +3,6 @@
 import queue
 import struct
 import threading
-from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
@@ -16,6 +15,9 @@ from backends.contract import Buffer
 _NONCE = struct.Struct(">4sQ")
 _BLOCK_BYTES = 16
 _MIN_PADDING_BYTES = 4
+_CHANNEL_DATA = 94
+_DATA_HEADER = struct.Struct(">BBII")  # length of the padding, type, channel, length of the data
+_HEADER_ROOM, _PADDING_ROOM = bytes(_DATA_HEADER.size), bytes(_MIN_PADDING_BYTES + _BLOCK_BYTES)
 
 
 class _Gcm:
@@ -32,6 +34,25 @@ class _Gcm:
         plain = b"".join([padding.to_bytes(), *parts, bytes(padding)])
         length = len(plain).to_bytes(4)
         return length, self._cipher.encrypt(self._next_nonce(len(plain)), plain, length)
+
+    def seal_data(self, channel: int, parts: Sequence[Buffer], packet_bytes: int) -> list[bytes]:
+        """Cut a channel's data into packets, with one copy for all.
+
+        Each header overwrites the end of the packet before, which is sealed by then, and the start
+        of the next serves as padding.
+        """
+        plain = memoryview(bytearray().join([_HEADER_ROOM, *parts, _PADDING_ROOM]))
+        total_bytes = len(plain) - len(_HEADER_ROOM) - len(_PADDING_ROOM)
+        encrypt = self._cipher.encrypt
+        sealed: list[bytes] = []
+        for at in range(0, total_bytes, packet_bytes):
+            count = min(packet_bytes, total_bytes - at)
+            unpadded = _DATA_HEADER.size + count
+            size = unpadded + _MIN_PADDING_BYTES + -(unpadded + _MIN_PADDING_BYTES) % _BLOCK_BYTES
+            _DATA_HEADER.pack_into(plain, at, size - unpadded, _CHANNEL_DATA, channel, count)
+            length = size.to_bytes(4)
+            sealed += length, encrypt(self._next_nonce(size), plain[at : at + size], length)
+        return sealed
 
     def unseal(self, packet: memoryview) -> memoryview:
         plain = self._cipher.decrypt(self._next_nonce(len(packet)), packet[4:], packet[:4])
@@ -50,7 +71,7 @@ class FedPacketizer(Packetizer):
     def __init__(self, socket: Any) -> None:
         super().__init__(socket)
         self.inbox: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        self.outbox: deque[bytes] = deque()
+        self.outbox: list[bytes] = []
         self.on_idle: Callable[[], None] = lambda: None
         self.sequence_number = 0
         self._packet = memoryview(b"")
@@ -76,6 +97,22 @@ class FedPacketizer(Packetizer):
             else:
                 super().send_message(paramiko.Message(b"".join(parts)))
 
+    def encode_data(self, channel: int, parts: Sequence[Buffer], packet_bytes: int) -> None:
+        """Add the packets that carry this data of a channel, each up to `packet_bytes` of it."""
+        with self._sending:
+            if self._gcm_out:
+                self.outbox += self._gcm_out.seal_data(channel, parts, packet_bytes)
+                return
+        data = memoryview(b"".join(parts))
+        for at in range(0, len(data), packet_bytes):
+            piece = data[at : at + packet_bytes]
+            self.encode([_DATA_HEADER.pack(0, _CHANNEL_DATA, channel, len(piece))[1:], piece])
+
+    def take_outbox(self) -> list[bytes]:
+        with self._sending:
+            packets, self.outbox = self.outbox, []
+        return packets
+
     def send_message(self, data: paramiko.Message) -> None:
         self.encode([data.asbytes()])
 
@@ -88,8 +125,10 @@ class FedPacketizer(Packetizer):
         self._gcm_out = _Gcm(named["block_engine"], named["iv_out"]) if named["aead"] else None
 
     def need_rekey(self) -> bool:
-        used_bytes = max(gcm.used_bytes if gcm else 0 for gcm in (self._gcm_in, self._gcm_out))
-        return used_bytes >= self.REKEY_BYTES or super().need_rekey()
+        for gcm in self._gcm_in, self._gcm_out:
+            if gcm and gcm.used_bytes >= self.REKEY_BYTES:
+                return True
+        return super().need_rekey()
 
     def read_all(self, n: int, check_rekey: bool = False) -> bytes:
         if not 0 <= n <= len(self._packet):
@@ -98,7 +137,7 @@ class FedPacketizer(Packetizer):
         return bytes(data)
 
     def write_all(self, out: Any) -> None:
-        self.outbox.append(out)
+        self.outbox.append(out)  # the version line, or a packet while `_sending` is held
 
     def start_handshake(self, timeout: float) -> None:
         """Start no timer thread: deadlines belong to the caller."""

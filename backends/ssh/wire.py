@@ -54,13 +54,15 @@ class Wire:
         """Send what the socket takes now, and tell whether that was all."""
         queue = self._queue
         while queue:
+            parts = list(itertools.islice(queue, _MAX_PARTS))
             try:
-                sent = self._socket.sendmsg(
-                    itertools.islice(queue, _MAX_PARTS), (), socket.MSG_NOSIGNAL
-                )
+                sent = self._socket.sendmsg(parts, (), socket.MSG_NOSIGNAL)
             except BlockingIOError:
                 return False
             except OSError:
+                queue.clear()
+                break
+            if len(parts) == len(queue) and sent == sum(map(len, parts)):
                 queue.clear()
                 break
             while queue and sent >= len(queue[0]):
