@@ -23,7 +23,7 @@ from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.journal import Transaction
-from corefs_fuse.meta.metadata import Metadata, scratch_metadata
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.keys import Keys
@@ -210,7 +210,7 @@ class History:
         restored = not self.trusted
         if self._meta.journal.txns() or self._applier.unconfirmed_bytes:
             await self._verify()  # the merge reads our tables
-        with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as rebuilt:
+        with self._meta.scratch("rebuilt") as rebuilt:
             await self.restore(suffix, rebuilt)
             if self.leading:
                 return
@@ -277,7 +277,7 @@ class History:
     async def _matches(self, state: Frozen, suffix: Suffix, txns: list[Transaction]) -> bool:
         if {txn.id for txn in txns}.intersection(suffix.txns_in_order()):
             return False
-        with scratch_metadata(self._meta.path.with_name("rebuilt.db")) as expected:
+        with self._meta.scratch("rebuilt") as expected:
             await self.restore(suffix, expected)
             for txn in txns:
                 # The log may be older than the state that the transactions were made on.

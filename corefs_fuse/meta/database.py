@@ -1,7 +1,6 @@
 """One SQLite connection that is always in a transaction, and remembers what changed in it."""
 
-import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,9 @@ import msgspec
 from corefs_fuse.durable import sync_path
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
+from corefs_fuse.meta import files
+from corefs_fuse.meta.files import ERRORS, OPERATIONAL_ERRORS, Connection, DatabaseKey
+from corefs_fuse.meta.files import database_files as database_files
 from corefs_fuse.meta.schema import (
     ADDITIONS,
     CHECKPOINT_INO,
@@ -56,10 +58,6 @@ def _copy_tree_sql(name: str) -> str:
     )
 
 
-def database_files(path: Path) -> list[Path]:
-    return [Path(f"{path}{suffix}") for suffix in ("-wal", "-shm", "")]
-
-
 def _mtime_ns(path: Path) -> int:
     try:
         return path.stat().st_mtime_ns
@@ -73,7 +71,7 @@ class Frozen:
     It lacks the rows that wait to be swept, so it is the same on every client.
     """
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
+    def __init__(self, connection: Connection) -> None:
         self._connection = connection
 
     def column(self, sql: str) -> list[Any]:
@@ -95,21 +93,23 @@ class Frozen:
 class Database:
     """Only `meta` may touch it. `put`, `delete` and `do` are for changes that the log repeats."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, key: DatabaseKey = None) -> None:
         self.path = path
+        self.key = key
         self._files = database_files(path)
         self.damage: DamagedDatabase | None = None
         self.file_number = 0  # counts the calls of `replace_with`
         self._changes: dict[tuple[str, tuple[Any, ...]], Row | None] = {}
         self._steps: list[Step] = []
         self._redo: list[tuple[str, Sequence[Row]]] = []
+        self._recorded: list[tuple[str, Sequence[Row]]] | None = None  # for `change_key`
         self._connection = self._connect()
         self._left_ns = self._modified_ns()
 
-    def _connect(self) -> sqlite3.Connection:
+    def _connect(self) -> Connection:
         if not self.path.exists():
             self.path.touch(0o600)
-        connection = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        connection = files.connect(self.path, self.key)
         try:
             version = connection.execute("PRAGMA user_version").fetchone()[0]
             if version > NEWEST_FORMAT:
@@ -124,15 +124,17 @@ class Database:
             )
             if not version:
                 connection.executescript(SCHEMA)
+            if self.key and version < files.ENCRYPTED_VERSION:
+                connection.execute(f"PRAGMA user_version = {files.ENCRYPTED_VERSION}")
             connection.executescript(ADDITIONS + WATCHES)
             connection.execute("BEGIN")
         except BaseException as error:
             connection.close()
-            if isinstance(error, sqlite3.OperationalError):
+            if isinstance(error, OPERATIONAL_ERRORS):
                 raise CorefsError(
                     f"{self.path} cannot be opened: {error}. Check its disk for space and access."
                 ) from error
-            if isinstance(error, sqlite3.Error):
+            if isinstance(error, ERRORS):
                 raise DamagedDatabase(error) from error
             raise
         return connection
@@ -162,7 +164,7 @@ class Database:
     def query(self, sql: str, *values: Any) -> list[Any]:
         try:
             return self._connection.execute(sql, values).fetchall()
-        except sqlite3.Error as error:
+        except ERRORS as error:
             raise self.damaged(error) from error
 
     def value(self, sql: str, *values: Any) -> Any:
@@ -176,7 +178,7 @@ class Database:
     def write_rows(self, sql: str, rows: Sequence[Row]) -> None:
         try:
             self._connection.executemany(sql, rows)
-        except sqlite3.Error as error:
+        except ERRORS as error:
             raise self.damaged(error) from error
         self._redo.append((sql, rows))
 
@@ -198,10 +200,8 @@ class Database:
         match step:
             case Put(table, rows):
                 self.write_rows(_PUT[table], rows)
-                if table == "setting" and (packed := {row[0]: row[1] for row in rows}.get(FORMAT)):
-                    # In the same transaction, so that no older corefs takes up transactions that
-                    # wait.
-                    self.write(f"PRAGMA user_version = {msgspec.msgpack.decode(packed):d}")
+                if table == "setting" and any(row[0] == FORMAT for row in rows):
+                    self._note_version()
             case Delete(table, keys):
                 self.write_rows(_DELETE[table], keys)
             case CopyTree(number):
@@ -223,16 +223,23 @@ class Database:
     def _mark_dropped(self, number: int) -> None:
         self.write("DELETE FROM snapshot WHERE number = ?", number)
         self.write("INSERT OR IGNORE INTO dropped VALUES (?)", number)
-        # corefs 0.1 would take the rows that are left for those of a snapshot.
-        if self.query("PRAGMA user_version")[0][0] == FIRST_FORMAT:
-            self.write("PRAGMA user_version = 2")
+        self._note_version()
 
     def note_swept(self, numbers: list[int]) -> None:
         self.write_rows("DELETE FROM dropped WHERE number = ?", [(each,) for each in numbers])
-        if not self.query(
-            "SELECT 1 FROM dropped UNION SELECT 1 FROM setting WHERE key = ?", FORMAT
-        ):
-            self.write(f"PRAGMA user_version = {FIRST_FORMAT}")
+        self._note_version()
+
+    def _note_version(self) -> None:
+        """In the same transaction, so that no older corefs takes up transactions that wait."""
+        packed = self.value("SELECT value FROM setting WHERE key = ?", FORMAT)
+        version = max(
+            msgspec.msgpack.decode(packed) if packed else FIRST_FORMAT,
+            # corefs 0.1 would take the rows that wait to be swept for those of a snapshot.
+            2 if self.query("SELECT 1 FROM dropped LIMIT 1") else FIRST_FORMAT,
+            files.ENCRYPTED_VERSION if self.key else FIRST_FORMAT,
+        )
+        if version != self.value("PRAGMA user_version"):
+            self.write(f"PRAGMA user_version = {version:d}")
 
     @property
     def change_count(self) -> int:
@@ -267,21 +274,23 @@ class Database:
         try:
             try:
                 self._connection.execute("COMMIT")
-            except sqlite3.OperationalError:
+            except OPERATIONAL_ERRORS:
                 self._connection.rollback()
                 self._connection.execute("BEGIN")
                 for sql, rows in self._redo:
                     self._connection.executemany(sql, rows)
                 return False
+            if self._recorded is not None:
+                self._recorded += self._redo
             self._redo = []
             try:
                 if durable:
                     self._sync()
-            except (sqlite3.OperationalError, OSError):
+            except files.FAILURES:
                 return False
             finally:
                 self._connection.execute("BEGIN")
-        except sqlite3.Error as error:
+        except ERRORS as error:
             raise self.damaged(error) from error
         finally:
             self._left_ns = self._modified_ns()
@@ -306,7 +315,7 @@ class Database:
     @contextmanager
     def frozen(self) -> Iterator[Frozen]:
         """The state as last committed, for long reads in another thread."""
-        opened = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        opened = files.connect(self.path, self.key)
         with closing(opened) as connection:
             try:
                 for name, condition in IN_USE.items():
@@ -315,15 +324,46 @@ class Database:
                 connection.execute("BEGIN")
                 connection.execute("SELECT count(*) FROM setting").fetchall()  # pins the state
                 yield Frozen(connection)
-            except sqlite3.Error as error:
+            except ERRORS as error:
                 raise self.damaged(error) from error
 
-    def replace_with(self, path: Path) -> None:
+    async def change_key(self, key: DatabaseKey, save: Callable[[], bool]) -> bool:
+        """Become a copy under another key, while changes go on. Return False if there is no room.
+
+        `save` must commit all changes so far, and tell whether it could.
+        """
+        path = self.path.with_name("converted.db")
+        try:
+            if not save():
+                return False
+            self._recorded = []
+            with closing(files.connect(self.path, self.key)) as source:
+                source.execute("BEGIN")
+                source.execute("SELECT count(*) FROM setting").fetchall()  # pins the state
+                await files.copy_database(source, path, key)
+            # From here on nothing waits.
+            if not (save() and self.commit(durable=True)):
+                return False
+            with closing(Database(path, key)) as copy:
+                for sql, rows in self._recorded:
+                    copy.write_rows(sql, rows)
+                copy._note_version()
+                if not copy.commit(durable=True):
+                    return False
+        except files.FAILURES:
+            return False
+        else:
+            self.replace_with(path, key)
+            return True
+        finally:
+            self._recorded = None
+            files.remove_database(path)
+
+    def replace_with(self, path: Path, key: DatabaseKey) -> None:
         """Become the closed database at `path`, dropping everything held so far."""
         self.close()
-        for file in self._files[:-1]:
-            file.unlink(missing_ok=True)
-        path.replace(self.path)
+        files.move_database(path, self.path)
+        self.key = key
         self._changes, self._steps, self._redo, self.damage = {}, [], [], None
         self.file_number += 1
         self._connection = self._connect()

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from corefs_fuse.formats import FIRST_FORMAT, format_raised
 from corefs_fuse.meta.catalog import Catalog
-from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen, database_files
+from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen
 from corefs_fuse.meta.extents import Extents
+from corefs_fuse.meta.files import DatabaseKey, remove_database
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.schema import FORMAT
@@ -31,13 +32,13 @@ class Metadata:
     Any call may raise `DamagedDatabase`, and from then on nothing is saved.
     """
 
-    def __init__(self, path: Path, check: bool = False) -> None:
+    def __init__(self, path: Path, key: DatabaseKey = None, check: bool = False) -> None:
         """With `check`, read the whole file to see that its structure is sound."""
         self.path = path
         self.on_write: Callable[[], None] = lambda: None  # the files may have changed
         self.successors: Successors = {}  # of a merge into these tables
         self.merge_listeners: list[Callable[[Successors], None]] = []
-        self._db = Database(path)
+        self._db = Database(path, key)
         try:
             if check:
                 self._db.check()
@@ -51,6 +52,10 @@ class Metadata:
         self.extents = Extents(self._db, self.past, lambda: self.format, self.raise_format)
         self.catalog = Catalog(self._db)
         self.unchanged = Unchanged(self._db)
+
+    @property
+    def key(self) -> DatabaseKey:
+        return self._db.key
 
     @property
     def damage(self) -> DamagedDatabase | None:
@@ -129,30 +134,33 @@ class Metadata:
     def replace_with(self, other: "Metadata") -> None:
         """Close `other`, and take over its file in place of all that is held so far."""
         other.close()
-        self._db.replace_with(other.path)
+        self._db.replace_with(other.path, other.key)
         self.tree.reload()
         self.journal.reload()
         self.on_write()
         for listener in self.merge_listeners if other.successors else ():
             listener(other.successors)
 
+    async def change_key(self, key: DatabaseKey, end_transaction: Callable[[], bool]) -> bool:
+        """Encrypt or decrypt the file, while changes go on. Return False if the disk is full.
+
+        `replace_with` must not be called meanwhile.
+        """
+        changed = await self._db.change_key(key, end_transaction)
+        self.on_write()
+        return changed
+
+    @contextmanager
+    def scratch(self, name: str) -> Iterator["Metadata"]:
+        """Empty tables, in files beside these and under their key, which are gone afterwards."""
+        remove_database(path := self.path.with_name(f"{name}.db"))
+        meta = Metadata(path, self.key)
+        try:
+            yield meta
+        finally:
+            meta.close()
+            remove_database(path)
+
     def close(self) -> None:
         """Drop what is not saved."""
         self._db.close()
-
-
-@contextmanager
-def scratch_metadata(path: Path) -> Iterator[Metadata]:
-    """Empty tables, in files that are gone afterwards."""
-
-    def remove() -> None:
-        for file in database_files(path):
-            file.unlink(missing_ok=True)
-
-    remove()
-    meta = Metadata(path)
-    try:
-        yield meta
-    finally:
-        meta.close()
-        remove()

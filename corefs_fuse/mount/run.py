@@ -25,7 +25,9 @@ from corefs_fuse.mount.pages import Pages
 from corefs_fuse.mount.shim import hooks, intake, session
 from corefs_fuse.store.link import DEAD_S
 from corefs_fuse.volume import config
+from corefs_fuse.volume.at_rest import AtRest
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
+from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.volume import UNCERTAIN
 
 log = logging.getLogger(__name__)
@@ -186,7 +188,8 @@ def run_mount(
     directory = VolumeDirectory(volume)
     workspace = directory.lock_follower() if options.read_only else _lock_for_writing(directory)
     if options.offline and options.read_only:
-        start_from_main(directory.main, workspace)
+        keys = AtRest(directory, KeyStore(directory).load(key)).database_keys()
+        start_from_main(directory.main, workspace, keys)
     settings = config.load(directory.config)
     patience_s = _OFFLINE_PATIENCE_S if options.offline else max(DEAD_S, settings.hosts_patience_s)
 

@@ -14,13 +14,14 @@ import msgspec
 from corefs_fuse import runtime
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.meta.database import database_files
+from corefs_fuse.meta.files import database_files, remove_database
 from corefs_fuse.store.addresses import AddressBook
 from corefs_fuse.store.members import Membership, StoredMembership
 from corefs_fuse.volume import keyfile
 
 _MAX_FOLLOWERS = 64
 _STAMP_BYTES = 48
+_SCRATCH_NAMES = ("rebuilt", "checked", "earlier", "copied", "converted")
 
 
 class Condition(enum.Enum):
@@ -107,6 +108,12 @@ class Workspace:
             return Condition.CLOSED
         return Condition.CRASHED if self._has_stamp(self._voucher) else Condition.DISTURBED
 
+    def remove_scratch_files(self) -> None:
+        """A crash may have left the databases of a merge or a check."""
+        for path in (self.path / f"{name}.db" for name in _SCRATCH_NAMES):
+            with suppress(OSError):
+                remove_database(path)
+
     def set_aside(self) -> Path:
         """Move the database and the spool out of the way, and return where they went."""
         place = self.path / f"set-aside-{runtime.now_ns()}"
@@ -139,6 +146,11 @@ class VolumeDirectory:
                 "Make one with `corefs init` or `corefs attach`."
             )
         self.unfinished.unlink(missing_ok=True)  # left by an `init` that was killed as it ended
+
+    def workspaces(self) -> list[Workspace]:
+        """All that there are, and those that were set aside. None is locked through these."""
+        others = sorted([*self.path.glob("follower-*"), *self.path.glob("set-aside-*")])
+        return [Workspace(path) for path in [self.path, *others]]
 
     def lock_follower(self) -> Workspace:
         for number in range(1, _MAX_FOLLOWERS + 1):

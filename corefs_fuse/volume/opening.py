@@ -8,9 +8,11 @@ import trio
 from corefs_fuse import runtime
 from corefs_fuse.errors import Malformed
 from corefs_fuse.meta.database import DamagedDatabase
+from corefs_fuse.meta.files import key_of
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.volume.at_rest import AtRest
 from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
 from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.volume import Sharing, Volume
@@ -25,13 +27,35 @@ class _StartAfresh(Exception):
     """The workspace is of no use. The hosts have everything that was ever committed."""
 
 
-def _open_metadata(workspace: Workspace) -> tuple[Metadata, bool]:
+def _open_metadata(workspace: Workspace, at_rest: AtRest) -> tuple[Metadata, bool]:
     """Return the database, and whether it can be trusted to be what its log makes it."""
     if workspace.condemned.exists():
         raise _StartAfresh("The local database was found damaged")
     condition = workspace.unseal()
-    meta = Metadata(workspace.database, check=condition != Condition.CLOSED)
+    workspace.remove_scratch_files()
+    key = key_of(workspace.database, at_rest.database_keys())
+    meta = Metadata(workspace.database, key, check=condition != Condition.CLOSED)
     return meta, condition != Condition.DISTURBED
+
+
+async def protect_files(volume: Volume) -> list[str]:
+    """Encrypt or decrypt the volume directory, as its key file now asks. Return warnings."""
+    at_rest, meta, warnings = AtRest(volume.directory, volume.keys), volume.meta, []
+    async with volume.history.lock:
+        key = at_rest.database_key
+        if meta.key != key:
+            changed = await meta.change_key(key, volume.transactions.end_transaction)
+            if not (changed or meta.key):
+                warnings.append(
+                    f"{meta.path} is not encrypted yet, as its disk has no room for a copy. "
+                    "Free some space, and open the volume again."
+                )
+    return warnings + [
+        f"{path} cannot be encrypted, and shows names. Delete {path.parent} if you can do without."
+        if path.parent != volume.directory.path
+        else f"{path} cannot be encrypted now. A command that opens the volume will try again."
+        for path in await at_rest.encrypt_others(volume.workspace)
+    ]
 
 
 @asynccontextmanager
@@ -53,12 +77,14 @@ async def open_volume(
     opened, keys = False, KeyStore(directory).load(key)
     while not opened:
         try:
-            meta, trusted = _open_metadata(workspace)
+            meta, trusted = _open_metadata(workspace, AtRest(directory, keys))
             try:
                 async with trio.open_nursery() as nursery:
                     place = directory, workspace, keys, settings, connect
                     volume = Volume(*place, meta, nursery, trusted, sharing)
                     await volume.recover(patience_s, new)
+                    for warning in await protect_files(volume):
+                        volume.warn(warning)
                     nursery.start_soon(volume.snapshots.keep_sweeping)
                     if keys.successor:
                         volume.warn(_CUT_SHORT)

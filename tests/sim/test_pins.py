@@ -316,7 +316,8 @@ def test_pins_outlast_every_process_that_follows_the_log(online, offline):
         await stage.only(stage.hosts)
         if offline == "read-only mount":
             process.directory.main.unlock()
-            start_from_main(process.directory.main, follower := process.directory.lock_follower())
+            follower = process.directory.lock_follower()
+            start_from_main(process.directory.main, follower, [None])
             follower.unlock()
         process = await stage.mount(process.directory, **kinds[offline])
         await cost_of(stage, process, b"work/a", b"work/b")

@@ -9,7 +9,6 @@ from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
-from corefs_fuse.meta.metadata import scratch_metadata
 from corefs_fuse.reports import FsckReport
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import path_of
@@ -105,7 +104,7 @@ class Checker(Part):
         try:
             view = await self._volume.history.survey()
             suffix = await read_suffix(self._volume.keys, view, head, None)
-            with scratch_metadata(self._meta.path.with_name("checked.db")) as theirs:
+            with self._meta.scratch("checked") as theirs:
                 await self._volume.history.restore(suffix, theirs)
                 with theirs.frozen() as their_state:
                     same = await runtime.compute(lambda: audit.same_tables(state, their_state))

@@ -33,6 +33,7 @@ from corefs_fuse.upkeep.hosts.observations import Stamp, TopFiles
 from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.keyfile import format_key
+from corefs_fuse.volume.opening import protect_files
 
 log = logging.getLogger(__name__)
 
@@ -56,6 +57,9 @@ class Passphrase(Part):
 
     async def change(self, wrapped_key: str, generation: int = 0) -> list[str]:
         """Make this the wrapped key. An empty one removes the passphrase. Return warnings."""
+        return await self._change(wrapped_key, generation) + await protect_files(self._volume)
+
+    async def _change(self, wrapped_key: str, generation: int) -> list[str]:
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
         async with self.changing:

@@ -18,7 +18,7 @@ from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.suffix import restore, unpack_body
 from corefs_fuse.meta.extents import Extent
-from corefs_fuse.meta.metadata import Metadata, scratch_metadata
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import INLINE, TREE_SPAN
 from corefs_fuse.meta.steps import Put, Step, unpack_steps
 from corefs_fuse.meta.tree import Inode
@@ -104,7 +104,7 @@ class Recoverer(Part):
 
     async def _recover_from(self, path: Path, segments: Iterable[int]) -> None:
         hosts, keys = self._hosts, self._volume.keys
-        with scratch_metadata(self._meta.path.with_name("earlier.db")) as old:
+        with self._meta.scratch("earlier") as old:
             try:
                 suffix = await self._earlier.load(path)
                 await restore(suffix, old, hosts, keys)
