@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 TEMPORARY_SUFFIX = ".tmp"
+BOOT_ID_PATH = "/proc/sys/kernel/random/boot_id"  # random, so it differs even between cloned hosts
 FASTEST_LINK_BYTES_PER_S = 250e6  # that windows are sized for
 
 Buffer = bytes | bytearray | memoryview
@@ -44,6 +45,7 @@ class Space(NamedTuple):
 
     total_bytes: int
     free_bytes: int
+    filesystem_id: int = 0  # tells it from the others of its machine, unless it is 0
 
 
 class Host(Protocol):
@@ -116,6 +118,9 @@ class Host(Protocol):
 
     async def space(self) -> Space | None:
         """Return the size and the room left, or None if the host cannot tell."""
+
+    async def machine(self) -> str:
+        """Return a text that is the same for connections that are known to reach one machine."""
 
     async def digest(self, name: str) -> bytes:
         """Return the SHA-256 of a file as it is on disk now, downloading it if need be."""

@@ -20,7 +20,7 @@ from backends.common import (
     silence_seconds,
     temporary_path,
 )
-from backends.contract import Buffer, HostDown, HostError, HostFull, NotFound, Space
+from backends.contract import BOOT_ID_PATH, Buffer, HostDown, HostError, HostFull, NotFound, Space
 
 _STEP_BYTES = 1 << 20
 
@@ -125,7 +125,13 @@ class LocalHost:
         self._tells_space = found.f_blocks > 0
         if not self._tells_space:
             return None
-        return Space(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize)
+        return Space(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize, found.f_fsid)
+
+    async def machine(self) -> str:
+        await self._run(self._quick, "", lambda path, _: None)
+        with contextlib.suppress(OSError), open(BOOT_ID_PATH) as file:
+            return file.read().strip()
+        return "this machine"
 
     async def digest(self, name: str) -> bytes:
         return await self._run(self._bulk, name, helper.digest)

@@ -144,8 +144,9 @@ class SshConnection:
         if quick.failure:
             raise quick.failure
         sessions = Sessions(quick, bulk, client, why_not)
+        route = " ".join(map(self._config.get, ("hostname", "port", "proxyjump", "proxycommand")))
         return SftpHost(
-            self._address.path, sessions, limits, self._notes, self._close, self._nursery
+            self._address.path, route, sessions, limits, self._notes, self._close, self._nursery
         )
 
     async def _await_helper(

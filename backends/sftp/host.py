@@ -17,7 +17,7 @@ from backends.common import (
     merge_ranges,
     silence_seconds,
 )
-from backends.contract import Buffer, HostDown, HostError, Space
+from backends.contract import BOOT_ID_PATH, Buffer, HostDown, HostError, Space
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.append import Appender
@@ -32,6 +32,7 @@ READ_HANDLE_SECONDS = 3.0
 KEEPALIVE_SECONDS = 7.5  # with the sweep's delay, still short of an idle timeout of 10 s
 OTHER_TREE = "commands there see other files than SFTP does"
 
+_BOOT_ID_BYTES = 36
 _MAX_READ_HANDLES = 64
 _SWEEP_SECONDS = 1.0
 _DIGEST_STEP_BYTES = 4 << 20
@@ -62,6 +63,7 @@ class SftpHost:
     def __init__(
         self,
         directory: str,
+        route: str,
         sessions: Sessions,
         limits: ServerLimits,
         notes: Sequence[str],
@@ -69,6 +71,7 @@ class SftpHost:
         nursery: trio.Nursery,
     ) -> None:
         self._directory = directory
+        self._route = route  # the name, port and proxy by which the machine is reached
         self._session, bulk, self._helper, self._why_no_helper = sessions
         self._sessions = {self._session, bulk}
         for session in self._sessions:
@@ -207,6 +210,23 @@ class SftpHost:
         found = await self._quick.statvfs(self._path(""))
         self._tells_space = found is not None
         return found and found[0]
+
+    async def machine(self) -> str:
+        """Linux's boot id, where the login may read it. It is the same under any alias."""
+        self._require_connection()
+        session, path = self._session, BOOT_ID_PATH.encode()
+        opening = request_open(session, path, packets.FOR_READING)
+        session.flush()
+        try:
+            handle = await handle_of(opening, path)
+            found = await download(session, self._window, handle, [(0, _BOOT_ID_BYTES)], path)
+            return bytes(found).decode(errors="replace")
+        except HostDown:
+            raise
+        except HostError:
+            return self._route
+        finally:
+            session.close_handle(opening)
 
     async def digest(self, name: str) -> bytes:
         try:

@@ -150,8 +150,8 @@ def parse_limits(body: bytes) -> tuple[int, int, int]:
 def parse_statvfs(body: bytes) -> tuple[Space, bool]:
     """Return the space, and whether the filesystem has run out of inodes."""
     fields = _Fields(body)
-    _, unit_bytes, blocks, _, available, inodes, _, free_inodes = (
-        fields.number(8) for _ in range(8)
+    _, unit_bytes, blocks, _, available, inodes, _, free_inodes, filesystem_id = (
+        fields.number(8) for _ in range(9)
     )
-    space = Space(blocks * unit_bytes, min(available, blocks) * unit_bytes)
+    space = Space(blocks * unit_bytes, min(available, blocks) * unit_bytes, filesystem_id)
     return space, inodes > 0 and free_inodes == 0

@@ -111,6 +111,10 @@ class Catalog:
         sql = "UPDATE segment SET dead_since_s = ?1 WHERE id = ?2 AND ifnull(dead_since_s > ?1, 1)"
         self._db.write(sql, now_s, segment)
 
+    def dead_groups(self) -> list[Group]:
+        sql = "SELECT layout, count(*), sum(length) FROM segment WHERE dead_since_s IS NOT NULL"
+        return [Group(*row) for row in self._db.query(sql + " GROUP BY layout")]
+
     def dead(self) -> list[tuple[int, int, float]]:
         """(id, length, since when) of each segment marked dead."""
         return self._db.query(

@@ -8,7 +8,7 @@ import trio
 
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.placement import room_bytes
+from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.store.spool import Spooled
 
 # The line counts as idle after this long. It is more than a writer needs to seal its next segment.

@@ -18,6 +18,7 @@ from corefs_fuse.store.bandwidth import Limits
 from corefs_fuse.store.identity import MOVE_MARK, Identity
 from corefs_fuse.store.link import DEAD_S, LATE_S, Connect, Link
 from corefs_fuse.store.members import Membership, Move
+from corefs_fuse.store.rooms import disk_of
 
 R = TypeVar("R")
 
@@ -78,13 +79,22 @@ class Hosts:
                     self.connect,
                     self.changed,
                     self.limits,
-                    self._judge_speed,
+                    self._note_probe,
+                    lambda: self.links.values(),
                 )
                 self.nursery.start_soon(link.run)
             self.links[member.id] = link
         for link in old.values():
             link.scope.cancel()
+        self._group_by_disk()
         self.changed.fire()
+
+    def _group_by_disk(self) -> None:
+        disks: dict[object, list[Link]] = {}
+        for link in self.links.values():
+            disk = not link.member.draining and disk_of(link.machine, link.space)
+            link.same_disk = disks.setdefault(disk or link, [])
+            link.same_disk.append(link)
 
     def after_moves(self, membership: Membership, moves: list[Move]) -> Membership:
         changed = membership.changed_to(membership.with_moves(moves))
@@ -148,7 +158,8 @@ class Hosts:
         rates = [rate for link in self.up() if (rate := link.downloads.bytes_per_s)]
         return size_bytes / median_high(rates) if rates else 0.0
 
-    def _judge_speed(self, link: Link) -> None:
+    def _note_probe(self, link: Link) -> None:
+        self._group_by_disk()
         usual_s = median_low([other.delay_s for other in self.up()] or [0.0])
         queued_s = self.typical_transfer_s(link.probe_backlog_bytes)
         link.slow = link.latency_s > max(LATE_S / 2, 4 * (usual_s + queued_s))

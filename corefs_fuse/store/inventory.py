@@ -149,12 +149,19 @@ class Inventory:
                 self.changed.fire()
 
     def sources(self, layout: Layout) -> dict[int, Link]:
-        """For each block that can be read now, the promptest host that holds it."""
+        """For each block that can be read now, the promptest host that holds it.
+
+        Hosts that are to be read last are left out, while k others are up and not slow.
+        """
         found: dict[int, Link] = {}
+        last: dict[int, Link] = {}
         for index, member in sorted(layout.held):
-            link = self._hosts.links.get(member)
-            if link and link.up and (index not in found or found[index].lagging):
-                found[index] = link
+            if (link := self._hosts.links.get(member)) and link.up:
+                into = last if link.member.read_last else found
+                if index not in into or into[index].lagging:
+                    into[index] = link
+        if last and sum(not link.slow for link in found.values()) < layout.code.k:
+            found |= {i: link for i, link in last.items() if i not in found or found[i].slow}
         return found
 
     def shards(self) -> list[int]:

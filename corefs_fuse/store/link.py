@@ -3,7 +3,7 @@
 import hashlib
 import logging
 import math
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 
 import trio
@@ -15,6 +15,7 @@ from corefs_fuse.runtime import Signal
 from corefs_fuse.store.bandwidth import Limits
 from corefs_fuse.store.identity import IDENTITY_FILE, Identity, read_identity
 from corefs_fuse.store.members import Member, Move
+from corefs_fuse.store.upload_speed import UploadSpeed
 
 log = logging.getLogger(__name__)
 
@@ -146,6 +147,7 @@ class Link:
         changed: Signal,
         limits: Limits,
         on_probe: Callable[["Link"], None],
+        all_links: Callable[[], Iterable["Link"]],
     ) -> None:
         self.member = member
         self.urls = urls  # the ways to it that are tried
@@ -169,6 +171,13 @@ class Link:
         self.least_latency_s = math.inf  # on this connection
         self.slow = False  # whether it answers far later than the other hosts
         self.space: Space | None = None
+        self.machine = ""  # see `Host.machine`
+        self.same_disk = [self]  # with the others that are seen to fill the same disk
+        self.stored_bytes = 0  # of this volume's blocks. It is kept true only under a limit
+        self.upload_speed = UploadSpeed(
+            lambda: (each.upload_speed for each in all_links() if each is not self)
+        )
+        self.passed_over = False  # whether others have taken its share, as it was slow
         # A *probe* reads the identity file and the free space. A *check* is one that a caller has
         # asked for, and relies on nothing cached. These count them.
         self.checks_asked = 0
@@ -228,7 +237,7 @@ class Link:
     @property
     def lagging(self) -> bool:
         """Whether anything that can do without this host should."""
-        return self.slow or self.silence_s >= LATE_S
+        return self.slow or self.silence_s >= LATE_S or self.upload_speed.is_slow()
 
     @property
     def resting(self) -> bool:
@@ -262,6 +271,13 @@ class Link:
         except NotFound:
             self.poke()
             raise
+
+    def note_stored(self, size_bytes: int) -> None:
+        """Count a new block, until the next probe tells the free space."""
+        self.stored_bytes += size_bytes
+        for link in self.same_disk:
+            if space := link.space:
+                link.space = space._replace(free_bytes=max(0, space.free_bytes - size_bytes))
 
     def poke(self) -> None:
         """Probe now, or cut the wait before the next attempt to connect."""
@@ -348,6 +364,8 @@ class Link:
             self.connected_at = self._worked_at = trio.current_time()
             self.login_s = min(self.login_s or math.inf, self.connected_at - started)
             self._changed.fire()
+            self.machine = await host.machine()
+            self._on_probe(self)
             while True:
                 interval_s = _RESTING_PROBE_INTERVAL_S if self.resting else _PROBE_INTERVAL_S
                 await self._pause(LATE_S if self.slow else interval_s)

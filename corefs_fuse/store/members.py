@@ -1,8 +1,8 @@
 """Who belongs to a volume."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import astuple, dataclass, replace
+from typing import Annotated, NamedTuple
 
 import msgspec
 
@@ -22,6 +22,21 @@ class Member:
     url: str
     zone: str = ""
     draining: bool = False  # whether it gets no new blocks, and leaves once its own have moved
+    limit_bytes: int = 0  # the most that the volume may store there, or 0 for no limit
+    read_last: bool = False  # whether it is read only when the others are not enough
+
+
+class _StoredMember(msgspec.Struct, frozen=True, omit_defaults=True):
+    """A `Member` that leaves out what earlier formats lack, unless it is set."""
+
+    id: int
+    slot: int
+    name: str
+    url: str
+    zone: str
+    draining: bool
+    limit_bytes: Annotated[int, msgspec.Meta(ge=0)] = 0
+    read_last: bool = False
 
 
 class Witnesses(NamedTuple):
@@ -46,7 +61,7 @@ class StoredMembership(msgspec.Struct, frozen=True, omit_defaults=True):
     """A `Membership` as the log and the volume directory hold it."""
 
     code: tuple[str, int, int]
-    members: tuple[Member, ...]
+    members: tuple[_StoredMember, ...]
     witnesses: tuple[Witnesses, ...] = ()
     moves: tuple[Move, ...] = ()
 
@@ -149,8 +164,10 @@ class Membership:
 
     def to_stored(self) -> StoredMembership:
         code = (self.code.name, self.code.n, self.code.k)
-        return StoredMembership(code, self.members, self.witnesses, self.moves)
+        members = tuple(_StoredMember(*astuple(member)) for member in self.members)
+        return StoredMembership(code, members, self.witnesses, self.moves)
 
     @classmethod
     def from_stored(cls, stored: StoredMembership) -> "Membership":
-        return cls(CodeSpec(*stored.code), stored.members, stored.witnesses, stored.moves)
+        members = tuple(Member(*msgspec.structs.astuple(each)) for each in stored.members)
+        return cls(CodeSpec(*stored.code), members, stored.witnesses, stored.moves)

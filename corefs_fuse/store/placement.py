@@ -1,36 +1,22 @@
-"""Which host gets which block, and how much more fits."""
+"""Which host gets which block."""
 
 import hashlib
 import math
+from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 
+from corefs_fuse.coding.capacity import can_keep_zones, capacity_bytes
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
+from corefs_fuse.store.rooms import free_bytes, likely_rooms, with_zones
+from corefs_fuse.store.rooms import room_bytes as room_bytes
 from corefs_fuse.store.segment import serial_of
 
 # Segments fall into this many groups that share hosts. Few distinct layouts keep status and
 # repair planning cheap however large the volume.
 _GROUPS = 240
-_MAX_RESERVE_BYTES = 256 * 2**20
-
-
-def room_bytes(link: Link) -> float:
-    """Free space, less a reserve for the log, repair and compaction. Infinite if unknown."""
-    if link.space is None:
-        return math.inf
-    reserve = min(_MAX_RESERVE_BYTES, link.space.total_bytes // 16)
-    return max(0, link.space.free_bytes - reserve)
-
-
-def capacity_bytes(code: CodeSpec, rooms: Iterable[float]) -> float:
-    """How much data fits in `rooms` with each of a segment's n blocks on a host of its own."""
-    ordered = sorted(rooms, reverse=True)
-    if len(ordered) < code.n:
-        return 0
-    # However large the `skipped` largest are, the others must take the remaining blocks.
-    return code.k * min(sum(ordered[skipped:]) / (code.n - skipped) for skipped in range(code.n))
 
 
 def _draw(group: int, slot: int) -> float:
@@ -76,23 +62,15 @@ def preference(segment: int, links: Iterable[Link]) -> list[Link]:
     return sorted(rooms, key=score)
 
 
-def _fits_beside(code: CodeSpec, member: Member, holders: Iterable[Member]) -> bool:
-    return not member.zone or sum(each.zone == member.zone for each in holders) < code.n - code.k
-
-
 def zone_has_room(code: CodeSpec, link: Link, holders: Iterable[Link]) -> bool:
     """Whether the loss of this host's zone would stay within n-k if it joined the holders."""
-    return _fits_beside(code, link.member, (holder.member for holder in holders))
+    zone = link.member.zone
+    return not zone or sum(holder.member.zone == zone for holder in holders) < code.n - code.k
 
 
 def zone_warnings(code: CodeSpec, members: Iterable[Member]) -> list[str]:
     """Say so if `place` could not spread a segment over these members to survive any one zone."""
-    staying = [member for member in members if not member.draining]
-    holders: list[Member] = []
-    for member in staying:
-        if _fits_beside(code, member, holders):
-            holders.append(member)
-    if len(holders) >= min(code.n, len(staying)):
+    if can_keep_zones(code, (member.zone for member in members if not member.draining)):
         return []
     return [
         f"With these zones, one zone must hold more than {code.n - code.k} blocks of a segment, "
@@ -108,14 +86,48 @@ def pick(code: CodeSpec, candidates: Sequence[Link], holders: Sequence[Link]) ->
     )
 
 
-def place(segment: int, code: CodeSpec, links: Iterable[Link]) -> list[Link]:
-    """A home for each block of a new segment. Hosts that are down fill in if too few are up."""
+def _by_need(code: CodeSpec, ranked: list[Link], block_bytes: int) -> list[Link]:
+    """Reorder hosts so that a segment costs the volume no more of its capacity than its size.
+
+    The best placement of all further data gives some hosts a block of every segment, and some
+    zones n - k. What they miss now they cannot make up for, so they come first.
+    """
+    rooms = {
+        link: max(0, room - link.uploading_bytes) for link, room in likely_rooms(ranked).items()
+    }
+    depth = capacity_bytes(code, with_zones(rooms)) / code.k
+    in_zone: defaultdict[str, float] = defaultdict(float)
+    for link, room in rooms.items():
+        in_zone[link.member.zone] += min(room, depth)
+
+    def need(link: Link) -> tuple[int, float]:
+        room, zone = rooms[link], link.member.zone
+        if room_bytes(link) - link.uploading_bytes < block_bytes:
+            return 3, -room
+        if room > depth - block_bytes:
+            return 0, -min(room, depth)
+        return 1 if zone and in_zone[zone] > (code.n - code.k) * depth - block_bytes else 2, 0
+
+    return sorted(ranked, key=need)
+
+
+def place(segment: int, code: CodeSpec, links: Iterable[Link], block_bytes: int) -> list[Link]:
+    """A home for each block of a new segment.
+
+    Hosts that lag, are full or are down fill in if there are too few others.
+    """
     ranked = preference(segment, links)
+    if len(ranked) > code.n:
+        ranked = _by_need(code, ranked, block_bytes)
+    usable = [link for link in ranked if link.up and free_bytes(link) >= block_bytes]
+    prompt = [link for link in usable if not link.lagging]
     chosen: list[Link] = []
-    for candidates in ([link for link in ranked if link.up and not link.lagging], ranked):
-        candidates.sort(key=lambda link: not link.up)
+    for candidates in (prompt, usable, sorted(ranked, key=lambda link: not link.up)):
         while len(chosen) < code.n and (link := pick(code, candidates, chosen)):
             chosen.append(link)
+    for link in usable[: code.n]:
+        link.passed_over |= link not in chosen and link.upload_speed.is_slow()
     chosen.sort(key=lambda link: link.member.slot)
     rotation = serial_of(segment) % _GROUPS % len(chosen)
-    return chosen[rotation:] + chosen[:rotation]
+    # Parity is read only when a host is away, so it goes where reading costs the most.
+    return sorted(chosen[rotation:] + chosen[:rotation], key=lambda link: link.member.read_last)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from backends.contract import HostError, HostFull, NotFound, Space
+from backends.contract import HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.runtime import Signal
@@ -36,10 +36,12 @@ async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
     """Store one block on a host, within the limit for uploads."""
     size_bytes = sum(map(len, block))
     link.note_work()
+    if 0 < link.member.limit_bytes < link.stored_bytes + link.uploading_bytes + size_bytes:
+        raise HostFull("it has reached its limit; raise that with `corefs host set`")
     link.uploading_bytes += size_bytes
     try:
         await link.limits.upload.spend(size_bytes)
-        with link.use() as host:
+        with link.use() as host, link.upload_speed.track(size_bytes):
             try:
                 await host.put(block_path(segment, index), block)
             except NotFound:
@@ -47,8 +49,7 @@ async def put_block(link: Link, segment: int, index: int, block: Block) -> None:
                 await host.put(block_path(segment, index), block)
     finally:
         link.uploading_bytes -= size_bytes
-    if space := link.space:
-        link.space = Space(space.total_bytes, max(0, space.free_bytes - size_bytes))
+    link.note_stored(size_bytes)
 
 
 @dataclass
@@ -223,7 +224,8 @@ class Uploader:
         except (OSError, Malformed) as error:
             return self._fail(upload, _unreadable(error))
         if upload.layout is None:
-            homes = placement.place(spooled.id, code, self._hosts.links.values())
+            links = self._hosts.links.values()
+            homes = placement.place(spooled.id, code, links, sum(map(len, blocks[0])))
             slots = [link.member.slot for link in homes] + [-1] * (code.n - len(homes))
             upload.layout = Layout(code, tuple(slots), frozenset())
         failures: dict[Link, HostError] = {}

@@ -4,7 +4,6 @@ Compaction, defragmentation, recoding and salvage differ only in what they choos
 makes `NewRun`s, groups them with `in_batches`, and hands each batch to `Copier.copy`.
 """
 
-import math
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -14,13 +13,15 @@ from typing import NamedTuple
 from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.batches import batches
+from corefs_fuse.coding.capacity import capacity_bytes
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.write_set import locks_for
 from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
-from corefs_fuse.store.placement import capacity_bytes, takers
+from corefs_fuse.store.placement import takers
+from corefs_fuse.store.rooms import free_bytes, with_zones
 from corefs_fuse.upkeep.context import Part
 from corefs_fuse.vfs.files import run_of
 
@@ -136,9 +137,7 @@ class Copier(Part):
 
     def room_bytes(self, code: CodeSpec) -> float:
         """Room for copies. They may use the hosts' reserve, since they free what they replace."""
-        free = [
-            link.space.free_bytes if link.space else math.inf for link in takers(self._hosts.up())
-        ]
+        free = with_zones({link: free_bytes(link) for link in takers(self._hosts.up())})
         return capacity_bytes(code, free) - self._committer.pending_bytes
 
     async def copy(self, batch: list[NewRun], each_alone: bool = False) -> int:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import trio
 
+from corefs_fuse.coding.capacity import capacity_bytes
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.backlog import CHANGE_BYTES
 from corefs_fuse.log.committer import Committer
@@ -15,7 +16,8 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.placement import capacity_bytes, room_bytes, takers
+from corefs_fuse.store.placement import takers
+from corefs_fuse.store.rooms import best_rooms, likely_rooms, with_zones
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
@@ -63,6 +65,7 @@ class Admission:
         self._cache = cache
         self._allowance_bytes = 0
         self._paced_writers = 0
+        self._reckoned: tuple[object, float] = (None, 0.0)
 
     def _unsent_bytes(self) -> int:
         return self.unsealed_bytes() + self._uploader.unstored_bytes
@@ -71,19 +74,26 @@ class Admission:
         """What has been written, and is not yet in a sealed segment."""
         return self._files.buffered_bytes + (self._spool.open.length if self._spool.open else 0)
 
-    def _free_on_hosts(self, unknown_room: float) -> float:
-        links = takers(self._hosts.links.values())
-        rooms = [room_bytes(link) if link.up and link.space else unknown_room for link in links]
-        return capacity_bytes(self._hosts.membership.code, rooms) - self._unsent_bytes()
+    def _capacity_bytes(self) -> float:
+        """The most that the hosts may take. It is worked out anew only when a host has changed."""
+        membership, links = self._hosts.membership, self._hosts.links.values()
+        facts = membership, [(h.up, h.space, h.stored_bytes, len(h.same_disk)) for h in links]
+        if facts != self._reckoned[0]:
+            rooms = with_zones(best_rooms(takers(links)))
+            self._reckoned = facts, capacity_bytes(membership.code, rooms)
+        return self._reckoned[1]
+
+    def _free_on_hosts(self) -> float:
+        return self._capacity_bytes() - self._unsent_bytes()
 
     def usage(self) -> Usage:
-        """Hosts that are away, or cannot tell, are taken to have the others' average room."""
-        known = [room_bytes(link) for link in self._hosts.up() if link.space]
-        free = max(0, int(self._free_on_hosts(sum(known) / len(known)))) if known else None
-        return Usage(self._meta.catalog.total_length() + self._committer.pending_bytes, free)
+        rooms = with_zones(likely_rooms(takers(self._hosts.links.values())))
+        free = capacity_bytes(self._hosts.membership.code, rooms) - self._unsent_bytes()
+        used_bytes = self._meta.catalog.total_length() + self._committer.pending_bytes
+        return Usage(used_bytes, max(0, int(free)) if free < math.inf else None)
 
     def hosts_full(self, size_bytes: int = _CHECK_EVERY_BYTES) -> bool:
-        return self._free_on_hosts(math.inf) < size_bytes
+        return self._free_on_hosts() < size_bytes
 
     async def fits(self, size_bytes: int) -> bool:
         """Whether the hosts have room for so much more. They are asked before the answer is no."""
@@ -117,6 +127,12 @@ class Admission:
             self._transactions.open_bytes > limit_bytes // (4 if fills else 2)
             or self._meta.change_count > _CHANGES_PER_TXN
         )
+
+    def _outgrows_last_room(self, free_bytes: float) -> bool:
+        """Whether to cut a segment short, as the last room may lie in small parts on many hosts."""
+        membership, unsealed_bytes = self._hosts.membership, self.unsealed_bytes()
+        spares = len(membership.members) - membership.code.n
+        return unsealed_bytes >= _CHECK_EVERY_BYTES and 2 * spares * unsealed_bytes > free_bytes > 0
 
     def _paced_backlog_bytes(self) -> float:
         """What the line carries in `spool.max_wait`. While nothing is sent, nothing is paced."""
@@ -152,14 +168,15 @@ class Admission:
         """Wait while the hosts lag. Raise if they are full, or the backlog cannot shrink."""
         committer, spool = self._committer, self._spool
         self._allowance_bytes = 0
-        if not (use_reserve or await self.fits(size_bytes)):
+        free_bytes = self._free_on_hosts()
+        if not (use_reserve or free_bytes >= size_bytes or await self.fits(size_bytes)):
             raise NoSpace("The hosts are full. Delete files, or add a host.")
         if not use_reserve and self._meta.journal.size_bytes > MAX_LOG_BYTES:
             raise NoSpace(
                 "The log is full, as no checkpoint fits on the hosts. Free space on them."
             )
         limit = self._settings.spool_limit_bytes
-        if self._txn_due():
+        if self._txn_due() or self._outgrows_last_room(free_bytes):
             committer.end_transaction()
         if not use_reserve:
             await self._pace(size_bytes)
@@ -184,5 +201,5 @@ class Admission:
             if not committer.pending_bytes and not spool.size_bytes:
                 raise NoSpace(f"The disk that holds {spool.directory} is full. Free some space.")
             await wait()
-        if use_reserve or not (self.hosts_full() or self._is_ahead_of_line()):
+        if use_reserve or not (free_bytes < _CHECK_EVERY_BYTES or self._is_ahead_of_line()):
             self._allowance_bytes = _CHECK_EVERY_BYTES

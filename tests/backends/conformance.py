@@ -37,6 +37,7 @@ class HostConformance:
         assert await host.list("") == {}
         space = await host.space()
         assert space is None or 0 < space.free_bytes <= space.total_bytes
+        assert await host.machine() == await host.machine() != ""
 
     async def test_what_is_put_is_read(self, host):
         await host.mkdir("")
@@ -195,6 +196,7 @@ class HostConformance:
             lambda: host.remove("file"),
             lambda: host.rmdir("inner"),
             host.space,
+            host.machine,
             lambda: host.digest("file"),
             lambda: host.combine("file", 0, 1, 1, [b"\1"]),
         ):

@@ -268,7 +268,10 @@ async def test_a_full_disk(rig, transport, without):
             await host.put("file", [noise(3 * MIB)])
         assert await host.list("") == {"file": 4}
         assert await host.read("file", [(0, 4)]) == b"kept"
-        assert await host.space() == (None if without else (MIB, MIB - os.sysconf("SC_PAGESIZE")))
+        space = await host.space()
+        assert (space and space[:2]) == (
+            None if without else (MIB, MIB - os.sysconf("SC_PAGESIZE"))
+        )
         assert await host.can_append() == (not without)
         if not without:
             with pytest.raises(HostFull):

@@ -37,6 +37,7 @@ class Machine:
         self.directories = set()
         self.files = {}
         self.unsynced = {}  # name: what a power cut may bring back (None for no file)
+        self.size_bytes = CAPACITY_BYTES
         self.limit_bytes = None  # once others have filled the disk
         self.running = True
         self.cut_off = set()  # the clients that cannot reach it
@@ -56,7 +57,7 @@ class Machine:
         return self.unsynced.get(name, self.files.get(name))
 
     def free_bytes(self):
-        return max(0, (self.limit_bytes or CAPACITY_BYTES) - sum(map(len, self.files.values())))
+        return max(0, (self.limit_bytes or self.size_bytes) - sum(map(len, self.files.values())))
 
     def store(self, name, content):
         self.require_writable()
@@ -213,7 +214,8 @@ class MemoryHost:
             raise NotFound(f"{directory}: no such directory")
 
     def _require_room(self, size_bytes):
-        if self._machine.limit_bytes and size_bytes > self._machine.free_bytes():
+        bounded = self._machine.limit_bytes or self._machine.size_bytes < CAPACITY_BYTES
+        if bounded and size_bytes > self._machine.free_bytes():
             raise HostFull("no space left")
 
     def _require_length(self, name, size_bytes):
@@ -327,7 +329,10 @@ class MemoryHost:
         machine = self._machine
         if not machine.tells_space:
             return None
-        return await self._request(lambda: Space(CAPACITY_BYTES, machine.free_bytes()))
+        return await self._request(lambda: Space(machine.size_bytes, machine.free_bytes()))
+
+    async def machine(self):
+        return self._machine.name
 
     async def digest(self, name):
         return await self._request(lambda: hashlib.sha256(self._content(name)).digest())

@@ -13,7 +13,8 @@ from corefs_fuse.errors import HeldUp, Rescue
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.placement import room_bytes, write_shortage, zone_warnings
+from corefs_fuse.store.placement import write_shortage, zone_warnings
+from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.health.findings import Findings
 from corefs_fuse.upkeep.hosts.membership import indispensable

@@ -4,10 +4,13 @@ Only the writer does this. Two that each deleted a different copy would lose the
 """
 
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import partial
+
+import trio
 
 from backends.contract import HostError
 from corefs_fuse import runtime
@@ -21,6 +24,7 @@ from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link, visit
 from corefs_fuse.store.placement import takers
 from corefs_fuse.store.rescue import download_block, verify_block
+from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.store.segment import SegmentRef, block_path
 from corefs_fuse.store.uploader import put_block
 from corefs_fuse.upkeep.context import Context, Part
@@ -31,6 +35,7 @@ from corefs_fuse.upkeep.redundancy.policy import (
     segments_in,
     stored_bytes,
 )
+from corefs_fuse.volume.accounting import SHARES_OWED
 
 log = logging.getLogger(__name__)
 
@@ -65,8 +70,11 @@ class Rebalancer(Part):
             if not self._observed[link].refuses_deletion
         ]
 
+    def _spread_due(self) -> bool:
+        return self._meta.values.get(SPREAD_DUE) or self._meta.values.get(SHARES_OWED)
+
     def _fullness(self, link: Link, extra_bytes: int = 0) -> float:
-        """The share of a host's room that its blocks take, or their bytes if a room is unknown."""
+        """The share of a host's room that its blocks take. An unknown room counts as average."""
         member = link.member.id
         return (self._stored[member] + extra_bytes) / self._capacity.get(member, 1.0)
 
@@ -74,7 +82,7 @@ class Rebalancer(Part):
         """The one most needed move for a segment."""
         links, code = self._hosts.links, layout.code
         holders = layout.holders(self._hosts.up())
-        spread = len(holders) == code.n and self._meta.values.get(SPREAD_DUE)
+        spread = len(holders) == code.n and self._spread_due()
         order = sorted(
             holders.items(), key=lambda h: (not h[1].member.draining, -self._fullness(h[1]))
         )
@@ -85,7 +93,7 @@ class Rebalancer(Part):
                 for link in free_hosts(layout, links, index)
                 if link is not source
                 and not self._refused.cause(link)
-                and placement.room_bytes(link) > block_bytes
+                and room_bytes(link) > block_bytes
             ]
             target = placement.pick(code, sorted(free, key=self._fullness), others)
             if target is None:
@@ -94,8 +102,10 @@ class Rebalancer(Part):
                 return index, source, target
             if placement.zone_has_room(code, target, others) and (
                 not placement.zone_has_room(code, source, others)
+                or 0 < source.member.limit_bytes < self._stored[source.member.id]
                 or (
                     spread
+                    and not source.member.read_last
                     and self._fullness(target, block_bytes) <= self._fullness(source, -block_bytes)
                 )
             ):
@@ -105,12 +115,11 @@ class Rebalancer(Part):
     def _groups_with_work(self, groups: Groups) -> list[Group]:
         self._stored = stored_bytes(groups)
         links = self._hosts.links.values()
-        sized = all(link.space for link in links)
+        sizes = {link.member.id: self._stored[link.member.id] + room_bytes(link) for link in links}
+        known = [size for size in sizes.values() if size < math.inf]
+        assumed = sum(known) / len(known) if known else 0
         self._capacity = {
-            link.member.id: 1 + self._stored[link.member.id] + placement.room_bytes(link)
-            if sized
-            else 1
-            for link in links
+            id: 1 + (size if size < math.inf else assumed) for id, size in sizes.items()
         }
         return [
             group
@@ -129,7 +138,7 @@ class Rebalancer(Part):
 
     def has_work(self) -> bool:
         """Whether a run is worth its while. It may find that the work cannot be done."""
-        if self._meta.values.get(SPREAD_DUE) or self._draining():
+        if self._spread_due() or self._draining():
             return True
         return bool(self._groups_with_work(self._policy.assess_all()))
 
@@ -144,15 +153,18 @@ class Rebalancer(Part):
     def _draining(self) -> list[Link]:
         return [link for link in self._hosts.links.values() if link.member.draining]
 
-    async def run(self) -> int:
-        """Move and delete blocks, and remove drained hosts. Return the bytes of those blocks."""
+    async def run(self, limit_s: float = math.inf) -> int:
+        """Move and delete blocks, and remove drained hosts. Return the bytes of those blocks.
+
+        No batch begins after `limit_s`, if blocks have moved. The next run goes on from there.
+        """
 
         async def rebalance(segment: int) -> None:
             async with self._priority.turn():
                 with suppress(HostError):
                     await self._rebalance_segment(segment, progress)
 
-        total_bytes = 0
+        total_bytes, deadline = 0, trio.current_time() + limit_s
         self.forget_failures()
         while groups := self._groups_with_work(self._policy.assess_all()):
             failures = self._failure_count()
@@ -162,11 +174,15 @@ class Rebalancer(Part):
                 for batch in batches(queue, _BATCH):
                     await self._committer.sync(afresh=True)
                     await runtime.run_all(rebalance, batch, _AT_ONCE)
+                    if progress.done_bytes and trio.current_time() > deadline:
+                        return total_bytes + progress.done_bytes
             total_bytes += progress.done_bytes
             if not progress.done_bytes and failures == self._failure_count():
                 break
-        if self._meta.values.get(SPREAD_DUE) and len(self._hosts.up()) == len(self._hosts.links):
-            self._meta.values.set(SPREAD_DUE, False)
+        if len(self._hosts.up()) == len(self._hosts.links):
+            for due in (SPREAD_DUE, SHARES_OWED):
+                if self._meta.values.get(due):
+                    self._meta.values.set(due, False)
         await self._remove_drained()
         return total_bytes
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeVar
 
 import trio
@@ -32,6 +33,7 @@ R = TypeVar("R")
 
 _LOOK_INTERVAL_S = 60.0  # without news of a host or a block
 _DEBOUNCE_S = 1.0
+_MOVING_S = 60.0  # at a stretch, so that filling a slow host holds up no rebuilding
 
 
 class Healer(Part):
@@ -167,7 +169,8 @@ class Healer(Part):
     async def _rebalance(self, report: RepairReport, urgent: bool) -> None:
         if self._committer.accepts_changes and self.rebalancer.has_work():
             try:
-                report.moved_bytes += await self._as_writer(self.rebalancer.run, urgent) or 0
+                run = partial(self.rebalancer.run, math.inf if urgent else _MOVING_S)
+                report.moved_bytes += await self._as_writer(run, urgent) or 0
             except (Fenced, Unavailable, NoSpace) as error:
                 report.problems.append(f"Blocks cannot be moved now. {error}")
 

@@ -13,6 +13,7 @@ from corefs_fuse.store import placement
 from corefs_fuse.store.deferral import IDLE_AFTER_S
 from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link
+from corefs_fuse.store.rooms import free_bytes
 from corefs_fuse.units import format_duration
 from corefs_fuse.upkeep.hosts.observations import Observations
 from corefs_fuse.volume.volume import Volume
@@ -170,8 +171,7 @@ class RepairPolicy:
         return {
             member: link
             for member, link in self._hosts.links.items()
-            if not self._refused.cause(link)
-            and (not link.space or link.space.free_bytes > block_bytes)
+            if not self._refused.cause(link) and free_bytes(link) > block_bytes
         }
 
     def outlook(self, groups: Groups) -> Outlook:

@@ -12,6 +12,7 @@ from functools import partial
 
 import trio
 
+from corefs_fuse.coding.capacity import capacity_bytes
 from corefs_fuse.coding.spec import CodeError, CodeSpec, choose_next
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.formats import format_for, format_raised
@@ -19,7 +20,8 @@ from corefs_fuse.meta.extents import END_OF_FILE
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import SharedValue
 from corefs_fuse.reports import CodeReport, RecodePlan, RecodeReport
-from corefs_fuse.store.placement import capacity_bytes, room_bytes, takers, zone_warnings
+from corefs_fuse.store.placement import takers, zone_warnings
+from corefs_fuse.store.rooms import best_rooms, room_bytes, with_zones
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Context, Part
@@ -95,8 +97,8 @@ class Recoder(Part):
     def _require_room(self, code: CodeSpec) -> None:
         groups = self._outside(code)
         freed, size_bytes = stored_bytes(groups), bytes_by_code(groups).total()
-        rooms = [room_bytes(link) + freed[link.member.id] for link in takers(self._hosts.up())]
-        capacity = capacity_bytes(code, rooms) - self._committer.pending_bytes
+        rooms = {h: room_bytes(h) + freed[h.member.id] for h in takers(self._hosts.up())}
+        capacity = capacity_bytes(code, with_zones(rooms)) - self._committer.pending_bytes
         # A segment frees its room only once all of it has been copied.
         segment_bytes = max((group.length // group.segments for group, _ in groups), default=0)
         short_bytes = max(size_bytes - capacity, segment_bytes - self._copier.room_bytes(code))
@@ -231,7 +233,8 @@ class Recoder(Part):
     async def _collect(self, sweep: bool) -> int:
         """Collect garbage, at once if room is short. Return the bytes that wait for `gc.delay`."""
         code = self._hosts.membership.code
-        tight = capacity_bytes(code, map(room_bytes, takers(self._hosts.up()))) < 2 * _ROUND_BYTES
+        rooms = with_zones(best_rooms(takers(self._hosts.up())))
+        tight = capacity_bytes(code, rooms) < 2 * _ROUND_BYTES
         async with self._context.collecting:
             return (await self._collector.run(sweep, at_once=tight)).waiting_bytes
 

@@ -1,0 +1,64 @@
+"""How much more the hosts take: by their disks, which some may share, and by their limits."""
+
+import math
+from collections.abc import Iterable, Mapping
+
+from backends.contract import Space
+from corefs_fuse.coding.capacity import Room
+from corefs_fuse.store.link import Link
+
+_MAX_RESERVE_BYTES = 256 * 2**20
+
+
+def less_reserve(free_bytes: int, total_bytes: int) -> int:
+    """Leave some of a disk, or of a limit, for the log, repair and compaction."""
+    return max(0, free_bytes - min(_MAX_RESERVE_BYTES, total_bytes // 16))
+
+
+def disk_of(machine: str, space: Space | None) -> str | None:
+    """A text that is the same for hosts that are seen to be on one disk.
+
+    A filesystem's id does not show that alone, as machines made from one image have the same.
+    """
+    if not machine:
+        return None
+    return f"{machine} {space and (space.filesystem_id or space.total_bytes)}"
+
+
+def free_bytes(link: Link) -> float:
+    """What upkeep may still put on a host, reserve and all. Infinite if unknown."""
+    free = link.space.free_bytes // len(link.same_disk) if link.space else math.inf
+    limit_bytes = link.member.limit_bytes
+    return min(free, max(0, limit_bytes - link.stored_bytes)) if limit_bytes else free
+
+
+def room_bytes(link: Link) -> float:
+    """What new data may take of a host. Infinite if unknown. Hosts share a disk in equal parts."""
+    room = math.inf
+    if space := link.space:
+        room = less_reserve(space.free_bytes, space.total_bytes) // len(link.same_disk)
+    if limit_bytes := link.member.limit_bytes:
+        return min(room, less_reserve(limit_bytes - link.stored_bytes, limit_bytes))
+    return room
+
+
+def _known_bytes(link: Link) -> float:
+    return room_bytes(link) if link.up or link.member.limit_bytes else math.inf
+
+
+def best_rooms(links: Iterable[Link]) -> dict[Link, float]:
+    """The most that each host may have room for: one that is away may come back empty."""
+    return {link: _known_bytes(link) for link in links}
+
+
+def likely_rooms(links: Iterable[Link]) -> dict[Link, float]:
+    """Hosts that are away, or cannot tell, are taken to have the others' average room."""
+    rooms = best_rooms(links)
+    known = [room for room in rooms.values() if room < math.inf]
+    average = sum(known) // len(known) if known else math.inf
+    return {link: room if room < math.inf else average for link, room in rooms.items()}
+
+
+def with_zones(rooms: Mapping[Link, float]) -> list[Room]:
+    """The form that `capacity_bytes` takes."""
+    return [Room(size_bytes, link.member.zone) for link, size_bytes in rooms.items()]

@@ -1,0 +1,63 @@
+"""Keeping track of what hosts hold: against their limits, and short of their shares."""
+
+from collections import Counter
+from contextlib import suppress
+
+import trio
+
+from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.meta.database import DamagedDatabase
+from corefs_fuse.meta.metadata import Metadata
+from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.store.hosts import Hosts
+from corefs_fuse.store.inventory import Layout, unpack_layout
+from corefs_fuse.store.segment import Shape
+from corefs_fuse.store.uploader import Uploader
+
+SHARES_OWED = LocalValue("shares_owed", bool, False)  # whether a slow host was passed over
+
+_MIN_REST_S = 0.5
+_REST_FACTOR = 100  # times what a count took
+_LAYOUTS_AT_ONCE = 200
+
+
+async def _count(catalog: Catalog, uploader: Uploader) -> Counter[int]:
+    """The bytes of each member's blocks, with garbage and what the log does not name yet."""
+    stored: Counter[int] = Counter()
+
+    def add(layout: Layout, segments: int, length: int) -> None:
+        size_bytes = segments * Shape.fitting(layout.code, max(1, length // segments)).block_bytes
+        for _, member in layout.held | layout.damaged:
+            stored[member] += size_bytes
+
+    for segment, upload in uploader.uploads.items():
+        if upload.layout and not catalog.get(segment):
+            add(upload.layout, 1, upload.spooled.length)
+    for number, group in enumerate(catalog.groups() + catalog.dead_groups(), start=1):
+        add(unpack_layout(group.layout), group.segments, int(group.length))
+        if number % _LAYOUTS_AT_ONCE == 0:
+            await trio.lowlevel.checkpoint()
+    return stored
+
+
+async def keep_accounts(hosts: Hosts, meta: Metadata, uploader: Uploader) -> None:
+    """After each probe, bring `Link.stored_bytes` and `SHARES_OWED` up to date. Never returns."""
+    counted: set[int] = set()
+    due_at = 0.0
+    while True:
+        limited = [link for link in hosts.links.values() if link.member.limit_bytes]
+        started = trio.current_time()
+        if limited and (started >= due_at or counted != {link.member.id for link in limited}):
+            before = {link: link.stored_bytes for link in limited}
+            with suppress(DamagedDatabase):
+                stored = await _count(meta.catalog, uploader)
+                for link, before_bytes in before.items():  # blocks may have landed meanwhile
+                    link.stored_bytes += stored[link.member.id] - before_bytes
+            due_at = started + max(_MIN_REST_S, _REST_FACTOR * (trio.current_time() - started))
+        counted = {link.member.id for link in limited}
+        for link in hosts.links.values():
+            if link.passed_over:
+                link.passed_over = False
+                with suppress(DamagedDatabase):
+                    meta.values.set(SHARES_OWED, True)
+        await hosts.probed.wait()
