@@ -205,6 +205,17 @@ class SharedClient(Struct):
     here: bool  # whether it is a mount of this volume directory
 
 
+class ChurnStatus(Struct):
+    """The file data that was overwritten or deleted in the last day."""
+
+    bytes: int = 0
+    share: float = 0.0  # of all that was stored
+    unusual: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.share:.0%} of the data was overwritten or deleted in the last day"
+
+
 class StatusReport(Struct, kw_only=True):
     state: VolumeState
     can_lose: int
@@ -235,6 +246,8 @@ class StatusReport(Struct, kw_only=True):
     repair_daemon: bool = False
     cache: CacheStatus | None = None
     read_only_mounts: list[str] = []
+    last_snapshot: float | None = None
+    churn: ChurnStatus | None = None
     clients: list[SharedClient] = []
 
 
@@ -269,6 +282,15 @@ class Snapshot(Struct):
     created: float
     scheduled: bool = False  # the mount took it, and may prune it
     unique_bytes: int | None = None  # of file data that nothing else holds
+    cumulative_bytes: int | None = None  # that only it and the older ones hold
+
+
+class SnapshotDiff(Struct):
+    """Paths from the volume's root, in no order. That of a directory ends with a slash."""
+
+    added: list[str]
+    changed: list[str]
+    removed: list[str]
 
 
 class SnapshotTaken(Struct):

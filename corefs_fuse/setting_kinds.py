@@ -128,6 +128,14 @@ def _retention(text: str) -> Retention:
     return NO_PRUNING if text.lower() in ("", "all", *_OFF) else Retention.parse(text)
 
 
+def _share(text: str) -> float:
+    if text.lower() in _OFF:
+        return 0
+    if not (match := re.fullmatch(r"(100|[1-9][0-9]?) ?%?", text)):
+        raise ValueError(f"{text!r} is not a share; write 1% to 100%, or off")
+    return int(match[1]) / 100
+
+
 def _write_duration(zero: str) -> Callable[[float], str]:
     return lambda seconds: units.exact_duration(seconds) if seconds else zero
 
@@ -144,5 +152,6 @@ THRESHOLD = Kind(_threshold, lambda count: count or "auto")
 SCRUB_INTERVAL = Kind(_interval, _write_duration("never"))
 SNAPSHOT_INTERVAL = Kind(_snapshot_interval, _write_duration("off"))
 RETENTION = Kind(_retention, str)
+SHARE = Kind(_share, lambda share: f"{share:.0%}" if share else "off")
 LISTEN = Kind(_listen, str)
 DATABASE = Kind(_database, str)

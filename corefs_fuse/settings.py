@@ -180,6 +180,12 @@ class Settings:
         "",
         "A shell command to run when the state changes. Empty is off.",
     )
+    alert_churn: float = _setting(
+        "alerts.churn",
+        kinds.SHARE,
+        0.2,
+        'Alert when this share of the data is overwritten or deleted in a day, or "off".',
+    )
     shared_database: str = _setting(
         "shared.database",
         kinds.DATABASE,

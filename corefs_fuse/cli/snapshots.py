@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import click
+from msgspec.structs import asdict
 
 from corefs_fuse.cli.output import local_time, print_json, remark, say, warn, warn_all
 from corefs_fuse.cli.params import json_option, typed, volume_argument
@@ -15,7 +16,7 @@ from corefs_fuse.units import format_size
 
 @click.group()
 def snapshot() -> None:
-    """Create, list, restore and delete snapshots.
+    """Create, list, compare, restore and delete snapshots.
 
     A snapshot copies no file data. Browse it, read-only, in MOUNTPOINT/.snapshots/NAME.
     The settings snapshot.every and snapshot.keep have the mount take and prune them.
@@ -39,9 +40,12 @@ def create(volume: Path, name: str | None) -> None:
 
 
 def _line(each: Snapshot) -> str:
-    size = "" if each.unique_bytes is None else format_size(each.unique_bytes)
+    alone, together = (
+        "" if size is None else format_size(size)
+        for size in (each.unique_bytes, each.cumulative_bytes)
+    )
     kind = "scheduled" if each.scheduled else "manual"
-    return f"{local_time(each.created)}  {kind:<9}  {size:>10}  {each.name}"
+    return f"{local_time(each.created)}  {kind:<9}  {alone:>10}  {together:>10}  {each.name}"
 
 
 @snapshot.command("list")
@@ -49,6 +53,9 @@ def _line(each: Snapshot) -> str:
 @json_option
 def list_all(volume: Path, as_json: bool) -> None:
     """List the snapshots, oldest first, with the file data that deleting each would free.
+
+    WITH OLDER is what deleting it and all older ones would free. In the last line, that is all that
+    the snapshots hold together.
 
     \b
     Example:
@@ -58,10 +65,34 @@ def list_all(volume: Path, as_json: bool) -> None:
     if as_json:
         print_json({"snapshots": snapshots})
     elif snapshots:
-        remark(f"{'TAKEN':<19}  {'HOW':<9}  {'WOULD FREE':>10}  NAME")
+        remark(f"{'TAKEN':<19}  {'HOW':<9}  {'WOULD FREE':>10}  WITH OLDER  NAME")
         say(*map(_line, snapshots))
     else:
         remark("There are no snapshots.")
+
+
+@snapshot.command()
+@volume_argument
+@click.argument("name")
+@click.argument("other", required=False)
+@json_option
+def diff(volume: Path, name: str, other: str | None, as_json: bool) -> None:
+    """List what was added, changed and removed from NAME to OTHER, or to the live tree.
+
+    What was renamed counts as removed and added.
+
+    \b
+    Examples:
+      corefs snapshot diff ~/vol monday
+      corefs snapshot diff ~/vol monday tuesday
+    """
+    found = asdict(call(volume, commands.DiffSnapshot(name, other)))
+    if as_json:
+        print_json({kind: sorted(paths) for kind, paths in found.items()})
+        return
+    for path, kind in sorted((path, kind) for kind, paths in found.items() for path in paths):
+        say(f"{kind:<7}  {path}")
+    remark(", ".join(f"{len(paths)} {kind}" for kind, paths in found.items()))
 
 
 def _not_empty(

@@ -51,6 +51,9 @@ def _state(report: StatusReport) -> list[Text]:
         lines.append(_text(f"Losing the zone {zones} would lose data.", "yellow"))
     if report.write_problem:
         lines.append(_text(report.write_problem, "red"))
+    if report.churn and report.churn.unusual:
+        advice = "If you did not expect that, see `corefs snapshot diff`."
+        lines.append(_text(f"{report.churn}. {advice}", "yellow"))
     return lines
 
 

@@ -32,11 +32,13 @@ class AlertState(NamedTuple):
     can_lose: int
     writable: bool
     hosts_down: tuple[str, ...]
+    churning: bool
 
     @classmethod
     def of(cls, report: StatusReport) -> "AlertState":
         down = tuple(h.name for h in report.hosts if not h.answers)
-        return cls(report.state, report.can_lose, not report.write_problem, down)
+        churning = bool(report.churn and report.churn.unusual)
+        return cls(report.state, report.can_lose, not report.write_problem, down, churning)
 
 
 def _facts(report: StatusReport, previous_state: str) -> dict[str, str]:
@@ -44,6 +46,7 @@ def _facts(report: StatusReport, previous_state: str) -> dict[str, str]:
     summary = f"corefs volume {report.volume} is {now.state}; hosts to spare: {now.can_lose}"
     summary += f"; down: {', '.join(now.hosts_down)}" if now.hosts_down else ""
     summary += "" if now.writable else "; changes cannot be stored"
+    summary += f"; {report.churn}" if now.churning else ""
     return {
         "COREFS_VOLUME": report.volume,
         "COREFS_STATE": now.state,
@@ -111,7 +114,7 @@ async def send_alerts(command: str, report: Callable[[], Awaitable[StatusReport]
         await trio.sleep(_LOOK_S)
         current = await report()
         condition = AlertState.of(current)
-        if told is None and condition.state == "healthy":
+        if told is None and condition.state == "healthy" and not condition.churning:
             told = condition
         if condition == told:
             calm_at, failures = trio.current_time(), 0

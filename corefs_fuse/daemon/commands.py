@@ -156,6 +156,12 @@ class ListSnapshots(Command[list[reports.Snapshot]]):
     NAME = "snapshot list"
 
 
+class DiffSnapshot(Command[reports.SnapshotDiff]):
+    NAME = "snapshot diff"
+    name: str
+    other: str | None = None
+
+
 class DeleteSnapshot(Command[None]):
     NAME = "snapshot delete"
     name: str

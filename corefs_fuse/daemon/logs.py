@@ -3,12 +3,14 @@
 import logging
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from corefs_fuse.units import printable
 
 MAX_LOG_BYTES = 2**20
+_TIME_FORMAT = "%Y-%m-%d %H:%M:%S"
 
 
 class _Formatter(logging.Formatter):
@@ -51,11 +53,37 @@ def _trim(file: Path) -> None:
         os.ftruncate(sys.stderr.fileno(), 0)
 
 
+class _Appender(logging.Handler):
+    def __init__(self, file: Path) -> None:
+        super().__init__()
+        self.setFormatter(_Formatter("%(asctime)s %(levelname)s %(message)s", _TIME_FORMAT))
+        self._file = file
+
+    def emit(self, record: logging.LogRecord) -> None:
+        with suppress(OSError), self._file.open("a", encoding="utf-8") as file:
+            file.write(self.format(record) + "\n")
+
+
+@contextmanager
+def keeping(logger: logging.Logger, file: Path) -> Iterator[None]:
+    """Put what one logger says in a mount's log file, for a command that has no log of its own."""
+    handler, level = _Appender(file), logger.level
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = True
+
+
 def log_to_stderr(level: int, file: Path | None = None) -> None:
     """`file` is where standard error leads, if it is ours to keep short."""
     handler = _Handler(file)
     stamp = "" if "JOURNAL_STREAM" in os.environ and not file else "%(asctime)s "
-    handler.setFormatter(_Formatter(f"{stamp}%(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    handler.setFormatter(_Formatter(f"{stamp}%(levelname)s %(message)s", _TIME_FORMAT))
     logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)
     for name in ("corefs_fuse", "backends"):
         logging.getLogger(name).setLevel(level)

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 import trio
 
+from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import StatusReport
 from corefs_fuse.setting_kinds import listen_address
@@ -62,6 +63,10 @@ def _families(report: StatusReport) -> Iterator[_Family]:
     for key, meaning in _REPAIR_COUNTERS.items():
         yield f"repair_{key}_total", meaning, [({}, getattr(report.repair, key))]
     yield "listed_timestamp_seconds", "Since when all blocks were listed.", [({}, report.listed)]
+    age_s = report.last_snapshot and runtime.now_s() - report.last_snapshot
+    yield "snapshot_age_seconds", "How long ago the last snapshot was taken.", [({}, age_s)]
+    if churn := report.churn:
+        yield "churn_ratio", "The share overwritten or deleted in a day.", [({}, churn.share)]
     for key, meaning in _CACHE_METRICS.items() if report.cache else ():
         yield f"cache_{key}", meaning, [({}, getattr(report.cache, key.removesuffix("_total")))]
     if scrub := report.last_scrub:

@@ -59,6 +59,7 @@ class Service:
             commands.Recode.NAME: upkeep.recoder.run,
             commands.DrainHost.NAME: self.drain_host,
             commands.ListSnapshots.NAME: volume.snapshots.listing,
+            commands.DiffSnapshot.NAME: volume.snapshots.diff,
         }
         # These are short, and concern every client.
         changes: dict[str, Callable[..., Awaitable[Any]]] = {
@@ -117,6 +118,9 @@ class Service:
         members = [self.upkeep.members.find(text).id for text in without]
         report = await self.upkeep.status(members, look, self.mountpoint)
         report.cache = await self.pins.status(look)
+        if not self.volume.meta.damage:
+            report.last_snapshot = self.volume.snapshots.last_taken_s()
+            report.churn = self.volume.meta.churn.status(self.volume.settings.alert_churn)
         return report
 
     async def reload(self) -> None:

@@ -10,6 +10,7 @@ import trio
 from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
+from corefs_fuse.daemon import logs
 from corefs_fuse.daemon.commands import ClearCache, Command, ListCache, R, Status
 from corefs_fuse.daemon.control import OnProgress
 from corefs_fuse.daemon.server import serve, with_progress
@@ -18,6 +19,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import Activity
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.vfs import snapshots
 from corefs_fuse.volume import config
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.opening import open_volume
@@ -95,4 +97,5 @@ def run_here(
                 if left := await with_progress(service, partial(service.close, on_warning), report):
                     on_warning(left)
 
-    return trio.run(run)
+    with logs.keeping(snapshots.log, VolumeDirectory(volume).log_file):
+        return trio.run(run)

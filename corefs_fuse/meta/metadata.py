@@ -1,18 +1,20 @@
 """The one door to a volume's metadata."""
 
 import logging
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 from corefs_fuse.formats import FIRST_FORMAT, format_raised
 from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.meta.churn import Churn
 from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.files import DatabaseKey, remove_database
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.past import Past
-from corefs_fuse.meta.schema import FORMAT
+from corefs_fuse.meta.schema import FORMAT, SNAPSHOTS_INO
 from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
 from corefs_fuse.meta.tree import Successors, Tree
 from corefs_fuse.meta.unchanged import Unchanged
@@ -52,6 +54,7 @@ class Metadata:
         self.extents = Extents(self._db, self.past, lambda: self.format, self.raise_format)
         self.catalog = Catalog(self._db)
         self.unchanged = Unchanged(self._db)
+        self.churn = Churn(self.values, self.catalog)
 
     @property
     def key(self) -> DatabaseKey:
@@ -93,8 +96,12 @@ class Metadata:
         """The steps that repeat every change since the last call."""
         self.tree.flush()
         steps = self._db.take_steps()
-        self.unchanged.note(steps, self.tree.row_at_last_cut)
+        self._observe(steps)
         return steps
+
+    def _observe(self, steps: list[Step]) -> None:
+        self.unchanged.note(steps, self.tree.row_at_last_cut)
+        self.churn.note(steps, self.tree.row_at_last_cut)
 
     def untaken_steps(self) -> list[Step]:
         """What `take_steps` would return."""
@@ -103,7 +110,7 @@ class Metadata:
 
     def absorb(self, steps: list[Step]) -> list[int]:
         """Replay steps beneath the changes made here, which touch other rows. Return the inodes."""
-        self.unchanged.note(steps, self.tree.row_at_last_cut)
+        self._observe(steps)
         inodes: list[int] = []
         snapshots_changed = False
         for step in steps:
@@ -113,6 +120,9 @@ class Metadata:
                 inodes += [row[0] for row in rows_of(step)]
             elif step.table in ("extent", "past_extent"):
                 self.extents.note_replaced(step.table, rows_of(step))
+            elif step.table == "entry" and isinstance(step, Delete):
+                for name in (name for parent, name in step.keys if parent == SNAPSHOTS_INO):
+                    log.info("another client has deleted the snapshot %s", os.fsdecode(name))
             self._db.replay(step)
         self.tree.forget(inodes, snapshots_changed)
         return inodes

@@ -25,7 +25,7 @@ from corefs_fuse.meta.schema import (
 )
 from corefs_fuse.meta.steps import Delete, Row
 
-_SWEEP_ROWS = 250
+_PAGE_ROWS = 250
 _MIN_WINDOW_ROWS = 16
 _ORDER = {"entry": "cookie", "extent": "start"}
 
@@ -107,6 +107,31 @@ class Past:
         """Every change to a tree changes an inode that was there before, if only a directory."""
         sql = "SELECT 1 FROM past_inode WHERE until >= ? LIMIT 1"
         return not self._in_order or bool(self._db.query(sql, self._in_order[-1].number))
+
+    def next_number(self, number: int) -> int:
+        """Inodes and entries from this number on were made after a snapshot."""
+        return self._by_number[number].next_number if number in self._by_number else TREE_SPAN
+
+    def changed_inodes(self, first: int, last: int) -> Iterator[int | None]:
+        """Those of snapshot `first` that have changed before the one after `last`.
+
+        None stands for a row that was passed over, so that the caller can pause.
+        """
+        sql = "SELECT until, ino, since FROM past_inode WHERE (until, ino) > (?, ?) AND until <= ?"
+        after: Row = (first, 0)
+        while page := self._db.query(f"{sql} ORDER BY until, ino LIMIT {_PAGE_ROWS}", *after, last):
+            after = page[-1][:2]
+            yield from (ino if since <= first else None for _, ino, since in page)
+
+    def changed_names(self, parent: int, first: int, last: int) -> Iterator[bytes | None]:
+        """Likewise, the names in a directory that were removed or replaced."""
+        sql = "SELECT name, until, since FROM past_entry WHERE parent = ?"
+        sql += f" AND (name, until) > (?, ?) ORDER BY name, until LIMIT {_PAGE_ROWS}"
+        after: Row = (b"", 0)
+        while page := self._db.query(sql, parent, *after):
+            after = page[-1][:2]
+            for name, until, since in page:
+                yield name if since <= first <= until <= last else None
 
     def query(self, table: str, sql: str, ino: int, *values: Any) -> list[Any]:
         """Query one table of the tree that has `ino`, which is the first parameter.
@@ -241,7 +266,7 @@ class Past:
         sql = (
             f"SELECT {IN_USE[table]}, {'segment' if table.endswith('extent') else 0}, {columns} "
             f"FROM {table} WHERE ({columns}) > ({marks}) AND {key[0]} < ? "
-            f"ORDER BY {columns} LIMIT {_SWEEP_ROWS}"
+            f"ORDER BY {columns} LIMIT {_PAGE_ROWS}"
         )
         after: Row = [first_ino] * len(key)  # no tree has an inode 0
         while page := self._db.query(sql, *after, first_ino + TREE_SPAN):

@@ -248,9 +248,9 @@ class Tree:
         rows = self._past.query("entry", sql, ino)
         return [(in_tree_of(ino, parent), name) for parent, name in rows]
 
-    def children(self, parent: int) -> Iterator[tuple[bytes, int]]:
+    def children(self, parent: int, after: int = 0) -> Iterator[tuple[bytes, int]]:
         """(name, inode), read a page at a time. Names that are made meanwhile are left out."""
-        after, end = 0, self._next_number
+        end = self._next_number
         while after < end and (page := self.entries(parent, after, _PAGE)):
             after = page[-1][2]
             yield from ((name, ino) for name, ino, cookie in page if cookie < end)
@@ -293,6 +293,12 @@ class Tree:
     @property
     def snapshots_taken(self) -> int:
         return self._values.get(_LAST_SNAPSHOT)
+
+    def last_snapshot(self) -> Inode | None:
+        """Its root."""
+        sql = "SELECT ino FROM entry WHERE parent = ? ORDER BY cookie DESC LIMIT 1"
+        root = self._db.value(sql, SNAPSHOTS_INO)
+        return self.get(root) if root else None
 
     def changed_since_snapshot(self) -> bool:
         self.flush()

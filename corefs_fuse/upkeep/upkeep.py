@@ -162,7 +162,9 @@ class Upkeep(Part):
             yield self._unless_backup(self._checkpoint_job())
             yield self._unless_backup(self._gc_job())
             take_snapshots = self._volume.snapshots.follow_schedule
-            yield Job("snapshot", take_snapshots, _LOOK_INTERVAL_S, wake=self.reconfigured)
+            yield self._unless_backup(
+                Job("snapshot", take_snapshots, _LOOK_INTERVAL_S, wake=self.reconfigured)
+            )
             yield self._unless_backup(self.recoder.job())
             yield self._unless_backup(self.members.job())
 

@@ -19,13 +19,15 @@ from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import MAX_SNAPSHOTS, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import Inode
-from corefs_fuse.reports import RestoreReport, Snapshot, SnapshotTaken
+from corefs_fuse.reports import RestoreReport, Snapshot, SnapshotDiff, SnapshotTaken
 from corefs_fuse.retention import Retention
 from corefs_fuse.settings import Settings
+from corefs_fuse.vfs.diff import diff
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem
 from corefs_fuse.vfs.paths import snapshot_root, split_path
 from corefs_fuse.vfs.restore import OnStale, Restore
+from corefs_fuse.vfs.schedule import SCHEDULES, kept_by_any, restated
 from corefs_fuse.vfs.space import Admission
 from corefs_fuse.vfs.sweeper import Sweeper
 
@@ -49,7 +51,10 @@ class Snapshots:
         admission: Admission,
         committer: Committer,
         settings: Settings,
+        machine: str,
     ) -> None:
+        """`machine` tells this client's schedule from those of the others."""
+        self._machine = machine
         self._meta = meta
         self._tree = meta.tree
         self._files = files
@@ -81,11 +86,21 @@ class Snapshots:
                 self._committer.end_transaction()
         roots, scheduled = self._roots(), self._scheduled()
         with self._meta.frozen() as state:
-            sizes = await runtime.compute(lambda: usage.unique_bytes(state))
-        return [
-            Snapshot(name, root.born_ns / 1e9, name in scheduled, sizes[root.ino // TREE_SPAN])
-            for name, root in roots.items()
-        ]
+            held = await runtime.compute(lambda: usage.held_bytes(state))
+        listing, together = [], 0
+        for name, root in sorted(roots.items(), key=lambda each: each[1].ino):
+            number, taken_s = root.ino // TREE_SPAN, root.born_ns / 1e9
+            together += held.last[number]
+            listing.append(Snapshot(name, taken_s, name in scheduled, held.alone[number], together))
+        return listing
+
+    def last_taken_s(self) -> float | None:
+        root = self._tree.last_snapshot()
+        return root.born_ns / 1e9 if root else None
+
+    async def diff(self, name: str, other: str | None = None) -> SnapshotDiff:
+        await self._committer.refresh(EVERYTHING)
+        return await diff(self._meta, name, other)
 
     def _count(self, change: int) -> None:
         directory = self._tree.get(SNAPSHOTS_INO)
@@ -151,12 +166,15 @@ class Snapshots:
         await self._committer.wait_for_lease()
         async with self._restoring:
             self._drop(name)
+            log.info("deleted the snapshot %s", name)
         await self._commit()
         await self._sweep()
 
     def _surplus(self, retention: Retention) -> list[str]:
-        scheduled = self._scheduled()
-        kept = retention.keeps([root.born_ns / 1e9 for root in scheduled.values()])
+        """The scheduled snapshots that neither this rule keeps, nor that of another machine."""
+        scheduled, rules = self._scheduled(), self._meta.values.get(SCHEDULES)
+        retentions = [retention, *(each.keep for each in rules if each.machine != self._machine)]
+        kept = kept_by_any(retentions, [root.born_ns / 1e9 for root in scheduled.values()])
         return [name for at, name in enumerate(scheduled) if at not in kept]
 
     async def prune(self, retention: Retention) -> None:
@@ -185,6 +203,8 @@ class Snapshots:
             if is_due():  # another client may have come first
                 await self.create(scheduled=True)
 
+        if committer.shared or committer.leads:  # offline, it would only make for a merge
+            await self._state_rule()
         # Turns are counted from 1970, so hourly snapshots are taken on the hour.
         if every_s and (turn := (every_s, runtime.now_s() // every_s)) != self._last_turn:
             if is_due():
@@ -193,6 +213,17 @@ class Snapshots:
         if any(keep) and self._surplus(keep):
             await committer.alone(lambda: self.prune(keep))
         return every_s - runtime.now_s() % every_s if every_s else math.inf
+
+    async def _state_rule(self) -> None:
+        """Tell the other machines of this one's schedule, if they do not know it."""
+        values = self._meta.values
+
+        async def state() -> None:
+            values.set(SCHEDULES, restated(values.get(SCHEDULES), self._machine, self._settings))
+            await self._committer.sync()
+
+        if restated(rules := values.get(SCHEDULES), self._machine, self._settings) != rules:
+            await self._committer.alone(state)
 
     async def _sweep(self) -> None:
         """Delete the rows that no snapshot shows any more, between other work."""

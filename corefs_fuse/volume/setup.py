@@ -25,6 +25,7 @@ from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
 from corefs_fuse.store.link import CONNECT_S, Connect, visit
 from corefs_fuse.store.members import Member, Membership
+from corefs_fuse.vfs import schedule
 from corefs_fuse.vfs.inodes import new_inode
 from corefs_fuse.volume import keyfile
 from corefs_fuse.volume.directory import VolumeDirectory
@@ -341,6 +342,7 @@ async def attach_volume(
         async with open_volume(directory, directory.main, key, settings, connect) as volume:
             if not volume.certain:
                 volume.warn(UNCERTAIN)
+            schedule.inherit(volume.meta.values.get(schedule.SCHEDULES), settings)
             await volume.close()
         write_config()
     hosts = volume.hosts

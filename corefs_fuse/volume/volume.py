@@ -147,7 +147,9 @@ class Volume:
             self.cache,
             settings,
         )
-        self.snapshots = Snapshots(meta, self.files, self.admission, self.committer, settings)
+        self.snapshots = Snapshots(
+            meta, self.files, self.admission, self.committer, settings, self.presence.name
+        )
         meta.on_write = self._vouch
         self._vouch()
         self.transactions.resume(records_unconfirmed=bool(self.applier.unconfirmed_bytes))

@@ -112,6 +112,8 @@ def report_of(**changes):
         "activities": [],
         "mountpoint": "/files",
         "repair_daemon": False,
+        "last_snapshot": 4000.0,
+        "churn": {"bytes": 2**20, "share": 0.01, "unusual": False},
         "cache": {
             "size_bytes": 2**30,
             "limit_bytes": 2**33,

@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from corefs_fuse.daemon import alerts, logs, metrics
 from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, decoded, host_row, report_of
-from tools.rig.site import eventually, free_port
+from tools.rig.site import MIB, eventually, free_port, write_random
 
 DEGRADED = report_of(state="degraded", can_lose=1, hosts=[host_row("a", "away")])
 
@@ -184,3 +184,40 @@ def test_a_mount_follows_the_file_and_outlives_mistakes_in_it(site, local):
     local.run("config", "metrics.listen=off")
     eventually(lambda: scrape(port) is None)
     local.run("status")
+
+
+def test_destruction_is_told_logged_and_listed(site):
+    client = site.init(addresses=[site.directory / f"host{number}" for number in range(3)])
+    port, told = free_port(), client.volume / "told"
+    command = 'alerts.command=echo "$COREFS_SUMMARY" >>told'
+    client.run("config", command, f"metrics.listen={port}", "snapshot.every=30d")
+    client.mount()
+    (client.mountpoint / "folder").mkdir()
+    for name in ("folder/overwritten", "deleted", "kept"):
+        write_random(client.mountpoint / name, 3 * MIB, name)
+    for name in ("first", "second", "third"):
+        client.run("snapshot create", name)
+    write_random(client.mountpoint / "folder/overwritten", 3 * MIB, "noise")
+    (client.mountpoint / "deleted").unlink()
+    (client.mountpoint / "ransom\n").write_text("pay")
+
+    assert client.run("snapshot diff", "second").stdout.splitlines() == [
+        "removed  /deleted",
+        "changed  /folder/overwritten",
+        "added    /ransom\\n",
+    ]
+    assert not any(client.json("snapshot diff", "first", "second").values())
+    assert "no snapshot named" in client.run("snapshot diff", "absent", expect=1).stderr
+    last = client.json("snapshot list")["snapshots"][-1]
+    assert (last["unique_bytes"], last["cumulative_bytes"]) == (0, 6 * MIB)
+    eventually(lambda: told.exists() and "overwritten or deleted" in told.read_text())
+    assert "overwritten or deleted" in client.run("status").stdout
+    assert 0 < scrape(port)["corefs_snapshot_age_seconds",] < 600
+
+    client.run("snapshot delete", "first")
+    client.unmount()
+    client.run("snapshot delete", "second")
+    for name in ("first", "second"):
+        assert f"deleted the snapshot {name}" in (client.volume / "corefs.log").read_text()
+    other = site.attach(site.directory / "host0")
+    assert "30d" in other.run("config", "snapshot.every").stdout

@@ -4,6 +4,7 @@ from functools import partial
 
 from corefs_fuse.retention import Retention
 from tests.sim import model
+from tests.sim.world import Violation
 
 _SCHEDULED = b"scheduled-"
 
@@ -32,11 +33,38 @@ async def _restore(process, state, random, trace, foresee):
     assert not report.left_alone
 
 
+def _tree(state, name):
+    if name is None:
+        return {path: node for path, node in state.items() if path[:1] != model.SNAPSHOTS}
+    top = (*model.SNAPSHOTS, name)
+    return {path[2:]: node for path, node in state.items() if path[:2] == top and path[2:]}
+
+
+async def check_diff(process, state, name, other):
+    """A file that is another one, or was written, may count as changed though it reads the same."""
+    old, new = (
+        {_text(path) + "/" * (node.content is None): node for path, node in tree.items()}
+        for tree in (_tree(state, name), _tree(state, other))
+    )
+    found = await process.volume.snapshots.diff(name.decode(), other and other.decode())
+    differing = {path for path in old.keys() & new.keys() if old[path][1:] != new[path][1:]}
+    replaced = {path for path in old.keys() & new.keys() if old[path].ino != new[path].ino}
+    if (
+        sorted(found.added) != sorted(new.keys() - old.keys())
+        or sorted(found.removed) != sorted(old.keys() - new.keys())
+        or len(set(found.changed)) != len(found.changed)
+        or not differing <= set(found.changed) <= differing | replaced
+    ):
+        raise Violation(f"from {name} to {other}, {differing} differ, and the diff is {found}")
+
+
 async def use_snapshots(process, state, random, trace, foresee):
     """Do one thing. `foresee` is given the state that it leads to, before that can be saved."""
     snapshots, present = process.volume.snapshots, model.snapshots_in(state)
     scheduled = sorted(name for name in present if name.startswith(_SCHEDULED))
     kind = random.choice(["take", "schedule", "schedule", "delete", "prune", "restore", "restore"])
+    if present:
+        await check_diff(process, state, present[len(state) % len(present)], None)
     if len(present) > 5:
         kind = "delete"
     if kind == "restore" and present and process.volume.committer._tenure.writer:

@@ -4,6 +4,7 @@ import random
 import sqlite3
 from collections import Counter
 from contextlib import closing
+from itertools import product
 from unittest import mock
 
 import pytest
@@ -16,7 +17,7 @@ from corefs_fuse.retention import Retention
 from corefs_fuse.store.chunks import MAX_RUN_BYTES
 from corefs_fuse.vfs import restore
 from tests.sim import model
-from tests.sim.snapshotting import use_snapshots
+from tests.sim.snapshotting import check_diff, use_snapshots
 from tests.sim.stage import Stage, scripted
 from tests.sim.test_overtaken import away, cut_off
 from tests.sim.world import run_world
@@ -65,8 +66,12 @@ async def check_sizes_and_sharers(process, state):
         for (segment, *_), holders in trees.items()
         if len(holders) == 1 and segment != INLINE
     )
+    older = set()
     for each in listing:
         assert 0 <= each.unique_bytes - alone[each.name] <= extents.inline_bytes()
+        older.add(each.name)
+        freed = sum(holders <= older for (segment, *_), holders in trees.items() if segment)
+        assert 0 <= each.cumulative_bytes - freed <= extents.inline_bytes()
 
 
 @pytest.mark.slow
@@ -86,6 +91,8 @@ def test_many_snapshots_agree_with_the_model(seed):
                 await process.upkeep.trimmer.write_checkpoint()
                 await check_all(process, states[-1])
                 await check_sizes_and_sharers(process, states[-1])
+                for pair in product(model.snapshots_in(states[-1]), repeat=2):
+                    await check_diff(process, states[-1], *pair)
         report = await process.upkeep.fsck(quick=True)
         assert report.clean, report
         await check_all(await stage.attach(stage.hosts[0], follower=True), states[-1])
@@ -121,6 +128,7 @@ async def test_a_snapshot_holds_only_what_changes(stage):
     await stage.put(process, b"new", 10_000)
     assert past_rows(process) == 3  # the root
     assert [each.unique_bytes for each in await snapshots.listing()] == [0, 0]
+    assert [each.cumulative_bytes for each in await snapshots.listing()] == [0, 4096]
     await snapshots.delete("second")
     assert [each.unique_bytes for each in await snapshots.listing()] == [4096]
 

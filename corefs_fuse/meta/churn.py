@@ -1,0 +1,84 @@
+"""How much file data was overwritten or deleted lately, by any client. Ransomware shows in that."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import NamedTuple
+
+from corefs_fuse import runtime
+from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.schema import INLINE, SHARED, TREE_SPAN
+from corefs_fuse.meta.steps import Delete, Put, Row, Step
+from corefs_fuse.meta.values import LocalValue, Values
+from corefs_fuse.reports import ChurnStatus
+
+_NLINK, _ALLOCATED, _CTIME = map(SHARED["inode"].columns.index, ("nlink", "allocated", "ctime_ns"))
+_HOUR_S = 3600
+_HOURS = 24  # a large volume takes that long to encrypt over a home line
+_LEAST_UNUSUAL_BYTES = 4 * 2**20  # on a new volume, any deletion is a large share
+
+
+class _Hour(NamedTuple):
+    number: int
+    lost_bytes: int
+    stored_bytes: int  # the most that the volume had, so that collecting garbage changes no share
+
+
+_RECENT = LocalValue[list[_Hour]]("churn", list[_Hour], [])
+
+
+def _held_bytes(row: Row | None) -> int:
+    """What an inode adds to the live tree."""
+    return int(row[_ALLOCATED]) if row and row[_NLINK] and row[0] < TREE_SPAN else 0
+
+
+def _lost_bytes(steps: list[Step], row_before: Callable[[int], Row | None]) -> int:
+    """A file has lost what it had and was given, less what it has now."""
+    lost, changed = 0, []
+    for step in steps:
+        if isinstance(step, Delete) and step.table == "inode":
+            lost += sum(_held_bytes(row_before(key[0])) for key in step.keys)
+        elif isinstance(step, Put) and step.table == "inode":
+            changed += [(old, new) for new in step.rows if (old := row_before(new[0]))]
+    changed = [(old, new) for old, new in changed if _held_bytes(old)]
+    written = _written_bytes(steps) if changed else Counter()
+    for old, new in changed:
+        given = written[new[0]] if old[_CTIME] != new[_CTIME] else 0  # upkeep only moves bytes
+        gone = _held_bytes(old) + given - _held_bytes(new)
+        lost += min(max(gone, 0), _held_bytes(old))
+    return lost
+
+
+def _written_bytes(steps: list[Step]) -> Counter[int]:
+    """By inode. An extent on part of a run is only what a write has left of an older one."""
+    written: Counter[int] = Counter()
+    for step in steps:
+        for row in step.rows if isinstance(step, Put) and step.table == "extent" else ():
+            extent = Extent(*row)
+            if extent.segment == INLINE or extent.length == extent.run_bytes:
+                written[extent.ino] += extent.length
+    return written
+
+
+class Churn:
+    def __init__(self, values: Values, catalog: Catalog) -> None:
+        self._values = values
+        self._catalog = catalog
+
+    def _recent(self, now: int) -> list[_Hour]:
+        return [each for each in self._values.get(_RECENT) if 0 <= now - each.number < _HOURS]
+
+    def note(self, steps: list[Step], row_before: Callable[[int], Row | None]) -> None:
+        """Take in a transaction. `row_before` gives an inode's row as it was before that."""
+        if lost := _lost_bytes(steps, row_before):
+            hours = self._recent(now := int(runtime.now_s() // _HOUR_S))
+            last = hours.pop() if hours and hours[-1].number == now else _Hour(now, 0, 0)
+            stored = max(last.stored_bytes, self._catalog.total_length())
+            self._values.set(_RECENT, [*hours, _Hour(now, last.lost_bytes + lost, stored)])
+
+    def status(self, unusual_share: float) -> ChurnStatus:
+        """With a share of 0, nothing is unusual."""
+        hours = self._recent(int(runtime.now_s() // _HOUR_S))
+        lost = sum(each.lost_bytes for each in hours)
+        share = lost / max(1, lost, *(each.stored_bytes for each in hours))
+        return ChurnStatus(lost, share, 0 < unusual_share <= share and lost >= _LEAST_UNUSUAL_BYTES)
