@@ -13,6 +13,7 @@ import trio
 from prometheus_client.parser import text_string_to_metric_families
 
 from corefs_fuse.daemon import alerts, logs, metrics
+from corefs_fuse.volume import config
 from tests.cli.support import COMMAND, HOSTILE, HOSTILE_SPELT, decoded, host_row, report_of
 from tools.rig.site import MIB, eventually, free_port, write_random
 
@@ -220,4 +221,4 @@ def test_destruction_is_told_logged_and_listed(site):
     for name in ("first", "second"):
         assert f"deleted the snapshot {name}" in (client.volume / "corefs.log").read_text()
     other = site.attach(site.directory / "host0")
-    assert "30d" in other.run("config", "snapshot.every").stdout
+    assert config.load(other.volume / "corefs.toml").snapshot_every_s == 30 * 86400
