@@ -1,7 +1,9 @@
 """One SQLite connection that is always in a transaction, and remembers what changed in it."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -27,6 +29,7 @@ from corefs_fuse.meta.schema import (
 )
 from corefs_fuse.meta.steps import CopyTree, Delete, DropTree, Put, Row, Step
 
+_ANSWERS_KEPT = 1024  # for each table
 _PUT = {
     name: f"INSERT OR REPLACE INTO {name} ({', '.join(table.columns)}) "
     f"VALUES ({', '.join('?' * len(table.columns))})"
@@ -45,6 +48,12 @@ class DamagedDatabase(CorefsError):
             f"The local database is damaged ({cause}). "
             "It is rebuilt from the hosts when the volume is next opened."
         )
+
+
+@lru_cache(maxsize=256)
+def _tables_in(sql: str) -> list[str]:
+    """The shared tables that a statement may change. No trigger changes one."""
+    return sorted(SHARED.keys() & set(re.findall(r"\w+", sql)))
 
 
 def _copy_tree_sql(name: str) -> str:
@@ -101,6 +110,7 @@ class Database:
         self.file_number = 0  # counts the calls of `replace_with`
         self._changes: dict[tuple[str, tuple[Any, ...]], Row | None] = {}
         self._steps: list[Step] = []
+        self._answers: dict[str, dict[tuple[str, Row], list[Any]]] = {name: {} for name in SHARED}
         self._redo: list[tuple[str, Sequence[Row]]] = []
         self._recorded: list[tuple[str, Sequence[Row]]] | None = None  # for `change_key`
         self._connection = self._connect()
@@ -167,6 +177,18 @@ class Database:
         except ERRORS as error:
             raise self.damaged(error) from error
 
+    def recall(self, table: str, sql: str, *values: Any) -> list[Any]:
+        """As `query`, but from memory until `table`, the only one that it reads, is next written.
+
+        The caller must not change the list.
+        """
+        answers = self._answers[table]
+        if (rows := answers.get((sql, values))) is None:
+            if len(answers) >= _ANSWERS_KEPT:
+                answers.clear()
+            rows = answers[sql, values] = self.query(sql, *values)
+        return rows
+
     def value(self, sql: str, *values: Any) -> Any:
         rows = self.query(sql, *values)
         return rows[0][0] if rows else None
@@ -176,6 +198,8 @@ class Database:
         self.write_rows(sql, (values,))
 
     def write_rows(self, sql: str, rows: Sequence[Row]) -> None:
+        for table in _tables_in(sql):
+            self._answers[table].clear()
         try:
             self._connection.executemany(sql, rows)
         except ERRORS as error:
@@ -365,6 +389,7 @@ class Database:
         files.move_database(path, self.path)
         self.key = key
         self._changes, self._steps, self._redo, self.damage = {}, [], [], None
+        self._answers = {name: {} for name in SHARED}
         self.file_number += 1
         self._connection = self._connect()
         self._left_ns = self._modified_ns()

@@ -31,10 +31,10 @@ class Hidden:
         return [ino for (ino,) in self._db.query("SELECT DISTINCT ino FROM hidden")]
 
     def is_empty(self) -> bool:
-        return not self._db.query("SELECT 1 FROM hidden LIMIT 1")
+        return not self._db.recall("hidden", "SELECT 1 FROM hidden LIMIT 1")
 
     def overlapping(self, ino: int, start: int, end: int, limit: int = -1) -> list[Range]:
-        return self._db.query(_OVERLAPPING, ino, start, end, limit)
+        return [] if self.is_empty() else self._db.query(_OVERLAPPING, ino, start, end, limit)
 
     def covers(self, ino: int, offset: int) -> bool:
         return bool(self.overlapping(ino, offset, offset + 1))

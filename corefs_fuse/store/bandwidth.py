@@ -36,6 +36,8 @@ class Throttle:
 
     async def spend(self, size_bytes: int) -> None:
         """Wait until so many bytes are allowed. A new rate also holds for those who wait."""
+        if not self.bytes_per_s() and self._allowed_bytes >= self._asked_bytes:
+            return
         self._allow()
         self._asked_bytes = turn_bytes = self._asked_bytes + size_bytes
         while rate := self._allow():

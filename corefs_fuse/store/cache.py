@@ -79,7 +79,7 @@ class Cache:
         self._unsettled: dict[SegmentRef, None] = {}  # pinned, and not yet synced
         self._settings = settings
         self._eviction = Eviction()
-        self._open = OpenFiles()
+        self._open = OpenFiles(self.files_of)
         self._grown_bytes = 0  # since the directory was last gone through
         self._trim_due = Signal()
         self._trimming = trio.Lock()
@@ -109,16 +109,7 @@ class Cache:
 
     def file_with(self, ref: SegmentRef, piece: Piece) -> CacheFile | None:
         """A file whose index lists a piece. It stays open, for use until the next `await`."""
-        name = name_of(ref)
-        if (file := self._open.get(name)) and file.holds(piece.start, piece.stop):
-            self._open.use(name, file)
-            return file
-        for file in self.files_of(ref):
-            if file.holds(piece.start, piece.stop):
-                self._open.use(name, file)
-                return file
-            file.close()
-        return None
+        return self._open.file_with(ref, piece.start, piece.stop) if self.limit_bytes else None
 
     def note_hit(self, ref: SegmentRef, size_bytes: int) -> None:
         self._eviction.note_use(name_of(ref), size_bytes, False, self.limit_bytes)
@@ -140,6 +131,7 @@ class Cache:
             self.directory.mkdir(mode=0o700, exist_ok=True)
 
     def _note_growth(self, ref: SegmentRef, size_bytes: int) -> None:
+        self._open.forget(ref)
         self._eviction.note_use(name_of(ref), size_bytes, True, self.limit_bytes)
         self.size_bytes += size_bytes
         self._grown_bytes += size_bytes
@@ -196,7 +188,7 @@ class Cache:
     def _unlink(self, directory: str, ref: SegmentRef) -> int:
         """Delete a segment's file, and return the room that this frees."""
         path = f"{directory}/{name_of(ref)}"
-        self._open.close()
+        self._open.forget(ref)
         try:
             size_bytes = os.stat(path).st_blocks * 512
             os.unlink(path)

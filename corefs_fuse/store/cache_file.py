@@ -9,7 +9,7 @@ import os
 import struct
 from array import array
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Self
 
@@ -17,11 +17,12 @@ from zlib_ng.zlib_ng import crc32
 
 from backends.contract import Buffer
 from corefs_fuse import runtime, syscalls
+from corefs_fuse.store.segment import SegmentRef
 
 _INDEX_HEADER = struct.Struct("=II")
 _MAX_INDEX_BYTES = 2**20
 _BLIND_READ_BYTES = 256 * 1024  # read on the event loop, where a wait cannot be foreseen
-_KEPT_OPEN = 16
+_SEGMENTS_KEPT_OPEN = 32
 
 
 class CacheFile:
@@ -120,31 +121,36 @@ class CacheFile:
 
 
 class OpenFiles:
-    """The files that were read last, by name. Use one only until the next `await`.
+    """The files of the segments that were read last. Use one only until the next `await`.
 
-    An open file holds on to its room on the disk even if it is deleted, so `close` them often.
+    Call `close` often: they miss what other processes add, and keep their room even if deleted.
     """
 
-    def __init__(self) -> None:
-        self._files: dict[str, CacheFile] = {}  # the latest last
-        self._latest: CacheFile | None = None
+    def __init__(self, open_files: Callable[[SegmentRef], Iterable[CacheFile]]) -> None:
+        self._open_files = open_files
+        self._files: dict[SegmentRef, list[CacheFile]] = {}  # the latest last
+        self._touched: CacheFile | None = None
 
-    def get(self, name: str) -> CacheFile | None:
-        return self._files.get(name)
+    def file_with(self, ref: SegmentRef, start: int, stop: int) -> CacheFile | None:
+        """A file whose index lists a stretch. Its mtime then puts it after all used before."""
+        if (files := self._files.pop(ref, None)) is None:
+            if len(self._files) >= _SEGMENTS_KEPT_OPEN:
+                self.forget(next(iter(self._files)))
+            files = list(self._open_files(ref))
+        self._files[ref] = files
+        for file in files:
+            if file.holds(start, stop):
+                if file is not self._touched:
+                    self._touched = file
+                    with suppress(OSError):
+                        file.touch()
+                return file
+        return None
 
-    def use(self, name: str, file: CacheFile) -> None:
-        """Keep a file open, and have its mtime put it after all that were used before."""
-        if file is self._latest:
-            return
-        if (earlier := self._files.pop(name, file)) is not file:
-            earlier.close()
-        if len(self._files) >= _KEPT_OPEN:
-            self._files.pop(next(iter(self._files))).close()
-        self._files[name] = self._latest = file
-        with suppress(OSError):
-            file.touch()
+    def forget(self, ref: SegmentRef) -> None:
+        for file in self._files.pop(ref, ()):
+            file.close()
 
     def close(self) -> None:
-        self._latest = None
-        while self._files:
-            self._files.popitem()[1].close()
+        for ref in list(self._files):
+            self.forget(ref)

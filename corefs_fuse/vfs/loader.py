@@ -1,11 +1,11 @@
 """Chunks in memory, and the requests that bring them there."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 import trio
-from cachetools import LRUCache
 
 from backends.contract import Buffer
 from corefs_fuse.batches import batches
@@ -63,19 +63,6 @@ def _requests(loads: list[Load]) -> Iterator[list[Load]]:
         yield from batches(neighbours, REQUEST_BYTES, lambda load: load.size_bytes)
 
 
-class _Loaded(LRUCache[Load, Load]):
-    """The loads that have arrived, within `_CACHE_BYTES`. It tells of each that it pushes out."""
-
-    def __init__(self, on_evict: Callable[[Load], None]) -> None:
-        super().__init__(_CACHE_BYTES, lambda load: load.size_bytes + _LOAD_OVERHEAD_BYTES)
-        self._on_evict = on_evict
-
-    def popitem(self) -> tuple[Load, Load]:
-        load, _ = oldest = super().popitem()
-        self._on_evict(load)
-        return oldest
-
-
 class Loader:
     """Fetches chunks, and keeps the latest in memory. Stored chunks never go out of date."""
 
@@ -85,7 +72,8 @@ class Loader:
         self._limit = limit
         self._nursery = nursery
         self._loads: dict[tuple[int, int, int], Load] = {}  # by segment, run and chunk
-        self._loaded = _Loaded(self._evict)
+        self._loaded: OrderedDict[Load, int] = OrderedDict()  # the memory of each, oldest first
+        self._loaded_bytes = 0
         self._loading_bytes = 0
         self._requests = 0
         self._last_request_at = -math.inf
@@ -158,12 +146,12 @@ class Loader:
         if extent.segment == INLINE:
             return []
         loads = []
-        growing = None
+        growing, most_chunks = None, REQUEST_BYTES // CHUNK_BYTES
         for number in chunk_range(extent):
             key = (extent.segment, extent.position, number)
             load = self._loads.get(key)
             if load is None:
-                if growing and growing.end == number and growing.size_bytes < REQUEST_BYTES:
+                if growing and growing.end == number < growing.first + most_chunks:
                     growing.end += 1
                 else:
                     growing = Load(run_of(extent), number, number + 1)
@@ -188,7 +176,10 @@ class Loader:
         else:
             for load, plaintext in zip(loads, plaintexts, strict=True):
                 load.plaintext = plaintext
-                self._loaded[load] = load
+                self._loaded[load] = memory_bytes = len(plaintext) + _LOAD_OVERHEAD_BYTES
+                self._loaded_bytes += memory_bytes
+            while self._loaded_bytes > _CACHE_BYTES:
+                self._evict(next(iter(self._loaded)))
         finally:
             self._requests -= 1
             self._loading_bytes -= size_bytes
@@ -228,9 +219,10 @@ class Loader:
     def clear(self) -> None:
         """Serve nothing more from what is in memory or on its way."""
         self._loads.clear()
-        self._loaded = _Loaded(self._evict)
+        self._loaded.clear()
+        self._loaded_bytes = 0
 
     def _evict(self, load: Load) -> None:
-        self._loaded.pop(load, None)
+        self._loaded_bytes -= self._loaded.pop(load, 0)
         for number in range(load.first, load.end):
             self._loads.pop((load.run.segment, load.run.position, number), None)

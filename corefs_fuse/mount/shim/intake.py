@@ -20,6 +20,7 @@ from corefs_fuse.mount.shim import hooks, interrupts
 
 _TURN_S = 0.001  # after this long, the other tasks run
 _LINGER_S = 0.0001  # a program that is busy with files sends its next request within this
+_MAX_MISSES = 5  # each in a row doubles the pause before the next try
 _ALARM_S = 0.25
 
 
@@ -30,17 +31,14 @@ class Intake:
         self._poll = select.poll()
         self._lock = trio.Lock()
         self._turn_ends = 0.0
+        self._misses = self._lingers_to_skip = 0
         self._closing = False
         self.device = -1  # known from the first wait on
 
     async def wait_readable(self, descriptor: int) -> None:
         now = time.monotonic()
-        if now < self._turn_ends:
-            linger_ends = now + _LINGER_S
-            while now < linger_ends:
-                if self._poll.poll(0):
-                    return
-                now = time.monotonic()
+        if now < self._turn_ends and (self._poll.poll(0) or self._linger(now + _LINGER_S)):
+            return
         self.device = descriptor
         self._poll.register(descriptor, select.POLLIN)
         async with self._lock:
@@ -50,6 +48,19 @@ class Intake:
                     self._turn_ends = time.monotonic() + _TURN_S
                     return
         raise trio.ClosedResourceError
+
+    def _linger(self, until: float) -> bool:
+        """Spin for a request. Where that is in vain, as on a busy machine, it is soon rare."""
+        if self._lingers_to_skip:
+            self._lingers_to_skip -= 1
+            return False
+        while time.monotonic() < until:
+            if self._poll.poll(0):
+                self._misses = 0
+                return True
+        self._lingers_to_skip = 2**self._misses - 1
+        self._misses = min(self._misses + 1, _MAX_MISSES)
+        return False
 
     def has_request(self) -> bool:
         return not self._closing and any(event == select.POLLIN for _, event in self._poll.poll(0))

@@ -31,6 +31,7 @@ class Worker:
         self.thread = ctypes.c_uint32(thread)  # that waits for its present request, or 0
         self.thread_address = ctypes.addressof(self.thread)
         self.scope = trio.CancelScope()
+        self.interrupted = False  # quicker to ask than the scope
 
     def __enter__(self) -> Self:
         current.set(self)
@@ -45,7 +46,8 @@ class Worker:
     def end_request(self) -> None:
         """Call this from its task, outside any inner cancel scope."""
         self.thread.value = 0
-        if self.scope.cancel_called:
+        if self.interrupted:
+            self.interrupted = False
             self.scope.__exit__(None, None, None)
             self.scope = trio.CancelScope().__enter__()
 
@@ -57,7 +59,7 @@ _workers: set[Worker] = set()
 def is_interrupted() -> bool:
     """Whether this task's request is to be answered with EINTR, now that it is cancelled."""
     worker = current.get(None)
-    return worker is not None and worker.scope.cancel_called
+    return worker is not None and worker.interrupted
 
 
 def _is_told_to_stop(thread: int) -> bool:
@@ -79,5 +81,6 @@ async def watch() -> None:
         told_at = {each: told_at.get(each, now) for each in filter(_is_told_to_stop, threads)}
         for worker in _workers:
             if now - told_at.get(worker.thread.value, now) >= _GRACE_S:
+                worker.interrupted = True
                 worker.scope.cancel()
         await trio.sleep(_LOOK_S if threads else _IDLE_LOOK_S)
