@@ -24,6 +24,7 @@ STORIES = [
     "deferring",
     "offline",
     "passphrases",
+    "rekeys",
     "copies",
     *EPISODES,
 ]

@@ -7,7 +7,7 @@ from unittest import mock
 
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
-from corefs_fuse.log import history
+from corefs_fuse.log import history, records
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.host_logs import HostLogs
@@ -25,7 +25,7 @@ from corefs_fuse.mount.nodes import Nodes
 from corefs_fuse.runtime import Moment
 from corefs_fuse.store.addresses import Addresses
 from corefs_fuse.store.chunks import encrypt_chunks
-from corefs_fuse.store.keys import SALT_BYTES
+from corefs_fuse.store.keys import SALT_BYTES, Keys
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.store.spool import Spool
@@ -34,6 +34,7 @@ from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.upkeep.space.trim import Trimmer
 from corefs_fuse.vfs.inodes import Inodes
 from corefs_fuse.volume.directory import Condition, Workspace
+from corefs_fuse.volume.key_store import KeyStore
 from tests.sim.memory import Machine, MemoryHost
 
 
@@ -231,6 +232,23 @@ def a_segment_has_its_key_from_the_start():
     return mock.patch.multiple(Spool, _begin=begin, _encrypt=encrypt)
 
 
+@contextmanager
+def a_retired_key_still_writes():
+    with (
+        mock.patch.object(records, "_require_in_time", lambda *_: None),
+        mock.patch.object(history.History, "is_current", lambda *_: True),
+    ):
+        yield
+
+
+def segments_keep_the_first_key():
+    return mock.patch.object(Keys, "salt_suffix", b"")
+
+
+def a_proposed_key_is_forgotten():
+    return mock.patch.object(KeyStore, "load", KeyStore._with_keyring)
+
+
 MUTATIONS = {
     mutation.__name__: mutation
     for mutation in (
@@ -260,5 +278,8 @@ MUTATIONS = {
         unknown_blocks_are_garbage,
         a_change_needs_no_witnesses,
         a_segment_has_its_key_from_the_start,
+        a_retired_key_still_writes,
+        segments_keep_the_first_key,
+        a_proposed_key_is_forgotten,
     )
 }

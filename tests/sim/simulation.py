@@ -16,12 +16,13 @@ from tests.sim.copies import EPISODES, Copies
 from tests.sim.deferring import Deferring
 from tests.sim.offline import Offline
 from tests.sim.passphrases import Passphrases
+from tests.sim.rekeys import Rekeys
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.sharers import SHARED_STORIES, Sharers
 from tests.sim.world import Process, Violation, run_world
 
 # How often a seed plays a story that sets its own stage. None stands for faults and setbacks.
-_OWN_STAGES = {None: 55, "offline": 5, "copies": 35, "passphrases": 5}
+_OWN_STAGES = {None: 55, "offline": 5, "copies": 35, "passphrases": 2, "rekeys": 3}
 
 
 class Simulation(Setbacks):
@@ -127,6 +128,8 @@ def simulate(seed, verbose=False, story=None):
             return await Deferring(world).run()
         if story == "offline":
             return await Offline(world).run()
+        if story == "rekeys":
+            return await Rekeys(world).run()
         if story == "passphrases":
             return await Passphrases(world).run()
         if story in (*SHARED_STORIES, "shared"):

@@ -31,6 +31,9 @@ STORIES = {
     "unknown_blocks_are_garbage": "restore_after_copying",
     "a_change_needs_no_witnesses": "split",
     "a_segment_has_its_key_from_the_start": "revert_client",
+    "a_retired_key_still_writes": "rekeys",
+    "segments_keep_the_first_key": "rekeys",
+    "a_proposed_key_is_forgotten": "rekeys",
 }
 # Where a search begins. A change to the engine may move the catch, which only makes it longer.
 FIRST_SEEDS = {
@@ -58,6 +61,11 @@ def test_every_promise_holds_among_shared_mounts(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_no_revoked_passphrase_returns(seed):
     assert simulate(seed, story="passphrases")
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_new_key_shuts_out_the_old(seed):
+    assert simulate(seed, story="rekeys")
 
 
 @pytest.mark.parametrize("seed", range(20))
