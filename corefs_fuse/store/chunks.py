@@ -109,15 +109,18 @@ def join_chunks(run: Run, first: int, chunks: list[Buffer]) -> memoryview:
     return memoryview(b"".join(parts))
 
 
-def encrypt_chunks(cipher: AESGCM, chunks: list[Buffer]) -> Iterator[bytes]:
+def encrypt_chunks(cipher: AESGCM, chunks: list[Buffer]) -> Iterator[memoryview]:
     """The bytes of a segment that has these chunks. Its position is a chunk's nonce."""
     position = 0
     for first in range(0, len(chunks), _CHUNKS_AT_ONCE):
-        stored = []
-        for chunk in chunks[first : first + _CHUNKS_AT_ONCE]:
-            stored.append(cipher.encrypt(position.to_bytes(12), chunk, None))
-            position += len(stored[-1])
-        yield b"".join(stored)
+        batch, at = chunks[first : first + _CHUNKS_AT_ONCE], 0
+        stored = np.empty(sum(map(len, batch)) + len(batch) * TAG_BYTES, np.uint8).data
+        for chunk in batch:
+            end = at + len(chunk) + TAG_BYTES
+            cipher.encrypt_into((position + at).to_bytes(12), chunk, None, stored[at:end])
+            at = end
+        position += at
+        yield stored
 
 
 def decrypt_chunks(cipher: AESGCM, run: Run, first: int, end: int, stored: Buffer) -> memoryview:

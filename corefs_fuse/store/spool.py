@@ -97,7 +97,7 @@ class Spool:
         self.size_bytes += size_bytes
         self.appended_bytes += size_bytes
 
-    def _write(self, segment: int, parts: Iterable[bytes]) -> int:
+    def _write(self, segment: int, parts: Iterable[Buffer]) -> int:
         """Make a segment's file, and return its CRC. After an `OSError` there is no file."""
         crc = 0
         descriptor = os.open(self._path(segment), os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600)
@@ -114,7 +114,7 @@ class Spool:
             os.close(descriptor)
         return crc
 
-    def _encrypt(self, segment: Spooled, chunks: list[Buffer]) -> Iterator[bytes]:
+    def _encrypt(self, segment: Spooled, chunks: list[Buffer]) -> Iterator[memoryview]:
         """Encrypt all of a segment under a key that is drawn only now, so it meets no other bytes.
 
         It would, if a virtual machine were reverted to a moment at which it could still add some.

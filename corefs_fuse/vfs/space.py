@@ -1,6 +1,7 @@
 """Room for writes: on the hosts, in the spool and on the client's disk."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -25,6 +26,7 @@ from corefs_fuse.vfs.files import Files
 
 _MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
 _CHECK_EVERY_BYTES = 512 * 1024
+_MOST_CHECKS_SPARED = 8  # in a row, while every limit is far
 _CHANGES_PER_TXN = 50_000
 _MIN_BACKLOG_BYTES = 2**20
 # Above the paced backlog, writers together go on at this share of the line. So a small write does
@@ -180,7 +182,8 @@ class Admission:
             committer.end_transaction()
         if not use_reserve:
             await self._pace(size_bytes)
-        if self._cache.size_bytes and self._local_free_bytes() < size_bytes:
+        local_bytes = self._local_free_bytes()
+        if self._cache.size_bytes and local_bytes < size_bytes:
             await self._cache.trim()
 
         def full() -> bool:
@@ -193,13 +196,30 @@ class Admission:
 
         if full():
             committer.retry_now()
+            await self._wait_while(full)
+        line_bytes = self._paced_backlog_bytes()
+        unsealed_bytes = self.unsealed_bytes()
+        ahead_bytes = unsealed_bytes + self._uploader.backlog_bytes - line_bytes
+        if use_reserve or not (free_bytes < _CHECK_EVERY_BYTES or ahead_bytes >= 0):
+            # How far the nearest limit is, or the next point at which a transaction may be due.
+            far_bytes = min(
+                min(free_bytes, local_bytes) / 64,
+                limit - spool.size_bytes - self._transactions.backlog.size_bytes - unsealed_bytes,
+                -ahead_bytes,
+                min(line_bytes / 2, target_bytes(self._hosts.membership.code)) - unsealed_bytes,
+            )
+            spared_bytes = min(far_bytes - size_bytes, _MOST_CHECKS_SPARED * _CHECK_EVERY_BYTES)
+            self._allowance_bytes = int(max(spared_bytes, _CHECK_EVERY_BYTES))
+
+    async def _wait_while(self, full: Callable[[], bool]) -> None:
+        committer, spool = self._committer, self._spool
         wait = committer.waiter()
-        while full():
+        while True:
             committer.end_transaction()
             if not full():
-                break
+                return
             if not committer.pending_bytes and not spool.size_bytes:
                 raise NoSpace(f"The disk that holds {spool.directory} is full. Free some space.")
             await wait()
-        if use_reserve or not (free_bytes < _CHECK_EVERY_BYTES or self._is_ahead_of_line()):
-            self._allowance_bytes = _CHECK_EVERY_BYTES
+            if not full():
+                return

@@ -11,9 +11,16 @@ def watched_cipher(seen, on_reuse):
             self._key, self._real = key, AESGCM(key)
             self.decrypt, self.decrypt_into = self._real.decrypt, self._real.decrypt_into
 
-        def encrypt(self, nonce, plaintext, context):
+        def _watch(self, nonce, plaintext):
             if seen.setdefault((self._key, nonce), bytes(plaintext)) != plaintext:
                 on_reuse()
+
+        def encrypt_into(self, nonce, plaintext, context, room):
+            self._watch(nonce, plaintext)
+            return self._real.encrypt_into(nonce, plaintext, context, room)
+
+        def encrypt(self, nonce, plaintext, context):
+            self._watch(nonce, plaintext)
             return self._real.encrypt(nonce, plaintext, context)
 
     return Watched

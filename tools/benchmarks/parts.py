@@ -28,7 +28,7 @@ from tools.rig.site import Site
 BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     versions.Versions: ("versions",),
     coding.Coding: ("coding", "symbols"),
-    recovery.Recovery: ("repair", "steps", "degraded", "command"),
+    recovery.Recovery: ("repair", "shares", "steps", "degraded", "command"),
     sharing.Sharing: ("sharing",),
     writers.Writers: ("turns", "together"),
     files.Files: ("sequential", "small"),

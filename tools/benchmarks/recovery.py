@@ -9,7 +9,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,9 @@ TEXT_BYTES = 64 * MIB
 # Spread out, so that a segment loses data blocks and parity blocks in the usual proportions.
 LOST_HOSTS = (3, 10, 16)
 REPAIR_TARGETS = {1000: (3.8, 2.4, 1.8), 200: (5.0, 2.68, 1.9)}  # by the link's megabits
+PAPER_REPAIR_RATIOS = (3.45, 2.33, 1.75)  # at 1 Gb/s
 READ_TARGETS = {1000: (None, None, None), 200: (4.5, 3.0, 2.3)}
+_RS_SHARE = 0.94  # of the link, which repair with RS reaches
 _COMMAND_BYTES = 1640 * MIB
 _BLOCKS_READ = 8
 _READERS = 4
@@ -76,6 +78,38 @@ def _timed_repair(volume: Corefs, lost: int, repair: Callable[[], Any]) -> float
 def repair_speed(volume: Corefs, lost: int) -> float:
     """By a mount that is connected."""
     return _timed_repair(volume, lost, partial(control.request, volume.client.volume, "repair"))
+
+
+def _cpu_by_process() -> dict[tuple[int, str], float]:
+    """The kernel's count of CPU seconds, by process and its part in a repair."""
+    counts = {}
+    for process in Path("/proc").glob("[0-9]*"):
+        with suppress(OSError):
+            command, pid = (process / "cmdline").read_bytes(), int(process.name)
+            if command.startswith(b"python3\0-I"):
+                role = "the helpers"
+            elif (process / "comm").read_text().startswith(("sshd", "sftp")):
+                role = "sshd"
+            else:
+                role = "the client" if b"\0mount\0" in command else ""
+            counts[pid, role] = time.clock_gettime(~pid << 3 | 2)  # as clock_getcpuclockid does
+    return counts
+
+
+def repair_cpu(volume: Corefs, lost: int) -> dict[str, float]:
+    """CPU seconds for each gigabyte made whole. The mount must be the only one."""
+    spent = dict.fromkeys(["the client", "the helpers", "sshd"], 0.0)
+
+    def repair() -> Any:
+        before = _cpu_by_process()
+        report = control.request(volume.client.volume, "repair")
+        for (pid, role), cpu_s in _cpu_by_process().items():
+            if role:
+                spent[role] += (cpu_s - before.get((pid, role), 0)) / report["conventional_bytes"]
+        return report
+
+    _timed_repair(volume, lost, repair)
+    return {role: cpu_s * 1e9 for role, cpu_s in spent.items()}
 
 
 def connect(volume: Corefs) -> None:
@@ -249,6 +283,22 @@ class Recovery:
                     ours = self._ia_speed(megabits, lost)
                 work = f"repair with BBR, t = {lost}, {megabits:,} Mb/s"
                 yield row(work, "Reno", ours, theirs, "MB/s", 0.95)
+
+    def shares(self) -> Iterator[Row]:
+        """Who spends the CPU, and how fast repair could be with every core at work."""
+        connect(self.ia)
+        cores = len(os.sched_getaffinity(0))
+        with self._link(1000):
+            for lost, ratio in enumerate(PAPER_REPAIR_RATIOS, 1):
+                runs = [repair_cpu(self.ia, lost) for _ in range(3)]
+                spent = {role: min(run[role] for run in runs) for role in runs[0]}
+                for role, cpu_s in spent.items():
+                    yield figure(f"t = {lost}: {role}", cpu_s, "s/GB")
+                needed, all_s = ratio * _RS_SHARE * payload_mb_per_s(1000), sum(spent.values())
+                for who, cpu_s in (("all", all_s), ("the hosts", all_s - spent["the client"])):
+                    work, most = f"t = {lost}: {cores} cores allow {who}", cores * 1000 / cpu_s
+                    yield row(work, "the paper's ratio", most, needed, "MB/s", None)
+        self.ia.rest()
 
     def steps(self) -> Iterator[Row]:
         with self._link(1000):
