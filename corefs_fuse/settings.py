@@ -65,6 +65,12 @@ class Settings:
     compression: bool = _setting(
         "compression", kinds.SWITCH, False, "Compress new data with zstd, where that saves space."
     )
+    dedup: bool = _setting(
+        "dedup",
+        kinds.SWITCH,
+        False,
+        "Store repeated data once, and zeros as holes. It needs format 3.",
+    )
     ssh_config: str = _setting(
         "ssh.config", kinds.TEXT, "", "A file to use in place of ~/.ssh/config."
     )

@@ -28,6 +28,11 @@ def pidfd_open(pid: int) -> int:
     return _checked(_libc.syscall(*map(ctypes.c_long, (_SYS_PIDFD_OPEN, pid, 0))))
 
 
+def copy_file_range(source: int, target: int, length: int) -> int:
+    """Copy from one descriptor's position to the other's, and return how much that was."""
+    return _checked(_libc.copy_file_range(source, None, target, None, ctypes.c_size_t(length), 0))
+
+
 def read_cached(descriptor: int, buffer: bytearray, offset: int) -> int:
     """Read what the page cache has, and return how much that was.
 

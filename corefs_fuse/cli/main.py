@@ -14,6 +14,7 @@ import click
 from backends.address import AddressError
 from corefs_fuse.cli import (
     caching,
+    cloning,
     configuring,
     creating,
     demo,
@@ -115,6 +116,7 @@ for _command in (
     hosts.host,
     caching.cache,
     snapshots.snapshot,
+    cloning.clone,
     keys.key,
     keys.set_passphrase,
     keys.rekey,

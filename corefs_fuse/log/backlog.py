@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 from corefs_fuse.log.write_set import EVERYTHING, WriteSet, write_set_of_txns
@@ -21,6 +21,7 @@ class PendingTransaction:
     needs: list[int] | None
     dead: list[int]  # those that it had ceased to use
     exclusive: bool  # whether it may rest on rows that it leaves alone
+    rests_on: set[int] = field(default_factory=set)  # the locks of files that it has cloned
 
     @property
     def size_bytes(self) -> int:
@@ -28,7 +29,7 @@ class PendingTransaction:
 
     @cached_property
     def write_set(self) -> WriteSet:
-        return write_set_of_txns([self.txn])
+        return write_set_of_txns([self.txn]) | self.rests_on
 
 
 class Backlog:
@@ -51,7 +52,7 @@ class Backlog:
 
     def add(
         self, txn: Transaction, needs: list[int] | None, dead: list[int], exclusive: bool
-    ) -> None:
+    ) -> PendingTransaction:
         self.last_number += 1
         pending = PendingTransaction(self.last_number, txn, needs, dead, exclusive)
         self._txns.append(pending)
@@ -60,6 +61,7 @@ class Backlog:
             if len(self._stops) >= _MAX_STOPS:
                 self._stops.pop().needs = None
             self._stops.append(pending)
+        return pending
 
     def write_set(self, after: int, last: float = math.inf) -> WriteSet:
         """What the transactions with numbers in this range touch."""

@@ -111,6 +111,15 @@ class Committer:
         return self._policy.delivers and not self.obstacle()
 
     @property
+    def in_touch(self) -> bool:
+        """Whether, as far as this client knows, its tree is current and its changes can commit."""
+        return self._policy.delivers and self._parts.has_quorum and not self._tenure.stopped
+
+    def rest_on(self, lock: int) -> None:
+        """Keep a lock until the open transaction is committed, which leaves its rows alone."""
+        self._parts.transactions.rests_on.add(lock)
+
+    @property
     def pending_bytes(self) -> int:
         """What the hosts do not yet hold on a quorum. Zero only when all is committed."""
         return self._parts.pending_bytes

@@ -1,5 +1,6 @@
 """Finding what this client did that another log lacks, and carrying it over to that log's state."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cache
@@ -11,10 +12,11 @@ from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta.changes import Changes
 from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.meta.extents import Extent, extent_in
+from corefs_fuse.meta.fingerprints import Relocation
 from corefs_fuse.meta.journal import Transaction, origin_of
 from corefs_fuse.meta.merge import Merge
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import unpack_steps
+from corefs_fuse.meta.steps import Put, Step, unpack_steps
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.keys import Keys
@@ -72,6 +74,11 @@ def _undelivered(ours: Metadata, keys: Keys, suffix: Suffix, restored: bool) -> 
     return found
 
 
+def _extents_put(steps: list[Step]) -> list[tuple[int, int, int]]:
+    puts = (step for step in steps if isinstance(step, Put) and step.table == "extent")
+    return [(row[0], row[1], row[1] + row[2]) for put in puts for row in put.rows]
+
+
 def rebase(
     ours: Metadata,
     theirs: Metadata,
@@ -99,7 +106,10 @@ def rebase(
     changes, changed_members, changed_passphrase = Changes(), False, False
     for txn in undelivered.txns:
         steps = unpack_steps(txn.packed_steps)
-        changes.add(steps, ours.journal.before_images(txn.id))
+        changes.add(steps, before := ours.journal.before_images(txn.id))
+        forgotten = undelivered.once_committed and not before  # so any extent may be a reference
+        for reference in _extents_put(steps) if forgotten else ours.references.made_by(txn.id):
+            changes.add_reference(*reference)
         changed_members |= bool(MEMBERSHIP.left_by(steps))
         changed_passphrase |= WRAPPED_KEY.left_by(steps) is not None
     # What we would overwrite or delete may be the only good copy, or be missed from a snapshot.
@@ -109,7 +119,10 @@ def rebase(
         or transactions.reported == "failed"
         or changes.snapshots
     )
-    spooled = {each.id: each for each in transactions.spooled()}
+    spooled = {each.id: each for each in transactions.spooled() + transactions.spare_files()}
+    spares: dict[tuple[int, int], list[Relocation]] = defaultdict(list)
+    for spare in ours.references.spares():
+        spares[spare.move[:2]].append(spare.move)
 
     def unsent(segment: int) -> bool:
         return segment in undelivered.segments or not ours.catalog.get(segment)
@@ -122,6 +135,7 @@ def rebase(
         if not same and run.segment in spooled:
             # Invariant 9: the other writer may have listed this id as garbage, and delete it yet.
             if copy := copy_run(spooled[run.segment], run):
+                ours.fingerprints.follow([Relocation.of_run(run, copy)], into=theirs.fingerprints)
                 return copy
             same = (
                 bool(other)
@@ -137,6 +151,12 @@ def rebase(
         return None
 
     def carry(extent: Extent) -> Extent | None:
+        """A reference that has a spare becomes a write again, to be deduplicated in theirs."""
+        for move in spares[extent.run[:2]] if changes.is_reference(extent) else ():
+            if move.covers(extent.skip, extent.length) and (copy := carry_run(Run(*move.run))):
+                ours.fingerprints.follow([move._replace(run=copy)], into=theirs.fingerprints)
+                skip = move.skip + extent.skip - move.start
+                return extent_in(copy, extent.ino, extent.start, extent.length, skip)
         run = carry_run(Run(*extent.run))
         return run and extent_in(run, extent.ino, extent.start, extent.length, extent.skip)
 

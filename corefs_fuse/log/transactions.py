@@ -8,10 +8,12 @@ from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
 from corefs_fuse.log.write_set import EVERYTHING, WriteSet, write_set_of
-from corefs_fuse.meta.extents import extent_in
+from corefs_fuse.meta.extents import Extent, extent_in
+from corefs_fuse.meta.fingerprints import Relocation
 from corefs_fuse.meta.journal import ORIGIN_BYTES, Transaction, txn_id
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import pack_steps
+from corefs_fuse.meta.references import Spare
+from corefs_fuse.meta.steps import decode, pack_steps
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.chunks import Run
@@ -55,6 +57,7 @@ class TransactionManager:
         # Whether the open transaction may rest on rows that it leaves alone, as the move of a
         # directory does, and how many jobs are under way whose every change may, such as a restore.
         self.exclusive, self.exclusive_jobs = False, 0
+        self.rests_on: set[int] = set()  # the locks of the files that it has cloned
         self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
         self._spool = spool
@@ -63,6 +66,22 @@ class TransactionManager:
         self._progress = progress
         self._spooled_at_end = 0
         self._saved = True
+        self._spares = meta.references.spare_segments()
+
+    def spare_files(self) -> list[Spooled]:
+        """The spool files with bytes that references have replaced, until those are committed."""
+        entries = dict.fromkeys(spare.spool_entry for spare in self._meta.references.spares())
+        return [Spooled.from_entry(decode(entry, SpoolEntry)) for entry in entries]
+
+    def keep_spare(self, reference: Extent, spare: Spare) -> None:
+        self._meta.references.add(reference, spare)
+        self._spares.add(spare.move.run[0])
+
+    def drop_upload(self, segment: int) -> None:
+        """Send nothing of a segment that no extent uses. No record can stop where it was needed."""
+        self._uploader.give_up(segment)
+        self._meta.fingerprints.drop_segment(segment)
+        self._meta.extents.shrunk_segments.add(segment)  # an earlier process may have sent blocks
 
     def spooled(self) -> list[Spooled]:
         """The spool files that the database counts on, whole or not."""
@@ -91,9 +110,11 @@ class TransactionManager:
             recorded = bool(self._meta.catalog.get(segment.id))
             if (records_unconfirmed if recorded else waiting) and self._spool.resume(segment):
                 self._spool.on_seal(segment)
-        self._spool.delete_all_but(
-            each.id for each in self.spooled() if waiting or records_unconfirmed
-        )
+        for spare in self.spare_files():
+            if spare.id not in self._spool.segments:
+                self._spool.resume(spare)
+        needed = {each.id for each in self.spooled() if waiting or records_unconfirmed}
+        self._spool.delete_all_but(needed | self._spares)
 
     def reload(self) -> None:
         """Take up the transactions in the journal, after adopting records."""
@@ -112,6 +133,8 @@ class TransactionManager:
         """Call this when every record that carries transactions of this client's is committed."""
         self.recorded.clear()
         self.backlog.uncommitted.clear()
+        self._meta.references.drop_committed()
+        self._spares = self._spares and self._meta.references.spare_segments()
         if not self.backlog.size_bytes and self.reported:
             self._meta.values.set(_REPORTED, "")
 
@@ -120,6 +143,7 @@ class TransactionManager:
         for segment in self._uploader.uploads.keys() - self._needs():
             self._uploader.give_up(segment)
         self.recorded.clear()
+        self._spares = self._meta.references.spare_segments()
         self._discard_files()
         self._spool.delete_all_but(self._spool.segments)
 
@@ -144,7 +168,7 @@ class TransactionManager:
         """What the changes since the last transaction touch."""
         if not (steps := self._meta.untaken_steps()):
             return set()
-        write_set = write_set_of(steps) | {self.origin.hex()}
+        write_set = write_set_of(steps) | {self.origin.hex()} | self.rests_on
         return write_set | {EVERYTHING} if self.exclusive else write_set
 
     def write_set_after(self, number: int) -> WriteSet:
@@ -159,6 +183,7 @@ class TransactionManager:
         """If the process dies before the database is saved, the log stands in for them."""
         for segment in list(self._spool.segments):
             needed = segment in self._uploader.uploads or segment in self.recorded
+            needed = needed or segment in self._spares
             if not needed and self._spool.segments[segment] is not self._spool.open:
                 self._spool.discard(segment)
                 self._progress.fire()
@@ -176,7 +201,8 @@ class TransactionManager:
             self._buffers.flush_all()
             self._spool.seal()
             exclusive = self.exclusive and bool(meta.change_count)
-            self.backlog.add(*self._journal_txn(meta), exclusive)
+            pending = self.backlog.add(*self._journal_txn(meta), exclusive)
+            pending.rests_on, self.rests_on = self.rests_on, set()
             self.txn_due, self.exclusive = False, bool(self.exclusive_jobs)
             self._progress.fire()
         if stalled or self.reported == "kept":  # so that no power cut passes for damage
@@ -193,10 +219,13 @@ class TransactionManager:
         for segment in self._uploader.uploads:
             if segment not in self.staged:
                 (needs if meta.extents.uses(segment) else dead).append(segment)
+        for segment in dead:
+            meta.fingerprints.drop_segment(segment)
         txn = Transaction(
             txn_id(self.origin, self.backlog.last_number), pack_steps(meta.take_steps())
         )
         meta.journal.add_txn(txn, meta.tree.take_before_images())
+        meta.references.end_transaction(txn.id)
         kept = [self._spool.segments[each] for each in needs]
         if meta is self._meta:
             lost = self.lost_segments()  # a transaction must not make them look delivered
@@ -221,6 +250,7 @@ class TransactionManager:
         finally:
             self._spool.seal()
             self.txn_due = True
+        self._meta.fingerprints.follow(Relocation.of_run(*each) for each in copies.items())
         for run, copy in copies.items():
             for extent in extents.in_run(run.segment, run.position):
                 extents.put(extent_in(copy, extent.ino, extent.start, extent.length, extent.skip))

@@ -1,5 +1,6 @@
 """What a client's undelivered transactions touched, and where another tree has their bytes."""
 
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
@@ -25,6 +26,19 @@ class Changes:
     tagged: set[int] = field(default_factory=set)  # those whose extended attributes did
     acls: set[int] = field(default_factory=set)  # and those among them whose ACLs did
     snapshots: bool = False
+    # By inode, where it was given bytes that were stored already: starts and ends in turn, sorted.
+    _references: dict[int, list[int]] = field(default_factory=dict)
+
+    def add_reference(self, ino: int, start: int, end: int) -> None:
+        edges = self._references.setdefault(ino, [])
+        low, high = bisect_left(edges, start), bisect_right(edges, end)
+        edges[low:high] = [start] * (1 - low % 2) + [end] * (1 - high % 2)
+
+    def is_reference(self, extent: Extent) -> bool:
+        """Whether the changes put an extent there, though its segment may be older than they."""
+        edges = self._references.get(extent.ino, [])
+        low = bisect_right(edges, extent.start)
+        return bool(low % 2) or low < bisect_left(edges, extent.end)
 
     def add(self, steps: list[Step], before: BeforeImages | None) -> None:
         """Take in one more transaction. Rows of snapshots are left out."""
@@ -77,7 +91,8 @@ class MovedBytes:
 
     def find(self, extent: Extent) -> list[Extent] | None:
         """Their extents for one of ours that was stored before the changes, at its offsets."""
-        for ino, start in chain([(extent.ino, extent.start)], self._places_of(extent)):
+        own = [] if self._changes.is_reference(extent) else [(extent.ino, extent.start)]
+        for ino, start in chain(own, self._places_of(extent)):
             if holder := self._holder(ino):
                 found = self.in_file(holder, start, extent)
                 if sum(each.length for each in found) == extent.length:
@@ -93,9 +108,10 @@ class MovedBytes:
         return [part._replace(start=part.start + shift) for part in parts]
 
     def _places_of(self, extent: Extent) -> Iterator[tuple[int, int]]:
-        """Each file of ours that has the same stored bytes, with their offset in it."""
+        """Each file of ours that had the same stored bytes, with their offset in it."""
         for user in self._ours.extents.in_run(extent.segment, extent.position):
-            if 0 <= (offset := extent.skip - user.skip) <= user.length - extent.length:
+            offset = extent.skip - user.skip
+            if 0 <= offset <= user.length - extent.length and not self._changes.is_reference(user):
                 yield from ((ino, user.start + offset) for ino in self._ours.extents.sharers(user))
 
     def _holder(self, ino: int) -> int | None:

@@ -53,6 +53,7 @@ class Merge:
         self.adjusted = False  # whether some name or permission is not as we had it
         self._ours, self._our_extents = ours.tree, ours.extents
         self._theirs, self._their_extents = theirs.tree, theirs.extents
+        self._their_references = theirs.references
         self._changes = changes
         self._past = {ino: [] if in_doubt else past for ino, past in changes.inodes.items()}
         self._unsent = unsent
@@ -119,8 +120,7 @@ class Merge:
         if mine.born_ns == DYING:
             return True
         extents = self._our_extents.overlapping(ino, 0, END_OF_FILE)
-        fresh = [each for each in extents if each.segment == INLINE or self._unsent(each.segment)]
-        fresh = fresh if ino in self._changes.written else []
+        fresh = list(filter(self._is_fresh, extents)) if ino in self._changes.written else []
         if other and ino in self._untouched and all(map(self._carried, fresh)):
             self._overwrite(mine, other, extents, fresh)
             return True
@@ -137,6 +137,11 @@ class Merge:
             and all(self._their_extents.overlapping(ino, e.start, e.end) == [e] for e in fresh)
         )
 
+    def _is_fresh(self, extent: Extent) -> bool:
+        """Whether our changes may have given a file these bytes."""
+        written = extent.segment == INLINE or self._unsent(extent.segment)
+        return written or self._changes.is_reference(extent)
+
     def _overwrite(
         self, mine: Inode, other: Inode, extents: list[Extent], fresh: list[Extent]
     ) -> None:
@@ -148,7 +153,10 @@ class Merge:
                 theirs.cut(other, start, end)
         for extent in fresh:
             theirs.punch(ino, extent.start, extent.end)
-            theirs.put(self._carried(extent)[0])
+            for part in self._carried(extent):
+                theirs.put(part._replace(ino=ino))
+            if self._changes.is_reference(extent):
+                self._their_references.add(extent)  # for the next merge
         self._theirs.save(replace(mine, nlink=other.nlink))
         self._copy_xattrs(ino, ino)
         self._placed[ino] = ino
@@ -171,7 +179,7 @@ class Merge:
             if not (parts := self._carried(extent)):
                 self._incomplete.add(mine.ino)
                 # They have written to the file, but perhaps not here. There is no way to tell.
-                if twin and twin.uid == mine.uid and not self._unsent(extent.segment):
+                if twin and twin.uid == mine.uid and not self._is_fresh(extent):
                     parts = self._moved_bytes.in_file(twin.ino, extent.start, extent)
             for part in parts:
                 self._their_extents.put(part._replace(ino=ino))

@@ -12,8 +12,11 @@ from corefs_fuse.meta.churn import Churn
 from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.files import DatabaseKey, remove_database
+from corefs_fuse.meta.fingerprints import Fingerprints
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.past import Past
+from corefs_fuse.meta.references import References
+from corefs_fuse.meta.savings import Savings
 from corefs_fuse.meta.schema import FORMAT, SNAPSHOTS_INO
 from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
 from corefs_fuse.meta.tree import Successors, Tree
@@ -54,6 +57,9 @@ class Metadata:
         self.extents = Extents(self._db, self.past, lambda: self.format, self.raise_format)
         self.catalog = Catalog(self._db)
         self.unchanged = Unchanged(self._db)
+        self.fingerprints = Fingerprints(self._db)
+        self.references = References(self._db)
+        self.savings = Savings(self._db)
         self.churn = Churn(self.values, self.catalog)
 
     @property
@@ -76,7 +82,7 @@ class Metadata:
     def format(self) -> int:
         return self.values.get(VOLUME_FORMAT)
 
-    def raise_format(self, number: int) -> bool:
+    def raise_format(self, number: int, announced: bool = False) -> bool:
         """Call this before a change that earlier formats cannot say. It does not wait.
 
         Tell whether this call took the step. A command then shows `format_raised`.
@@ -84,7 +90,7 @@ class Metadata:
         if self.format >= number:
             return False
         self._db.do(VOLUME_FORMAT.put(number))
-        log.warning("%s", format_raised(number))
+        log.log(logging.INFO if announced else logging.WARNING, "%s", format_raised(number))
         return True
 
     @property

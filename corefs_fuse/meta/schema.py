@@ -40,6 +40,7 @@ SHARED = {
     "setting": _table("key value", 1),
     "snapshot": _table("number next_number scheduled orphans", 1),
     "hidden": _table("ino start stop", 2),
+    "fingerprint": _table("segment position skip length digest offset", 3),
 }
 TREE_TABLES = ("inode", "entry", "xattr", "extent")
 
@@ -89,6 +90,60 @@ def _create(table: str) -> str:
     return f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key})) WITHOUT ROWID;"
 
 
+# The index has only the first bytes of a digest, which keeps it small.
+DIGEST_PREFIX = "substr({}, 1, 5)"
+
+
+def _same_run(row: str) -> str:
+    return f"segment = {row}.segment AND position = {row}.position"
+
+
+def _extent_triggers(table: str) -> str:
+    """A segment with an extent is not dead. An indexed run's sizes outlast its last extent."""
+    return f"""
+    CREATE TRIGGER IF NOT EXISTS {table}_added AFTER INSERT ON {table} WHEN new.segment BEGIN
+        UPDATE segment SET dead_since_s = NULL WHERE id = new.segment AND dead_since_s NOT NULL;
+        DELETE FROM freed_run WHERE {_same_run("new")};
+    END;
+    CREATE TRIGGER IF NOT EXISTS {table}_removed AFTER DELETE ON {table}
+    WHEN EXISTS (SELECT 1 FROM fingerprint WHERE {_same_run("old")})
+    AND NOT EXISTS (SELECT 1 FROM extent WHERE {_same_run("old")})
+    AND NOT EXISTS (SELECT 1 FROM past_extent WHERE {_same_run("old")}) BEGIN
+        REPLACE INTO freed_run VALUES (old.segment, old.position, old.run_bytes, old.packed_sizes);
+    END;
+    """
+
+
+# `saved` lists the segments in which extents may overlap. Those of one file that have their run at
+# the same offset cannot, so it is enough to compare a new extent with any one other.
+_SHARED_BYTES = f"""
+{_create("fingerprint")}
+CREATE INDEX IF NOT EXISTS by_digest ON fingerprint ({DIGEST_PREFIX.format("digest")});
+CREATE TABLE IF NOT EXISTS freed_run (
+    segment, position, run_bytes, packed_sizes, PRIMARY KEY (segment, position)
+) WITHOUT ROWID;
+CREATE TRIGGER IF NOT EXISTS fingerprint_removed AFTER DELETE ON fingerprint
+WHEN NOT EXISTS (SELECT 1 FROM fingerprint WHERE {_same_run("old")})
+BEGIN DELETE FROM freed_run WHERE {_same_run("old")}; END;
+{_extent_triggers("extent")}
+{_extent_triggers("past_extent")}
+CREATE TABLE IF NOT EXISTS reference (txn, ino, start, stop, spare, spare_segment);
+CREATE INDEX IF NOT EXISTS reference_by_txn ON reference (txn);
+CREATE TABLE IF NOT EXISTS saved (segment INTEGER PRIMARY KEY, bytes, stale);
+CREATE INDEX IF NOT EXISTS stale_saved ON saved (segment) WHERE stale;
+CREATE TABLE IF NOT EXISTS saved_total (only INTEGER PRIMARY KEY, bytes);
+CREATE TRIGGER IF NOT EXISTS sharer_added AFTER INSERT ON extent WHEN new.segment AND (
+    EXISTS (SELECT 1 FROM saved WHERE segment = new.segment) OR (
+        SELECT ino != new.ino OR start - skip != new.start - new.skip FROM extent
+        WHERE {_same_run("new")} AND (ino, start) != (new.ino, new.start) LIMIT 1
+    )
+) BEGIN
+    INSERT INTO saved VALUES (new.segment, 0, 1) ON CONFLICT (segment) DO UPDATE SET stale = 1;
+END;
+CREATE TRIGGER IF NOT EXISTS sharer_removed AFTER DELETE ON extent
+BEGIN UPDATE saved SET stale = 1 WHERE segment = old.segment AND NOT stale; END;
+"""
+
 # What a database of an earlier release lacks. Those releases pass over it.
 ADDITIONS = f"""
 BEGIN;
@@ -102,6 +157,7 @@ CREATE INDEX IF NOT EXISTS past_entry_in_order ON past_entry (parent, cookie);
 CREATE INDEX IF NOT EXISTS past_entry_of_inode ON past_entry (ino);
 CREATE INDEX IF NOT EXISTS past_extent_in_segment ON past_extent (segment, position);
 {_create("hidden")}
+{_SHARED_BYTES}
 CREATE TABLE IF NOT EXISTS shrunk (segment INTEGER PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS slack (segment INTEGER PRIMARY KEY, live_bytes, share, small);
 CREATE TABLE IF NOT EXISTS fragmented (ino, start, PRIMARY KEY (ino, start)) WITHOUT ROWID;

@@ -11,7 +11,6 @@ from contextlib import contextmanager, suppress
 from typing import Any, ParamSpec, TypeVar, cast
 
 import pyfuse3
-import trio
 from pyfuse3 import EntryAttributes, FileHandleT, FileInfo, FUSEError, RequestContext
 
 from corefs_fuse.meta.schema import SNAPSHOTS_INO
@@ -24,6 +23,7 @@ from corefs_fuse.mount.page_cache import SET_IDS, PageCache
 from corefs_fuse.mount.shim import hooks
 from corefs_fuse.mount.walks import Walks
 from corefs_fuse.vfs.calls import STRANGER, Caller, Refusal, Renumbered
+from corefs_fuse.vfs.cloning import RangeCopy
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem, OpenDirectory
 from corefs_fuse.vfs.inodes import OpenFile
 
@@ -34,7 +34,6 @@ _BLOCK_BYTES = 4096
 _READ_WRITE = stat.S_IRUSR | stat.S_IWUSR
 _PREFERRED_IO_BYTES = 2**20
 _UNKNOWN_FREE_BYTES = 2**50
-_COPY_PIECE_BYTES = 2**20
 # Only a sole writer sees every change come through its own kernel.
 _WRITER_CACHE_S = 300.0
 _FOLLOWER_CACHE_S = 1.0
@@ -399,19 +398,21 @@ class Adapter(pyfuse3.Operations):
     async def copy_file_range(
         self, fh_in: int, off_in: int, fh_out: int, off_out: int, length: int
     ) -> int:
-        """As with a write, an error or interrupt after the first piece gives a short count."""
-        done = 0
+        """As with a write, an error or interrupt after the first step gives a short count."""
+        copy = RangeCopy(self._open[fh_in], off_in, self._open[fh_out], off_out, length)
+        self.transfers += 1
         try:
-            while done < length:
-                wanted = min(length - done, _COPY_PIECE_BYTES)
-                if not (data := await self.read(fh_in, off_in + done, wanted)):
-                    break
-                done += await self._write(fh_out, off_out + done, bytes(data), False)
-                await guarded(trio.lowlevel.checkpoint)()
+            await self._copy_range(copy)
         except FUSEError:
-            if not done:
+            if not copy.done:
                 raise
-        return done
+        finally:
+            self.transfers -= 1
+        return copy.done
+
+    @_on_nodes()
+    async def _copy_range(self, copy: RangeCopy) -> None:
+        await self._fs.copy_range(copy)
 
     @guarded
     async def release(self, fh: int) -> None:

@@ -11,6 +11,7 @@ from backends.contract import HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
 from corefs_fuse.runtime import Signal
+from corefs_fuse.settings import Settings
 from corefs_fuse.store import placement
 from corefs_fuse.store.bandwidth import UploadRate
 from corefs_fuse.store.blocks import Block
@@ -63,6 +64,7 @@ class Upload:
     attempts: int = 0
     sending: dict[int, Link] = field(default_factory=dict)
     scope: trio.CancelScope = field(default_factory=trio.CancelScope)
+    held: bool = False  # until deduplication has looked at it
     held_back: bool = False  # whether blocks beyond its quorum wait for more urgent ones
 
     @property
@@ -79,7 +81,13 @@ class Uploader:
     """
 
     def __init__(
-        self, spool: Spool, hosts: Hosts, inventory: Inventory, progress: Signal, deferral: Deferral
+        self,
+        spool: Spool,
+        hosts: Hosts,
+        inventory: Inventory,
+        progress: Signal,
+        deferral: Deferral,
+        settings: Settings,
     ) -> None:
         self.uploads: dict[int, Upload] = {}  # until the log names them, or they are given up
         self.in_flight: set[int] = set()  # until the last block has landed
@@ -98,11 +106,24 @@ class Uploader:
         self._permits = trio.Semaphore(_CODED_AT_ONCE)
         self._again = Signal(hosts.changed)
         self._queue, self._sealed = trio.open_memory_channel[Upload](float("inf"))
+        self._hold, self.held = trio.open_memory_channel[Upload](float("inf"))
+        self._settings = settings
         spool.on_seal = self._add
 
     def _add(self, spooled: Spooled) -> None:
-        self.uploads[spooled.id] = self._backlog[spooled.id] = Upload(spooled)
-        self._queue.send_nowait(self.uploads[spooled.id])
+        upload = self.uploads[spooled.id] = Upload(spooled)
+        upload.held = self._settings.dedup and not spooled.is_copy
+        (self._hold.send_nowait if upload.held else self.release)(upload)
+
+    def release(self, upload: Upload) -> None:
+        """Let an upload set out. Whoever takes one from `held` calls this, or gives it up."""
+        upload.held = False
+        self._backlog[upload.spooled.id] = upload
+        self._queue.send_nowait(upload)
+
+    @property
+    def is_hurried(self) -> bool:
+        return bool(self._hurrying)
 
     @property
     def sending(self) -> bool:

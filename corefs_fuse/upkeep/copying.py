@@ -18,31 +18,17 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.write_set import locks_for
 from corefs_fuse.meta.extents import Extent, extent_in
+from corefs_fuse.meta.fingerprints import Relocation
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
 from corefs_fuse.store.placement import takers
 from corefs_fuse.store.rooms import free_bytes, with_zones
 from corefs_fuse.upkeep.context import Part
-from corefs_fuse.vfs.files import run_of
+from corefs_fuse.vfs.spans import Span as Span
+from corefs_fuse.vfs.spans import live_spans as live_spans
 
 MAX_SOURCES = 4096  # of a batch. They move in one step, during which the mount stands still
 _MAX_REQUESTS = 32  # at once
-
-
-class Span(NamedTuple):
-    """A stretch of a run's plaintext."""
-
-    run: Run
-    start: int
-    stop: int
-
-    @classmethod
-    def of(cls, extent: Extent) -> "Span":
-        return cls(run_of(extent), extent.skip, extent.skip + extent.length)
-
-    @property
-    def length(self) -> int:
-        return self.stop - self.start
 
 
 Source = Span | Extent  # an extent stands for its inline bytes
@@ -51,17 +37,6 @@ NewRun = list[Source]  # a copy that is yet to be made, as its sources in order
 
 def source_of(extent: Extent) -> Source:
     return extent if extent.segment == INLINE else Span.of(extent)
-
-
-def live_spans(extents: Iterable[Extent]) -> list[Span]:
-    """What these extents use, in the order of storage. Spans that touch or overlap are joined."""
-    spans: list[Span] = []
-    for span in sorted(map(Span.of, extents)):
-        if spans and span.run == spans[-1].run and span.start <= spans[-1].stop:
-            spans[-1] = spans[-1]._replace(stop=max(spans[-1].stop, span.stop))
-        else:
-            spans.append(span)
-    return spans
 
 
 def without_dead_bytes(extents: Iterable[Extent]) -> list[NewRun]:
@@ -245,6 +220,7 @@ class Copier(Part):
                     places[source.run][source] = run, skip
                 elif extents.overlapping(source.ino, source.start, source.end) == [source]:
                     extents.put(extent_in(run, source.ino, source.start, source.length, skip))
+                    self._volume.pieces.note_moved_inline(source.start, source.inline, run, skip)
                 skip += source.length
         for old, in_old in places.items():
             spans = _outermost(in_old)
@@ -253,4 +229,6 @@ class Copier(Part):
                     run, skip = in_old[span]
                     skip += extent.skip - span.start
                     extents.put(extent_in(run, extent.ino, extent.start, extent.length, skip))
+            moves = (Relocation(*old[:2], span.start, span.stop, *in_old[span]) for span in spans)
+            self._meta.fingerprints.follow(moves)
             extents.shrunk_segments.add(old.segment)

@@ -137,6 +137,8 @@ class Contents(Inodes):
         `appends`, if given, overrules how the file was opened. With `by`, the file loses the
         privileges that such a caller's write takes away, which is otherwise the kernel's task.
         """
+        while self._dedup.holds_up(file.ino, start):
+            await self._wait(self._committer.progress.wait())
         inode = await self._room_for(file.ino, len(data))
         if inode.born_ns != file.born_ns:
             raise Refusal(errno.ESTALE)

@@ -42,6 +42,43 @@ def require_plain(name: bytes) -> None:
         raise OSError(errno.EINVAL, "This cannot be the name of a file")
 
 
+def give_attributes(path: bytes | int, inode: Inode, xattrs: Xattrs) -> list[str]:
+    """Give a file an inode's attributes, as far as that is allowed. Return the kinds it lacks."""
+    lacks: list[str] = []
+    follow = not stat.S_ISLNK(inode.mode)
+    mode = stat.S_IMODE(inode.mode)
+    try:
+        os.chown(path, inode.uid, inode.gid, follow_symlinks=follow)
+    except OSError:
+        lacks.append("owner")
+        mode &= ~_SET_ID  # it would run as the wrong user
+        with suppress(OSError):
+            os.chown(path, -1, inode.gid, follow_symlinks=follow)
+    for name in (ACCESS, DEFAULT):  # the target's directories may have handed lists down
+        with suppress(OSError):
+            os.removexattr(path, name, follow_symlinks=follow)
+    refused = False
+    # An access control list sets the mode too, and a read-only file takes no more attributes.
+    for name in sorted(xattrs, key=lambda each: each.startswith(b"system.")):
+        try:
+            os.setxattr(path, name, xattrs[name], follow_symlinks=follow)
+        except OSError:
+            refused = True
+            if name == ACCESS:  # the mode shows the mask, which may allow the group more
+                mode &= ~stat.S_IRWXG | Acl.unpack(xattrs[name]).group_bits
+    lacks += ["extended attributes"] * refused
+    try:
+        os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=follow)
+    except OSError:
+        lacks.append("times")
+    try:
+        if follow:
+            os.chmod(path, mode)
+    except OSError:
+        lacks.append("mode")
+    return lacks
+
+
 class Target:
     """A file is made in a private staging directory, and gets its name only once it is whole."""
 
@@ -146,35 +183,7 @@ class Target:
     def dress(self, what: bytes | int, inode: Inode, xattrs: Xattrs) -> None:
         """Give its attributes to a staged file or an open directory, as far as that is allowed."""
         path = what if isinstance(what, int) else b"/proc/self/fd/%d/%s" % (self._staging, what)
-        follow = not stat.S_ISLNK(inode.mode)
-        mode = stat.S_IMODE(inode.mode)
-        try:
-            os.chown(path, inode.uid, inode.gid, follow_symlinks=follow)
-        except OSError:
-            self.lacks["owner"] += 1
-            mode &= ~_SET_ID  # it would run as the wrong user
-        for name in (ACCESS, DEFAULT):  # the target's directories may have handed lists down
-            with suppress(OSError):
-                os.removexattr(path, name, follow_symlinks=follow)
-        refused = False
-        # An access control list sets the mode too, and a read-only file takes no more attributes.
-        for name in sorted(xattrs, key=lambda each: each.startswith(b"system.")):
-            try:
-                os.setxattr(path, name, xattrs[name], follow_symlinks=follow)
-            except OSError:
-                refused = True
-                if name == ACCESS:  # the mode shows the mask, which may allow the group more
-                    mode &= ~stat.S_IRWXG | Acl.unpack(xattrs[name]).group_bits
-        self.lacks["extended attributes"] += refused
-        try:
-            os.utime(path, ns=(inode.atime_ns, inode.mtime_ns), follow_symlinks=follow)
-        except OSError:
-            self.lacks["times"] += 1
-        try:
-            if follow:
-                os.chmod(path, mode)
-        except OSError:
-            self.lacks["mode"] += 1
+        self.lacks.update(give_attributes(path, inode, xattrs))
 
     def clear_staging(self, keep: Collection[bytes]) -> None:
         for label in map(os.fsencode, os.listdir(self._staging)):

@@ -3,12 +3,14 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from backends.contract import Buffer
 from corefs_fuse.meta.extents import END_OF_FILE, Extent, Extents, extent_in
 from corefs_fuse.meta.tree import Inode, Tree
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.spool import Spool
+from corefs_fuse.vfs.pieces import Pieces, piece_start
 
 # This much data may ride in one transaction of the log, so that a small fsync takes one round trip.
 _INLINE_BYTES = 64 * 1024
@@ -49,7 +51,13 @@ class Files:
     """Nothing here waits, so a transaction always finds every write whole."""
 
     def __init__(
-        self, tree: Tree, extents: Extents, spool: Spool, hosts: Hosts, settings: Settings
+        self,
+        tree: Tree,
+        extents: Extents,
+        spool: Spool,
+        hosts: Hosts,
+        settings: Settings,
+        pieces: Pieces,
     ) -> None:
         self.buffered_bytes = 0
         self._tree = tree
@@ -57,6 +65,7 @@ class Files:
         self._spool = spool
         self._hosts = hosts
         self._settings = settings
+        self._pieces = pieces
         self._buffers: dict[int, _Unwritten] = {}
         self._inline_left = _INLINE_BYTES
         self._written_regions: set[Region] = set()
@@ -85,15 +94,21 @@ class Files:
         if buffer and not (
             0 <= start - buffer.start <= min(len(buffer.data), MAX_RUN_BYTES - len(data))
         ):
-            self._flush(inode.ino, may_inline=True)
-            buffer = None
+            goes_on = (
+                self._settings.dedup and buffer.start < piece_start(start) <= buffer.end == start
+            )
+            self._flush(inode.ino, not goes_on, piece_start(start) if goes_on else END_OF_FILE)
+            buffer = self._buffers.get(inode.ino)
         while self.buffered_bytes > _BUFFERS_BYTES:
             self._flush(next(iter(self._buffers)), may_inline=False)
             buffer = self._buffers.get(inode.ino)
         if buffer is None:
             buffer = self._buffers[inode.ino] = _Unwritten(start, bytearray())
         before, at = len(buffer.data), start - buffer.start
-        buffer.data[at : at + len(data)] = data
+        if at == before:
+            buffer.data += data  # assigning to a slice would copy it twice
+        else:
+            buffer.data[at : at + len(data)] = data
         self.buffered_bytes += len(buffer.data) - before
 
     def truncate(self, inode: Inode, size: int) -> None:
@@ -126,6 +141,17 @@ class Files:
             return True
         self.truncate(inode, self._extents.start_of_last_batch(inode.ino) if inode.allocated else 0)
         return inode.size > 0
+
+    def share(self, inode: Inode, start: int, end: int, extents: list[Extent]) -> None:
+        """Give a range of a file these extents, and holes between them."""
+        self.punch(inode, start, end)
+        for extent in extents:
+            self._extents.put(extent)
+            inode.allocated += extent.length
+        inode.size = max(inode.size, end)
+
+    def buffered_end(self, ino: int) -> int:
+        return buffer.end if (buffer := self._buffers.get(ino)) else 0
 
     def _unbuffer(self, ino: int, start: int, end: int) -> None:
         """Drop what a file's buffer has between two offsets, which must not split it in two."""
@@ -174,21 +200,35 @@ class Files:
                 found.append(Extent(ino, low, high - low, inline=data))
         return found
 
-    def _flush(self, ino: int, may_inline: bool) -> None:
-        """Turn a buffer into extents. It takes several only after one very large write."""
-        length = len(self._buffers[ino].data)
-        if may_inline and length <= self._inline_left and not self._spool.open:
-            self._inline_left -= length
+    def store(self, data: Buffer) -> Run:
+        """Add a run to the open segment. May raise `OSError`."""
+        return self._spool.append(data, self._hosts.membership.code, self._settings.compression)
+
+    def flush(self, ino: int) -> None:
+        """Give extents to whatever of a file is buffered."""
+        if ino in self._buffers:
+            self._flush_anyhow(ino, may_inline=False)
+
+    def _flush(self, ino: int, may_inline: bool, stop: int = END_OF_FILE) -> None:
+        """Turn a buffer into extents and holes, up to the offset `stop`."""
+        whole = self._buffers[ino]
+        fits = may_inline and len(whole.data) <= self._inline_left and not self._spool.open
+        if fits and not self._pieces.needs_no_upload(whole.start, memoryview(whole.data)):
+            self._inline_left -= len(whole.data)
             self._flush_inline(ino)
-        while buffer := self._buffers.get(ino):
-            data = buffer.data[:MAX_RUN_BYTES] if length > MAX_RUN_BYTES else buffer.data
-            run = self._spool.append(data, self._hosts.membership.code, self._settings.compression)
-            self._replace_buffer(extent_in(run, ino, buffer.start, len(data)))
+        while (buffer := self._buffers.get(ino)) and (start := buffer.start) < stop:
+            most = min(MAX_RUN_BYTES, stop - start)
+            length, zeros = self._pieces.first_stretch(start, memoryview(buffer.data)[:most])
+            data = buffer.data[:length] if length < len(buffer.data) else buffer.data
+            run = None if zeros else self.store(data)
+            self._pieces.note_stored(ino, start, memoryview(data), run)
+            self._replace_buffer(ino, length, run and extent_in(run, ino, start, length))
 
     def _flush_inline(self, ino: int) -> None:
         while buffer := self._buffers.get(ino):
             data = bytes(buffer.data[:MAX_RUN_BYTES])
-            self._replace_buffer(Extent(ino, buffer.start, len(data), inline=data))
+            self._pieces.note_stored(ino, buffer.start, memoryview(data), None)
+            self._replace_buffer(ino, len(data), Extent(ino, buffer.start, len(data), inline=data))
 
     def _flush_anyhow(self, ino: int, may_inline: bool) -> None:
         """What the spool's disk does not take goes inline, so a full disk stops no commit."""
@@ -197,19 +237,21 @@ class Files:
         except OSError:
             self._flush_inline(ino)
 
-    def _replace_buffer(self, extent: Extent) -> None:
-        ino, length = extent.ino, extent.length
-        inode = self._tree.get(ino)
+    def _replace_buffer(self, ino: int, length: int, extent: Extent | None) -> None:
+        """Put an extent, or else a hole, in place of a buffer's first bytes."""
+        inode, buffer = self._tree.get(ino), self._buffers.pop(ino)
         assert inode
-        if inode.allocated:
-            inode.allocated -= self._extents.punch(ino, extent.start, extent.end)
-            self._written_regions.add(Region.of(extent))
-        self._extents.put(extent)
-        inode.allocated += length
+        if had_data := inode.allocated:
+            inode.allocated -= self._extents.punch(ino, buffer.start, buffer.start + length)
+        if extent:
+            self._extents.put(extent)
+            inode.allocated += length
+            if had_data:
+                self._written_regions.add(Region.of(extent))
         self._tree.save(inode)
         self.buffered_bytes -= length
-        if rest := self._buffers.pop(ino).data[length:]:
-            self._buffers[ino] = _Unwritten(extent.end, rest)
+        if rest := buffer.data[length:]:
+            self._buffers[ino] = _Unwritten(buffer.start + length, rest)
 
     def flush_all(self) -> None:
         may_inline = self.buffered_bytes <= self._inline_left

@@ -10,7 +10,7 @@ from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.vfs.calls import SUPERUSER, Caller, Refusal
-from corefs_fuse.vfs.contents import Contents
+from corefs_fuse.vfs.cloning import Cloning
 from corefs_fuse.vfs.inodes import new_inode
 
 NAME_MAX = 255
@@ -30,7 +30,7 @@ class OpenDirectory:
     unused_cookies: range  # below that
 
 
-class Filesystem(Contents):
+class Filesystem(Cloning):
     """Adds directories, and with that has all the calls."""
 
     def _find(self, parent: Inode, name: bytes) -> Inode | None:

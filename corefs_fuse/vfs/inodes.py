@@ -19,6 +19,7 @@ from corefs_fuse.meta.schema import SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.meta.tree import Inode, Successors
 from corefs_fuse.vfs.attributes import Attributes
 from corefs_fuse.vfs.calls import Refusal, Renumbered, Unheld
+from corefs_fuse.vfs.dedup import Deduplicator
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.orphans import Orphans
 from corefs_fuse.vfs.reading import Reading, Stream
@@ -57,6 +58,7 @@ class Inodes:
         admission: Admission,
         committer: Committer,
         orphans: Orphans,
+        dedup: Deduplicator,
     ) -> None:
         self._meta = meta
         self._tree = meta.tree
@@ -67,6 +69,7 @@ class Inodes:
         self._attributes = Attributes(meta)
         self._clock = Clock()
         self._orphans = orphans
+        self._dedup = dedup
         self._never_named: set[int] = set()  # held, and made with O_TMPFILE
         self._conflicts_reported = committer.conflicts  # the mount itself warns of those before it
         self._renumberings = 0

@@ -28,6 +28,7 @@ from corefs_fuse.log.suffix import MEMBERSHIP
 from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.extents import FULL_SWEEP_DUE
+from corefs_fuse.meta.fingerprints import DEDUP_FORMAT, DEDUPLICATED
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.values import LocalValue
@@ -46,13 +47,16 @@ from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
 from corefs_fuse.units import format_size
+from corefs_fuse.vfs.dedup import Deduplicator
 from corefs_fuse.vfs.files import Files
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.loader import Loader
 from corefs_fuse.vfs.orphans import Orphans
+from corefs_fuse.vfs.pieces import Pieces
 from corefs_fuse.vfs.prefetch import Prefetcher
 from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
+from corefs_fuse.vfs.sources import Sources
 from corefs_fuse.vfs.space import Admission
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.key_store import KeyStore
@@ -117,7 +121,8 @@ class Volume:
         self.inventory = Inventory(meta.catalog, self.hosts)
         self.spool = Spool(workspace.spool, keys, meta.catalog.last_id)
         self.reader = Reader(self.hosts, self.inventory, keys, self.spool)
-        self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings)
+        self.pieces = Pieces(meta, keys, settings)
+        self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings, self.pieces)
         self.cache = Cache(directory.pins, keys.volume_id, settings)
         self.pin_list = PinList(directory.pins, meta.tree, meta.extents)
         self.cached_reader = CachedReader(
@@ -130,7 +135,9 @@ class Volume:
         nursery.start_soon(prefetcher.run)
         progress = Signal(self.hosts.changed)
         deferral = Deferral(settings, lambda: self.admission.unsealed_bytes())
-        self.uploader = Uploader(self.spool, self.hosts, self.inventory, progress, deferral)
+        self.uploader = Uploader(
+            self.spool, self.hosts, self.inventory, progress, deferral, settings
+        )
         self.transactions = TransactionManager(
             meta, self.spool, self.uploader, self.files, progress
         )
@@ -147,6 +154,28 @@ class Volume:
             self.cache,
             settings,
         )
+        sources = Sources(
+            meta.extents,
+            self.hosts,
+            self.inventory,
+            keys,
+            self.spool,
+            self.uploader,
+            self.committer,
+            settings,
+        )
+        self._dedup = Deduplicator(
+            meta,
+            self.files,
+            self.pieces,
+            sources,
+            self.spool,
+            self.uploader,
+            self.transactions,
+            self.committer,
+            self.orphans,
+        )
+        nursery.start_soon(self._dedup.run)
         self.snapshots = Snapshots(
             meta, self.files, self.admission, self.committer, settings, self.presence.name
         )
@@ -259,7 +288,13 @@ class Volume:
     def filesystem(self) -> Filesystem:
         """Call this once, and after `Committer.start` if the files are to be changed."""
         return Filesystem(
-            self.meta, self.files, self.reading, self.admission, self.committer, self.orphans
+            self.meta,
+            self.files,
+            self.reading,
+            self.admission,
+            self.committer,
+            self.orphans,
+            self._dedup,
         )
 
     async def start_writing(self, takeover: bool) -> None:
@@ -269,6 +304,9 @@ class Volume:
         await self.orphans.start(self.nursery)
         if committer.concurrent and self.meta.format < 2:
             self.warn(f"With the first change made through the database: {format_raised(2)}")
+        unannounced = self.settings.dedup and not self.meta.values.get(DEDUPLICATED)
+        if unannounced and self.meta.format < DEDUP_FORMAT:
+            self.warn(f"With the first data written with `dedup`: {format_raised(DEDUP_FORMAT)}")
 
     def warn(self, message: str) -> None:
         log.warning("%s", message)

@@ -17,6 +17,7 @@ from tests.sim.deferring import Deferring
 from tests.sim.offline import Offline
 from tests.sim.passphrases import Passphrases
 from tests.sim.rekeys import Rekeys
+from tests.sim.repeats import Repeaters
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.sharers import SHARED_STORIES, Sharers
 from tests.sim.world import Process, Violation, run_world
@@ -132,11 +133,11 @@ def simulate(seed, verbose=False, story=None):
             return await Rekeys(world).run()
         if story == "passphrases":
             return await Passphrases(world).run()
-        if story in (*SHARED_STORIES, "shared"):
-            mode = SHARED_STORIES[seed % 2] if story == "shared" else story
+        if story in (*SHARED_STORIES, "shared", "repeats"):
+            mode = story if story in SHARED_STORIES else SHARED_STORIES[seed % 2]
             # A client that returns to a log with no checkpoint keeps more of what it knew.
             with mock.patch.object(trim, "_MIN_LOG_BYTES", [3000, 10**6][seed // 2 % 2]):
-                return await Sharers(world, mode).run()
+                return await (Repeaters if story == "repeats" else Sharers)(world, mode).run()
         with mock.patch.object(defragment, "_MIN_SAVING", 1):  # a seed makes few writes
             await Simulation(world).run(story)
 

@@ -17,6 +17,7 @@ from corefs_fuse.log.sharing.news import NewsFeed
 from corefs_fuse.log.sharing.sequencer import Proposal, Sequencer
 from corefs_fuse.log.suffix import SESSIONS
 from corefs_fuse.log.tenure import Tenure
+from corefs_fuse.log.write_set import needs_lease
 from corefs_fuse.store.segment import tag_of
 from corefs_fuse.store.uploader import Upload
 
@@ -78,7 +79,7 @@ class Session:
     def has_upkeep_to_commit(self) -> bool:
         """Whether changes wait that touch rows which only the lease covers."""
         rows = self._transactions.write_set_after(self._parts.applier.recorded_number)
-        return any(isinstance(each, str) for each in rows - {self._transactions.origin.hex()})
+        return any(map(needs_lease, rows - {self._transactions.origin.hex()}))
 
     @property
     def leads(self) -> bool:

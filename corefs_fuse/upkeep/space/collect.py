@@ -65,9 +65,10 @@ def _is_small(copies: list[NewRun]) -> bool:
 class Collector(Part):
     """Frees dead data. Run one call at a time, as the writer.
 
-    A segment is *marked* dead once no extent uses it, which is final (invariant 5). After
-    `gc.delay` it is *released*: its row leaves the catalog. Its blocks are then *swept*, with any
-    others that no row names (invariant 7). A host that fails is skipped, and the report says so.
+    A segment is *marked* dead once no extent uses it. Unless it gains one again, it is *released*
+    after `gc.delay`: its row leaves the catalog, which is final (invariant 5). Its blocks are then
+    *swept*, with any others that no row names (invariant 7). A host that fails is skipped, and the
+    report says so.
     """
 
     def __init__(self, context: Context, lister: Lister) -> None:
@@ -184,6 +185,8 @@ class Collector(Part):
         meta = self._meta
         shrunk, meta.extents.shrunk_segments = sorted(meta.extents.shrunk_segments - {0}), set()
         self._shards.update(shard_of(s) for s in shrunk if not meta.catalog.get(s))
+        for segment in shrunk:
+            self._delays.end(segment)  # it may have been dead before, and used again since
         victims: dict[int, int] = {}
         small: dict[int, int] = {}
         for segment in all_segments(meta.catalog) if sweep else shrunk:
@@ -236,7 +239,6 @@ class Collector(Part):
         """Mark unused segments as dead, once that is committed: repair then passes over them."""
         if self._unused:
             await self._committer.sync()
-        # Invariant 5: new extents only ever go on new segments, or on runs that are in use.
         for segment in filterfalse(self._meta.extents.uses, sorted(self._unused)):
             if found := self._inventory.get(segment):
                 self._volume.cache.discard(found[0])
@@ -252,7 +254,8 @@ class Collector(Part):
                 self._meta.catalog.mark_dead(segment, runtime.now_s())
             if at_once or self._delays.waited_s(segment, since_s) >= self._settings.gc_delay_s:
                 self._delays.end(segment)
-                assert not self._meta.extents.uses(segment)
+                assert not self._meta.extents.uses(segment)  # a new extent takes the mark away
+                self._meta.fingerprints.drop_segment(segment)
                 self._meta.catalog.remove(segment)
                 self._released.add(segment)
                 self._shards.add(shard_of(segment))

@@ -167,7 +167,7 @@ class Defragmenter(Part):
             yield from (extent for extent in page if extent.start >= start)
             start = page[-1].end if page else region.end
 
-    def _anchored(self, fragments: Fragments) -> Iterator[Extent]:
+    def _anchored(self, fragments: Fragments, by_live_files: bool = False) -> Iterator[Extent]:
         """Those fragments that share bytes with an extent that could not move with them."""
         stored = sorted(
             (fragment for fragment in fragments if fragment.segment != INLINE), key=Span.of
@@ -175,6 +175,7 @@ class Defragmenter(Part):
         for run, in_run in groupby(stored, run_of):
             own = {Span.of(fragment): fragment for fragment in in_run}
             spans, users = list(own), self._meta.extents.in_run(run.segment, run.position)
+            users = [user for user in users if user.ino < TREE_SPAN or not by_live_files]
             staying = live_spans(user for user in users if not span_holding(user, spans))
             for span, fragment in own.items():
                 number = bisect_right(staying, span.start, key=lambda other: other.stop)
@@ -182,9 +183,10 @@ class Defragmenter(Part):
                     yield fragment
 
     def _movable(self, fragments: Fragments) -> Fragments:
+        """A few bytes may be kept twice for as long as a snapshot lasts, but none of a copy's."""
         anchored = set(self._anchored(fragments))
-        if _size_bytes(anchored) <= _MAX_ANCHORED_SHARE * _size_bytes(fragments):
-            return fragments
+        if anchored and _size_bytes(anchored) <= _MAX_ANCHORED_SHARE * _size_bytes(fragments):
+            anchored = set(self._anchored(fragments, by_live_files=True))
         return [fragment for fragment in fragments if fragment not in anchored]
 
     async def _copy(self, batch: list[Fragments], copied_bytes: int) -> int:
