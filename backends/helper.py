@@ -12,14 +12,19 @@ import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
+from io import BufferedIOBase
 
 NAME = b"corefs-helper"
 STAT, DIGEST, COMBINE = 17, 210, 211
 WORKING = 212
 COMBINE_HEADER = struct.Struct(">QIII")  # offset, strips, symbol bytes, symbols in a strip
+STATUS, DATA, ATTRS = 101, 103, 105
 
-_VERSION, _STATUS, _DATA, _ATTRS = 2, 101, 103, 105
-_NO_SUCH_FILE, _FAILURE = 2, 4
+_VERSION = 2
+_FAILURE, _BAD_MESSAGE = 4, 5
+_STATUS_BY_ERRNO = {errno.ENOENT: 2, errno.ENOTDIR: 2, errno.EACCES: 3, errno.ENOSYS: 8}
+MAX_PACKET_BYTES = 1 << 18
+_MAX_COMBINED_BYTES = 1 << 26
 _STEP_BYTES = 1 << 18
 _WORKING_EVERY_SECONDS = 0.02
 _NETTLE_NAMES = ("libnettle.so.8", "libnettle.so.7", "libnettle.so.6")
@@ -129,43 +134,88 @@ def string(data: bytes) -> bytes:
     return struct.pack(">I", len(data)) + data
 
 
-class _Server:
-    def __init__(self) -> None:
+class Fields:
+    """The body of a request. One that is cut short raises `struct.error`."""
+
+    def __init__(self, body: bytes) -> None:
+        self.rest = memoryview(body)
+
+    def numbers(self, layout: str) -> "tuple[int, ...]":
+        values = struct.unpack_from(layout, self.rest)
+        self.rest = self.rest[struct.calcsize(layout) :]
+        return values
+
+    def string(self) -> bytes:
+        (length,) = self.numbers(">I")
+        if length > len(self.rest):
+            raise struct.error("a string is cut short")
+        value, self.rest = self.rest[:length], self.rest[length:]
+        return bytes(value)
+
+
+def attributes(found: "os.stat_result", size_bytes: int) -> bytes:
+    """Encode a file's attributes as SFTP does."""
+    times = [int(found.st_atime) & 0xFFFFFFFF, int(found.st_mtime) & 0xFFFFFFFF]
+    return struct.pack(
+        ">IQIIIII", 15, size_bytes, found.st_uid, found.st_gid, found.st_mode, *times
+    )
+
+
+def status(code: int, text: str = "") -> "tuple[int, bytes]":
+    """Make a reply that has no result."""
+    return STATUS, struct.pack(">I", code) + string(text.encode("utf-8", "replace")) + string(b"")
+
+
+class Server:
+    """Answers requests one at a time, until its input ends or stops being packets."""
+
+    def __init__(self, requests: BufferedIOBase, replies: BufferedIOBase) -> None:
+        self._requests, self._replies = requests, replies
         self._request_id = 0
         self._spoke_at = 0.0
 
-    def run(self) -> None:
-        self._send(_VERSION, 3, string(NAME) + string(b"1"))
+    def serve(self, extensions: "Iterable[tuple[bytes, bytes]]" = ((NAME, b"1"),)) -> None:
+        self._send(_VERSION, 3, b"".join(string(name) + string(text) for name, text in extensions))
         while True:
-            header = sys.stdin.buffer.read(13)
-            if len(header) < 13:
+            packet = self.receive()
+            if not packet:
                 return
-            length, kind, self._request_id, path_bytes = struct.unpack(">IBII", header)
-            body = sys.stdin.buffer.read(length - 9)
             self._spoke_at = time.monotonic()
+            fields = Fields(packet)
+            kind, self._request_id = fields.numbers(">BI")
             try:
-                self._answer(kind, body[:path_bytes], body[path_bytes:])
+                kind, body = self.answer(kind, fields)
             except OSError as error:
-                missing = error.errno in (errno.ENOENT, errno.ENOTDIR)
-                code = struct.pack(">I", _NO_SUCH_FILE if missing else _FAILURE)
-                text = str(error.strerror).encode("utf-8", "replace")
-                self._send(_STATUS, self._request_id, code + string(text) + string(b""))
+                code = _STATUS_BY_ERRNO.get(error.errno or 0, _FAILURE)
+                kind, body = status(code, str(error.strerror))
+            except (struct.error, ValueError, OverflowError):
+                kind, body = status(_BAD_MESSAGE, "the request is malformed")
+            self._send(kind, self._request_id, body)
 
-    def _answer(self, kind: int, path: bytes, arguments: bytes) -> None:
+    def receive(self) -> bytes:
+        """Return the next packet, or nothing if it is cut short or has an impossible length."""
+        length = int.from_bytes(self._requests.read(4), "big")
+        packet = self._requests.read(length) if 5 <= length <= MAX_PACKET_BYTES else b""
+        return packet if len(packet) == length else b""
+
+    def answer(self, kind: int, fields: Fields) -> "tuple[int, bytes]":
+        """Carry out a request, and return the type and the body of its reply."""
+        return self.compute(kind, fields.string(), fields)
+
+    def compute(self, kind: int, path: bytes, fields: Fields) -> "tuple[int, bytes]":
         if kind == STAT:
             found = os.stat(path)
-            times = [int(found.st_atime) & 0xFFFFFFFF, int(found.st_mtime) & 0xFFFFFFFF]
-            fields = [15, found.st_size, found.st_uid, found.st_gid, found.st_mode, *times]
-            self._send(_ATTRS, self._request_id, struct.pack(">IQIIIII", *fields))
-            return
+            return ATTRS, attributes(found, found.st_size)
         if kind == DIGEST:
-            result = digest(path, self._tick)
-        else:
-            offset, strips, symbol_bytes, width = COMBINE_HEADER.unpack_from(arguments)
-            starts = range(COMBINE_HEADER.size, len(arguments), width)
-            rows = [arguments[at : at + width] for at in starts]
-            result = combine(path, offset, strips, symbol_bytes, rows, self._tick)
-        self._send(_DATA, self._request_id, string(result))
+            return DATA, string(digest(path, self._tick))
+        offset, strips, symbol_bytes, width = fields.numbers(COMBINE_HEADER.format)
+        rows = [bytes(fields.rest[at : at + width]) for at in range(0, len(fields.rest), width)]
+        if not (rows and len(rows[-1]) == width and symbol_bytes):
+            raise ValueError
+        # A small symbol takes more memory than its bytes.
+        if strips * max(len(rows), width) * max(symbol_bytes, 64) > _MAX_COMBINED_BYTES:
+            raise OSError(errno.E2BIG, "that is too much to combine at once")
+        return DATA, string(combine(path, offset, strips, symbol_bytes, rows, self._tick))
 
     def _tick(self) -> None:
         # Sent by the working loop and not by a timer, so that a hung disk shows as silence.
@@ -173,10 +223,10 @@ class _Server:
             self._send(WORKING, self._request_id, b"")
 
     def _send(self, kind: int, number: int, body: bytes) -> None:
-        sys.stdout.buffer.write(struct.pack(">IBI", len(body) + 5, kind, number) + body)
-        sys.stdout.buffer.flush()
+        self._replies.write(struct.pack(">IBI", len(body) + 5, kind, number) + body)
+        self._replies.flush()
         self._spoke_at = time.monotonic()
 
 
 if __name__ == "__main__":
-    _Server().run()
+    Server(sys.stdin.buffer, sys.stdout.buffer).serve()  # type: ignore[arg-type]
