@@ -22,6 +22,8 @@ KINDS = {
     "paramiko-reordering": {"quirk": "reorder"},
     "openssh-banner-one-session": {"banner": True, "max_sessions": 1},
     "openssh-sftp-only-no-extensions": {"sftp_only": True, "without": NO_EXTENSIONS},
+    "paramiko-gated": {"gated": True},
+    "openssh-gated": {"gated": True},
     "openssh-dropbear": {"server": "dropbear"},
     "paramiko-proftpd": {"server": "proftpd"},
     "openssh-proftpd-overwriting": {"server": "proftpd", "settings": {"AllowOverwrite": "on"}},

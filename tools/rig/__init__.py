@@ -34,6 +34,7 @@ Kinds, as keywords of `Rig` (for the first `count` hosts) or of `add_host`
     relative=True                  the address has a path relative to where SFTP starts
     disk_bytes=1 << 20             SFTP stores on a tmpfs of that size, which `.directory` does not
                                    show and which lasts for one connection
+    gated=True                     behind the gate. `.set_gate(keep, ahead_s)` changes that
     ipv6=True                      listens on ::1
     sshd={"RekeyLimit": "1M"}      any other lines of sshd_config
 

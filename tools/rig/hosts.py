@@ -2,16 +2,22 @@
 
 import os
 import shlex
+import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote
 
+from backends.gate.printing import gate_source
 from corefs_fuse.demo.loopback import LoopbackHost, LoopbackHosts, make_key, quoted
 from corefs_fuse.demo.loopback_inetd import ask
 from tools.rig import servers
 
 SFTP_SERVER = "/usr/lib/openssh/sftp-server"
+_WITH_CLOCK = (
+    "import runpy, sys, time; now = time.time; time.time = lambda: now() + {}; "
+    "sys.argv.pop(0); runpy.run_path(sys.argv[0], run_name='__main__')"
+)
 
 
 class RigHost(LoopbackHost):
@@ -21,6 +27,22 @@ class RigHost(LoopbackHost):
     def sftp_address(self) -> str:
         path = quote(self.address.partition(":")[2])
         return f"sftp://{self.name}{path if path.startswith('/') else '/~/' + path}"
+
+    def gate_command(self, *arguments: str, ahead_s: float = 0) -> list[str]:
+        """The printed gate on this host's directory, with a clock that is so far ahead."""
+        gate = self._top / "corefs-gate"
+        if not gate.exists():
+            gate.write_text(gate_source())
+        clock = ["-c", _WITH_CLOCK.format(ahead_s)] if ahead_s else []
+        return [sys.executable, "-S", *clock, str(gate), str(self.directory), *arguments]
+
+    def set_gate(self, keep: str | None, ahead_s: float = 0) -> None:
+        """Put the gate before later logins, or take it away. The host must be `gated`."""
+        line = (self._top / "client_key.pub").read_text()
+        if keep:
+            command = shlex.join(self.gate_command("--keep", keep, ahead_s=ahead_s))
+            line = 'restrict,command="{}" {}'.format(command.replace('"', '\\"'), line)
+        (self.home / "authorized_keys").write_text(line)
 
     def stop(self) -> None:
         self.was_broken = True
@@ -114,6 +136,7 @@ def _settings(
     without: Sequence[str] = (),
     relative: bool = False,
     disk_bytes: int | None = None,
+    gated: bool = False,
     sshd: Mapping[str, str] | None = None,
 ) -> dict[str, str]:
     home = shlex.quote(str(host.home))
@@ -156,6 +179,9 @@ def _settings(
         settings["ForceCommand"] = str(script)
     elif sftp_only:
         settings["ForceCommand"] = sftp
+    if gated:
+        host.set_gate("14d")
+        settings["AuthorizedKeysFile"] = quoted(host.home / "authorized_keys").replace("%", "%%")
     if max_sessions:
         settings["MaxSessions"] = str(max_sessions)
     return {**settings, **(sshd or {})}
