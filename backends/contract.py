@@ -48,6 +48,15 @@ class Space(NamedTuple):
     filesystem_id: int = 0  # tells it from the others of its machine, unless it is 0
 
 
+class GateState(NamedTuple):
+    """What a host's gate says of itself. Times are by its clock, in microseconds."""
+
+    now_us: int
+    keep_us: int
+    since_us: int  # it can show any time from then on
+    held_bytes: int  # of files that only the past has
+
+
 class Host(Protocol):
     """One open connection. Every call fails with a `HostError` and with nothing else."""
 
@@ -121,6 +130,15 @@ class Host(Protocol):
 
     async def machine(self) -> str:
         """Return a text that is the same for connections that are known to reach one machine."""
+
+    async def gate(self) -> GateState | None:
+        """Return None, at no cost, unless the host is behind the gate."""
+
+    async def go_back(self, time_us: int) -> None:
+        """From now on, show the directory as it was at that time of the host's, and refuse changes.
+
+        Call it first on a connection. It fails unless the host's gate can show that time.
+        """
 
     async def digest(self, name: str) -> bytes:
         """Return the SHA-256 of a file as it is on disk now, downloading it if need be."""

@@ -133,6 +133,12 @@ class LocalHost:
             return file.read().strip()
         return "this machine"
 
+    async def gate(self) -> None:
+        return None
+
+    async def go_back(self, time_us: int) -> None:
+        raise HostError("a local directory has no gate")
+
     async def digest(self, name: str) -> bytes:
         return await self._run(self._bulk, name, helper.digest)
 

@@ -11,6 +11,7 @@ from backends import helper
 from backends.address import Address
 from backends.common import in_thread
 from backends.contract import HostDown, HostRefused
+from backends.gate.server import GATE
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import HelperClient, find_directory, send_source, start_helper
@@ -163,7 +164,7 @@ class SshConnection:
                     _, session = await self._connect(for_helper=True)
                 if session.failure or helper.NAME not in session.extensions:
                     why_not = "it runs no commands, or has no python3 of version 3.6 or later"
-                elif directory := await find_directory(sftp, session, self._address.path, home):
+                elif directory := await self._directory_for(session, sftp, home):
                     if self._transports[1:]:
                         self._notes.append("It allows one session, so computing logs in again.")
                     return HelperClient(session, directory), ""
@@ -175,6 +176,11 @@ class SshConnection:
         while self._transports[1:]:
             self._transports.pop().close()
         return None, why_not
+
+    async def _directory_for(self, remote: SftpSession, sftp: SftpSession, home: str) -> str | None:
+        if GATE in sftp.extensions:  # It is the helper too.
+            return self._address.path
+        return await find_directory(sftp, remote, self._address.path, home)
 
     async def _connect(self, for_helper: bool) -> tuple[Transport, SftpSession]:
         """Log in and start a first session, by the transport that is able to."""

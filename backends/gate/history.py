@@ -12,7 +12,6 @@ its change followed, so a crash leaves nothing to repair.
     .corefs-gate/reserve/          room and inodes for a rewind on a full disk
 """
 
-import collections
 import contextlib
 import errno
 import fcntl
@@ -299,12 +298,12 @@ class History:
     def _recount(self) -> None:
         """Count the bytes of the kept files that have no link elsewhere."""
         before_bytes = self.state().held_bytes
-        links: collections.Counter[int] = collections.Counter()
+        links: dict[int, int] = {}
         held_bytes = 0
         for name in _names_in(self._kept):
             with contextlib.suppress(FileNotFoundError):
                 found = os.lstat(os.path.join(self._kept, name))
-                links[found.st_ino] += 1
+                links[found.st_ino] = links.get(found.st_ino, 0) + 1
                 if links[found.st_ino] == found.st_nlink:
                     held_bytes += found.st_size
                     del links[found.st_ino]

@@ -282,7 +282,8 @@ class Gate(Server):
 
     def space(self, fields: Fields) -> "tuple[int, bytes]":
         found = os.statvfs(self._existing(self._name(fields))[1])
-        return _EXTENDED_REPLY, struct.pack(">11Q", *found[:8], 0, 0, found.f_namemax)
+        numbers = *found[:8], getattr(found, "f_fsid", 0) % 2**64, 0, found.f_namemax
+        return _EXTENDED_REPLY, struct.pack(">11Q", *numbers)
 
     def limits(self, _: Fields) -> "tuple[int, bytes]":
         limits = MAX_PACKET_BYTES, _MAX_DATA_BYTES, _MAX_DATA_BYTES, _MAX_HANDLES

@@ -17,7 +17,8 @@ from backends.common import (
     merge_ranges,
     silence_seconds,
 )
-from backends.contract import BOOT_ID_PATH, Buffer, HostDown, HostError, Space
+from backends.contract import BOOT_ID_PATH, Buffer, GateState, HostDown, HostError, Space
+from backends.gate.server import AS_OF, GATE, GATE_REPLY
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.append import Appender
@@ -227,6 +228,23 @@ class SftpHost:
             return self._route
         finally:
             session.close_handle(opening)
+
+    async def gate(self) -> GateState | None:
+        if GATE not in self._session.extensions:
+            return None
+        reply = self._session.extended(GATE, b"")
+        self._session.flush()
+        body = await reply.expect(packets.EXTENDED_REPLY, self._path(""))
+        if len(body) < GATE_REPLY.size:
+            raise packets.ProtocolError("the gate's reply is cut short")
+        return GateState(*GATE_REPLY.unpack_from(body))
+
+    async def go_back(self, time_us: int) -> None:
+        self._drop_helper("it shows the past")
+        for session in {self._session, self._bulk.session}:
+            reply = session.extended(AS_OF, time_us.to_bytes(8, signed=True))
+            session.flush()
+            await reply.expect(packets.STATUS, self._path(""))
 
     async def digest(self, name: str) -> bytes:
         try:

@@ -181,6 +181,24 @@ class HostConformance:
         names = {name for name in await host.list("") if not name.endswith(TEMPORARY_SUFFIX)}
         assert names == {"shared", "steady", *(f"file{index}" for index in range(8))}
 
+    async def test_only_a_gate_shows_the_past(self, host):
+        await host.mkdir("")
+        await host.put("file", [b"before"])
+        await trio.sleep(0.001)
+        if not (gate := await host.gate()):
+            with pytest.raises(HostError):
+                await host.go_back(0)
+            return
+        await trio.sleep(0.001)
+        await host.remove("file")
+        assert (await host.gate()).held_bytes == len(b"before")
+        await host.go_back(gate.now_us)
+        assert await host.list("") == {"file": 6}
+        assert await host.digest("file") == hashlib.sha256(b"before").digest()
+        for change in (lambda: host.put("new", []), lambda: host.remove("file")):
+            with pytest.raises(HostError):
+                await change()
+
     async def test_every_call_fails_after_closing(self, host):
         await host.mkdir("")
         await host.put("file", [b"abc"])

@@ -157,7 +157,7 @@ class Disk:
             ino = path.stat().st_ino
             if ino not in self._pinned:
                 self._pinned[ino] = os.open(path, os.O_RDONLY)
-            if path != self._root:
+            if path != self._root and path.name != "scratch":  # which is made anew for each use
                 state[path.parent.stat().st_ino, path.name] = ino, path.is_dir()
             if not path.is_dir():
                 state[ino] = os.pread(self._pinned[ino], 10**6, 0)

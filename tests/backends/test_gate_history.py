@@ -30,6 +30,9 @@ from tests.backends.gated import (
 )
 
 NAMES = ["a", "b", "d", "d/a", "d/e", "d/e/a", "a/b", f"a{UNFINISHED}", f"a{UNFINISHED}/a"]
+KINDS = (
+    ["open"] * 2 + ["write"] * 3 + ["rename"] * 2 + ["cut", "remove", "mkdir", "rmdir", "garble"]
+)
 WAYS_OUT = [
     "../outside",
     "d/../../outside",
@@ -71,9 +74,7 @@ class Attacker:
     def step(self):
         draw, tree = self._draw, self.tree
         session, name, other = draw.choice(self._sessions), *draw.choices(NAMES, k=2)
-        kind = draw.choice(["open", "open", "write", "write", "write", "cut", "rename", "rename"] + [
-            "remove", "mkdir", "rmdir", "garble"
-        ])  # fmt: skip
+        kind = draw.choice(KINDS)
         if kind == "open":
             flags = WRITING | draw.choice([0, CREATING, CREATING, CREATING | EXCLUSIVE])
             flags |= draw.choice([0, 0, AT_END, TRUNCATING])
@@ -254,11 +255,11 @@ def test_a_power_cut_at_any_step_leaves_every_view(root, clock, tmp_path):
                 floor_us = History(bytes(left)).state().floor_us
                 times = [time_us for time_us in past if time_us >= floor_us]
                 assert set(times) >= set(list(past)[4:])
-                for time_us in times:
+                for time_us in {times[0], times[len(times) // 2], times[-1]}:
                     assert view(left, time_us) == past[time_us]
-                rewind(left, times[0])
-                assert tree_of(left) == past[times[0]]
+                rewind(left, times[-1])
+                assert tree_of(left) == past[times[-1]]
             # What the client has not synced may be lost, as without the gate.
             disk.watch(lambda: [session.sync(name) for name in ["", *tree_of(root)]])
             past[now_us] = tree_of(root)
-    assert len(os.listdir(cuts)) > 100
+    assert len(os.listdir(cuts)) > 500

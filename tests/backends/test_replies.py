@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 from backends import helper
 from backends.contract import HostError
+from backends.gate.printing import gate_source
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.compute import HelperClient
@@ -143,13 +144,16 @@ def test_endless_text_is_given_up_on():
     assert "spam" in str(session.greeting.failure)
 
 
-def test_the_helper_keeps_to_the_syntax_of_python_3_6():
-    tree = ast.parse(Path(helper.__file__).read_text(), feature_version=(3, 6))
+@pytest.mark.parametrize(
+    "source", [Path(helper.__file__).read_text(), gate_source()], ids=["helper", "gate"]
+)
+def test_what_hosts_run_keeps_to_the_syntax_of_python_3_6(source):
+    tree = ast.parse(source, feature_version=(3, 6))
     annotations = [
         value
         for node in ast.walk(tree)
         for value in (getattr(node, "annotation", None), getattr(node, "returns", None))
-        if value is not None
+        if value is not None and not (isinstance(node, ast.AnnAssign) and node.col_offset > 4)
     ]
     # They are evaluated there, and list[int] or int | None would raise.
     assert annotations

@@ -2,11 +2,21 @@
 
 import hashlib
 import random
+import re
 
 import numpy as np
 import trio
 
-from backends.contract import TEMPORARY_SUFFIX, HostDown, HostError, HostFull, NotFound, Space
+from backends.contract import (
+    TEMPORARY_SUFFIX,
+    GateState,
+    HostDown,
+    HostError,
+    HostFull,
+    NotFound,
+    Space,
+)
+from corefs_fuse import runtime
 from corefs_fuse.runtime import Signal
 
 CAPACITY_BYTES = 2**26
@@ -28,12 +38,46 @@ def _parent(name):
     return name.rpartition("/")[0]
 
 
+class MemoryGate:
+    """What the real gate promises: the past by the host's own clock, and room for what it keeps."""
+
+    def __init__(self, machine, keep_s=14 * 86400, ahead_s=0):
+        self._machine = machine
+        self._keep_us, self._ahead_us = round(keep_s * 1e6), round(ahead_s * 1e6)
+        self._began_us = self.now_us()
+        self._before = []  # the time of each change, and the image until then
+        self._removed = []  # the time and size of each file that lost its name
+
+    def now_us(self):
+        return runtime.now_ns() // 1000 + self._ahead_us
+
+    def note(self, removed_bytes=0):
+        self._before.append((self.now_us(), self._machine.image()))
+        self._removed.append((self.now_us(), removed_bytes))
+
+    def state(self):
+        since_us = max(self._began_us, self.now_us() - self._keep_us)
+        held_bytes = sum(size for time_us, size in self._removed if time_us >= since_us)
+        return GateState(self.now_us(), self._keep_us, since_us, held_bytes)
+
+    def image_at(self, time_us):
+        if time_us < self.state().since_us:
+            raise HostError("its history does not go back so far")
+        return next((image for at, image in self._before if at > time_us), self._machine.image())
+
+    def rewind(self, time_us):
+        image = self.image_at(time_us)
+        self.note()
+        self._machine.restore(image)
+
+
 class Machine:
     def __init__(self, name, seed=0, can_compute=True, tells_space=True):
         self.name = name
         self.random = random.Random(seed)
         self.can_compute = can_compute
         self.tells_space = tells_space
+        self.gate = None
         self.directories = set()
         self.files = {}
         self.unsynced = {}  # name: what a power cut may bring back (None for no file)
@@ -57,10 +101,14 @@ class Machine:
         return self.unsynced.get(name, self.files.get(name))
 
     def free_bytes(self):
-        return max(0, (self.limit_bytes or self.size_bytes) - sum(map(len, self.files.values())))
+        used_bytes = sum(map(len, self.files.values()))
+        used_bytes += self.gate.state().held_bytes if self.gate else 0
+        return max(0, (self.limit_bytes or self.size_bytes) - used_bytes)
 
     def store(self, name, content):
         self.require_writable()
+        if self.gate and not re.search(r"\.[0-9a-f]+\.tmp$", name):
+            self.gate.note(len(self.files.get(name, b"")) if content is None else 0)
         self.unsynced.setdefault(name, self.files.get(name))
         if content is None:
             self.files.pop(name, None)
@@ -132,6 +180,7 @@ class MemoryHost:
     def __init__(self, machine, client=None):
         self.client = client
         self._machine = machine
+        self._disk = machine  # or a read-only one with its past
         self._open = True
         self._waiting = 0
         self._heard_at = 0.0
@@ -205,12 +254,12 @@ class MemoryHost:
                 pass
 
     def _content(self, name):
-        if name not in self._machine.files:
+        if name not in self._disk.files:
             raise NotFound(f"{name}: no such file")
-        return self._machine.files[name]
+        return self._disk.files[name]
 
     def _require_directory(self, directory):
-        if directory not in self._machine.directories:
+        if directory not in self._disk.directories:
             raise NotFound(f"{directory}: no such directory")
 
     def _require_room(self, size_bytes):
@@ -237,7 +286,7 @@ class MemoryHost:
         return await self._request(lambda: len(self._content(name)))
 
     async def put(self, name, parts):
-        machine, content = self._machine, b"".join(parts)
+        machine, content = self._disk, b"".join(parts)
         temporary = f"{name}.{machine.random.getrandbits(32):x}{TEMPORARY_SUFFIX}"
 
         def write():
@@ -263,7 +312,7 @@ class MemoryHost:
         return self._machine.can_append
 
     async def append(self, name, offset, data, guard_file):
-        machine = self._machine
+        machine = self._disk
 
         def write():
             assert machine.can_append
@@ -284,7 +333,7 @@ class MemoryHost:
 
         def listing():
             self._require_directory(directory)
-            entries = dict.fromkeys(sorted(machine.directories - {""}), b"") | machine.files
+            entries = dict.fromkeys(sorted(self._disk.directories - {""}), b"") | self._disk.files
             return {
                 name.rpartition("/")[2]: len(content)
                 for name, content in entries.items()
@@ -305,22 +354,26 @@ class MemoryHost:
             if directory:
                 self._require_directory(_parent(directory))
             if directory not in self._machine.directories:
-                self._machine.require_writable()
-            self._machine.directories.add(directory)
+                self._disk.require_writable()
+                if self._disk.gate:
+                    self._disk.gate.note()
+            self._disk.directories.add(directory)
 
         await self._request(make)
 
     async def remove(self, name):
-        await self._request(lambda: self._machine.store(name, None))
+        await self._request(lambda: self._disk.store(name, None))
 
     async def rmdir(self, directory):
-        machine = self._machine
+        machine = self._disk
 
         def remove():
             self._require_directory(directory)
             machine.require_writable()
             if any(_parent(name) == directory for name in [*machine.files, *machine.directories]):
                 raise HostError(f"{directory} is not empty")
+            if machine.gate:
+                machine.gate.note()
             machine.directories.remove(directory)
 
         await self._request(remove)
@@ -333,6 +386,16 @@ class MemoryHost:
 
     async def machine(self):
         return self._machine.name
+
+    async def gate(self):
+        return self._machine.gate and await self._request(self._machine.gate.state)
+
+    async def go_back(self, time_us):
+        if not self._machine.gate:
+            raise HostError("it has no gate")
+        self._disk, self.can_compute = Machine("the past"), False
+        self._disk.read_only = True
+        self._disk.restore(await self._request(lambda: self._machine.gate.image_at(time_us)))
 
     async def digest(self, name):
         return await self._request(lambda: hashlib.sha256(self._content(name)).digest())
