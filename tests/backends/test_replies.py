@@ -157,4 +157,4 @@ def test_what_hosts_run_keeps_to_the_syntax_of_python_3_6(source):
     ]
     # They are evaluated there, and list[int] or int | None would raise.
     assert annotations
-    assert all(isinstance(value, ast.Name | ast.Constant) for value in annotations)
+    assert all(isinstance(value, ast.Name | ast.Attribute | ast.Constant) for value in annotations)
