@@ -385,6 +385,8 @@ class MemoryHost:
         return await self._request(lambda: Space(machine.size_bytes, machine.free_bytes()))
 
     async def machine(self):
+        if not self._open:
+            raise HostDown("the connection was closed")
         return self._machine.name
 
     async def gate(self):
