@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 PURE = frozenset(
     {"collections", "contextlib", "dataclasses", "functools", "itertools", "math", "operator"}
     | {"typing", "types", "enum", "fractions", "numpy", "numba", "llvmlite", "logging"}
-    | {"statistics", "corefs_fuse"}
+    | {"statistics", "importlib", "corefs_fuse"}
 )
 IO_CALLS = frozenset({"open", "print", "input"})
 SQL = re.compile(

@@ -9,16 +9,15 @@ from itertools import combinations
 
 import numpy as np
 
-from corefs_fuse.coding import field
+from corefs_fuse.coding import field, kernels
 from corefs_fuse.coding.clay import grid_of
 from corefs_fuse.coding.field import INVERSE, PRODUCT, Bytes
+from corefs_fuse.coding.jit import address
 from corefs_fuse.coding.program import (
     Program,
     ProgramBuilder,
-    address,
     aligned,
     check_symbol_bytes,
-    load_kernels,
     matrix_program,
     packer,
 )
@@ -250,6 +249,6 @@ def get_code(spec: CodeSpec) -> Code:
 
 def warm_up() -> None:
     """Load or compile the machine code now, so that no later call has to wait for it."""
-    load_kernels().runner()
+    kernels.runner()
     field.eliminator()
     packer()

@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from corefs_fuse.coding.jit import compiled
+from corefs_fuse.coding.jit import BytePointer, WordPointer, address, compiled
 
 Bytes = NDArray[np.uint8]
 
@@ -26,6 +25,7 @@ def _products() -> Bytes:
 
 PRODUCT = _products()
 INVERSE = np.argmax(PRODUCT == 1, axis=1).astype(np.uint8)
+_TABLES = address(PRODUCT), address(INVERSE)
 
 
 def identity(size: int) -> Bytes:
@@ -48,9 +48,9 @@ def express(wanted: Bytes, known: Bytes) -> Bytes | None:
 
     Earlier rows of `known` are preferred: one that follows from those before it is never used.
     """
-    system = np.ascontiguousarray(np.concatenate([known, wanted]).T)
+    system = np.ascontiguousarray(np.concatenate([known, wanted]).T, np.uint8)
     pivots = np.empty(len(system), np.int64)
-    rank = eliminator()(system, len(known), pivots, PRODUCT, INVERSE)
+    rank = eliminator()(address(system), address(pivots), *_TABLES, *system.shape, len(known))
     if system[rank:, len(known) :].any():
         return None
     solution = np.zeros((len(wanted), len(known)), np.uint8)
@@ -67,34 +67,39 @@ def solve(wanted: Bytes, known: Bytes) -> Bytes:
 
 
 @cache
-def eliminator() -> Callable[..., Any]:
+def eliminator() -> Callable[..., int]:
     # It runs for a millisecond at most, which is less than taking the GIL back can cost.
-    return compiled(_eliminate, "i8(u1[:,::1], i8, i8[::1], u1[:,::1], u1[::1])", nogil=False)
+    return compiled(__name__, "_eliminate", "bwbbiii", nogil=False)
 
 
 def _eliminate(
-    system: Bytes, columns: int, pivots: NDArray[np.int64], product: Bytes, inverse: Bytes
+    system: BytePointer,
+    pivots: WordPointer,
+    product: BytePointer,
+    inverse: BytePointer,
+    height: int,
+    width: int,
+    columns: int,
 ) -> int:
     """Gauss-Jordan elimination in place on the first `columns` columns. Returns their rank."""
-    height, width = system.shape
     rank = 0
     for column in range(columns):
         found = rank
-        while found < height and system[found, column] == 0:
+        while found < height and system[found * width + column] == 0:
             found += 1
         if found == height:
             continue
-        scale = inverse[system[found, column]]
+        pivot_row, found_row = rank * width, found * width
+        times = 256 * inverse[system[found_row + column]]
         for j in range(column, width):
-            value = product[scale, system[found, j]]
-            system[found, j] = system[rank, j]
-            system[rank, j] = value
-        pivot_row = system[rank, column:]
+            value = product[times + system[found_row + j]]
+            system[found_row + j] = system[pivot_row + j]
+            system[pivot_row + j] = value
         for i in range(height):
-            if i != rank and system[i, column] != 0:
-                times, row = product[system[i, column]], system[i, column:]
-                for j in range(len(row)):
-                    row[j] ^= times[pivot_row[j]]
+            if i != rank and system[i * width + column] != 0:
+                times = 256 * system[i * width + column]
+                for j in range(column, width):
+                    system[i * width + j] ^= product[times + system[pivot_row + j]]
         pivots[rank] = column
         rank += 1
     return rank

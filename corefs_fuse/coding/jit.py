@@ -1,34 +1,35 @@
-"""Compiling with numba, whatever the state of its cache on disk.
+"""Python functions as machine code. Only the first process to need one has numba compile it."""
 
-numba takes half a second and 100 MB to import, so that waits until something is coded.
-"""
-
-import logging
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
-log = logging.getLogger(__name__)
+from numpy.typing import NDArray
+
+from corefs_fuse import machine_code
+
+# How a compiled function sees an array: by its first element, and with no shape or bounds.
+BytePointer = Any
+WordPointer = Any
 
 
-def compiled(function: Callable[..., Any], signature: str, *, nogil: bool) -> Callable[..., Any]:
-    """Machine code for `function`: from the cache, else into it, else without it."""
-    import numba
-
-    dispatcher: Callable[..., Any]
-    try:
-        dispatcher = numba.njit(signature, nogil=nogil, cache=True)(function)
-    except Exception as error:  # Unpickling a damaged file can raise nearly anything.
-        log.info("compiling %s, as its cache is unusable: %r", function.__name__, error)
-        _empty_cache(function)
-        dispatcher = numba.njit(signature, nogil=nogil)(function)
-    return dispatcher
+def address(array: NDArray[Any]) -> int:
+    return array.ctypes.data
 
 
-def _empty_cache(function: Callable[..., Any]) -> None:
-    """Let the next process write a sound cache, rather than trip over this one again."""
-    import numba
+def compiled(module: str, name: str, kinds: str, *, nogil: bool) -> Callable[..., int]:
+    """A module's function, which may neither allocate nor raise, as it runs without numba.
 
-    try:
-        numba.njit(cache=True)(function).recompile()
-    except (RuntimeError, OSError) as error:
-        log.info("no writable cache for %s: %r", function.__name__, error)
+    `kinds` has a letter for each argument: an `i`nteger, or the address of `b`ytes or `w`ords.
+    """
+
+    def emit() -> str:
+        from numba import cfunc, types
+
+        pointers = {"b": types.CPointer(types.uint8), "w": types.CPointer(types.int64)}
+        signature = types.int64(*[pointers.get(kind, types.int64) for kind in kinds])
+        made = cfunc(signature, error_model="numpy")(getattr(import_module(module), name))
+        return str(made.inspect_llvm()).replace(made.native_name, name)
+
+    entry = machine_code.load(name, [module, __name__], emit)
+    return machine_code.function_at(entry, len(kinds), nogil=nogil)

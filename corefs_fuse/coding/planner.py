@@ -10,7 +10,8 @@ import numpy as np
 from corefs_fuse.coding import core, field, strategies
 from corefs_fuse.coding.codes import Code, RegeneratingCode, get_code
 from corefs_fuse.coding.field import Bytes
-from corefs_fuse.coding.program import Program, address, aligned, check_symbol_bytes, matrix_program
+from corefs_fuse.coding.jit import address
+from corefs_fuse.coding.program import Program, aligned, check_symbol_bytes, matrix_program
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.coding.symbols import Symbol, stored_symbol, strip_symbols
 

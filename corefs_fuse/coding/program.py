@@ -5,32 +5,19 @@ Symbols sit in numbered slots: the inputs, the outputs, then scratch for values 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache
-from types import ModuleType
-from typing import Any
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from corefs_fuse.coding import kernels
 from corefs_fuse.coding.field import Bytes
-from corefs_fuse.coding.jit import compiled
+from corefs_fuse.coding.jit import BytePointer, WordPointer, address, compiled
 
 TILE_BYTES = 16 << 10
 _LINE_BYTES = 64
 
 Words = NDArray[np.int64]
-
-
-@cache
-def load_kernels() -> ModuleType:
-    """Importing them imports numba."""
-    from corefs_fuse.coding import kernels
-
-    return kernels
-
-
-def address(array: Bytes) -> int:
-    return array.ctypes.data
 
 
 def aligned(size_bytes: int) -> Bytes:
@@ -40,9 +27,9 @@ def aligned(size_bytes: int) -> Bytes:
 
 
 def check_symbol_bytes(symbol_bytes: int) -> None:
-    if symbol_bytes <= 0 or symbol_bytes % load_kernels().GRAIN_BYTES:
+    if symbol_bytes <= 0 or symbol_bytes % kernels.GRAIN_BYTES:
         raise ValueError(
-            f"a symbol must be a multiple of {load_kernels().GRAIN_BYTES} bytes, not {symbol_bytes}"
+            f"a symbol must be a multiple of {kernels.GRAIN_BYTES} bytes, not {symbol_bytes}"
         )
 
 
@@ -67,23 +54,31 @@ class Program:
         the first stripe, and for the bytes from one stripe to the next.
         """
         tile_bytes = min(symbol_bytes, TILE_BYTES)
-        kernels = load_kernels()
         starts = list(addresses)
         if self.scratch_slots:
             scratch = aligned(self.scratch_slots * tile_bytes)
             first = address(scratch)
             starts += range(first, first + len(scratch), tile_bytes)
+        places = np.array([*strides, *starts], np.int64)
+        room_bytes = len(self.coefficients) * kernels.TABLE_BYTES + self.slots.nbytes
+        room = np.empty(room_bytes // 8, np.int64)
+        room_address, tables = address(room), kernels.instruction_set().tables
         kernels.runner()(
-            self.steps,
-            self.slots,
-            self.coefficients,
-            np.array(starts, np.int64),
-            np.array(strides, np.int64),
+            *self._arrays,
+            address(places),
+            len(strides),
             stripes,
             symbol_bytes,
             tile_bytes,
-            kernels.instruction_set().tables.view(np.int64),
+            address(tables),
+            room_address,
+            room_address,
         )
+
+    @cached_property
+    def _arrays(self) -> list[int]:
+        arrays = (self.steps, self.slots, self.coefficients)
+        return [each for array in arrays for each in (address(array), len(array))]
 
 
 class ProgramBuilder:
@@ -116,8 +111,14 @@ class ProgramBuilder:
         slots = np.empty(rows * (1 + 2 * columns), np.int64)
         coefficients = np.empty(rows * columns, np.uint8)
         names = np.array([*targets, *sources, *doubled], np.int64)
-        max_rows = load_kernels().instruction_set().max_rows
-        ends = packer()(np.ascontiguousarray(matrix), names, max_rows, steps, slots, coefficients)
+        max_rows = kernels.instruction_set().max_rows
+        dense, room = (
+            np.ascontiguousarray(matrix, np.uint8),
+            np.zeros(rows + columns + max_rows, np.int64),
+        )
+        ends = np.empty(3, np.int64)
+        arrays = map(address, (dense, names, steps, slots, coefficients, ends, room))
+        packer()(*arrays, rows, columns, len(doubled), max_rows)
         self._parts.append((steps[: ends[0]], slots[: ends[1]], coefficients[: ends[2]]))
 
     def build(self) -> Program:
@@ -133,41 +134,54 @@ def matrix_program(matrix: Bytes) -> Program:
 
 
 @cache
-def packer() -> Callable[..., Any]:
-    signature = "UniTuple(i8, 3)(u1[:,::1], i8[::1], i8, i8[:,::1], i8[::1], u1[::1])"
-    return compiled(_pack, signature, nogil=False)
+def packer() -> Callable[..., int]:
+    return compiled(__name__, "_pack", "bwwwbwwiiii", nogil=False)
 
 
 def _pack(
-    matrix: Bytes, names: Words, max_rows: int, steps: Words, slots: Words, coefficients: Bytes
-) -> tuple[int, int, int]:
-    """Fill the last three arguments with steps of rows that use nearly the same columns.
+    matrix: BytePointer,
+    names: WordPointer,
+    steps: WordPointer,
+    slots: WordPointer,
+    coefficients: BytePointer,
+    ends: WordPointer,
+    room: WordPointer,
+    height: int,
+    width: int,
+    pairs: int,
+    max_rows: int,
+) -> int:
+    """Fill `steps`, `slots` and `coefficients` with steps of rows that use nearly the same columns.
 
-    `names` holds the slots of the targets, the sources and the doubled ones. Returns how much of
-    each array is filled.
+    `names` holds the slots of the targets, the sources and the `pairs` doubled ones. `ends` gets
+    how much of each array is filled. `room` starts as zeros, and holds three lists in a row:
+    whether each row is done, whether the step uses each column, and the step's rows.
     """
-    height, width = matrix.shape
-    pairs = len(names) - height - width
-    done, used = np.zeros(height, np.int64), np.zeros(width, np.int64)
-    group = np.zeros(max_rows, np.int64)
+    done, used, group = 0, height, height + width
     step = slot = coefficient = 0
     for first in range(height):
         rows = columns = 0
-        nearest = -1 if done[first] else first
+        nearest = -1 if room[done + first] else first
         while nearest >= 0:
-            done[nearest], group[rows], slots[slot + rows] = 1, nearest, names[nearest]
+            room[done + nearest], room[group + rows], slots[slot + rows] = (
+                1,
+                nearest,
+                names[nearest],
+            )
             columns = 0
             for j in range(width):
-                used[j] = matrix[nearest, j] != 0 or (rows > 0 and used[j] != 0)
-                columns += used[j]
+                room[used + j] = matrix[nearest * width + j] != 0 or (
+                    rows > 0 and room[used + j] != 0
+                )
+                columns += room[used + j]
             rows += 1
             nearest, best_saving = -1, -1
             for row in range(first, height if rows < max_rows else first):
-                if not done[row]:
+                if not room[done + row]:
                     alone = shared = 0
                     for j in range(width):
-                        alone += matrix[row, j] != 0
-                        shared += (matrix[row, j] != 0) & (used[j] != 0)
+                        alone += matrix[row * width + j] != 0
+                        shared += (matrix[row * width + j] != 0) & (room[used + j] != 0)
                     # In the units of `Program.cost`.
                     together = (columns + alone - shared) * (rows + 2)
                     saving = columns * (rows + 1) + alone * 2 - together
@@ -178,7 +192,7 @@ def _pack(
         slot += rows
         mixed = 0
         for j in range(width):
-            if used[j]:
+            if room[used + j]:
                 slots[slot] = names[height + j]
                 slot += 1
                 if j < pairs:
@@ -186,8 +200,9 @@ def _pack(
                     slot += 1
                     mixed += 1
                 for row in range(rows):
-                    coefficients[coefficient] = matrix[group[row], j]
+                    coefficients[coefficient] = matrix[room[group + row] * width + j]
                     coefficient += 1
-        steps[step, 0], steps[step, 1], steps[step, 2] = rows, mixed, columns - mixed
+        steps[3 * step], steps[3 * step + 1], steps[3 * step + 2] = rows, mixed, columns - mixed
         step += 1
-    return step, slot, coefficient
+    ends[0], ends[1], ends[2] = step, slot, coefficient
+    return 0

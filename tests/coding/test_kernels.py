@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from llvmlite import binding, ir
 
-from corefs_fuse.coding import kernels
+from corefs_fuse.coding import emitter, kernels
 from corefs_fuse.coding.program import ProgramBuilder
 from tests.coding.stripes import TIMES, combine
 
@@ -67,14 +67,14 @@ if binding.get_host_cpu_features().get("gfni") and binding.get_host_cpu_features
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("features", "name"), LESSER_CPUS.get(platform.machine(), []))
-def test_the_kernel_of_a_lesser_cpu(features, name, tmp_path):
+def test_the_kernel_of_a_lesser_cpu(features, name):
     script = (
         "from tests.coding.test_kernels import check_kernel_in_use, kernels\n"
         "check_kernel_in_use()\n"
         "print(kernels.instruction_set().name)"
     )
     target = {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": features}
-    assert python(script, NUMBA_CACHE_DIR=str(tmp_path), **target) == name
+    assert python(script, **target) == name
 
 
 @pytest.mark.parametrize(
@@ -105,10 +105,10 @@ DATA_OFFSET = 0x10000
 
 @cache
 def neon_kernel():
-    """The IR that numba gets, optimised as numba would, as machine code for 64-bit ARM."""
+    """The IR, optimised as for this machine, as machine code for 64-bit ARM."""
     module = ir.Module()
     module.triple = "aarch64-unknown-linux-gnu"
-    kernels.emit_multiply(module, kernels.NEON).linkage = "external"
+    emitter.emit_multiply(module, kernels.NEON)
     binding.initialize_all_targets()
     binding.initialize_all_asmprinters()
     machine = binding.Target.from_triple(module.triple).create_target_machine(codemodel="small")
