@@ -124,7 +124,7 @@ def test_paramiko_offers_an_agents_certificate_and_not_only_its_key(tmp_path_fac
     assert len(offered) == 2
 
 
-def test_numba_tells_what_this_processor_can_do():
+def test_llvm_tells_what_this_processor_can_do():
     """Were its answer misread, the plain kernel would give the right bytes, only slowly."""
     flags = set(Path("/proc/cpuinfo").read_text().split())
     needs = {

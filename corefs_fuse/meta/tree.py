@@ -20,6 +20,7 @@ NEXT_NUMBER = SharedValue("next_number", int, FIRST_FREE_INO)
 _LAST_SNAPSHOT = SharedValue("last_snapshot", int, 0)
 _CACHED_INODES = 20_000  # a few MB, and the rest is a query away
 _PAGE = 256
+_XATTR_NAMES = "SELECT name FROM xattr WHERE ino = ?1 ORDER BY name"
 DYING = -1  # the time of birth of an orphan that is being deleted in batches
 
 
@@ -271,13 +272,15 @@ class Tree:
         return b"/" + b"/".join(reversed(parts))
 
     def xattr(self, ino: int, name: bytes) -> bytes | None:
+        """The kernel asks for absent ones all the time, which takes no query."""
+        if ino < TREE_SPAN and (name,) not in self._db.recall("xattr", _XATTR_NAMES, ino):
+            return None
         sql = "SELECT value FROM xattr WHERE ino = ?1 AND name = ?2"
         rows = self._past.query("xattr", sql, ino, name)
         return rows[0][0] if rows else None
 
     def xattr_names(self, ino: int) -> list[bytes]:
-        sql = "SELECT name FROM xattr WHERE ino = ?1 ORDER BY name"
-        return [name for (name,) in self._past.query("xattr", sql, ino)]
+        return [name for (name,) in self._past.query("xattr", _XATTR_NAMES, ino)]
 
     def xattrs(self, ino: int) -> dict[bytes, bytes]:
         return dict(self._past.query("xattr", "SELECT name, value FROM xattr WHERE ino = ?1", ino))
