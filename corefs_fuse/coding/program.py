@@ -6,6 +6,7 @@ Symbols sit in numbered slots: the inputs, the outputs, then scratch for values 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -117,8 +118,8 @@ class ProgramBuilder:
             np.zeros(rows + columns + max_rows, np.int64),
         )
         ends = np.empty(3, np.int64)
-        arrays = map(address, (dense, names, steps, slots, coefficients, ends, room))
-        packer()(*arrays, rows, columns, len(doubled), max_rows)
+        arrays: list[NDArray[Any]] = [dense, names, steps, slots, coefficients, ends, room]
+        packer()(*map(address, arrays), rows, columns, len(doubled), max_rows)
         self._parts.append((steps[: ends[0]], slots[: ends[1]], coefficients[: ends[2]]))
 
     def build(self) -> Program:

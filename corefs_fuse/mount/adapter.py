@@ -59,7 +59,8 @@ def _on_nodes(
 
         @functools.wraps(handler)
         def on_nodes(*args: P.args, **kwargs: P.kwargs) -> Awaitable[R]:
-            nodes = cast(Adapter, args[0]).nodes
+            given: tuple[Any, ...] = args
+            nodes: Nodes = given[0].nodes
             return handler(*args, **kwargs) if nodes.are_numbers else translating(nodes, args)
 
         return guarded(on_nodes)
@@ -78,7 +79,8 @@ def _by_path(
     def decorate(handler: Callable[P, Awaitable[R]]) -> Callable[P, Coroutine[Any, Any, R]]:
         @functools.wraps(handler)
         def changing(*args: P.args, **kwargs: P.kwargs) -> Awaitable[R]:
-            adapter, given = cast(Adapter, args[0]), cast(tuple[Any, ...], args)
+            given: tuple[Any, ...] = args
+            adapter: Adapter = given[0]
             if not adapter.shared:
                 return handler(*args, **kwargs)
             return adapter.walks.change(
@@ -168,13 +170,11 @@ class Adapter(pyfuse3.Operations):
             return self._entry(self._fs.getattr(ino))
         if self.shared:
             return self._entry(await self.walks.lookup(ctx.pid, parent_inode, name))
-        try:
-            return self._entry(self._fs.lookup(parent_inode, name))
-        except Refusal as refusal:
-            lasting = self._fs.sole_writer and parent_inode != SNAPSHOTS_INO
-            if lasting and refusal.errno == errno.ENOENT:
-                return _MISSING
-            raise
+        if found := self._fs.find(parent_inode, name):
+            return self._entry(found)
+        if self._fs.sole_writer and parent_inode != SNAPSHOTS_INO:
+            return _MISSING
+        raise Refusal(errno.ENOENT)
 
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         try:

@@ -95,6 +95,9 @@ class Contents(Inodes):
         self._open_files.add(file)
         return file
 
+    def is_open(self, ino: int) -> bool:
+        return ino in self._orphans.opens
+
     def note_change(self, file: OpenFile) -> bool:
         """Tell whether a file changed since it was opened, or since the last call."""
         inode, before_ns = self._tree.get(file.ino), file.ctime_ns
@@ -108,6 +111,10 @@ class Contents(Inodes):
         if not opens[file.ino]:
             del opens[file.ino]
         self.let_go(file.ino)
+
+    def small_file_now(self, inode: Inode) -> Buffer | None:
+        """All of a small file, if that needs no wait."""
+        return self._reading.small_file_now(inode)
 
     async def read(self, file: OpenFile, start: int, length: int, may_retry: bool = True) -> Buffer:
         inode = self.getattr(file.ino)

@@ -56,6 +56,9 @@ class Filesystem(Cloning):
         if not parent.nlink:
             raise Refusal(errno.ENOENT)
 
+    def find(self, parent: int, name: bytes) -> Inode | None:
+        return self._find(self.getattr(parent), name)
+
     def lookup(self, parent: int, name: bytes) -> Inode:
         return self._existing(self.getattr(parent), name)
 
@@ -124,7 +127,7 @@ class Filesystem(Cloning):
         self._attributes.inherit(directory, inode, umask)
         if name is not None:
             self._attach(directory, name, inode)
-        self._touch(inode, modified=True)
+        self._touch(inode, modified=True, again=name is not None)
         inode.atime_ns = inode.mtime_ns
         # That clock may tick seldom, and births must tell two clients' files with one number apart.
         if not 0 <= inode.mtime_ns - inode.born_ns < 1000:
@@ -136,7 +139,7 @@ class Filesystem(Cloning):
             inode.parent = directory.ino
             directory.nlink += 1
         self._touch(directory, modified=True)
-        self._touch(inode)
+        self._touch(inode, again=True)
 
     async def link(self, ino: int, parent: int, name: bytes) -> Inode:
         directory = await self._room_for(parent)
@@ -168,7 +171,7 @@ class Filesystem(Cloning):
         else:
             inode.nlink -= 1
         self._touch(directory, modified=True)
-        self._touch(inode)
+        self._touch(inode, again=True)
         if not inode.nlink:
             self._orphans.mark_if_open(inode.ino)
             self._orphans.reap(inode.ino)

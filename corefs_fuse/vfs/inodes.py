@@ -10,7 +10,6 @@ from collections.abc import Awaitable, Callable, Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TypeVar
 
-from backends.contract import Buffer
 from corefs_fuse import runtime
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.write_set import NUMBERS
@@ -134,13 +133,6 @@ class Inodes:
 
     def allocated_bytes(self, inode: Inode) -> int:
         return self._files.allocated_bytes(inode)
-
-    def is_open(self, ino: int) -> bool:
-        return ino in self._orphans.opens
-
-    def small_file_now(self, inode: Inode) -> Buffer | None:
-        """All of a small file, if that needs no wait."""
-        return self._reading.small_file_now(inode)
 
     def hold(self, ino: int) -> None:
         """Keep an inode, even with no name left, until `let_go`."""
