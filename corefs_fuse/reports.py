@@ -63,6 +63,13 @@ class RepairReport(RepairTotals):
         return bool(self.unrecoverable or self.broken_logs)
 
 
+def on_one_disk(names: list[str]) -> str:
+    return (
+        f"{', '.join(names)} are on one disk, and would be lost together. Their space counts once. "
+        "Except for a trial, use separate hosts, or give these one zone."
+    )
+
+
 def has_left(name: str, url: str) -> str:
     return f"{name} has left the volume. You may delete {url}."
 
@@ -117,6 +124,8 @@ class HostStatus(Struct):
     round_trip_ms: float | None
     can_compute: bool | None
     whole_log: bool | None = None
+    limit_bytes: int | None = None
+    read_last: bool = False
 
     @property
     def answers(self) -> bool:
@@ -229,6 +238,8 @@ class StatusReport(Struct, kw_only=True):
     write_problem: str | None
     used_bytes: int
     free_bytes: int | None
+    space_low: bool = False
+    same_disk: list[list[str]] = []  # the names of hosts that are seen to share one
     degraded_bytes: int
     files_at_risk: list[str]
     more_files_at_risk: bool
@@ -263,6 +274,8 @@ class HostCheck(Struct):
     can_compute: bool | None = None
     upload_bytes_per_second: int | None = None
     download_bytes_per_second: int | None = None
+    total_bytes: int | None = None
+    disk: str | None = None  # the same for hosts that are seen to share one
 
 
 class HostChange(Struct):

@@ -9,14 +9,14 @@ import trio
 
 from backends.contract import Host, HostBusy, HostDown
 from corefs_fuse import runtime
-from corefs_fuse.cli.output import warn
+from corefs_fuse.cli.output import warn, warn_all
 from corefs_fuse.cli.terminal import at_terminal
 from corefs_fuse.daemon.session import connector
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.reports import HostCheck
+from corefs_fuse.reports import HostCheck, on_one_disk
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import printable
-from corefs_fuse.upkeep.hosts.hostcheck import check_host
+from corefs_fuse.upkeep.hosts.hostcheck import check_host, sharing_disks
 from corefs_fuse.volume.setup import visit_host
 
 UNREACHABLE_S = 20.0
@@ -92,15 +92,18 @@ class Contact:
             more = f" ({len(failures) - 1} more failed too.)" if failures[1:] else ""
             raise CorefsError(failures[0] + more)
 
-    async def warn_of_lacks(self, urls_by_name: Mapping[str, str]) -> None:
-        """Say each thing once, with all the hosts that it holds for."""
+    async def warn_of_lacks(self, urls_by_name: Mapping[str, str]) -> list[HostCheck]:
+        """Check hosts, and say each thing once, with all the hosts that it holds for."""
 
         async def check(name: str) -> HostCheck:
             return await check_host(self.connect, name, urls_by_name[name], None, None)
 
         names_by_warning: dict[str, list[str]] = {}
-        for result in await runtime.run_all(check, urls_by_name):
+        results = await runtime.run_all(check, urls_by_name)
+        for result in results:
             for warning in filter(None, [*result.warnings, result.problem]):
                 names_by_warning.setdefault(warning, []).append(result.name)
         for warning, names in names_by_warning.items():
             warn(f"{', '.join(names)}: {warning}")
+        warn_all(map(on_one_disk, sharing_disks(results)))
+        return results

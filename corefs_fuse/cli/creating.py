@@ -1,5 +1,6 @@
 """`corefs init` and `attach`."""
 
+import math
 import os
 from collections.abc import Callable
 from functools import partial
@@ -16,12 +17,13 @@ from corefs_fuse.cli.terminal import (
     ask_passphrase,
     read_key_file,
 )
-from corefs_fuse.coding.spec import CodeSpec, choose, roomier_clay
+from corefs_fuse.coding.capacity import Room, capacity_bytes, roomier_codes
+from corefs_fuse.coding.spec import CodeSpec, choose
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_for
 from corefs_fuse.setting_kinds import TRANSPORTS
 from corefs_fuse.settings import KEYS, Settings
-from corefs_fuse.units import count
+from corefs_fuse.units import count, format_size
 
 if TYPE_CHECKING:
     from corefs_fuse.store.members import Membership
@@ -52,18 +54,25 @@ def _settings(ssh_config: str | None, transport: str) -> Settings:
     return Settings(ssh_config=path, ssh_transport=transport)
 
 
-def _clay_hint(code: CodeSpec, hosts: int) -> list[str]:
-    if not (clay := roomier_clay(code, hosts)):
-        return []
-    gain = clay.k * code.n / (clay.n * code.k) - 1
-    return [
-        f"{clay} would give {gain:.0%} more room, and survive the loss of any "
-        f"{clay.n - clay.k} hosts.",
-        f"`corefs plan --hosts {hosts}` compares them, and `corefs recode` changes the code.",
-    ]
+def _roomier_hints(volume: Path, code: CodeSpec, rooms: list[Room]) -> list[str]:
+    known = capacity_bytes(code, rooms) < math.inf
+    if not known:
+        rooms = [Room(2**40)] * len(rooms)
+    present_bytes, lines = capacity_bytes(code, rooms), []
+    for spec in roomier_codes(code, rooms) if present_bytes else ():
+        size_bytes = capacity_bytes(spec, rooms)
+        size = f" ({format_size(size_bytes)})" if known else ""
+        lines += [
+            f"{spec} would give {size_bytes / present_bytes - 1:.0%} more room{size}, and survive "
+            f"the loss of any {count(spec.n - spec.k, 'host')}:",
+            f"  {typed('recode', volume, '--code', spec.name, '-n', spec.n, '-k', spec.k)}",
+        ]
+    sizes = [format_size(room.size_bytes).replace(" ", "") for room in rooms]
+    flags = f"--disk {','.join(sizes)}" if len(set(sizes)) > 1 else f"--hosts {len(rooms)}"
+    return lines and [*lines, f"`corefs plan {flags}` compares the codes."]
 
 
-def _describe(membership: "Membership") -> list[str]:
+def _describe(membership: "Membership", rooms: list[Room]) -> list[str]:
     code, members = membership.code, membership.members
     width = max(len(member.name) for member in members)
     lines = [
@@ -77,6 +86,8 @@ def _describe(membership: "Membership") -> list[str]:
         f"{code.n / code.k:.3g} bytes for each byte of data.",
         f"Reading needs {code.k} of the hosts, and writing needs {membership.quorum}.",
     ]
+    if (size_bytes := capacity_bytes(code, rooms)) < math.inf:
+        lines.append(f"These hosts have room for {format_size(size_bytes)} of data.")
     if (share := code.repair_symbols(1) / (code.k * code.r)) < 1:
         lines.append(f"Repairing one host downloads {share:.0%} of what Reed-Solomon would.")
     if format_for(code) > FIRST_FORMAT:
@@ -123,27 +134,28 @@ def init(
     import trio
 
     from corefs_fuse.cli.contact import Contact
+    from corefs_fuse.upkeep.hosts.hostcheck import rooms_of
     from corefs_fuse.volume import config
     from corefs_fuse.volume.directory import VolumeDirectory
     from corefs_fuse.volume.setup import create_volume
 
-    async def run() -> "Membership":
+    async def run() -> tuple["Membership", list[Room]]:
         directory, contact = VolumeDirectory(volume), Contact(settings)
         await contact.require(list(dict.fromkeys(address.url for address in addresses)))
         write_config = partial(config.create, directory.config, settings)
         _, membership = await create_volume(
             directory, addresses, code, settings, contact.connect, write_config, secret
         )
-        await contact.warn_of_lacks({member.name: member.url for member in membership.members})
-        return membership
+        urls = {member.name: member.url for member in membership.members}
+        return membership, rooms_of(await contact.warn_of_lacks(urls))
 
-    membership = trio.run(run)
+    membership, rooms = trio.run(run)
     if membership.quorum == len(addresses):
         warn(f"With {code}, writing stops whenever one host is away. See `corefs plan` for others.")
     say(
         f"Made {volume} with {code} on {len(addresses)} hosts:",
-        *_describe(membership),
-        *([] if name else _clay_hint(code, len(addresses))),
+        *_describe(membership, rooms),
+        *([] if name else _roomier_hints(volume, code, rooms)),
         "",
         "KEEP THE KEY somewhere other than this machine. If this machine is lost, nobody",
         f"can read your data without the key{' or the passphrase' if secret else ''}.",

@@ -13,7 +13,7 @@ from corefs_fuse.cli.upkeep import print_repair
 from corefs_fuse.daemon import commands, mount_table
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount.mountpoints import require_clear_of_hosts
-from corefs_fuse.reports import HostChange, HostCheck, has_left
+from corefs_fuse.reports import HostChange, HostCheck, has_left, on_one_disk
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import format_size
 
@@ -239,6 +239,8 @@ def check(volume: Path, member: str | None, as_json: bool) -> None:
     """
     import trio
 
+    from corefs_fuse.upkeep.hosts.hostcheck import sharing_disks
+
     text = None if member is None else member_text(member)
     results, members = trio.run(_check_hosts, volume, _settings(volume), read_key(volume), text)
     if members:
@@ -248,4 +250,5 @@ def check(volume: Path, member: str | None, as_json: bool) -> None:
     else:
         for result in results:
             _print_check(result)
+        warn_all(map(on_one_disk, sharing_disks(results)))
     sys.exit(1 if any(result.problem for result in results) else 0)

@@ -9,7 +9,8 @@ import click
 
 from backends.address import parse_address
 from corefs_fuse.coding.spec import NAMES
-from corefs_fuse.errors import CorefsError
+from corefs_fuse.daemon import mount_table
+from corefs_fuse.daemon.control import not_yours
 
 
 def named_path(_context: click.Context, _parameter: click.Parameter, text: str) -> Path:
@@ -20,12 +21,18 @@ def named_path(_context: click.Context, _parameter: click.Parameter, text: str) 
 
 
 def _volume_path(context: click.Context, parameter: click.Parameter, text: str) -> Path:
-    volume = Path(os.path.realpath(named_path(context, parameter, text)))
+    """The volume directory, given itself or a mount point of it."""
+    path = mount_table.resolve(named_path(context, parameter, text))
+    volume = Path(os.path.realpath(mount_table.volume_mounted_at(path) or path))
+    try:
+        (volume / "corefs.toml").stat()
+    except PermissionError:
+        raise not_yours(volume) from None
+    except OSError:
+        return volume
     # root would leave files that the owner cannot open, and run the commands that settings name.
-    if os.geteuid() == 0 and (volume / "corefs.toml").exists() and (owner := volume.stat().st_uid):
-        raise CorefsError(
-            f"{volume} belongs to another user. Run as that user: sudo -u '#{owner}' corefs ..."
-        )
+    if os.geteuid() == 0 and volume.stat().st_uid:
+        raise not_yours(volume)
     return volume
 
 

@@ -3,11 +3,14 @@
 import json
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import click
+from click.core import ParameterSource
 
 from corefs_fuse import units
+from corefs_fuse.coding.capacity import roomier_codes
 from corefs_fuse.coding.reliability import YEAR_SECONDS, Cluster, small_read_factor
 from corefs_fuse.coding.spec import (
     MAX_REGENERATING_PARITY,
@@ -18,27 +21,51 @@ from corefs_fuse.coding.spec import (
     codes_of_width,
 )
 
+T = TypeVar("T", int, float)
+
 MAX_HOSTS = 10_000
 LOST_HOSTS = (1, 2, 3)
 
 
-def _quantity(
-    flag: str, metavar: str, parse: Callable[[str], float], default: str, help_text: str
+def _positive(parse: Callable[[str], T], text: str) -> T:
+    try:
+        value = parse(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+    if value <= 0:
+        raise click.BadParameter(f"{text!r} comes to zero; give a larger value")
+    return value
+
+
+def _option(
+    flag: str, metavar: str, read: Callable[[str], object], default: str, help_text: str
 ) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """An option that takes a positive amount with a unit."""
-
-    def callback(_context: Any, _parameter: Any, text: str) -> float:
-        try:
-            value = parse(text)
-        except ValueError as error:
-            raise click.BadParameter(str(error)) from None
-        if value <= 0:
-            raise click.BadParameter(f"{text!r} comes to zero; give a larger value")
-        return value
-
     return click.option(
-        flag, metavar=metavar, default=default, show_default=True, callback=callback, help=help_text
+        flag,
+        metavar=metavar,
+        default=default,
+        show_default=True,
+        callback=lambda _context, _parameter, text: read(text),
+        help=help_text,
     )
+
+
+def _sizes(text: str) -> list[int]:
+    return [_positive(units.parse_size, part.strip()) for part in text.split(",")]
+
+
+def _disks(hosts: int, sizes: list[int]) -> list[int]:
+    """A size for each host."""
+    if len(sizes) == 1:
+        return sizes * hosts
+    given = click.get_current_context().get_parameter_source("hosts") != ParameterSource.DEFAULT
+    if given and hosts != len(sizes):
+        raise click.UsageError(f"--disk has {len(sizes)} sizes for {hosts} hosts. Drop --hosts.")
+    if not MIN_HOSTS <= len(sizes) <= MAX_HOSTS:
+        raise click.UsageError(
+            f"--disk takes one size for all hosts, or one for each of {MIN_HOSTS} to {MAX_HOSTS}."
+        )
+    return sizes
 
 
 @click.command()
@@ -49,22 +76,42 @@ def _quantity(
     show_default=True,
     help="Number of hosts.",
 )
-@_quantity("--disk", "SIZE", units.parse_size, "1TB", "Space on each host.")
-@_quantity("--link", "RATE", units.parse_rate, "1Gb/s", "Download speed of the repairing machine.")
-@_quantity("--lifetime", "DURATION", units.parse_duration, "4y", "Mean time until one host fails.")
+@_option("--disk", "SIZE[,SIZE...]", _sizes, "1TB", "Space on every host, or on each.")
+@_option(
+    "--link",
+    "RATE",
+    partial(_positive, units.parse_rate),
+    "1Gb/s",
+    "Download speed of the repairing machine.",
+)
+@_option(
+    "--lifetime",
+    "DURATION",
+    partial(_positive, units.parse_duration),
+    "4y",
+    "Mean time until one host fails.",
+)
 @click.option("--all", "every_code", is_flag=True, help="List every code that fits the hosts.")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 def plan(
-    hosts: int, disk: int, link: int, lifetime: float, every_code: bool, as_json: bool
+    hosts: int, disk: list[int], link: int, lifetime: float, every_code: bool, as_json: bool
 ) -> None:
-    """Compare codes by space, safety and the cost of repair."""
-    cluster = Cluster(hosts, disk, link, lifetime)
+    """Compare codes by space, safety and the cost of repair.
+
+    \b
+    Examples:
+      corefs plan --hosts 8 --disk 2TB
+      corefs plan --disk 1TB,1TB,2TB,2TB,4TB,8TB
+    """
+    cluster = Cluster(_disks(hosts, disk), link, lifetime)
+    hosts = cluster.hosts
     default = choose(hosts, None, None, None)
-    specs = _every_code(hosts) if every_code else _shortlist(hosts, default)
+    specs = _every_code(hosts) if every_code else _shortlist(cluster, default)
     if as_json:
         report = {
             "hosts": hosts,
-            "disk_bytes": disk,
+            "disk_bytes": sum(cluster.disks_bytes) // hosts,
+            "disks_bytes": cluster.disks_bytes,
             "link_bytes_per_second": link,
             "lifetime_seconds": lifetime,
             "codes": [_describe(cluster, spec, default) for spec in specs],
@@ -78,12 +125,12 @@ def _every_code(hosts: int) -> list[CodeSpec]:
     return [spec for n in range(2, min(hosts, MAX_RS_NODES) + 1) for spec in codes_of_width(n)]
 
 
-def _shortlist(hosts: int, default: CodeSpec) -> list[CodeSpec]:
+def _shortlist(cluster: Cluster, default: CodeSpec) -> list[CodeSpec]:
     """At the default and the greatest width: the roomiest IA and PM, their RS twins, a lean RS.
 
-    Also the Clay that `--code clay` picks, and its RS twin.
+    Also the Clay that `--code clay` picks, its RS twin, and the codes that suit unequal hosts.
     """
-    specs = [default]
+    hosts, specs = cluster.hosts, [default, *roomier_codes(default, cluster.rooms)]
     for n in (default.n, min(hosts, 2 * MAX_REGENERATING_PARITY)):
         roomiest = {spec.name: spec for spec in codes_of_width(n) if spec.k > 1}
         regenerating = [spec for spec in roomiest.values() if spec.name in ("ia", "pm")]
@@ -148,8 +195,10 @@ def _print_table(cluster: Cluster, specs: list[CodeSpec], default: CodeSpec) -> 
             style="bold" if spec == default else None,
         )
     console = Console(highlight=False)
+    extremes = sorted({min(cluster.disks_bytes), max(cluster.disks_bytes)})
+    sizes = " to ".join(map(units.format_size, extremes))
     console.print(
-        f"{cluster.hosts} hosts of {units.format_size(cluster.disk_bytes)}, each failing every "
+        f"{cluster.hosts} hosts of {sizes}, each failing every "
         f"{units.format_duration(cluster.lifetime_seconds)}; repair downloads at "
         f"{units.format_size(cluster.link_bytes_per_second)}/s.\n"
     )

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from corefs_fuse.cli.output import describe_cache
 from corefs_fuse.cli.terminal import describe_activity
-from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport
+from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport, on_one_disk
 from corefs_fuse.units import count, format_duration, format_size, printable
 
 _STYLES = {
@@ -49,6 +49,7 @@ def _state(report: StatusReport) -> list[Text]:
     if report.zones_at_risk and state != "unavailable":
         zones = " or ".join(report.zones_at_risk)
         lines.append(_text(f"Losing the zone {zones} would lose data.", "yellow"))
+    lines += [_text(on_one_disk(names), "yellow") for names in report.same_disk]
     if report.write_problem:
         lines.append(_text(report.write_problem, "red"))
     if report.churn and report.churn.unusual:
@@ -103,7 +104,8 @@ def _code(report: StatusReport) -> list[Text]:
 
 def _space(report: StatusReport) -> list[Text]:
     free = "" if report.free_bytes is None else f", {format_size(report.free_bytes)} free"
-    return [_text(f"{format_size(report.used_bytes)} used{free}")]
+    text = f"{format_size(report.used_bytes)} used{free}"
+    return [_text(f"{text}; space is low", "yellow") if report.space_low else _text(text)]
 
 
 def _pending(report: StatusReport) -> list[Text]:
@@ -191,6 +193,9 @@ def _actions(report: StatusReport) -> list[Text]:
 
 def _host_cells(host: HostStatus, now_s: float) -> list[Text]:
     state = host.state + (", draining" if host.draining else "")
+    terms = [f"zone {host.zone}"] if host.zone else []
+    terms += [f"limit {format_size(host.limit_bytes)}"] if host.limit_bytes else []
+    terms += ["read last"] if host.read_last else []
     return [
         _text(host.name),
         _text(state, _STYLES[host.state]),
@@ -198,7 +203,7 @@ def _host_cells(host: HostStatus, now_s: float) -> list[Text]:
         _text(format_size(host.stored_bytes)),
         _text("-" if host.free_bytes is None else format_size(host.free_bytes)),
         _text("-" if host.round_trip_ms is None else f"{host.round_trip_ms:.1f} ms"),
-        _text(host.url + (f" (zone {host.zone})" if host.zone else "")),
+        _text(host.url + (f" ({', '.join(terms)})" if terms else "")),
     ]
 
 

@@ -42,7 +42,8 @@ def capacity_bytes(code: CodeSpec, rooms: Collection[Room]) -> float:
     depth = sum(room.size_bytes for room in rooms if room.size_bytes < math.inf) + 1
     capacity = math.inf
     while True:
-        slope, rest_bytes = 0, 0.0
+        slope = 0
+        rest_bytes: float = 0
         for zone, members in sizes.items():
             filled = [size for size in members if size < depth]
             unfilled = len(members) - len(filled)

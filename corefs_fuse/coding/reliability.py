@@ -7,8 +7,10 @@ one repair brings back all that are lost, and its download is what takes the tim
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from corefs_fuse.coding import clay
+from corefs_fuse.coding.capacity import Room, capacity_bytes
 from corefs_fuse.coding.spec import CodeSpec
 
 YEAR_SECONDS = 365 * 86400
@@ -50,15 +52,22 @@ def small_read_factor(spec: CodeSpec) -> float:
 
 @dataclass(frozen=True)
 class Cluster:
-    """Equal hosts with full disks, and stripes spread evenly over them."""
+    """Hosts that are as full as a code can make them. Repair is that of an average host."""
 
-    hosts: int
-    disk_bytes: int
+    disks_bytes: Sequence[int]
     link_bytes_per_second: float
     lifetime_seconds: float
 
+    @property
+    def hosts(self) -> int:
+        return len(self.disks_bytes)
+
+    @cached_property
+    def rooms(self) -> list[Room]:
+        return [Room(size_bytes) for size_bytes in self.disks_bytes]
+
     def usable_bytes(self, spec: CodeSpec) -> int:
-        return self.hosts * self.disk_bytes * spec.k // spec.n
+        return int(capacity_bytes(spec, self.rooms))
 
     def repair_bytes(self, spec: CodeSpec, t: int) -> float:
         """The download to repair `t` hosts, at most n-k, with good patterns and helpers."""
@@ -69,7 +78,7 @@ class Cluster:
             * mean_repair_symbols(spec, lost)
             for lost in range(1, t + 1)
         ) / math.comb(self.hosts, t)
-        return symbols * self.hosts * self.disk_bytes / (spec.n * spec.r)
+        return symbols * self.usable_bytes(spec) / (spec.k * spec.r)
 
     def repair_seconds(self, spec: CodeSpec, t: int) -> float:
         return self.repair_bytes(spec, t) / self.link_bytes_per_second

@@ -136,14 +136,6 @@ def much_safer(code: CodeSpec, hosts: int) -> CodeSpec | None:
     return max(safer, key=lambda spec: spec.n - spec.k, default=None)
 
 
-def roomier_clay(code: CodeSpec, hosts: int) -> CodeSpec | None:
-    """The usual Clay for these hosts, if it holds at least a third more than `code`."""
-    if hosts <= MIN_HOSTS:
-        return None
-    clay = choose(hosts, "clay", None, None)
-    return clay if 3 * clay.k * code.n >= 4 * code.k * clay.n else None
-
-
 def _default_name(hosts: int, n: int | None, k: int | None) -> str:
     """The code with the cheapest repair, among those that hold the most data."""
     shapes = {name: _shape(hosts, name, n, k) for name in ("ia", "pm")}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import trio
 
 from corefs_fuse.reports import StatusReport, to_json
-from corefs_fuse.units import printable
+from corefs_fuse.units import format_size, printable
 
 log = logging.getLogger(__name__)
 
@@ -32,13 +32,15 @@ class AlertState(NamedTuple):
     can_lose: int
     writable: bool
     hosts_down: tuple[str, ...]
+    space_low: bool
     churning: bool
 
     @classmethod
     def of(cls, report: StatusReport) -> "AlertState":
         down = tuple(h.name for h in report.hosts if not h.answers)
         churning = bool(report.churn and report.churn.unusual)
-        return cls(report.state, report.can_lose, not report.write_problem, down, churning)
+        writable = not report.write_problem
+        return cls(report.state, report.can_lose, writable, down, report.space_low, churning)
 
 
 def _facts(report: StatusReport, previous_state: str) -> dict[str, str]:
@@ -47,12 +49,15 @@ def _facts(report: StatusReport, previous_state: str) -> dict[str, str]:
     summary += f"; down: {', '.join(now.hosts_down)}" if now.hosts_down else ""
     summary += "" if now.writable else "; changes cannot be stored"
     summary += f"; {report.churn}" if now.churning else ""
+    if now.space_low and now.writable:
+        summary += f"; space is low: {format_size(report.free_bytes or 0)} left"
     return {
         "COREFS_VOLUME": report.volume,
         "COREFS_STATE": now.state,
         "COREFS_PREVIOUS_STATE": previous_state,
         "COREFS_CAN_LOSE": str(now.can_lose),
         "COREFS_HOSTS_DOWN": "\n".join(now.hosts_down),
+        "COREFS_SPACE_LOW": str(int(now.space_low)),
         "COREFS_SUMMARY": printable(summary),
     }
 
@@ -106,7 +111,7 @@ async def run_hook(command: str, report: StatusReport, previous_state: str) -> s
 
 
 async def send_alerts(command: str, report: Callable[[], Awaitable[StatusReport]]) -> None:
-    """Run until cancelled. A volume that is healthy from the start is no news."""
+    """Run until cancelled. A volume that is healthy from the start, with room, is no news."""
     told: AlertState | None = None
     calm_at = trio.current_time()
     failures = 0
@@ -114,7 +119,11 @@ async def send_alerts(command: str, report: Callable[[], Awaitable[StatusReport]
         await trio.sleep(_LOOK_S)
         current = await report()
         condition = AlertState.of(current)
-        if told is None and condition.state == "healthy" and not condition.churning:
+        if (
+            told is None
+            and condition.state == "healthy"
+            and not (condition.churning or condition.space_low)
+        ):
             told = condition
         if condition == told:
             calm_at, failures = trio.current_time(), 0

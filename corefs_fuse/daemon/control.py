@@ -55,6 +55,16 @@ class Busy(Exception):
     """The process that has this workspace serves no such request. The message names it."""
 
 
+def not_yours(volume: Path) -> CorefsError:
+    """The error for a volume directory that this user may not use."""
+    nearest = next(path for path in (volume, *volume.parents) if os.path.exists(path))
+    if (owner := nearest.stat().st_uid) == os.geteuid():
+        return CorefsError(f"{volume} cannot be entered. Check the permissions of {nearest}.")
+    return CorefsError(
+        f"{volume} belongs to another user. Run as that user: sudo -u '#{owner}' corefs ..."
+    )
+
+
 @contextmanager
 def socket_address(workspace: Path) -> Iterator[str]:
     """A name for the socket that fits the 108 bytes allowed, however long the path is."""
@@ -84,6 +94,8 @@ def request(
             connection.sendall(encode(ControlRequest(command, args or {})))
         except (FileNotFoundError, ConnectionError):
             raise NobodyThere from None
+        except PermissionError:
+            raise not_yours(workspace) from None
         answered = False
         try:
             for line in connection.makefile("rb"):

@@ -26,6 +26,7 @@ _VOLUME_GAUGES = {
     "degraded_bytes": "Data that lacks full redundancy.",
     "used_bytes": "Space used, as df shows it.",
     "free_bytes": "Space left, as df shows it.",
+    "space_low": "Whether less than a fifth of the volume's space is left.",
 }
 _REPAIR_COUNTERS = {
     "rebuilt_bytes": "Blocks rebuilt by repair.",
@@ -43,7 +44,8 @@ _CACHE_METRICS = {
 }
 _HOST_GAUGES = {
     "stored_bytes": "Blocks that the host holds.",
-    "free_bytes": "Free space on the host.",
+    "free_bytes": "Free space on the host, within its limit.",
+    "limit_bytes": "The most that the volume may store on the host.",
 }
 
 # A name, its help, and its samples as (labels, value). A value of None is not known.

@@ -10,8 +10,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
-from corefs_fuse.store.rooms import free_bytes, likely_rooms, with_zones
-from corefs_fuse.store.rooms import room_bytes as room_bytes
+from corefs_fuse.store.rooms import free_bytes, likely_rooms, room_bytes, with_zones
 from corefs_fuse.store.segment import serial_of
 
 # Segments fall into this many groups that share hosts. Few distinct layouts keep status and

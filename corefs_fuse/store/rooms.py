@@ -1,7 +1,7 @@
 """How much more the hosts take: by their disks, which some may share, and by their limits."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 from backends.contract import Space
 from corefs_fuse.coding.capacity import Room
@@ -51,12 +51,17 @@ def best_rooms(links: Iterable[Link]) -> dict[Link, float]:
     return {link: _known_bytes(link) for link in links}
 
 
+def averaged(sizes: Collection[float]) -> list[float]:
+    """Put the average of the known sizes, if there are any, in the place of infinite ones."""
+    known = [size for size in sizes if size < math.inf]
+    average = sum(known) // len(known) if known else math.inf
+    return [size if size < math.inf else average for size in sizes]
+
+
 def likely_rooms(links: Iterable[Link]) -> dict[Link, float]:
     """Hosts that are away, or cannot tell, are taken to have the others' average room."""
     rooms = best_rooms(links)
-    known = [room for room in rooms.values() if room < math.inf]
-    average = sum(known) // len(known) if known else math.inf
-    return {link: room if room < math.inf else average for link, room in rooms.items()}
+    return dict(zip(rooms, averaged(rooms.values()), strict=True))
 
 
 def with_zones(rooms: Mapping[Link, float]) -> list[Room]:

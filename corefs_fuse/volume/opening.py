@@ -12,6 +12,7 @@ from corefs_fuse.meta.files import key_of
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
+from corefs_fuse.volume.accounting import keep_accounts
 from corefs_fuse.volume.at_rest import AtRest
 from corefs_fuse.volume.directory import Condition, VolumeDirectory, Workspace
 from corefs_fuse.volume.key_store import KeyStore
@@ -82,6 +83,7 @@ async def open_volume(
                 async with trio.open_nursery() as nursery:
                     place = directory, workspace, keys, settings, connect
                     volume = Volume(*place, meta, nursery, trusted, sharing)
+                    nursery.start_soon(keep_accounts, volume.hosts, meta, volume.uploader)
                     await volume.recover(patience_s, new)
                     for warning in await protect_files(volume):
                         volume.warn(warning)

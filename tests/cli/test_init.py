@@ -155,7 +155,7 @@ def test_what_hosts_lack_is_said_by_init_add_and_check(rig, init, tmp_path):
     warnings = corefs(*init, limited.address).stderr
     assert "host4: It cannot compute" in warnings
     assert "host4: It cannot sync" in warnings
-    assert "host1" not in warnings
+    assert "host1" not in warnings.replace("host1, host2, host3, host4 are on one disk", "")
 
     volume, spare = tmp_path / "volume", rig.add_host(no_python=True)
     assert "cannot compute" in corefs("host", "check", volume, spare.address).stdout

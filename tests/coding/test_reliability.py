@@ -16,7 +16,7 @@ MANUAL = Path(__file__).parents[2] / "docs" / "codes.md"
 
 
 def test_the_papers_gain():
-    cluster = Cluster(16, 10**12, 1e9 / 8, 4 * YEAR_SECONDS)
+    cluster = Cluster([10**12] * 16, 1e9 / 8, 4 * YEAR_SECONDS)
     core, conventional = (cluster.mttf_seconds(CodeSpec(name, 16, 8)) for name in ("ia", "rs"))
     assert round(core / conventional, 1) == 26.3
 
@@ -32,7 +32,7 @@ def test_mttf_is_the_time_to_absorption_of_the_chain():
 
 
 def test_repair_with_more_hosts_than_strips():
-    spec, cluster = CodeSpec("ia", 6, 3), Cluster(9, 3000, 1, 1)
+    spec, cluster = CodeSpec("ia", 6, 3), Cluster([3000] * 9, 1, 1)
     assert cluster.repair_bytes(spec, 1) == pytest.approx(5000)
     # Five in eight of one lost host's stripes are on the other too.
     assert cluster.repair_bytes(spec, 2) == pytest.approx(625 * 8 + 2 * 375 * 5)

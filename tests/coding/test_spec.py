@@ -4,7 +4,8 @@ from itertools import product
 
 import pytest
 
-from corefs_fuse.coding.spec import NAMES, CodeError, CodeSpec, choose, much_safer, roomier_clay
+from corefs_fuse.coding.capacity import Room, roomier_codes
+from corefs_fuse.coding.spec import NAMES, CodeError, CodeSpec, choose, much_safer
 
 
 @pytest.mark.parametrize(
@@ -104,7 +105,9 @@ def test_a_much_safer_code_takes_no_more_room(code, hosts, safer):
 def test_no_default_has_a_much_safer_code_and_most_have_a_roomier_one():
     defaults = {hosts: choose(hosts, None, None, None) for hosts in range(3, 40)}
     assert not any(much_safer(code, hosts) for hosts, code in defaults.items())
-    assert [hosts for hosts, code in defaults.items() if not roomier_clay(code, hosts)] == [3, 4, 5]
+    for hosts, code in defaults.items():
+        roomier = roomier_codes(code, [Room(10**9)] * hosts)
+        assert roomier == ([choose(hosts, "clay", None, None)] if hosts > 5 else [])
 
 
 def test_repair_symbols():

@@ -1,16 +1,20 @@
 """Trying a host out: login, round trip, speed, room, and what it lacks."""
 
-from collections.abc import Awaitable
+import hashlib
+import math
+from collections.abc import Awaitable, Collection
 from contextlib import suppress
 
 import trio
 
 from backends.contract import TEMPORARY_SUFFIX, Host, HostError, HostFull, NotFound
 from corefs_fuse import runtime
+from corefs_fuse.coding.capacity import Room
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import HostCheck
 from corefs_fuse.store.identity import IDENTITY_FILE, read_identity
 from corefs_fuse.store.link import DEAD_S, Connect, visit
+from corefs_fuse.store.rooms import averaged, disk_of, less_reserve
 from corefs_fuse.store.trial import try_out
 
 _SAMPLE_BYTES = (256 * 1024, 4 * 2**20, 32 * 2**20)
@@ -67,7 +71,10 @@ async def _try(host: Host, result: HostCheck) -> None:
         if was_missing:
             with trio.move_on_after(_CLEANING_S, shield=True), suppress(HostError):
                 await host.rmdir("")
-    result.free_bytes = space.free_bytes if space else None
+    if space:
+        result.total_bytes, result.free_bytes = space.total_bytes, space.free_bytes
+    disk = disk_of(await host.machine(), space) or result.url
+    result.disk = hashlib.sha256(disk.encode(errors="replace")).hexdigest()[:12]
     result.can_sync, result.can_compute = host.can_sync, host.can_compute
     result.warnings += host.notes
 
@@ -92,3 +99,23 @@ async def check_host(
     except (HostError, CorefsError) as error:
         result.problem = str(error)
     return result
+
+
+def sharing_disks(results: Collection[HostCheck]) -> list[list[str]]:
+    """The names of the hosts on each disk that has several."""
+    names: dict[str, list[str]] = {}
+    for result in results:
+        names.setdefault(result.disk or result.url, []).append(result.name)
+    return [each for each in names.values() if len(each) > 1]
+
+
+def rooms_of(results: Collection[HostCheck]) -> list[Room]:
+    """What these hosts would have for a new volume."""
+    sharers = {name: len(names) for names in sharing_disks(results) for name in names}
+    sizes = [
+        math.inf
+        if each.free_bytes is None or each.total_bytes is None
+        else less_reserve(each.free_bytes, each.total_bytes) // sharers.get(each.name, 1)
+        for each in results
+    ]
+    return [Room(size_bytes) for size_bytes in averaged(sizes)]

@@ -27,7 +27,7 @@ from corefs_fuse.store.identity import (
     read_small_file,
 )
 from corefs_fuse.store.link import Link
-from corefs_fuse.store.placement import room_bytes
+from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.hosts.observations import Stamp, TopFiles
 from corefs_fuse.upkeep.jobs import Job
