@@ -124,17 +124,40 @@ class Cpu:
             limit = {"limit": work.most if released else None}
             yield row(work.label, beside, mine, others, work.unit, None) | limit
 
-    def _trial(
+    def passphrase(self) -> Iterator[Row]:
+        """Small files with an encrypted database, beside the same without."""
+        secret = self.site.directory / "passphrase"
+        secret.write_text("correct horse")
+        os.environ["COREFS_PASSPHRASE_FILE"] = str(secret)
+        works = {"unpacking": self._unpack, "each file with fsync": self._sync_each}
+        costs: dict[tuple[str, bool], list[float]] = {}
+        for _ in range(self.plan.rounds):
+            for locked in (True, False):
+                client = self._mounted(PROGRAM, ["--passphrase"] * locked, {})
+                for label, work in works.items():
+                    costs.setdefault((label, locked), []).append(work(client))
+                client.unmount()
+        for label in works:
+            ours, others = min(costs[label, True]), min(costs[label, False])
+            yield row(label, "no passphrase", ours, others, "µs a file", None) | {"limit": 1.15}
+
+    def _mounted(
         self, program: tuple[str, ...], init: list[str], settings: dict[str, str]
-    ) -> dict[str, float]:
-        """Each work starts on a new mount, but for the two that write."""
-        client, wanted = self.site.client(), set(self.plan.works)
+    ) -> Client:
+        client = self.site.client()
         client.program = program
         addresses = [f"{host.address}/{len(self.site.clients)}" for host in self.site.rig.hosts]
         client.run("init", *addresses, "--ssh-config", self.site.rig.ssh_config, *init)
         if settings:
             client.configure(settings)
         client.mount()
+        return client
+
+    def _trial(
+        self, program: tuple[str, ...], init: list[str], settings: dict[str, str]
+    ) -> dict[str, float]:
+        """Each work starts on a new mount, but for the two that write."""
+        client, wanted = self._mounted(program, init, settings), set(self.plan.works)
         costs = {}
         if wanted & {"write", "cold", "random"}:
             costs["write"] = self._write(client)
@@ -157,6 +180,17 @@ class Cpu:
             run("sync", client.mountpoint / "tree")
 
         return _cpu_s(client, unpack) / self.files * 1e6
+
+    def _sync_each(self, client: Client) -> float:
+        count = max(self.files // 4, 1)
+
+        def write() -> None:
+            for number in range(count):
+                with open(client.mountpoint / f"synced{number}", "wb", buffering=0) as file:
+                    file.write(self.large[number * 2000 : (number + 1) * 2000])
+                    os.fsync(file.fileno())
+
+        return _cpu_s(client, write) / count * 1e6
 
     def _tar(self, client: Client) -> float:
         command = ["tar", "-c", "-C", str(client.mountpoint), "tree"]

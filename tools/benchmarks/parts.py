@@ -32,7 +32,7 @@ BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     sharing.Sharing: ("sharing",),
     writers.Writers: ("turns", "together"),
     files.Files: ("sequential", "small"),
-    cpu.Cpu: ("cpu",),
+    cpu.Cpu: ("cpu", "passphrase"),
     clay.Clay: ("clay",),
     aging.Aging: ("aging",),
     home.Home: ("home",),
