@@ -21,6 +21,7 @@ from backends.common import (
     temporary_path,
 )
 from backends.contract import BOOT_ID_PATH, Buffer, HostDown, HostError, HostFull, NotFound, Space
+from backends.modes import MODEL_DIRECTORY, Modes
 
 _STEP_BYTES = 1 << 20
 
@@ -70,7 +71,7 @@ class LocalHost:
 
     async def put(self, name: str, parts: Sequence[Buffer]) -> None:
         def work(path: bytes, tick: Tick) -> None:
-            _put(path, parts, tick)
+            _put(path, parts, self._modes().of_file(name), tick)
             self._sync_name(path)
 
         await self._run(self._bulk, name, work)
@@ -105,7 +106,11 @@ class LocalHost:
         return await self._run(self._quick, directory, _list)
 
     async def mkdir(self, directory: str) -> None:
-        await self._run(self._quick, directory, lambda path, _: self._mkdir(path, not directory))
+        def work(path: bytes, _: Tick) -> None:
+            mode = self._modes().of_directory(directory) if directory else 0o700
+            self._mkdir(path, mode, with_parents=not directory)
+
+        await self._run(self._quick, directory, work)
 
     async def remove(self, name: str) -> None:
         with contextlib.suppress(NotFound):
@@ -157,12 +162,19 @@ class LocalHost:
         for call in self._calls:
             call.cancel()
 
-    def _mkdir(self, path: bytes, with_parents: bool) -> None:
+    def _modes(self) -> Modes:
+        modes = []
+        with contextlib.suppress(OSError):
+            for name in ("", MODEL_DIRECTORY):
+                modes.append(os.stat(join_name(self._directory, name)).st_mode)
+        return Modes(*modes)
+
+    def _mkdir(self, path: bytes, mode: int, with_parents: bool) -> None:
         if with_parents and not os.path.exists(os.path.dirname(path)):
-            self._mkdir(os.path.dirname(path), True)
+            self._mkdir(os.path.dirname(path), mode, True)
             self._made_parents.append(os.path.dirname(path))
         try:
-            os.mkdir(path)
+            os.mkdir(path, mode)
         except OSError:
             if not os.path.isdir(path):
                 raise
@@ -224,8 +236,8 @@ def _translate(error: OSError, path: bytes) -> HostError:
 
 
 @contextlib.contextmanager
-def _opened(path: bytes, flags: int) -> Iterator[int]:
-    fd = os.open(path, flags, 0o666)
+def _opened(path: bytes, flags: int, mode: int = 0) -> Iterator[int]:
+    fd = os.open(path, flags, mode)
     try:
         yield fd
     finally:
@@ -260,10 +272,10 @@ def _write(fd: int, offset: int, data: Buffer, tick: Tick) -> int:
     return offset
 
 
-def _put(path: bytes, parts: Sequence[Buffer], tick: Tick) -> None:
+def _put(path: bytes, parts: Sequence[Buffer], mode: int, tick: Tick) -> None:
     temporary = temporary_path(path)
     try:
-        with _opened(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as fd:
+        with _opened(temporary, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode) as fd:
             offset = 0
             for part in parts:
                 offset = _write(fd, offset, part, tick)

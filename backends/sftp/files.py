@@ -44,19 +44,20 @@ class Writer:
         self._on_change = on_change
         self._nursery = nursery
 
-    async def put(self, path: bytes, parts: Sequence[Buffer]) -> None:
+    async def put(self, path: bytes, parts: Sequence[Buffer], mode: int) -> None:
         if not self.writes_singly:
             try:
-                return await self._put(path, parts)
+                return await self._put(path, parts, mode)
             except _OutOfSequence:
                 self.writes_singly = True
-        await self._put(path, parts)
+        await self._put(path, parts, mode)
 
-    async def _put(self, path: bytes, parts: Sequence[Buffer]) -> None:
+    async def _put(self, path: bytes, parts: Sequence[Buffer], mode: int) -> None:
         session = self.session
         temporary = temporary_path(path)
         await trio.lowlevel.checkpoint_if_cancelled()
-        opening = request_open(session, temporary, packets.FOR_WRITING | packets.CREATE_NEW)
+        flags = packets.FOR_WRITING | packets.CREATE_NEW
+        opening = request_open(session, temporary, flags, packets.mode_attribute(mode))
         # rclone lets a file be renamed over a directory, and then hides all that was in it.
         in_the_way = None if session.in_order else session.request(packets.STAT, string(path))
         parent = self._open_parent(path)
@@ -76,8 +77,8 @@ class Writer:
             if parent:
                 session.close_handle(parent)
 
-    async def mkdir(self, path: bytes) -> None:
-        await self._make_directory(path)
+    async def mkdir(self, path: bytes, mode: int) -> None:
+        await self._make_directory(path, mode)
         parent = self._open_parent(path)
         try:
             await self._sync_name(parent, path)
@@ -89,12 +90,12 @@ class Writer:
         """Make the host's own directory, and return the parents that had to be made, top first."""
         made = []
         try:
-            await self._make_directory(path)
+            await self._make_directory(path, 0o700)
         except NotFound:
             if _parent(path) == path:
                 raise
             made = [*await self.make_top(_parent(path)), _parent(path)]
-            await self._make_directory(path)
+            await self._make_directory(path, 0o700)
         # The parent may be unreadable or on another filesystem, so it says nothing of this host.
         if parent := self._open_parent(path):
             try:
@@ -103,10 +104,10 @@ class Writer:
                 self.session.close_handle(parent)
         return made
 
-    async def _make_directory(self, path: bytes) -> None:
+    async def _make_directory(self, path: bytes, mode: int) -> None:
         await trio.lowlevel.checkpoint_if_cancelled()
         session = self.session
-        making = session.send(packets.MKDIR, string(path) + packets.NO_ATTRIBUTES)
+        making = session.send(packets.MKDIR, string(path) + packets.mode_attribute(mode))
         if (await making.wait()).status == packets.OK:
             return
         found = await look_up(session.send(packets.STAT, string(path)))

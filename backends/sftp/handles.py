@@ -10,8 +10,10 @@ from backends.sftp import packets
 from backends.sftp.session import SftpReply, SftpSession
 
 
-def request_open(session: SftpSession, path: bytes, flags: int) -> SftpReply:
-    return session.request(packets.OPEN, string(path) + flags.to_bytes(4) + packets.NO_ATTRIBUTES)
+def request_open(
+    session: SftpSession, path: bytes, flags: int, attributes: bytes = packets.NO_ATTRIBUTES
+) -> SftpReply:
+    return session.request(packets.OPEN, string(path) + flags.to_bytes(4) + attributes)
 
 
 async def handle_of(opening: SftpReply, path: bytes) -> bytes:

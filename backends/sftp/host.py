@@ -20,6 +20,7 @@ from backends.common import (
 from backends.contract import BOOT_ID_PATH, Buffer, GateState, HostDown, HostError, Space
 from backends.gate.server import AS_OF, GATE, GATE_REPLY
 from backends.helper import string
+from backends.modes import MODEL_DIRECTORY, Modes
 from backends.sftp import packets
 from backends.sftp.append import Appender
 from backends.sftp.compute import HelperClient, look_up
@@ -95,6 +96,11 @@ class SftpHost:
             self._bulk = Writer(bulk, limits.write_bytes, self._forget, nursery)
         self._tells_space = packets.STATVFS in self._session.extensions
         self._made_parents: list[bytes] = []
+        # Asked at once, so that no write waits for the answers.
+        self._mode_replies = [
+            self._session.send(packets.STAT, string(self._path(name)))
+            for name in ("", MODEL_DIRECTORY)
+        ]
         # Without fsync, only closing a file makes a gateway to other storage pass it on.
         self._probe = AppendProbe(self, self._append, ruled_out=not self._quick.syncs_files)
         nursery.start_soon(self._sweep)
@@ -145,7 +151,11 @@ class SftpHost:
         return await size_of(self._session.send(packets.STAT, string(path)), path)
 
     async def put(self, name: str, parts: Sequence[Buffer]) -> None:
-        await self._bulk.put(self._path(name), parts)
+        await self._bulk.put(self._path(name), parts, (await self._modes()).of_file(name))
+
+    async def _modes(self) -> Modes:
+        found = [await look_up(reply) for reply in self._mode_replies]
+        return Modes(*((each and each.mode) or 0 for each in found))
 
     async def can_append(self) -> bool:
         return await self._probe.passes()
@@ -192,7 +202,8 @@ class SftpHost:
 
     async def mkdir(self, directory: str) -> None:
         if directory:
-            await self._quick.mkdir(self._path(directory))
+            mode = (await self._modes()).of_directory(directory)
+            await self._quick.mkdir(self._path(directory), mode)
         else:
             self._made_parents += await self._quick.make_top(self._path(""))
 

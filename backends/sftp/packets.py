@@ -124,6 +124,10 @@ def size_attribute(size_bytes: int) -> bytes:
     return (1).to_bytes(4) + size_bytes.to_bytes(8)
 
 
+def mode_attribute(mode: int) -> bytes:
+    return (4).to_bytes(4) + mode.to_bytes(4)
+
+
 def parse_attributes(body: bytes) -> FileStatus:
     return _Fields(body).attributes()
 
