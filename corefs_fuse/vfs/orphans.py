@@ -11,6 +11,7 @@ from corefs_fuse.errors import CorefsError, NoSpace
 from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.presence import Note, Presence
 from corefs_fuse.meta.tree import Tree
+from corefs_fuse.runtime import Signal
 from corefs_fuse.slices import Sliced
 from corefs_fuse.vfs.attributes import OPEN_MARK
 from corefs_fuse.vfs.files import Files
@@ -21,6 +22,7 @@ _GRACE_S = 15.0  # in which a shared mount that is in touch marks a deleted file
 _OTHERS_GRACE_S = 4 * _GRACE_S  # if the client that deleted it is left to see to it
 _RECHECK_S = 60.0
 _BATCH = 1000
+_FORGET_S = 1.0  # in which the kernel lets go of a deleted file that nobody has open
 
 
 class Orphans:
@@ -46,6 +48,7 @@ class Orphans:
         self._notes: list[Note] | None = None  # of the other shared mounts
         self._checked_at = -math.inf
         self._tending = trio.Lock()
+        self._reaped = Signal()
 
     def reap(self, ino: int) -> None:
         """Delete an inode if it is an orphan that nobody can need."""
@@ -55,6 +58,7 @@ class Orphans:
         if not self._shared:
             if ino not in self.holds:
                 self.sweeper.delete(inode)
+                self._reaped.fire()
         elif not self._tree.is_new_in_txn(ino):
             self._made_here.add(ino)
         elif ino not in self.holds and self._committer.holds(ino):
@@ -70,15 +74,24 @@ class Orphans:
 
     async def sync(self) -> None:
         """Commit all changes. Orphans get no grace if they may be what does not fit."""
+        reaped = self._reaped.count
         try:
             await self._committer.sync()
         except NoSpace:
             orphans = self._tree.orphans() if self._shared else []
             unused = [ino for ino in orphans if self._files.is_unsent(ino) and self._is_unused(ino)]
             await self._update(unused, delete=True)
-            if not await self.sweeper.finish() and not unused:
+            with trio.move_on_after(_FORGET_S):
+                while self._awaits_kernel():
+                    await self._reaped.wait()
+            if not (await self.sweeper.finish() or unused or self._reaped.count > reaped):
                 raise
             await self._committer.sync()
+
+    def _awaits_kernel(self) -> bool:
+        """Whether unsent data waits only for a FORGET, which an fsync can overtake."""
+        closed = [ino for ino in self._tree.orphans() if ino in self.holds and not self.opens[ino]]
+        return not self._shared and any(map(self._files.is_unsent, closed))
 
     async def start(self, nursery: trio.Nursery) -> None:
         """For a mount. A sole writer deletes at once what an earlier one has left."""

@@ -8,8 +8,9 @@ import pytest
 import trio
 
 from backends.contract import HostDown
-from corefs_fuse.errors import CorefsError, Unavailable
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.checkpoint import CHECKPOINT
+from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.runtime import sole_error
 from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.upkeep.redundancy.policy import all_segments
@@ -192,3 +193,25 @@ async def test_a_host_whose_own_block_went_to_a_spare_takes_another(stage):
     stage.hosts[0].read_only = False
     await process.fs.fsync()
     assert list(map(len, stage.blocks())) == [6, 0, 6, 6]
+
+
+@scripted
+async def test_an_fsync_that_overtakes_the_kernels_forget_does_not_fail_for_the_deleted_file(stage):
+    process = await stage.init()
+    fs = process.fs
+    await fs.fsync()
+    for host in stage.hosts:
+        host.limit_bytes = sum(map(len, host.files.values())) + 1500
+    await stage.put(process, b"refused", 6000)
+    with pytest.raises(NoSpace):
+        await fs.fsync()
+    fs.hold(ino := fs.lookup(ROOT_INO, b"refused").ino)
+    fs.remove(ROOT_INO, b"refused", False)
+
+    async def forget():
+        await trio.sleep(0.7)
+        fs.let_go(ino)
+
+    process.spawn(forget)
+    await fs.fsync()
+    assert not process.volume.committer.pending_bytes
