@@ -1,6 +1,5 @@
 """Blocks: coding a segment into them, checking them, and saving what damaged ones still hold."""
 
-import hashlib
 import struct
 from collections.abc import Sequence
 
@@ -13,6 +12,7 @@ from corefs_fuse.coding.codes import get_code
 from corefs_fuse.coding.planner import Symbol, plan, strip_symbols
 from corefs_fuse.coding.program import aligned
 from corefs_fuse.formats import format_for
+from corefs_fuse.store import sha256
 from corefs_fuse.store.segment import (
     DIGEST_BYTES,
     FIXED_HEADER_BYTES,
@@ -57,11 +57,12 @@ def frame_block(
     return header + _checksums(body, shape.symbol_bytes), body
 
 
+def digests_of(blocks: Sequence[Block]) -> tuple[bytes, ...]:
+    return tuple(digest[:DIGEST_BYTES] for digest in sha256.digests(blocks))
+
+
 def digest_of(block: Block) -> bytes:
-    digest = hashlib.sha256()
-    for part in block:
-        digest.update(part)
-    return digest.digest()[:DIGEST_BYTES]
+    return digests_of([block])[0]
 
 
 def padded(shape: Shape, length: int) -> Bytes:
@@ -81,7 +82,7 @@ def encode_segment(
         frame_block(volume_id, segment, length, shape, index, node)
         for index, node in enumerate([*strips, *get_code(code).encode(strips)])
     ]
-    return SegmentRef(segment, salt, length, shape, tuple(map(digest_of, blocks))), blocks
+    return SegmentRef(segment, salt, length, shape, digests_of(blocks)), blocks
 
 
 def _intact_strip(shape: Shape, block: Buffer, stripe: int) -> Bytes | None:

@@ -11,7 +11,7 @@ from corefs_fuse import runtime
 from corefs_fuse.coding.planner import Plan, Symbol, Unrecoverable, plan, strip_symbols
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.runtime import Signal
-from corefs_fuse.store.blocks import Block, Bytes, digest_of, encode_segment, frame_block
+from corefs_fuse.store.blocks import Block, Bytes, digests_of, encode_segment, frame_block
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.link import Link
@@ -182,7 +182,5 @@ class Rebuilder:
         for number, index in enumerate(indexes):
             strips = solved[:, number * r : (number + 1) * r]
             blocks.append(frame_block(self.volume_id, ref.id, ref.length, ref.shape, index, strips))
-            # Invariant 4: a block is replaced only by the bytes that its digest demands.
-            if not ref.accepts(index, digest_of(blocks[-1])):
-                return None
-        return blocks
+        # Invariant 4: a block is replaced only by the bytes that its digest demands.
+        return blocks if all(map(ref.accepts, indexes, digests_of(blocks))) else None
