@@ -13,6 +13,8 @@ REKEYED_FORMAT = 3  # the first in which the key can change
 # The releases that refuse each format.
 TOO_OLD_FOR = {2: "corefs 0.1", 3: "corefs 0.1 and 0.2"}
 
+DEDUP_NEEDS = f"Data written with `dedup` on needs format 3, which {TOO_OLD_FOR[3]} cannot open."
+
 
 def format_raised(number: int) -> str:
     """The warning for the command that took the step."""

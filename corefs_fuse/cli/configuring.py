@@ -6,10 +6,11 @@ from pathlib import Path
 
 import click
 
-from corefs_fuse.cli.output import say
+from corefs_fuse.cli.output import say, warn
 from corefs_fuse.cli.params import volume_argument
 from corefs_fuse.daemon import client
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.formats import DEDUP_NEEDS
 from corefs_fuse.setting_kinds import without_password
 from corefs_fuse.settings import KEYS
 
@@ -71,6 +72,8 @@ def config(volume: Path, assignments: tuple[str, ...]) -> None:
     if changes:
         settings = file.change(directory.config, changes)
         client.reload_settings(volume)
+        if "dedup" in changes and settings.dedup:
+            warn(DEDUP_NEEDS)
     else:
         settings = file.load(directory.config)
     shown = {name: KEYS[name].show(settings) for name in changes or KEYS}

@@ -17,6 +17,7 @@ from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, KeyReplaced, Malformed, NewerFormat
 from corefs_fuse.log.suffix import WRAPPED_KEY
+from corefs_fuse.meta.fingerprints import DEDUPLICATED
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity
@@ -197,6 +198,8 @@ async def _write_first_record(
             volume.meta.tree.save(inode)
         if wrapped_key := directory.wrapped_key():
             volume.meta.values.set(WRAPPED_KEY, wrapped_key)
+        if settings.dedup:
+            volume.meta.values.set(DEDUPLICATED, True)
         volume.change_membership(members)
         await volume.committer.start()
         await volume.committer.sync()
@@ -342,6 +345,7 @@ async def attach_volume(
         async with open_volume(directory, directory.main, key, settings, connect) as volume:
             if not volume.certain:
                 volume.warn(UNCERTAIN)
+            settings.dedup |= volume.meta.values.get(DEDUPLICATED)
             schedule.inherit(volume.meta.values.get(schedule.SCHEDULES), settings)
             await volume.close()
         write_config()

@@ -35,7 +35,7 @@ def test_names_are_won_once_and_each_sees_what_the_other_stored(site, tmp_path, 
     with ExitStack() as stack:
         url = stack.enter_context(Postgres()).url if with_database else ""
         for client in (new, old):
-            client.use_defaults()
+            client.use_defaults(dedup=False)
             client.configure({"shared.database": url})
         with ThreadPoolExecutor() as pool:
             list(pool.map(lambda client: client.mount("-o", "shared"), (new, old)))

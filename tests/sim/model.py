@@ -7,13 +7,15 @@ content, so a recovered tree is recognised even when its data cannot be read.
 import errno
 import itertools
 import stat
+from random import Random
 from typing import NamedTuple
 
 import trio
 
-from corefs_fuse.errors import NoSpace
+from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.vfs.calls import Refusal
+from corefs_fuse.vfs.cloning import RangeCopy
 from corefs_fuse.vfs.contents import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
 from corefs_fuse.vfs.filesystem import RENAME_EXCHANGE
 from tests.sim.world import Violation
@@ -21,7 +23,9 @@ from tests.sim.world import Violation
 SNAPSHOTS = (b".snapshots",)
 KINDS = ["write"] * 9 + ["create"] * 2 + ["truncate", "remove", "rename", "link", "tag"]
 KINDS += ["fallocate", "fallocate", "tmpfile"]
+REPEATS = ["repeat"] * 8 + ["clone"] * 4
 NAMES = [b"a", b"b", b"c", b"d", b"\xff e"]
+_PIECES = [*(Random(number).randbytes(1024) for number in range(3)), bytes(1024)]
 _PUNCH = PUNCH_HOLE | KEEP_SIZE
 
 
@@ -188,6 +192,28 @@ def with_real_inodes(fs, after, target):
     return after | {path: after[path]._replace(ino=ino) for path, ino in real.items()}
 
 
+async def _clone(fs, state, random, path):
+    """One step of a copy from any other file, which may be in a snapshot."""
+    node, origin = state[path], random.choice(files_in(state))
+    inodes = inode_at(fs, origin).ino, inode_at(fs, path).ino
+    if inodes[0] == inodes[1]:
+        return state
+    start, to = (random.choice([0, random.randint(0, 2000)]) for _ in range(2))
+    source, target = fs.open(inodes[0], for_writing=False), fs.open(inodes[1], for_writing=True)
+    try:
+        count = await fs.copy_step(RangeCopy(source, start, target, to, 2**20))
+    except Unavailable:  # it had to read, which a write's tolerance does not cover
+        return state
+    finally:
+        fs.release(source)
+        fs.release(target)
+    if not count:
+        return state
+    data = state[origin].content[start : start + count]
+    content = node.content[:to].ljust(to, b"\0") + data + node.content[to + count :]
+    return _updated(state, node.ino, content=content, mtime_ns=fs.getattr(inodes[1]).mtime_ns)
+
+
 async def change(fs, state, random, trace, kinds=KINDS):
     """Make one random change. Return the new state, or raise with nothing changed."""
     live = {path: node for path, node in state.items() if path[:1] != SNAPSHOTS}
@@ -220,7 +246,9 @@ async def change(fs, state, random, trace, kinds=KINDS):
     path = random.choice(list(live) if kind in ("remove", "rename", "tag") else files)
     node, ino, parent = state[path], inode_at(fs, path).ino, inode_at(fs, path[:-1]).ino
     trace(f"{kind} {path}" + (f" to {fresh}" if kind in ("rename", "link") else ""))
-    if kind == "write":
+    if kind == "clone":
+        return await _clone(fs, state, random, path)
+    if kind in ("write", "repeat"):
         size = len(node.content)
         start = random.choice(
             [0, size, size, random.randint(0, size), size + random.randint(0, 2000)]
@@ -228,6 +256,12 @@ async def change(fs, state, random, trace, kinds=KINDS):
         length = random.choice([random.randint(1, 300), random.randint(1, 4096), 4096])
         length *= random.choice([1] * 9 + [3])  # more than one run holds
         data = random.randbytes(length) if random.random() < 0.7 else random.randbytes(1) * length
+        if kind == "repeat":
+            start, data = (
+                start - start % 1024,
+                b"".join(random.choices(_PIECES, k=length // 1024 + 1)),
+            )
+            length = len(data)
         file = fs.open(ino, for_writing=True)
         try:
             assert await fs.write(file, start, data) == length

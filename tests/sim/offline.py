@@ -71,10 +71,15 @@ class Offline(Stage):
     def __init__(self, world):
         super().__init__(world)
         self.random = world.random("offline")
+        draw = world.random("dedup")
+        self._repeated = draw.randbytes(1024) if draw.random() < 0.5 else b""  # begins some writes
 
     async def write(self, fs, ino, appends=True):
         file = fs.open(ino, True, appends)
-        await fs.write(file, 0, self.random.randbytes(self.random.choice([20, 900, 2500])))
+        data = self.random.randbytes(self.random.choice([20, 900, 2500]))
+        await fs.write(
+            file, 0, self._repeated * self.random.randint(0, 2) + data if self._repeated else data
+        )
         fs.release(file)
 
     async def make_file(self, fs, parent, name):
@@ -147,7 +152,12 @@ class Offline(Stage):
     async def run(self):
         random = self.random
         laptop = await self.init(
-            ("rs", 4, 2), 4, gc_delay_s=0, spool_limit_bytes=2**20, cache_size_bytes=2**20
+            ("rs", 4, 2),
+            4,
+            dedup=bool(self._repeated),
+            gc_delay_s=0,
+            spool_limit_bytes=2**20,
+            cache_size_bytes=2**20,
         )
         base = await self.work(laptop, 25, ["create", "create", "mkdir", "link"])
         await self.unmount(laptop)

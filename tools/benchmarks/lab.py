@@ -106,14 +106,17 @@ class Contender(Protocol):
 
 
 class Corefs:
-    """A volume on all of the site's hosts, with the default settings."""
+    """A volume on all of the site's hosts, with the default settings.
+
+    Only `dedup` is off, as each trial writes the same bytes.
+    """
 
     def __init__(self, site: Site, name: str, *options: object) -> None:
         self.hosts = site.rig.hosts
         self.name = name
         addresses = [f"{host.address}/{name}" for host in self.hosts]
         self.client = site.init(*options, addresses=addresses)
-        self.client.use_defaults()
+        self.client.use_defaults(dedup=False)
         self.path: Path = self.client.mountpoint
         self.mounted = False
 

@@ -66,7 +66,7 @@ def _options() -> argparse.Namespace:
     add("--isal", type=Path, metavar="LIBRARY", help="a libisal.so to use in place of the system's")
     add("--json", type=Path, metavar="FILE", help="add a line to this file as each part ends")
     add("--publish", action="store_true", help="measure nothing; put that file's figures in docs/")
-    add("--scale", type=float, default=1.0, help="of the work in `cpu`, `names` and `terabytes`")
+    add("--scale", type=float, default=1.0, help="of `cpu`, `dedup`, `names` and `terabytes`")
     add("--keep", type=Path, metavar="DIR", help="keep fabricated volumes here, and use them again")
     add = parser.add_argument_group("for the part `cpu`").add_argument
     add("--beside", default=FIRST_SHARING_COMMIT, metavar="COMMIT", help="or a checkout; 0.2")

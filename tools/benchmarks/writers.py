@@ -51,7 +51,7 @@ class Writers:
         address = f"{self.site.rig.hosts[0].address}/{name}"
         clients = [volume.client, *(self.site.attach(address) for _ in range(count - 1))]
         for client in clients:
-            client.use_defaults()
+            client.use_defaults(dedup=False)
             client.configure({"shared.database": database})
         return clients
 

@@ -44,7 +44,7 @@ def program_in(tree: Path) -> tuple[str, ...]:
 def released(client: Client, commit: str = RELEASED_COMMIT) -> Client:
     """A client whose commands a released version runs."""
     if (client.volume / "corefs.toml").exists():
-        client.use_defaults()
+        client.use_defaults(dedup=False)
     twin = copy.copy(client)
     twin.program = program_at(commit)
     return twin

@@ -33,6 +33,7 @@ import corefs_fuse.__main__
 """
 
 _TRIAL_SETTINGS = {
+    "dedup": "false",  # what a trial writes is stored, even if it has written it before
     "cache.size": "0",  # what a trial reads comes from the hosts, even if it has just written it
     "spool.max_wait": "unlimited",  # the size of segments does not depend on the machine's speed
     "hosts.patience": "0",  # stopping all hosts gives errors at once
@@ -117,14 +118,16 @@ class Client:
         """Change the file, without the cost of a command."""
         config.change(self.volume / "corefs.toml", settings)
 
-    def use_defaults(self) -> None:
-        """Undo `_TRIAL_SETTINGS`, and all else that the released version does not know."""
+    def use_defaults(self, dedup: bool = False) -> None:
+        """Undo `_TRIAL_SETTINGS`. Without `dedup`, nothing is left that 0.1 does not know."""
         path = self.volume / "corefs.toml"
         document = tomlkit.parse(path.read_text())
         for key in KEYS.values():
             table, _, word = key.name.rpartition(".")
             if key.recent:
-                document.get(table, {}).pop(word, None)
+                (document.get(table, {}) if table else document).pop(word, None)
+        if dedup:
+            document["dedup"] = True
         path.write_text(tomlkit.dumps(document))
 
     def mount(self, *args: object, warm: bool = False, **options: Any) -> Outcome:

@@ -13,13 +13,22 @@ from enum import Enum, auto
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tools.rig.syscalls import AT_CWD, fallocate, link_descriptor, opened, rename_with
+from tools.rig.syscalls import (
+    AT_CWD,
+    copy_file_range,
+    fallocate,
+    link_descriptor,
+    opened,
+    rename_with,
+)
 
 _NAMES = "abc"
 _XATTRS = ["user.one", "user.two"]
 _SET_TIMES_NS = 10**18  # earlier times were set by a call, and are the same on both sides
 _EXCHANGE, _NO_REPLACE = 2, 1
 _MAX_HELD = 3
+# Too large to go inline, so that deduplication finds them.
+_REPEATED = [random.Random(0).randbytes(70_000), random.Random(1).randbytes(70_000), bytes(5000)]
 
 
 @dataclass
@@ -139,6 +148,14 @@ def write_unnamed(at: int, directory: str, new_at: int, new_path: str, data: byt
         link_descriptor(file, new_path, new_at)
 
 
+def clone(at: int, path: str, new_at: int, new_path: str, start: int, to: int) -> int:
+    with (
+        opened(path, os.O_RDONLY, at) as source,
+        opened(new_path, os.O_WRONLY | os.O_CREAT, new_at) as target,
+    ):
+        return copy_file_range(source, target, 2**24, start, to)
+
+
 def set_mtime(path: str | int, time_ns: int) -> None:
     os.utime(path, ns=(0, time_ns))
 
@@ -217,6 +234,7 @@ class Calls:
         )
         other = self._route(seat, os.path.lexists)
         data = source.randbytes(pick([1, 5, 40, 40, 5000, 70_000]))
+        data = pick(_REPEATED) if source.random() < 0.25 else data
         mode, time_ns = source.randrange(0o100) | 0o700, source.randrange(_SET_TIMES_NS)
         target = "/".join(source.choices(_NAMES, k=pick([1, 1, 2])))  # none leads out of the top
         writing = os.O_WRONLY | pick([0, os.O_TRUNC, os.O_TRUNC, os.O_APPEND])
@@ -235,6 +253,8 @@ class Calls:
             (Kind.CHANGE, symlink, new, target),
             (Kind.CHANGE, link, name, new),
             (Kind.CHANGES, write_unnamed, directory, new, data),
+            (Kind.CHANGES, clone, file, new, 0, 0),
+            (Kind.CHANGES, clone, file, pick([other, new]), pick([0, 3]), pick([0, 3, 9000])),
             (Kind.CHANGE, os.truncate, file, size),
             *[(Kind.LOOK, status_of, name, pick([False, True]))] * 2,
             *[(Kind.LOOK, read, found)] * 2,

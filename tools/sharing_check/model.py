@@ -78,7 +78,11 @@ class Model:
     def check(self, machine: int, call: Call) -> None:
         """Make a call on both sides."""
         seat = self.seats[machine]
-        if call.kind is Kind.HOLD or self._is_idle_rename(seat, call):
+        if (
+            call.kind is Kind.HOLD
+            or call.function is calls.clone
+            or self._is_idle_rename(seat, call)
+        ):
             self._catch_up(machine, call)
         self._log.append(f"machine {machine} in {seat.top.name}: {call}")
         moves_directory = self._moves_directory(self.twins[machine], call)

@@ -1,5 +1,6 @@
 """What befalls the machines while they make their calls. Each story leaves them all well."""
 
+import errno
 import os
 import random
 import shutil
@@ -8,18 +9,20 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 from corefs_fuse.daemon import control
 from tools.rig.faults import status_of
 from tools.rig.sharers import Sharers
 from tools.rig.site import eventually
-from tools.rig.syscalls import sync
+from tools.rig.syscalls import AT_CWD, opened, sync
 from tools.rig.workload import BrokenPromise
-from tools.sharing_check.calls import Kind, describe
+from tools.sharing_check.calls import Kind, clone, describe
 from tools.sharing_check.model import Model, require_same, take_lock_file
 
 _PATIENCE_S = 300
+_SAVED_AFTER_S = 6  # by then a change is in the volume directory
 
 
 class History:
@@ -289,6 +292,46 @@ def offline(history: History) -> None:
     model.compare()
 
 
+def copies(history: History) -> None:
+    """A machine copies files and is cut off or killed. Another collects the originals."""
+    victim, other, dice = history.victim, history.others[0], history.random
+    client, own = history.sharers.clients[victim], history.places[victim] / "own"
+    contents = {name: dice.randbytes(dice.randrange(100_000, 3_000_000)) for name in "abc"}
+    own.mkdir()
+    for name, content in contents.items():
+        (history.places[victim] / name).write_bytes(content)
+    sync(own)
+    with opened(str(own / "c"), os.O_WRONLY | os.O_CREAT) as held:
+        clone(AT_CWD, str(own.with_name("a")), AT_CWD, str(own / "a"), 0, 0)
+        (own / "b").write_bytes(contents["b"])
+        time.sleep(dice.choice([0, 2.5]))
+        os.write(held, contents["c"])
+    with _apart(history):
+        if killed := dice.random() < 0.5:
+            time.sleep(_SAVED_AFTER_S)
+            history.log.append(f"machine {victim} is killed")
+            client.close()
+        for name in contents:
+            eventually(partial(_unlinks, history.places[other] / name), _PATIENCE_S)
+        history.ask(other, "gc", at_once=True)
+    if killed:
+        client.mount("-o", "shared", warm=True)
+    history.await_recovery()
+    found = {path.name: path.read_bytes() for path in (history.places[other] / "own").iterdir()}
+    if wrong := [name for name, content in contents.items() if found.get(name) != content]:
+        raise BrokenPromise(f"the copies {wrong} did not outlast their originals")
+
+
+def _unlinks(path: Path) -> bool:
+    try:
+        path.unlink()
+    except OSError as error:
+        if error.errno != errno.EIO:  # as long as the absent machine may have a lock
+            raise
+        return False
+    return True
+
+
 @contextmanager
 def _apart(history: History) -> Iterator[None]:
     history.log.append(f"machine {history.victim} is cut off")
@@ -322,4 +365,13 @@ def _check_merged(history: History, own: Model) -> None:
 
 Story = Callable[[History], None]
 WITHOUT_FAULTS: list[Story] = [calm, counter, rotation, upkeep, snapshot]
-STORIES: list[Story] = [*WITHOUT_FAULTS, lost_host, outage, lost_database, crash, cut_off, offline]
+STORIES: list[Story] = [
+    *WITHOUT_FAULTS,
+    lost_host,
+    outage,
+    lost_database,
+    crash,
+    cut_off,
+    offline,
+    copies,
+]
