@@ -17,7 +17,7 @@ from corefs_fuse import runtime
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.suffix import WRAPPED_KEY
-from corefs_fuse.meta.values import Values
+from corefs_fuse.meta.values import LocalValue, Values
 from corefs_fuse.runtime import Moment
 from corefs_fuse.store.identity import (
     IDENTITY_FILE,
@@ -40,6 +40,8 @@ log = logging.getLogger(__name__)
 _LOOK_INTERVAL_S = 60.0
 _RESTING_LOOK_INTERVAL_S = 600.0
 _CONFIRMED_S = 20.0  # a process that has taken longer since may have been paused
+# The members on which this client has put the wrapped key anew: 0.2 let other accounts read it.
+_MADE_PRIVATE = LocalValue[list[int]]("private_keys", list[int], [])
 
 
 def wrapped_key_for_new_host(values: Values, directory: VolumeDirectory) -> str | None:
@@ -180,11 +182,27 @@ class Passphrase(Part):
                 await host.put(link.move.mark, [])
         await self.look_at(link)
 
+    def _may_be_exposed(self, link: Link) -> bool:
+        """Hosts do not tell a file's mode, so each writer puts the key anew once."""
+        seen = self._observed[link].top_files
+        has_key = self._committer.leads and seen and seen.key
+        return bool(has_key) and link.member.id not in self._meta.values.get(_MADE_PRIVATE)
+
+    async def _make_private(self, link: Link, confirmed: Moment) -> None:
+        await self.look_at(link)
+        seen, values = self._observed[link].top_files, self._meta.values
+        if seen and seen.key and not self._needs_key(link) and confirmed.age_s <= _CONFIRMED_S:
+            with suppress(HostError), link.use() as host:
+                await host.put(WRAPPED_KEY_FILE, [seen.key])
+            values.set(_MADE_PRIVATE, [*values.get(_MADE_PRIVATE), link.member.id])
+
     async def _give_keys(self) -> None:
         async with self.changing:
             if confirmed := await self._confirm():
                 links = list(filter(self._needs_key, self._hosts.up()))
                 await runtime.run_all(partial(self._give_key, confirmed=confirmed), links)
+                links = list(filter(self._may_be_exposed, self._hosts.up()))
+                await runtime.run_all(partial(self._make_private, confirmed=confirmed), links)
 
     async def mend_hosts(self, only_if_due: bool = False) -> None:
         """Look at the hosts that answer, and put right what is amiss."""
@@ -198,7 +216,7 @@ class Passphrase(Part):
         await runtime.run_all(self.look_at, links)
         await runtime.run_all(self._give_reserve, list(filter(self._needs_reserve, links)))
         await runtime.run_all(self._give_mark, list(filter(self._needs_mark, links)))
-        if any(map(self._needs_key, links)):
+        if any(self._needs_key(link) or self._may_be_exposed(link) for link in links):
             committer = self._committer
             with suppress(CorefsError):  # status tells of it, and the next look tries again
                 await (
