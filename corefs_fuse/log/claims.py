@@ -40,6 +40,7 @@ class Claims:
         self.me = me
         self.seen: list[Claim] = []  # at the last look, but for those that the log has outlived
         self.certain = False  # whether enough hosts answered then
+        self.last_holder: Holder | None = None  # another that had the lease when last looked for
         self._hosts = hosts
         self._keys = keys
         self._history = history
@@ -68,6 +69,7 @@ class Claims:
         """Raise `Fenced` if another process may be writing now, unless both share."""
         found, _enough = await self._read_all({})
         claim = self.holder(self._current(found))
+        self.last_holder = claim.holder if claim else None
         if claim and not (self.me.shares and claim.holder.shares):
             raise in_use(claim.holder)
 
@@ -120,6 +122,7 @@ class Claims:
             self._followed_at = began_at
         if self._current(found) != self.seen:
             self.seen, self._changed_at = self._current(found), trio.current_time()
+        self.last_holder = claim.holder if (claim := self.holder()) else None
         self._asks, self.certain = asks, enough and self._history.certain
         if self.certain and self.free:
             self._free_since = began

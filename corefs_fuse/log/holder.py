@@ -22,6 +22,15 @@ class Holder(NamedTuple):
         """Whether it lets go when asked, and may be taken over when it is silent."""
         return self.machine.endswith(_SHARED)
 
+    @property
+    def machine_id(self) -> str:
+        return self.machine.partition("|")[0]
+
+    @property
+    def lock_id(self) -> str:
+        """It tells volume directories on one machine apart."""
+        return "".join(self.machine.split("|")[2:3])
+
     def sharing(self) -> "Holder":
         return self._replace(machine=self.machine + _SHARED)
 

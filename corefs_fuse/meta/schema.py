@@ -85,6 +85,20 @@ def _add_to_total(sign: str, row: str) -> str:
     )
 
 
+def generation_in(ref: str) -> str:
+    """SQL for a reference's seventh and last field, the key's generation unless that is 0."""
+    return f"iif(substr({ref}, 1, 1) = x'97', substr({ref}, -4), x'')"
+
+
+def _add_to_generation(sign: str, row: str) -> str:
+    """The first key needs no total, so a database of an earlier release has none missing."""
+    return f"""
+    INSERT INTO generation_total SELECT {generation_in(f"{row}.ref")} AS found, {sign}{row}.length
+    WHERE found != x'' AND {row}.dead_since_s IS NULL
+    ON CONFLICT (generation) DO UPDATE SET length = length + excluded.length;
+    """
+
+
 def _create(table: str) -> str:
     columns, key = ", ".join(SHARED[table].columns), ", ".join(key_of(table))
     return f"CREATE TABLE IF NOT EXISTS {table} ({columns}, PRIMARY KEY ({key})) WITHOUT ROWID;"
@@ -169,6 +183,13 @@ CREATE TRIGGER IF NOT EXISTS layout_changed AFTER UPDATE ON layout_total
 BEGIN {_add_to_total("+", "new")} {_add_to_total("-", "old")} END;
 CREATE TRIGGER IF NOT EXISTS layout_removed AFTER DELETE ON layout_total
 BEGIN {_add_to_total("-", "old")} END;
+CREATE TABLE IF NOT EXISTS generation_total (generation PRIMARY KEY, length) WITHOUT ROWID;
+CREATE TRIGGER IF NOT EXISTS generation_grown AFTER INSERT ON segment
+BEGIN {_add_to_generation("+", "new")} END;
+CREATE TRIGGER IF NOT EXISTS generation_changed AFTER UPDATE OF dead_since_s ON segment
+BEGIN {_add_to_generation("+", "new")} {_add_to_generation("-", "old")} END;
+CREATE TRIGGER IF NOT EXISTS generation_shrunk AFTER DELETE ON segment
+BEGIN {_add_to_generation("-", "old")} END;
 COMMIT;
 """
 

@@ -77,8 +77,12 @@ async def rescue(
     volume_id: bytes,
     ref: SegmentRef,
     count_bytes: Callable[[int], None] = lambda size_bytes: None,
+    only_sound: bool = False,
 ) -> Bytes:
-    """Download every block there is, note which are damaged, and decode all that can be."""
+    """Download every block there is, note which are damaged, and decode all that can be.
+
+    With `only_sound`, raise `Unavailable` unless k blocks match their digests.
+    """
     k = ref.shape.code.k
     if not await hosts.retry(k):
         raise hosts.shortage(k, "Reading")
@@ -109,6 +113,8 @@ async def rescue(
                 f"Segment {ref.id:x} needs {k} blocks, and {len(dict(copies()))} can be reached."
             )
         await hosts.ask(download, len(hosts.links))
+    if only_sound and len(dict(sound)) < k:
+        raise Unavailable(f"Segment {ref.id:x} has too few sound blocks.")
     sound.sort(key=lambda block: block[0])
     return await runtime.compute(
         lambda: decode_leniently(volume_id, ref, sound, damaged), ref.length

@@ -10,10 +10,13 @@ from corefs_fuse.errors import KeyReplaced
 from corefs_fuse.log.holder import Holder
 from corefs_fuse.log.lease import Claim, next_ballot
 from corefs_fuse.log.records import LogFile, body_of, make_record, scan
+from corefs_fuse.log.suffix import unpack_body
 from corefs_fuse.meta.journal import Body, Transaction
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.meta.steps import Delete, pack_steps
-from corefs_fuse.store.keys import SALT_BYTES
+from corefs_fuse.store.chunks import CHUNK_BYTES
+from corefs_fuse.store.keys import SALT_BYTES, TAG_BYTES
+from corefs_fuse.store.segment import block_path, unpack_ref
 
 
 def records_in(keys, files):
@@ -60,3 +63,16 @@ def forge(keys, files, name, random):
         LogFile(ballot, 999, chain[1].seq).path: b"".join(each.frame for each in chain[1:]),
         claim.path: keys.seal(b"claim", plaintext, claim.ballot.to_bytes(16)),
     }
+
+
+def opened_segments(keys, informer, files):
+    """The first blocks whose first chunk `keys` open, with all that `informer` reads in the log."""
+    refs, blocks, opened = [], dict(files), set()
+    for record in records_in(informer, files):
+        with suppress(KeyReplaced):
+            refs += [unpack_ref(row.ref) for row in unpack_body(informer, record).segments]
+    for ref in refs:
+        stored = blocks.get(name := block_path(ref.id, 0), b"")[ref.shape.header_bytes :]
+        if opens_chunk(keys, ref.salt, 0, stored[: min(ref.length, CHUNK_BYTES + TAG_BYTES)]):
+            opened.add(name)
+    return opened
