@@ -11,6 +11,7 @@ from backends.address import parse_address
 from corefs_fuse.coding.spec import NAMES
 from corefs_fuse.daemon import mount_table
 from corefs_fuse.daemon.control import not_yours
+from corefs_fuse.errors import CorefsError
 
 
 def named_path(_context: click.Context, _parameter: click.Parameter, text: str) -> Path:
@@ -18,6 +19,17 @@ def named_path(_context: click.Context, _parameter: click.Parameter, text: str) 
     if not text:
         raise click.BadParameter("it is empty; name a directory")
     return Path(text)
+
+
+def _refuse_inside_mount(context: click.Context, path: Path) -> None:
+    """Or the user would be told to make a volume there."""
+    if context.command.name in ("init", "attach"):
+        return
+    try:
+        volume = mount_table.mount_holding(str(path))[0].volume
+    except CorefsError:
+        return
+    raise CorefsError(f"{path} lies in a mount of {volume}. Give that, or the mount point.")
 
 
 def _volume_path(context: click.Context, parameter: click.Parameter, text: str) -> Path:
@@ -29,6 +41,7 @@ def _volume_path(context: click.Context, parameter: click.Parameter, text: str) 
     except PermissionError:
         raise not_yours(volume) from None
     except OSError:
+        _refuse_inside_mount(context, volume)
         return volume
     # root would leave files that the owner cannot open, and run the commands that settings name.
     if os.geteuid() == 0 and volume.stat().st_uid:

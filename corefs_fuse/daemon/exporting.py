@@ -51,12 +51,21 @@ async def _export(
 
 
 def run_export(
-    volume: Path, key: bytes, to: Path, path: str, snapshot: str | None, user: User
+    volume: Path,
+    key: bytes,
+    to: Path,
+    path: str,
+    snapshot: str | None,
+    user: User,
+    no_cache: bool = False,
 ) -> Exported:
-    """The main workspace has the changes that the hosts lack, so it serves if it is free."""
+    """The main workspace has the changes that the hosts lack, so it serves if it is free.
+
+    With `no_cache`, names and data alike come from the hosts, as they would on a new client.
+    """
     names, directory = split_path(path), VolumeDirectory(volume)
     workspace = directory.main
-    if not workspace.try_lock():
+    if no_cache or not workspace.try_lock():
         with suppress(control.NobodyThere, control.Busy):
             try:
                 control.ask(volume, commands.Sync())
@@ -72,14 +81,18 @@ def run_export(
             opened = service.volume
             for warning in opened.warnings + ([] if opened.certain else [UNCERTAIN]):
                 user.on_warning(warning)
+            opened.cache.bypassed = no_cache
             try:
                 work = partial(_export, service, to, names, snapshot, user)
                 return await with_progress(service, work, report)
             finally:
+                opened.cache.bypassed = False
                 if left := await service.close(user.on_warning):
                     user.on_warning(left)
 
     try:
+        if no_cache:
+            workspace.set_aside()
         return trio.run(run)
     finally:
         workspace.unlock()

@@ -30,6 +30,7 @@ _FILE_NAME = re.compile(r"[0-9a-f]{16}-[0-9a-f]{32}")
 _WATCH_INTERVAL_S = 2.0
 _SLACK_SHARE = 1 / 16  # the directory is gone through once for this much growth
 _WANTED_SHARE = 3 / 4  # of a pinned file, or it is written anew
+_TAG = b"Signature: 8a477f597d28d172789f06886806bc55\n# The cache of a corefs volume.\n"
 _FREE_SHARE, _MAX_FREE_BYTES = 1 / 10, 2 * 2**30  # what the cache leaves of its disk
 _OWNER = "owner"  # in a directory of pinned files, a link to its volume directory's list of pins
 
@@ -68,10 +69,13 @@ class Cache:
         """`pin_list` is the file in the volume directory that names what is pinned."""
         home = Path(settings.cache_directory or pin_list.parent / "cache")
         self.directory = home / volume_id.hex()
+        self.bypassed = False  # whether reads are to find nothing here
         self.size_bytes = 0  # on disk, as far as this process has seen
         self.pinned_bytes = 0  # a part of that
         self.queue = CacheQueue(self._put)
         self._files = str(self.directory)
+        # A directory that the user has chosen may hold other things.
+        self._tag = (self.directory if settings.cache_directory else home) / "CACHEDIR.TAG"
         self._pinned = f"{self.directory}/pinned"
         self._owner = os.path.realpath(pin_list) if settings.cache_directory else None
         if self._owner:
@@ -100,7 +104,9 @@ class Cache:
 
     def files_of(self, ref: SegmentRef) -> Iterator[CacheFile]:
         """The files that have some of a segment. Use each in a `with`."""
-        for directory in (self._files, self._pinned) if self.limit_bytes else ():
+        for directory in (
+            (self._files, self._pinned) if self.limit_bytes and not self.bypassed else ()
+        ):
             try:
                 file = CacheFile(f"{directory}/{name_of(ref)}", ref.length)
             except OSError:
@@ -129,6 +135,13 @@ class Cache:
         if not os.path.isdir(self._files):
             self.directory.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             self.directory.mkdir(mode=0o700, exist_ok=True)
+            self._put_tag()
+
+    def _put_tag(self) -> None:
+        """Have backup programs pass over the cache, if there is one."""
+        with suppress(OSError):
+            if not self._tag.is_file() or self._tag.stat().st_size != len(_TAG):
+                self._tag.write_bytes(_TAG)
 
     def _note_growth(self, ref: SegmentRef, size_bytes: int) -> None:
         self._open.forget(ref)
@@ -361,6 +374,7 @@ class Cache:
 
     async def _keep_in_bounds(self) -> None:
         """Keep within bounds, also when the setting changes or other programs fill the disk."""
+        self._put_tag()
         with suppress(OSError):
             await runtime.compute(self._unpin_abandoned)
         await self.trim()
