@@ -2,6 +2,8 @@
 
 import os
 import socket
+from types import SimpleNamespace
+from unittest import mock
 
 import pytest
 import trio
@@ -69,3 +71,13 @@ async def test_it_tells_whether_a_request_is_on_offer(device):
     assert intake.has_request()
     os.read(descriptor, 1)
     assert not intake.has_request()
+
+
+def test_spinning_in_vain_becomes_rare():
+    intake, attempts, spins = Intake(), [], []
+    intake._poll = SimpleNamespace(poll=lambda _: spins.append(len(attempts)))
+    for attempt in range(200):
+        with mock.patch("time.monotonic", side_effect=[0, 1]):
+            assert not intake._linger(1)
+        attempts.append(attempt)
+    assert spins[:3] == [0, 1, 3] and len(spins) < 15

@@ -3,17 +3,19 @@
 import os
 import random
 from dataclasses import replace
+from pathlib import Path
 from unittest import mock
 
 import pytest
 import trio
 
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.store import cached_reader
 from corefs_fuse.store.cache import Cache
 from corefs_fuse.store.cache_file import CacheFile
 from tests.sim import rot
 from tests.sim.stage import scripted
-from tests.sim.traffic import cost_of
+from tests.sim.traffic import cost_of, steady_hosts
 
 ROOMY = 2**22
 
@@ -173,3 +175,39 @@ async def test_the_same_id_and_salt_with_other_contents_is_another_segment(stage
         with file:
             return
     pytest.fail("the segment itself is not cached")
+
+
+@pytest.mark.parametrize(("disk_bytes_per_s", "kept"), [(10**9, True), (1000, False)])
+def test_a_long_stream_is_kept_unless_the_hosts_outrun_a_disk(disk_bytes_per_s, kept):
+    async def script(stage):
+        process = await stage.init(cache_size_bytes=ROOMY)
+        await stage.put(process, b"large", 200_000)
+        await stage.put(process, b"small", 400)
+        process = await stage.remount(process, cold=True)
+        await cost_of(stage, process, b"large", b"small")
+        process = await stage.remount(process)
+        assert await cost_of(stage, process, b"small") == 0
+        again_bytes = await cost_of(stage, process, b"large")
+        assert again_bytes == 0 if kept else 100_000 < again_bytes < 190_000
+
+    sizes = {"_STREAMED_BYTES": 1000, "_LONG_BYTES": 30_000}
+    sizes["_DISK_BYTES_PER_S"] = disk_bytes_per_s
+    with mock.patch.multiple(cached_reader, **sizes), steady_hosts(0.001):
+        scripted(script)()
+
+
+@scripted
+async def test_files_that_were_kept_open_are_soon_closed(stage):
+    def open_files():
+        links = [os.path.realpath(link) for link in Path("/proc/self/fd").iterdir()]
+        return [link for link in links if link.startswith(str(process.volume.cache.directory))]
+
+    process = await stage.init(cache_size_bytes=ROOMY)
+    await stage.put(process, b"file", 400)
+    await stage.put(process, b"padding", 2000)
+    process = await stage.remount(process)
+    await trio.sleep(0.5)
+    assert await cost_of(stage, process, b"file") == 0
+    assert open_files()
+    await trio.sleep(3)
+    assert not open_files()

@@ -92,3 +92,26 @@ async def test_other_hosts_are_asked_as_soon_as_a_silent_one_is_late(stage):
         await check_read(stage, process, b"file", 0, 10)
     waited_s = min(at for at in asked_at if at > asked_at[0]) - asked_at[0]
     assert reader._MIN_HEDGE_S <= waited_s < 1.2 * reader._MIN_HEDGE_S
+
+
+@scripted
+async def test_a_read_that_is_given_up_leaves_its_chunk_to_another_that_waits(stage):
+    process = await stored(stage, ("ia", 6, 3), file=2000)
+    read = MemoryHost.read
+
+    async def slow_read(self, *args):
+        await trio.sleep(0.02)
+        return await read(self, *args)
+
+    async def second_reader():
+        await trio.sleep(0.005)
+        await check_read(stage, process, b"file", 1500, 10)
+
+    with mock.patch.object(MemoryHost, "read", slow_read), trio.fail_after(1):
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(second_reader)
+            with trio.move_on_after(0.01) as first:
+                await check_read(stage, process, b"file", 1500, 10)
+    assert first.cancelled_caught
+    await trio.sleep(1)
+    assert process.volume.reading.idle_s > 0.5, "a request still counts as under way"

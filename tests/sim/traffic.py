@@ -36,6 +36,17 @@ def downloads():
 
 
 @contextmanager
+def steady_hosts(round_trip_s):
+    """Every request takes just so long, with none of the simulator's luck."""
+
+    async def travel(self, may_be_instant=False):
+        await trio.sleep(0 if may_be_instant else round_trip_s)
+
+    with mock.patch.object(MemoryHost, "_travel", travel):
+        yield
+
+
+@contextmanager
 def uplink(bytes_per_s, slow_host=None):
     """Each host takes its blocks in turn, and the hosts that are busy share the line evenly.
 

@@ -32,12 +32,15 @@ class Intake:
         self._lock = trio.Lock()
         self._turn_ends = 0.0
         self._misses = self._lingers_to_skip = 0
-        self._closing = False
+        self._serving = self._closing = False
         self.device = -1  # known from the first wait on
 
     async def wait_readable(self, descriptor: int) -> None:
-        now = time.monotonic()
-        if now < self._turn_ends and (self._poll.poll(0) or self._linger(now + _LINGER_S)):
+        now, task = time.monotonic(), trio.lowlevel.current_task()
+        # trio clears this when a task wakes. If the last handler slept, the others have just run.
+        may_go_on = now < self._turn_ends or (task.custom_sleep_data is None and self._serving)
+        if may_go_on and (self._poll.poll(0) or self._linger(now + _LINGER_S)):
+            task.custom_sleep_data = self
             return
         self.device = descriptor
         self._poll.register(descriptor, select.POLLIN)
@@ -46,6 +49,7 @@ class Intake:
                 await trio.lowlevel.wait_readable(descriptor)
                 if self._poll.poll(0):  # a worker that did not wait may have been quicker
                     self._turn_ends = time.monotonic() + _TURN_S
+                    self._serving, task.custom_sleep_data = True, self
                     return
         raise trio.ClosedResourceError
 
@@ -66,7 +70,7 @@ class Intake:
         return not self._closing and any(event == select.POLLIN for _, event in self._poll.poll(0))
 
     def notify_closing(self, descriptor: int) -> None:
-        self._closing, self._turn_ends = True, 0.0
+        self._serving, self._closing, self._turn_ends = False, True, 0.0
         trio.lowlevel.notify_closing(descriptor)
 
 
