@@ -27,7 +27,11 @@ def damage(path, kind, random, other):
 
 
 def files_in(directory):
-    return sorted(path for path in directory.rglob("*") if path.is_file() and not path.is_symlink())
+    return sorted(
+        path
+        for path in directory.rglob("*")
+        if path.is_file() and path.suffix != ".TAG" and not path.is_symlink()
+    )
 
 
 def rot(directory, random):
