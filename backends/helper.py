@@ -26,6 +26,7 @@ _STATUS_BY_ERRNO = {errno.ENOENT: 2, errno.ENOTDIR: 2, errno.EACCES: 3, errno.EN
 MAX_PACKET_BYTES = 1 << 18
 _MAX_COMBINED_BYTES = 1 << 26
 _STEP_BYTES = 1 << 18
+_HEAP_KEPT_BYTES = 1 << 21
 _WORKING_EVERY_SECONDS = 0.02
 _NETTLE_NAMES = ("libnettle.so.8", "libnettle.so.7", "libnettle.so.6")
 _PAST_THE_END = "the range runs past the end of the file"
@@ -175,6 +176,9 @@ class Server:
         self._spoke_at = 0.0
 
     def serve(self, extensions: "Iterable[tuple[bytes, bytes]]" = ((NAME, b"1"),)) -> None:
+        # After it has freed a block this large, glibc keeps freed memory for the next request. It
+        # would otherwise hand it back each time, and page faults would take a third of the work.
+        bytes(_HEAP_KEPT_BYTES)
         self._send(_VERSION, 3, b"".join(string(name) + string(text) for name, text in extensions))
         while True:
             packet = self.receive()

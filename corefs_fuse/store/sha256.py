@@ -1,6 +1,6 @@
-"""SHA-256 of two messages at once.
+"""SHA-256 of two or three messages at once.
 
-Each of x86's SHA instructions waits for the one before, so a second message fills the gaps. On
+Each of x86's SHA instructions waits for the one before, so other messages fill the gaps. On
 other processors, and for short messages, hashlib does the work.
 """
 
@@ -8,7 +8,7 @@ import hashlib
 import logging
 import struct
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from llvmlite import ir
@@ -22,7 +22,7 @@ Message = Sequence[Buffer]  # its parts
 _Compress = Callable[..., int]
 
 _STEP_BYTES = 64
-_MIN_PAIRED_BYTES = 128 * 1024  # below this, the calls cost more than they save
+_MIN_BODY_BYTES = 128 * 1024  # below this, the calls cost more than they save
 _PRIMES = [n for n in range(2, 312) if all(n % d for d in range(2, n))]
 # The instructions keep the words a to h of the state as f, e, b, a and h, g, d, c.
 _WORD_ORDER = [5, 4, 1, 0, 7, 6, 3, 2]
@@ -40,15 +40,15 @@ def _fraction_bits(prime: int, degree: int) -> int:
 _FIRST_STATE = [_fraction_bits(_PRIMES[word], 2) for word in _WORD_ORDER]
 
 
-def _emit() -> str:
-    """`sha256_pair(states, first, second, length)`. The length is a positive multiple of 64."""
+def _emit(name: str, lanes: int) -> str:
+    """A function of (states, *messages, length). The length is a positive multiple of 64."""
     word, words, octets = ir.IntType(64), *(ir.VectorType(ir.IntType(n), 128 // n) for n in (32, 8))
     module = ir.Module()
-    function = ir.Function(module, ir.FunctionType(word, [word] * 4), "sha256_pair")
+    function = ir.Function(module, ir.FunctionType(word, [word] * (lanes + 2)), name)
     states, *sources, length = function.args
     rounds, expand, finish = (
-        ir.Function(module, ir.FunctionType(words, [words] * count), f"llvm.x86.sha256{name}")
-        for name, count in (("rnds2", 3), ("msg1", 2), ("msg2", 2))
+        ir.Function(module, ir.FunctionType(words, [words] * count), f"llvm.x86.sha256{kind}")
+        for kind, count in (("rnds2", 3), ("msg1", 2), ("msg2", 2))
     )
     entry, loop, end = (function.append_basic_block() for _ in range(3))
     build = ir.IRBuilder(entry)
@@ -62,9 +62,9 @@ def _emit() -> str:
     build.branch(loop)
     build.position_at_end(loop)
     at = build.phi(word)
-    places = [place(states, 16 * number, words) for number in range(4)]
+    places = [place(states, 16 * number, words) for number in range(2 * lanes)]
     before = [build.load(each, align=4) for each in places]
-    state, schedules = list(before), [list[ir.Value](), list[ir.Value]()]
+    state, schedules = list(before), [list[ir.Value]() for _ in sources]
     for step in range(16):  # of four rounds
         constants = words([_fraction_bits(prime, 3) for prime in _PRIMES[4 * step :][:4]])
         for lane, schedule in enumerate(schedules):
@@ -87,8 +87,8 @@ def _emit() -> str:
     build.cbranch(build.icmp_unsigned("<", following, length), loop, end)
     build.position_at_end(end)
     build.ret(word(0))
-    # The SHA instructions have no AVX form, and some processors stall where the two kinds mix.
-    target = '"target-cpu"="x86-64" "target-features"="+sha,+sse4.1"'
+    # The SHA instructions have no AVX form, and some processors stall if wider vectors are in use.
+    target = '"prefer-vector-width"="128"'
     return str(module).replace(")\n{", f") {target}\n{{", 1)
 
 
@@ -107,37 +107,40 @@ def _steps(header: Buffer, body: Buffer) -> list[Buffer]:
     return [b"".join([header, view[:start]]), view[start:end], b"".join([view[end:], padding])]
 
 
-def _paired(compress: _Compress, first: Message, second: Message) -> list[bytes]:
-    states = np.array([_FIRST_STATE] * 2, np.uint32)
-    for stretches in zip(_steps(*first), _steps(*second), strict=True):
-        one, other = (np.frombuffer(each, np.uint8) for each in stretches)
-        if not 0 < len(one) == len(other):  # the machine code checks no bounds
+def _together(compress: _Compress, messages: Sequence[Message]) -> list[bytes]:
+    states = np.array([_FIRST_STATE] * len(messages), np.uint32)
+    for stretches in zip(*[_steps(*message) for message in messages], strict=True):
+        arrays = [np.frombuffer(each, np.uint8) for each in stretches]
+        if not 0 < min(map(len, arrays)) == max(map(len, arrays)):  # the kernel checks no bounds
             raise ValueError("the messages are too short, or differ in shape")
-        compress(states.ctypes.data, one.ctypes.data, other.ctypes.data, len(one))
+        compress(states.ctypes.data, *[each.ctypes.data for each in arrays], len(arrays[0]))
     return [struct.pack(">8I", *row[np.argsort(_WORD_ORDER)].tolist()) for row in states]
 
 
 @cache
-def kernel() -> _Compress | None:
+def kernel(lanes: int) -> _Compress | None:
     """The machine code, if this processor can run it, and it agrees with hashlib."""
     triple, _, features = machine_code.processor()
     if not (triple.startswith("x86_64") and {"+sha", "+sse4.1"} <= set(features.split(","))):
         return None
-    entry = machine_code.load("sha256_pair", [__name__], _emit)
-    compress = machine_code.function_at(entry, 4, nogil=True)
-    sample = [(b"one", bytes(range(256))), (b"two", bytes(range(256))[::-1])]
-    if _paired(compress, *sample) != list(map(_plain, sample)):
+    name = f"sha256_of_{lanes}"
+    entry = machine_code.load(name, [__name__], partial(_emit, name, lanes))
+    compress = machine_code.function_at(entry, lanes + 2, nogil=True)
+    sample = [(b"%d" % lane, bytes(range(lane, lane + 250))) for lane in range(lanes)]
+    if _together(compress, sample) != list(map(_plain, sample)):
         log.warning("hashing goes by the slower way, as the compiled one gave a wrong result")
         return None
     return compress
 
 
 def digests(messages: Sequence[Message]) -> list[bytes]:
-    """The SHA-256 of each. Those of a header and a body, all of the same sizes, go in pairs."""
+    """The SHA-256 of each. Those of a header and a body, all of the same sizes, go together."""
     shapes = {tuple(map(len, message)) for message in messages}
-    alike = len(shapes) == 1 and len(shape := min(shapes)) == 2 and shape[1] >= _MIN_PAIRED_BYTES
+    alike = len(shapes) == 1 and len(shape := min(shapes)) == 2 and shape[1] >= _MIN_BODY_BYTES
     found: list[bytes] = []
-    if alike and len(messages) > 1 and (compress := kernel()):
-        for first, second in zip(messages[::2], messages[1::2], strict=False):
-            found += _paired(compress, first, second)
+    while alike and (left := len(messages) - len(found)) > 1:
+        lanes = 2 if left in (2, 4) else 3
+        if not (compress := kernel(lanes)):
+            break
+        found += _together(compress, messages[len(found) :][:lanes])
     return found + [_plain(message) for message in messages[len(found) :]]

@@ -1,6 +1,5 @@
 """Writing file data: buffers, and their way into extents."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from backends.contract import Buffer
@@ -11,6 +10,7 @@ from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.vfs.pieces import Pieces, piece_start
+from corefs_fuse.vfs.write_buffer import WriteBuffer
 
 # This much data may ride in one transaction of the log, so that a small fsync takes one round trip.
 _INLINE_BYTES = 64 * 1024
@@ -37,16 +37,6 @@ class Region(NamedTuple):
         return min(self.start + _REGION_BYTES, END_OF_FILE)
 
 
-@dataclass(slots=True)
-class _Unwritten:
-    start: int
-    data: bytearray
-
-    @property
-    def end(self) -> int:
-        return self.start + len(self.data)
-
-
 class Files:
     """Nothing here waits, so a transaction always finds every write whole."""
 
@@ -66,7 +56,7 @@ class Files:
         self._hosts = hosts
         self._settings = settings
         self._pieces = pieces
-        self._buffers: dict[int, _Unwritten] = {}
+        self._buffers: dict[int, WriteBuffer] = {}
         self._inline_left = _INLINE_BYTES
         self._written_regions: set[Region] = set()
 
@@ -85,14 +75,14 @@ class Files:
     def _in_hole(self, inode: Inode, offset: int) -> bool:
         """Without fallocate, programs write a zero to each page. In a hole it needs no extent."""
         buffer = self._buffers.get(inode.ino)
-        if buffer and 0 <= offset - buffer.start <= len(buffer.data):
+        if buffer and 0 <= offset - buffer.start <= buffer.size_bytes:
             return False
         return offset >= inode.size or not self._extents.overlapping(inode.ino, offset, offset + 1)
 
     def _buffer(self, inode: Inode, start: int, data: bytes) -> None:
         buffer = self._buffers.get(inode.ino)
         if buffer and not (
-            0 <= start - buffer.start <= min(len(buffer.data), MAX_RUN_BYTES - len(data))
+            0 <= start - buffer.start <= min(buffer.size_bytes, MAX_RUN_BYTES - len(data))
         ):
             goes_on = (
                 self._settings.dedup and buffer.start < piece_start(start) <= buffer.end == start
@@ -103,13 +93,8 @@ class Files:
             self._flush(next(iter(self._buffers)), may_inline=False)
             buffer = self._buffers.get(inode.ino)
         if buffer is None:
-            buffer = self._buffers[inode.ino] = _Unwritten(start, bytearray())
-        before, at = len(buffer.data), start - buffer.start
-        if at == before:
-            buffer.data += data  # assigning to a slice would copy it twice
-        else:
-            buffer.data[at : at + len(data)] = data
-        self.buffered_bytes += len(buffer.data) - before
+            buffer = self._buffers[inode.ino] = WriteBuffer(start, bytearray())
+        self.buffered_bytes += buffer.write(start, data)
 
     def truncate(self, inode: Inode, size: int) -> None:
         self.punch(inode, size, END_OF_FILE)
@@ -156,13 +141,9 @@ class Files:
     def _unbuffer(self, ino: int, start: int, end: int) -> None:
         """Drop what a file's buffer has between two offsets, which must not split it in two."""
         buffer = self._buffers[ino]
-        before = len(buffer.data)
-        del buffer.data[max(start - buffer.start, 0) : max(end - buffer.start, 0)]
-        self.buffered_bytes -= before - len(buffer.data)
-        if not buffer.data:
+        self.buffered_bytes -= buffer.drop(start, end)
+        if not buffer.size_bytes:
             del self._buffers[ino]
-        elif start <= buffer.start:
-            buffer.start = max(buffer.start, end)
 
     def next_data(self, ino: int, offset: int) -> int:
         """The first offset from this one on that is in no hole, or `END_OF_FILE`."""
@@ -187,7 +168,7 @@ class Files:
 
     def allocated_bytes(self, inode: Inode) -> int:
         buffer = self._buffers.get(inode.ino)
-        return min(inode.size, inode.allocated + len(buffer.data)) if buffer else inode.allocated
+        return min(inode.size, inode.allocated + buffer.size_bytes) if buffer else inode.allocated
 
     def extents(self, ino: int, start: int, end: int) -> list[Extent]:
         """What lies between two offsets now. Later extents cover earlier ones."""
@@ -212,14 +193,14 @@ class Files:
     def _flush(self, ino: int, may_inline: bool, stop: int = END_OF_FILE) -> None:
         """Turn a buffer into extents and holes, up to the offset `stop`."""
         whole = self._buffers[ino]
-        fits = may_inline and len(whole.data) <= self._inline_left and not self._spool.open
+        fits = may_inline and whole.size_bytes <= self._inline_left and not self._spool.open
         if fits and not self._pieces.needs_no_upload(whole.start, memoryview(whole.data)):
-            self._inline_left -= len(whole.data)
+            self._inline_left -= whole.size_bytes
             self._flush_inline(ino)
         while (buffer := self._buffers.get(ino)) and (start := buffer.start) < stop:
             most = min(MAX_RUN_BYTES, stop - start)
             length, zeros = self._pieces.first_stretch(start, memoryview(buffer.data)[:most])
-            data = buffer.data[:length] if length < len(buffer.data) else buffer.data
+            data = buffer.data[:length] if length < buffer.size_bytes else buffer.data
             run = None if zeros else self.store(data)
             self._pieces.note_stored(ino, start, memoryview(data), run)
             self._replace_buffer(ino, length, run and extent_in(run, ino, start, length))
@@ -251,7 +232,7 @@ class Files:
         self._tree.save(inode)
         self.buffered_bytes -= length
         if rest := buffer.data[length:]:
-            self._buffers[ino] = _Unwritten(buffer.start + length, rest)
+            self._buffers[ino] = WriteBuffer(buffer.start + length, rest)
 
     def flush_all(self) -> None:
         may_inline = self.buffered_bytes <= self._inline_left

@@ -1,4 +1,4 @@
-"""Digests made in pairs are those of hashlib."""
+"""Digests made together are those of hashlib."""
 
 import hashlib
 import random
@@ -21,15 +21,15 @@ def check(shapes):
 def test_every_alignment_of_header_and_padding():
     for header in range(130):
         for extra in (0, 1, 54, 55, 56, 63):
-            check([(header, LONG + extra)] * 2)
+            check([(header, LONG + extra)] * (2 + header % 2))
 
 
-@pytest.mark.parametrize("count", range(6))
+@pytest.mark.parametrize("count", range(9))
 def test_any_number_of_messages(count):
     check([(320, 2**20)] * count)
 
 
-def test_messages_that_cannot_be_paired():
+def test_messages_that_cannot_go_together():
     check([(64, LONG), (64, LONG + 64)])
     check([(64, 100)] * 2)
     check([(LONG,)] * 2)
@@ -37,9 +37,13 @@ def test_messages_that_cannot_be_paired():
 
 
 def test_the_kernel_is_used_wherever_the_processor_has_the_instructions():
-    assert bool(sha256.kernel()) == ("sha_ni" in Path("/proc/cpuinfo").read_text().split())
+    assert (
+        bool(sha256.kernel(2))
+        == bool(sha256.kernel(3))
+        == ("sha_ni" in Path("/proc/cpuinfo").read_text().split())
+    )
 
 
 def test_a_kernel_that_computes_wrongly_is_not_used(monkeypatch):
     monkeypatch.setattr(machine_code, "function_at", lambda *_, **__: lambda *_: 0)
-    assert sha256.kernel.__wrapped__() is None
+    assert sha256.kernel.__wrapped__(3) is None
