@@ -109,6 +109,24 @@ class GcReport(Struct):
     problems: list[str] = []  # why each was, or why compaction stopped
 
 
+class Gate(Struct):
+    """What a host's gate keeps. Times are by the client's clock."""
+
+    keep_seconds: float
+    since: float  # it can show any time from then on
+    held_bytes: int  # of files that only the past has
+    clock_ahead_seconds: float
+
+
+class Protection(Struct):
+    """Whether the hosts behind the gate suffice to undo what a client does."""
+
+    protected: bool
+    since: float | None
+    gated_hosts: int
+    needed_hosts: int
+
+
 class HostStatus(Struct):
     name: str
     url: str
@@ -124,6 +142,7 @@ class HostStatus(Struct):
     round_trip_ms: float | None
     can_compute: bool | None
     whole_log: bool | None = None
+    gate: Gate | None = None
     limit_bytes: int | None = None
     read_last: bool = False
 
@@ -259,6 +278,7 @@ class StatusReport(Struct, kw_only=True):
     read_only_mounts: list[str] = []
     last_snapshot: float | None = None
     churn: ChurnStatus | None = None
+    protection: Protection | None = None
     clients: list[SharedClient] = []
 
 
@@ -274,6 +294,7 @@ class HostCheck(Struct):
     can_compute: bool | None = None
     upload_bytes_per_second: int | None = None
     download_bytes_per_second: int | None = None
+    gate: Gate | None = None
     total_bytes: int | None = None
     disk: str | None = None  # the same for hosts that are seen to share one
 

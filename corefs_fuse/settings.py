@@ -199,9 +199,12 @@ class Settings:
         "The URL of a PostgreSQL through which shared mounts write at once. Empty takes turns.",
     )
 
+    as_of_us: int | None = None  # the past time that a read-only volume directory shows
+
     def threshold_for(self, code: CodeSpec) -> int:
         """How many failed blocks of one segment start its repair."""
         return self.repair_threshold or (2 if code.n - code.k >= 3 else 1)
 
 
-KEYS = {each.metadata["name"]: Key(each.name, **each.metadata) for each in fields(Settings)}
+_KEYED = [each for each in fields(Settings) if each.metadata]
+KEYS = {each.metadata["name"]: Key(each.name, **each.metadata) for each in _KEYED}

@@ -87,10 +87,14 @@ class Contact:
         await runtime.run_all(log_in, urls)
         return {url: failures[url] for url in urls if url in failures}
 
-    async def require(self, urls: list[str]) -> None:
-        if failures := list((await self.greet(urls)).values()):
-            more = f" ({len(failures) - 1} more failed too.)" if failures[1:] else ""
-            raise CorefsError(failures[0] + more)
+    async def require(self, urls: list[str], all_of_them: bool = True) -> list[str]:
+        """Raise unless all hosts take a login, or else one. Warn of the others, and return them."""
+        failures = await self.greet(urls)
+        if failures and (all_of_them or failures.keys() == set(urls)):
+            first, *others = failures.values()
+            raise CorefsError(first + (f" ({len(others)} more failed too.)" if others else ""))
+        warn_all(failures.values())
+        return list(failures)
 
     async def warn_of_lacks(self, urls_by_name: Mapping[str, str]) -> list[HostCheck]:
         """Check hosts, and say each thing once, with all the hosts that it holds for."""

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, BinaryIO
 import click
 
 from backends.address import parse_address
+from backends.gate.times import format_time, now_us, parse_time
 from corefs_fuse.cli.output import say, warn, warn_all
 from corefs_fuse.cli.params import code_options, typed, volume_argument
 from corefs_fuse.cli.terminal import (
@@ -70,6 +71,16 @@ def _roomier_hints(volume: Path, code: CodeSpec, rooms: list[Room]) -> list[str]
     sizes = [format_size(room.size_bytes).replace(" ", "") for room in rooms]
     flags = f"--disk {','.join(sizes)}" if len(set(sizes)) > 1 else f"--hosts {len(rooms)}"
     return lines and [*lines, f"`corefs plan {flags}` compares the codes."]
+
+
+def _past_time(_context: click.Context, _option: click.Parameter, text: str | None) -> int | None:
+    try:
+        time_us = None if text is None else parse_time(text)
+    except ValueError as error:
+        raise click.BadParameter(str(error)) from None
+    if time_us is not None and not 0 < time_us <= now_us():
+        raise click.BadParameter(f"give a time since 1970 and before now, {format_time(now_us())}")
+    return time_us
 
 
 def _describe(membership: "Membership", rooms: list[Room]) -> list[str]:
@@ -171,12 +182,14 @@ def init(
 @click.argument("hosts", nargs=-1, required=True, metavar="HOST...")
 @click.option("--key-file", type=click.File("rb"), metavar="FILE", help="The key; - is stdin.")
 @click.option("--passphrase", is_flag=True, help="Use the passphrase in place of the key.")
+@click.option("--as-of", metavar="TIME", callback=_past_time, help="Only read, as it was then.")
 @_ssh_options
 def attach(
     volume: Path,
     hosts: tuple[str, ...],
     key_file: BinaryIO | None,
     passphrase: bool,
+    as_of: int | None,
     ssh_config: str | None,
     transport: str,
 ) -> None:
@@ -186,15 +199,19 @@ def attach(
     is now. The rest are looked for where they were, so one is enough if none has moved. Nothing
     is written to any host.
 
+    --as-of needs enough hosts behind `corefs gate`. TIME is ISO 8601, and local unless it says.
+
     \b
     Examples:
       corefs attach ~/vol a:corefs --key-file corefs.key
       corefs attach ~/vol /media/usb1/corefs /media/usb2/corefs --key-file corefs.key
+      corefs attach ~/then a:corefs --key-file corefs.key --as-of 2027-03-01T14:30
     """
     if passphrase == (key_file is not None):
         raise click.UsageError("Give either --key-file or --passphrase.")
     addresses = [parse_address(text) for text in hosts]
     settings = _settings(ssh_config, transport)
+    settings.as_of_us = as_of
 
     import trio
 
@@ -211,13 +228,16 @@ def attach(
 
         async def meet(urls: list[str], former_urls: list[str]) -> None:
             await contact.greet(former_urls)  # to tell whether they still hold their members
-            if problems := await contact.greet(urls):
-                warn_all(problems.values())
+            problems = await contact.greet([url for url in urls if url not in left_out])
+            warn_all(problems.values())
+            if problems and as_of is None:
                 warn(f"Once those hosts can be reached, run {typed('host', 'check', volume)}")
 
-        await contact.require([address.url for address in addresses])
+        # After an attack, some hosts may have nothing to show.
+        given = [address.url for address in addresses]
+        left_out = await contact.require(given, all_of_them=as_of is None)
         write_config = partial(config.create, directory.config, settings)
-        first, *more = addresses
+        first, *more = (address for address in addresses if address.url not in left_out)
         connect = connector(settings)
         attached = await attach_volume(
             directory, first, secret, settings, connect, write_config, meet=meet, more=more
@@ -225,7 +245,9 @@ def attach(
         warn_all(attached.warnings)
         membership = attached.membership
         say(f"Attached {volume}: {membership.code} on {len(membership.members)} hosts.")
-        if attached.twinned:
+        if as_of is not None:
+            say(f"It shows the volume as of {format_time(as_of)}, and only reads.")
+        elif attached.twinned:
             say(
                 f"The members given as {', '.join(attached.twinned)} also answer at their own "
                 "addresses. If these are copies of them, this client only reads."

@@ -6,7 +6,7 @@ from pathlib import Path
 import click
 
 from backends.address import parse_address
-from corefs_fuse.cli.output import print_json, say, warn_all
+from corefs_fuse.cli.output import describe_gate, print_json, say, warn_all
 from corefs_fuse.cli.params import json_option, member_text, typed, volume_argument
 from corefs_fuse.cli.terminal import call, read_key
 from corefs_fuse.cli.upkeep import print_repair
@@ -218,7 +218,9 @@ def _print_check(result: HostCheck) -> None:
         "can sync" if result.can_sync else "cannot sync",
         "can compute" if result.can_compute else "cannot compute",
     ]
-    say(*(f"  {line}" for line in (", ".join(figures), ", ".join(abilities), *result.warnings)))
+    gate = describe_gate(result.gate) if result.gate else "not behind the gate"
+    lines = (", ".join(figures), ", ".join(abilities), gate, *result.warnings)
+    say(*(f"  {line}" for line in lines))
 
 
 @host.command()

@@ -28,6 +28,7 @@ from corefs_fuse.cli import (
     status,
     upkeep,
 )
+from corefs_fuse.cli.gate import gate
 from corefs_fuse.cli.output import complain, remark
 from corefs_fuse.cli.plan import plan
 from corefs_fuse.cli.systemd import systemd
@@ -123,6 +124,7 @@ for _command in (
     creating.attach,
     export.export,
     configuring.config,
+    gate,
     systemd,
     plan,
     demo.demo,

@@ -3,6 +3,7 @@
 import logging
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 
 import click
@@ -75,6 +76,8 @@ def mount(
     directory = VolumeDirectory(volume)
     directory.require()
     settings = config.load(directory.config)
+    if settings.as_of_us is not None:
+        options = replace(options, kernel=options.kernel - {"rw"} | {"ro"})
     mountpoint = mount_table.resolve(mountpoint)
     mountpoints.prepare(mountpoint, volume, options)
     if settings.cache_directory and mountpoints.hides(mountpoint, settings.cache_directory):

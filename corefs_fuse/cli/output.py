@@ -7,8 +7,10 @@ from datetime import datetime
 
 import click
 
-from corefs_fuse.reports import CacheStatus, to_json
-from corefs_fuse.units import format_size, printable
+from corefs_fuse.reports import CacheStatus, Gate, to_json
+from corefs_fuse.units import format_duration, format_size, printable
+
+_NOTABLE_CLOCK_ERROR_S = 30
 
 
 def _echo(text: str, colour: str | None, err: bool) -> None:
@@ -48,6 +50,18 @@ def print_json(value: object, indent: int | None = 2) -> None:
 
 def local_time(seconds: float) -> str:
     return f"{datetime.fromtimestamp(seconds):%Y-%m-%d %H:%M:%S}"
+
+
+def describe_gate(gate: Gate) -> str:
+    text = (
+        f"its gate keeps {format_duration(gate.keep_seconds)}, holds {format_size(gate.held_bytes)}"
+        f", and goes back to {local_time(gate.since)}"
+    )
+    if abs(ahead_s := gate.clock_ahead_seconds) >= _NOTABLE_CLOCK_ERROR_S:
+        text += (
+            f"; its clock is {format_duration(abs(ahead_s))} {'fast' if ahead_s > 0 else 'slow'}"
+        )
+    return text
 
 
 def describe_cache(cache: CacheStatus) -> str:

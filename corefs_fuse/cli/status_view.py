@@ -4,7 +4,7 @@ from rich.cells import cell_len
 from rich.console import Console
 from rich.text import Text
 
-from corefs_fuse.cli.output import describe_cache
+from corefs_fuse.cli.output import describe_cache, describe_gate, local_time
 from corefs_fuse.cli.terminal import describe_activity
 from corefs_fuse.reports import HostStatus, RepairTotals, StatusReport, on_one_disk
 from corefs_fuse.units import count, format_duration, format_size, printable
@@ -168,6 +168,22 @@ def _scrub(report: StatusReport, now_s: float) -> list[Text]:
     return [*lines, _text(text, "yellow" if damaged else "")]
 
 
+def _gate(report: StatusReport) -> list[Text]:
+    if not (found := report.protection):
+        return []
+    if found.since is not None:
+        return [
+            _text(f"protected; what clients did can be undone back to {local_time(found.since)}")
+        ]
+    if not found.gated_hosts:
+        return [_text("not protected from its own clients; see `corefs gate --help`")]
+    gated = count(found.gated_hosts, "host")
+    cause = f"{gated} behind it, of the {found.needed_hosts} that it takes"
+    if found.gated_hosts >= found.needed_hosts:
+        cause = "the hosts behind it are away, or lack some data"
+    return [_text(f"not protected: {cause}", "yellow")]
+
+
 def _without(report: StatusReport) -> list[Text]:
     if not (without := report.without):
         return []
@@ -223,6 +239,8 @@ def _hosts(report: StatusReport, now_s: float) -> list[Text]:
             lines.append(_text(f"    {host.problem}", "dim"))
         elif host and host.whole_log is False:
             lines.append(_text("    its log is missing, broken or behind", "dim"))
+        if host and host.gate:
+            lines.append(_text(f"    {describe_gate(host.gate)}", "dim"))
     return lines
 
 
@@ -245,6 +263,7 @@ def render(report: StatusReport, now_s: float) -> Text:
         "cache": _cache(report),
         "repair": _repair(report),
         "scrub": _scrub(report, now_s),
+        "gate": _gate(report),
     }
     closing = {
         "at risk": _files(report.files_at_risk, report.more_files_at_risk),

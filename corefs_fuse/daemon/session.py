@@ -18,6 +18,7 @@ from corefs_fuse.daemon.service import Service
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import Activity
 from corefs_fuse.settings import Settings
+from corefs_fuse.store.gates import in_the_past
 from corefs_fuse.store.link import DEAD_S, Connect
 from corefs_fuse.vfs import snapshots
 from corefs_fuse.volume import config
@@ -31,10 +32,12 @@ _PATIENCE_S: dict[type, float] = {Status: 8.0, ListCache: 0.0, ClearCache: 0.0}
 
 def connector(settings: Settings, confirm_key: Callable[[str], bool] | None = None) -> Connect:
     """Without `confirm_key`, unknown host keys are refused and nothing ever prompts."""
+    as_of_us = settings.as_of_us
 
     async def connect(url: str, nursery: trio.Nursery) -> Host:
         options = SshOptions(settings.ssh_config or None, settings.ssh_transport, confirm_key)
-        return await open_host(parse_address(url), options, nursery)
+        host = await open_host(parse_address(url), options, nursery)
+        return host if as_of_us is None else await in_the_past(host, as_of_us)
 
     return connect
 

@@ -9,8 +9,9 @@ from typing import TypeVar
 import trio
 
 from backends.contract import HostError
+from backends.gate.times import format_time
 from corefs_fuse import runtime
-from corefs_fuse.errors import Unavailable
+from corefs_fuse.errors import Rescue, Unavailable
 from corefs_fuse.runtime import Signal
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.addresses import AddressBook, Addresses
@@ -51,7 +52,6 @@ class Hosts:
         self.links: dict[int, Link] = {}
         self.addresses = Addresses(book, volume_id, connect, lambda: self.membership, save_book)
         self.connect = self.addresses.connect
-        self.require_members = self.addresses.require_members
         self.limits = Limits(settings)
         self.offline = False  # whether the user wants no call to wait for a login
         self.forced = False  # whether the user vouches for moves that the other members cannot
@@ -60,6 +60,15 @@ class Hosts:
         self._volume_id = volume_id
         self.nursery = nursery
         self.set_membership(membership)
+
+    async def require_members(self) -> None:
+        """Raise `Rescue` if this client sees copies of the members, or their past."""
+        if (time_us := self._settings.as_of_us) is not None:
+            raise Rescue(
+                f"This client shows the volume as of {format_time(time_us)}, and so only reads. "
+                "To go on from there, use the gate's --rewind on the hosts, and attach anew."
+            )
+        await self.addresses.require_members()
 
     def set_membership(self, membership: Membership) -> None:
         self.membership = membership

@@ -11,8 +11,10 @@ import trio
 from backends.contract import Host, HostDown, HostError, HostRefused, NotFound, Space
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
+from corefs_fuse.reports import Gate
 from corefs_fuse.runtime import Signal
 from corefs_fuse.store.bandwidth import Limits
+from corefs_fuse.store.gates import read_gate
 from corefs_fuse.store.identity import IDENTITY_FILE, Identity, read_identity
 from corefs_fuse.store.members import Member, Move
 from corefs_fuse.store.upload_speed import UploadSpeed
@@ -171,6 +173,7 @@ class Link:
         self.least_latency_s = math.inf  # on this connection
         self.slow = False  # whether it answers far later than the other hosts
         self.space: Space | None = None
+        self.gate: Gate | None = None
         self.machine = ""  # see `Host.machine`
         self.same_disk = [self]  # with the others that are seen to fill the same disk
         self.stored_bytes = 0  # of this volume's blocks. It is kept true only under a limit
@@ -390,7 +393,7 @@ class Link:
             if not ours:
                 raise WrongDirectory(await self._describe(host))
             await require_mark(host, url, self.move)
-            self.space = await host.space()
+            self.space, self.gate = await host.space(), await read_gate(host)
         if patience.cancelled_caught:
             raise HostDown("it answers too slowly to be of use")
         self.latency_s, self._probe_started = latency_s, None

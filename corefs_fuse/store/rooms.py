@@ -38,7 +38,8 @@ def room_bytes(link: Link) -> float:
     if space := link.space:
         room = less_reserve(space.free_bytes, space.total_bytes) // len(link.same_disk)
     if limit_bytes := link.member.limit_bytes:
-        return min(room, less_reserve(limit_bytes - link.stored_bytes, limit_bytes))
+        used_bytes = link.stored_bytes + (link.gate.held_bytes if link.gate else 0)
+        return min(room, less_reserve(limit_bytes - used_bytes, limit_bytes))
     return room
 
 

@@ -14,6 +14,7 @@ from typing import Any
 
 import tomlkit
 
+from backends.gate.times import format_time, parse_time
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.setting_kinds import without_password
@@ -26,6 +27,7 @@ _HEADING = """\
 # This client's settings. Edit them here or with `corefs config`; a running mount follows.
 # Write sizes, rates and durations like "1.5 GiB", "10MB/s" and "15m".
 """
+_AS_OF = "as_of"  # It is no setting, as it cannot change. Earlier releases refuse it.
 _MAX_BYTES = 64 * 1024
 # Parsing a line takes time by the square of its length, and of the parts of a dotted name.
 _MAX_LINE_CHARACTERS, _MAX_DOTS = 8192, 500
@@ -131,6 +133,9 @@ def _interpret(path: Path, lines: list[str], values: dict[str, Any]) -> Settings
     settings = Settings()
     for name, value in values.items():
         try:
+            if name == _AS_OF:
+                settings.as_of_us = parse_time(str(value))
+                continue
             key = find_key(name)
             setattr(settings, key.field, key.read(value))
         except ValueError as error:
@@ -153,6 +158,9 @@ def load(path: Path) -> Settings:
 def create(path: Path, settings: Settings) -> None:
     """Write every setting, each under a comment that explains it."""
     text, open_table = f"{_HEADING}format = {FORMAT}\n\n", ""
+    if settings.as_of_us is not None:
+        text += "# This directory shows the volume as it was then, and only reads.\n"
+        text += f'{_AS_OF} = "{format_time(settings.as_of_us)}"\n\n'
     for key in KEYS.values():
         table, _, word = key.name.rpartition(".")
         if table != open_table:

@@ -12,6 +12,7 @@ from corefs_fuse import runtime
 from corefs_fuse.coding.capacity import Room
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.reports import HostCheck
+from corefs_fuse.store.gates import read_gate
 from corefs_fuse.store.identity import IDENTITY_FILE, read_identity
 from corefs_fuse.store.link import DEAD_S, Connect, visit
 from corefs_fuse.store.rooms import averaged, disk_of, less_reserve
@@ -29,7 +30,7 @@ async def _seconds(work: Awaitable[object]) -> float:
 
 
 async def _measure_speeds(host: Host, result: HostCheck) -> None:
-    name = f"speed-test.{runtime.random_int(32):x}{TEMPORARY_SUFFIX}"
+    name = f"speed-test.{runtime.random_int(48):012x}{TEMPORARY_SUFFIX}"
     free_bytes = float("inf") if result.free_bytes is None else result.free_bytes
     try:
         for size in (size for size in _SAMPLE_BYTES if 4 * size < free_bytes):
@@ -76,6 +77,7 @@ async def _try(host: Host, result: HostCheck) -> None:
     disk = disk_of(await host.machine(), space) or result.url
     result.disk = hashlib.sha256(disk.encode(errors="replace")).hexdigest()[:12]
     result.can_sync, result.can_compute = host.can_sync, host.can_compute
+    result.gate = await read_gate(host)
     result.warnings += host.notes
 
 
