@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -81,6 +82,15 @@ def _past_time(_context: click.Context, _option: click.Parameter, text: str | No
     if time_us is not None and not 0 < time_us <= now_us():
         raise click.BadParameter(f"give a time since 1970 and before now, {format_time(now_us())}")
     return time_us
+
+
+def _how_to_rewind(times_by_url: dict[str, int]) -> list[str]:
+    lines = ["To go on from there, run this on each host. The times allow for their clocks."]
+    for url, time_us in times_by_url.items():
+        address = parse_address(url)
+        command = ["python3", "corefs-gate", address.path, "--rewind", format_time(time_us)]
+        lines.append(f"  {address.host}: {shlex.join(command)}")
+    return lines if times_by_url else []
 
 
 def _describe(membership: "Membership", rooms: list[Room]) -> list[str]:
@@ -262,6 +272,7 @@ def attach(
             "Now mount the volume, or copy its files out:",
             f"  {typed('mount', volume, 'MOUNTPOINT', *options)}",
             f"  {typed('export', volume, 'DIRECTORY')}",
+            *_how_to_rewind(attached.rewinds),
         )
 
     trio.run(run)

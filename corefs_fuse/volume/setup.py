@@ -22,9 +22,11 @@ from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
 from corefs_fuse.store import identity
 from corefs_fuse.store.addresses import AddressBook
+from corefs_fuse.store.gates import time_on
+from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
-from corefs_fuse.store.link import CONNECT_S, Connect, visit
+from corefs_fuse.store.link import CONNECT_S, Connect, Link, visit
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.vfs import schedule
 from corefs_fuse.vfs.inodes import new_inode
@@ -279,12 +281,27 @@ def _places(identities: dict[str, Identity], keys: Keys) -> Places:
     return places
 
 
+async def _rewinds(hosts: Hosts, time_us: int | None) -> dict[str, int]:
+    if time_us is None:
+        return {}
+
+    async def ask(link: Link) -> tuple[str, int]:
+        with link.use() as host:
+            return link.url, await time_on(host, time_us)
+
+    await hosts.wait_for_logins(len(hosts.links))
+    if len(times := await hosts.ask(ask, len(hosts.links))) < hosts.membership.code.k:
+        raise hosts.shortage(hosts.membership.code.k, "Showing the past")
+    return dict(times)
+
+
 class Attached(NamedTuple):
     membership: Membership
     warnings: list[str]
     twinned: list[str]  # addresses given that lead to a copy of a member, or to it by another way
     moved: list[str]  # those whose member was not found where the log has it
     outdated: bool  # whether the directories given are copies from an earlier time
+    rewinds: dict[str, int]  # for a past time: that time by the clock of each host that showed it
 
 
 async def attach_volume(
@@ -346,10 +363,12 @@ async def attach_volume(
             if not volume.certain:
                 volume.warn(UNCERTAIN)
             settings.dedup |= volume.meta.values.get(DEDUPLICATED)
+            rewinds = await _rewinds(volume.hosts, settings.as_of_us)
             schedule.inherit(volume.meta.values.get(schedule.SCHEDULES), settings)
             await volume.close()
         write_config()
     hosts = volume.hosts
     elsewhere = [book.local_urls[member.url] for member in hosts.addresses.unproven]
     moved = [url for url in elsewhere if url in urls and url not in twinned]
-    return Attached(hosts.membership, warnings + volume.warnings, twinned, moved, bool(ahead))
+    warnings += volume.warnings
+    return Attached(hosts.membership, warnings, twinned, moved, bool(ahead), rewinds)
