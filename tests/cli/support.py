@@ -76,7 +76,7 @@ def host_row(name, state="up", **changes):
         "round_trip_ms": 12.5 if up else None,
         "can_compute": True if up else None,
         "whole_log": True if up else None,
-        "gate": {"keep_seconds": 86400, "since": 0, "held_bytes": 2**20, "clock_ahead_seconds": 90},
+        "gate": None,
     } | changes
 
 
@@ -119,7 +119,7 @@ def report_of(**changes):
         "repair_daemon": False,
         "last_snapshot": 4000.0,
         "churn": {"bytes": 2**20, "share": 0.01, "unusual": False},
-        "protection": {"protected": False, "since": None, "gated_hosts": 1, "needed_hosts": 3},
+        "protection": {"protected": False, "since": None, "gated_hosts": 0, "needed_hosts": 2},
         "cache": {
             "size_bytes": 2**30,
             "limit_bytes": 2**33,

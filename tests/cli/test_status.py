@@ -30,6 +30,7 @@ def test_a_healthy_volume_is_laid_out():
         "  cache: 1.0 GiB of 8.0 GiB, 1.0 MiB pinned, hit rate 75%\n"
         " repair: nothing to do\n"
         "  scrub: none yet\n"
+        "   gate: not protected from its own clients; see `corefs gate --help`\n"
         "\n"
         "  HOST  STATE  FOR   STORED     FREE     PING  ADDRESS\n"
     ) + "\n".join(f"  {h}     up      1h  1.0 GiB  1.0 TiB  12.5 ms  {h}:corefs" for h in "abcd")
@@ -113,6 +114,16 @@ def test_errors_exit_with_3(local, tmp_path):
     assert "h1, h2, h3, h4" in refusal("status", local.volume, "--without", "h9", expect=3)
     (local.volume / "corefs.toml").write_text("oops")
     assert "line 1" in refusal("status", local.volume, expect=3)
+
+
+def test_too_few_gates_are_shown_with_their_days_space_and_clocks():
+    gate = {"keep_seconds": 86400, "since": 0, "held_bytes": 2**20, "clock_ahead_seconds": -90}
+    protection = {"protected": False, "since": None, "gated_hosts": 1, "needed_hosts": 2}
+    report = report_of(hosts=[host_row("a", gate=gate)], protection=protection)
+    text = render(decoded(report), now_s=4600).plain
+    assert "gate: not protected: 1 host behind it, of the 2 that it takes\n" in text
+    assert "\n    its gate keeps 1d, holds 1.0 MiB, and goes back to 19" in text
+    assert text.endswith("; its clock is 1m 30s slow")
 
 
 def test_exit_codes_follow_the_state(site, local, tmp_path):
