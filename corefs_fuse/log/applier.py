@@ -10,7 +10,6 @@ from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.log.write_set import clash, write_set_of_txns
 from corefs_fuse.meta.journal import Body, origin_of
 from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import unpack_steps
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.uploader import Uploader
 
@@ -39,7 +38,7 @@ class Applier:
         self._recorded_seq = 0  # and a record that is no earlier than that one
         self._meta, self._keys, self._uploader = meta, keys, uploader
         self._transactions, self._backlog = transactions, transactions.backlog
-        self._concurrent = concurrent
+        self.concurrent = concurrent
         self._on_replayed = on_replayed
 
     @property
@@ -69,18 +68,18 @@ class Applier:
         for record, body in zip(records, bodies, strict=True):
             # A writer makes a record only once its last one is committed. But a lock may go only
             # when the lock service has heard of that.
-            if self.head and self.head.ballot == record.ballot and not self._concurrent:
+            if self.head and self.head.ballot == record.ballot and not self.concurrent:
                 self.note_commit(self.head, only_if_unconfirmed=True)
             self.apply(body)
             self.append(record)
             for txn in body.txns:
-                if checkpoint := CHECKPOINT.left_by(unpack_steps(txn.packed_steps)):
+                if checkpoint := CHECKPOINT.left_in(txn.packed_steps):
                     self._meta.journal.drop_records_before(checkpoint.resume_seq)
         return True
 
     def _fit(self, records: list[Record], bodies: list[Body]) -> bool:
         """Whether each record has our next transactions, or may go before those that wait."""
-        if not self._concurrent and self._transactions.unrecorded_bytes:
+        if not self.concurrent and self._transactions.unrecorded_bytes:
             self._transactions.end_transaction()
         waiting, arrived = self._backlog.txn_ids, self.recorded_number
         own_ballots = {self.head and self.head.ballot} | {
@@ -95,7 +94,7 @@ class Applier:
                 arrived = self._backlog.number_of(txns[-1])
             elif self._transactions.origin in map(origin_of, txns):
                 return False  # this machine was reverted, and its other life has used its numbers
-            elif self._concurrent:
+            elif self.concurrent:
                 ours = self._transactions.write_set_after(arrived)
                 if ours and clash(ours, write_set_of_txns(body.txns)):
                     return False

@@ -1,72 +1,69 @@
-"""Checkpoints: the shared tables as one compressed stream, stored in segments like file data."""
+"""Checkpoints, which are stored in segments like file data, and let the log be cut short.
 
-from collections.abc import Iterator
-from functools import partial
+The *base* is the shared tables as a stream of steps. The *archive* is records that have left the
+log: those since the base was begun, and some before, for clients that have fallen behind.
+"""
+
+from collections.abc import Iterable
 
 import msgspec
-import zstandard
 
-from corefs_fuse import runtime
-from corefs_fuse.errors import Malformed
 from corefs_fuse.meta.catalog import SegmentRow
-from corefs_fuse.meta.metadata import Metadata
-from corefs_fuse.meta.steps import Step, take_steps
 from corefs_fuse.meta.values import SharedValue
-from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Run
-from corefs_fuse.store.hosts import Hosts
-from corefs_fuse.store.inventory import Inventory
-from corefs_fuse.store.keys import Keys
+from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.members import StoredMembership
-from corefs_fuse.store.reader import Reader
+
+# The base is one zstd frame, as corefs 0.1 and 0.2 demand. Its blocks are raw, so that each part
+# can be written, and read, without those before it. The segments compress it chunk by chunk.
+FRAME_HEADER = bytes.fromhex("28b52ffd0038")
+_RAW_BLOCK_BYTES = 128 * 1024
+
+
+def as_blocks(data: bytes, first: bool, last: bool) -> bytes:
+    """A part of the base's frame."""
+    blocks = [data[at : at + _RAW_BLOCK_BYTES] for at in range(0, len(data), _RAW_BLOCK_BYTES)]
+    headed = ((len(block) << 3).to_bytes(3, "little") + block for block in blocks)
+    return b"".join([FRAME_HEADER * first, *headed, b"\1\0\0" * last])
+
+
+def stored_bytes(runs: Iterable[Run]) -> int:
+    return sum(run.stored_bytes for run in runs)
 
 
 class Checkpoint(msgspec.Struct, array_like=True):
     """What a log record says of a checkpoint. It is enough to load it with no database."""
 
-    resume_seq: int  # the first record that the stream does not reflect
-    included_txns: list[
-        bytes
-    ]  # transactions that it reflects, among them all such in later records
-    runs: list[Run]
-    segments: list[SegmentRow]
+    resume_seq: int  # the first record that the log must still have
+    included_txns: list[bytes]  # transactions that it reflects, which a replay of the log skips
+    runs: list[Run]  # of the base
+    segments: list[SegmentRow]  # of the base and the archive
     membership: StoredMembership
+
+
+class ArchivedRecords(msgspec.Struct, array_like=True):
+    """The records from `first_seq` up to `end_seq`, as a log file would hold them."""
+
+    first_seq: int
+    end_seq: int
+    runs: list[Run]
 
     @property
     def size_bytes(self) -> int:
         return sum(run.plain_bytes for run in self.runs)
 
 
+class Archive(msgspec.Struct, array_like=True):
+    """The rest of a `Checkpoint`, to which corefs 0.1 allows no more fields."""
+
+    resume_seq: int  # if the checkpoint has another, an earlier release has replaced it
+    base_seq: int  # the first record that the base may not reflect
+    tables_bytes: int  # what the tables took of their database when the base was finished
+    parts: list[ArchivedRecords]  # unbroken up to `resume_seq`
+
+    def parts_from(self, seq: int) -> list[ArchivedRecords]:
+        return [part for part in self.parts if part.end_seq > seq]
+
+
+# One transaction sets both.
 CHECKPOINT = SharedValue[Checkpoint | None]("checkpoint", Checkpoint, None)
-
-
-def pieces(dump: Iterator[Step]) -> Iterator[bytes]:
-    """The stream, in pieces that each fit a run."""
-    chunker = zstandard.ZstdCompressor(level=3).chunker(chunk_size=MAX_RUN_BYTES)
-    for step in dump:
-        yield from chunker.compress(msgspec.msgpack.encode(step))
-    yield from chunker.finish()  # type: ignore[no-untyped-call]
-
-
-async def load(checkpoint: Checkpoint, meta: Metadata, hosts: Hosts, keys: Keys) -> None:
-    """Fill an empty database."""
-    meta.catalog.add(checkpoint.segments)
-    reader = Reader(hosts, Inventory(meta.catalog, hosts), keys, None)
-    decompressor = zstandard.ZstdDecompressor().decompressobj()
-    stream = bytearray()
-
-    def take(chunks: memoryview) -> None:
-        left_bytes = 0
-        for at in range(0, len(chunks), CHUNK_BYTES):
-            stream.extend(decompressor.decompress(chunks[at : at + CHUNK_BYTES]))
-            # A long step is searched for its end only as often as it doubles.
-            if len(stream) >= 2 * left_bytes or at + CHUNK_BYTES >= len(chunks):
-                for step in take_steps(stream):
-                    meta.replay(step)
-                meta.save()
-                left_bytes = len(stream)
-
-    for run in checkpoint.runs:
-        chunks = await reader.read_chunks(run, 0, run.chunk_count)
-        await runtime.compute(partial(take, chunks), run.plain_bytes)
-    if stream:
-        raise Malformed("The checkpoint ends in something unknown to this corefs. Upgrade corefs.")
+ARCHIVE = SharedValue[Archive | None]("archive", Archive, None)

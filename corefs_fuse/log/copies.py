@@ -1,5 +1,6 @@
 """How much of this client's log each host holds."""
 
+import logging
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ from backends.contract import Host, NotFound
 from corefs_fuse.errors import Malformed, Unavailable
 from corefs_fuse.log.earlier import EarlierLogs
 from corefs_fuse.log.forks import Ancestry, Descents
-from corefs_fuse.log.reader import LogCopy, LogView, read_copy, scan_file
+from corefs_fuse.log.reader import STRETCH_BYTES, LogCopy, LogView, read_copy, scan_file
 from corefs_fuse.log.records import LogFile, Record, body_of, parse_record
 from corefs_fuse.meta.journal import Journal
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
+
+log = logging.getLogger(__name__)
 
 
 class Coverage(NamedTuple):
@@ -42,6 +46,14 @@ class Copies:
             self._keys, link, earlier if read_on is host and not afresh else None
         )
         self._read[link] = (host, copy)
+        last = max(copy.files, default=None)
+        foreign = last and last != copy.last_file and copy.files[last] > STRETCH_BYTES
+        if last and foreign and not (earlier and last in earlier.files):
+            log.warning(
+                "%s on host %s is damaged or not this volume's, and is passed over",
+                last.path,
+                link.member.name,
+            )
         for former in [each for each in self._read if each.scope.cancel_called]:
             self.forget(former)
             self._contents.pop(former, None)
@@ -97,7 +109,7 @@ class Copies:
         known = self._contents.get(copy.link, {})
         self._contents[copy.link] = {key: known[key] for key in known.keys() & copy.files.items()}
         files, held_from = {copy.last_file: copy.files[copy.last_file]}, copy.tail.chain[0].seq
-        for file in sorted(copy.files, reverse=True):
+        async for file in Sliced(sorted(copy.files, reverse=True)):
             wanted = self.chain.first_seq() < held_from and file.first_seq < held_from
             if wanted and await self._holds(copy, file, held_from - 1, deep):
                 files[file], held_from = copy.files[file], file.first_seq

@@ -5,14 +5,16 @@ log of that time says where that is.
 """
 
 import logging
-import os
-import threading
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from corefs_fuse import runtime
+from corefs_fuse.durable import sync_path
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.log.records import Record, scan
+from corefs_fuse.log.records import MAX_FILE_BYTES, Record, scan
 from corefs_fuse.log.suffix import Suffix, read_suffix
+from corefs_fuse.small_files import read_small
 from corefs_fuse.store.keys import Keys
 
 log = logging.getLogger(__name__)
@@ -48,26 +50,30 @@ class EarlierLogs:
         return sorted(self._directory.glob("*.log"), reverse=True)
 
     async def keep(self, suffix: Suffix) -> None:
-        def write() -> None:
+        path, first_seq = self._path(suffix.records[-1]), 0
+        # Hosts that were restored together have the same log, and are found at the same time.
+        temporary = path.with_suffix(f".{id(suffix)}.tmp")
+        try:
             self._directory.mkdir(mode=0o700, exist_ok=True)
-            # Hosts that were restored together have the same log, and are found at the same time.
-            with open(temporary := path.with_suffix(f".{threading.get_ident()}.tmp"), "wb") as file:
-                file.writelines(record.frame for record in suffix.records)
-                file.flush()
-                os.fsync(file.fileno())
+            with open(temporary, "wb") as file:
+                while records := await suffix.read_from(first_seq):
+                    await runtime.compute(partial(file.writelines, [r.frame for r in records]))
+                    first_seq = records[-1].seq + 1
+            await runtime.compute(partial(sync_path, temporary))
             temporary.replace(path)
             for each in self.paths()[_LOGS_KEPT:]:
                 each.unlink(missing_ok=True)
-
-        path = self._path(suffix.records[-1])
-        try:
-            await runtime.compute(write)
         except OSError as error:
             log.warning("the log of a restored host cannot be kept: %s", error)
+        finally:
+            with suppress(OSError):
+                temporary.unlink()
 
     async def load(self, path: Path) -> Suffix:
-        records = await runtime.compute(lambda: scan(self._keys, path.read_bytes()).chain)
-        if not records:
+        def read() -> list[Record]:
+            return scan(self._keys, read_small(path, MAX_FILE_BYTES)).chain
+
+        if not (records := await runtime.compute(read)):
             raise Unavailable("An earlier log that was kept is damaged.")
         return await read_suffix(self._keys, _Records(records), records[-1], None)
 

@@ -10,6 +10,7 @@ import trio
 
 from backends.contract import HostError
 from corefs_fuse import runtime
+from corefs_fuse.batches import batches
 from corefs_fuse.errors import NoSpace, Unavailable
 from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.copies import Copies
@@ -18,7 +19,8 @@ from corefs_fuse.log.forks import Vote
 from corefs_fuse.log.reader import LogCopy, LogView
 from corefs_fuse.log.rebase import COMMITTED, UNCONFIRMED_SEQ, rebase
 from corefs_fuse.log.records import Record
-from corefs_fuse.log.suffix import Suffix, disk_full, read_suffix, restore, unpack_body
+from corefs_fuse.log.restore import CheckpointReader, OnProgress, can_resume, restore
+from corefs_fuse.log.suffix import Suffix, disk_full, read_suffix, unpack_body
 from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta import audit
 from corefs_fuse.meta.database import Frozen
@@ -31,10 +33,14 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.spool import Spool
 
 _TRIMS_OUTRUN = 3
+# Records are taken in some hundreds of rows at a time, and calls are answered in between.
+_TAKEN_AT_ONCE_BYTES, _REST_S = 16 * 1024, 0.001
 
 
 class Owner(Protocol):
     """Whoever has the tables in use."""
+
+    note_rebuilding: OnProgress
 
     def reload(self) -> None:
         """They may have been replaced."""
@@ -84,11 +90,6 @@ class History:
         if record := self.copies.record(seq):
             return record
         raise self._meta.condemn(f"it lacks record {seq} of the log")
-
-    def txn_ids(self) -> list[bytes]:
-        """Those of all transactions in this client's log, oldest first."""
-        seqs = range(self._meta.journal.first_seq(), self.head.seq + 1 if self.head else 0)
-        return [txn.id for seq in seqs for txn in unpack_body(self._keys, self.record(seq)).txns]
 
     async def survey(self, afresh: bool = False) -> LogView:
         membership = self._hosts.membership
@@ -140,7 +141,8 @@ class History:
             try:
                 await self.adopt(view)
             except Unavailable:
-                if not view.trimmed or (trims := trims + 1) > _TRIMS_OUTRUN:
+                outdated = view.trimmed or self._hosts.membership != members
+                if not outdated or (trims := trims + 1) > _TRIMS_OUTRUN:
                     raise
                 continue
             if self._hosts.membership == members:
@@ -186,14 +188,48 @@ class History:
             if not (self.behind(view.head) or (self.head and view.outvoted == self.head.id)):
                 return
             suffix = await read_suffix(self._keys, view, view.head, self.head)
-            missing = [] if suffix.connects else await self._owner.records_before(suffix.records[0])
-            if self._applier.take(missing + suffix.records):
-                if not self._meta.change_count:
-                    self._meta.save()
+            if (suffix.connects or await self._bridge(suffix)) and await self._take_all(suffix):
                 return
             if suffix.connects:
                 suffix = await read_suffix(self._keys, view, view.head, None)
             await self._rebuild(suffix)
+
+    async def _bridge(self, suffix: Suffix) -> bool:
+        """Take in the records that have left the log since the head. Tell whether that worked."""
+        first, archive = suffix.records[0], suffix.archive
+        missing = await self._owner.records_before(first)
+        parts = archive.parts_from(self.head.seq + 1) if archive and self.head else []
+        if missing and first.follows(missing[-1]) and await self._take(missing):
+            return True
+        if self.head and parts and parts[0].first_seq <= self.head.seq + 1:
+            with suppress(Unavailable), self._meta.scratch("archive") as scratch:
+                reader = CheckpointReader(suffix, scratch, self._hosts, self._keys)
+                for part in parts:
+                    await self._hosts.wait_for_logins(self._hosts.membership.code.k)
+                    if not await self._take(await reader.records(part, self.head.seq + 1)):
+                        break
+        return bool(self.head and first.follows(self.head))
+
+    async def _take_all(self, suffix: Suffix) -> bool:
+        while records := await suffix.read_from(self.head.seq + 1 if self.head else 0):
+            if not await self._take(records):
+                return False
+        return True
+
+    async def _take(self, records: list[Record]) -> bool:
+        """Add records to the tables. Return False at the first that needs a merge."""
+        limit_bytes = _TAKEN_AT_ONCE_BYTES
+        if self._transactions.backlog.size_bytes and not self._applier.concurrent:
+            # Only with the record that has our transactions can those before it be told for ours.
+            limit_bytes = sum(len(record.frame) for record in records)
+        for number, batch in enumerate(batches(records, limit_bytes, lambda each: len(each.frame))):
+            if number:
+                await trio.sleep(_REST_S)
+            if not self._applier.take(batch):
+                return False
+            if not self._meta.change_count:
+                self._meta.save()
+        return True
 
     async def _rebuild(self, suffix: Suffix) -> None:
         """Build the tables anew from the end of a log, and merge our changes into them."""
@@ -210,7 +246,9 @@ class History:
         restored = not self.trusted
         if self._meta.journal.txns() or self._applier.unconfirmed_bytes:
             await self._verify()  # the merge reads our tables
-        with self._meta.scratch("rebuilt") as rebuilt:
+        # A restored directory may hold files of different ages under that name too.
+        resumes = None if restored else partial(can_resume, suffix)
+        with self._meta.scratch("rebuilt", resumes) as rebuilt:
             await self.restore(suffix, rebuilt)
             if self.leading:
                 return
@@ -243,7 +281,7 @@ class History:
         return await read_suffix(self._keys, self, head, None)
 
     async def restore(self, suffix: Suffix, into: Metadata) -> None:
-        await restore(suffix, into, self._hosts, self._keys)
+        await restore(suffix, into, self._hosts, self._keys, self._owner.note_rebuilding)
 
     async def salvage(self) -> None:
         """Go back to the last record, as the spool has lost data that later transactions need."""

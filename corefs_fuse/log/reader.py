@@ -1,18 +1,30 @@
 """Reading the log from the hosts: where each copy ends, and the chain behind the best end."""
 
 from collections.abc import Iterable
-from contextlib import suppress
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
+
+import trio
 
 from backends.contract import Host, HostError, NotFound
+from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
-from corefs_fuse.log.records import MAX_FILE_BYTES, LogFile, Record, Scan, parse_file_name, scan
+from corefs_fuse.log.records import MAX_FILE_BYTES, LogFile, Record, Scan, Scanner, parse_file_name
 from corefs_fuse.store.identity import LOG_DIRECTORY
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 
 _FILES_TRIED = 8
 _LISTINGS_TRIED = 3
+STRETCH_BYTES = 4 * 2**20  # of a file, read at once. What holds no record is read no further
+_MAX_DOUBTFUL_BYTES = 16 * 2**20  # of a file, from its first damage on
+_VIEW_BYTES = 32 * 2**20  # of the older files, kept in memory
+_THREAD_WORTH_BYTES = 32 * 1024  # a hundred small records
+# A host can claim that a record is this large without having the key, so such reads take turns.
+_LARGE_RECORD_BYTES, _LARGE_READ_PATIENCE_S = 32 * 2**20, 30.0
+_large_reads = trio.lowlevel.RunVar[trio.Lock]("large_reads")
 
 
 @dataclass
@@ -46,10 +58,24 @@ async def list_files(host: Host) -> dict[LogFile, int] | None:
 
 
 async def scan_file(keys: Keys, link: Link, file: LogFile, start: int, size: int) -> Scan:
-    if not start < size <= MAX_FILE_BYTES:
-        return Scan([], [])
-    with link.use() as host:
-        return scan(keys, await host.read(file.path, [(start, size - start)]))
+    scanner, needed_bytes = Scanner(keys), 0
+
+    async def take(length: int) -> tuple[int, int] | None:
+        async with AsyncExitStack() as stack:
+            if length > _LARGE_RECORD_BYTES:
+                _large_reads.set(lock := _large_reads.get(trio.Lock()))
+                with trio.move_on_after(_LARGE_READ_PATIENCE_S):
+                    await stack.enter_async_context(lock)
+            with link.use() as host:
+                data = bytes(await host.read(file.path, [(start, length)]))
+            work = partial(scanner.take, data, size - start - length)
+            return work() if length < _THREAD_WORTH_BYTES else await runtime.compute(work)
+
+    while start < size <= MAX_FILE_BYTES and scanner.doubtful_bytes < _MAX_DOUBTFUL_BYTES:
+        if not (rest := await take(min(max(needed_bytes, STRETCH_BYTES), size - start))):
+            break
+        start, needed_bytes = start + rest[0], rest[1]
+    return scanner.found
 
 
 async def read_copy(keys: Keys, link: Link, earlier: LogCopy | None = None) -> LogCopy:
@@ -89,6 +115,7 @@ class LogView:
         self.copies = sorted(copies, key=lambda c: c.head.rank if c.head else (0, 0), reverse=True)
         self._records = {r.id: r for c in self.copies for r in c.tail.chain + c.tail.strays}
         self._read = {(copy.link, copy.last_file) for copy in self.copies}
+        self._loaded: dict[tuple[Link, LogFile], dict[bytes, Record]] = {}  # the oldest first
         self.head = self.copies[0].head if self.copies else None
         # Damage can cut every copy short at a different place.
         by_rank = sorted(self._records.values(), key=lambda r: r.rank)
@@ -106,19 +133,27 @@ class LogView:
         except HostError as error:
             self.trimmed |= isinstance(error, NotFound)
         else:
-            self._records.update((r.id, r) for r in found.chain + found.strays)
+            self._loaded[copy.link, file] = {r.id: r for r in found.chain + found.strays}
+        sizes = {each.link: each.files for each in self.copies}
+        while sum(sizes[link][name] for link, name in list(self._loaded)[:-1]) > _VIEW_BYTES:
+            del self._loaded[oldest := next(iter(self._loaded))]
+            self._read.discard(oldest)
+
+    def _known(self, record_id: bytes) -> Record | None:
+        places = chain([self._records], reversed(self._loaded.values()))
+        return next((place[record_id] for place in places if record_id in place), None)
 
     async def parent_of(self, record: Record) -> Record:
-        for copy in self.copies if record.parent not in self._records else ():
+        if parent := self._known(record.parent):
+            return parent
+        for copy in self.copies:
             for file in sorted(copy.files, reverse=True):
                 if file.first_seq < record.seq and (copy.link, file) not in self._read:
                     self._read.add((copy.link, file))
                     await self._load(copy, file)
-                    if record.parent in self._records:
-                        return self._records[record.parent]
-        if record.parent not in self._records:
-            raise Unavailable(
-                f"Record {record.seq - 1} of the log is on none of the hosts that answer. "
-                "Bring more hosts back and try again."
-            )
-        return self._records[record.parent]
+                    if parent := self._known(record.parent):
+                        return parent
+        raise Unavailable(
+            f"Record {record.seq - 1} of the log is on none of the hosts that answer. "
+            "Bring more hosts back and try again."
+        )

@@ -10,14 +10,15 @@ from typing import NamedTuple
 import zstandard
 
 from backends.contract import Buffer
-from corefs_fuse.errors import KeyReplaced, Malformed, NewerFormat
+from corefs_fuse.errors import CorefsError, KeyReplaced, Malformed, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT, REKEYED_FORMAT
 from corefs_fuse.store.identity import LOG_DIRECTORY
 from corefs_fuse.store.keys import SEAL_OVERHEAD_BYTES, TAG_BYTES, Keys, Secret, keyring_bytes
 
 MAX_FILE_BYTES = 2**30
-# The whole log must fit in one file on a host, with the record that takes it over this limit.
+# corefs 0.1 and 0.2 put the whole log in one file, with the record that takes it over this limit.
 MAX_LOG_BYTES = MAX_FILE_BYTES * 3 // 4
+MAX_RECORD_BYTES = 192 * 2**20  # a record may carry the whole backlog, which is held to 128 MiB
 NO_PARENT = bytes(16)
 
 _MAGIC = b"corefsLG"
@@ -99,6 +100,11 @@ def make_record(
     version = max(version, previous.version) if previous else version
     seq, parent = (previous.seq + 1, previous.id) if previous else (1, NO_PARENT)
     place, plaintext = _PLACE.pack(ballot.to_bytes(16), seq, parent), zstandard.compress(body, 1)
+    if len(plaintext) > MAX_RECORD_BYTES - 2**20:  # which leaves room for any header
+        raise CorefsError(
+            "The changes that wait are too large for one record of the log, and cannot be "
+            "stored. Copy the changed files out with `corefs export`."
+        )
     if keys.generation:
         header = _rekeyed_header(keys, version, place, len(plaintext))
     else:
@@ -176,24 +182,58 @@ class Scan(NamedTuple):
     strays: list[Record]  # authentic records beyond damage
 
 
+class Scanner:
+    """Finds the records in a file that is read a stretch at a time."""
+
+    def __init__(self, keys: Keys) -> None:
+        self.found = Scan([], [])
+        self.doubtful_bytes = 0  # of the frames since the first damage
+        self._keys = keys
+        self._bad_frames = 0
+
+    def take(self, data: bytes, beyond_bytes: int = 0) -> tuple[int, int] | None:
+        """Scan a stretch, after which the file has so much more.
+
+        Return where in it the scan goes on, and the least that must be read from there. Return
+        None if there is no more to find.
+        """
+        chain, strays = self.found
+        offset = 0
+        while 0 <= offset <= len(data) - _FRAME.size and self._bad_frames < _MAX_BAD_FRAMES:
+            size_bytes = _FRAME.size + _FRAME.unpack_from(data, offset)[2]
+            end = offset + size_bytes
+            plausible = data.startswith(_EITHER_MAGIC, offset) and size_bytes <= MAX_RECORD_BYTES
+            if plausible and len(data) < end <= len(data) + beyond_bytes:
+                return offset, size_bytes
+            record = self._parse(data[offset:end]) if plausible and end <= len(data) else None
+            if not record and offset and beyond_bytes:
+                return offset, _FRAME.size  # to search a whole stretch for the next record
+            if not record:
+                self._bad_frames += 1
+                self.doubtful_bytes += min(end, len(data)) - offset
+                found = data.find(_EITHER_MAGIC, offset + 1)
+                offset = end if found < 0 and plausible and end <= len(data) else found
+                continue
+            if (chain and not record.follows(chain[-1])) or self._bad_frames or strays:
+                strays.append(record)
+                self.doubtful_bytes += size_bytes
+            else:
+                chain.append(record)
+            offset = end
+        goes_on = beyond_bytes and offset >= 0 and self._bad_frames < _MAX_BAD_FRAMES
+        return (offset, _FRAME.size) if goes_on else None
+
+    def _parse(self, frame: bytes) -> Record | None:
+        with suppress(Malformed):
+            _require_in_time(self._keys, record := parse_record(self._keys, frame))
+            return record
+        return None
+
+
 def scan(keys: Keys, content: Buffer) -> Scan:
-    data = bytes(content)
-    result = Scan([], [])
-    offset = bad_frames = 0
-    while 0 <= offset <= len(data) - _FRAME.size and bad_frames < _MAX_BAD_FRAMES:
-        end = offset + _FRAME.size + _FRAME.unpack_from(data, offset)[2]
-        try:
-            record = parse_record(keys, data[offset:end])
-            _require_in_time(keys, record)
-        except Malformed:
-            bad_frames += 1
-            offset = data.find(_EITHER_MAGIC, offset + 1)
-            continue
-        follows = not result.chain or record.follows(result.chain[-1])
-        unbroken = follows and not bad_frames and not result.strays
-        (result.chain if unbroken else result.strays).append(record)
-        offset = end
-    return result
+    scanner = Scanner(keys)
+    scanner.take(bytes(content))
+    return scanner.found
 
 
 def keys_in(master: bytes, content: Buffer) -> Keys | None:

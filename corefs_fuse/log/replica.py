@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _FILE_BYTES = 256 * 1024
 # A host that cannot append gets its last file again with each record, so that one is shorter.
 _RESENT_SHARE = 8
+_TRANSFER_BYTES = 2 * 2**20  # sent to a host at once. A lost connection loses no more
 _FEW_FILES, _MAX_FILES = 64, 2048
 _IDLE_CHECK_S = 7.0  # a little sooner than a session would send a keepalive, which this spares
 _RETRY_S = 1.0
@@ -74,7 +75,8 @@ class Replica:
         self._acked_on: Host | None = None  # the connection on which the copy was last seen
         self._files: dict[LogFile, int] = {}  # those that hold the chain, with their sizes
         self._next_number = 0
-        # A rewrite sends the whole chain afresh, then deletes the older files.
+        self._damaged = False  # so that no file there can be counted on
+        # A rewrite leaves the host with the whole chain, and without the older files.
         self._rewrites_wanted = 0
         self._rewrites_done = 0
 
@@ -86,7 +88,7 @@ class Replica:
         """Whether the host was seen to have the log up to `seq`, since it last came up."""
         return self.acked_seq >= seq and self.link.up and self._acked_on is self.link.host
 
-    def rewrite(self) -> None:
+    def start_over(self) -> None:
         self._rewrites_wanted += 1
         self._feed.work.fire()
 
@@ -117,7 +119,8 @@ class Replica:
             return True
         await self._feed.copies.keep_earlier([await self._feed.copies.read(self.link, afresh=True)])
         self._report_loss()
-        self.rewrite()
+        self._damaged = True
+        self.start_over()
         return False
 
     async def run(self) -> None:
@@ -151,8 +154,7 @@ class Replica:
 
     def _most_files(self) -> int:
         """Each writer begins a file, and each reader lists them all."""
-        chain_bytes = self._chain.bytes_between(self._chain.first_seq(), self._feed.head_seq)
-        return min(_FEW_FILES + chain_bytes * _RESENT_SHARE // _FILE_BYTES, _MAX_FILES)
+        return min(_FEW_FILES + self._chain.size_bytes * _RESENT_SHARE // _FILE_BYTES, _MAX_FILES)
 
     async def _claim(self) -> LogCopy:
         """Fence earlier writers on the host, and return its log if that may be overwritten."""
@@ -171,23 +173,22 @@ class Replica:
             await copies.keep_earlier([copy])
         return copy
 
-    async def _resume(self, host: Host, rewrite: bool) -> int | None:
-        """Return where the host's copy goes on, or None if it must get the whole chain."""
+    async def _resume(self, host: Host, copy: LogCopy, outdated: bool) -> int:
+        """Return the first record that the host is to get."""
         feed, chain = self._feed, self._chain
-        copy = await self._claim()
         if copy.directory_gone:
             await make_directory(host, LOG_DIRECTORY)
         own = [file.number for file in copy.files if file.ballot == feed.lease.claim.ballot]
         self._next_number = max([self._next_number, *(number + 1 for number in own)])
-        outdated = any(file.first_seq < chain.first_seq() for file in copy.files)
-        if rewrite or outdated or len(copy.files) > self._most_files():
+        short = chain.size_bytes <= _TRANSFER_BYTES
+        if self._damaged or (outdated and short) or len(copy.files) > self._most_files():
             held_seq, self._files = copy.head.seq if copy.head else 0, {}
         else:
             held_seq, self._files = await feed.copies.coverage(copy)
         if held_seq < self.acked_seq >= chain.first_seq():
             self._report_loss()
         if not self._files:
-            return None
+            return await self._send_again(host, copy)
         if await host.can_append():
             # Invariant 2: whoever wrote the end of the copy may have died before syncing it.
             last = max(self._files)
@@ -195,29 +196,60 @@ class Replica:
         # The first file is never empty, so that this writer's ballot ends every copy it counts.
         return min(held_seq + 1, feed.head_seq)
 
+    async def _send_again(self, host: Host, copy: LogCopy) -> int:
+        """Begin a new copy of the chain, and return the record with which it goes on.
+
+        Readers go by a host's last file, which must never end before the old copy did. So if it
+        takes several files to get that far, the last is put first.
+        """
+        feed, chain = self._feed, self._chain
+        held_seq = (copy.head.seq if copy.head else 0) if copy.sound else feed.head_seq
+        starts, held_seq = [chain.first_seq()], min(held_seq, feed.head_seq)
+        while (end := chain.span_end(starts[-1], _TRANSFER_BYTES)) < held_seq:
+            starts.append(end + 1)
+        if len(starts) == 1:
+            return starts[0]
+        ballot, number = feed.lease.claim.ballot, self._next_number
+        self._next_number += len(starts)
+        last_seq = held_seq
+        for at, first_seq in reversed(list(enumerate(starts))):
+            if first_seq < chain.first_seq():
+                break  # it was trimmed meanwhile, and the caller starts over
+            file, data = LogFile(ballot, number + at, first_seq), feed.frames(first_seq, last_seq)
+            await host.put(file.path, [data])
+            self._files[file], last_seq = len(data), first_seq - 1
+        return min(held_seq + 1, feed.head_seq)
+
     async def _serve(self, host: Host) -> None:
         """Serve one connection until it is lost, or the copy or the claim is to be rewritten."""
-        feed, claim, rewrites = self._feed, self._feed.lease.claim, self._rewrites_wanted
-        resume_seq = await self._resume(host, self.rewriting)
-        next_seq = resume_seq or self._chain.first_seq()
+        feed, chain = self._feed, self._chain
+        claim, rewrites = feed.lease.claim, self._rewrites_wanted
+        copy = await self._claim()
+        first_seq = chain.first_seq()
+        outdated = any(file.first_seq < first_seq for file in copy.files)
+        next_seq = await self._resume(host, copy, outdated)
+        untidy = outdated or self.rewriting or self._files.keys().isdisjoint(copy.files)
         file = None
         while (
             self.link.host is host
             and self._rewrites_wanted == rewrites
             and feed.lease.claim is claim
-            and next_seq >= self._chain.first_seq()
+            and first_seq == chain.first_seq()
         ):
-            last_seq = feed.head_seq
-            if next_seq > last_seq:
+            head_seq = feed.head_seq
+            if next_seq > head_seq:
                 await self._idle(host)
                 continue
+            last_seq = min(chain.span_end(next_seq, _TRANSFER_BYTES), head_seq)
             earlier, file = file, await self._send(host, file, next_seq, last_seq)
-            if not (earlier or resume_seq):
-                await self._delete_before(host, file)
-                self._rewrites_done = rewrites
-            self.acked_seq, self._acked_on, self.error = last_seq, host, None
-            feed.on_change()
             next_seq = last_seq + 1
+            if last_seq == head_seq:
+                if untidy:
+                    await self._delete_before(host, min(self._files))
+                    self._rewrites_done, untidy = rewrites, False
+                    self._damaged &= self.rewriting
+                self.acked_seq, self._acked_on, self.error = last_seq, host, None
+                feed.on_change()
             if earlier and earlier not in self._files:
                 await host.remove(earlier.path)
 
@@ -260,12 +292,12 @@ class Replica:
         if file and await _size(host, file) < self._files[file]:
             raise HostError(f"{file.path} has lost records")
 
-    async def _delete_before(self, host: Host, whole: LogFile) -> None:
-        """Delete the files that one holding the whole chain has made needless."""
+    async def _delete_before(self, host: Host, first: LogFile) -> None:
+        """Delete the files before those that hold the chain."""
         needless = []
         for name in await host.list(LOG_DIRECTORY):
             stem = name.partition(".")[0] if name.endswith(TEMPORARY_SUFFIX) else name
-            if (file := parse_file_name(stem)) and file < whole:
+            if (file := parse_file_name(stem)) and file < first:
                 needless.append(f"{LOG_DIRECTORY}/{name}")
         await runtime.run_all(host.remove, needless)
 

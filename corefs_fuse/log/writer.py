@@ -39,9 +39,10 @@ class LogWriter:
         while self.committed_seq < seq:
             await self._committed.wait()
 
-    def rewrite_all(self) -> None:
+    def note_trim(self) -> None:
+        """The chain has lost its first records, which the hosts are to lose too."""
         for replica in self._replicas.values():
-            replica.rewrite()
+            replica.start_over()
 
     def retry_now(self) -> None:
         for replica in self._replicas.values():

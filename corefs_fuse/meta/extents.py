@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from corefs_fuse.batches import batches
 from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.hidden import Hidden
 from corefs_fuse.meta.past import Past
@@ -241,5 +242,13 @@ class Extents:
         inodes = self._past.inodes_showing(extent.ino, extent.start)
         return inodes[1:] if inodes and self.hidden.covers(inodes[0], extent.start) else inodes
 
-    def inline_bytes(self) -> int:
-        return int(self._db.value(f"SELECT total(length) FROM ({_IN_SEGMENT})", INLINE))
+    def inline_lengths(self, limit: int = -1) -> list[int]:
+        sql = f"SELECT length FROM ({_IN_SEGMENT} LIMIT ?2)"
+        return [length for (length,) in self._db.query(sql, INLINE, limit)]
+
+    def first_inline(self, limit: int, limit_bytes: int) -> tuple[list[Extent], bool]:
+        """A batch of the extents that carry their data, and whether there are more."""
+        lengths = self.inline_lengths(limit + 1)
+        count = len(next(batches(lengths, limit_bytes, int, limit), []))
+        rows = self._db.query(f"{_IN_SEGMENT} LIMIT ?2", INLINE, count)
+        return self._shown(rows), count < len(lengths)

@@ -3,9 +3,10 @@
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
+from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_raised
 from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.meta.churn import Churn
@@ -167,15 +168,32 @@ class Metadata:
         return changed
 
     @contextmanager
-    def scratch(self, name: str) -> Iterator["Metadata"]:
-        """Empty tables, in files beside these and under their key, which are gone afterwards."""
-        remove_database(path := self.path.with_name(f"{name}.db"))
-        meta = Metadata(path, self.key)
+    def scratch(
+        self, name: str, resumes: Callable[["Metadata"], bool] | None = None
+    ) -> Iterator["Metadata"]:
+        """Empty tables, in files beside these and under their key, which are gone afterwards.
+
+        But tables for which `resumes` holds stay after an error or a crash, for the next call.
+        """
+        path, meta = self.path.with_name(f"{name}.db"), None
+        with ExitStack() as stack, suppress(CorefsError):
+            if resumes and path.exists():
+                left = stack.enter_context(closing(Metadata(path, self.key)))
+                if resumes(left):
+                    meta = left
+                    stack.pop_all()
+        if not meta:
+            remove_database(path)
+            meta = Metadata(path, self.key)
         try:
             yield meta
         finally:
+            stays = False
+            with suppress(DamagedDatabase):  # they are closed, if they have replaced these
+                stays = bool(resumes and not meta.damage and resumes(meta))
             meta.close()
-            remove_database(path)
+            if not stays:
+                remove_database(path)
 
     def close(self) -> None:
         """Drop what is not saved."""

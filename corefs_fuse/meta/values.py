@@ -6,7 +6,7 @@ from typing import Any, Generic, TypeVar
 import msgspec
 
 from corefs_fuse.meta.database import Database
-from corefs_fuse.meta.steps import Put, Step, decode
+from corefs_fuse.meta.steps import Put, Step, decode, unpack_steps
 
 T = TypeVar("T")
 
@@ -36,6 +36,11 @@ class SharedValue(Generic[T]):
         puts = [step for step in steps if isinstance(step, Put) and step.table == "setting"]
         packed = {name: value for put in puts for name, value in put.rows}.get(self.name)
         return None if packed is None else decode(packed, self.type)
+
+    def left_in(self, packed_steps: bytes) -> T | None:
+        """As `left_by`. Steps that do not have the value's name in them are not unpacked."""
+        named = self.name.encode() in packed_steps
+        return self.left_by(unpack_steps(packed_steps)) if named else None
 
 
 class Values:

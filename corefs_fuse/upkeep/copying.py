@@ -133,7 +133,11 @@ class Copier(Part):
         return sum(map(len, plaintexts))
 
     async def stage(
-        self, plaintexts: Sequence[Buffer], users: Callable[[], Iterable[int]], whole: bool = True
+        self,
+        plaintexts: Sequence[Buffer],
+        users: Callable[[], Iterable[int]],
+        whole: bool = True,
+        compress: bool | None = None,
     ) -> list[Run]:
         """Store runs in a segment of their own. Put extents on them before waiting again.
 
@@ -142,7 +146,8 @@ class Copier(Part):
         """
         uploader, transactions = self._volume.uploader, self._volume.transactions
         await self._volume.admission.admit(sum(map(len, plaintexts)), use_reserve=True)
-        code, compress = self._hosts.membership.code, self._settings.compression
+        code = self._hosts.membership.code
+        compress = self._settings.compression if compress is None else compress
         try:
             runs = self._volume.spool.append_segment(plaintexts, code, compress)
         except OSError as error:

@@ -202,10 +202,10 @@ class Upkeep(Part):
             finally:
                 seen = history.head
 
-        def log_has_grown() -> bool:
-            return history.head is not seen and self._has_lease
+        def may_be_due() -> bool:
+            return self._has_lease and (history.head is not seen or trimmer.unfinished)
 
-        return Job("checkpoint", step, _TIDY_INTERVAL_S, when=log_has_grown)
+        return Job("checkpoint", step, _TIDY_INTERVAL_S, when=may_be_due)
 
     def _gc_job(self) -> Job:
         committer, collector, hosts = self._committer, self._collector, self._hosts

@@ -15,13 +15,16 @@ from corefs_fuse import runtime
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.files import database_files, remove_database
+from corefs_fuse.small_files import read_json, read_small
 from corefs_fuse.store.addresses import AddressBook
 from corefs_fuse.store.members import Membership, StoredMembership
 from corefs_fuse.volume import keyfile
 
 _MAX_FOLLOWERS = 64
 _STAMP_BYTES = 48
-_SCRATCH_NAMES = ("rebuilt", "checked", "earlier", "copied", "converted")
+_MAX_KEY_BYTES = 64 * 1024
+_MAX_MEMBERS_BYTES = 4 * 2**20  # a thousand hosts with the longest addresses
+_SCRATCH_NAMES = ("archive", "checked", "earlier", "copied", "converted")
 
 
 class Condition(enum.Enum):
@@ -47,6 +50,7 @@ class Workspace:
         self.path = path
         self.follower = follower
         self.database = path / "meta.db"
+        self.rebuilt = path / "rebuilt.db"  # while the database is made anew from the hosts
         self.spool = path / "spool"
         self.lock_file = path / "lock"
         self.condemned = path / "condemned"  # if it exists, the database must be rebuilt
@@ -93,7 +97,7 @@ class Workspace:
 
     def _has_stamp(self, path: Path) -> bool:
         try:
-            return path.read_bytes().strip() == self._stamp()
+            return read_small(path, _STAMP_BYTES).strip() == self._stamp()
         except OSError:
             return False
 
@@ -108,9 +112,10 @@ class Workspace:
             return Condition.CLOSED
         return Condition.CRASHED if self._has_stamp(self._voucher) else Condition.DISTURBED
 
-    def remove_scratch_files(self) -> None:
+    def remove_scratch_files(self, resuming: bool = False) -> None:
         """A crash may have left the databases of a merge or a check."""
-        for path in (self.path / f"{name}.db" for name in _SCRATCH_NAMES):
+        paths = [self.path / f"{name}.db" for name in _SCRATCH_NAMES]
+        for path in paths if resuming else [*paths, self.rebuilt]:
             with suppress(OSError):
                 remove_database(path)
 
@@ -160,9 +165,13 @@ class VolumeDirectory:
 
     def _key_text(self) -> str:
         try:
-            return keyfile.decode_text(self.key_file.read_bytes()).strip()
+            return keyfile.decode_text(read_small(self.key_file, _MAX_KEY_BYTES)).strip()
         except FileNotFoundError:
             raise CorefsError(f"{self.key_file} is missing. Put the recovery key there.") from None
+        except OSError as error:
+            raise CorefsError(
+                f"{self.key_file} cannot be read: {error.strerror}. Put the recovery key there."
+            ) from None
 
     def wrapped_key(self) -> str | None:
         text = self._key_text()
@@ -181,7 +190,7 @@ class VolumeDirectory:
 
     def volume_id(self) -> str:
         """In hexadecimal. Call `read_members` first, which tells if the file is damaged."""
-        return msgspec.json.decode(self._members.read_bytes(), type=_MembersFile).volume
+        return str(read_json(self._members, _MAX_MEMBERS_BYTES)["volume"])
 
     def read_members(self, volume_id: bytes | None) -> tuple[Membership, AddressBook]:
         """The members as last known, and the addresses by which only this client knows some.
@@ -189,7 +198,7 @@ class VolumeDirectory:
         The log is the authority; this file is how to reach it when the database is gone.
         """
         try:
-            content = json.loads(self._members.read_bytes())
+            content = read_json(self._members, _MAX_MEMBERS_BYTES)
             stored = msgspec.convert(content, _MembersFile)
             if volume_id and stored.volume != volume_id.hex():
                 raise self.wrong_key()

@@ -1,13 +1,29 @@
 """The keys in a volume directory, and their replacement in steps that a crash cannot break."""
 
 from contextlib import suppress
+from pathlib import Path
 
 from msgspec import msgpack
 
 from corefs_fuse.durable import sync_path, write_atomically
 from corefs_fuse.errors import CorefsError, Malformed
+from corefs_fuse.small_files import read_small
 from corefs_fuse.store.keys import Keys, generation_of
 from corefs_fuse.volume.directory import VolumeDirectory
+
+_MAX_BYTES = 4 * 2**20  # many thousands of generations
+
+
+def _read(path: Path) -> str:
+    try:
+        return read_small(path, _MAX_BYTES).decode(errors="replace")
+    except FileNotFoundError:
+        raise
+    except OSError as error:
+        raise CorefsError(
+            f"{path} cannot be read: {error.strerror}. Restore it, or make a new volume directory "
+            "with `corefs attach`."
+        ) from None
 
 
 class KeyStore:
@@ -22,7 +38,7 @@ class KeyStore:
     def _keyrings(self) -> list[str]:
         """There are two while the key file is being replaced, so that either key finds its own."""
         try:
-            return self._keyring.read_text(errors="replace").split()
+            return _read(self._keyring).split()
         except FileNotFoundError:
             return []
 
@@ -49,7 +65,7 @@ class KeyStore:
     def _proposed(self, keys: Keys) -> tuple[Keys, str] | None:
         """A file that the present key does not open is left from a change that is complete."""
         try:
-            packed = keys.unseal(b"next", bytes.fromhex(self._next.read_text()), b"")
+            packed = keys.unseal(b"next", bytes.fromhex(_read(self._next)), b"")
         except (FileNotFoundError, ValueError, Malformed):
             return None
         master, keyring, key_text = msgpack.decode(packed)

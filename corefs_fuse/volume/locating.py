@@ -10,7 +10,7 @@ from backends.contract import HostError
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import KeyReplaced, Malformed, Unavailable
-from corefs_fuse.log.reader import LogView, list_files, read_copy
+from corefs_fuse.log.reader import STRETCH_BYTES, LogView, list_files, read_copy
 from corefs_fuse.log.records import MAX_FILE_BYTES, Record, keys_in
 from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.settings import Settings
@@ -42,7 +42,7 @@ async def find_keys(
                 files = await list_files(host) or {}
                 for file in sorted(files, reverse=True)[:_FILES_TRIED]:
                     if 0 < files[file] <= MAX_FILE_BYTES:
-                        content = await host.read(file.path, [(0, files[file])])
+                        content = await host.read(file.path, [(0, min(files[file], STRETCH_BYTES))])
                         try:
                             if keys := keys_in(master, content):
                                 return keys

@@ -7,6 +7,7 @@ import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import Malformed
+from corefs_fuse.log.restore import OnProgress
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.files import key_of
 from corefs_fuse.meta.metadata import Metadata
@@ -33,7 +34,7 @@ def _open_metadata(workspace: Workspace, at_rest: AtRest) -> tuple[Metadata, boo
     if workspace.condemned.exists():
         raise _StartAfresh("The local database was found damaged")
     condition = workspace.unseal()
-    workspace.remove_scratch_files()
+    workspace.remove_scratch_files(resuming=True)
     key = key_of(workspace.database, at_rest.database_keys())
     meta = Metadata(workspace.database, key, check=condition != Condition.CLOSED)
     return meta, condition != Condition.DISTURBED
@@ -69,6 +70,7 @@ async def open_volume(
     patience_s: float = DEAD_S,
     new: bool = False,
     sharing: Sharing | None = None,
+    on_rebuilding: OnProgress = lambda done, total: None,
 ) -> AsyncIterator[Volume]:
     """Open a volume for reading, in a workspace that the caller has locked.
 
@@ -82,9 +84,11 @@ async def open_volume(
             try:
                 async with trio.open_nursery() as nursery:
                     place = directory, workspace, keys, settings, connect
-                    volume = Volume(*place, meta, nursery, trusted, sharing)
+                    volume = Volume(*place, meta, nursery, trusted, sharing, on_rebuilding)
                     nursery.start_soon(keep_accounts, volume.hosts, meta, volume.uploader)
                     await volume.recover(patience_s, new)
+                    if volume.certain:
+                        workspace.remove_scratch_files()
                     for warning in await protect_files(volume):
                         volume.warn(warning)
                     nursery.start_soon(volume.snapshots.keep_sweeping)

@@ -22,6 +22,7 @@ from corefs_fuse.log.presence import Presence
 from corefs_fuse.log.reader import LogView
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.rekeying import Rekeying
+from corefs_fuse.log.restore import OnProgress
 from corefs_fuse.log.sharing.policy import WithLocks
 from corefs_fuse.log.sharing.turns import InTurns
 from corefs_fuse.log.suffix import MEMBERSHIP
@@ -96,7 +97,9 @@ class Volume:
         nursery: trio.Nursery,
         trusted: bool,
         sharing: Sharing | None,
+        on_rebuilding: OnProgress,
     ) -> None:
+        self.note_rebuilding = on_rebuilding
         self.directory = directory
         self.workspace = workspace
         self.keys = keys

@@ -215,6 +215,7 @@ def test_a_shared_mount_that_writes_to_a_moved_host_tells_the_others(with_locks)
             await process.call(process.fs.fsync)
             await trio.sleep(1)
         assert copy.name in [link.url for link in first.volume.hosts.up()]
+        await first.call(lambda: first.volume.committer.refresh(ROOT_INO))  # as a lookup would
         assert len(await stage.readable(first)) == 11
 
     run_world(play)

@@ -68,10 +68,10 @@ async def check_sizes_and_sharers(process, state):
     )
     older = set()
     for each in listing:
-        assert 0 <= each.unique_bytes - alone[each.name] <= extents.inline_bytes()
+        assert 0 <= each.unique_bytes - alone[each.name] <= sum(extents.inline_lengths())
         older.add(each.name)
         freed = sum(holders <= older for (segment, *_), holders in trees.items() if segment)
-        assert 0 <= each.cumulative_bytes - freed <= extents.inline_bytes()
+        assert 0 <= each.cumulative_bytes - freed <= sum(extents.inline_lengths())
 
 
 @pytest.mark.slow

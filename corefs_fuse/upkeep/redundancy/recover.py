@@ -16,7 +16,8 @@ import trio
 from corefs_fuse.batches import batches
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.records import Record
-from corefs_fuse.log.suffix import restore, unpack_body
+from corefs_fuse.log.restore import restore
+from corefs_fuse.log.suffix import unpack_body
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import INLINE, TREE_SPAN

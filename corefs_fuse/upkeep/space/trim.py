@@ -1,25 +1,28 @@
 """Keeping the log short: inline data moves to segments, and a checkpoint replaces old records."""
 
-from corefs_fuse import runtime
-from corefs_fuse.batches import batches
-from corefs_fuse.log import checkpoint
-from corefs_fuse.log.checkpoint import CHECKPOINT, Checkpoint
+from collections.abc import Collection
+
+import msgspec
+
+from corefs_fuse.errors import NoSpace
+from corefs_fuse.log.checkpoint import stored_bytes
 from corefs_fuse.log.records import MAX_LOG_BYTES
-from corefs_fuse.log.suffix import WRITERS_REMEMBERED, disk_full
-from corefs_fuse.meta.extents import END_OF_FILE, extent_in
-from corefs_fuse.meta.journal import origin_of
-from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE
-from corefs_fuse.store.inventory import unpack_layout
+from corefs_fuse.store.chunks import MAX_RUN_BYTES
 from corefs_fuse.store.placement import takers
-from corefs_fuse.store.segment import target_bytes
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import MAX_SOURCES, Copier
+from corefs_fuse.upkeep.space.checkpoints import DRAFT, SMALL_BASE_BYTES, Checkpointer
 
-# A checkpoint is due at this much log, or half the last one's size if that is more. So the traffic
-# for metadata stays in proportion to the changes.
 _MIN_LOG_BYTES = 4 * 2**20
-_MAX_INLINE_BYTES = 2 * 2**20
 _THOROUGH_BYTES = 128 * 1024
+# A new base is due when the records since the last come to this share of it. So the traffic for
+# metadata stays in proportion to the changes.
+_REWRITE_SHARE, _THOROUGH_REWRITE_SHARE = 1 / 2, 1 / 8
+# Each move to the archive puts the checkpoint's list of segments in the log, so it waits for more.
+_LOG_PER_LIST = 16
+_MAX_RECORDS = 200_000  # a reader of the log keeps some 400 bytes for each
+_MAX_INLINE_BYTES, _MAX_INLINE_EXTENTS = 2 * 2**20, 8192
+_INLINE_BATCHES = 256  # in one call, as more may keep coming
 
 
 class Trimmer(Part):
@@ -31,85 +34,98 @@ class Trimmer(Part):
 
     def __init__(self, context: Context) -> None:
         super().__init__(context)
-        self._history = self._volume.history
+        self.checkpointer = Checkpointer(context)
         self._copier = Copier(context)
 
     @property
     def overlong(self) -> bool:
-        return self._meta.journal.size_bytes > MAX_LOG_BYTES // 3
+        journal = self._meta.journal
+        return journal.size_bytes > MAX_LOG_BYTES // 3 or journal.record_count > _MAX_RECORDS
+
+    @property
+    def unfinished(self) -> bool:
+        return bool(self._meta.values.get(DRAFT))
+
+    def _lost_segments(self) -> set[int]:
+        return self.checkpointer.short_segments(self.checkpointer.segments())
 
     def checkpoint_lost(self) -> bool:
-        """Whether the hosts that are up lack the checkpoint, so that no new client could attach."""
-        last = self._meta.values.get(CHECKPOINT)
-        rows = [self._meta.catalog.get(run.segment) for run in last.runs] if last else []
-        layouts = [unpack_layout(row[1]) for row in rows if row]
-        return any(len(each.holders(self._hosts.up())) < each.code.k for each in layouts)
-
-    def _included_txns(self) -> list[bytes]:
-        """The transactions that a replay must skip, and the last of each recent process.
-
-        By the latter, a client that never saw its commit learns of it, however late it returns.
-        """
-        last = self._meta.values.get(CHECKPOINT)
-        newest_first: dict[bytes, bytes] = {}
-        for txn in reversed((last.included_txns if last else []) + self._history.txn_ids()):
-            newest_first.setdefault(origin_of(txn), txn)
-        waiting = self._volume.transactions.backlog.txn_ids
-        return list(newest_first.values())[WRITERS_REMEMBERED::-1] + waiting
+        """Whether the hosts that are up lack part of it, so that no new client may attach."""
+        return bool(self._lost_segments())
 
     async def trim_when_due(self, thorough: bool = False) -> None:
         """Move inline data to segments and write a checkpoint, if there is enough to gain."""
-        meta, hosts = self._meta, self._hosts
-        overlong = self.overlong
+        hosts, whole = self._hosts, not self.overlong
         enough = len(takers(hosts.up())) >= hosts.membership.code.n
         fits = enough and not self._volume.admission.hosts_full(_MAX_INLINE_BYTES)
         if self._committer.obstacle():
             return
-        if self.checkpoint_lost():
-            return await self.write_checkpoint(whole=False)
-        if not (fits or overlong):
+        if lost := self._lost_segments():
+            return await self._rewrite(whole=False, unwanted=lost)
+        if whole and not fits:
             return
-        if meta.extents.inline_bytes() > (_THOROUGH_BYTES if thorough else _MAX_INLINE_BYTES):
-            await self._move_inline_data(whole=not overlong)
-        last = meta.values.get(CHECKPOINT)
-        limit_bytes = max(last.size_bytes // 2 if last else 0, _MIN_LOG_BYTES)
-        if overlong or meta.journal.size_bytes > (_THOROUGH_BYTES if thorough else limit_bytes):
-            await self.write_checkpoint(whole=not overlong)
+        lengths = self._meta.extents.inline_lengths(_MAX_INLINE_EXTENTS)
+        limit_bytes = _THOROUGH_BYTES if thorough else _MAX_INLINE_BYTES
+        if sum(lengths) > limit_bytes or len(lengths) == _MAX_INLINE_EXTENTS:
+            await self._move_inline_data(whole)
+        if self.unfinished or self._rewrite_is_due(thorough):
+            await self._rewrite(whole)
+        elif self._archiving_is_due():
+            async with self.checkpointer.turn():
+                await self._archive(whole)
+
+    def _rewrite_is_due(self, thorough: bool) -> bool:
+        journal, (last, archive) = self._meta.journal, self.checkpointer.current()
+        base_bytes = stored_bytes(last.runs) if last else 0
+        parts = archive.parts_from(archive.base_seq) if archive else []
+        since_bytes = journal.size_bytes + sum(part.size_bytes for part in parts)
+        least_bytes = _THOROUGH_BYTES if thorough else _MIN_LOG_BYTES
+        share = _THOROUGH_REWRITE_SHARE if thorough else _REWRITE_SHARE
+        if since_bytes > max(least_bytes, share * base_bytes):
+            return True
+        if (
+            archive
+            and base_bytes > SMALL_BASE_BYTES
+            and journal.tables_bytes() < archive.tables_bytes / 2
+        ):
+            return True  # a short record can delete much
+        # Early enough that the log is not overlong before the base is finished.
+        long = journal.size_bytes > MAX_LOG_BYTES // 6 or self.overlong
+        return long and not self.checkpointer.can_archive
+
+    def _archiving_is_due(self) -> bool:
+        list_bytes = len(msgspec.msgpack.encode(self.checkpointer.current()))
+        long = self._meta.journal.size_bytes > max(_MIN_LOG_BYTES, _LOG_PER_LIST * list_bytes)
+        return (long or self.overlong) and self.checkpointer.can_archive
+
+    async def _archive(self, whole: bool) -> None:
+        head_seq = self._committer.head_seq
+        while self._meta.journal.first_seq() <= head_seq and self._archiving_is_due():
+            await self.checkpointer.archive_log(whole)
 
     async def _move_inline_data(self, whole: bool) -> None:
-        extents, code = self._meta.extents.in_segment(INLINE), self._hosts.membership.code
-        for batch in batches(extents, target_bytes(code), lambda each: each.length, MAX_SOURCES):
-            await self._copier.store([([extent], extent.inline) for extent in batch], whole)
+        for _ in range(_INLINE_BATCHES):
+            batch, more = self._meta.extents.first_inline(MAX_SOURCES, MAX_RUN_BYTES)
+            if batch:
+                await self._copier.store([([extent], extent.inline) for extent in batch], whole)
+            if not (batch and more):
+                return
 
     async def write_checkpoint(self, whole: bool = True) -> None:
-        """Store the whole state, so that the log before it can go."""
-        meta, committer = self._meta, self._committer
-        writer = await committer.wait_for_lease()
-        async with self._history.lock:
-            if not committer.end_transaction():
-                raise disk_full(meta)
-            assert self._history.head
-            resume_seq, included = self._history.head.seq + 1, self._included_txns()
-            older = meta.extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
-            start = end = older[-1].end if older else 0
-            runs = []
+        """Store the whole state anew, so that no segment of the last checkpoint is needed."""
+        await self._rewrite(whole, self.checkpointer.segments())
+
+    async def _rewrite(self, whole: bool, unwanted: Collection[int] = ()) -> None:
+        """Write a base, or the rest of one. If this is cut short, what it has stored stays."""
+        checkpointer = self.checkpointer
+        async with checkpointer.turn():
+            draft = checkpointer.begin(unwanted)
             try:
-                with meta.frozen() as frozen:
-                    pieces = checkpoint.pieces(frozen.dump())
-                    while piece := await runtime.compute(lambda: next(pieces, b"")):
-                        runs += await self._copier.stage([piece], list, whole)
-                        meta.extents.put(extent_in(runs[-1], CHECKPOINT_INO, end, len(piece)))
-                        end += len(piece)
-                await committer.sync()
-            except BaseException:
-                meta.extents.punch(CHECKPOINT_INO, start, END_OF_FILE)
+                while draft.place:
+                    await checkpointer.add_part(draft, whole)
+                    if draft.place and not unwanted:
+                        await self._archive(whole)
+                await checkpointer.finish(draft, whole, unwanted)
+            except NoSpace:  # files need the room more
+                await checkpointer.abandon()
                 raise
-            segments = [meta.catalog.row(run.segment) for run in runs]
-            members = self._hosts.membership.to_stored()
-            meta.values.set(CHECKPOINT, Checkpoint(resume_seq, included, runs, segments, members))
-            meta.extents.punch(CHECKPOINT_INO, 0, start)
-            await committer.sync()
-            # Invariant 2: records go only once a committed checkpoint stands in for them.
-            meta.journal.drop_records_before(resume_seq)
-            committer.end_transaction()
-            writer.rewrite_all()
