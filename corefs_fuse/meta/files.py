@@ -61,6 +61,9 @@ def connect(path: Path, key: DatabaseKey, options: str = "") -> Connection:
             "PRAGMA cipher_log_level = NONE;"
             f"""PRAGMA key = "x'{key.hex()}{salt.hex()}'";"""
             f"PRAGMA cipher_plaintext_header_size = {_CLEAR_BYTES};"
+            # An fsync changes a few bytes in each of some twenty pages, which are encrypted whole.
+            # These two nearly halve what that costs.
+            "PRAGMA cipher_page_size = 2048; PRAGMA cipher_hmac_algorithm = HMAC_SHA256;"
         )
     return connection
 
