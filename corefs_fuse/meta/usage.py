@@ -34,7 +34,7 @@ _LIVE = (
 )
 
 
-class Held(NamedTuple):
+class Holdings(NamedTuple):
     """Bytes, by the number of a snapshot."""
 
     alone: Counter[int]
@@ -45,7 +45,7 @@ class Held(NamedTuple):
         self.alone[last] += length * (first == last)
 
 
-def _count_run(spans: Iterable[tuple[int, int, int, int]], held: Held) -> None:
+def _count_run(spans: Iterable[tuple[int, int, int, int]], held: Holdings) -> None:
     """Count each byte of a run once. A span is (start, length, first holder, last holder)."""
     edges = []
     for start, length, *trees in spans:
@@ -62,8 +62,8 @@ def _count_run(spans: Iterable[tuple[int, int, int, int]], held: Held) -> None:
         previous = offset
 
 
-def held_bytes(state: Frozen) -> Held:
-    held = Held(Counter(), Counter())
+def held_bytes(state: Frozen) -> Holdings:
+    held = Holdings(Counter(), Counter())
     for (segment, position), rows in groupby(state.rows(_HELD), lambda row: row[:2]):
         spans = [row[2:] for row in rows]
         if segment == INLINE:
