@@ -254,46 +254,48 @@ class History:
                 if directory or last != STORE:
                     yield os.path.join(directory, last)
 
-    def rewind(self, time_us: int, undoable: bool = True) -> None:
-        """Make the directory what it was. Unless that is `undoable`, the history then ends."""
+    def rewind(self, time_us: int, directory: bytes = b"") -> None:
+        """Make a directory what it was. That is noted like any change, so it can be undone."""
         self._rewinding = True
         shutil.rmtree(self._reserve, ignore_errors=True)
-        self._rewind_in(b"", time_us, undoable)
-        if not undoable:
-            self._set(floor_us=now_us())
-            _sync(self._state)
-
-    def _rewind_in(self, directory: bytes, time_us: int, undoable: bool) -> None:
-        for name in sorted(set(self.names(directory))):
+        for name in set(self.names(directory)):
             path, (size, source) = self.path(name), self.find(name, time_us)
             present = size_at(path)
             if present == DIRECTORY:
-                self._rewind_in(name, time_us, undoable)
+                self.rewind(time_us, name)
             if present == size and (size < 0 or os.path.samefile(source, path)):
                 continue
-            if undoable:
-                self.note(name)
+            self.note(name)
             if present == DIRECTORY:
                 os.rmdir(path)
-            elif present >= 0 and size < 0:
-                os.unlink(path)
+            elif size < 0:
+                _discard(path)
             if size == DIRECTORY:
                 os.mkdir(path, os.stat(self.root).st_mode & 0o777)
-                self._rewind_in(name, time_us, undoable)
+                self.rewind(time_us, name)
+            elif 0 <= size < size_at(source):
+                self._copy(source, size, path)
             elif size >= 0:
-                self._put_back(source, size, path, undoable)
+                _discard(self._scratch)
+                os.link(source, self._scratch)
+                os.rename(self._scratch, path)
         _sync(self.path(directory))
 
-    def _put_back(self, source: bytes, size_bytes: int, path: bytes, undoable: bool) -> None:
-        if size_at(source) > size_bytes:
-            if undoable:
-                return self._copy(source, size_bytes, path)
-            os.truncate(source, size_bytes)
-            _sync(source)
-        _discard(self._scratch)
-        os.link(source, self._scratch)
-        os.rename(self._scratch, path)
-        _discard(self._scratch)  # It stays if both were one file.
+    def drop_all_but(self, time_us: int) -> None:
+        """Delete all bytes, past and present, that the directory did not have at one time."""
+        needed, directories = set(), [b""]
+        while directories:
+            for name in set(self.names(directories.pop())):
+                size, source = self.find(name, time_us)
+                present = size_at(self.path(name))
+                directories += [name] * (DIRECTORY in (size, present))
+                if size >= 0:
+                    needed.add(source)
+                    os.truncate(source, size)
+                if present >= 0 and self.path(name) not in needed:
+                    os.unlink(self.path(name))
+        for path in {os.path.join(self._kept, name) for name in _names_in(self._kept)} - needed:
+            os.unlink(path)
 
     def _recount(self) -> None:
         """Count the bytes of the kept files that have no link elsewhere."""

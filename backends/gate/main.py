@@ -23,10 +23,7 @@ from backends.gate.times import SECOND_US, format_time, now_us, parse_keep, pars
 
 # What a client sends in order to run the helper, whose source follows on the input.
 _HELPER_COMMAND = re.compile(r"python3 .*exec\(sys\.stdin\.buffer\.read\((\d{1,6})\)\)'")
-_NO_ROOM = (
-    "Free some room and run this again, or add --no-undo, which needs next to none "
-    "but drops the whole history."
-)
+_NO_ROOM = "Free some room and run this again, or add --no-undo, which drops all other times."
 
 
 def _expire_until(ended: threading.Event, history: History, keep_us: int) -> None:
@@ -74,8 +71,10 @@ def _rewind(history: History, time_us: int, undoable: bool) -> None:
         history.require(time_us)
         if undoable:
             print(f"To undo this, use: --rewind {format_time(now_us())}", flush=True)
-        history.rewind(time_us, undoable)
-    history.expire(history.state().floor_us)
+        else:
+            history.drop_all_but(time_us)
+        history.rewind(time_us)
+    history.expire(history.state().floor_us if undoable else now_us())
     history.keep_reserve()
     print(f"{os.fsdecode(history.root)} is as it was at {format_time(time_us)}.")
 

@@ -102,9 +102,11 @@ class Session:
 
     def read(self, name):
         handle = self.open(name)
-        data = self.ask(packets.READ, handle, struct.pack(">QI", 0, 10**5)) or bytes(4)
+        data = b""
+        while reply := self.ask(packets.READ, handle, struct.pack(">QI", len(data), 2**20)):
+            data += reply[4:]
         self.ask(packets.CLOSE, handle)
-        return data[4:]
+        return data
 
     def tree(self, directory=""):
         handle, entries, tree = self.ask(packets.OPENDIR, self.path(directory)), [], {}
@@ -130,7 +132,9 @@ def view(root, time_us):
 def rewind(root, time_us, undoable=True):
     history = History(bytes(root))
     with history.changing():
-        history.rewind(time_us, undoable)
+        if not undoable:
+            history.drop_all_but(time_us)
+        history.rewind(time_us)
 
 
 class Disk:
