@@ -22,7 +22,7 @@ from corefs_fuse.meta.fingerprints import Relocation
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
 from corefs_fuse.store.placement import takers
-from corefs_fuse.store.rooms import free_bytes, with_zones
+from corefs_fuse.store.rooms import free_bytes, room_bytes, with_zones
 from corefs_fuse.upkeep.context import Part
 from corefs_fuse.vfs.spans import Span as Span
 from corefs_fuse.vfs.spans import live_spans as live_spans
@@ -111,9 +111,10 @@ class Copier(Part):
     """
 
     def room_bytes(self, code: CodeSpec) -> float:
-        """Room for copies. They may use the hosts' reserve, since they free what they replace."""
-        free = with_zones({link: free_bytes(link) for link in takers(self._hosts.up())})
-        return capacity_bytes(code, free) - self._committer.pending_bytes
+        """Room for copies. They may use a host's reserve, unless its gate keeps the old bytes."""
+        links = takers(self._hosts.up())
+        free = {link: room_bytes(link) if link.gate else free_bytes(link) for link in links}
+        return capacity_bytes(code, with_zones(free)) - self._committer.pending_bytes
 
     async def copy(self, batch: list[NewRun], each_alone: bool = False) -> int:
         """Store a batch as one segment, and move every extent that it holds. Return its bytes.
