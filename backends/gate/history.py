@@ -40,7 +40,7 @@ _LONGEST_CHANGE_S = 60
 _MOST_LINKS = 500  # Filesystems have a limit, and a rewind needs some more.
 
 
-class State(NamedTuple):
+class HistoryState(NamedTuple):
     floor_us: int  # no earlier time can be shown
     unbroken_us: int  # since then, nothing is known to have bypassed the gate
     held_bytes: int  # of files that only the history has
@@ -113,7 +113,7 @@ def size_at(path: bytes) -> int:
     return DIRECTORY if stat.S_ISDIR(found.st_mode) else ABSENT
 
 
-class History:
+class HostHistory:
     """Names are relative to `root`. Hold `changing` for a change, and `locked` for the past."""
 
     def __init__(self, root: bytes) -> None:
@@ -155,12 +155,12 @@ class History:
             elif found.st_mtime + _LONGEST_CHANGE_S < changed_s <= now / SECOND_US:
                 self._set(unbroken_us=now)
 
-    def state(self) -> State:
+    def state(self) -> HistoryState:
         with contextlib.suppress(FileNotFoundError, struct.error), open(self._state, "rb") as file:
-            state = State(*_STATE.unpack(file.read()))
+            state = HistoryState(*_STATE.unpack(file.read()))
             if state.floor_us:
                 return state
-        return State(now_us(), 0, 0)
+        return HistoryState(now_us(), 0, 0)
 
     def _set(self, **changes: int) -> None:
         with opened(self._state, os.O_WRONLY) as descriptor:

@@ -17,8 +17,8 @@ import re
 import sys
 import threading
 
-from backends.gate.history import STORE, History
-from backends.gate.server import EXTENSIONS, Gate
+from backends.gate.history import STORE, HostHistory
+from backends.gate.server import EXTENSIONS, Gatekeeper
 from backends.gate.times import SECOND_US, format_time, now_us, parse_keep, parse_time
 
 # What a client sends in order to run the helper, whose source follows on the input.
@@ -26,7 +26,7 @@ _HELPER_COMMAND = re.compile(r"python3 .*exec\(sys\.stdin\.buffer\.read\((\d{1,6
 _NO_ROOM = "Free some room and run this again, or add --no-undo, which drops all other times."
 
 
-def _expire_until(ended: threading.Event, history: History, keep_us: int) -> None:
+def _expire_until(ended: threading.Event, history: HostHistory, keep_us: int) -> None:
     slack_us = min(keep_us // 100, 3600 * SECOND_US)
     while True:
         with contextlib.suppress(OSError):  # There may be no history yet.
@@ -36,7 +36,7 @@ def _expire_until(ended: threading.Event, history: History, keep_us: int) -> Non
             return
 
 
-def _serve(history: History, keep_us: int) -> None:
+def _serve(history: HostHistory, keep_us: int) -> None:
     command = os.environ.get("SSH_ORIGINAL_COMMAND", "sftp")
     for_helper = _HELPER_COMMAND.fullmatch(command)
     if not for_helper and (sys.stdin.isatty() or not re.match(r"\S*sftp", command)):
@@ -48,7 +48,7 @@ def _serve(history: History, keep_us: int) -> None:
     threading.Thread(target=_expire_until, args=(ended, history, keep_us)).start()
     try:
         with contextlib.suppress(ConnectionError), open(0, "rb") as requests, open(1, "wb") as out:
-            gate = Gate(history, keep_us, requests, out)
+            gate = Gatekeeper(history, keep_us, requests, out)
             if for_helper:
                 requests.read(int(for_helper.group(1)))
                 gate.serve()
@@ -58,7 +58,7 @@ def _serve(history: History, keep_us: int) -> None:
         ended.set()
 
 
-def _rewind(history: History, time_us: int, undoable: bool) -> None:
+def _rewind(history: HostHistory, time_us: int, undoable: bool) -> None:
     if not os.path.isdir(history.path(STORE)):
         raise ValueError("it has no history; give the DIRECTORY that is in authorized_keys")
     if time_us > now_us():
@@ -100,9 +100,9 @@ def main() -> None:
     try:
         if given.rewind is None:
             _require_apart(root)
-            _serve(History(os.fsencode(root)), parse_keep(given.keep))
+            _serve(HostHistory(os.fsencode(root)), parse_keep(given.keep))
         else:
-            _rewind(History(os.fsencode(root)), parse_time(given.rewind), not given.no_undo)
+            _rewind(HostHistory(os.fsencode(root)), parse_time(given.rewind), not given.no_undo)
     except ValueError as error:
         sys.exit(f"corefs-gate: {root}: {error}.")
     except OSError as error:

@@ -10,10 +10,10 @@ import os
 import re
 import struct
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from io import BufferedIOBase
 
-from backends.gate.history import ABSENT, DIRECTORY, STORE, History, opened, size_at, write_all
+from backends.gate.history import ABSENT, DIRECTORY, STORE, HostHistory, opened, size_at, write_all
 from backends.gate.times import now_us
 from backends.helper import (
     ATTRS,
@@ -70,11 +70,11 @@ class _Handle:
         self.listed: set[bytes] = set()
 
 
-class Gate(Server):
+class Gatekeeper(Server):
     """One session. After the request `AS_OF`, it shows the past and changes nothing."""
 
     def __init__(
-        self, history: History, keep_us: int, requests: BufferedIOBase, replies: BufferedIOBase
+        self, history: HostHistory, keep_us: int, requests: BufferedIOBase, replies: BufferedIOBase
     ) -> None:
         super().__init__(requests, replies)
         self._history, self._keep_us = history, keep_us
@@ -88,7 +88,7 @@ class Gate(Server):
         request = _REQUESTS.get(fields.string() if kind == _EXTENDED else kind)
         if not request:
             raise _error(errno.ENOSYS, "the gate does not do that")
-        return request(self, fields) or _OK
+        return getattr(self, request)(fields) or _OK
 
     def _name(self, fields: Fields) -> bytes:
         """Read a path, and return its name in the directory. Clients cannot make or move links."""
@@ -259,6 +259,9 @@ class Gate(Server):
             self._history.note(old, time_us=time_us)
             os.rename(*paths)
 
+    def replace(self, fields: Fields) -> None:
+        self.rename(fields, replaces=True)
+
     def make_directory(self, fields: Fields) -> None:
         name, mode = self._name(fields), _wanted(fields)[2] | 0o700
         if not name and self._as_of_us is None:
@@ -300,11 +303,11 @@ class Gate(Server):
         self._as_of_us = time_us
 
 
-_REQUESTS: "dict[int | bytes, Callable[[Gate, Fields], tuple[int, bytes] | None]]" = {
-    3: Gate.open, 4: Gate.close, 5: Gate.read, 6: Gate.write, 7: Gate.stat, 8: Gate.stat_handle,
-    10: Gate.cut, 11: Gate.open_directory, 12: Gate.read_directory, 13: Gate.remove,
-    14: Gate.make_directory, 15: Gate.remove_directory, 16: Gate.absolute_path, 17: Gate.stat,
-    18: Gate.rename, GATE: Gate.describe, AS_OF: Gate.go_back, b"fsync@openssh.com": Gate.sync,
-    b"statvfs@openssh.com": Gate.space, b"limits@openssh.com": Gate.limits,
-    b"posix-rename@openssh.com": lambda gate, fields: gate.rename(fields, replaces=True),
+# By the number that SFTP gives a request, or the name of an extended one.
+_REQUESTS: "dict[int | bytes, str]" = {
+    3: "open", 4: "close", 5: "read", 6: "write", 7: "stat", 8: "stat_handle", 10: "cut",
+    11: "open_directory", 12: "read_directory", 13: "remove", 14: "make_directory",
+    15: "remove_directory", 16: "absolute_path", 17: "stat", 18: "rename",
+    b"posix-rename@openssh.com": "replace", b"fsync@openssh.com": "sync", GATE: "describe",
+    b"statvfs@openssh.com": "space", b"limits@openssh.com": "limits", AS_OF: "go_back",
 }  # fmt: skip

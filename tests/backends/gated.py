@@ -8,7 +8,7 @@ from pathlib import Path
 from unittest import mock
 
 from backends.gate import server
-from backends.gate.history import STORE, History
+from backends.gate.history import STORE, HostHistory
 from backends.helper import string
 from backends.sftp import packets
 
@@ -52,7 +52,9 @@ class Session:
     def __init__(self, root, as_of_us=None):
         self.root = Path(root)
         self._requests, self._replies = io.BytesIO(), io.BytesIO()
-        self._gate = server.Gate(History(bytes(self.root)), 0, self._requests, self._replies)
+        self._gate = server.Gatekeeper(
+            HostHistory(bytes(self.root)), 0, self._requests, self._replies
+        )
         if as_of_us:
             self.extended(server.AS_OF, struct.pack(">q", as_of_us))
 
@@ -130,7 +132,7 @@ def view(root, time_us):
 
 
 def rewind(root, time_us, undoable=True):
-    history = History(bytes(root))
+    history = HostHistory(bytes(root))
     with history.changing():
         if not undoable:
             history.drop_all_but(time_us)

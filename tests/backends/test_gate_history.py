@@ -9,7 +9,7 @@ import pytest
 
 from backends import helper
 from backends.gate import history
-from backends.gate.history import STORE, History
+from backends.gate.history import STORE, HostHistory
 from backends.helper import string
 from backends.sftp import packets
 from tests.backends.gated import (
@@ -59,7 +59,7 @@ def root(tmp_path, clock, monkeypatch):
     (root / "d").mkdir(parents=True)
     for name in ("b", "d/a"):
         (root / name).write_bytes(b"from before")
-    History(bytes(root)).begin()
+    HostHistory(bytes(root)).begin()
     return root
 
 
@@ -146,7 +146,7 @@ def test_every_past_view_is_what_the_model_had(seed, root, clock, monkeypatch):
             past[clock.tick()] = finished(attacker.tree)
             if step == 100:
                 too_early, floor_us = list(past)[29:31]
-                History(bytes(root)).expire(floor_us)
+                HostHistory(bytes(root)).expire(floor_us)
                 past = {time_us: tree for time_us, tree in past.items() if time_us >= floor_us}
     assert len({repr(tree) for tree in past.values()}) > 10
     for time_us, tree in past.items():
@@ -157,7 +157,7 @@ def test_every_past_view_is_what_the_model_had(seed, root, clock, monkeypatch):
     assert (top / "outside").read_bytes() == b"secret"
 
     rewind(root, floor_us, undoable=False)
-    History(bytes(root)).expire(clock.tick())
+    HostHistory(bytes(root)).expire(clock.tick())
     assert tree_of(root) == past[floor_us]
     assert [path.name for path in (root / STORE.decode()).rglob("*") if path.is_file()] == ["state"]
 
@@ -195,7 +195,7 @@ def test_a_name_that_keeps_changing_has_its_old_notes_dropped(root, clock):
         for _ in range(20):
             session.write(handle, 0, b"x")
             times.append(clock.tick())
-    History(bytes(root)).expire(times[15])
+    HostHistory(bytes(root)).expire(times[15])
     assert [path.stat().st_size for path in root.glob("*/notes/*/b")] == [4 * 16]
     assert view(root, times[15])["b"] == b"from before" + b"x" * 16
 
@@ -211,7 +211,7 @@ def test_no_client_uses_up_the_links_that_a_rewind_needs(root, clock, monkeypatc
 
 
 def test_changes_that_bypassed_the_gate_shorten_what_it_vouches_for(root, clock):
-    gate = History(bytes(root))
+    gate = HostHistory(bytes(root))
     began_us = gate.state().unbroken_us
     clock.now_us *= 2
     gate.begin()
@@ -244,7 +244,7 @@ def test_a_power_cut_at_any_step_leaves_every_view(root, clock, tmp_path):
         lambda: session.open("d", WRITING | CREATING),
         lambda: change(packets.REMOVE, "b"),
         lambda: rewind(root, list(past)[3]),
-        lambda: History(bytes(root)).expire(list(past)[4]),
+        lambda: HostHistory(bytes(root)).expire(list(past)[4]),
     ]
     cuts.mkdir()
     with Session(root) as session, closing(Disk(root)) as disk:
@@ -252,7 +252,7 @@ def test_a_power_cut_at_any_step_leaves_every_view(root, clock, tmp_path):
             disk.watch(step)
             now_us = clock.tick()
             for left in disk.aftermaths(cuts):
-                floor_us = History(bytes(left)).state().floor_us
+                floor_us = HostHistory(bytes(left)).state().floor_us
                 times = [time_us for time_us in past if time_us >= floor_us]
                 assert set(times) >= set(list(past)[4:])
                 for time_us in {times[0], times[len(times) // 2], times[-1]}:
