@@ -87,7 +87,7 @@ class Service:
     async def close(self, on_warning: Callable[[str], None]) -> str | None:
         """As `Volume.close`. It also leaves the pinned files local, wherever the log has led."""
         undelivered = await self.volume.close()
-        if self.upkeep.leaves_deferred_blocks():
+        if await self.upkeep.leaves_deferred_blocks():
             on_warning(
                 "Some data is stored on fewer hosts than its code asks for, as `upload.defer` is "
                 "on. A repair daemon, the next mount or `corefs repair` adds the other blocks."

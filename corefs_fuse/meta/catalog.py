@@ -30,7 +30,7 @@ class Catalog:
         self._db = db
 
     def get(self, segment: int) -> tuple[bytes, bytes] | None:
-        rows = self._db.query("SELECT ref, layout FROM segment WHERE id = ?", segment)
+        rows = self._db.recall("segment", "SELECT ref, layout FROM segment WHERE id = ?", segment)
         return rows[0] if rows else None
 
     def row(self, segment: int) -> SegmentRow:
@@ -59,10 +59,10 @@ class Catalog:
     def last_id(self) -> int:
         return self._db.value("SELECT max(id) FROM segment") or 0
 
-    def layouts_between(self, first: int, last: int) -> list[tuple[int, bytes]]:
-        return self._db.query(
-            "SELECT id, layout FROM segment WHERE id BETWEEN ? AND ?", first, last
-        )
+    def rows_between(self, first: int, last: int, limit: int) -> list[tuple[int, bytes, bytes]]:
+        """(id, reference, layout), in the order of ids."""
+        sql = "SELECT id, ref, layout FROM segment WHERE id BETWEEN ? AND ? ORDER BY id LIMIT ?"
+        return self._db.query(sql, first, last, limit)
 
     def total_length(self) -> int:
         """The bytes in live segments."""

@@ -1,16 +1,19 @@
 """Which host holds which block. The hosts know; the client keeps what it last learned."""
 
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import nullcontext, suppress
 from functools import lru_cache
 from typing import NamedTuple, Protocol
 
+import trio
+from cachetools import LRUCache
 from msgspec import msgpack
 
 from backends.contract import HostError, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.runtime import Signal
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.segment import (
@@ -25,6 +28,10 @@ from corefs_fuse.store.segment import (
 
 Copy = tuple[int, int]  # one block on one host: its index, and the member's id
 
+_PAGE = 64  # rows of the catalog
+# Above so many segments, few hosts are listed at once, or their answers would crowd the loop.
+_MANY_SEGMENTS, _LARGE_LISTINGS_AT_ONCE = 1024, 6
+_ANY_SIZE = -1  # of a damaged block, of which only its absence is news
 _SPOT_CANDIDATES = 32  # segments, among which a spot check seeks one with a block on its host
 
 
@@ -92,16 +99,12 @@ def unpack_layout(packed: bytes) -> Layout:
     return Layout(CodeSpec(*code), homes, frozenset(held), frozenset(damaged))
 
 
-@lru_cache(maxsize=4096)
-def _members_in(packed: bytes) -> frozenset[int]:
-    layout = unpack_layout(packed)
-    return frozenset(member for _, member in layout.held | layout.damaged)
-
-
 def forget_layouts() -> None:
-    """Empty the caches of layouts, which each change of members would fill a little more."""
+    """Empty the cache of layouts, which each change of members would fill a little more."""
     unpack_layout.cache_clear()
-    _members_in.cache_clear()
+
+
+_Files = dict[int, dict[str, int]]  # by member: the name and size of each block in one directory
 
 
 class CatalogView(Protocol):
@@ -110,7 +113,9 @@ class CatalogView(Protocol):
     def get(self, segment: int) -> tuple[bytes, bytes] | None: ...
     def set_layout(self, segment: int, layout: bytes) -> None: ...
     def ids_between(self, first: int, last: int, limit: int) -> list[int]: ...
-    def layouts_between(self, first: int, last: int) -> list[tuple[int, bytes]]: ...
+    def rows_between(self, first: int, last: int, limit: int) -> list[tuple[int, bytes, bytes]]: ...
+    def version_near(self, segment: int) -> object: ...
+    def live_count(self) -> int: ...
 
 
 class Inventory:
@@ -123,6 +128,9 @@ class Inventory:
         self.changed = Signal()
         self._catalog = catalog
         self._hosts = hosts
+        self._expected = LRUCache[int, tuple[object, _Files]](2)  # by shard, with its version
+        self._comparing = trio.Lock()
+        self._large_listings = trio.Semaphore(_LARGE_LISTINGS_AT_ONCE)
 
     def get(self, segment: int) -> tuple[SegmentRef, Layout] | None:
         row = self._catalog.get(segment)
@@ -164,38 +172,60 @@ class Inventory:
             found |= {i: link for i, link in last.items() if i not in found or found[i].slow}
         return found
 
-    def shards(self) -> list[int]:
-        found: list[int] = []
-        first = 0
-        while ids := self._catalog.ids_between(first, 2**63 - 1, 1):
-            found.append(shard_of(ids[0]))
-            first = shard_range(found[-1])[1] + 1
-        return found
+    def next_shard(self, first: int) -> int | None:
+        """The first from this one on that has a segment."""
+        lowest_id = shard_range(first)[0]
+        ids = self._catalog.ids_between(lowest_id, 2**63 - 1, 1) if lowest_id < 2**63 else []
+        return shard_of(ids[0]) if ids else None
 
-    async def list_shard(self, link: Link, shard: int) -> Mapping[str, int]:
-        """List one directory of blocks, and correct the layouts by it."""
+    def shards(self) -> Iterator[int]:
+        shard: int | None = -1
+        while shard is not None and (shard := self.next_shard(shard + 1)) is not None:
+            yield shard
+
+    def _rows_in(self, shard: int) -> Iterator[tuple[int, bytes, bytes]]:
+        first, last = shard_range(shard)
+        while first <= last and (page := self._catalog.rows_between(first, last, _PAGE)):
+            yield from page
+            first = page[-1][0] + 1
+
+    async def _expected_in(self, shard: int) -> _Files:
+        """It is kept while the catalog stands still, as the hosts are listed one after another."""
+        version, kept = self._catalog.version_near(shard_range(shard)[0]), self._expected.get(shard)
+        if kept and kept[0] == version:
+            return kept[1]
+        files: _Files = {}
+        async for segment, ref, packed in Sliced(self._rows_in(shard)):
+            layout, size = unpack_layout(packed), unpack_ref(ref).shape.block_bytes
+            stem = block_path(segment, 0).rpartition("/")[2].removesuffix("00")
+            for copies, expected in ((layout.held, size), (layout.damaged, _ANY_SIZE)):
+                for index, member in copies:
+                    files.setdefault(member, {})[f"{stem}{index:02d}"] = expected
+        self._expected[shard] = version, files
+        return files
+
+    async def list_shard(self, link: Link, shard: int) -> tuple[int, dict[str, int]]:
+        """List one directory of blocks, and correct the layouts by it.
+
+        Return how many files it has, and the sizes of those that no layout had there.
+        """
         listing: Mapping[str, int] = {}
-        with suppress(NotFound), link.use() as host:
-            listing = await host.list(shard_directory(shard))
-        sizes: dict[int, dict[int, int]] = {}
-        for name, size in listing.items():
-            if block := parse_block_name(name):
-                sizes.setdefault(block[0], {})[block[1]] = size
-        doubtful: list[tuple[SegmentRef, int]] = []
-        for segment, packed in self._catalog.layouts_between(*shard_range(shard)):
-            concerned = segment in sizes or link.member.id in _members_in(packed)
-            if concerned and (found := self.get(segment)):
-                ref, layout = found
-                listed = sizes.get(segment, {})
-                for index in range(layout.code.n):
-                    copy = (index, link.member.id)
-                    expected = ref.shape.block_bytes if copy in layout.held else None
-                    if copy in layout.damaged:
-                        expected = listed.get(index, -1)  # only its absence is news
-                    if listed.get(index) != expected:
-                        doubtful.append((ref, index))
-        await runtime.run_all(lambda block: self._look(link, *block), doubtful)
-        return listing
+        large = self._catalog.live_count() > _MANY_SEGMENTS
+        async with self._large_listings if large else nullcontext():
+            with suppress(NotFound), link.use() as host:
+                listing = await host.list(shard_directory(shard))
+            async with self._comparing:
+                expected = (await self._expected_in(shard)).get(link.member.id, {})
+                differing = sorted({name for name, _ in listing.items() ^ expected.items()})
+                doubtful = [
+                    (found[0], block[1])
+                    async for name in Sliced(differing)
+                    if not (name in listing and expected.get(name) == _ANY_SIZE)
+                    if (block := parse_block_name(name)) and (found := self.get(block[0]))
+                    if shard_of(block[0]) == shard and block[1] < found[1].code.n
+                ]
+            await runtime.run_all(lambda block: self._look(link, *block), doubtful, 16)
+        return len(listing), {name: listing[name] for name in differing if name not in expected}
 
     async def _look(self, link: Link, ref: SegmentRef, index: int) -> None:
         """Ask for one file: a listing may leave files out, and is old by the time it arrives."""

@@ -90,22 +90,23 @@ class Upkeep(Part):
             await self._hosts.probe(1.5)
             # A script that polls until all is well must not keep the hosts busy meanwhile.
             if self._surveyor.just_looked:
-                look = self._inspector.inspect(self.running, mountpoint, ()).state == "healthy"
+                known = await self._inspector.inspect(self.running, mountpoint, ())
+                look = known.state == "healthy"
         if look:
             unseen = await self._surveyor.look(in_background_too=self.running)
-            self._healer.salvager.drop_unused()
-        report = describe(self._inspector.inspect(self.running, mountpoint, unseen), without)
+            await self._healer.salvager.drop_unused()
+        report = describe(await self._inspector.inspect(self.running, mountpoint, unseen, without))
         report.activities = self.activities.report()
         report.clients = await self._clients(look)
         if len({each.database for each in report.clients}) > 1:
             report.advice.append(Advice(_MIXED_MODES))
         return report
 
-    def leaves_deferred_blocks(self) -> bool:
+    async def leaves_deferred_blocks(self) -> bool:
         """Whether `upload.defer` is on, and hosts that are up still lack blocks."""
         if not self._settings.upload_defer or self._meta.damage:
             return False
-        outlook = self._policy.outlook(self._policy.assess_all())
+        outlook = await self._policy.outlook()
         return outlook.deferred or outlook.ready
 
     async def _clients(self, look: bool) -> list[SharedClient]:

@@ -87,10 +87,9 @@ class Sharers(Mishaps):
     @staticmethod
     def require_explained(client, error):
         """A write has just failed. Unless that is news of a merge, status must show a reason."""
-        if isinstance(error, CorefsError) and "overtaken" not in str(error):
-            findings = client.process.upkeep._inspector.inspect(True, None, ())
-            if not findings.write_problem or findings.state == "healthy":
-                raise Violation(f"status on {client.name} does not show that: {error}")
+        needs_reason = isinstance(error, CorefsError) and "overtaken" not in str(error)
+        if needs_reason and not client.process.upkeep._inspector.write_problem():
+            raise Violation(f"status on {client.name} does not show that: {error}")
 
     async def fsync(self, client):
         made, written = list(client.made), list(client.written)

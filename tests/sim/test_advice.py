@@ -397,7 +397,9 @@ async def test_status_knows_that_a_draining_host_takes_no_data(stage):
     process = await stage.init(("rs", 4, 2), hosts=5)
     members = [link.member for link in process.volume.hosts.links.values()]
     await process.upkeep.members.drain(members[0].name)
-    with mock.patch.object(process.upkeep._healer.rebalancer, "has_work", lambda: False):
+    with mock.patch.object(
+        process.upkeep._healer.rebalancer, "has_work", mock.AsyncMock(return_value=False)
+    ):
         without = [member.id for member in members[1:3]]
         assert (await process.upkeep.status(without[:1])).without.writable
         assert not (await process.upkeep.status(without)).without.writable

@@ -17,8 +17,6 @@ from corefs_fuse.store.placement import write_shortage, zone_warnings
 from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.health.findings import Findings
-from corefs_fuse.upkeep.hosts.membership import indispensable
-from corefs_fuse.upkeep.redundancy.recode import bytes_by_code
 
 _SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
 
@@ -39,7 +37,7 @@ def _vouched_for(findings: Findings) -> bool:
 
 def _replace(findings: Findings, link: Link, text: str, address: str = "NEW_HOST") -> Advice:
     flags = "--force"
-    if not link.up and indispensable(link, findings.host_states, findings.groups):
+    if not link.up and link in findings.tally.indispensable:
         text += " That gives up data which cannot be rebuilt without it."
     elif not _vouched_for(findings):
         text += " That gives up any later changes on the hosts that do not answer."
@@ -223,7 +221,7 @@ def _on_room(findings: Findings) -> Iterator[Advice]:
 
 def _on_old_codes(findings: Findings) -> Iterator[Advice]:
     code = findings.membership.code
-    sizes = bytes_by_code(findings.groups)
+    sizes = findings.tally.bytes_by_code
     old_bytes = sizes.total() - sizes[code]
     stalled = findings.recoding and not findings.repairs_by_itself
     possible = len(findings.takers) >= code.n and not findings.write_problem

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 from corefs_fuse import runtime
@@ -14,11 +15,12 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Membership
 from corefs_fuse.store.placement import takers, write_shortage
 from corefs_fuse.upkeep.context import Context, Part
-from corefs_fuse.upkeep.health.paths import named_files_in, paths_in
+from corefs_fuse.upkeep.health.paths import named_files_in, paths_in, telling_segments
 from corefs_fuse.upkeep.health.survey import Surveyor
+from corefs_fuse.upkeep.health.tally import Tally
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
-from corefs_fuse.upkeep.redundancy.policy import Groups, Outlook, segments_in
+from corefs_fuse.upkeep.redundancy.policy import Outlook, segments_in
 from corefs_fuse.upkeep.redundancy.recode import RECODE_DUE
 from corefs_fuse.upkeep.redundancy.repair import REPAIR_TOTALS
 from corefs_fuse.upkeep.redundancy.salvage import Losses, Salvager
@@ -28,11 +30,7 @@ from corefs_fuse.vfs.space import Usage
 
 FILES_NAMED = 20
 LOST_FILES_NAMED = 1000
-
-
-def _margins(groups: Groups, links: Collection[Link]) -> list[int]:
-    """For each group, how many more blocks than k it has on these hosts."""
-    return [len(found.layout.holders(links)) - found.layout.code.k for _, found in groups]
+_SEGMENTS_SEARCHED = 10_000  # for the names of files at risk
 
 
 @dataclass(kw_only=True)
@@ -56,9 +54,10 @@ class Findings:
     bad_top_files: list[Link]  # writable ones whose key, reserve file or move mark needs mending
     listed_s: float | None
 
-    groups: Groups
-    margins: list[int]  # of each group, on the readable hosts
+    without: list[Link]  # the hosts of which the user asks what their loss would mean
+    tally: Tally
     files_at_risk: list[str]  # as with the lost ones, one more than are named if there are more
+    unnamed_risks: bool  # whether more data is at risk than was searched for names
     lost_files: list[str]
     unexamined_losses: bool  # see `Losses`
     salvage_blocked: bool  # likewise
@@ -81,17 +80,21 @@ class Findings:
     repair_totals: RepairTotals
     last_scrub: ScrubSummary | None
 
-    def can_lose(self, without: Collection[Link] = ()) -> int:
+    def can_lose(self) -> int:
         """How many more hosts can go, whichever they are. Below zero, some data is unreadable.
 
         A new client needs k hosts, one whole copy of the log, and k blocks of every segment. The
         checkpoint's segments are among those.
         """
-        code = self.membership.code
-        links = [link for link in self.readable if link not in without]
-        margins = _margins(self.groups, links) if without else self.margins
-        logs = sum(link not in without for link in self.whole_logs)
-        return min(min(code.n, len(links)) - code.k, logs - 1, *margins)
+        return self._can_lose((), self.tally.margin)
+
+    def can_lose_without(self) -> int:
+        return self._can_lose(self.without, self.tally.margin_without)
+
+    def _can_lose(self, gone: Collection[Link], margin: float) -> int:
+        code, hosts = self.membership.code, sum(link not in gone for link in self.readable)
+        logs = sum(link not in gone for link in self.whole_logs)
+        return int(min(min(code.n, hosts) - code.k, logs - 1, margin))
 
     @cached_property
     def zones_at_risk(self) -> list[str]:
@@ -100,7 +103,11 @@ class Findings:
         return [
             zone
             for zone in zones
-            if self.can_lose([link for link in self.answering if link.member.zone == zone]) < 0
+            if zone in self.tally.fatal_zones
+            or self._can_lose(
+                [h for h in self.answering if h.member.zone == zone], self.tally.margin
+            )
+            < 0
         ]
 
     @property
@@ -168,7 +175,13 @@ class Inspector(Part):
         )
         return not taken and not self._observed.refused_set_up.cause(link)
 
-    def _write_problem(self, answering: list[Link], writable: list[Link]) -> CorefsError | None:
+    def _answering(self, unseen: Collection[Link]) -> list[Link]:
+        links = self._hosts.links.values()
+        return [link for link in links if self._host_state(link, unseen) in ("up", "slow")]
+
+    def write_problem(self, unseen: Collection[Link] = ()) -> CorefsError | None:
+        answering = self._answering(unseen)
+        writable = [link for link in answering if not self._write_fault(link)]
         quorum = self._hosts.membership.quorum
         if obstacle := self._committer.standing().obstacle:
             return obstacle
@@ -190,26 +203,35 @@ class Inspector(Part):
         held_up = standing.obstacle if standing.writing else self._committer.pending_bytes
         return not held_up and len(writable) >= self._hosts.membership.quorum
 
-    def _losses(self, groups: Groups, readable: list[Link]) -> Losses:
+    async def _losses(self, readable: list[Link]) -> Losses:
         """What is lost for good: nothing, while a member that is to stay might have blocks."""
         if all(link in readable or link.member.draining for link in self._hosts.links.values()):
-            return self._salvager.losses(groups)
+            return await self._salvager.losses()
         return Losses([], unexamined=False)
 
-    def inspect(
-        self, repairs_by_itself: bool, mountpoint: str | None, unseen: Collection[Link]
+    async def inspect(
+        self,
+        repairs_by_itself: bool,
+        mountpoint: str | None,
+        unseen: Collection[Link],
+        without: Collection[int] = (),
     ) -> Findings:
-        """Gather the findings. The `unseen` hosts were silent at the survey, and count as away."""
-        meta, committer, links = self._meta, self._committer, self._hosts.links.values()
+        """Gather the findings. The `unseen` hosts were silent at the survey, and count as away.
+
+        `without` asks what would be if these members were taken down.
+        """
+        await self._policy.census.update()
+        meta, committer, links = self._meta, self._committer, list(self._hosts.links.values())
         states = {link: self._host_state(link, unseen) for link in links}
-        answering = [link for link, state in states.items() if state in ("up", "slow")]
+        answering, gone = self._answering(unseen), [self._hosts.links[each] for each in without]
         readable = [link for link in answering if not self._observed[link].listing_fault]
         writable = [link for link in answering if not self._write_fault(link)]
-        groups = self._policy.assess_all()
-        margins = _margins(groups, readable)
-        at_risk = [group for (group, _), margin in zip(groups, margins, strict=True) if margin <= 0]
-        segments = (segment for group in at_risk for segment in segments_in(meta.catalog, group))
-        outlook, losses = self._policy.outlook(groups), self._losses(groups, readable)
+        tally = await Tally.take(self._policy, links, readable, gone)
+        at_risk = (each for _, group in tally.at_risk for each in segments_in(meta.catalog, group))
+        named = await telling_segments(meta, islice(at_risk, _SEGMENTS_SEARCHED), FILES_NAMED + 1)
+        outlook, losses = await self._policy.outlook(), await self._losses(readable)
+        lost = await telling_segments(meta, losses.segments, 2 * LOST_FILES_NAMED)
+        moves_ready = await self._rebalancer.can_act()
         standing = committer.standing()
         return Findings(
             directory=self._volume.directory.path,
@@ -227,21 +249,22 @@ class Inspector(Part):
             old_keys=list(filter(self._passphrase.has_old_key, answering)),
             bad_top_files=list(filter(self._passphrase.needs_mending, writable)),
             listed_s=self._surveyor.lister.listed_s(readable),
-            groups=groups,
-            margins=margins,
-            files_at_risk=paths_in(meta, segments, FILES_NAMED + 1),
-            lost_files=named_files_in(meta, losses.segments, LOST_FILES_NAMED + 1),
+            without=gone,
+            tally=tally,
+            files_at_risk=paths_in(meta, named, FILES_NAMED + 1),
+            unnamed_risks=sum(group.segments for _, group in tally.at_risk) > _SEGMENTS_SEARCHED,
+            lost_files=named_files_in(meta, lost, LOST_FILES_NAMED + 1),
             unexamined_losses=losses.unexamined,
             conflicts=conflicts_path(meta.tree),
             salvage_blocked=losses.blocked,
             outlook=outlook,
-            moves_ready=self._rebalancer.can_act(groups),
+            moves_ready=moves_ready,
             recoding=meta.values.get(RECODE_DUE),
             repairs_by_itself=repairs_by_itself,
             writing=standing.writing,
             stopped=standing.stopped,
             other_writer=self._surveyor.other_writer,
-            write_problem=self._write_problem(answering, writable),
+            write_problem=self.write_problem(unseen),
             can_commit=self._can_commit(writable),
             client_disk_full=self._volume.admission.client_disk_full(),
             pending_bytes=committer.pending_bytes,

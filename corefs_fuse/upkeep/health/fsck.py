@@ -128,7 +128,7 @@ class Checker(Part):
             if not inodes <= faults.damaged_inodes and not await self._readable(extent):
                 faults.damaged_inodes |= inodes
 
-        for group, found in self._policy.assess_all():
+        async for group, found in await self._policy.assessments():
             faults.degraded_segments += 0 if found.whole else group.segments
             for segment in segments_in(meta.catalog, group) if found.margin < 0 else ():
                 await runtime.run_all(try_out, meta.extents.in_segment(segment), 4)

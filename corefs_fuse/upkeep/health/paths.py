@@ -6,6 +6,7 @@ from itertools import chain, islice
 
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import CHECKPOINT_INO
+from corefs_fuse.slices import Sliced
 
 
 def path_of(meta: Metadata, ino: int) -> str:
@@ -25,6 +26,19 @@ def _inodes_in(meta: Metadata, segments: Iterable[int]) -> Iterator[int]:
             if ino not in seen:
                 seen.add(ino)
                 yield ino
+
+
+async def telling_segments(meta: Metadata, segments: Iterable[int], files: int) -> list[int]:
+    """Those that bring in another file, until there are enough. One file may have millions."""
+    chosen: list[int] = []
+    seen: set[int] = set()
+    async for segment in Sliced(segments):
+        if new := {extent.ino for extent in meta.extents.in_segment(segment)} - seen:
+            chosen.append(segment)
+            seen |= new
+        if len(seen) >= files:
+            break
+    return chosen
 
 
 def paths_in(meta: Metadata, segments: Iterable[int], limit: int) -> list[str]:

@@ -1,7 +1,5 @@
 """The status report: the findings, with the advice that follows from them."""
 
-from collections.abc import Collection
-
 from msgspec.structs import asdict
 
 from corefs_fuse import runtime
@@ -10,8 +8,6 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import write_shortage
 from corefs_fuse.upkeep.health.advice import advise
 from corefs_fuse.upkeep.health.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
-from corefs_fuse.upkeep.redundancy.policy import stored_bytes
-from corefs_fuse.upkeep.redundancy.recode import bytes_by_code
 
 
 def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
@@ -36,26 +32,17 @@ def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
     )
 
 
-def _degraded_bytes(findings: Findings) -> int:
-    return sum(
-        group.length
-        for (group, found), margin in zip(findings.groups, findings.margins, strict=True)
-        if margin < found.layout.code.n - found.layout.code.k
-    )
-
-
 def _codes(findings: Findings) -> list[CodeUse]:
     """How much data has each code. The volume's own comes first, even with none."""
-    sizes = bytes_by_code(findings.groups)
+    sizes = findings.tally.bytes_by_code
     codes = dict.fromkeys([findings.membership.code, *sorted(sizes, key=str)])
     return [CodeUse(code.name, code.n, code.k, sizes[code]) for code in codes]
 
 
-def _without(findings: Findings, members: Collection[int]) -> Without:
-    links = {link.member.id: link for link in findings.host_states}
-    gone = [links[member] for member in members]
+def _without(findings: Findings) -> Without:
+    gone = findings.without
     left = [link for link in findings.writable if link not in gone]
-    can_lose = findings.can_lose(gone)
+    can_lose = findings.can_lose_without()
     return Without(
         hosts=[link.member.name for link in gone],
         readable=can_lose >= 0,
@@ -64,9 +51,8 @@ def _without(findings: Findings, members: Collection[int]) -> Without:
     )
 
 
-def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
-    """Make the report. `without` asks what would be if these members were taken down."""
-    code, stored = findings.membership.code, stored_bytes(findings.groups)
+def describe(findings: Findings) -> StatusReport:
+    code, stored = findings.membership.code, findings.tally.stored_bytes
     report = StatusReport(
         state=findings.state,
         can_lose=max(findings.can_lose(), 0),
@@ -80,9 +66,9 @@ def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
         write_problem=str(findings.write_problem) if findings.write_problem else None,
         used_bytes=findings.usage.used_bytes,
         free_bytes=findings.usage.free_bytes,
-        degraded_bytes=_degraded_bytes(findings),
+        degraded_bytes=findings.tally.degraded_bytes,
         files_at_risk=findings.files_at_risk[:FILES_NAMED],
-        more_files_at_risk=len(findings.files_at_risk) > FILES_NAMED,
+        more_files_at_risk=len(findings.files_at_risk) > FILES_NAMED or findings.unnamed_risks,
         lost_files=findings.lost_files[:LOST_FILES_NAMED],
         more_lost_files=len(findings.lost_files) > LOST_FILES_NAMED or findings.unexamined_losses,
         zones_at_risk=findings.zones_at_risk,
@@ -93,6 +79,6 @@ def describe(findings: Findings, without: Collection[int] = ()) -> StatusReport:
         last_scrub=findings.last_scrub,
         advice=advise(findings),
     )
-    if without:
-        report.without = _without(findings, without)
+    if findings.without:
+        report.without = _without(findings)
     return report

@@ -48,8 +48,8 @@ class Surveyor(Part):
     async def look(self, in_background_too: bool) -> list[Link]:
         """Look at every host that answers, after a probe. Return those that were silent."""
         deadline = trio.current_time() + _LOOK_PATIENCE_S
-        segments = sum(group.segments for group in self._meta.catalog.groups())
-        relist = not in_background_too or segments <= _MAX_SEGMENTS_RELISTED
+        relist = not in_background_too or self._meta.catalog.live_count() <= _MAX_SEGMENTS_RELISTED
+        quick = self.lister.is_quick(sum(map(self.lister.outdated, self._hosts.up())))
         seen: dict[Link, int] = {}
 
         async def look_at(link: Link) -> None:
@@ -57,7 +57,7 @@ class Surveyor(Part):
             with suppress(HostDown):
                 # A host that has just answered may be silent for a while over a long listing.
                 if await self._answers_probe(link):
-                    if relist or self.lister.outdated(link):
+                    if relist or (quick and self.lister.outdated(link)):
                         await self.lister.list_host(link, deadline)
                     await self._try_writing(link)
                     await self._passphrase.look_at(link)

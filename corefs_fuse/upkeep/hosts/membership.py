@@ -1,6 +1,6 @@
 """Adding, draining and replacing hosts. These change the membership; repair moves the blocks."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -22,7 +22,7 @@ from corefs_fuse.upkeep.hosts.passphrase import wrapped_key_for_new_host
 from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
 from corefs_fuse.upkeep.hosts.remains import holds_remains
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.upkeep.redundancy.policy import Groups
+from corefs_fuse.upkeep.redundancy.policy import indispensable_to
 from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
 
 _MOVE_LOOK_S, _MOVE_RETRY_S = 3.0, 300.0
@@ -42,16 +42,6 @@ def _require_new_address(membership: Membership, address: Address) -> None:
                 f"{address.url} is already the member {member.name}. To start afresh with that "
                 f"directory, run `corefs host replace` with {member.name} and the same address."
             )
-
-
-def indispensable(link: Link, links: Collection[Link], groups: Groups) -> bool:
-    """Whether some data could be rebuilt if all hosts were up, but not without this one."""
-    others = [other for other in links if other is not link]
-    layouts = [found.layout for _, found in groups if found.margin <= 0]
-    return any(
-        len(layout.holders(others)) < layout.code.k <= len(layout.holders(links))
-        for layout in layouts
-    )
 
 
 class Members(Part):
@@ -244,7 +234,9 @@ class Members(Part):
                 return
             await self._require_authority()
             links = self._hosts.links.values()
-            if not stays and indispensable(link, links, self._policy.assess_all()):
+            if not stays and await self._policy.select(
+                lambda found: link in indispensable_to(found, links), most=1
+            ):
                 raise CorefsError(
                     f"Some data cannot be rebuilt without {old.name}. Bring it back if you can. "
                     "If it is gone for good, add --force."

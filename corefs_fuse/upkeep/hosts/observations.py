@@ -1,6 +1,8 @@
 """What upkeep has found out about each host. The state of its connection is in its `Link`."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -33,6 +35,19 @@ class FullListing(NamedTuple):
     took_s: float = 0.0
 
 
+@dataclass(eq=False)
+class Round:
+    """A listing that is to become a `FullListing`, perhaps in several stints."""
+
+    disruptions: int
+    started: float
+    began_s: float  # the same by the wall clock
+    shards: Iterator[int]  # those still to come
+    took_s: float = 0.0
+    running: bool = False
+    over: bool = False  # whether it was finished, or failed
+
+
 class TopFiles(NamedTuple):
     """What a host's directory held beside blocks and log."""
 
@@ -46,6 +61,8 @@ class Observation:
     """What this process has seen of one host. These are the values until then."""
 
     last_listing: FullListing = FullListing()
+    round: Round | None = None  # the latest to begin
+    list_again_at: float = -math.inf  # in the background
     listing_fault: str | None = None  # why the last listing failed
     write_test_passed: Stamp = Stamp()
     write_fault: str | None = None  # why the last test of writing failed

@@ -30,10 +30,8 @@ from corefs_fuse.store.uploader import put_block
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.jobs import Progress
 from corefs_fuse.upkeep.redundancy.policy import (
-    Groups,
     free_hosts,
     segments_in,
-    stored_bytes,
 )
 from corefs_fuse.volume.accounting import SHARES_OWED
 
@@ -88,6 +86,9 @@ class Rebalancer(Part):
         )
         for index, source in order:
             others = [link for link in holders.values() if link is not source]
+            crowded = self._over_limit(source) or not placement.zone_has_room(code, source, others)
+            if not (source.member.draining or crowded or spread):
+                continue
             free = [
                 link
                 for link in free_hosts(layout, links, index)
@@ -101,8 +102,7 @@ class Rebalancer(Part):
             if source.member.draining:
                 return index, source, target
             if placement.zone_has_room(code, target, others) and (
-                not placement.zone_has_room(code, source, others)
-                or 0 < source.member.limit_bytes < self._stored[source.member.id]
+                crowded
                 or (
                     spread
                     and not source.member.read_last
@@ -112,8 +112,12 @@ class Rebalancer(Part):
                 return index, source, target
         return None
 
-    def _groups_with_work(self, groups: Groups) -> list[Group]:
-        self._stored = stored_bytes(groups)
+    def _over_limit(self, link: Link) -> bool:
+        return 0 < link.member.limit_bytes < self._stored[link.member.id]
+
+    async def _groups_with_work(self, only_if_it_fits: bool = False, most: int = -1) -> list[Group]:
+        await self._policy.census.update()
+        self._stored = self._policy.census.stored_bytes()
         links = self._hosts.links.values()
         sizes = {link.member.id: self._stored[link.member.id] + room_bytes(link) for link in links}
         known = [size for size in sizes.values() if size < math.inf]
@@ -121,12 +125,16 @@ class Rebalancer(Part):
         self._capacity = {
             id: 1 + (size if size < math.inf else assumed) for id, size in sizes.items()
         }
-        return [
-            group
-            for group, found in groups
-            if self._surplus(found.layout)
-            or self._next_move(found.layout, group.length // group.segments // found.layout.code.k)
-        ]
+        sources = [link for link in links if self._spread_due() or self._over_limit(link)]
+        groups: list[Group] = []
+        async for group, found in await self._policy.assessments(also_on=sources):
+            size_bytes = group.length // group.segments // found.layout.code.k
+            size_bytes = self._policy.block_bytes(group) if only_if_it_fits else size_bytes
+            if self._surplus(found.layout) or self._next_move(found.layout, size_bytes):
+                groups.append(group)
+            if len(groups) == most:
+                break
+        return groups
 
     def forget_failures(self) -> None:
         for link in self._hosts.links.values():
@@ -136,19 +144,17 @@ class Rebalancer(Part):
         links = self._hosts.links.values()
         return len(self._refused) + sum(self._observed[link].refuses_deletion for link in links)
 
-    def has_work(self) -> bool:
+    async def has_work(self) -> bool:
         """Whether a run is worth its while. It may find that the work cannot be done."""
         if self._spread_due() or self._draining():
             return True
-        return bool(self._groups_with_work(self._policy.assess_all()))
+        return bool(await self._groups_with_work(most=1))
 
-    def can_act(self, groups: Groups) -> bool:
+    async def can_act(self) -> bool:
         """Whether a run would get something done, as far as can be known."""
-        for group in self._groups_with_work(groups):
-            layout = unpack_layout(group.layout)
-            if self._surplus(layout) or self._next_move(layout, self._policy.block_bytes(group)):
-                return True
-        return any(self._may_leave(link, groups) for link in self._draining())
+        if await self._groups_with_work(only_if_it_fits=True, most=1):
+            return True
+        return any([await self._may_leave(link) for link in self._draining()])
 
     def _draining(self) -> list[Link]:
         return [link for link in self._hosts.links.values() if link.member.draining]
@@ -166,7 +172,7 @@ class Rebalancer(Part):
 
         total_bytes, deadline = 0, trio.current_time() + limit_s
         self.forget_failures()
-        while groups := self._groups_with_work(self._policy.assess_all()):
+        while groups := await self._groups_with_work():
             failures = self._failure_count()
             queue: Iterator[int] = (s for g in groups for s in segments_in(self._meta.catalog, g))
             size_bytes = sum(group.length for group in groups) // self._hosts.membership.code.k
@@ -232,24 +238,30 @@ class Rebalancer(Part):
             raise
         self._inventory.mark_absent(ref.id, (index, link.member.id))
 
-    def _may_leave(self, link: Link, groups: Groups) -> bool:
+    async def _may_leave(self, link: Link) -> bool:
         """Whether a quorum stays, and hosts that are up have every block that this one has."""
         quorum = self._hosts.membership.without(link.member).quorum
         if sum(other is not link for other in self._hosts.up()) < quorum:
             return False
         staying = takers(self._hosts.up())
-        return not any(
-            member == link.member.id and index not in layout.holders(staying)
-            for layout in [found.layout for _, found in groups] + self._volume.uploader.layouts()
-            for index, member in layout.held | layout.damaged
-        )
+
+        def is_needed(layout: Layout) -> bool:
+            own = {index for index, id in layout.held | layout.damaged if id == link.member.id}
+            return bool(own) and not own <= layout.holders(staying).keys()
+
+        catalog, last_change = self._meta.catalog, self._meta.catalog.last_change()
+        if await self._policy.select(lambda found: is_needed(found.layout), most=1):
+            return False
+        changed = [each for _, each in catalog.changed_layouts(last_change, -1)]  # meanwhile
+        layouts = [unpack_layout(each) for each in changed if catalog.group(each)]
+        return not any(map(is_needed, layouts + self._volume.uploader.layouts()))
 
     async def _remove_drained(self) -> None:
         for link in self._draining():
             if link.up:
                 with suppress(HostError):
                     await self._inventory.refresh(link)
-            if self._may_leave(link, self._policy.assess_all()):
+            if await self._may_leave(link):
                 await self._committer.alone(partial(self._remove_if_empty, link))
 
     async def _remove_if_empty(self, link: Link) -> None:
@@ -257,7 +269,7 @@ class Rebalancer(Part):
         async with self._context.changing_members:
             await self._committer.sync(afresh=True)
             still_draining = link in self._draining() and not link.uploading_bytes
-            if still_draining and self._may_leave(link, self._policy.assess_all()):
+            if still_draining and await self._may_leave(link):
                 await self._remove(link)
 
     async def _remove(self, link: Link) -> None:

@@ -17,11 +17,11 @@ from backends.contract import HostDown
 from corefs_fuse import runtime
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.small_files import read_small
-from corefs_fuse.store.inventory import Copy, unpack_layout
+from corefs_fuse.store.inventory import Copy
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.upkeep.redundancy.policy import segments_in
+from corefs_fuse.upkeep.redundancy.policy import Assessment, segments_in
 
 _FILE_NAME = "suspects.json"
 _MAX_SUSPECTS = 1000
@@ -44,13 +44,15 @@ class DamageReports(Part):
         super().__init__(context)
         self._published: list[_Suspect] | None = None
 
-    def _worst(self) -> list[_Suspect]:
-        groups = [(unpack_layout(group.layout), group) for group in self._meta.catalog.groups()]
+    async def _worst(self) -> list[_Suspect]:
+        def in_trouble(found: Assessment) -> object:
+            return found.layout.damaged or len(found.layout.held) < found.layout.code.k
+
+        groups = [(found.layout, group) for group, found in await self._policy.select(in_trouble)]
         groups.sort(key=lambda each: len(each[0].held))
         suspects = (
             _Suspect(segment, sorted(layout.held))
             for layout, group in groups
-            if layout.damaged or len(layout.held) < layout.code.k
             for segment in segments_in(self._meta.catalog, group)
         )
         return list(islice(suspects, _MAX_SUSPECTS))
@@ -61,7 +63,7 @@ class DamageReports(Part):
 
     async def _publish(self) -> None:
         path, started = self._volume.workspace.path / _FILE_NAME, trio.current_time()
-        suspects = self._worst()
+        suspects = await self._worst()
         if suspects != self._published:
             if suspects:
                 write_atomically(path, msgspec.json.encode(suspects).decode())

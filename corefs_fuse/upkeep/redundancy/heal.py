@@ -23,7 +23,7 @@ from corefs_fuse.upkeep.health.survey import Surveyor
 from corefs_fuse.upkeep.hosts.passphrase import Passphrase
 from corefs_fuse.upkeep.hosts.rebalance import Rebalancer
 from corefs_fuse.upkeep.jobs import Job
-from corefs_fuse.upkeep.redundancy.policy import choose_targets
+from corefs_fuse.upkeep.redundancy.policy import has_target
 from corefs_fuse.upkeep.redundancy.repair import Repairer
 from corefs_fuse.upkeep.redundancy.salvage import Salvager
 from corefs_fuse.upkeep.redundancy.scrub import Scrubber
@@ -74,10 +74,10 @@ class Healer(Part):
             return error
         return None
 
-    def _has_work_for_writer(self) -> bool:
+    async def _has_work_for_writer(self) -> bool:
         return (
-            self.rebalancer.has_work()
-            or self.salvager.has_work()
+            await self.rebalancer.has_work()
+            or await self.salvager.has_work()
             or self._trimmer.checkpoint_lost()
         )
 
@@ -98,19 +98,19 @@ class Healer(Part):
                 self._repairer.forget_failures()
                 self.rebalancer.forget_failures()
                 short = await self._surveyor.look_at_all()
-                if self._has_work_for_writer() or self._surveyor.broken_logs():
+                if await self._has_work_for_writer() or self._surveyor.broken_logs():
                     obstacle = await self._try_for_lease(checking)
                     await self._mend_logs()
                 await self._mend_blocks(report, urgent=True)
-                if self._has_work_for_writer() and not self._committer.accepts_changes:
+                if await self._has_work_for_writer() and not self._committer.accepts_changes:
                     obstacle = await self._try_for_lease(checking)
                     await self._mend_blocks(report, urgent=True)
         finally:
             self._repairer.at_once = False
         if obstacle:
             report.problems.append(f"Only a writer can move blocks or mend a log. {obstacle}")
-        self._repairer.add_unreachable(report)
-        report.waiting = self._policy.outlook(self._policy.assess_all()).waiting
+        await self._repairer.add_unreachable(report)
+        report.waiting = (await self._policy.outlook()).waiting
         if self._surveyor.broken_logs():
             await self._mend_logs()
         await self._passphrase.mend_hosts()
@@ -154,20 +154,20 @@ class Healer(Part):
                     await self._trimmer.trim_when_due()
                 if not self._trimmer.checkpoint_lost():
                     report.notes.append("The lost checkpoint of the metadata was written anew.")
-            if self.salvager.has_work():
+            if await self.salvager.has_work():
                 await self.salvager.run()
                 report.notes.append("Cleared up after lost data, and saved whatever still reads.")
             self.salvager.set_blocked(False)
 
         try:
-            if self._has_lease or self._trimmer.checkpoint_lost() or self.salvager.has_work():
+            if self._has_lease or self._trimmer.checkpoint_lost() or await self.salvager.has_work():
                 await self._as_writer(salvage, urgent)
         except (Fenced, Unavailable, NoSpace) as error:
             report.problems.append(f"What is left of lost data cannot be saved now. {error}")
             self.salvager.set_blocked(True)
 
     async def _rebalance(self, report: RepairReport, urgent: bool) -> None:
-        if self._committer.accepts_changes and self.rebalancer.has_work():
+        if self._committer.accepts_changes and await self.rebalancer.has_work():
             try:
                 run = partial(self.rebalancer.run, math.inf if urgent else _MOVING_S)
                 report.moved_bytes += await self._as_writer(run, urgent) or 0
@@ -195,11 +195,12 @@ class Healer(Part):
         """Repair what is due, and return the seconds until more blocks are."""
         hosts = self._hosts
         await self._surveyor.wait_briefly()
-        started = trio.current_time()
-        groups = self._policy.assess_all()
+        await self._policy.census.update()
+        started, due, due_in_s = trio.current_time(), False, math.inf
+        async for _, found in await self._policy.assessments():
+            due, due_in_s = due or has_target(found, hosts.links), min(due_in_s, found.due_in_s)
         cost_s = trio.current_time() - started
-        due = any(choose_targets(0, found, hosts.links) for _, found in groups)
-        if due or (self._committer.accepts_changes and self._has_work_for_writer()):
+        if due or (self._committer.accepts_changes and await self._has_work_for_writer()):
             if self._hosts_at_last_repair != hosts.up():
                 self._hosts_at_last_repair = hosts.up()
                 await hosts.retry(len(hosts.links))  # after an outage, they come back one by one
@@ -215,4 +216,4 @@ class Healer(Part):
         await trio.sleep(20 * cost_s)  # or assessing a large volume would keep the loop busy
         if self._volume.uploader.deferral.holds_repair:
             return IDLE_AFTER_S  # the log may not yet name the segments that lack blocks
-        return min((found.due_in_s for _, found in groups), default=math.inf)
+        return due_in_s

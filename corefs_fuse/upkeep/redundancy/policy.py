@@ -1,14 +1,14 @@
 """When a segment is repaired, and to which hosts."""
 
 import math
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from corefs_fuse import runtime
 from corefs_fuse.meta.catalog import Catalog, Group
 from corefs_fuse.settings import Settings
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store import placement
 from corefs_fuse.store.deferral import IDLE_AFTER_S
 from corefs_fuse.store.inventory import Layout, unpack_layout
@@ -16,6 +16,7 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.rooms import free_bytes
 from corefs_fuse.units import format_duration
 from corefs_fuse.upkeep.hosts.observations import Observations
+from corefs_fuse.upkeep.redundancy.census import Census
 from corefs_fuse.volume.volume import Volume
 
 _PAGE = 512  # segment ids in one query
@@ -115,13 +116,21 @@ def choose_targets(segment: int, found: Assessment, links: Mapping[int, Link]) -
 Groups = list[tuple[Group, Assessment]]  # a group is all the segments with one layout
 
 
-def stored_bytes(groups: Groups) -> Counter[int]:
-    """About how much each member holds."""
-    stored: Counter[int] = Counter()
-    for group, found in groups:
-        for _, member in found.layout.held:
-            stored[member] += group.length // found.layout.code.k
-    return stored
+def has_target(found: Assessment, links: Mapping[int, Link]) -> bool:
+    """Whether `choose_targets` would find any."""
+    return any(free_hosts(found.layout, links, index) for index in found.due)
+
+
+def indispensable_to(found: Assessment, links: Collection[Link]) -> list[Link]:
+    """The hosts without which a layout could not be rebuilt, though with all hosts up it could."""
+    layout, k = found.layout, found.layout.code.k
+    if found.margin > 0 or len(holders := layout.holders(links)) != k:
+        return []
+    return [
+        link
+        for link in holders.values()
+        if len(layout.holders(h for h in links if h is not link)) < k
+    ]
 
 
 class Outlook(NamedTuple):
@@ -137,6 +146,7 @@ class RepairPolicy:
     """Tells which blocks are due for repair, and who would take them. It changes nothing."""
 
     def __init__(self, volume: Volume, observed: Observations) -> None:
+        self.census = Census(volume.meta.catalog, volume.hosts)
         self._catalog = volume.meta.catalog
         self._hosts = volume.hosts
         self._inventory = volume.inventory
@@ -152,13 +162,26 @@ class RepairPolicy:
                 found.due, found.due_in_s, found.deferred = [], IDLE_AFTER_S, True
         return found
 
-    def assess_all(self, at_once: bool = False) -> Groups:
-        """Every layout in use, the most endangered first."""
-        groups = [
-            (group, self.assess(unpack_layout(group.layout), at_once))
-            for group in self._catalog.groups()
-        ]
+    async def assessments(
+        self, at_once: bool = False, also_on: Collection[Link] = ()
+    ) -> Sliced[tuple[Group, Assessment]]:
+        """Each layout that is not settled, or that has a block on one of these hosts."""
+        await self.census.update()
+        groups = self.census.unsettled(also_on)
+        return Sliced((each, self.assess(unpack_layout(each.layout), at_once)) for each in groups)
+
+    async def select(self, wanted: Callable[[Assessment], object], most: int = -1) -> Groups:
+        """Some of the layouts that are not settled, the most endangered first."""
+        groups: Groups = []
+        async for each in await self.assessments():
+            if wanted(each[1]):
+                groups.append(each)
+            if len(groups) == most:
+                break
         return sorted(groups, key=lambda each: each[1].margin)
+
+    async def unreadable(self, most: int = -1) -> Groups:
+        return await self.select(lambda found: found.margin < 0, most)
 
     def block_bytes(self, group: Group) -> int:
         """The size of a block of the group's first segment, where any pass over it begins."""
@@ -174,33 +197,34 @@ class RepairPolicy:
             if not self._refused.cause(link) and free_bytes(link) > block_bytes
         }
 
-    def outlook(self, groups: Groups) -> Outlook:
-        short = [(group, found) for group, found in groups if not found.whole and found.margin >= 0]
-        ready = stuck = no_room = False
-        for group, found in short:
-            if not found.due:
+    async def outlook(self) -> Outlook:
+        ready = stuck = no_room = no_spare = deferred = False
+        first: Assessment | None = None  # the next to fall due
+        links = self._hosts.links
+        async for group, found in await self.assessments():
+            if found.whole or found.margin < 0:
                 continue
-            if choose_targets(0, found, self.willing(self.block_bytes(group))):
+            if found.due and has_target(found, self.willing(self.block_bytes(group))):
                 ready = True
             else:
-                stuck = True
-                no_room = no_room or bool(choose_targets(0, found, self._hosts.links))
+                stuck |= bool(found.due)
+                no_room |= has_target(found, links)
+                no_spare = no_spare or not has_target(self.assess(found.layout, True), links)
+            deferred |= found.deferred
+            first = found if not first or found.due_in_s < first.due_in_s else first
         if no_room:
             return Outlook(
                 ready, stuck, "The hosts for the missing blocks are full or refuse them."
             )
-        if any(found.deferred for _, found in short):
+        if deferred:
             return Outlook(ready, stuck, "New data goes first, as `upload.defer` is on.", True)
-        return Outlook(ready, stuck, self._why_waiting([found for _, found in short], ready))
+        if no_spare:
+            return Outlook(ready, stuck, "There is no spare host for the missing blocks.")
+        return Outlook(ready, stuck, self._why_waiting(first, ready) if first else None)
 
-    def _why_waiting(self, short: list[Assessment], ready: bool) -> str | None:
-        hurried = (self.assess(found.layout, at_once=True) for found in short)
-        if any(not choose_targets(0, found, self._hosts.links) for found in hurried):
-            return "There is no spare host for the missing blocks."
-        waits = [found for found in short if found.due_in_s < math.inf]
-        if not waits:
-            return "Hosts are away, within the grace period." if short and not ready else None
-        first = min(waits, key=lambda found: found.due_in_s)
+    def _why_waiting(self, first: Assessment, ready: bool) -> str | None:
+        if first.due_in_s == math.inf:
+            return None if ready else "Hosts are away, within the grace period."
         threshold = self._settings.threshold_for(first.layout.code)
         reason = (
             f"Fewer than {threshold} blocks of a segment have failed"

@@ -6,9 +6,9 @@ what is left to do, which is all that a crash could lose track of.
 """
 
 import logging
-from collections import Counter
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 
 import trio
 
@@ -35,7 +35,7 @@ from corefs_fuse.upkeep.copying import (
 from corefs_fuse.upkeep.health.paths import paths_in
 from corefs_fuse.upkeep.hosts.membership import Members
 from corefs_fuse.upkeep.jobs import Job, Progress
-from corefs_fuse.upkeep.redundancy.policy import Groups, segments_in, stored_bytes
+from corefs_fuse.upkeep.redundancy.policy import segments_in
 from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.upkeep.space.trim import Trimmer
 
@@ -49,13 +49,6 @@ _REST_AFTER_DAMAGE_S = 600.0
 _FILES_NAMED = 100
 
 
-def bytes_by_code(groups: Groups) -> Counter[CodeSpec]:
-    sizes: Counter[CodeSpec] = Counter()
-    for group, found in groups:
-        sizes[found.layout.code] += group.length
-    return sizes
-
-
 class Recoder(Part):
     """Chooses a code, and moves data to it as the writer. A cancelled call can be resumed."""
 
@@ -66,13 +59,13 @@ class Recoder(Part):
         self._collector = collector
         self._moving = trio.Lock()
 
-    def _outside(self, code: CodeSpec) -> Groups:
-        """The groups with another code, the least protected first."""
-        return [each for each in self._policy.assess_all() if each[1].layout.code != code]
+    def _bytes_outside(self, code: CodeSpec) -> int:
+        sizes = self._policy.census.bytes_by_code()
+        return sizes.total() - sizes[code]
 
     def left_bytes(self) -> int:
         """The stored data whose code is not the volume's."""
-        return bytes_by_code(self._outside(self._hosts.membership.code)).total()
+        return self._bytes_outside(self._hosts.membership.code)
 
     def _absent(self) -> str:
         names = ", ".join(link.member.name for link in self._hosts.links.values() if not link.up)
@@ -95,14 +88,13 @@ class Recoder(Part):
             )
 
     def _require_room(self, code: CodeSpec) -> None:
-        groups = self._outside(code)
-        freed, size_bytes = stored_bytes(groups), bytes_by_code(groups).total()
+        freed, size_bytes = self._policy.census.stored_bytes(code), self._bytes_outside(code)
         rooms = {h: room_bytes(h) + freed[h.member.id] for h in takers(self._hosts.up())}
         capacity = capacity_bytes(code, with_zones(rooms)) - self._committer.pending_bytes
         # A segment frees its room only once all of it has been copied.
-        segment_bytes = max((group.length // group.segments for group, _ in groups), default=0)
+        segment_bytes = self._policy.census.segment_bytes(but_for=code)
         short_bytes = max(size_bytes - capacity, segment_bytes - self._copier.room_bytes(code))
-        if groups and short_bytes > 0:
+        if size_bytes and short_bytes > 0:
             raise NoSpace(
                 f"The {format_size(size_bytes)} to move would not fit in {code}: room for "
                 f"{format_size(short_bytes)} more is needed. Delete files and run `corefs gc "
@@ -139,7 +131,7 @@ class Recoder(Part):
             )
         if absent := self._absent():
             warnings.append(f"{absent.strip()} If they are gone, drain them after the recoding.")
-        old_bytes = bytes_by_code(self._outside(code)).total()
+        old_bytes = self._bytes_outside(code)
         move_bytes = 0 if new_data_only else old_bytes
         return RecodePlan(
             code=CodeReport.of(code),
@@ -238,12 +230,13 @@ class Recoder(Part):
         async with self._context.collecting:
             return (await self._collector.run(sweep, at_once=tight)).waiting_bytes
 
-    def _pick(self, skipped: set[int]) -> dict[int, list[NewRun]]:
+    async def _pick(self, skipped: set[int]) -> dict[int, list[NewRun]]:
         """The next segments to move, with their copies: at least one, if any is left."""
         code = self._hosts.membership.code
         budget_bytes = min(_ROUND_BYTES, self._copier.room_bytes(code) / 2)
         picked: dict[int, list[NewRun]] = {}
-        for group, _ in self._outside(code):
+        short = await self._policy.select(lambda found: found.layout.code != code)
+        for group in chain((each for each, _ in short), self._policy.census.settled_outside(code)):
             for segment in segments_in(self._meta.catalog, group):
                 if segment in skipped:
                     continue
@@ -257,7 +250,7 @@ class Recoder(Part):
     async def _round(self, unreadable: set[int], progress: Progress) -> bool:
         """Move some segments and free them. Tell whether there were any."""
         extents, code = self._meta.extents, self._hosts.membership.code
-        if not (picked := self._pick(unreadable)):
+        if not (picked := await self._pick(unreadable)):
             return False
         self._require_takers(code)
         progress.total_bytes = progress.done_bytes + self.left_bytes()

@@ -12,8 +12,10 @@ import trio
 from backends.contract import HostDown, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.meta.catalog import Group
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import LostSegment, RepairReport, RepairTotals
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.blocks import Block
 from corefs_fuse.store.inventory import Layout
 from corefs_fuse.store.link import Link
@@ -66,22 +68,27 @@ class Repairer(Part):
             self._hopeless = {}
             self._failures_from = (self._connections(), trio.current_time())
 
-    def _queue(self, progress: Progress, shared: SharedPass) -> Iterator[int | None]:
-        """Segments to repair. It ends when a host comes or goes, as the order is then stale."""
+    async def _due(self, progress: Progress) -> list[tuple[int, Group]]:
+        """The groups to repair, each with its margin, the most endangered first."""
         work = []
         progress.total_bytes = progress.done_bytes
-        for group, found in self._policy.assess_all(self.at_once):
-            targets = choose_targets(0, found, self._policy.willing())
+        async for group, found in await self._policy.assessments(self.at_once):
+            targets = found.due and choose_targets(0, found, self._policy.willing())
             if targets and found.margin + len(found.layout.damaged) >= 0:
                 work.append((found.margin, group))
                 progress.total_bytes += group.length * len(targets) // found.layout.code.k
+        return sorted(work, key=lambda each: each[0])
+
+    def _queue(
+        self, work: list[tuple[int, Group]], shared: SharedPass, state: object
+    ) -> Iterator[int | None]:
+        """Segments to repair. It ends when a host comes or goes, as the order is then stale."""
         segments = (
             segment
             for _, alike in groupby(work, key=lambda each: each[0])
             for _, group in shared.shuffled(alike)
             for segment in shared.shuffled(segments_in(self._meta.catalog, group))
         )
-        state = self._connections(), self.at_once
         for segment in shared.with_those_freed(segments):
             if (self._connections(), self.at_once) != state:
                 return
@@ -111,7 +118,9 @@ class Repairer(Part):
                     before = None
                     while before != state() or shared.waiting:
                         before = state()
-                        await runtime.run_all(work, [self._queue(progress, shared)] * _WORKERS)
+                        planned_for = self._connections(), self.at_once
+                        queue = self._queue(await self._due(progress), shared, planned_for)
+                        await runtime.run_all(work, [queue] * _WORKERS)
         finally:
             self._add_to_totals(report, earlier)
 
@@ -216,12 +225,12 @@ class Repairer(Part):
                 report.unrecoverable.append(LostSegment(f"{segment:x}", paths))
                 log.error("cannot repair %r: %s", paths, error)
 
-    def add_unreachable(self, report: RepairReport) -> None:
+    async def add_unreachable(self, report: RepairReport) -> None:
         """Report also the segments with too few blocks to try."""
         meta = self._meta
         named = {each.segment for each in report.unrecoverable}
-        for group, found in self._policy.assess_all():
-            for segment in segments_in(meta.catalog, group) if found.margin < 0 else ():
+        async for group, _ in Sliced(await self._policy.unreadable()):
+            async for segment in Sliced(segments_in(meta.catalog, group)):
                 if len(report.unrecoverable) >= 1000:
                     return
                 if f"{segment:x}" not in named and (

@@ -7,13 +7,14 @@ have moved, deleting the lost files is enough to be rid of the segment.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import filterfalse, islice
+from itertools import islice
 
 from backends.contract import HostDown
 from corefs_fuse import runtime
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.rescue import verify_block
 from corefs_fuse.store.segment import SegmentRef
 from corefs_fuse.upkeep.context import Context, Part
@@ -71,8 +72,8 @@ class Salvager(Part):
         leaving = any(link.member.draining and not link.up for link in links)
         return found.lost or (found.margin < 0 and leaving)
 
-    def losses(self, groups: Groups) -> Losses:
-        lost = [(group, found) for group, found in groups if found.lost]
+    async def losses(self) -> Losses:
+        lost = await self._policy.select(lambda found: found.lost)
         layouts = {group.layout: sorted(found.holders) for group, found in lost}
         segments = [
             segment
@@ -88,39 +89,43 @@ class Salvager(Part):
         if blocked != self._meta.values.get(_BLOCKED):
             self._meta.values.set(_BLOCKED, blocked)
 
-    def _unused(self, limit: int | None) -> list[int]:
-        short = [(group, found) for group, found in self._policy.assess_all() if found.margin < 0]
-        segments = (segment for segment, _ in islice(self._segments(short), limit))
-        return [segment for segment in segments if not self._meta.extents.uses(segment)]
+    async def _unused(self, limit: int | None) -> list[int]:
+        segments = islice(self._segments(await self._policy.unreadable(limit or -1)), limit)
+        return [each async for each, _ in Sliced(segments) if not self._meta.extents.uses(each)]
 
-    def drop_unused(self) -> None:
+    def _mark_if_unused(self, segment: int) -> None:
+        if not self._meta.extents.uses(segment):
+            self._meta.catalog.mark_dead(segment, runtime.now_s())
+
+    async def drop_unused(self) -> None:
         """Stop counting segments whose files are deleted, if the hosts know of that too."""
-        if not self._committer.pending_bytes:
-            for segment in self._unused(_MAX_SEGMENTS):
-                self._meta.catalog.mark_dead(segment, runtime.now_s())
+        for segment in await self._unused(_MAX_SEGMENTS):
+            if not self._committer.pending_bytes:
+                self._mark_if_unused(segment)
 
-    def _beyond_repair(self) -> Iterator[tuple[int, Assessment]]:
-        groups = self._policy.assess_all()
-        return self._segments([each for each in groups if self._in_the_way(each[1])])
+    async def _beyond_repair(self) -> Groups:
+        return await self._policy.select(self._in_the_way)
 
-    def _candidates(self) -> Iterator[int]:
+    def _candidates(self, groups: Groups) -> Iterator[int]:
         exhausted = self._meta.values.get(_EXHAUSTED)
-        for segment, found in self._beyond_repair():
+        for segment, found in self._segments(groups):
             if exhausted.get(segment) != sorted(found.holders):
                 yield segment
 
-    def has_work(self) -> bool:
-        if self._recoverer.worth_trying() and next(self._beyond_repair(), None):
+    async def has_work(self) -> bool:
+        groups = await self._beyond_repair()
+        if groups and (self._recoverer.worth_trying() or any(self._candidates(groups))):
             return True
-        return next(self._candidates(), None) is not None or bool(self._unused(_MAX_SEGMENTS))
+        return bool(await self._unused(_MAX_SEGMENTS))
 
     async def run(self) -> None:
         """Salvage all that can be, as the writer. Raise if no copy can be stored on n hosts."""
         await self._commit_unused()
-        await self._recoverer.run(lambda: (segment for segment, _ in self._beyond_repair()))
+        groups = await self._beyond_repair()
+        await self._recoverer.run(lambda: (segment for segment, _ in self._segments(groups)))
         extents, values = self._meta.extents, self._meta.values
         exhausted = {s: indexes for s, indexes in values.get(_EXHAUSTED).items() if extents.uses(s)}
-        for segment in self._candidates():
+        for segment in self._candidates(await self._beyond_repair()):
             indexes = await self._salvage(segment)
             remembered = segment in exhausted or len(exhausted) < _MAX_SEGMENTS
             if indexes is not None and remembered and extents.uses(segment):
@@ -129,10 +134,10 @@ class Salvager(Part):
         await self._commit_unused()
 
     async def _commit_unused(self) -> None:
-        unused = self._unused(None)
+        unused = await self._unused(None)
         await self._committer.sync()
-        for segment in filterfalse(self._meta.extents.uses, unused):
-            self._meta.catalog.mark_dead(segment, runtime.now_s())
+        async for segment in Sliced(unused):
+            self._mark_if_unused(segment)
 
     async def _salvage(self, segment: int) -> list[int] | None:
         """Copy out what still reads. Return the blocks that were there, unless that changed."""

@@ -305,7 +305,7 @@ class Collector(Part):
         with suppress(HostError):
             await runtime.run_all(self._lister.list_host, outdated)
         meta = self._meta
-        short = [group for group, found in self._policy.assess_all() if found.margin < 0]
+        short = [group for group, _ in await self._policy.unreadable()]
         return any(
             extent.ino != CHECKPOINT_INO  # which is written anew
             for group in short
@@ -318,7 +318,7 @@ class Collector(Part):
 
         async def find(link: Link) -> None:
             try:
-                listing = await self._inventory.list_shard(link, shard)
+                _, listing = await self._inventory.list_shard(link, shard)
             except HostError as error:
                 return self._skip(link, f"could not be listed: {error}")
             for name, size in sorted(listing.items()):
