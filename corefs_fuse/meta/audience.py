@@ -47,6 +47,7 @@ class Audience:
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
         self._into: dict[int, list[Gate]] = {}
+        self._depths: dict[int, int] = {}
 
     def _gate(self, inode: Inode, right: int) -> Gate:
         admits = bool(inode.mode & right << 3), bool(inode.mode & right)
@@ -58,15 +59,22 @@ class Audience:
         return [self._gate(inode, right) for right in rights]
 
     def into(self, ino: int) -> list[Gate]:
-        """The gates on the way into a directory, one for each level."""
+        """The gates on the way into a directory, each once however many levels have it."""
         unknown = []
         while ino and ino not in self._into and (directory := self._tree.get(ino)):
             unknown.append(directory)
             ino = 0 if ino == ROOT_INO else directory.parent
-        gates = self._into.get(ino, [])
+        gates, depth = self._into.get(ino, []), self._depths.get(ino, 0)
         for directory in reversed(unknown):
-            gates = self._into[directory.ino] = [*gates, self._gate(directory, stat.S_IXOTH)]
+            gate = self._gate(directory, stat.S_IXOTH)
+            gates = self._into[directory.ino] = gates if gate in gates else [*gates, gate]
+            depth = self._depths[directory.ino] = depth + 1
         return gates
+
+    def depth(self, ino: int) -> int:
+        """How many directories lie on the way into one, with itself and the root."""
+        self.into(ino)
+        return self._depths.get(ino, 0)
 
     def ways_to(self, inode: Inode) -> list[list[Gate]]:
         """For each name of an inode, all gates that a reader must pass."""

@@ -4,6 +4,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 from corefs_fuse.meta.audience import ACL_PREFIX
 from corefs_fuse.meta.extents import Extent
@@ -22,7 +23,8 @@ class Changes:
 
     inodes: dict[int, list[Inode]] = field(default_factory=dict)
     names: dict[Name, set[int]] = field(default_factory=dict)
-    written: set[int] = field(default_factory=set)  # inodes whose extents changed
+    # The inodes whose extents changed, each with the starts of those that were put or deleted.
+    written: dict[int, list[int]] = field(default_factory=dict)
     tagged: set[int] = field(default_factory=set)  # those whose extended attributes did
     acls: set[int] = field(default_factory=set)  # and those among them whose ACLs did
     snapshots: bool = False
@@ -53,7 +55,7 @@ class Changes:
             if child and _is_live(parent):
                 self.names.setdefault((parent, name), set()).add(child)
 
-    def _add_row(self, table: str, ino: int, name: bytes = b"") -> None:
+    def _add_row(self, table: str, ino: int, name: Any = b"") -> None:
         if table == "entry" and ino == SNAPSHOTS_INO:
             self.snapshots = True
         elif table == "entry" and _is_live(ino):
@@ -61,7 +63,7 @@ class Changes:
         elif table == "inode" and _is_live(ino):
             self.inodes.setdefault(ino, [])
         elif table == "extent":
-            self.written.add(ino)
+            self.written.setdefault(ino, []).append(name)
         elif table == "xattr":
             self.tagged.add(ino)
             if name.startswith(ACL_PREFIX):

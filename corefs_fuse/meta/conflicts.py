@@ -55,17 +55,20 @@ class Conflicts:
         self._theirs.link(parent, next(free), inode)
 
     def _double_of(self, ino: int) -> int:
-        if ino in self._doubles:
-            return self._doubles[ino]
-        if ino == ROOT_INO:
+        if ROOT_INO not in self._doubles:
             top = _conflicts_name(self._theirs)
-            parent = self._theirs.find(ROOT_INO, top) or self._make_like(ino, ROOT_INO, top)
+            parent = self._theirs.find(ROOT_INO, top) or self._make_like(ROOT_INO, ROOT_INO, top)
             name = f"{datetime.fromtimestamp(runtime.now_s(), UTC):%Y-%m-%dT%H%M%SZ}".encode()
-        else:
+            self._doubles[ROOT_INO] = self._make_like(ROOT_INO, parent, name)
+        missing = []
+        while ino not in self._doubles:
             our_parent, name = self._ours.names_of(ino)[0]
-            parent = self._double_of(our_parent)
-        self._doubles[ino] = self._make_like(ino, parent, name)
-        return self._doubles[ino]
+            missing.append((ino, name))
+            ino = our_parent
+        double = self._doubles[ino]
+        for ino, name in reversed(missing):
+            double = self._doubles[ino] = self._make_like(ino, double, name)
+        return double
 
     def _make_like(self, ours: int, parent: int, name: bytes) -> int:
         directory = replace(self._ours.require(ours), ino=self._theirs.new_number(), nlink=2)

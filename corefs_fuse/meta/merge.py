@@ -16,6 +16,7 @@ from corefs_fuse.meta.audience import ACCESS_ACL, ACL_PREFIX, Audience, is_withi
 from corefs_fuse.meta.changes import Changes, MovedBytes, Name
 from corefs_fuse.meta.conflicts import Conflicts
 from corefs_fuse.meta.extents import END_OF_FILE, Extent
+from corefs_fuse.meta.hidden import Range
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import INLINE, ROOT_INO
 from corefs_fuse.meta.tree import DYING, Inode, Successors
@@ -73,7 +74,7 @@ class Merge:
         changed = list(filter(None, map(ours.get, self._past)))
         # These two judge their tree as they left it.
         vacated = list(filter(self._may_vacate, self._changes.names))
-        vacated.sort(key=lambda name: -len(self._their_audience.into(name[0])))
+        vacated.sort(key=lambda name: -self._their_audience.depth(name[0]))
         directories = [
             (mine, self._may_set_access(mine)) for mine in changed if _is_directory(mine)
         ]
@@ -104,7 +105,7 @@ class Merge:
         return found
 
     def _depth(self, our_directory: int) -> int:
-        return len(self._our_audience.into(our_directory))
+        return self._our_audience.depth(our_directory)
 
     def _twin(self, mine: Inode) -> Inode | None:
         """The same file in theirs. Its number alone could be that of a file that they made."""
@@ -119,10 +120,10 @@ class Merge:
         ino, other, past = mine.ino, self._twin(mine), self._past[mine.ino]
         if mine.born_ns == DYING:
             return True
-        extents = self._our_extents.overlapping(ino, 0, END_OF_FILE)
-        fresh = list(filter(self._is_fresh, extents)) if ino in self._changes.written else []
+        extents, holes = self._written(ino)
+        fresh = list(filter(self._is_fresh, extents))
         if other and ino in self._untouched and all(map(self._carried, fresh)):
-            self._overwrite(mine, other, extents, fresh)
+            self._overwrite(mine, other, holes, fresh)
             return True
         if not mine.nlink:  # Only a program that has it open can miss it.
             same_number = self._theirs.get(ino)
@@ -137,20 +138,35 @@ class Merge:
             and all(self._their_extents.overlapping(ino, e.start, e.end) == [e] for e in fresh)
         )
 
+    def _written(self, ino: int) -> tuple[list[Extent], list[Range]]:
+        """The extents of ours that the changes touched, and the holes that they may have made.
+
+        Bytes cannot go without a change to the extent that had them, so a hole has or follows one.
+        """
+        extents, holes, reached = [], [], 0
+        for start in sorted(set(self._changes.written.get(ino, ()))):
+            if start < reached:
+                continue
+            found = self._our_extents.overlapping(ino, start, END_OF_FILE, 2)
+            if found and found[0].start <= start:
+                extents.append(found.pop(0))
+                start = extents[-1].end
+            reached = found[0].start if found else END_OF_FILE
+            holes += [(start, reached)] * (start < reached)
+        return extents, holes
+
     def _is_fresh(self, extent: Extent) -> bool:
         """Whether our changes may have given a file these bytes."""
         written = extent.segment == INLINE or self._unsent(extent.segment)
         return written or self._changes.is_reference(extent)
 
     def _overwrite(
-        self, mine: Inode, other: Inode, extents: list[Extent], fresh: list[Extent]
+        self, mine: Inode, other: Inode, holes: list[Range], fresh: list[Extent]
     ) -> None:
         """Put our writes in their file. The rest stays as they have it, for it may have moved."""
         theirs, ino = self._their_extents, mine.ino
-        starts = [*(extent.start for extent in extents), END_OF_FILE]
-        for start, end in zip([0, *(extent.end for extent in extents)], starts, strict=True):
-            if start < end:
-                theirs.cut(other, start, end)
+        for start, end in holes:
+            theirs.cut(other, start, end)
         for extent in fresh:
             theirs.punch(ino, extent.start, extent.end)
             for part in self._carried(extent):

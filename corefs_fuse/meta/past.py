@@ -50,13 +50,14 @@ def _as_of(table: str, first_parameter: int) -> str:
     """A prefix that has a query see a table as a snapshot does."""
     number, next_number = f"?{first_parameter}", f"?{first_parameter + 1}"
     columns, key = SHARED[table].columns, key_of(table)
-    # Without the plus, a row id would not be looked up in a column that has no type.
+    # Without the first plus, a row id would not be looked up in a column that has no type. Without
+    # the second, that bound could take the place of the query's own in the search of an index.
     same_key = " AND ".join(f"past.{column} = +live.{column}" for column in key)
     return (
         f"WITH {table} AS (SELECT {', '.join(columns)} FROM past_{table} "
         f"WHERE until >= {number} AND since <= {number} AND {columns[len(key)]} NOT NULL "
         f"UNION ALL SELECT * FROM main.{table} AS live "
-        f"WHERE {'cookie' if table == 'entry' else '+ino'} < {next_number} AND NOT EXISTS "
+        f"WHERE +{'cookie' if table == 'entry' else 'ino'} < {next_number} AND NOT EXISTS "
         f"(SELECT 1 FROM past_{table} AS past WHERE {same_key} AND until >= {number})) "
     )
 

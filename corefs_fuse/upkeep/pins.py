@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Collection, Iterable, Sequence
+from itertools import chain
 from pathlib import PurePosixPath
 
 import trio
@@ -11,6 +12,7 @@ from corefs_fuse import runtime
 from corefs_fuse.batches import batches
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.reports import CacheListing, CacheStatus, PinnedPath
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.chunks import Piece
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Context, Part
@@ -24,14 +26,19 @@ _LOOK_INTERVAL_S = 2.0
 _REFRESH_INTERVAL_S = 300.0  # for losses that nothing announces
 _REST_FACTOR = 20  # times what it takes to go through the pinned trees
 _REQUESTS_AT_ONCE = 12
+_EXCESS_MEASURED_BYTES = 2**30
 
 
 def _size_bytes(pieces: Iterable[Piece]) -> int:
     return sum(piece.stop - piece.start for piece in pieces)
 
 
-def _total_bytes(wanted: Wanted) -> int:
-    return sum(map(_size_bytes, wanted.values()))
+async def _sizes(wanted: Wanted) -> dict[int, int]:
+    return {segment: _size_bytes(pieces) async for segment, pieces in Sliced(wanted.items())}
+
+
+async def _total_bytes(wanted: Wanted) -> int:
+    return sum((await _sizes(wanted)).values())
 
 
 def _within(path: str, directory: str) -> bool:
@@ -79,11 +86,11 @@ class Pins(Part):
         for pin in self._list.read():
             found = self._list.locate(pin)
             wanted = await self._list.wanted([found] if found else [])
-            missing = [
-                p for pieces in wanted.values() for p in pieces if not self._reader.is_local(p)
-            ]
+            missing_bytes = 0
+            async for piece in Sliced(chain.from_iterable(wanted.values())):
+                missing_bytes += 0 if self._reader.is_local(piece) else piece.stop - piece.start
             path = (found or pin).path
-            pinned.append(PinnedPath(path, bool(found), _total_bytes(wanted), _size_bytes(missing)))
+            pinned.append(PinnedPath(path, bool(found), await _total_bytes(wanted), missing_bytes))
         return CacheListing(str(self._cache.directory), await self.status(), pinned)
 
     async def pin(self, paths: Sequence[str]) -> None:
@@ -95,11 +102,15 @@ class Pins(Part):
             if not (inode := self._list.find(path)):
                 raise CorefsError(f"There is no {path} in the volume. Nothing was pinned.")
             new.append(Pin(path, inode.ino))
-        needed_bytes = _total_bytes(await self._list.wanted([*self._list.located(), *new]))
-        if needed_bytes > self._cache.limit_bytes:
+        # A vast tree is not gone through only to say by how much it is too large.
+        limit_bytes, pins = self._cache.limit_bytes, [*self._list.located(), *new]
+        most_bytes = limit_bytes + _EXCESS_MEASURED_BYTES
+        needed_bytes = await _total_bytes(await self._list.wanted(pins, most_bytes))
+        if needed_bytes > limit_bytes:
             raise NoSpace(
-                f"The pinned files would take {format_size(needed_bytes)}, and cache.size is "
-                f"{format_size(self._cache.limit_bytes)}. Raise it, or pin less."
+                f"The pinned files would take {'over ' * (needed_bytes > most_bytes)}"
+                f"{format_size(needed_bytes)}, and cache.size is {format_size(limit_bytes)}. "
+                "Raise it, or pin less."
             )
         kept = [
             pin for pin in self._list.read() if (self._list.locate(pin) or pin).path not in paths
@@ -155,7 +166,7 @@ class Pins(Part):
             if found := self._inventory.get(segment):
                 await self._cache.settle_pinned(found[0])
 
-        with self._activities.track("pinning", _total_bytes(todo)) as progress:
+        with self._activities.track("pinning", await _total_bytes(todo)) as progress:
             await runtime.run_all(fill_segment, todo, _REQUESTS_AT_ONCE)
         if errors:
             raise errors[0]
@@ -178,18 +189,22 @@ class Pins(Part):
         return lambda segment: segment > last_id or segment in spooled
 
     async def _release(self, wanted: Wanted, too_new: Callable[[int], bool]) -> None:
-        found = {segment: self._inventory.get(segment) for segment in wanted}
-        refs = {each[0]: wanted[segment] for segment, each in found.items() if each}
-        spared = self._needed_by_main(wanted)
+        refs = {
+            found[0]: pieces
+            async for segment, pieces in Sliced(wanted.items())
+            if (found := self._inventory.get(segment))
+        }
+        spared = await self._needed_by_main(wanted)
         await self._cache.unpin_all_but(refs, lambda each: each in spared or too_new(each))
 
-    def _needed_by_main(self, wanted: Wanted) -> Collection[int]:
+    async def _needed_by_main(self, wanted: Wanted) -> Collection[int]:
         """The segments that a follower leaves pinned for the read-write mount's older tree."""
         if not (self._volume.workspace.follower and wanted):
             return ()
         segments = Held.read(self._volume.directory.main).segments
         extra_bytes = sum(size for segment, size in segments.items() if segment not in wanted)
-        return segments if _total_bytes(wanted) + extra_bytes <= self._cache.limit_bytes else ()
+        fits = await _total_bytes(wanted) + extra_bytes <= self._cache.limit_bytes
+        return segments if fits else ()
 
     @property
     def _head(self) -> str:
@@ -225,7 +240,7 @@ class Pins(Part):
         if self._list.read() == current and self._can_download():
             await self._release(wanted, too_new)
         await self._fill(wanted, download=download)
-        held = Held(head, {segment: _size_bytes(pieces) for segment, pieces in wanted.items()})
+        held = Held(head, await _sizes(wanted))
         if download or not await self._unpinned(wanted):
             if held.segments != self._held.segments:
                 held.write(self._volume.workspace)

@@ -6,19 +6,20 @@ in one step, as by a rename, so a program that has the old one open goes on with
 """
 
 import stat
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable, Generator, Iterator
 from dataclasses import dataclass, field, replace
 
 import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.meta.extents import END_OF_FILE, Extent
+from corefs_fuse.meta.extents import BATCH_EXTENTS, END_OF_FILE, Extent
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.past import in_tree_of
 from corefs_fuse.meta.schema import ROOT_INO, TREE_SPAN
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode
 from corefs_fuse.vfs.filesystem import NAME_MAX, Filesystem
+from corefs_fuse.vfs.inodes import OpenFile
 from corefs_fuse.vfs.paths import follow, join_path, require_path, snapshot_root
 
 _SLICE_S = 0.01
@@ -37,6 +38,7 @@ class Stale:
 OnStale = Callable[[Stale], Awaitable[None]]
 # The work on one name. It yields the work on others that must be done before it goes on.
 _Steps = Iterator["_Steps"]
+_PAUSE: _Steps = iter(())
 
 
 def _is_directory(inode: Inode | None) -> bool:
@@ -71,6 +73,7 @@ class Restore:
         self._source_parent = follow(tree, self._root, names[:-1])
         self._safety_root: int | None = None
         self._stale = Stale()
+        self._copying: OpenFile | None = None  # a large copy, kept open until it has a name
         self._linked: dict[int, int] = {}  # live inodes, by the snapshot's with several names
         self._own_ctimes: dict[int, int] = {}  # what this work has set, on files with other names
         self._check_destination()
@@ -98,6 +101,12 @@ class Restore:
     ) -> None:
         """Nothing is overwritten unless the snapshot `safety_root` has it just as it is."""
         self._safety_root = safety_root
+        try:
+            await self._run(wait_for_room)
+        finally:
+            self._let_go()
+
+    async def _run(self, wait_for_room: Callable[[], Awaitable[None]]) -> None:
         stack = [self._start()]
         while stack:
             rest_at = trio.current_time() + _SLICE_S
@@ -169,8 +178,31 @@ class Restore:
             for child, _ in self._tree.children(old.ino):
                 yield self._place(old.ino, child, None)
             old = self._child(parent, name)
-        if old and source and self._serves(old, source):
+        if old and source and (yield from self._serves(parent, name, old, source)):
             return
+        if not source or self._is_small(source) or self._live(self._linked.get(source.ino, 0)):
+            return (yield from self._replace(parent, name, source, None))
+        copy, start = replace(self._bare_copy(source), allocated=0), 0
+        self._tree.save(copy)
+        self._copying = file = self._fs.open(copy.ino, for_writing=False)
+        while page := self._page(source.ino, start):
+            copy, start = self._tree.require(file.ino), page[-1].end
+            copy.allocated += self._share(page, copy.ino)
+            self._tree.save(copy)
+            yield _PAUSE
+        yield from self._replace(parent, name, source, self._tree.require(file.ino))
+        self._let_go()
+
+    def _let_go(self) -> None:
+        if file := self._copying:
+            self._copying = None
+            self._fs.release(file)
+
+    def _replace(
+        self, parent: int, name: bytes, source: Inode | None, copy: Inode | None
+    ) -> _Steps:
+        """Give the name to a copy of `source`: this one, or one that is made now."""
+        old = self._child(parent, name)
         directory = self._live(parent)
         if not directory or (old and not self._may_remove(old)):
             if source or old:
@@ -179,7 +211,7 @@ class Restore:
         if old:
             self._remove(parent, name, old)
         if source:
-            new = self._live(self._linked.get(source.ino, 0)) or self._copy(source)
+            new = copy or self._live(self._linked.get(source.ino, 0)) or self._copy(source)
             self._link(directory, name, new)
             if _is_directory(source):
                 yield from self._fill(new.ino, source)
@@ -189,23 +221,36 @@ class Restore:
     def _may_remove(self, inode: Inode) -> bool:
         return self._is_saved(inode) and not self._tree.entries(inode.ino, 0, 1)
 
-    def _data(self, ino: int) -> list[Extent]:
-        return [each._replace(ino=0) for each in self._extents.overlapping(ino, 0, END_OF_FILE)]
+    def _is_small(self, source: Inode) -> bool:
+        """Whether it can be copied in one step."""
+        return not source.allocated or len(self._page(source.ino, 0)) < BATCH_EXTENTS
 
-    def _serves(self, old: Inode, source: Inode) -> bool:
+    def _page(self, ino: int, start: int) -> list[Extent]:
+        """The next extents from an offset on, without their inode."""
+        page = self._extents.overlapping(ino, start, END_OF_FILE, BATCH_EXTENTS)
+        return [each.clip(start, END_OF_FILE)._replace(ino=0) for each in page]
+
+    def _serves(
+        self, parent: int, name: bytes, old: Inode, source: Inode
+    ) -> Generator[_Steps, None, bool]:
         """Whether a live file can stay. One with several names must be the very same file."""
         if source.ino in self._linked:
             return old.ino == self._linked[source.ino]
         if source.nlink > 1 and not (self._in_place and old.ino == source.ino % TREE_SPAN):
             return False
-        serves = (
-            _looks(old) == _looks(source)
-            and self._tree.xattrs(old.ino) == self._tree.xattrs(source.ino)
-            and self._data(old.ino) == self._data(source.ino)
-        )
-        if serves and source.nlink > 1:
-            self._linked[source.ino] = old.ino
-        return serves
+        ino, ctime_ns, start = old.ino, old.ctime_ns, 0
+        if _looks(old) != _looks(source) or self._tree.xattrs(ino) != self._tree.xattrs(source.ino):
+            return False
+        while (page := self._page(ino, start)) == self._page(source.ino, start):
+            if len(page) < BATCH_EXTENTS:
+                if source.nlink > 1:
+                    self._linked[source.ino] = ino
+                return True
+            start = page[-1].end
+            yield _PAUSE
+            if not (now := self._child(parent, name)) or (now.ino, now.ctime_ns) != (ino, ctime_ns):
+                break
+        return False
 
     def _remove(self, parent: int, name: bytes, old: Inode) -> None:
         self._fs.remove(parent, name, _is_directory(old))
@@ -216,9 +261,18 @@ class Restore:
 
     def _copy(self, source: Inode) -> Inode:
         """A new inode with the same data and attributes, and no name yet."""
-        ino, nlink = self._tree.new_number(), 2 if _is_directory(source) else 0
-        for extent in self._extents.overlapping(source.ino, 0, END_OF_FILE):
+        copy = self._bare_copy(source)
+        self._share(self._page(source.ino, 0), copy.ino)
+        return copy
+
+    def _share(self, extents: list[Extent], ino: int) -> int:
+        for extent in extents:
             self._extents.put(extent._replace(ino=ino))
+        return sum(extent.length for extent in extents)
+
+    def _bare_copy(self, source: Inode) -> Inode:
+        """The same without data."""
+        ino, nlink = self._tree.new_number(), 2 if _is_directory(source) else 0
         for name, value in self._tree.xattrs(source.ino).items():
             self._tree.set_xattr(ino, name, value)
         return replace(source, ino=ino, nlink=nlink, parent=0, born_ns=runtime.now_ns())

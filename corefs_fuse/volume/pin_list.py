@@ -1,5 +1,6 @@
 """Which paths this client keeps local, and which chunks that comes to."""
 
+import math
 import os
 import stat
 from collections.abc import Iterable, Iterator
@@ -7,14 +8,14 @@ from pathlib import Path
 from typing import Annotated
 
 import msgspec
-import trio
 
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.meta.extents import END_OF_FILE, Extents
+from corefs_fuse.meta.extents import END_OF_FILE, Extent, Extents
 from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode, Tree
 from corefs_fuse.reports import to_json
+from corefs_fuse.slices import Sliced
 from corefs_fuse.small_files import read_json, read_small
 from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.vfs.files import run_of
@@ -22,7 +23,7 @@ from corefs_fuse.vfs.loader import REQUEST_BYTES, chunk_range
 from corefs_fuse.vfs.paths import follow, split_path
 from corefs_fuse.volume.directory import Workspace
 
-_PAGE = 256  # rows between two turns of the other tasks
+_PAGE = 256  # extents in one query
 _HELD_FILE = "pinned.json"
 _MAX_PINS_BYTES = 8 * 2**20  # some 50,000 paths
 _MAX_HELD_BYTES = 64 * 2**20  # two million segments
@@ -119,46 +120,47 @@ class PinList:
         verdicts.update(dict.fromkeys(passed, False))
         return False
 
-    async def wanted(self, pins: Iterable[Pin]) -> Wanted:
-        """The chunks of all files in these trees. The trees may change meanwhile."""
-        chunks: dict[Run, list[range]] = {}
-        stack = [pin.ino for pin in pins]
-        seen: set[int] = set()
-        while stack:
-            ino = stack.pop()
-            inode = None if ino in seen else self._tree.get(ino)
-            seen.add(ino)
-            if inode and stat.S_ISDIR(inode.mode):
-                stack += await self._children(ino)
-            elif inode and stat.S_ISREG(inode.mode):
-                await self._add_chunks(ino, chunks)
-            if len(seen) % _PAGE == 0:
-                await trio.lowlevel.checkpoint()
+    async def wanted(self, pins: Iterable[Pin], most_bytes: float = math.inf) -> Wanted:
+        """The chunks of all files in these trees. The trees may change meanwhile.
+
+        It stops once it has found more than `most_bytes`.
+        """
+        chunks: dict[int, dict[Run, list[range]]] = {}  # by segment
+        found_bytes = 0
+        async for extent in Sliced(self._walk(pins)):
+            if extent and extent.segment != INLINE:
+                run, needed = run_of(extent), chunk_range(extent)
+                if not (ranges := chunks.setdefault(run.segment, {}).setdefault(run, [])):
+                    found_bytes += run.chunk_position(needed.stop) - run.chunk_position(
+                        needed.start
+                    )
+                ranges.append(needed)
+                if found_bytes > most_bytes:
+                    break
         wanted: Wanted = {}
-        for run in sorted(chunks):
-            wanted.setdefault(run.segment, []).extend(_pieces(run, chunks[run]))
+        runs = (each for segment in sorted(chunks) for each in sorted(chunks.pop(segment).items()))
+        async for run, ranges in Sliced(runs):
+            wanted.setdefault(run.segment, []).extend(_pieces(run, ranges))
         return wanted
 
-    async def _children(self, ino: int) -> list[int]:
-        children: list[int] = []
-        cookie = 0
-        while page := self._tree.entries(ino, cookie, _PAGE):
-            children += [child for _, child, _ in page]
-            cookie = page[-1][2]
-            await trio.lowlevel.checkpoint()
-        return children
-
-    async def _add_chunks(self, ino: int, chunks: dict[Run, list[range]]) -> None:
-        start = 0
-        while True:
-            page = self._extents.overlapping(ino, start, END_OF_FILE, _PAGE)
-            for extent in page:
-                if extent.segment != INLINE:
-                    chunks.setdefault(run_of(extent), []).append(chunk_range(extent))
-            if len(page) < _PAGE:
-                return
-            start = page[-1].end
-            await trio.lowlevel.checkpoint()
+    def _walk(self, pins: Iterable[Pin]) -> Iterator[Extent | None]:
+        """Every extent, and None for each inode so that the caller can rest."""
+        stack, seen = [iter([pin.ino for pin in pins])], set[int]()
+        while stack:
+            if (ino := next(stack[-1], None)) is None:
+                stack.pop()
+                continue
+            yield None
+            if ino in seen or not (inode := self._tree.get(ino)):
+                continue
+            if inode.nlink > 1:
+                seen.add(ino)
+            if stat.S_ISDIR(inode.mode):
+                stack.append(child for _, child in self._tree.children(ino))
+            start, more = 0, stat.S_ISREG(inode.mode)
+            while more:
+                yield from (page := self._extents.overlapping(ino, start, END_OF_FILE, _PAGE))
+                start, more = page[-1].end if page else 0, len(page) == _PAGE
 
 
 class Held(msgspec.Struct, frozen=True):
