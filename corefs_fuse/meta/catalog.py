@@ -1,6 +1,7 @@
 """The stored segments. References and layouts are opaque bytes here."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
@@ -115,8 +116,18 @@ class Catalog:
         sql = "SELECT layout, count(*), sum(length) FROM segment WHERE dead_since_s IS NOT NULL"
         return [Group(*row) for row in self._db.query(sql + " GROUP BY layout")]
 
-    def dead(self) -> list[tuple[int, int, float]]:
-        """(id, length, since when) of each segment marked dead."""
-        return self._db.query(
-            "SELECT id, length, dead_since_s FROM segment WHERE dead_since_s IS NOT NULL"
+    def dead_since_s(self, segment: int) -> float | None:
+        since_s: float | None = self._db.value(
+            "SELECT dead_since_s FROM segment WHERE id = ?", segment
         )
+        return since_s
+
+    def dead(self) -> Iterator[tuple[int, int, float]]:
+        """(id, length, since when) of each segment marked dead, each read as it is drawn."""
+        first = "SELECT id, length, dead_since_s FROM segment INDEXED BY dead WHERE {} LIMIT 1"
+        as_old = first.format("dead_since_s = ? AND id > ? ORDER BY id")
+        younger = first.format("dead_since_s > ? ORDER BY dead_since_s, id")
+        segment, since_s = 0, -math.inf
+        while rows := self._db.query(as_old, since_s, segment) or self._db.query(younger, since_s):
+            yield rows[0]
+            segment, _, since_s = rows[0]

@@ -18,7 +18,7 @@ BATCH_EXTENTS = 128  # are deleted in one step of the loop, which takes some mil
 _FORMAT_WITH_HIDDEN = 3
 # Raising the format locks out older clients, so that is done only to spare the mount a long stop.
 _BATCHES_BEFORE_RAISING = 128
-# Segments have shrunk that `Extents.shrunk_segments` does not list, so look at them all.
+# Set by earlier releases, which do not note which segments have shrunk.
 FULL_SWEEP_DUE = LocalValue("full_sweep_due", bool, False)
 
 
@@ -93,7 +93,7 @@ class Extents:
         volume_format: Callable[[], int],
         raise_format: Callable[[int], object],
     ) -> None:
-        # Segments that have lost live data since the collector last looked.
+        # Segments that have lost live data. They move to `Slack` when the tables are saved.
         self.shrunk_segments: set[int] = set()
         self.hidden = Hidden(db)
         self._db = db

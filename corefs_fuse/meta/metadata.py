@@ -19,6 +19,7 @@ from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.references import References
 from corefs_fuse.meta.savings import Savings
 from corefs_fuse.meta.schema import FORMAT, SNAPSHOTS_INO
+from corefs_fuse.meta.slack import Slack
 from corefs_fuse.meta.steps import Delete, Put, Step, rows_of
 from corefs_fuse.meta.tree import Successors, Tree
 from corefs_fuse.meta.unchanged import Unchanged
@@ -57,6 +58,7 @@ class Metadata:
             raise
         self.extents = Extents(self._db, self.past, lambda: self.format, self.raise_format)
         self.catalog = Catalog(self._db)
+        self.slack = Slack(self._db)
         self.unchanged = Unchanged(self._db)
         self.fingerprints = Fingerprints(self._db)
         self.references = References(self._db)
@@ -138,8 +140,14 @@ class Metadata:
         """Make a change that the log already holds. Call `Tree.reload` after the last."""
         self._db.replay(step)
 
+    def note_shrunk(self) -> None:
+        self.slack.note_shrunk(self.extents.shrunk_segments)
+        self.extents.shrunk_segments.clear()
+
     def save(self, durable: bool = False) -> bool:
         """Write to disk. Return False if it is full; the changes then stay for the next call."""
+        if not self.damage:
+            self.note_shrunk()
         saved = self._db.commit(durable)
         self.on_write()
         return saved

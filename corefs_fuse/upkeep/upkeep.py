@@ -137,6 +137,7 @@ class Upkeep(Part):
             with suppress(NoSpace, Unavailable):  # deleting comes first, then
                 await self.trimmer.trim_when_due(thorough=True)
         async with self._collecting:
+            await self._collector.appraiser.update(thorough=True)
             defragmented_bytes = await self._defragmenter.run(thorough=True)
             report = await self._collector.run(sweep=True, at_once=at_once, thorough=True)
         report.defragmented_bytes = defragmented_bytes
@@ -227,6 +228,7 @@ class Upkeep(Part):
     async def _collect(self) -> None:
         async with self._collecting:
             if self._has_lease:
+                await self._collector.appraiser.update()
                 await self._defragmenter.run()
             report = await self._collector.run(sweep=self._collector.sweep_due())
         if report.problems and report.problems != self._gc_problems:

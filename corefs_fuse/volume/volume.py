@@ -28,7 +28,6 @@ from corefs_fuse.log.sharing.turns import InTurns
 from corefs_fuse.log.suffix import MEMBERSHIP
 from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta.database import DamagedDatabase
-from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.fingerprints import DEDUP_FORMAT, DEDUPLICATED
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
@@ -373,8 +372,6 @@ class Volume:
 
     async def close(self) -> str | None:
         """Deliver what is pending. If some of it must wait for the next mount, say so."""
-        if self.meta.extents.shrunk_segments and not self.meta.damage:
-            self.meta.values.set(FULL_SWEEP_DUE, True)
         try:
             if not (left := await self.committer.close()):
                 self.committer.end_transaction()

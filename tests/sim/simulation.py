@@ -2,14 +2,17 @@
 
 import math
 import random
+from contextlib import contextmanager, nullcontext
 from unittest import mock
 
 import trio
 import trio.testing
 
 from backends.address import parse_address
+from corefs_fuse import slices
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.upkeep.space import defragment, trim
+from corefs_fuse.store import inventory
+from corefs_fuse.upkeep.space import appraise, collect, defragment, trim
 from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.copies import EPISODES, Copies
@@ -112,6 +115,18 @@ class Simulation(Setbacks):
             await self.follow_advice()
 
 
+@contextmanager
+def _as_if_large():
+    """Long work rests after every item, so that changes, faults and crashes fall within it."""
+    with (
+        mock.patch.object(slices, "_SLICE_S", 0),
+        mock.patch.object(inventory, "_MANY_SEGMENTS", 0),
+        mock.patch.object(appraise, "_EXTENTS_PER_PASS", 3),
+        mock.patch.multiple(collect, _MAX_SEGMENTS_LISTED=0, _CHANGES_PER_RELEASE=1),
+    ):
+        yield
+
+
 def simulate(seed, verbose=False, story=None):
     """Raise if a promise breaks. Return the trace, which is the same for every run of a seed.
 
@@ -141,4 +156,5 @@ def simulate(seed, verbose=False, story=None):
         with mock.patch.object(defragment, "_MIN_SAVING", 1):  # a seed makes few writes
             await Simulation(world).run(story)
 
-    return run_world(play, seed, verbose)
+    with _as_if_large() if seed % 4 == 3 else nullcontext():
+        return run_world(play, seed, verbose)

@@ -5,15 +5,22 @@ import sys
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 import trio
 
 from corefs_fuse import slices
 from corefs_fuse.meta.conflicts import CONFLICTS_NAME
+from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.store import segment
+from corefs_fuse.upkeep.hosts import listing
 from corefs_fuse.upkeep.redundancy import policy
-from tests.sim.stage import scripted
+from corefs_fuse.upkeep.space import appraise, collect
+from tests.sim import truth
+from tests.sim.stage import Stage, scripted
 from tests.sim.test_large_deletions import SMALL, content_of, is_swept, scatter, snapshot
 from tests.sim.test_merge import BASE, apart
+from tests.sim.world import run_world
 
 
 @contextmanager
@@ -77,6 +84,99 @@ async def test_status_assesses_only_the_layouts_in_trouble(stage):
 
 def _packed_on(link, layouts):
     return {each.pack() for each in layouts if link.member.slot in each.homes}
+
+
+@contextmanager
+def as_if_large():
+    with (
+        mock.patch.object(segment, "_SHARD_BITS", 29),  # a directory for two segments
+        mock.patch.object(slices, "_SLICE_S", 0),
+        mock.patch.object(appraise, "_EXTENTS_PER_PASS", 2),
+        mock.patch.object(listing, "_BLOCKS_PER_INTERVAL", 6),
+        mock.patch.multiple(collect, _MAX_SEGMENTS_LISTED=0, _CHANGES_PER_RELEASE=1),
+    ):
+        yield
+
+
+@scripted
+async def test_a_gc_with_nothing_to_free_costs_the_same_at_ten_times_the_size(stage):
+    with as_if_large():
+        process, costs = await stage.init(**SMALL), []
+        for name, size_bytes in ((b"small", 30_000), (b"large", 270_000)):
+            await stage.put(process, name, size_bytes)
+            await process.upkeep.gc(at_once=True)
+            with mock.patch.object(process.upkeep.trimmer, "trim_when_due"):
+                await process.upkeep.gc(at_once=True)
+                with counted(process) as steps:
+                    assert not (await process.upkeep.gc(at_once=True)).deleted_blocks
+            costs.append(len(steps))
+    assert 0 < costs[1] <= 1.5 * costs[0]
+
+
+@scripted
+async def test_the_background_lists_a_few_blocks_at_a_time_and_gc_follows_it(stage):
+    with as_if_large():
+        process = await stage.init(**SMALL)
+        await stage.put(process, b"file", 40_000)
+        await process.upkeep.gc(at_once=True)
+        host, names = stage.hosts[0], sorted(stage.blocks()[0])
+        host.files[stray := f"{names[3]}.left.tmp"] = host.files[names[3]]
+        host.lose(names[5])
+        process = await stage.remount(process)
+        with mock.patch.object(
+            process.volume.inventory, "list_shard", wraps=process.volume.inventory.list_shard
+        ) as list_shard:
+            await trio.sleep(50)
+            assert list_shard.call_count <= 4 * len(stage.hosts) and stray in host.files
+        await trio.sleep(130 * len(names))
+        assert names[5] in host.files
+        await process.upkeep.gc()
+    assert sorted(stage.blocks()[0]) == names
+
+
+@pytest.mark.parametrize("steps", [5, 20, 40, 60, 80, 100, 130, 160, 200, 260, 400])
+def test_gc_finishes_after_a_crash_in_the_middle(steps):
+    async def play(world):
+        stage = Stage(world)
+        process = await stage.init(**SMALL)
+        for name in (b"gone", b"kept"):
+            await stage.put(process, name, 20_000)
+        await process.upkeep.gc(at_once=True)
+        process.fs.remove(ROOT_INO, b"gone", False)
+        await process.volume.orphans.settle()
+        await process.fs.fsync()
+
+        def crash():
+            process.directory = process.image()
+            process.kill()
+
+        world.tripwire.arm(steps, crash)
+        process.spawn(lambda: process.upkeep._collector.run(sweep=False, at_once=True))
+        await process._ended.wait()
+        successor = await stage.mount(process.directory)
+        await successor.upkeep.gc(at_once=True)
+        catalog = successor.volume.meta.catalog
+        assert await stage.readable(successor) == [b"kept"] and catalog.total_length() < 30_000
+        truth.check_whole(successor.volume, world.machines)
+
+    with as_if_large():
+        run_world(play)
+
+
+@scripted
+async def test_gc_counts_all_segments_anew_after_an_earlier_release_has_deleted(stage):
+    with as_if_large():
+        process = await stage.init(**SMALL)
+        await stage.put(process, b"gone", 40_000)
+        await process.upkeep.gc(at_once=True)
+        meta = process.volume.meta
+        with mock.patch.object(meta.slack, "note_shrunk"):
+            process.fs.remove(ROOT_INO, b"gone", False)
+            await process.volume.orphans.settle()
+            await process.fs.fsync()
+        meta.values.set(FULL_SWEEP_DUE, True)
+        await process.upkeep.gc(at_once=True)
+    assert meta.catalog.total_length() < 5000
 
 
 @apart

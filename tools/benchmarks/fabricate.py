@@ -22,6 +22,7 @@ from corefs_fuse.store.chunks import MAX_RUN_BYTES, Run
 from corefs_fuse.store.inventory import Layout
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.segment import DIGEST_BYTES, SegmentRef, Shape
+from corefs_fuse.upkeep.space.appraise import COUNTED_TO
 from corefs_fuse.volume.directory import VolumeDirectory
 from tools.benchmarks import phantoms
 from tools.benchmarks.phantoms import segment_id
@@ -175,6 +176,8 @@ async def _write_checkpoint(directory: VolumeDirectory) -> None:
     key = directory.read_key(str)
     async with open_service(directory, directory.main, key, "bench") as service:
         await service.volume.committer.start()
+        meta = service.volume.meta
+        meta.values.set(COUNTED_TO, meta.catalog.last_id())  # as on the client that wrote them
         await service.upkeep.trimmer.write_checkpoint()
         await service.volume.close()
 

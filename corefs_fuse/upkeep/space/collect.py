@@ -9,8 +9,6 @@ import logging
 from contextlib import suppress
 from itertools import filterfalse
 
-import trio
-
 from backends.contract import TEMPORARY_SUFFIX, HostError
 from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace, Unavailable
@@ -18,6 +16,7 @@ from corefs_fuse.meta.extents import FULL_SWEEP_DUE
 from corefs_fuse.meta.schema import CHECKPOINT_INO
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.reports import GcReport
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.identity import keep_reserve, list_shards
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import takers
@@ -30,17 +29,15 @@ from corefs_fuse.store.segment import (
 from corefs_fuse.upkeep.clock import Waits, age_s
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import (
-    MAX_SOURCES,
     Copier,
-    NewRun,
     in_batches,
-    plain_bytes,
     stored_size,
     without_dead_bytes,
 )
-from corefs_fuse.upkeep.hosts.listing import Lister
+from corefs_fuse.upkeep.hosts.listing import UNTIDY_SHARDS, Lister, note_untidy
 from corefs_fuse.upkeep.hosts.observations import Stamp
-from corefs_fuse.upkeep.redundancy.policy import all_segments, segments_in
+from corefs_fuse.upkeep.redundancy.policy import segments_in
+from corefs_fuse.upkeep.space.appraise import Appraiser
 
 log = logging.getLogger(__name__)
 
@@ -48,18 +45,10 @@ _LAST_SWEEP = LocalValue("last_sweep", float, 0.0)
 _UNSWEPT = LocalValue[list[int]]("unswept", list[int], [])  # members that were skipped
 _SWEEP_INTERVAL_S = 86400
 _RETRY_S = 600.0
-# A segment is compacted when less than this share of it lives. Half bounds the waste at twice the
-# data, and the copying at a byte for each that was deleted. `corefs gc` and full hosts want more.
-_LIVE_SHARE, _THOROUGH_LIVE_SHARE = 0.5, 0.85
-# Each fsync may leave a small segment, which costs n files. They are merged once there are enough.
-_SMALL_SEGMENT_BYTES, _SMALL_SEGMENTS_MERGED = 2**20, 16
+# Up to so many segments, a sweep lists every directory. Above, it goes by the `Lister`.
+_MAX_SEGMENTS_LISTED = 2048
+_CHANGES_PER_RELEASE = 1024  # in one transaction
 _RELEASE_EVERY_BYTES = 256 * 2**20
-
-
-def _is_small(copies: list[NewRun]) -> bool:
-    """Whether a segment that holds these would fit in one batch with another of its size."""
-    few = sum(map(len, copies)) <= MAX_SOURCES // 2
-    return few and sum(map(plain_bytes, copies)) < _SMALL_SEGMENT_BYTES
 
 
 class Collector(Part):
@@ -73,6 +62,7 @@ class Collector(Part):
 
     def __init__(self, context: Context, lister: Lister) -> None:
         super().__init__(context)
+        self.appraiser = Appraiser(context)
         self._lister = lister
         self._earlier = self._volume.history.copies.earlier
         self._released: set[int] = set()  # the segments that this run has found dead
@@ -80,29 +70,30 @@ class Collector(Part):
         self._copier = Copier(context)
         self._shards: set[int] = set()  # directories that may hold garbage
         self._spared_shards: set[int] = set()  # those where other clients were uploading
-        self._unused: set[int] = set()  # segments to mark dead, once that much is committed
         self._delays = Waits()
         self._skipped: dict[Link, str] = {}  # in this run or the last, with the reason
 
     def urgent(self) -> bool:
         """Whether data has died while writes wait for room."""
-        return bool(self._meta.extents.shrunk_segments) and self._volume.admission.hosts_full()
+        return self.appraiser.has_work() and self._volume.admission.hosts_full()
 
     def has_garbage(self) -> bool:
         """Whether a run might free something."""
         meta = self._meta
         return bool(
-            meta.extents.shrunk_segments
+            self.appraiser.has_work()
             or meta.values.get(FULL_SWEEP_DUE)
-            or meta.catalog.dead()
+            or any(meta.catalog.dead())
             or self._spared_shards
             or self._skipped_host_is_back()
         )
 
     def sweep_due(self) -> bool:
+        return self._sweep_overdue() or self._skipped_host_is_back()
+
+    def _sweep_overdue(self) -> bool:
         values = self._meta.values
-        overdue = age_s(values.get(_LAST_SWEEP)) > _SWEEP_INTERVAL_S
-        return overdue or values.get(FULL_SWEEP_DUE) or self._skipped_host_is_back()
+        return age_s(values.get(_LAST_SWEEP)) > _SWEEP_INTERVAL_S or values.get(FULL_SWEEP_DUE)
 
     def _skipped_host_is_back(self) -> bool:
         unswept = self._meta.values.get(_UNSWEPT)
@@ -130,7 +121,7 @@ class Collector(Part):
     async def run(self, sweep: bool, at_once: bool = False, thorough: bool = False) -> GcReport:
         """Compact, and delete what is dead.
 
-        `sweep` looks at every segment and directory, not only at those known to have changed.
+        `sweep` also takes up what earlier runs left, and looks for blocks that no row names.
         """
         report, values = GcReport(), self._meta.values
         await self._committer.wait_for_lease()
@@ -145,10 +136,9 @@ class Collector(Part):
                 if len(self._hosts.up()) == len(self._hosts.links):
                     self._earlier.clear()
             if sweep:
-                values.set(FULL_SWEEP_DUE, False)
                 values.set(_UNSWEPT, [])
-                await runtime.run_all(self._find_shards, self._remaining_hosts())
-            victims = await self._examine(sweep, _THOROUGH_LIVE_SHARE if thorough else _LIVE_SHARE)
+                await self._find_untidy_shards()
+            victims = await self.appraiser.take_victims(sweep, thorough)
             await self._release(report, at_once)
             if victims:
                 try:
@@ -159,7 +149,7 @@ class Collector(Part):
                 await self._release(report, at_once)
         except BaseException:
             if not self._meta.damage:
-                values.set(FULL_SWEEP_DUE, True)
+                values.set(_LAST_SWEEP, 0.0)
             raise
         if sweep:
             values.set(_LAST_SWEEP, runtime.now_s())
@@ -172,38 +162,24 @@ class Collector(Part):
             )
         return report
 
-    async def _find_shards(self, link: Link) -> None:
-        try:
-            with link.use() as host:
-                shards = await list_shards(host)
-        except HostError as error:
-            return self._skip(link, f"could not be listed: {error}")
-        self._shards.update(shards)
+    async def _find_untidy_shards(self) -> None:
+        """In a large volume: the newest, those known for stray blocks, and any with no segment."""
+        catalog, found = self._meta.catalog, set[int]()
+        large, newest = catalog.live_count() > _MAX_SEGMENTS_LISTED, shard_of(catalog.last_id())
 
-    async def _examine(self, sweep: bool, live_share: float) -> dict[int, int]:
-        """Find unused segments. Return those worth compacting, with their live bytes."""
-        meta = self._meta
-        shrunk, meta.extents.shrunk_segments = sorted(meta.extents.shrunk_segments - {0}), set()
-        self._shards.update(shard_of(s) for s in shrunk if not meta.catalog.get(s))
-        for segment in shrunk:
-            self._delays.end(segment)  # it may have been dead before, and used again since
-        victims: dict[int, int] = {}
-        small: dict[int, int] = {}
-        for segment in all_segments(meta.catalog) if sweep else shrunk:
-            await trio.lowlevel.checkpoint()
-            if not (stored := self._inventory.get(segment)):
-                continue
-            extents = meta.extents.in_segment(segment)
-            if not extents:
-                self._unused.add(segment)
-            elif all(extent.ino != CHECKPOINT_INO for extent in extents):  # the log points at those
-                copies = without_dead_bytes(extents)
-                live = stored_size(copies)
-                if live < live_share * stored[0].length:
-                    victims[segment] = live
-                elif _is_small(copies):
-                    small[segment] = live
-        return victims | (small if len(small) >= _SMALL_SEGMENTS_MERGED else {})
+        async def find(link: Link) -> None:
+            try:
+                with link.use() as host:
+                    found.update(await list_shards(host))
+            except HostError as error:
+                self._skip(link, f"could not be listed: {error}")
+
+        if not large or self._sweep_overdue():
+            await runtime.run_all(find, self._remaining_hosts(), 4 if large else 64)
+        if large:
+            found -= {shard async for shard in Sliced(self._inventory.shards() if found else ())}
+            found |= {newest, newest + 1}
+        self._shards |= found.union(self._meta.values.get(UNTIDY_SHARDS))
 
     def _room_bytes(self) -> float:
         """What a new segment could take, with half of the room left over."""
@@ -228,28 +204,34 @@ class Collector(Part):
                 if size_bytes > self._room_bytes() or not self._enough_takers():
                     break
                 await self._copier.copy(batch)
-                shrunk = victims.keys() & extents.shrunk_segments
-                self._unused.update(filterfalse(extents.uses, shrunk))
-                extents.shrunk_segments -= self._unused
+                sources = victims.keys() & extents.shrunk_segments
+                self.appraiser.unused.update(filterfalse(extents.uses, sources))
                 unreleased_bytes += size_bytes
                 report.compacted_bytes += size_bytes
                 progress.done_bytes += size_bytes
 
     async def _mark_dead(self) -> None:
         """Mark unused segments as dead, once that is committed: repair then passes over them."""
-        if self._unused:
+        meta, unused = self._meta, self.appraiser.unused
+        if unused:
             await self._committer.sync()
-        for segment in filterfalse(self._meta.extents.uses, sorted(self._unused)):
-            if found := self._inventory.get(segment):
-                self._volume.cache.discard(found[0])
-            self._meta.catalog.mark_dead(segment, runtime.now_s())
-        self._unused = set()
+        meta.note_shrunk()
+        async for segment in Sliced(sorted(unused)):
+            unused.remove(segment)
+            if not meta.extents.uses(segment):
+                if found := self._inventory.get(segment):
+                    self._volume.cache.discard(found[0])
+                if meta.catalog.dead_since_s(segment) is None:
+                    self._delays.end(segment)  # it may have been dead before, and used again since
+                meta.catalog.mark_dead(segment, runtime.now_s())
+                meta.slack.forget(segment)
 
     async def _release(self, report: GcReport, at_once: bool) -> None:
         """Forget dead segments that readers elsewhere have had time to leave, and delete them."""
         await self._mark_dead()
         report.waiting_bytes = 0
-        for segment, length, since_s in self._meta.catalog.dead():
+        self._shards, self.appraiser.shards = self._shards | self.appraiser.shards, set()
+        async for segment, length, since_s in Sliced(self._meta.catalog.dead()):
             if since_s > runtime.now_s():  # the clock was set back
                 self._meta.catalog.mark_dead(segment, runtime.now_s())
             if at_once or self._delays.waited_s(segment, since_s) >= self._settings.gc_delay_s:
@@ -258,7 +240,9 @@ class Collector(Part):
                 self._meta.fingerprints.drop_segment(segment)
                 self._meta.catalog.remove(segment)
                 self._released.add(segment)
-                self._shards.add(shard_of(segment))
+                self._note_shard(shard_of(segment))
+                if self._meta.change_count >= _CHANGES_PER_RELEASE:
+                    self._committer.end_transaction()
             else:
                 report.waiting_bytes += length
         if not self._shards:
@@ -267,8 +251,12 @@ class Collector(Part):
         await self._committer.logs.wait_for_stragglers()
         self._committer.end_transaction()  # lets go of spool files
         for shard in sorted(self._shards):
+            self._note_shard(shard)
             await self._sweep_shard(shard, report)
             self._shards.discard(shard)
+            if not (self._skipped or shard in self._kept_shards or shard in self._spared_shards):
+                untidy = self._meta.values.get(UNTIDY_SHARDS)
+                self._meta.values.set(UNTIDY_SHARDS, [each for each in untidy if each != shard])
         await self._hosts.probe(2.0)
         self._committer.retry_now()  # a host that was full may now have room for the log
         await self._committer.logs.wait_for_stragglers()
@@ -278,6 +266,11 @@ class Collector(Part):
                 await keep_reserve(host)
 
         await runtime.run_all(restore_reserve, self._hosts.up())
+
+    def _note_shard(self, shard: int) -> None:
+        """Have a directory swept: in this run, or in a later sweep if that fails."""
+        self._shards.add(shard)
+        note_untidy(self._meta.values, {shard})
 
     def _is_garbage(self, name: str) -> bool:
         temporary = name.endswith(TEMPORARY_SUFFIX)
@@ -321,7 +314,7 @@ class Collector(Part):
                 _, listing = await self._inventory.list_shard(link, shard)
             except HostError as error:
                 return self._skip(link, f"could not be listed: {error}")
-            for name, size in sorted(listing.items()):
+            async for name, size in Sliced(listing.items()):
                 # A temporary file may be a block that this process is rebuilding.
                 busy = name.endswith(TEMPORARY_SUFFIX) and link.uploading_bytes
                 if self._is_garbage(name) and not busy:
@@ -342,11 +335,11 @@ class Collector(Part):
         await runtime.run_all(find, self._remaining_hosts())
         if garbage:
             await self._commit_everywhere()  # which also shows a host that has gone back
-            doubtful = [item for item in garbage if not self._is_known_garbage(item[1])]
-            if doubtful and await self._data_is_lost():
+            known = [item async for item in Sliced(garbage) if self._is_known_garbage(item[1])]
+            if len(known) < len(garbage) and await self._data_is_lost():
                 self._kept_shards.add(shard)
-                garbage = [item for item in garbage if self._is_known_garbage(item[1])]
-            await runtime.run_all(delete, garbage)
+                garbage = known
+            await runtime.run_all(delete, garbage, 32)
 
     async def _commit_everywhere(self) -> None:
         """Commit a fresh record, and skip the hosts where invariant 7 then forbids deleting.

@@ -14,8 +14,9 @@ import trio
 
 from corefs_fuse.batches import batches
 from corefs_fuse.errors import NoSpace, Unavailable
-from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.extents import Extent, Extents
 from corefs_fuse.meta.schema import CHECKPOINT_INO, INLINE, TREE_SPAN
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.chunks import MAX_RUN_BYTES
 from corefs_fuse.store.placement import takers
 from corefs_fuse.store.segment import target_bytes
@@ -29,7 +30,6 @@ from corefs_fuse.upkeep.copying import (
     span_holding,
 )
 from corefs_fuse.upkeep.jobs import Progress
-from corefs_fuse.upkeep.redundancy.policy import all_segments
 from corefs_fuse.vfs.files import Region, run_of
 
 log = logging.getLogger(__name__)
@@ -65,6 +65,22 @@ def _pays(fragments: Fragments, bytes_per_saving: int) -> bool:
     runs_saved = len(set(map(run_of, fragments))) - 1
     saving = extents_saved + runs_saved
     return saving >= _MIN_SAVING and saving * bytes_per_saving >= _size_bytes(fragments)
+
+
+async def fragmented_regions(table: Extents, extents: list[Extent]) -> list[Region]:
+    """The regions of these extents that may have enough fragments to be worth a copy.
+
+    A first extent says nothing: every small file has one.
+    """
+    small = (each for each in extents if each.start and each.length < _LARGE_EXTENT_BYTES)
+    regions = {Region.of(each) for each in small if CHECKPOINT_INO < each.ino < TREE_SPAN}
+
+    def has_enough(region: Region) -> bool:
+        most = (region.end - region.start) // _LARGE_EXTENT_BYTES + _MIN_SAVING + 2
+        page = table.overlapping(region.ino, region.start, region.end, most)
+        return 2 * sum(each.length < _LARGE_EXTENT_BYTES for each in page) > _MIN_SAVING
+
+    return [region async for region in Sliced(sorted(regions)) if has_enough(region)]
 
 
 def _continues(one: Extent, other: Extent) -> bool:
@@ -118,10 +134,12 @@ class Defragmenter(Part):
     async def _defragment(self, regions: list[Region], thorough: bool, progress: Progress) -> None:
         bytes_per_saving = _THOROUGH_BYTES_PER_SAVING if thorough else _BYTES_PER_SAVING
         batch: list[Fragments] = []  # for one new segment
-        for count, region in enumerate(regions, 1):
+        async for count, region in Sliced(enumerate(regions, 1)):
             del self._waiting[region]
+            may_pay = False
             for neighbours in _neighbours(self._extents_in(region)):
                 await trio.lowlevel.checkpoint()
+                may_pay |= _pays(neighbours, _THOROUGH_BYTES_PER_SAVING)
                 if not _pays(neighbours, bytes_per_saving):
                     continue
                 self._resting[region] = trio.current_time()
@@ -130,6 +148,8 @@ class Defragmenter(Part):
                         progress.done_bytes += await self._copy(batch, progress.done_bytes)
                         batch = []
                     batch.append(fragments)
+            if not may_pay:
+                self._meta.slack.forget_fragmented(*region)
             progress.total_bytes = progress.done_bytes * len(regions) // count
             if not thorough and progress.done_bytes >= _PASS_BYTES:
                 break
@@ -137,13 +157,11 @@ class Defragmenter(Part):
             progress.done_bytes += await self._copy(batch, progress.done_bytes)
 
     async def _survey(self) -> None:
-        """Find what earlier mounts left. A first extent says nothing: every small file has one."""
-        for segment in chain([INLINE], all_segments(self._meta.catalog)):
-            await trio.lowlevel.checkpoint()
-            for extent in self._meta.extents.in_segment(segment):
-                live = CHECKPOINT_INO < extent.ino < TREE_SPAN
-                if live and extent.start and extent.length < _LARGE_EXTENT_BYTES:
-                    self._waiting.setdefault(Region.of(extent), trio.current_time())
+        """Take up what earlier mounts left. The `Appraiser` has found all but inline data."""
+        extents = self._meta.extents
+        inline = await fragmented_regions(extents, extents.in_segment(INLINE))
+        async for region in Sliced(chain(inline, self._meta.slack.fragmented())):
+            self._waiting.setdefault(Region(*region), trio.current_time())
         self._surveyed_at = trio.current_time()
 
     def _due(self, thorough: bool) -> list[Region]:
