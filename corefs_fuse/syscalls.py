@@ -8,6 +8,7 @@ import errno
 import os
 
 _libc = ctypes.CDLL(None, use_errno=True)
+_libc.copy_file_range.restype = ctypes.c_ssize_t
 _MFD_CLOEXEC = 1
 _SYS_PIDFD_OPEN = 434  # glibc has a function for it only from 2.36 on
 

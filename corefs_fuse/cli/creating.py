@@ -22,7 +22,7 @@ from corefs_fuse.cli.terminal import (
 from corefs_fuse.coding.capacity import Room, capacity_bytes, roomier_codes
 from corefs_fuse.coding.spec import CodeSpec, choose
 from corefs_fuse.errors import CorefsError
-from corefs_fuse.formats import FIRST_FORMAT, format_for
+from corefs_fuse.formats import DEDUP_NEEDS, FIRST_FORMAT, format_for
 from corefs_fuse.setting_kinds import TRANSPORTS
 from corefs_fuse.settings import KEYS, Settings
 from corefs_fuse.units import count, format_size
@@ -113,6 +113,7 @@ def _describe(membership: "Membership", rooms: list[Room]) -> list[str]:
         lines.append(f"Repairing one host downloads {share:.0%} of what Reed-Solomon would.")
     if format_for(code) > FIRST_FORMAT:
         lines.append(f"It has format {format_for(code)}, which corefs 0.1 cannot open.")
+    lines.append(DEDUP_NEEDS)
     if spares := len(members) - code.n:
         lines.append(
             f"With {count(spares, 'spare host')}, repair can start before you replace one."
@@ -150,6 +151,7 @@ def init(
     addresses = [parse_address(text) for text in hosts]
     code = choose(len(addresses), name, n, k)
     settings = _settings(ssh_config, transport)
+    settings.dedup = True
     secret = ask_new_passphrase(first=True) if passphrase else None
 
     import trio
@@ -255,6 +257,8 @@ def attach(
         warn_all(attached.warnings)
         membership = attached.membership
         say(f"Attached {volume}: {membership.code} on {len(membership.members)} hosts.")
+        if settings.dedup and as_of is None:
+            say(DEDUP_NEEDS)
         if as_of is not None:
             say(f"It shows the volume as of {format_time(as_of)}, and only reads.")
         elif attached.twinned:

@@ -5,6 +5,7 @@ calls. Each call takes one name in a directory that is open, so a tree may have 
 link is followed.
 """
 
+import errno
 import os
 import resource
 import stat
@@ -22,7 +23,7 @@ from corefs_fuse.vfs.export_target import give_attributes
 
 _WAY = os.O_PATH | os.O_DIRECTORY  # needs no right to list the directory
 _READ = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-_CALL_BYTES = 2**40
+_CALL_BYTES = 2**32
 
 
 @dataclass
@@ -70,6 +71,20 @@ def _opened(name: _Name, flags: int) -> Iterator[int]:
         os.close(descriptor)
 
 
+def _copy_data(original: int, copy: int, size_bytes: int) -> None:
+    """A call takes 4 GiB at most, holes included, so the holes between calls are skipped."""
+    at = 0
+    while at < size_bytes and (count := copy_file_range(original, copy, _CALL_BYTES)):
+        if (at := at + count) < size_bytes:
+            try:
+                at = os.lseek(copy, os.lseek(original, at, os.SEEK_DATA), os.SEEK_SET)
+            except OSError as error:
+                if error.errno != errno.ENXIO:
+                    raise
+                return os.ftruncate(copy, size_bytes)
+    return None
+
+
 class _Cloner:
     """What it makes is private until it is whole, and only then gets the original's attributes."""
 
@@ -112,18 +127,15 @@ class _Cloner:
             _opened(source, _READ) as original,
             _opened(target, os.O_WRONLY | os.O_CREAT | os.O_EXCL) as copy,
         ):
-            found, size_bytes = os.fstat(original), 0
+            found = os.fstat(original)
             try:
-                while size_bytes < found.st_size:
-                    if not (count := copy_file_range(original, copy, _CALL_BYTES)):
-                        break
-                    size_bytes += count
+                _copy_data(original, copy, found.st_size)
             except BaseException:
                 with suppress(OSError):  # a part must not pass for the file
                     os.unlink(target.name, dir_fd=target.directory)
                 raise
             self._copy_attributes(original, copy, found)
-            self.done.size_bytes += size_bytes
+            self.done.size_bytes += found.st_size
 
     def _link(self, first: _Place, target: _Name) -> None:
         with ExitStack() as stack:

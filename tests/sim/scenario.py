@@ -51,6 +51,7 @@ class Scenario:
             scrub_interval_s=random.choice([0, 0, 15]),
             cache_size_bytes=world.random("cache").choice([0, 0, 30_000, 2**20]),
             spool_max_wait_s=world.random("pace").choice([0, 1, 4]),
+            dedup=world.random("dedup").random() < 0.4,
             upload_defer=world.random("defer").random() < 0.25,
         )
         self.helpers = random.choice([0, 0.5, 1, 1])

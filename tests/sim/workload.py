@@ -43,9 +43,12 @@ class Workload(Clients):
                 await model.check_read(self.process.fs, path, node, start, length)
 
     async def change(self):
+        kinds = model.KINDS + model.REPEATS * self.settings.dedup
         with self.attempt("change", self.write_spare()):
             self.become(
-                await model.change(self.process.fs, self.state, self.random, self.world.trace)
+                await model.change(
+                    self.process.fs, self.state, self.random, self.world.trace, kinds
+                )
             )
 
     async def interrupt(self):

@@ -87,7 +87,7 @@ def _settled_cpu_s(pid: int) -> float:
     return time.clock_gettime(clock)
 
 
-def _cpu_s(client: Client, work: Callable[[], object]) -> float:
+def cpu_s(client: Client, work: Callable[[], object]) -> float:
     (daemon,) = control.running_processes(client.volume)
     before_s = _settled_cpu_s(daemon.pid)
     work()
@@ -171,15 +171,15 @@ class Cpu:
         return costs
 
     def _write(self, client: Client) -> float:
-        cpu_s = _cpu_s(client, lambda: write_file(client.mountpoint / "large", self.large))
-        return cpu_s / len(self.large) * 2**30
+        used_s = cpu_s(client, lambda: write_file(client.mountpoint / "large", self.large))
+        return used_s / len(self.large) * 2**30
 
     def _unpack(self, client: Client) -> float:
         def unpack() -> None:
             run("tar", "-xf", self.archive, "-C", client.mountpoint)
             run("sync", client.mountpoint / "tree")
 
-        return _cpu_s(client, unpack) / self.files * 1e6
+        return cpu_s(client, unpack) / self.files * 1e6
 
     def _sync_each(self, client: Client) -> float:
         count = max(self.files // 4, 1)
@@ -190,13 +190,13 @@ class Cpu:
                     file.write(self.large[number * 2000 : (number + 1) * 2000])
                     os.fsync(file.fileno())
 
-        return _cpu_s(client, write) / count * 1e6
+        return cpu_s(client, write) / count * 1e6
 
     def _tar(self, client: Client) -> float:
         command = ["tar", "-c", "-C", str(client.mountpoint), "tree"]
-        cpu_s = _cpu_s(client, lambda: subprocess.run(command, stdout=subprocess.PIPE, check=True))
+        used_s = cpu_s(client, lambda: subprocess.run(command, stdout=subprocess.PIPE, check=True))
         run("tar", "--compare", "-f", self.archive, "-C", client.mountpoint)
-        return cpu_s / self.files * 1e6
+        return used_s / self.files * 1e6
 
     def _cold(self, client: Client) -> float:
         def read() -> None:
@@ -204,7 +204,7 @@ class Cpu:
                 for start in range(0, len(self.large), MIB):
                     verify(file.read(MIB), self.large[start : start + MIB])
 
-        return _cpu_s(client, read) / len(self.large) * 2**30
+        return cpu_s(client, read) / len(self.large) * 2**30
 
     def _random(self, client: Client) -> float:
         count = max(round(_READS * self.plan.scale), 1)
@@ -215,4 +215,4 @@ class Cpu:
                 for at in offsets:
                     verify(os.pread(file.fileno(), 4096, at), self.large[at : at + 4096])
 
-        return _cpu_s(client, read) / count * 1e6
+        return cpu_s(client, read) / count * 1e6

@@ -11,6 +11,7 @@ from tools.benchmarks import (
     clay,
     coding,
     cpu,
+    dedup,
     files,
     home,
     recovery,
@@ -33,6 +34,7 @@ BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     writers.Writers: ("turns", "together"),
     files.Files: ("sequential", "small"),
     cpu.Cpu: ("cpu", "passphrase"),
+    dedup.Dedup: ("dedup",),
     clay.Clay: ("clay",),
     aging.Aging: ("aging",),
     home.Home: ("home",),
@@ -46,6 +48,7 @@ _SSHFS, _GLUSTER = ("sshfs", "sshfs"), ("glusterd", "glusterfs-server")
 PEERS = {  # programs, each with its package
     "sequential": (_SSHFS, _GLUSTER),
     "small": (_SSHFS, _GLUSTER),
+    "dedup": (("rsync", "rsync"),),
     "home": (_SSHFS, ("rclone", "rclone")),
 }
 

@@ -41,7 +41,7 @@ def sharers(
             if database and f"@127.0.0.1:{database.port}/" in url:
                 url = url.replace(f":{database.port}/", f":{uplink.port_to(database.port)}/")
             ssh_config = uplink.ssh_config(rig, client.volume.parent)
-            client.use_defaults()
+            client.use_defaults(dedup=program == PROGRAM)
             client.configure({"shared.database": url, "ssh.config": ssh_config})
             client.program = tuple(program)
         with ThreadPoolExecutor(count) as pool:

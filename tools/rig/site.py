@@ -118,7 +118,7 @@ class Client:
         """Change the file, without the cost of a command."""
         config.change(self.volume / "corefs.toml", settings)
 
-    def use_defaults(self, dedup: bool = False) -> None:
+    def use_defaults(self, dedup: bool = True) -> None:
         """Undo `_TRIAL_SETTINGS`. Without `dedup`, nothing is left that 0.1 does not know."""
         path = self.volume / "corefs.toml"
         document = tomlkit.parse(path.read_text())
