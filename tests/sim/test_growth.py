@@ -25,11 +25,11 @@ from tests.sim.world import run_world
 
 @contextmanager
 def counted(process):
-    """Yields a list that gets an item for every 100 instructions of SQLite."""
+    """Yields a list that gets an item for every instruction of SQLite."""
     steps, connection = [], process.volume.meta._db._connection
-    connection.set_progress_handler(lambda: steps.append(1), 100)
+    connection.set_progress_handler(lambda: steps.append(1), 1)
     yield steps
-    connection.set_progress_handler(None, 100)
+    connection.set_progress_handler(None, 1)
 
 
 async def make(process, parent, name, mode=stat.S_IFREG):
@@ -91,6 +91,7 @@ def as_if_large():
     with (
         mock.patch.object(segment, "_SHARD_BITS", 29),  # a directory for two segments
         mock.patch.object(slices, "_SLICE_S", 0),
+        mock.patch.object(policy, "_PAGE", 4),
         mock.patch.object(appraise, "_EXTENTS_PER_PASS", 2),
         mock.patch.object(listing, "_BLOCKS_PER_INTERVAL", 6),
         mock.patch.multiple(collect, _MAX_SEGMENTS_LISTED=0, _CHANGES_PER_RELEASE=1),
