@@ -162,8 +162,10 @@ class Tree:
 
     def get(self, ino: int) -> Inode | None:
         """Call `save` after changing the result, with no `await` in between."""
-        if inode := self.changed.get(ino) or self._cache.get(ino):
+        if inode := self.changed.get(ino):
             return inode
+        if ino in self._cache:
+            return self._cache[ino]
         for row in self._past.query("inode", "SELECT * FROM inode WHERE ino = ?1", ino):
             inode = self._cache[ino] = Inode(*row)
             if inode.ino != ino:

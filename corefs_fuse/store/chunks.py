@@ -62,7 +62,7 @@ class Piece(NamedTuple):
         return cls(run, first, end, run.chunk_position(first), run.chunk_position(end))
 
     def decrypt(self, cipher: AESGCM, stored: Buffer) -> memoryview:
-        return decrypt_chunks(cipher, self.run, self.first, self.end, stored)
+        return decrypt_chunks(cipher, self, stored)
 
 
 @lru_cache(maxsize=256)
@@ -123,16 +123,16 @@ def encrypt_chunks(cipher: AESGCM, chunks: list[Buffer]) -> Iterator[memoryview]
         yield stored
 
 
-def decrypt_chunks(cipher: AESGCM, run: Run, first: int, end: int, stored: Buffer) -> memoryview:
-    """Return the plaintext of chunks `first` up to `end`, given exactly their stored bytes."""
-    view = memoryview(stored)
-    base = position = run.chunk_position(first)
-    if len(view) != run.chunk_position(end) - base:
+def decrypt_chunks(cipher: AESGCM, piece: Piece, stored: Buffer) -> memoryview:
+    """Return the plaintext of a piece, given exactly its stored bytes."""
+    run, first, end, base, stop = piece
+    view, position = memoryview(stored), base
+    if len(view) != stop - base:
         raise Malformed(f"chunks of segment {run.segment:x} have the wrong length")
     size_bytes = min(end * CHUNK_BYTES, run.plain_bytes) - first * CHUNK_BYTES
     plaintext = np.empty(size_bytes, np.uint8).data
-    for number, at in enumerate(range(0, size_bytes, CHUNK_BYTES), first):
-        following = run.chunk_position(number + 1)
+    for number, at in enumerate(range(0, size_bytes, CHUNK_BYTES), first + 1):
+        following = stop if number == end else run.chunk_position(number)
         sealed, room = view[position - base : following - base], plaintext[at : at + CHUNK_BYTES]
         try:
             if len(sealed) == len(room) + TAG_BYTES:

@@ -108,22 +108,25 @@ class Prefetcher:
         self._moved = Signal()
         self._rest_ends_at = -math.inf
 
-    @property
-    def _resting(self) -> bool:
-        return trio.current_time() < self._rest_ends_at
+    def _begin(self, ino: int) -> _Traversal | None:
+        """The walk that a file belongs to, unless guessing rests."""
+        now = trio.current_time()
+        if now < self._rest_ends_at:
+            return None
+        if now > self._walk.last_read_at + _WALK_PAUSE_S:
+            self._walk = _Traversal()
+        walk = self._walk
+        walk.last_read_at = now
+        if ino in walk.lead:
+            walk.lead_bytes -= walk.lead.pop(ino)
+            walk.latest, walk.misses = ino, 0
+        return walk
 
     def note_start(self, ino: int, extents: list[Extent], latency_s: float) -> None:
         """A program begins to read a file. Call this before its first `extents` are loaded."""
-        if self._resting:
+        if not (walk := self._begin(ino)):
             return
-        if trio.current_time() > self._walk.last_read_at + _WALK_PAUSE_S:
-            self._walk = _Traversal()
-        walk = self._walk
-        walk.last_read_at = trio.current_time()
-        if ino in walk.lead:
-            walk.lead_bytes -= walk.lead.pop(ino)
-            walk.misses = 0
-        elif walk.latest not in (0, ino) and not all(map(self._loader.is_local, extents)):
+        if walk.latest not in (0, ino) and not all(map(self._loader.is_local, extents)):
             walk.surprise = (ino, walk.latest)
             walk.misses += 1
             if walk.misses > _MAX_MISSES and latency_s < _NEAR_S:
@@ -134,11 +137,20 @@ class Prefetcher:
 
     def note_end(self, ino: int, size_bytes: int) -> None:
         """A program asks for the end of a file that it has read from the start."""
-        walk = self._walk
-        if walk.known.get(ino) or self._resting:
-            return
+        walk, now = self._walk, trio.current_time()
+        if not walk.known.get(ino) and now >= self._rest_ends_at:
+            walk.last_read_at = now
+            self._count(walk, ino, size_bytes)
+
+    def note_whole(self, ino: int, size_bytes: int) -> None:
+        """A program has got all of a file at once, and with no wait."""
+        if walk := self._begin(ino):
+            walk.latest = ino
+            if not walk.known.get(ino):
+                self._count(walk, ino, size_bytes)
+
+    def _count(self, walk: _Traversal, ino: int, size_bytes: int) -> None:
         walk.known[ino] = True
-        walk.last_read_at = trio.current_time()
         walk.files += 1
         walk.read_bytes += min(max(size_bytes, _FILE_COST_BYTES), _MAX_REACH_BYTES)
         walk.reach_bytes = min(max(walk.reach_bytes, 2 * size_bytes), _MAX_REACH_BYTES)
@@ -147,14 +159,14 @@ class Prefetcher:
 
     @staticmethod
     def _has_work(walk: _Traversal) -> bool:
-        if walk.allowance_bytes <= 0:
+        if not (walk.surprise or walk.coming) or walk.allowance_bytes <= 0:
             return False
         if walk.surprise:
             return True
         # Small steps would make for small requests.
         has_room = walk.lead_bytes <= _MAX_LEAD_BYTES - _STEP_BYTES
         worthwhile = walk.allowance_bytes >= min(walk.lead_bytes, _STEP_BYTES)
-        return walk.coming is not None and has_room and worthwhile
+        return has_room and worthwhile
 
     async def run(self) -> None:
         while True:

@@ -105,8 +105,7 @@ class Reading:
             if (part := self._loader.read_now(extent)) is None:
                 return None
             parts.append(part)
-        self._prefetcher.note_start(inode.ino, [], latency_s=0)
-        self._prefetcher.note_end(inode.ino, inode.size)
+        self._prefetcher.note_whole(inode.ino, inode.size)
         return _joined(extents, parts, 0, inode.size)
 
     def _begin_file(self, ino: int, end: int, extents: list[Extent]) -> None:

@@ -107,12 +107,12 @@ STORED = b"".join(chunks.encrypt_chunks(CIPHER, _CHUNKS))
 @given(damaged(STORED))
 def test_chunks_are_right_or_refused(stored):
     with contextlib.suppress(Malformed):
-        assert chunks.decrypt_chunks(CIPHER, RUN, 0, RUN.chunk_count, stored) == PLAINTEXT
+        assert chunks.Piece.of(RUN, 0, RUN.chunk_count).decrypt(CIPHER, stored) == PLAINTEXT
 
 
 def test_chunks_cannot_be_moved():
     with pytest.raises(Malformed):
-        chunks.decrypt_chunks(CIPHER, RUN._replace(position=101), 0, RUN.chunk_count, STORED)
+        chunks.Piece.of(RUN._replace(position=101), 0, RUN.chunk_count).decrypt(CIPHER, STORED)
 
 
 IDENTITY = Identity(KEYS.volume_id, 5)
