@@ -9,12 +9,12 @@ from importlib import resources
 import trio
 
 from backends import helper
-from backends.contract import HostDown
+from backends.contract import Buffer, HostDown
 from backends.helper import string
 from backends.sftp import packets
 from backends.sftp.packets import FileStatus, ProtocolError
 from backends.sftp.session import SftpReply, SftpSession
-from backends.sftp.transfer import Transfer, Window
+from backends.sftp.transfer import Transfer, Window, room_for
 from backends.ssh.transport import Transport
 
 _DIGEST_BYTES = 32
@@ -103,11 +103,11 @@ class HelperClient:
 
     async def combine(
         self, path: bytes, offset: int, strips: int, symbol_bytes: int, rows: Sequence[bytes]
-    ) -> bytearray:
+    ) -> Buffer:
         width = len(rows[0])
         matrix = b"".join(rows)
         sums_bytes = len(rows) * symbol_bytes
-        result = bytearray(strips * sums_bytes)
+        result = room_for(strips * sums_bytes)
         asked = []
         async with Transfer(self.session, self._window, len(result)) as transfer:
             first = 0

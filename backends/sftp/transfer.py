@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Sequence
 
+import numpy as np
 import trio
 
 from backends.common import take_bytes
@@ -139,16 +140,23 @@ class Transfer:
         self.failed |= bool(reply.failure or reply.status)
 
 
+def room_for(size_bytes: int) -> Buffer:
+    """Memory for replies. If large it is not cleared, so it must be filled before anyone sees it."""
+    return (
+        np.empty(size_bytes, np.uint8).data if size_bytes > _SMALL_BYTES else bytearray(size_bytes)
+    )
+
+
 async def download(
     session: SftpSession,
     window: Window,
     handle: bytes,
     ranges: Sequence[tuple[int, int]],
     path: bytes,
-) -> bytearray:
+) -> Buffer:
     """Return all of the ranges, joined, or raise."""
     total_bytes = sum([length for _, length in ranges])
-    result = bytearray(total_bytes)
+    result = room_for(total_bytes)
     rest = memoryview(result)
     wanted = []
     for offset, length in ranges:
