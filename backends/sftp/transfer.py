@@ -141,10 +141,10 @@ class Transfer:
 
 
 def room_for(size_bytes: int) -> Buffer:
-    """Memory for replies. If large it is not cleared, so it must be filled before anyone sees it."""
-    return (
-        np.empty(size_bytes, np.uint8).data if size_bytes > _SMALL_BYTES else bytearray(size_bytes)
-    )
+    """Memory for replies. If large it is not cleared, so fill it before anyone sees it."""
+    if size_bytes > _SMALL_BYTES:
+        return np.empty(size_bytes, np.uint8).data
+    return bytearray(size_bytes)
 
 
 async def download(

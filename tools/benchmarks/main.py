@@ -12,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tools.benchmarks import cpu, vast
-from tools.benchmarks.parts import BEDS, PARTS, PEERS
+from tools.benchmarks.parts import BEDS, PARTS, PEERS, USUAL_PARTS
 from tools.benchmarks.publish import publish
 from tools.rig.released import FIRST_SHARING_COMMIT
 
@@ -61,7 +61,12 @@ def _end_namespace(unshare: "subprocess.Popen[bytes]") -> None:
 def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="tools/bench", description=__doc__)
     add = parser.add_argument
-    add("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; all by default")
+    add(
+        "parts",
+        nargs="*",
+        metavar="PART",
+        help=f"any of {', '.join(PARTS)}; all but idle by default",
+    )
     add("--directory", type=Path, default="/var/tmp", help="on a disk with 40 GB free")
     add("--isal", type=Path, metavar="LIBRARY", help="a libisal.so to use in place of the system's")
     add("--json", type=Path, metavar="FILE", help="add a line to this file as each part ends")
@@ -103,7 +108,7 @@ def main() -> None:
     options = _options()
     if options.publish:
         return publish(options.json, _DOCS)
-    parts = ["versions", *(options.parts or PARTS)]
+    parts = ["versions", *(options.parts or USUAL_PARTS)]
     _require_peers(parts)
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda *_: sys.exit("tools/bench: interrupted."))

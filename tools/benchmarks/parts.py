@@ -17,6 +17,7 @@ from tools.benchmarks import (
     recovery,
     sharing,
     snapshots,
+    uplink,
     vast,
     versions,
     writers,
@@ -38,11 +39,13 @@ BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     clay.Clay: ("clay",),
     aging.Aging: ("aging",),
     home.Home: ("home",),
+    uplink.Uplink: ("defer", "idle"),
     snapshots.ManyFiles: ("many", "snapshots"),
     snapshots.MuchData: ("large", "restore"),
     vast.Vast: ("names", "terabytes"),
 }
 PARTS = tuple(part for parts in BEDS.values() for part in parts)
+USUAL_PARTS = tuple(part for part in PARTS if part != "idle")  # which waits for twelve minutes
 
 _SSHFS, _GLUSTER = ("sshfs", "sshfs"), ("glusterd", "glusterfs-server")
 PEERS = {  # programs, each with its package
