@@ -97,6 +97,8 @@ class HostLogs:
     async def require_no_rival(self, hosts_answer: bool) -> None:
         """Raise if the hosts show another writer, before a change that cannot wait for a commit."""
         needed = self._hosts.membership.read_quorum
+        if self._tenure.takes_over:  # which may itself wait for the change, to have a quorum
+            return
         if not self._tenure.term.shares:
             await self._parts.claims.require_no_holder()
         elif len(await self._hosts.ask(self.confirm_lease, needed)) < needed and hosts_answer:

@@ -68,7 +68,7 @@ class Tenure:
         self.jobs: dict[trio.CancelScope, bool] = {}  # with whether each must not be cut short
         self._parts = parts
         self._claims = parts.claims
-        self._takeover = False
+        self.takes_over = False  # whether the user has said that the holder is gone
         self._not_before, self._excluded_at = 0.0, math.inf
         self._woken = Signal(parts.hosts.changed)
         self._scope, self._turn = trio.CancelScope(), trio.CancelScope()
@@ -95,7 +95,7 @@ class Tenure:
 
     def exclusion(self, for_s: float = 0.0) -> HeldUp | None:
         """The error to give if another has had the lease for so long, and the two do not share."""
-        claim = None if self.writer or self._takeover else self._claims.holder()
+        claim = None if self.writer or self.takes_over else self._claims.holder()
         if not claim or (self.term.shares and claim.holder.shares):
             return None
         lasts = for_s == 0 or trio.current_time() - self._excluded_at >= for_s
@@ -158,7 +158,7 @@ class Tenure:
         on_elected: OnElected,
     ) -> None:
         """Take turns until stopped. An error in a task of `throughout` or of a turn stops it."""
-        self._takeover = takeover
+        self.takes_over = takeover
         with self._scope:
             try:
                 async with trio.open_nursery() as nursery:
@@ -213,7 +213,7 @@ class Tenure:
 
     def _demand(self, interest: Interest) -> Demand:
         # Others cannot tell that a claim of ours, or of a dead process here, is void.
-        to_clear = Demand.IF_FREE if self._claims.abandoned or self._takeover else Demand.NONE
+        to_clear = Demand.IF_FREE if self._claims.abandoned or self.takes_over else Demand.NONE
         return max(interest.demand(max(self.demands, default=Demand.NONE)), to_clear)
 
     async def _wait_for_turn(self, interest: Interest) -> Lease:
@@ -262,7 +262,7 @@ class Tenure:
         claims = self._claims
         if not self._parts.has_quorum:
             return None
-        holder = None if self._takeover else claims.holder()
+        holder = None if self.takes_over else claims.holder()
         if holder and not (holder.holder.shares and claims.silence_s >= self.term.silence_s):
             if self.refusable:
                 raise in_use(holder.holder)
@@ -279,5 +279,5 @@ class Tenure:
         finally:  # two candidates that have met must not meet again
             self._not_before = trio.current_time() + runtime.random_int(10) / 2**10
         if lease:
-            self._takeover, self._not_before = False, 0.0
+            self.takes_over, self._not_before = False, 0.0
         return lease
