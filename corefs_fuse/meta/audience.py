@@ -14,7 +14,7 @@ ACL_PREFIX = b"system.posix_acl_"
 ACCESS_ACL = ACL_PREFIX + b"access"
 
 
-class Gate(NamedTuple):
+class Barrier(NamedTuple):
     """Whom one inode lets read it, or pass through it. Its owner always can, by `chmod`."""
 
     uid: int
@@ -23,8 +23,8 @@ class Gate(NamedTuple):
     admits_others: bool
     acl: bytes | None
 
-    def admits_only(self, other: "Gate") -> bool:
-        """Whether all who pass this gate would pass the other."""
+    def admits_only(self, other: "Barrier") -> bool:
+        """Whether all who pass this barrier would pass the other."""
         if other.admits_group and other.admits_others and not other.acl:
             return True
         if self.uid not in (other.uid, 0):
@@ -36,46 +36,48 @@ class Gate(NamedTuple):
         )
 
 
-def is_within(gates: list[Gate], others: Iterable[Gate]) -> bool:
-    """Whether all who pass `gates` would pass the `others`."""
-    return all(any(gate.admits_only(other) for gate in gates) for other in others)
+def is_within(barriers: list[Barrier], others: Iterable[Barrier]) -> bool:
+    """Whether all who pass `barriers` would pass the `others`."""
+    return all(any(barrier.admits_only(other) for barrier in barriers) for other in others)
 
 
 class Audience:
-    """The gates of one tree. It remembers those of directories, so ask from the top down."""
+    """The barriers of one tree. It remembers those of directories, so ask from the top down."""
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._into: dict[int, list[Gate]] = {}
+        self._into: dict[int, list[Barrier]] = {}
         self._depths: dict[int, int] = {}
 
-    def _gate(self, inode: Inode, right: int) -> Gate:
+    def _barrier(self, inode: Inode, right: int) -> Barrier:
         admits = bool(inode.mode & right << 3), bool(inode.mode & right)
-        return Gate(inode.uid, inode.gid, *admits, self._tree.xattr(inode.ino, ACCESS_ACL))
+        return Barrier(inode.uid, inode.gid, *admits, self._tree.xattr(inode.ino, ACCESS_ACL))
 
-    def of(self, inode: Inode) -> list[Gate]:
-        """The gates of an inode itself."""
+    def of(self, inode: Inode) -> list[Barrier]:
+        """The barriers of an inode itself."""
         rights = (stat.S_IROTH, stat.S_IXOTH) if stat.S_ISDIR(inode.mode) else (stat.S_IROTH,)
-        return [self._gate(inode, right) for right in rights]
+        return [self._barrier(inode, right) for right in rights]
 
-    def into(self, ino: int) -> list[Gate]:
-        """The gates on the way into a directory, each once however many levels have it."""
+    def into(self, ino: int) -> list[Barrier]:
+        """The barriers on the way into a directory, each once however many levels have it."""
         unknown = []
         while ino and ino not in self._into and (directory := self._tree.get(ino)):
             unknown.append(directory)
             ino = 0 if ino == ROOT_INO else directory.parent
-        gates, depth = self._into.get(ino, []), self._depths.get(ino, 0)
+        barriers, depth = self._into.get(ino, []), self._depths.get(ino, 0)
         for directory in reversed(unknown):
-            gate = self._gate(directory, stat.S_IXOTH)
-            gates = self._into[directory.ino] = gates if gate in gates else [*gates, gate]
+            barrier = self._barrier(directory, stat.S_IXOTH)
+            barriers = self._into[directory.ino] = (
+                barriers if barrier in barriers else [*barriers, barrier]
+            )
             depth = self._depths[directory.ino] = depth + 1
-        return gates
+        return barriers
 
     def depth(self, ino: int) -> int:
         """How many directories lie on the way into one, with itself and the root."""
         self.into(ino)
         return self._depths.get(ino, 0)
 
-    def ways_to(self, inode: Inode) -> list[list[Gate]]:
-        """For each name of an inode, all gates that a reader must pass."""
+    def ways_to(self, inode: Inode) -> list[list[Barrier]]:
+        """For each name of an inode, all barriers that a reader must pass."""
         return [self.into(parent) + self.of(inode) for parent, _ in self._tree.names_of(inode.ino)]

@@ -16,7 +16,7 @@ from corefs_fuse.log.replica import Replica
 from corefs_fuse.log.rollback import RollbackCheck
 from corefs_fuse.log.sharing import sequencer
 from corefs_fuse.log.sharing.turns import Refresher
-from corefs_fuse.meta.audience import Gate
+from corefs_fuse.meta.audience import Barrier
 from corefs_fuse.meta.changes import MovedBytes
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.merge import Merge
@@ -194,7 +194,7 @@ def a_merge_takes_any_name():
 
 
 def a_merge_exposes_files():
-    return mock.patch.object(Gate, "admits_only", lambda *_: True)
+    return mock.patch.object(Barrier, "admits_only", lambda *_: True)
 
 
 def moved_bytes_are_gone():
