@@ -124,7 +124,7 @@ async def test_reads(stage):
             "look up": (2, 0),
             "stat": (0, 0),
             "list, with attributes": (4, 0),
-            "read a cached small file": (2, 0),
-            "read at random": (4, 1),
+            "read a cached small file": (1, 0),
+            "read at random": (2, 1),
         }
     )
