@@ -13,6 +13,7 @@ from corefs_fuse.store.spool import Spooled
 
 # The line counts as idle after this long. It is more than a writer needs to seal its next segment.
 IDLE_AFTER_S = 3.0
+_NEXT_WRITE_S = 0.5  # a program that was held up is expected to write again within this
 
 
 class Deferral:
@@ -22,12 +23,14 @@ class Deferral:
     """
 
     def __init__(self, settings: Settings, unsealed_bytes: Callable[[], int]) -> None:
-        self.unsealed_bytes = unsealed_bytes  # written, and not yet in a sealed segment
+        self._unsealed_bytes = unsealed_bytes  # written, and not yet in a sealed segment
         self._settings = settings
         self._began_at = self._busy_at = -math.inf
         self._owed_bytes = 0  # the most that one host is still to get from this burst
         self._has_room = True
         self._suspensions = 0
+        self._waiting_writers = 0
+        self._writer_waited_at = -math.inf
 
     @property
     def _in_burst(self) -> bool:
@@ -61,6 +64,23 @@ class Deferral:
         owed_bytes = (self._owed_bytes if self._in_burst else 0) + segment.length // segment.code.k
         self._has_room = sum(room_bytes(link) > owed_bytes for link in links) >= segment.code.n
         return self._has_room
+
+    @contextmanager
+    def writer_waiting(self) -> Iterator[None]:
+        """Wrap a write's wait for the line in this."""
+        self._waiting_writers += 1
+        try:
+            yield
+        finally:
+            self._waiting_writers -= 1
+            self._writer_waited_at = trio.current_time()
+
+    def expects_more(self, segment: Spooled) -> bool:
+        """Whether programs are about to fill another segment like this one."""
+        held_up = trio.current_time() < self._writer_waited_at + _NEXT_WRITE_S
+        return bool(
+            self._waiting_writers or held_up or self._unsealed_bytes() > segment.length // 4
+        )
 
     def note_busy(self) -> None:
         """Call this again and again while segments wait for each other."""

@@ -295,7 +295,7 @@ class Uploader:
 
     def _others_wait(self, upload: Upload) -> bool:
         """Whether the line has more of the user's data to carry after this segment."""
-        if self.deferral.unsealed_bytes() > upload.spooled.length // 4:
+        if self.deferral.expects_more(upload.spooled):
             return True
         others = (each for each in self._backlog.values() if each is not upload)
         return any(not (each.stored or each.spooled.is_copy) for each in others)

@@ -146,16 +146,26 @@ class Admission:
     def _is_ahead_of_line(self) -> bool:
         return self.unsealed_bytes() + self._uploader.backlog_bytes >= self._paced_backlog_bytes()
 
+    @property
+    def _paced_segments(self) -> int:
+        """With two in the backlog, the line has one to carry while the next is written.
+
+        Two that go to different hosts may end together, so deferring takes a third.
+        """
+        return 3 if self._settings.upload_defer else 2
+
     async def _pace(self, size_bytes: int) -> None:
-        # With two segments in the backlog, the line has one to carry while the next is written.
-        if self.unsealed_bytes() >= self._paced_backlog_bytes() / 2:
+        if self.unsealed_bytes() >= self._paced_backlog_bytes() / self._paced_segments:
             self._committer.end_transaction()
         if not size_bytes or not self._is_ahead_of_line():
             return
         self._paced_writers += 1
         bytes_per_s = self._uploader.rate.bytes_per_s * _TRICKLE_SHARE / self._paced_writers
         try:
-            with trio.move_on_after(size_bytes / bytes_per_s):
+            with (
+                self._uploader.deferral.writer_waiting(),
+                trio.move_on_after(size_bytes / bytes_per_s),
+            ):
                 while self._is_ahead_of_line():
                     await self._committer.progress.wait()
         finally:
@@ -196,7 +206,8 @@ class Admission:
 
         if full():
             committer.retry_now()
-            await self._wait_while(full)
+            with self._uploader.deferral.writer_waiting():
+                await self._wait_while(full)
         line_bytes = self._paced_backlog_bytes()
         unsealed_bytes = self.unsealed_bytes()
         ahead_bytes = unsealed_bytes + self._uploader.backlog_bytes - line_bytes
@@ -206,7 +217,8 @@ class Admission:
                 min(free_bytes, local_bytes) / 64,
                 limit - spool.size_bytes - self._transactions.backlog.size_bytes - unsealed_bytes,
                 -ahead_bytes,
-                min(line_bytes / 2, target_bytes(self._hosts.membership.code)) - unsealed_bytes,
+                min(line_bytes / self._paced_segments, target_bytes(self._hosts.membership.code))
+                - unsealed_bytes,
             )
             spared_bytes = min(far_bytes - size_bytes, _MOST_CHECKS_SPARED * _CHECK_EVERY_BYTES)
             self._allowance_bytes = int(max(spared_bytes, _CHECK_EVERY_BYTES))

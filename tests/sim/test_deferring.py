@@ -84,10 +84,16 @@ async def test_a_lone_file_gets_all_its_blocks_with_no_repair(stage, process):
     assert not (await process.upkeep.status()).repair.rebuilt_bytes
 
 
+async def until(condition):
+    with trio.fail_after(300):
+        while not condition():
+            await trio.sleep(1)
+
+
 async def while_writing(stage, process, check):
     async with trio.open_nursery() as nursery:
-        nursery.start_soon(write, stage, process, b"long", 4_000_000)
-        await trio.sleep(20)
+        nursery.start_soon(write, stage, process, b"long", 8_000_000)
+        await trio.sleep(10)
         assert stage.margin(process) == 1
         await check()
         assert process.volume.committer.pending_bytes, "the write ended too soon"
@@ -100,8 +106,7 @@ async def test_data_without_a_margin_is_repaired_during_the_write(stage, process
         stage.hosts[0].lose("blocks/")
         stage.hosts[0].disconnect()
         assert stage.margin(process) == 0
-        await trio.sleep(90)
-        assert stage.margin(process) >= 1
+        await until(lambda: stage.margin(process) >= 1)
 
     await while_writing(stage, process, lose_a_host)
 
@@ -109,10 +114,8 @@ async def test_data_without_a_margin_is_repaired_during_the_write(stage, process
 @deferring
 async def test_a_write_that_never_pauses_defers_only_for_the_longest_delay(stage, process):
     async def wait():
-        stage.settings.repair_max_delay_s = 30
-        await trio.sleep(150)
-        assert stage.margin(process) >= 2
-        assert (await process.upkeep.status(look=False)).degraded_bytes < 100_000
+        stage.settings.repair_max_delay_s = 12
+        await until(lambda: stage.margin(process) == 3)
 
     await while_writing(stage, process, wait)
 

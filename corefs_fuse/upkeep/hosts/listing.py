@@ -53,8 +53,8 @@ class Lister(Part):
         self._spots: dict[int, int] = {}  # by member: the segment of its last spot check
 
     def rests(self, link: Link) -> bool:
-        """Whether to spare a host's line. A repair daemon is there to watch, and does not."""
-        return link.resting and not self._volume.workspace.follower
+        """Whether to spare a host's line. Only a sole writer can have no news to hear."""
+        return link.resting and self._committer.is_sole
 
     def _disruptions(self, link: Link) -> int:
         """How often a host has logged in or lost log files. Either may have cost it blocks."""
