@@ -15,7 +15,9 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.mount.mountpoints import require_clear_of_hosts
 from corefs_fuse.reports import HostChange, HostCheck, has_left, on_one_disk
 from corefs_fuse.settings import Settings
-from corefs_fuse.units import format_size
+from corefs_fuse.units import format_size, parse_size
+
+_MIN_LIMIT_BYTES = 2**20  # less is most likely a size without its unit
 
 
 def _settings(volume: Path) -> Settings:
@@ -145,6 +147,52 @@ def zone(volume: Path, member: str, name: str) -> None:
     change = call(volume, commands.SetZone(member_text(member), name))
     warn_all(change.warnings)
     say(f"{change.name} is in {f'zone {name}' if name else 'no zone'}.")
+
+
+def _limit(_context: click.Context, _parameter: click.Parameter, text: str | None) -> int | None:
+    if text is None or text.lower() in ("none", "unlimited"):
+        return None if text is None else 0
+    try:
+        size_bytes = parse_size(text)
+    except ValueError as error:
+        raise click.BadParameter(f"{error}, or give none") from None
+    if not _MIN_LIMIT_BYTES <= size_bytes < 2**63:
+        raise click.BadParameter(
+            f"a limit is from {format_size(_MIN_LIMIT_BYTES)} to 8 EiB, or none. To have a host "
+            "store nothing, use `corefs host drain`"
+        )
+    return size_bytes
+
+
+@host.command("set")
+@volume_argument
+@click.argument("member", metavar="HOST")
+@click.option("--limit", metavar="SIZE", callback=_limit, help="The most to store there, or none.")
+@click.option(
+    "--read",
+    type=click.Choice(["last", "normal"]),
+    help="With last, read from it only when the other hosts are not enough.",
+)
+def set_terms(volume: Path, member: str, limit: int | None, read: str | None) -> None:
+    """Limit what a host stores, or spare it downloads.
+
+    A limit is for an account that is shared or has a quota. `--read last` is for a host that
+    charges for downloads. Both hold on every client.
+
+    \b
+    Examples:
+      corefs host set ~/vol nas --limit 500GB
+      corefs host set ~/vol bucket --read last
+    """
+    if limit is None and read is None:
+        raise click.UsageError("Give --limit, --read or both.")
+    read_last = None if read is None else read == "last"
+    change = call(volume, commands.SetHost(member_text(member), limit, read_last))
+    warn_all(change.warnings)
+    if limit is not None:
+        say(f"{change.name} has {f'a limit of {format_size(limit)}' if limit else 'no limit'}.")
+    if read is not None:
+        say(f"{change.name} is read {'last' if read_last else 'like any other host'}.")
 
 
 async def _check_hosts(

@@ -115,8 +115,10 @@ def call_mounts(
 
 def status(volume: Path, without: list[str], user: User) -> StatusReport:
     """The volume's status, with the work of any repair daemon on this client counted in."""
-    report = call(volume, commands.Status(without), user)
-    others = [each for each in control.running_processes(volume) if each.workspace != str(volume)]
+    processes = control.running_processes(volume)
+    others = [each for each in processes if each.workspace != str(volume)]
+    only_reading = bool(others) and others == processes and all(each.mountpoint for each in others)
+    report = call(volume, commands.Status(without, only_reading), user)
     for process in others:
         report.activities += process.activities
         report.repair.add(process.repair)

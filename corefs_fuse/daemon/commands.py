@@ -49,6 +49,7 @@ class About(Command[reports.ProcessReport]):
 class Status(Command[reports.StatusReport]):
     NAME = "status"
     without: list[str] = []
+    only_reading: bool = False  # whether all that runs on this client is read-only mounts
 
 
 class Reload(Command[None]):
@@ -143,6 +144,13 @@ class SetZone(Command[reports.HostChange]):
     NAME = "host zone"
     host: str
     zone: str
+
+
+class SetHost(Command[reports.HostChange]):
+    NAME = "host set"
+    host: str
+    limit_bytes: int | None = None  # 0 for no limit
+    read_last: bool | None = None
 
 
 class CreateSnapshot(Command[reports.SnapshotTaken | str]):

@@ -67,6 +67,7 @@ class Service:
             commands.AddHost.NAME: upkeep.members.add,
             commands.ReplaceHost.NAME: upkeep.members.replace,
             commands.SetZone.NAME: upkeep.members.set_zone,
+            commands.SetHost.NAME: upkeep.members.set_terms,
             commands.SetPassphrase.NAME: upkeep.passphrase.change,
             commands.Rekey.NAME: upkeep.rekeyer.rekey,
             commands.SettleKey.NAME: upkeep.rekeyer.settle,
@@ -114,9 +115,12 @@ class Service:
             last_scrub=None if meta.damage else meta.values.get(LAST_SCRUB),
         )
 
-    async def status(self, without: Sequence[str] = (), look: bool = True) -> StatusReport:
+    async def status(
+        self, without: Sequence[str] = (), only_reading: bool = False, look: bool = True
+    ) -> StatusReport:
         members = [self.upkeep.members.find(text).id for text in without]
-        report = await self.upkeep.status(members, look, self.mountpoint)
+        only_reading |= self.volume.workspace.follower and self.mountpoint is not None
+        report = await self.upkeep.status(members, look, self.mountpoint, only_reading)
         report.cache = await self.pins.status(look)
         if not self.volume.meta.damage:
             report.last_snapshot = self.volume.snapshots.last_taken_s()

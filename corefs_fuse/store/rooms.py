@@ -65,6 +65,16 @@ def likely_rooms(links: Iterable[Link]) -> dict[Link, float]:
     return dict(zip(rooms, averaged(rooms.values()), strict=True))
 
 
+def sharing_disks(links: Iterable[Link]) -> list[list[Link]]:
+    """The hosts on each disk that has several, unless a zone says that they go together."""
+    disks = (link.same_disk for link in links if link is link.same_disk[0] and link.same_disk[1:])
+    return [
+        disk
+        for disk in disks
+        if not disk[0].member.zone or any(h.member.zone != disk[0].member.zone for h in disk)
+    ]
+
+
 def with_zones(rooms: Mapping[Link, float]) -> list[Room]:
     """The form that `capacity_bytes` takes."""
     return [Room(size_bytes, link.member.zone) for link, size_bytes in rooms.items()]

@@ -82,7 +82,11 @@ class Upkeep(Part):
         self._trimming, self._collecting = context.trimming, context.collecting
 
     async def status(
-        self, without: Collection[int] = (), look: bool = True, mountpoint: str | None = None
+        self,
+        without: Collection[int] = (),
+        look: bool = True,
+        mountpoint: str | None = None,
+        only_reading: bool = False,
     ) -> StatusReport:
         """Survey the hosts, and report. Without `look`, report what is known already."""
         unseen = []
@@ -95,7 +99,8 @@ class Upkeep(Part):
         if look:
             unseen = await self._surveyor.look(in_background_too=self.running)
             await self._healer.salvager.drop_unused()
-        report = describe(await self._inspector.inspect(self.running, mountpoint, unseen, without))
+        findings = await self._inspector.inspect(self.running, mountpoint, unseen, without)
+        report = describe(replace(findings, only_reading=only_reading))
         report.activities = self.activities.report()
         report.clients = await self._clients(look)
         if len({each.database for each in report.clients}) > 1:

@@ -11,6 +11,7 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Layout, unpack_layout
+from corefs_fuse.store.link import Link
 from corefs_fuse.store.segment import Shape
 from corefs_fuse.store.uploader import Uploader
 
@@ -42,19 +43,21 @@ async def _count(catalog: Catalog, uploader: Uploader) -> Counter[int]:
 
 async def keep_accounts(hosts: Hosts, meta: Metadata, uploader: Uploader) -> None:
     """After each probe, bring `Link.stored_bytes` and `SHARES_OWED` up to date. Never returns."""
-    counted: set[int] = set()
+    counted: dict[Link, int] = {}
     due_at = 0.0
     while True:
-        limited = [link for link in hosts.links.values() if link.member.limit_bytes]
+        # A caller that has asked for a check is about to go by the result.
+        limited = {h: h.checks_asked for h in hosts.links.values() if h.member.limit_bytes}
         started = trio.current_time()
-        if limited and (started >= due_at or counted != {link.member.id for link in limited}):
+        if limited and (started >= due_at or limited != counted):
             before = {link: link.stored_bytes for link in limited}
             with suppress(DamagedDatabase):
                 stored = await _count(meta.catalog, uploader)
+                log_bytes = meta.journal.size_bytes
                 for link, before_bytes in before.items():  # blocks may have landed meanwhile
-                    link.stored_bytes += stored[link.member.id] - before_bytes
+                    link.stored_bytes += stored[link.member.id] + log_bytes - before_bytes
             due_at = started + max(_MIN_REST_S, _REST_FACTOR * (trio.current_time() - started))
-        counted = {link.member.id for link in limited}
+        counted = limited
         for link in hosts.links.values():
             if link.passed_over:
                 link.passed_over = False

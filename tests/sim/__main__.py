@@ -22,6 +22,7 @@ STORIES = [
     "shared",
     *SHARED_STORIES,
     "deferring",
+    "unequal",
     "repeats",
     "offline",
     "passphrases",

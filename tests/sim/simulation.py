@@ -23,6 +23,7 @@ from tests.sim.rekeys import Rekeys
 from tests.sim.repeats import Repeaters
 from tests.sim.setbacks import SETBACKS, Setbacks
 from tests.sim.sharers import SHARED_STORIES, Sharers
+from tests.sim.unequal import Unequal, larger_blocks
 from tests.sim.world import Process, Violation, run_world
 
 # How often a seed plays a story that sets its own stage. None stands for faults and setbacks.
@@ -142,6 +143,9 @@ def simulate(seed, verbose=False, story=None):
             return await Copies(world).run(None if story == "copies" else story)
         if story == "deferring":
             return await Deferring(world).run()
+        if story == "unequal":
+            with larger_blocks():
+                return await Unequal(world).run()
         if story == "offline":
             return await Offline(world).run()
         if story == "rekeys":

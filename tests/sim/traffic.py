@@ -21,12 +21,12 @@ class Downloads:
 
 
 @contextmanager
-def downloads():
-    """The reads of blocks, on all hosts."""
+def downloads(hosts=None):
+    """The reads of blocks, on these hosts or all."""
     counted, read = Downloads(), MemoryHost.read
 
     async def counting_read(self, name, ranges):
-        if name.startswith("blocks/"):
+        if name.startswith("blocks/") and (hosts is None or self._machine in hosts):
             counted.requests += 1
             counted.size_bytes += sum(length for _, length in ranges)
         return await read(self, name, ranges)

@@ -8,7 +8,7 @@ import shlex
 from collections.abc import Iterator
 from dataclasses import replace
 
-from corefs_fuse.coding.spec import MIN_HOSTS, CodeSpec, choose_next, much_safer
+from corefs_fuse.coding.spec import MIN_HOSTS, CodeSpec, choose_next
 from corefs_fuse.errors import HeldUp, Rescue
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME
 from corefs_fuse.reports import Advice
@@ -16,6 +16,7 @@ from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import write_shortage, zone_warnings
 from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.units import format_size
+from corefs_fuse.upkeep.health import choices
 from corefs_fuse.upkeep.health.findings import Findings
 
 _SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
@@ -70,6 +71,12 @@ def _on_the_client(findings: Findings) -> Iterator[Advice]:
         yield Advice(str(findings.stopped), f"corefs unmount {where}")
     if isinstance(findings.write_problem, HeldUp):
         yield Advice(f"{findings.write_problem} Then look again.", _command(findings, "status"))
+    if findings.logins_only_read:
+        text = (
+            "If this client's logins are meant to only read, mount with `-o ro` and replace no "
+            "host. Otherwise mend their rights, and check them."
+        )
+        yield Advice(text, _command(findings, "host check"))
     if findings.client_disk_full:
         text = f"Free space on the disk that holds {findings.directory}, then look again."
         yield Advice(text, _command(findings, "status"), by_hand="free_client_disk")
@@ -186,7 +193,7 @@ def _on_pending_changes(findings: Findings) -> Iterator[Advice]:
 
 def _why_add_a_host(findings: Findings) -> str | None:
     if findings.hosts_full:
-        return "The hosts are full. Delete files, or add a host."
+        return "The hosts are full. Delete files, or add a host." + choices.bottleneck(findings)
     for warning in zone_warnings(findings.membership.code, findings.membership.members):
         return warning
     if _troubled_hosts(findings):
@@ -239,24 +246,38 @@ def _recode(findings: Findings, text: str, code: CodeSpec) -> Advice:
     return Advice(text, _command(findings, "recode", flags=flags))
 
 
+def _on_low_space(findings: Findings) -> Iterator[Advice]:
+    if not findings.space_low or _troubled_hosts(findings):
+        return
+    if findings.state == "healthy":
+        text = "Space is low. Delete files, or add a host."
+        yield _add_host(findings, text + choices.bottleneck(findings))
+    for code in choices.roomier(findings) if not findings.recoding else ():
+        both = (choices.summary(findings, each) for each in (findings.membership.code, code))
+        yield _recode(findings, " ".join(both), code)
+
+
+def _on_limits(findings: Findings) -> Iterator[Advice]:
+    for link in findings.takers if not findings.moves_ready else ():
+        if 0 < link.member.limit_bytes < findings.tally.stored_bytes[link.member.id]:
+            text = f"{link.member.name} holds more than its limit. Raise that, or add a host."
+            yield _add_host(findings, text)
+
+
 def _on_the_code(findings: Findings) -> Iterator[Advice]:
     membership, code, hosts = findings.membership, findings.membership.code, len(findings.takers)
     states = [state for link, state in findings.host_states.items() if not link.member.draining]
     members = [link.member for link in findings.takers]
-    safer = much_safer(code, hosts) if findings.state == "healthy" else None
-    if safer and not zone_warnings(safer, members):
-        text = (
-            f"These hosts allow {safer}, which takes no more room and survives losing "
-            f"{safer.n - safer.k} of them."
-        )
-        yield _recode(findings, text, safer)
+    if findings.state == "healthy" and (safer := choices.safer(findings)):
+        text = "These hosts allow a safer code that takes no more room."
+        yield _recode(findings, f"{text} {choices.summary(findings, safer)}", safer)
     elif len(states) - states.count("failed") < code.n and hosts >= MIN_HOSTS:
         narrower = choose_next(code, hosts, None, None, None)
         shortage = write_shortage(replace(membership, code=narrower), findings.writable)
         if findings.can_lose() >= 0 and not shortage:
             text = (
                 f"The hosts that are left cannot hold {code}. If you will not replace the others, "
-                f"move to {narrower} and then drain them."
+                f"move to {narrower} and then drain them. {choices.summary(findings, narrower)}"
             )
             yield _recode(findings, " ".join([text, *zone_warnings(narrower, members)]), narrower)
 
@@ -271,6 +292,8 @@ _RULES = (
     _on_lost_files,
     _on_pending_changes,
     _on_room,
+    _on_low_space,
+    _on_limits,
     _on_the_code,
 )
 
@@ -287,6 +310,9 @@ def advise(findings: Findings) -> list[Advice]:
     """What the owner should do, the most urgent first."""
     if isinstance(findings.other_writer, Rescue):
         return [Advice(str(findings.other_writer), _command(findings, "export", "DIRECTORY"))]
+    if findings.reads_as_meant:
+        text = "This client can only read. Run status on one that can write, and follow its advice."
+        return [] if findings.state == "healthy" else [Advice(text, _command(findings, "status"))]
     advice = [each for rule in _RULES for each in rule(findings)]
     if not advice and findings.state != "healthy":
         advice.append(_last_resort(findings))

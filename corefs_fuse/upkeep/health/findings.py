@@ -7,7 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from corefs_fuse import runtime
-from corefs_fuse.errors import CorefsError, NoSpace
+from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.suffix import disk_full
 from corefs_fuse.meta.conflicts import conflicts_path
 from corefs_fuse.reports import HostState, RepairTotals, ScrubSummary, VolumeState
@@ -28,6 +28,7 @@ from corefs_fuse.upkeep.redundancy.scrub import LAST_SCRUB
 from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.vfs.space import Usage
 
+_LOW_SHARE = 1 / 5  # of the volume: early enough to order a disk, or to recode
 FILES_NAMED = 20
 LOST_FILES_NAMED = 1000
 _SEGMENTS_SEARCHED = 10_000  # for the names of files at risk
@@ -46,6 +47,8 @@ class Findings:
     readable: list[Link]  # those that answer, but for any whose blocks cannot be listed
     writable: list[Link]  # those that answer, but for any known to take nothing
     is_witnessed: Callable[[Collection[Link]], bool]  # see `Hosts`
+    logins_only_read: bool  # whether every host that answers forbids writing
+    only_reading: bool = False  # whether this client is used for nothing else
     whole_logs: list[Link]  # of those that answer
     faults: dict[Link, str]  # what is wrong with a host that answers
     forked: list[Link]  # those with committed changes that the volume has lost
@@ -115,13 +118,25 @@ class Findings:
         """The hosts that new blocks can go to."""
         return takers(self.writable)
 
+    @property
+    def reads_as_meant(self) -> bool:
+        """Whether this client cannot write, and has no need to."""
+        return self.logins_only_read and self.only_reading and not self.pending_bytes
+
+    @property
+    def space_low(self) -> bool:
+        used_bytes, free_bytes = self.usage
+        low = free_bytes is not None and free_bytes < _LOW_SHARE * (used_bytes + free_bytes)
+        return low or self.hosts_full
+
     @cached_property
     def state(self) -> VolumeState:
         code, can_lose = self.membership.code, self.can_lose()
         if can_lose < 0:
             return "unavailable"
-        exposed = can_lose < code.n - code.k or self.zones_at_risk or len(self.takers) < code.n
-        if exposed or self.write_problem or self.old_keys or "away" in self.host_states.values():
+        exposed = can_lose < code.n - code.k or self.zones_at_risk or self.old_keys
+        hindered = self.write_problem or len(self.takers) < code.n
+        if exposed or (hindered and not self.reads_as_meant) or "away" in self.host_states.values():
             return "degraded"
         return "healthy"
 
@@ -151,7 +166,7 @@ class Inspector(Part):
             return "failed" if down_s >= self._settings.repair_grace_s else "away"
         if not link.answers or link in unseen:
             return "away"
-        return "slow" if link.slow else "up"
+        return "slow" if link.slow or link.upload_speed.is_slow() else "up"
 
     def _write_fault(self, link: Link) -> str | None:
         if link in self._committer.logs.forked():
@@ -160,6 +175,11 @@ class Inspector(Part):
             link
         )
         return self._observed[link].write_fault or refused_log or None
+
+    def _logins_only_read(self, answering: list[Link]) -> bool:
+        seen = [self._observed[link] for link in answering]
+        enough = len(seen) > self._hosts.membership.code.k
+        return enough and all(each.write_fault and each.write_forbidden for each in seen)
 
     def _fault(self, link: Link, outlook: Outlook) -> str | None:
         refused_block = outlook.stuck and self._observed.refused_blocks.cause(link)
@@ -187,6 +207,8 @@ class Inspector(Part):
             return obstacle
         if len(answering) < quorum:
             return self._hosts.shortage(quorum, "Writing")
+        if self._logins_only_read(answering):
+            return Unavailable("No host lets this client write.")
         if shortage := write_shortage(self._hosts.membership, writable):
             return shortage
         if not self._hosts.is_witnessed(writable):
@@ -242,6 +264,7 @@ class Inspector(Part):
             readable=readable,
             writable=writable,
             is_witnessed=self._hosts.is_witnessed,
+            logins_only_read=self._logins_only_read(answering),
             whole_logs=[link for link in self._committer.logs.whole() if link in answering],
             faults={link: fault for link in answering if (fault := self._fault(link, outlook))},
             forked=[link for link in committer.logs.forked() if link in answering],

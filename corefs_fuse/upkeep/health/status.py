@@ -6,6 +6,7 @@ from corefs_fuse import runtime
 from corefs_fuse.reports import CodeReport, CodeUse, HostStatus, RepairStatus, StatusReport, Without
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import write_shortage
+from corefs_fuse.store.rooms import sharing_disks
 from corefs_fuse.upkeep.health.advice import advise
 from corefs_fuse.upkeep.health.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
 
@@ -14,20 +15,26 @@ def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
     answers = link in findings.answering
     silent = link.up and not answers
     old_key = "it has the key under an earlier passphrase" if link in findings.old_keys else None
+    limit_bytes = link.member.limit_bytes
+    free = [link.space.free_bytes] if link.space else []
+    free += [max(0, limit_bytes - link.stored_bytes)] if limit_bytes else []
+    fault = None if findings.reads_as_meant else findings.faults.get(link)
     return HostStatus(
         name=link.member.name,
         url=link.url,
         state=findings.host_states[link],
         since=runtime.now_s() - link.silence_s if silent else link.since_s,
-        problem=findings.faults.get(link, old_key) if answers else link.problem or "no answer",
+        problem=(fault or old_key) if answers else link.problem or "no answer",
         wrong_directory=link.wrong_directory,
         draining=link.member.draining,
         zone=link.member.zone or None,
         stored_bytes=stored,
-        free_bytes=link.space.free_bytes if link.space else None,
+        free_bytes=min(free, default=None),
         total_bytes=link.space.total_bytes if link.space else None,
         round_trip_ms=round(1000 * link.latency_s, 2) if answers else None,
         can_compute=link.can_compute if link.up else None,
+        limit_bytes=limit_bytes or None,
+        read_last=link.member.read_last,
         whole_log=link in findings.whole_logs if answers else None,
     )
 
@@ -66,6 +73,8 @@ def describe(findings: Findings) -> StatusReport:
         write_problem=str(findings.write_problem) if findings.write_problem else None,
         used_bytes=findings.usage.used_bytes,
         free_bytes=findings.usage.free_bytes,
+        space_low=findings.space_low,
+        same_disk=[[h.member.name for h in disk] for disk in sharing_disks(findings.host_states)],
         degraded_bytes=findings.tally.degraded_bytes,
         files_at_risk=findings.files_at_risk[:FILES_NAMED],
         more_files_at_risk=len(findings.files_at_risk) > FILES_NAMED or findings.unnamed_risks,

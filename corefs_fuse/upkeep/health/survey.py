@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import trio
 
-from backends.contract import HostDown, HostError, NotFound
+from backends.contract import HostDown, HostError, HostFull, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.errors import Fenced
 from corefs_fuse.store import claim_files
@@ -102,6 +102,7 @@ class Surveyor(Part):
         except HostError as error:
             observed.write_test_passed = Stamp()
             observed.write_fault = f"it cannot be written to: {error}"
+            observed.write_forbidden = not isinstance(error, HostFull)
         else:
             observed.write_fault = None
             observed.write_test_passed = Stamp.now(link)

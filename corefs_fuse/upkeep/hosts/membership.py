@@ -11,12 +11,15 @@ from backends.address import Address, AddressError, parse_address
 from backends.contract import Host, HostDown, HostError
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.errors import CorefsError, Malformed, NoSpace, Unavailable
-from corefs_fuse.reports import HostChange
+from corefs_fuse.formats import format_raised
+from corefs_fuse.reports import HostChange, on_one_disk
 from corefs_fuse.store import identity
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.store.placement import zone_warnings
+from corefs_fuse.store.rooms import sharing_disks
+from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.context import Part
 from corefs_fuse.upkeep.hosts.passphrase import wrapped_key_for_new_host
 from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
@@ -91,7 +94,13 @@ class Members(Part):
         self, membership: Membership, member: Member, force: bool = False
     ) -> HostChange:
         """Commit `membership` with `member` added to it, or changed in it."""
+        is_new = member.id not in self._hosts.links
         warnings = await self._publish(membership.including(member), force)
+        if is_new:
+            await self._hosts.probe(2.0)
+            for disk in sharing_disks(self._hosts.links.values()):
+                if any(link.member.id == member.id for link in disk):
+                    warnings.append(on_one_disk([link.member.name for link in disk]))
         return HostChange(member.name, member.url, warnings)
 
     async def _publish(self, membership: Membership, force: bool = False) -> list[str]:
@@ -215,6 +224,31 @@ class Members(Part):
         async with self._changing():
             return await self._commit(self._hosts.membership, replace(self.find(host), zone=zone))
 
+    async def set_terms(
+        self, host: str, limit_bytes: int | None, read_last: bool | None
+    ) -> HostChange:
+        """Set a member's limit, which 0 lifts, or whether it is read last. None keeps either."""
+        async with self._changing():
+            old = self.find(host)
+            member = replace(
+                old,
+                limit_bytes=old.limit_bytes if limit_bytes is None else limit_bytes,
+                read_last=old.read_last if read_last is None else read_last,
+            )
+            # Earlier releases would overrun the limit, and forget it at the next change of members.
+            raised = (member.limit_bytes or member.read_last) and self._meta.raise_format(3)
+            if member.limit_bytes != old.limit_bytes:
+                self._meta.values.set(SPREAD_DUE, True)
+            change = await self._commit(self._hosts.membership, member)
+        change.warnings += [format_raised(3)] if raised else []
+        await self._policy.census.update()
+        if 0 < member.limit_bytes < (held := self._policy.census.stored_bytes()[member.id]):
+            change.warnings.append(
+                f"{member.name} holds {format_size(held)}, which is more than that. Repair moves "
+                "blocks away as far as other hosts can take them."
+            )
+        return change
+
     async def replace(self, old: str, new: str, force: bool = False) -> HostChange:
         """Give a member's place to a new host. If that is the same directory, only move it."""
         address = _address_of(new)
@@ -243,6 +277,8 @@ class Members(Part):
                 )
 
         recruit = (membership if stays else membership.without(old)).recruit(address, old.zone)
+        if address.url in (old.url, link.url):
+            recruit = replace(recruit, limit_bytes=old.limit_bytes, read_last=old.read_last)
         member = await self._set_up(replace(recruit, slot=old.slot), link, check)
         membership = self._hosts.membership
         if member.id == old.id:

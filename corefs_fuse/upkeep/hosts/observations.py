@@ -66,6 +66,7 @@ class Observation:
     listing_fault: str | None = None  # why the last listing failed
     write_test_passed: Stamp = Stamp()
     write_fault: str | None = None  # why the last test of writing failed
+    write_forbidden: bool = False  # whether that was for another cause than a full disk
     skipped_by_gc: Stamp = Stamp()
     refuses_deletion: bool = False  # in the last run of rebalancing
     top_files: TopFiles | None = None

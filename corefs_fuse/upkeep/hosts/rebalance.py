@@ -24,7 +24,7 @@ from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link, visit
 from corefs_fuse.store.placement import takers
 from corefs_fuse.store.rescue import download_block, verify_block
-from corefs_fuse.store.rooms import room_bytes
+from corefs_fuse.store.rooms import averaged, room_bytes
 from corefs_fuse.store.segment import SegmentRef, block_path
 from corefs_fuse.store.uploader import put_block
 from corefs_fuse.upkeep.context import Context, Part
@@ -105,7 +105,7 @@ class Rebalancer(Part):
                 crowded
                 or (
                     spread
-                    and not source.member.read_last
+                    and (self._meta.values.get(SPREAD_DUE) or not source.member.read_last)
                     and self._fullness(target, block_bytes) <= self._fullness(source, -block_bytes)
                 )
             ):
@@ -120,10 +120,9 @@ class Rebalancer(Part):
         self._stored = self._policy.census.stored_bytes()
         links = self._hosts.links.values()
         sizes = {link.member.id: self._stored[link.member.id] + room_bytes(link) for link in links}
-        known = [size for size in sizes.values() if size < math.inf]
-        assumed = sum(known) / len(known) if known else 0
         self._capacity = {
-            id: 1 + (size if size < math.inf else assumed) for id, size in sizes.items()
+            member: 1 + size if size < math.inf else 1
+            for member, size in zip(sizes, averaged(sizes.values()), strict=True)
         }
         sources = [link for link in links if self._spread_due() or self._over_limit(link)]
         groups: list[Group] = []
@@ -236,6 +235,7 @@ class Rebalancer(Part):
         except HostError:
             self._observed[link].refuses_deletion = True
             raise
+        link.note_stored(-ref.shape.block_bytes)
         self._inventory.mark_absent(ref.id, (index, link.member.id))
 
     async def _may_leave(self, link: Link) -> bool:
