@@ -34,7 +34,7 @@ class RangeCopy:
     length: int
     done: int = 0
     may_share: bool = True
-    has_shared: bool = False
+    needs_commit: bool = False
 
 
 class Cloning(Contents):
@@ -49,16 +49,17 @@ class Cloning(Contents):
         the call waits for that, and failing it, reads and writes the bytes after all.
         """
         await self._copy_all(copy)
-        if not (copy.has_shared and self._committer.in_touch and self._may_wait()):
+        if not (copy.needs_commit and self._may_wait()):
             return
         try:
             await self._committer.sync()
         except CorefsError:
-            copy.done, copy.may_share, copy.has_shared = 0, False, False
+            copy.done, copy.may_share, copy.needs_commit = 0, False, False
         finally:
             waited_s, self._allowed_at = trio.current_time() - self._allowed_at, trio.current_time()
             self._allowance_s = max(self._allowance_s - waited_s, _MIN_ALLOWANCE_S)
-        if self.getattr(copy.target.ino).born_ns != copy.target.born_ns:  # a merge lost its bytes
+        target = self._tree.get(copy.target.ino)
+        if not target or target.born_ns != copy.target.born_ns:  # a merge has lost its bytes
             copy.done = 0
             raise Refusal(errno.ESTALE)
         if not copy.may_share:
@@ -100,7 +101,7 @@ class Cloning(Contents):
         self._meta.references.add(Extent(target.ino, start + shift, end - start))
         self._committer.rest_on(source_lock)  # so no other client frees the bytes meanwhile
         self._touch(target, modified=True)
-        copy.has_shared |= bool(shared)
+        copy.needs_commit |= bool(shared) and self._committer.in_touch  # else it has the bytes
         copy.done += end - start
         return end - start
 

@@ -1,9 +1,9 @@
 """Cutting written data into pieces, to find the zeros and to fingerprint the rest."""
 
+from collections import OrderedDict
 from dataclasses import dataclass
 
 from blake3 import blake3
-from cachetools import LRUCache
 
 from corefs_fuse.meta.fingerprints import DEDUP_FORMAT, DEDUPLICATED, Fingerprint
 from corefs_fuse.meta.metadata import Metadata
@@ -25,6 +25,8 @@ def piece_start(offset: int) -> int:
 
 def _parts(start: int, data: memoryview) -> list[tuple[int, memoryview]]:
     """Data that goes to `start`, cut where pieces end. Each part comes with its place in `data`."""
+    if start % PIECE_BYTES + len(data) <= PIECE_BYTES:
+        return [(0, data)]
     edges = [0, *range(PIECE_BYTES - start % PIECE_BYTES, len(data), PIECE_BYTES), len(data)]
     return [(at, data[at : edges[number]]) for number, at in enumerate(edges[:-1], 1)]
 
@@ -53,7 +55,7 @@ class Pieces:
         self._index = meta.fingerprints
         self._key = keys.stable_key(b"dedup")
         self._settings = settings
-        self._unfinished = LRUCache[int, _Unfinished](_MAX_UNFINISHED)
+        self._unfinished = OrderedDict[int, _Unfinished]()
         self._enabled_in = -1  # the segment for which the format was last made sure of
 
     def _digest(self, data: memoryview | bytes) -> bytes:
@@ -91,6 +93,8 @@ class Pieces:
                 piece.last_segment = run.segment
             if piece.end % PIECE_BYTES:
                 self._unfinished[ino] = piece
+                if len(self._unfinished) > _MAX_UNFINISHED:
+                    self._unfinished.popitem(last=False)
 
     def _extend(self, piece: _Unfinished, part: memoryview) -> None:
         """Give the earlier parts the new digest. They are found by the old, as they may have moved.
@@ -122,6 +126,6 @@ class Pieces:
         """The files whose latest part lies in a segment, each with the end of that piece."""
         return {
             ino: piece_start(piece.end) + PIECE_BYTES
-            for ino, piece in list(self._unfinished.items())
+            for ino, piece in self._unfinished.items()
             if piece.last_segment == segment
         }

@@ -2,14 +2,25 @@
 
 import os
 import shutil
+import sys
+import tempfile
 
 import pytest
 
-from tests.mounted.shared import assert_clean, run, stored_bytes
+from tests.mounted.shared import NOBODY, assert_clean, run, stored_bytes
 from tests.mounted.trees import describe, make_tree
 from tools.rig.released import FIRST_SHARING_COMMIT, released
-from tools.rig.site import MIB, corefs, digest_of, write_random
+from tools.rig.site import MIB, Site, corefs, digest_of, write_random
 from tools.rig.syscalls import sync
+
+# It loads the program first, which that user may not be able to read.
+AS_NOBODY = f"""
+import os
+from corefs_fuse.cli.main import main
+from corefs_fuse.daemon import cloning
+os.setgroups([]); os.setgid({NOBODY}); os.setuid({NOBODY})
+main()
+"""
 
 
 @pytest.fixture
@@ -110,6 +121,24 @@ def test_a_clone_has_the_attributes_links_and_holes_but_is_its_own(shared_site, 
     with open(here / "clone/large", "r+b") as file:
         file.write(b"changed")
     assert digest_of(source / "large") == digest
+
+
+def test_a_clone_has_only_the_callers_permissions():
+    with tempfile.TemporaryDirectory(prefix="corefs-") as directory, Site(directory) as site:
+        client = site.init(addresses=[site.directory / f"host{number}" for number in range(3)])
+        client.mount("-o", "allow_other")
+        (tree := client.mountpoint / "tree").mkdir()
+        for name, mode in (("open", 0o4755), ("secret", 0o600)):
+            write_random(tree / name, 100_000, name)
+            (tree / name).chmod(mode)
+        run("chmod", "777", directory, client.mountpoint.parent, client.mountpoint, tree)
+        mine = tree.with_name("mine")
+        done = corefs("clone", tree, mine, program=(sys.executable, "-c", AS_NOBODY), expect=1)
+        assert "secret: Permission denied" in done.stderr
+        assert os.listdir(mine) == ["open"]
+        found = (mine / "open").stat()
+        assert (found.st_uid, found.st_mode & 0o7777) == (NOBODY, 0o755)
+        assert digest_of(mine / "open") == digest_of(tree / "open")
 
 
 def test_a_clone_needs_a_new_path_in_the_same_mount(here, tmp_path):

@@ -2,11 +2,14 @@
 
 from functools import partial
 
+import trio
+
 from corefs_fuse.meta.conflicts import CONFLICTS_NAME
-from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
+from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO, TREE_SPAN
 from corefs_fuse.vfs.calls import Refusal
 from corefs_fuse.vfs.cloning import RangeCopy
 from tests.sim.arena import read_tree
+from tests.sim.mishaps import LONGEST_WITH_LOCK_SERVICE_S
 from tests.sim.sharers import FILE, Sharers
 from tests.sim.world import Violation
 
@@ -70,24 +73,59 @@ class Repeaters(Sharers):
         try:
             return name, await self.make(client, fill)
         except Refusal:
-            if name not in self.deleted and ino == ino % 2**40 and not self.troubled(0):
+            if name not in self.deleted and ino < TREE_SPAN and not self.troubled(0):
                 raise
         finally:
             fs.release(source)
 
-    async def delete(self, client):
-        fs = client.fs
-        if not (files := self.whole_files(fs)):
-            return None
-        self.deleted.add(name := self.random.choice(files)[0])
+    async def delete(self, client, count=1):
+        """A file is emptied first, as an absent mount keeps one that has only lost its name."""
+        fs, names = client.fs, [name for name, _ in self.whole_files(client.fs)]
+        self.deleted.update(names := self.random.sample(names, min(count, len(names))))
 
-        async def remove():
+        async def remove(name):
             fs.require_locks([ROOT_INO])
-            if client.process.volume.meta.tree.find(ROOT_INO, name):
+            if ino := client.process.volume.meta.tree.find(ROOT_INO, name):
+                fs.setattr(ino, size=0)
                 fs.remove(ROOT_INO, name, as_directory=False)
 
-        await fs.with_locks(remove)
-        return name
+        for name in names:
+            await fs.with_locks(partial(remove, name))
+        return names
+
+    def go_on_without(self, client):
+        other = self.random.choice([each for each in self.clients if each is not client])
+
+        async def clear():
+            with self.attempt(other, "clear"):
+                self.world.trace(f"{other.name}: clears {await self.delete(other, 99)}")
+                await self.collect(other)
+
+        if not other.busy:
+            self.spawn(other, clear)
+
+    async def mishap(self):
+        """Often, a client is paused just as it has made references."""
+        client, referred = self.random.choice(self.clients), trio.Event()
+        if self.random.random() < 0.3:
+            return await super().mishap()
+        await trio.sleep(self.random.uniform(3, 10))
+        if client.busy:
+            return None
+        client.busy, transactions = True, client.process.volume.transactions
+        drop = transactions.drop_upload
+        transactions.drop_upload = lambda segment: (drop(segment), referred.set())
+        with trio.move_on_after(5):
+            while not referred.is_set():
+                self.set_out(client)
+                with trio.move_on_after(1):
+                    await referred.wait()
+        with self._trouble(f"{client.name} is paused"), self.world.paused(client.process.pid):
+            await self._out_of_touch(
+                client, LONGEST_WITH_LOCK_SERVICE_S if self.lock_service else 56
+            )
+        client.busy, client.rested_at = False, trio.current_time() + 3
+        return None
 
     async def fsync(self, client):
         names = list(self.unsynced.get(client.process.pid, ()))

@@ -218,9 +218,11 @@ class Sharers(Mishaps):
             return "a snapshot is deleted"
         return await self.reshape(client)
 
+    def steps(self):
+        return [self.change] * 10 + [self.look, self.save, self.fsync] * 3 + [self.command]
+
     async def work(self, client):
-        random = self.random
-        steps = [self.change] * 10 + [self.look, self.save, self.fsync] * 3 + [self.command]
+        random, steps = self.random, self.steps()
         while self.steps_left > 0:
             await trio.sleep(random.choice([0, 0, 0, 0.02, 0.3, 1]) + self.pace_s * random.random())
             self.steps_left -= 1

@@ -11,8 +11,10 @@ from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.vfs.cloning import RangeCopy
 from corefs_fuse.vfs.dedup import Deduplicator
+from corefs_fuse.volume.keyfile import format_key
 from tests.sim.arena import read_tree
 from tests.sim.mounts import in_modes
+from tests.sim.simulation import simulate
 from tests.sim.stage import scripted
 
 PIECE = 1024  # in the simulator
@@ -297,6 +299,43 @@ async def test_sharing_and_the_index_outlast_upkeep(stage):
 
 
 @scripted
+async def test_a_snapshot_counts_shared_bytes_once(stage):
+    process = await stage.init(dedup=True)
+    await write(process, b"a", data := some(stage))
+    await write(process, b"b", data)
+    await clone(process, b"a", b"c")
+    await process.service.carry_out(commands.CreateSnapshot("then"))
+    for names, unique_bytes in (([b"a", b"b"], 0), ([b"c"], len(data))):
+        await delete_and_collect(process, *names)
+        [listed] = await process.service.carry_out(commands.ListSnapshots())
+        assert listed.unique_bytes == unique_bytes
+
+
+@scripted
+async def test_a_pinned_copy_of_what_is_not_cached_is_fetched(stage):
+    process = await stage.init(dedup=True, cache_size_bytes=2**20)
+    await write(process, b"a", data := some(stage))
+    process = await stage.remount(process, cold=True)
+    await write(process, b"b", b"")
+    await process.service.pins.pin(["/b"])
+    await write(process, b"b", data)
+    await trio.sleep(60)
+    cut_off(stage)
+    assert await process.fs.read(await opened(process, b"b"), 0, 2**20) == data
+
+
+@scripted
+async def test_new_data_does_not_refer_to_what_a_retired_key_reads(stage):
+    process = await stage.init(dedup=True)
+    await write(process, b"a", data := some(stage))
+    await process.service.carry_out(commands.Rekey(format_key(some(stage, 32)), ""))
+    await write(process, b"b", data)
+    assert await saved_bytes(process) == 0
+    await write(process, b"c", data)
+    assert await saved_bytes(process) == len(data)
+
+
+@scripted
 async def test_a_stream_of_repeated_data_holds_up_no_fsync(stage):
     process = await stage.init(dedup=True)
     await write(process, b"a", data := some(stage, 4 * PIECE))
@@ -372,3 +411,8 @@ async def test_the_source_of_a_clone_stays_locked_until_the_clone_is_committed(s
         assert scope.cancelled_caught
         session._propose = propose
     assert await stage.stored() == {b"a": data, b"b": data}
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_every_promise_holds_for_repeated_data_on_shared_mounts(seed):
+    assert simulate(seed, story="repeats")

@@ -127,14 +127,15 @@ class Dedup:
     def _images(self) -> Iterator[Row]:
         client, size_bytes = self._volume(), max(round(1024 * self.scale), 1) * MIB
         top, image = client.mountpoint, self.local / "large"
+        edits = max(round(_EDITS * self.scale), 1)
         (top / "images").mkdir()
         for number in range(_COPIES):
             write_file(image, noise(size_bytes))
-            _edit(image, _EDITS, number)
+            _edit(image, edits, number)
             _rsync(image, top / "images" / str(number))
         sync(top)
         stored = client.status()["used_bytes"] / size_bytes
-        work = f"ten copies of {size_bytes // MIB:,} MiB, each with ten edits"
+        work = f"ten copies of {size_bytes // MIB:,} MiB, each with {edits} edits"
         yield figure(work, stored, "images stored", 1.2)
         took_s = seconds(lambda: corefs("clone", top / "images", top / "clone"))
         yield figure("`corefs clone` of those ten", took_s, "s", 2)

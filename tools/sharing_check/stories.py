@@ -312,7 +312,7 @@ def copies(history: History) -> None:
             history.log.append(f"machine {victim} is killed")
             client.close()
         for name in contents:
-            eventually(partial(_unlinks, history.places[other] / name), _PATIENCE_S)
+            eventually(partial(_empties, history.places[other] / name), _PATIENCE_S)
         history.ask(other, "gc", at_once=True)
     if killed:
         client.mount("-o", "shared", warm=True)
@@ -322,9 +322,10 @@ def copies(history: History) -> None:
         raise BrokenPromise(f"the copies {wrong} did not outlast their originals")
 
 
-def _unlinks(path: Path) -> bool:
+def _empties(path: Path) -> bool:
+    """Deleting it would not do, as the absent machine might have it open."""
     try:
-        path.unlink()
+        os.truncate(path, 0)
     except OSError as error:
         if error.errno != errno.EIO:  # as long as the absent machine may have a lock
             raise
