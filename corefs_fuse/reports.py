@@ -244,6 +244,20 @@ class ChurnStatus(Struct):
         return f"{self.share:.0%} of the data was overwritten or deleted in the last day"
 
 
+class MachineStatus(Struct):
+    hostname: str
+    release: str | None
+    last_contact: float | None  # its last change, by its own clock
+    has_lease: bool
+    here: bool
+
+
+class KeyStatus(Struct):
+    generation: int = 0
+    earlier_bytes: int = 0  # what earlier keys can read
+    reencrypting: bool = False
+
+
 class StatusReport(Struct, kw_only=True):
     state: VolumeState
     can_lose: int
@@ -280,6 +294,8 @@ class StatusReport(Struct, kw_only=True):
     churn: ChurnStatus | None = None
     protection: Protection | None = None
     clients: list[SharedClient] = []
+    machines: list[MachineStatus] = []
+    key: KeyStatus | None = None
 
 
 class HostCheck(Struct):

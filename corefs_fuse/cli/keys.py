@@ -182,6 +182,13 @@ def set_passphrase(volume: Path, remove: bool) -> None:
     first = not directory.wrapped_key()
     wrapped = "" if remove else wrap_key(keys.master, ask_new_passphrase(first))
     warn_all(call(volume, commands.SetPassphrase(wrapped, keys.generation)))
+    for follower in control.workspaces(volume)[1:]:
+        try:
+            warn_all(control.ask(follower, commands.ProtectFiles()))
+        except control.Busy as process:
+            warn(f"Start {process} again, so that it converts its files in {follower}.")
+        except control.NobodyThere:
+            pass
     say(
         f"The passphrase is {'removed' if remove else 'set' if first else 'changed'}.",
         "This does not change the key itself. Whoever has the recovery key, or an old passphrase",

@@ -17,6 +17,7 @@ _STYLES = {
 _LABEL_WIDTH = 8
 _RECENT_S = 10.0
 _FILES_SHOWN = 20
+_MACHINES_SHOWN = 10
 
 
 class _Console(Console):
@@ -91,6 +92,30 @@ def _volume(report: StatusReport) -> list[Text]:
         names = (each.hostname + " (here)" * each.here for each in report.clients)
         lines.append(_text(f"shared by {', '.join(names)}"))
     return lines
+
+
+def _writers(report: StatusReport, now_s: float) -> list[Text]:
+    lines = []
+    for machine in report.machines[:_MACHINES_SHOWN]:
+        facts = [
+            machine.hostname + " (here)" * machine.here,
+            machine.release and f"corefs {machine.release}",
+            machine.last_contact and f"last contact {_ago(machine.last_contact, now_s)}",
+            machine.has_lease and "has the lease",
+        ]
+        lines.append(_text(", ".join(str(each) for each in facts if each)))
+    more = "--json has more; " if report.machines[_MACHINES_SHOWN:] else ""
+    return lines and [*lines, _text(f"{more}machines that only read leave no trace", "dim")]
+
+
+def _key(report: StatusReport) -> list[Text]:
+    if not (key := report.key) or not key.generation:
+        return []
+    replaced = f"replaced {count(key.generation, 'time')}; earlier keys can read"
+    if not key.earlier_bytes:
+        return [_text(f"{replaced} nothing that is in use")]
+    remedy = "being rewritten" if key.reencrypting else "see `corefs recode --reencrypt`"
+    return [_text(f"{replaced} {format_size(key.earlier_bytes)}; {remedy}", "yellow")]
 
 
 def _code(report: StatusReport) -> list[Text]:
@@ -263,6 +288,8 @@ def render(report: StatusReport, now_s: float) -> Text:
         "cache": _cache(report),
         "repair": _repair(report),
         "scrub": _scrub(report, now_s),
+        "writers": _writers(report, now_s),
+        "key": _key(report),
         "gate": _gate(report),
     }
     closing = {

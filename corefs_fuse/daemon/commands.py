@@ -108,6 +108,7 @@ class PlanRecode(Command[reports.RecodePlan]):
     n: int | None = None
     k: int | None = None
     new_data_only: bool = False
+    reencrypt: bool = False
 
 
 class ChangeCode(Command[reports.RecodePlan]):
@@ -120,6 +121,7 @@ class ChangeCode(Command[reports.RecodePlan]):
 
 class Recode(Command[reports.RecodeReport]):
     NAME = "recode"
+    reencrypt: bool = False
 
 
 class AddHost(Command[reports.HostChange]):
@@ -188,6 +190,12 @@ class SetPassphrase(Command[list[str]]):
     NAME = "passphrase"
     wrapped_key: str  # empty for no passphrase
     generation: int = 0  # of the key that it holds
+
+
+class ProtectFiles(Command[list[str]]):
+    """For a follower, after the passphrase has come or gone. The result is warnings."""
+
+    NAME = "protect files"
 
 
 class Rekey(Command[list[str]]):

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 _MAX_REQUEST_BYTES = 65536
 _PROGRESS_INTERVAL_S = 0.25
-_ALWAYS_SERVED = ("about", "status", "reload", "snapshot list")
+_ALWAYS_SERVED = ("about", "status", "reload", "protect files", "snapshot list")
 
 
 async def with_progress(

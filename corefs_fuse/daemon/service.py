@@ -24,6 +24,7 @@ from corefs_fuse.upkeep.upkeep import Upkeep
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.restore import OnStale
 from corefs_fuse.volume import config
+from corefs_fuse.volume.opening import protect_files
 from corefs_fuse.volume.volume import Volume
 
 R = TypeVar("R")
@@ -46,6 +47,7 @@ class Service:
             commands.About.NAME: self.about,
             commands.Status.NAME: self.status,
             commands.Reload.NAME: self.reload,
+            commands.ProtectFiles.NAME: self.protect_files,
             commands.Sync.NAME: self.sync,
             commands.PinPaths.NAME: pins.pin,
             commands.UnpinPaths.NAME: pins.unpin,
@@ -135,6 +137,9 @@ class Service:
         if self.volume.settings.shared_database != database:
             self.volume.committer.use_new_database()
         self.upkeep.reconfigured.fire()
+
+    async def protect_files(self) -> list[str]:
+        return await protect_files(self.volume)
 
     async def sync(self) -> None:
         committer = self.volume.committer

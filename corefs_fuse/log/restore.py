@@ -15,11 +15,12 @@ from corefs_fuse.log.suffix import Suffix, disk_full, replay, unpack_body
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import take_steps
 from corefs_fuse.meta.values import LocalValue
-from corefs_fuse.store.chunks import CHUNK_BYTES, Run
+from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.reader import Reader
+from corefs_fuse.store.verified import VerifiedReader
 
 OnProgress = Callable[[int, int], None]  # is given the bytes that are done, and those in all
 
@@ -29,11 +30,13 @@ class CheckpointReader:
 
     def __init__(self, suffix: Suffix, scratch: Metadata, hosts: Hosts, keys: Keys) -> None:
         scratch.catalog.add(suffix.checkpoint.segments if suffix.checkpoint else [])
-        self._reader = Reader(hosts, Inventory(scratch.catalog, hosts), keys, None)
+        inventory = Inventory(scratch.catalog, hosts)
+        self._reader = VerifiedReader(Reader(hosts, inventory, keys, None), hosts, inventory, keys)
         self._keys = keys
 
     async def read(self, runs: list[Run]) -> bytes:
-        return b"".join([await self._reader.read_chunks(run, 0, run.chunk_count) for run in runs])
+        pieces = (Piece.of(run, 0, run.chunk_count) for run in runs)
+        return b"".join([(await self._reader.read_pieces([piece]))[0] for piece in pieces])
 
     async def records(self, part: ArchivedRecords, first_seq: int) -> list[Record]:
         """Those of a part of the archive, from `first_seq` on."""

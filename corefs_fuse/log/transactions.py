@@ -7,6 +7,7 @@ from typing import Literal, Protocol
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.log.backlog import CHANGE_BYTES, Backlog
+from corefs_fuse.log.machines import Signer
 from corefs_fuse.log.write_set import EVERYTHING, WriteSet, write_set_of
 from corefs_fuse.meta.extents import Extent, extent_in
 from corefs_fuse.meta.fingerprints import Relocation
@@ -46,7 +47,13 @@ class TransactionManager:
     """
 
     def __init__(
-        self, meta: Metadata, spool: Spool, uploader: Uploader, buffers: Buffers, progress: Signal
+        self,
+        meta: Metadata,
+        spool: Spool,
+        uploader: Uploader,
+        buffers: Buffers,
+        signer: Signer,
+        progress: Signal,
     ) -> None:
         self.backlog = Backlog()
         # New copies of stored data. No extent uses them yet, but they are not dead.
@@ -63,6 +70,7 @@ class TransactionManager:
         self._spool = spool
         self._uploader = uploader
         self._buffers = buffers
+        self._signer = signer
         self._progress = progress
         self._spooled_at_end = 0
         self._saved = True
@@ -200,6 +208,8 @@ class TransactionManager:
         if meta.change_count or self._spool.open or self.txn_due:
             self._buffers.flush_all()
             self._spool.seal()
+            if meta.change_count:
+                self._signer.sign()
             exclusive = self.exclusive and bool(meta.change_count)
             pending = self.backlog.add(*self._journal_txn(meta), exclusive)
             pending.rests_on, self.rests_on = self.rests_on, set()

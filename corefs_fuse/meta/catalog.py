@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from corefs_fuse.meta.database import Database
-from corefs_fuse.meta.schema import WATCHED_ID_BITS
+from corefs_fuse.meta.schema import WATCHED_ID_BITS, generation_in
 from corefs_fuse.meta.steps import Put
 
 
@@ -68,6 +68,17 @@ class Catalog:
     def total_length(self) -> int:
         """The bytes in live segments."""
         return int(self._db.value("SELECT length FROM catalog_total"))
+
+    def length_under(self, generation: bytes) -> int:
+        """The bytes in live segments under one key, which is not the volume's first."""
+        sql = "SELECT length FROM generation_total WHERE generation = ?"
+        return self._db.value(sql, generation) or 0
+
+    def key_generations(self, after: int, limit: int) -> list[tuple[int, bytes | None]]:
+        """Ids in order, each with the generation of its key, or None if the segment is dead."""
+        generation = f"iif(dead_since_s IS NULL, {generation_in('ref')}, NULL)"
+        sql = f"SELECT id, {generation} FROM segment WHERE id > ? ORDER BY id LIMIT ?"
+        return self._db.query(sql, after, limit)
 
     def live_count(self) -> int:
         return int(self._db.value("SELECT segments FROM catalog_total"))

@@ -13,8 +13,13 @@ from corefs_fuse.durable import sync_path
 from corefs_fuse.errors import CorefsError, NewerFormat
 from corefs_fuse.formats import FIRST_FORMAT, NEWEST_FORMAT
 from corefs_fuse.meta import files
-from corefs_fuse.meta.files import ERRORS, OPERATIONAL_ERRORS, Connection, DatabaseKey
-from corefs_fuse.meta.files import database_files as database_files
+from corefs_fuse.meta.files import (
+    ERRORS,
+    OPERATIONAL_ERRORS,
+    Connection,
+    DatabaseKey,
+    database_files,
+)
 from corefs_fuse.meta.schema import (
     ADDITIONS,
     CHECKPOINT_INO,

@@ -1,17 +1,14 @@
 """Changes on their way into the log, and this client's copy of the log."""
 
-import sqlite3
 from array import array
 from bisect import bisect_left, bisect_right
-from contextlib import closing
-from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
 
 from corefs_fuse import runtime
 from corefs_fuse.meta.catalog import SegmentRow
-from corefs_fuse.meta.database import Database, database_files
+from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.steps import decode
 from corefs_fuse.meta.tree import BeforeImages
 from corefs_fuse.meta.values import LocalValue, Values
@@ -52,17 +49,6 @@ class Body(NamedTuple):
     @classmethod
     def unpack(cls, packed: bytes) -> "Body":
         return decode(packed, cls)
-
-
-def last_seq_in(database: Path) -> int:
-    """How far a database that nobody has open has followed the log, or 0. It stays as it is."""
-    # Even a reader would leave a WAL file behind, which would pass for the trace of a crash.
-    options = "mode=ro" if database_files(database)[0].exists() else "mode=ro&immutable=1"
-    try:
-        with closing(sqlite3.connect(f"{database.as_uri()}?{options}", uri=True)) as connection:
-            return connection.execute("SELECT max(seq) FROM record").fetchone()[0] or 0
-    except sqlite3.Error:
-        return 0
 
 
 class Journal:

@@ -58,6 +58,10 @@ class Values:
             raise self._db.damaged(error) from error
         return value
 
+    def shared_names(self, prefix: str) -> list[str]:
+        sql = "SELECT key FROM setting WHERE substr(key, 1, ?) = ?"
+        return [name for (name,) in self._db.query(sql, len(prefix), prefix)]
+
     def set(self, key: LocalValue[T] | SharedValue[T], value: T) -> None:
         packed = msgspec.msgpack.encode(value)
         if isinstance(key, LocalValue):

@@ -22,8 +22,10 @@ from corefs_fuse.meta.fingerprints import Relocation
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
 from corefs_fuse.store.placement import takers
+from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.rooms import free_bytes, room_bytes, with_zones
-from corefs_fuse.upkeep.context import Part
+from corefs_fuse.store.verified import VerifiedReader
+from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.vfs.spans import Span as Span
 from corefs_fuse.vfs.spans import live_spans as live_spans
 
@@ -110,6 +112,17 @@ class Copier(Part):
     Nothing depends on a copy until it is stored, so one that does not fit holds nothing up.
     """
 
+    def __init__(self, context: Context, verified: bool = False) -> None:
+        """If `verified`, what a retired key could have altered is held to its digests."""
+        super().__init__(context)
+        self._verified = verified
+
+    def _new_reader(self) -> Reader | VerifiedReader:
+        volume = self._volume
+        if not self._verified:
+            return volume.reader
+        return VerifiedReader(volume.reader, self._hosts, self._inventory, volume.keys)
+
     def room_bytes(self, code: CodeSpec) -> float:
         """Room for copies. They may use a host's reserve, unless its gate keeps the old bytes."""
         links = takers(self._hosts.up())
@@ -188,13 +201,15 @@ class Copier(Part):
             source: source.inline for source in chain(*batch) if isinstance(source, Extent)
         }
 
+        reader = self._new_reader()
+
         async def fetch_all(requests: list[list[_Read]]) -> None:
             largest = max((sum(read.size_bytes for read in each) for each in requests), default=1)
             await runtime.run_all(fetch, requests, min(_MAX_REQUESTS, 4 * MAX_RUN_BYTES // largest))
 
         async def fetch(request: list[_Read]) -> None:
             try:
-                fetched = await self._volume.reader.read_pieces([read.piece for read in request])
+                fetched = await reader.read_pieces([read.piece for read in request])
             except Unavailable:
                 if len(request) > 1:
                     await fetch_all([[read] for read in request])

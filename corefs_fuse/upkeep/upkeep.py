@@ -19,6 +19,7 @@ from corefs_fuse.reports import (
 )
 from corefs_fuse.store.link import CONNECT_S
 from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.health.access import Access
 from corefs_fuse.upkeep.health.findings import Inspector
 from corefs_fuse.upkeep.health.fsck import Checker
 from corefs_fuse.upkeep.health.status import describe
@@ -103,6 +104,7 @@ class Upkeep(Part):
         report = describe(replace(findings, only_reading=only_reading))
         report.activities = self.activities.report()
         report.clients = await self._clients(look)
+        Access(self.context).add_to(report)
         if len({each.database for each in report.clients}) > 1:
             report.advice.append(Advice(_MIXED_MODES))
         return report

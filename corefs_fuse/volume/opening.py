@@ -9,7 +9,7 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import Malformed
 from corefs_fuse.log.restore import OnProgress
 from corefs_fuse.meta.database import DamagedDatabase
-from corefs_fuse.meta.files import key_of
+from corefs_fuse.meta.files import key_of, remove_database
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.settings import Settings
 from corefs_fuse.store.link import DEAD_S, Connect
@@ -42,10 +42,12 @@ def _open_metadata(workspace: Workspace, at_rest: AtRest) -> tuple[Metadata, boo
 
 async def protect_files(volume: Volume) -> list[str]:
     """Encrypt or decrypt the volume directory, as its key file now asks. Return warnings."""
-    at_rest, meta, warnings = AtRest(volume.directory, volume.keys), volume.meta, []
+    at_rest, meta, warnings = volume.at_rest, volume.meta, []
+    volume.pin_list.protect()
     async with volume.history.lock:
         key = at_rest.database_key
         if meta.key != key:
+            remove_database(meta.path.with_name("rebuilt.db"))  # kept to be resumed
             changed = await meta.change_key(key, volume.transactions.end_transaction)
             if not (changed or meta.key):
                 warnings.append(

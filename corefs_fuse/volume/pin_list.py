@@ -1,9 +1,11 @@
 """Which paths this client keeps local, and which chunks that comes to."""
 
+import json
 import math
 import os
 import stat
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
@@ -16,16 +18,18 @@ from corefs_fuse.meta.schema import INLINE, ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.meta.tree import SNAPSHOTS_NAME, Inode, Tree
 from corefs_fuse.reports import to_json
 from corefs_fuse.slices import Sliced
-from corefs_fuse.small_files import read_json, read_small
+from corefs_fuse.small_files import read_small
 from corefs_fuse.store.chunks import CHUNK_BYTES, Piece, Run
 from corefs_fuse.vfs.files import run_of
 from corefs_fuse.vfs.loader import REQUEST_BYTES, chunk_range
 from corefs_fuse.vfs.paths import follow, split_path
+from corefs_fuse.volume.at_rest import AtRest
 from corefs_fuse.volume.directory import Workspace
 
 _PAGE = 256  # extents in one query
 _HELD_FILE = "pinned.json"
 _MAX_PINS_BYTES = 8 * 2**20  # some 50,000 paths
+_MAX_FILE_BYTES = 2 * _MAX_PINS_BYTES + 1024  # when it is sealed
 _MAX_HELD_BYTES = 64 * 2**20  # two million segments
 
 _Id = Annotated[int, msgspec.Meta(ge=0, le=2**63 - 1)]  # as SQLite can hold them
@@ -54,8 +58,9 @@ class Pin(msgspec.Struct, frozen=True):
 class PinList:
     """The pins, in a file of their own: the cache may be deleted, and the database rebuilt."""
 
-    def __init__(self, path: Path, tree: Tree, extents: Extents) -> None:
+    def __init__(self, path: Path, at_rest: AtRest, tree: Tree, extents: Extents) -> None:
         self._path = path
+        self._at_rest = at_rest
         self._tree = tree
         self._extents = extents
 
@@ -66,10 +71,11 @@ class PinList:
 
     def read(self) -> list[Pin]:
         try:
-            return msgspec.convert(read_json(self._path, _MAX_PINS_BYTES), list[Pin])
+            content = self._at_rest.unseal(read_small(self._path, _MAX_FILE_BYTES))
+            return msgspec.convert(json.loads(content), list[Pin])
         except FileNotFoundError:
             return []
-        except (OSError, ValueError, msgspec.ValidationError) as error:
+        except (OSError, ValueError, RecursionError, msgspec.ValidationError) as error:
             raise CorefsError(
                 f"{self._path} cannot be read ({error}). Delete it, and pin the paths again."
             ) from None
@@ -78,7 +84,13 @@ class PinList:
         text = to_json(list(pins), indent=1) + "\n"
         if len(text.encode()) > _MAX_PINS_BYTES:
             raise CorefsError("That is more paths than can be pinned. Pin their directories.")
-        write_atomically(self._path, text)
+        write_atomically(self._path, self._at_rest.seal(text))
+
+    def protect(self) -> None:
+        """Seal the file or unseal it, if the passphrase has come or gone. A damaged one stays."""
+        with suppress(OSError, CorefsError):
+            if self._at_rest.is_outdated(read_small(self._path, _MAX_FILE_BYTES)):
+                self.write(self.read())
 
     def find(self, path: str) -> Inode | None:
         names = split_path(path)

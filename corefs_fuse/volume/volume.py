@@ -16,6 +16,7 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.delivery import Delivery
 from corefs_fuse.log.election import Election
 from corefs_fuse.log.history import History
+from corefs_fuse.log.machines import Signer
 from corefs_fuse.log.parts import LogParts
 from corefs_fuse.log.policy import Policy, Sole
 from corefs_fuse.log.presence import Presence
@@ -58,6 +59,7 @@ from corefs_fuse.vfs.reading import Reading
 from corefs_fuse.vfs.snapshots import Snapshots
 from corefs_fuse.vfs.sources import Sources
 from corefs_fuse.vfs.space import Admission
+from corefs_fuse.volume.at_rest import AtRest
 from corefs_fuse.volume.directory import VolumeDirectory, Workspace
 from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.pin_list import PinList
@@ -103,6 +105,7 @@ class Volume:
         self.workspace = workspace
         self.keys = keys
         self.key_store = KeyStore(directory)
+        self.at_rest = AtRest(directory, keys)
         self.settings = settings
         self.meta = meta
         self.nursery = nursery
@@ -126,7 +129,7 @@ class Volume:
         self.pieces = Pieces(meta, keys, settings)
         self.files = Files(meta.tree, meta.extents, self.spool, self.hosts, settings, self.pieces)
         self.cache = Cache(directory.pins, keys.volume_id, settings)
-        self.pin_list = PinList(directory.pins, meta.tree, meta.extents)
+        self.pin_list = PinList(directory.pins, self.at_rest, meta.tree, meta.extents)
         self.cached_reader = CachedReader(
             self.reader, self.cache, self.inventory, keys, self.spool, self.pin_list.wanted_in
         )
@@ -140,10 +143,11 @@ class Volume:
         self.uploader = Uploader(
             self.spool, self.hosts, self.inventory, progress, deferral, settings
         )
+        me = holder.this_process(workspace.lock_file)
         self.transactions = TransactionManager(
-            meta, self.spool, self.uploader, self.files, progress
+            meta, self.spool, self.uploader, self.files, Signer(meta.values, me), progress
         )
-        self._build_log(progress, trusted, sharing)
+        self._build_log(me, progress, trusted, sharing)
         self.orphans = Orphans(meta.tree, self.files, self.committer, self.presence)
         self.admission = Admission(
             meta,
@@ -190,19 +194,20 @@ class Volume:
         for link in self.hosts.links.values():
             link.since_s = down_since.get(str(link.member.id), link.since_s)
 
-    def _build_log(self, progress: Signal, trusted: bool, sharing: Sharing | None) -> None:
+    def _build_log(
+        self, me: holder.Holder, progress: Signal, trusted: bool, sharing: Sharing | None
+    ) -> None:
         meta, hosts, keys, spool = self.meta, self.hosts, self.keys, self.spool
         uploader, transactions, open_lock_service = (
             self.uploader,
             self.transactions,
             sharing and sharing.open_lock_service,
         )
-        me = holder.this_process(self.workspace.lock_file)
         self.applier = Applier(
             meta, keys, transactions, uploader, bool(open_lock_service), self._note_replayed
         )
         self.history = History(meta, hosts, keys, spool, transactions, self.applier, self, trusted)
-        claims = Claims(hosts, keys, self.history, me.sharing() if sharing else me)
+        self.claims = claims = Claims(hosts, keys, self.history, me.sharing() if sharing else me)
         self.election = Election(hosts, keys, self.history, claims)
         self.presence = Presence(hosts, keys, me, str(self.directory.path))
         self.rekeying = rekeying = Rekeying(keys, self.key_store)

@@ -130,6 +130,8 @@ def report_of(**changes):
         },
         "read_only_mounts": [],
         "clients": [],
+        "machines": [],
+        "key": None,
     } | changes
 
 

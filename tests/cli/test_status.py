@@ -126,6 +126,16 @@ def test_too_few_gates_are_shown_with_their_days_space_and_clocks():
     assert text.endswith("; its clock is 1m 30s slow")
 
 
+def test_writers_and_what_earlier_keys_can_read_are_shown():
+    laptop = {"release": "0.3.0", "last_contact": 1000, "has_lease": True, "here": False}
+    key = {"generation": 2, "earlier_bytes": 2**30}
+    report = report_of(machines=[laptop | {"hostname": HOSTILE}], key=key)
+    text = render(decoded(report), now_s=4600).plain
+    assert f"writers: {HOSTILE_SPELT}, corefs 0.3.0, last contact 1h ago, has the lease\n" in text
+    assert "only read leave no trace" in text
+    assert "key: replaced 2 times; earlier keys can read 1.0 GiB; see `corefs recode" in text
+
+
 def test_exit_codes_follow_the_state(site, local, tmp_path):
     site.expect_outage("h1", "h2", "h3")
     local.mount()

@@ -236,6 +236,15 @@ class Rekeys(KeyStage):
         await self.write(owner, b"after a restore")
         await owner.call(owner.upkeep.scrub)
 
+    async def reencrypt(self, old, owner):
+        report = await self.carry_out(owner, commands.Recode(reencrypt=True))
+        status = await self.carry_out(owner, commands.Status())
+        if report.left_bytes or status.key.earlier_bytes:
+            raise Violation(f"reencrypting leaves data behind: {report} {status.key}")
+        for name in sorted(self.synced):
+            if self.opens_file(old, owner, name):
+                raise Violation(f"status says that the old key reads nothing, but it reads {name}")
+
     def forge(self, old):
         files = thief.forge(old, self.ever_stored, min(self.synced), self.random)
         self.world.trace(f"the thief puts {list(files)}")
@@ -281,6 +290,8 @@ class Rekeys(KeyStage):
             await self.check_shut_out(old, owner, laptop)
             if random.random() < 0.4:
                 await self.restore_some(owner, images)
+            if random.random() < 0.4:
+                await self.reencrypt(old, owner)
             if random.random() < 0.5:
                 self.forge(old)
                 await self.check_newcomer(key)

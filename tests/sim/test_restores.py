@@ -170,6 +170,8 @@ async def test_a_backup_copied_over_a_crashed_directory_hides_nothing(stage):
     monday = back_up(process.directory)
     process = await stage.mount(process.directory)
     process.fs.remove(ROOT_INO, b"0", False)
+    # A page that Wednesday leaves alone, so that SQLite's log cannot make up for the backup.
+    await process.fs.setxattr(ROOT_INO, b"user.day", b"tuesday")
     await save(stage, process, b"0", 3000)
     await stage.unmount(process)
     process = await stage.mount(process.directory)

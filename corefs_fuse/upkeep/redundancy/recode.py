@@ -1,11 +1,12 @@
-"""Changing a volume's code, and moving its data to the new one.
+"""Changing a volume's code, and moving its data to the new code or key.
 
-Moving is compaction of every segment that has another code. So files move only to a copy that is
-on all n hosts (invariant 6), and the old copy is collected like any garbage. The catalog tells
-what is left to do, which is all that a crash could lose track of.
+Moving is compaction of every segment that has another code, or a retired key. So files move only to
+a copy that is on all n hosts (invariant 6), and the old copy is collected like any garbage. The
+catalog tells what is left to do, which is all that a crash could lose track of.
 """
 
 import logging
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -36,6 +37,7 @@ from corefs_fuse.upkeep.health.paths import paths_in
 from corefs_fuse.upkeep.hosts.membership import Members
 from corefs_fuse.upkeep.jobs import Job, Progress
 from corefs_fuse.upkeep.redundancy.policy import segments_in
+from corefs_fuse.upkeep.redundancy.retired import REENCRYPT_DUE, RetiredData
 from corefs_fuse.upkeep.space.collect import Collector
 from corefs_fuse.upkeep.space.trim import Trimmer
 
@@ -55,7 +57,8 @@ class Recoder(Part):
     def __init__(self, context: Context, members: Members, collector: Collector) -> None:
         super().__init__(context)
         self._members = members
-        self._copier = Copier(context)
+        self._copier = Copier(context, verified=True)
+        self._retired = RetiredData(context)
         self._collector = collector
         self._moving = trio.Lock()
 
@@ -66,6 +69,16 @@ class Recoder(Part):
     def left_bytes(self) -> int:
         """The stored data whose code is not the volume's."""
         return self._bytes_outside(self._hosts.membership.code)
+
+    def _due(self) -> bool:
+        return self._meta.values.get(RECODE_DUE) or self._meta.values.get(REENCRYPT_DUE)
+
+    def _due_bytes(self) -> int:
+        """What is to move. Where both the code and the key are old, the larger share counts."""
+        if not self._meta.values.get(REENCRYPT_DUE):
+            return self.left_bytes()
+        recoding = self._meta.values.get(RECODE_DUE)
+        return max(self._retired.size_bytes(), self.left_bytes() if recoding else 0)
 
     def _absent(self) -> str:
         names = ", ".join(link.member.name for link in self._hosts.links.values() if not link.up)
@@ -143,10 +156,19 @@ class Recoder(Part):
         )
 
     async def preview(
-        self, name: str | None, n: int | None, k: int | None, new_data_only: bool
+        self,
+        name: str | None,
+        n: int | None,
+        k: int | None,
+        new_data_only: bool,
+        reencrypt: bool = False,
     ) -> RecodePlan:
-        """What `change` would do. This changes nothing."""
+        """What `change` would do, or with `reencrypt` what `run` would. This changes nothing."""
         await self._wait_for_hosts()
+        if reencrypt:
+            code, size_bytes = self._hosts.membership.code, self._retired.size_bytes()
+            shown, upload_bytes = CodeReport.of(code), size_bytes * code.n // code.k
+            return RecodePlan(shown, shown, size_bytes, size_bytes, upload_bytes, [])
         code, _ = self._choose(name, n, k, new_data_only)
         plan = self._plan(code, self._hosts.membership.code, new_data_only)
         plan.warnings += zone_warnings(code, self._hosts.membership.members)
@@ -181,7 +203,7 @@ class Recoder(Part):
     def job(self) -> Job:
         def due() -> bool:
             return bool(
-                self._meta.values.get(RECODE_DUE)
+                self._due()
                 and self._committer.can_lead
                 and not self._committer.obstacle()
                 and len(takers(self._hosts.up())) >= self._hosts.membership.code.n
@@ -195,11 +217,22 @@ class Recoder(Part):
 
         return Job("recode", step, _LOOK_S, when=due)
 
-    async def run(self) -> RecodeReport:
-        """Move all that can be read to the volume's code, unless that is called off."""
+    async def run(self, reencrypt: bool = False) -> RecodeReport:
+        """Move all that can be read to the volume's code, unless that is called off.
+
+        With `reencrypt`, or once that was asked for, also to the present key.
+        """
         await self._hosts.wait_for_logins(len(self._hosts.links))
         await self._committer.start()
-        return await self._committer.as_writer(partial(self._run, self.left_bytes()))
+        if reencrypt:
+            await self._committer.as_writer(self._begin_reencrypting)
+        return await self._committer.as_writer(partial(self._run, self._due_bytes()))
+
+    async def _begin_reencrypting(self) -> None:
+        await self._committer.sync()  # what was sealed before a rekey is in the catalog after this
+        if self._retired.size_bytes():
+            self._require_takers(self._hosts.membership.code)
+            self._meta.values.set(REENCRYPT_DUE, True)
 
     async def _run(self, before_bytes: int = 0) -> RecodeReport:
         async with self._moving:
@@ -208,10 +241,16 @@ class Recoder(Part):
                 await self._committer.sync()
             unreadable: set[int] = set()
             with self._activities.track("recode", 0) as progress:
-                while self._meta.values.get(RECODE_DUE) and await self._round(unreadable, progress):
+                while self._due() and await self._round(unreadable, progress):
                     pass
-            waiting_bytes = await self._collect(sweep=True)
-            if not (left_bytes := self.left_bytes()) and self._meta.values.get(RECODE_DUE):
+            if self._meta.values.get(REENCRYPT_DUE) and self._retired.log_bytes():
+                await self._write_checkpoint()
+            waiting_bytes, left_bytes = await self._collect(sweep=True), self._due_bytes()
+            if self._meta.values.get(REENCRYPT_DUE) and not self._retired.size_bytes():
+                self._meta.values.set(REENCRYPT_DUE, False)
+                await self._committer.sync()
+                log.info("all data is under the present key")
+            if self._meta.values.get(RECODE_DUE) and not self.left_bytes():
                 self._meta.values.set(RECODE_DUE, False)
                 await self._committer.sync()
                 log.info("all data has the code %s", self._hosts.membership.code)
@@ -235,17 +274,32 @@ class Recoder(Part):
         code = self._hosts.membership.code
         budget_bytes = min(_ROUND_BYTES, self._copier.room_bytes(code) / 2)
         picked: dict[int, list[NewRun]] = {}
-        short = await self._policy.select(lambda found: found.layout.code != code)
-        for group in chain((each for each, _ in short), self._policy.census.settled_outside(code)):
-            for segment in segments_in(self._meta.catalog, group):
-                if segment in skipped:
-                    continue
-                copies = without_dead_bytes(self._meta.extents.in_segment(segment))
-                budget_bytes -= stored_size(copies)
-                if picked and (budget_bytes < 0 or len(picked) == _ROUND_SEGMENTS):
-                    return picked
-                picked[segment] = copies
+        for segment in await self._candidates(code, skipped):
+            if segment in skipped or segment in picked:
+                continue
+            copies = without_dead_bytes(self._meta.extents.in_segment(segment))
+            budget_bytes -= stored_size(copies)
+            if picked and (budget_bytes < 0 or len(picked) == _ROUND_SEGMENTS):
+                break
+            picked[segment] = copies
         return picked
+
+    async def _candidates(self, code: CodeSpec, skipped: set[int]) -> Iterable[int]:
+        """Those with another code first, the least protected leading."""
+        values, retired = self._meta.values, []
+        if values.get(REENCRYPT_DUE):
+            retired = await self._retired.segments(_ROUND_SEGMENTS, skipped)
+        if not values.get(RECODE_DUE):
+            return retired
+        short = await self._policy.select(lambda found: found.layout.code != code)
+        groups = chain((each for each, _ in short), self._policy.census.settled_outside(code))
+        return chain(
+            (each for group in groups for each in segments_in(self._meta.catalog, group)), retired
+        )
+
+    async def _write_checkpoint(self) -> None:
+        async with self._context.trimming:
+            await Trimmer(self._context).write_checkpoint()
 
     async def _round(self, unreadable: set[int], progress: Progress) -> bool:
         """Move some segments and free them. Tell whether there were any."""
@@ -253,20 +307,19 @@ class Recoder(Part):
         if not (picked := await self._pick(unreadable)):
             return False
         self._require_takers(code)
-        progress.total_bytes = progress.done_bytes + self.left_bytes()
+        progress.total_bytes = progress.done_bytes + self._due_bytes()
         await self._make_room(sum(map(stored_size, picked.values())))
         # The log points at the checkpoint's segments, so only a new checkpoint can replace them.
         of_checkpoint = {
             each.segment for each in extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
         }
         if of_checkpoint & picked.keys():
-            async with self._context.trimming:
-                await Trimmer(self._context).write_checkpoint()
+            await self._write_checkpoint()
         copies = [copy for each in picked if each not in of_checkpoint for copy in picked[each]]
         for batch in in_batches(copies, target_bytes(code)):
             size_bytes = stored_size(batch)
             await self._context.repair_throttle.spend(size_bytes * (code.k + code.n) // code.k)
-            if code != self._hosts.membership.code or not self._meta.values.get(RECODE_DUE):
+            if code != self._hosts.membership.code or not self._due():
                 break
             await self._copier.copy(batch)
             progress.done_bytes += size_bytes
