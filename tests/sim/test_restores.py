@@ -175,7 +175,9 @@ async def test_a_backup_copied_over_a_crashed_directory_hides_nothing(stage):
     await save(stage, process, b"0", 3000)
     await stage.unmount(process)
     process = await stage.mount(process.directory)
-    await save(stage, process, b"wednesday")
+    # So many that the list of records is Wednesday's too. Else replaying them would mend all.
+    for number in range(20):
+        await save(stage, process, b"wednesday %d" % number, 500)
     process.volume.committer.end_transaction()
     crashed = process.image()
     await process.stop()
