@@ -273,6 +273,7 @@ class StatusReport(Struct, kw_only=True):
     free_bytes: int | None
     space_low: bool = False
     same_disk: list[list[str]] = []  # the names of hosts that are seen to share one
+    saved_bytes: int = 0  # what live files share with each other
     degraded_bytes: int
     files_at_risk: list[str]
     more_files_at_risk: bool

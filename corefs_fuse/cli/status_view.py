@@ -128,8 +128,9 @@ def _code(report: StatusReport) -> list[Text]:
 
 
 def _space(report: StatusReport) -> list[Text]:
+    saved = f"; {format_size(report.saved_bytes)} saved by sharing" if report.saved_bytes else ""
     free = "" if report.free_bytes is None else f", {format_size(report.free_bytes)} free"
-    text = f"{format_size(report.used_bytes)} used{free}"
+    text = f"{format_size(report.used_bytes)} used{free}{saved}"
     return [_text(f"{text}; space is low", "yellow") if report.space_low else _text(text)]
 
 

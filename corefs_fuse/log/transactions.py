@@ -16,7 +16,7 @@ from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.references import Spare
 from corefs_fuse.meta.steps import decode, pack_steps
 from corefs_fuse.meta.values import LocalValue
-from corefs_fuse.runtime import Signal
+from corefs_fuse.runtime import Moment, Signal
 from corefs_fuse.store.chunks import Run
 from corefs_fuse.store.spool import Spool, Spooled, SpoolEntry
 from corefs_fuse.store.uploader import Upload, Uploader
@@ -65,6 +65,7 @@ class TransactionManager:
         # directory does, and how many jobs are under way whose every change may, such as a restore.
         self.exclusive, self.exclusive_jobs = False, 0
         self.rests_on: set[int] = set()  # the locks of the files that it has cloned
+        self.last_drop: Moment | None = None  # of an upload that references have replaced
         self.origin = runtime.random_bytes(ORIGIN_BYTES)
         self._meta = meta
         self._spool = spool
@@ -88,6 +89,7 @@ class TransactionManager:
     def drop_upload(self, segment: int) -> None:
         """Send nothing of a segment that no extent uses. No record can stop where it was needed."""
         self._uploader.give_up(segment)
+        self.last_drop = Moment()
         self._meta.fingerprints.drop_segment(segment)
         self._meta.extents.shrunk_segments.add(segment)  # an earlier process may have sent blocks
 

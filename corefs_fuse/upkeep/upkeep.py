@@ -17,6 +17,7 @@ from corefs_fuse.reports import (
     SharedClient,
     StatusReport,
 )
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.link import CONNECT_S
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.access import Access
@@ -43,6 +44,7 @@ _COLLECT_INTERVAL_S = 30.0  # long enough for deletions to add up
 _LOOK_INTERVAL_S = 60.0  # so that a snapshot is not missed for long after the clock was set
 _FOLLOW_INTERVAL_S = 2.0
 _CLIENTS_PATIENCE_S = 2.0
+_COUNTING_S = 1.0  # of saved bytes. After a large change, the next reports go on from there
 _MIXED_MODES = (
     "Some shared mounts have a database and some take turns, so they hold each other up. "
     "Give all the same `shared.database`, and mount again."
@@ -91,6 +93,9 @@ class Upkeep(Part):
     ) -> StatusReport:
         """Survey the hosts, and report. Without `look`, report what is known already."""
         unseen = []
+        with trio.move_on_after(_COUNTING_S):
+            async for _ in Sliced(iter(self._meta.savings.recount, False)):
+                pass
         if look:
             await self._hosts.probe(1.5)
             # A script that polls until all is well must not keep the hosts busy meanwhile.
@@ -102,6 +107,7 @@ class Upkeep(Part):
             await self._healer.salvager.drop_unused()
         findings = await self._inspector.inspect(self.running, mountpoint, unseen, without)
         report = describe(replace(findings, only_reading=only_reading))
+        report.saved_bytes = self._meta.savings.total_bytes
         report.activities = self.activities.report()
         report.clients = await self._clients(look)
         Access(self.context).add_to(report)

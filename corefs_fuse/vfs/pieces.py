@@ -32,7 +32,7 @@ def _parts(start: int, data: memoryview) -> list[tuple[int, memoryview]]:
 
 
 def _is_zero(part: memoryview) -> bool:
-    return len(part) >= MIN_PIECE_BYTES and _ZEROS.startswith(part)
+    return _ZEROS.startswith(part)
 
 
 @dataclass(slots=True)
@@ -63,7 +63,7 @@ class Pieces:
 
     def first_stretch(self, start: int, data: memoryview) -> tuple[int, bool]:
         """How far the data is all zeros, or else free of pieces that are, and which of the two."""
-        if not self._settings.dedup:
+        if not self._settings.dedup or len(data) < MIN_PIECE_BYTES:
             return len(data), False
         parts = _parts(start, data)
         zeros = _is_zero(parts[0][1])

@@ -29,6 +29,7 @@ _CHECK_EVERY_BYTES = 512 * 1024
 _MOST_CHECKS_SPARED = 8  # in a row, while every limit is far
 _CHANGES_PER_TXN = 50_000
 _MIN_BACKLOG_BYTES = 2**20
+_REPEATING_S = 2.0  # after repeated data, the next is likely to need no upload either
 # Above the paced backlog, writers together go on at this share of the line. So a small write does
 # not wait for a whole segment of another program's to get through.
 _TRICKLE_SHARE = 1 / 5
@@ -139,7 +140,9 @@ class Admission:
     def _paced_backlog_bytes(self) -> float:
         """What the line carries in `spool.max_wait`. While nothing is sent, nothing is paced."""
         max_wait_s = self._settings.spool_max_wait_s
-        if not max_wait_s or not self._committer.sending:
+        drop = self._transactions.last_drop
+        repeating = drop and drop.age_s < _REPEATING_S and not self._uploader.backlog_bytes
+        if not max_wait_s or repeating or not self._committer.sending:
             return math.inf
         return max(self._uploader.rate.bytes_per_s * max_wait_s, _MIN_BACKLOG_BYTES)
 

@@ -94,6 +94,7 @@ def report_of(**changes):
         "write_quorum": 3,
         "write_problem": None,
         "used_bytes": 2**31,
+        "saved_bytes": 0,
         "free_bytes": 2**41,
         "space_low": False,
         "same_disk": [],

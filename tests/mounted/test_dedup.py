@@ -59,7 +59,9 @@ def test_the_same_bytes_are_sent_and_stored_once(site, tmp_path):
     folder = folder.rename(folder.with_name("new"))
     assert traffic(site, lambda: run("rsync", "-a", "--delete", folder.parent, top))[0] < 1
     status = client.status()
+    assert status["saved_bytes"] == 2 * (16 * MIB + 5000) - MIB
     assert status["used_bytes"] < 21 * MIB
+    assert "saved" in client.run("status").stdout
 
     (top / "image").unlink()
     client.run("gc", "--now")

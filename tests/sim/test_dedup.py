@@ -1,6 +1,7 @@
 """Repeated data is stored once, and a reference is as safe as a write."""
 
 from functools import partial
+from unittest import mock
 
 import pytest
 import trio
@@ -8,6 +9,7 @@ import trio
 from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.conflicts import CONFLICTS_NAME
+from corefs_fuse.meta.references import References
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.vfs.cloning import RangeCopy
 from corefs_fuse.vfs.dedup import Deduplicator
@@ -16,6 +18,7 @@ from tests.sim.arena import read_tree
 from tests.sim.mounts import in_modes
 from tests.sim.simulation import simulate
 from tests.sim.stage import scripted
+from tests.sim.world import Violation
 
 PIECE = 1024  # in the simulator
 
@@ -77,9 +80,7 @@ def used_bytes(process):
 
 
 async def saved_bytes(process):
-    while process.volume.meta.savings.recount():
-        pass
-    return process.volume.meta.savings.total_bytes
+    return (await process.upkeep.status()).saved_bytes
 
 
 def cut_off(stage, name="first"):
@@ -416,3 +417,10 @@ async def test_the_source_of_a_clone_stays_locked_until_the_clone_is_committed(s
 @pytest.mark.parametrize("seed", range(12))
 def test_every_promise_holds_for_repeated_data_on_shared_mounts(seed):
     assert simulate(seed, story="repeats")
+
+
+@pytest.mark.slow
+def test_those_seeds_catch_a_merge_that_has_no_spares():
+    with mock.patch.object(References, "spares", lambda _: []), pytest.raises(Violation):
+        for seed in range(100):
+            simulate(seed, story="repeats")
