@@ -18,6 +18,7 @@ from corefs_fuse.store.rooms import room_bytes
 from corefs_fuse.units import format_size
 from corefs_fuse.upkeep.health import choices
 from corefs_fuse.upkeep.health.findings import Findings
+from corefs_fuse.upkeep.health.protection import held_room
 
 _SNAPSHOTS = f"/{SNAPSHOTS_NAME.decode()}/"
 
@@ -93,6 +94,8 @@ def _on_garbage(findings: Findings) -> Iterator[Advice]:
     if short_of_room and findings.has_garbage and findings.can_commit:
         text = "Deleted data may still take up room on the hosts."
         yield Advice(text, _command(findings, "gc", flags="--now"))
+    if (short_of_room or findings.space_low) and (held := held_room(findings)):
+        yield Advice(held, None)
 
 
 def _on_hosts(findings: Findings) -> Iterator[Advice]:
@@ -193,7 +196,8 @@ def _on_pending_changes(findings: Findings) -> Iterator[Advice]:
 
 def _why_add_a_host(findings: Findings) -> str | None:
     if findings.hosts_full:
-        return "The hosts are full. Delete files, or add a host." + choices.bottleneck(findings)
+        remedy = "Add a host." if held_room(findings) else "Delete files, or add a host."
+        return f"The hosts are full. {remedy}" + choices.bottleneck(findings)
     for warning in zone_warnings(findings.membership.code, findings.membership.members):
         return warning
     if _troubled_hosts(findings):

@@ -9,6 +9,7 @@ from corefs_fuse.store.placement import write_shortage
 from corefs_fuse.store.rooms import sharing_disks
 from corefs_fuse.upkeep.health.advice import advise
 from corefs_fuse.upkeep.health.findings import FILES_NAMED, LOST_FILES_NAMED, Findings
+from corefs_fuse.upkeep.health.protection import protection
 
 
 def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
@@ -35,6 +36,7 @@ def _host(findings: Findings, link: Link, stored: int) -> HostStatus:
         can_compute=link.can_compute if link.up else None,
         limit_bytes=limit_bytes or None,
         read_last=link.member.read_last,
+        gate=link.gate,
         whole_log=link in findings.whole_logs if answers else None,
     )
 
@@ -86,6 +88,7 @@ def describe(findings: Findings) -> StatusReport:
         mountpoint=findings.mountpoint,
         repair=RepairStatus(**asdict(findings.repair_totals), waiting=findings.outlook.waiting),
         last_scrub=findings.last_scrub,
+        protection=protection(findings),
         advice=advise(findings),
     )
     if findings.without:
