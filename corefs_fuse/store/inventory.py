@@ -93,7 +93,7 @@ _layout_decoder = msgpack.Decoder(
 )
 
 
-@lru_cache(maxsize=4096)
+@lru_cache(maxsize=1024)  # more would lengthen the pauses of Python's collector
 def unpack_layout(packed: bytes) -> Layout:
     code, homes, held, damaged = _layout_decoder.decode(packed)
     return Layout(CodeSpec(*code), homes, frozenset(held), frozenset(damaged))

@@ -8,14 +8,17 @@ import os
 import random
 from collections import defaultdict
 from functools import cache
+from itertools import filterfalse
 from pathlib import Path
 
 import msgspec
+import trio
 
 from backends.contract import NotFound
 from backends.local import LocalHost
 from corefs_fuse.store.segment import (
     BLOCKS_DIRECTORY,
+    parse_block_name,
     parse_shard_name,
     serial_of,
     shard_directory,
@@ -84,7 +87,8 @@ class _Phantoms:
         self.plan = msgspec.json.decode((host.parent / PLAN_FILE).read_bytes(), type=Plan)
         self._slot = int(host.name)
         self._deletions = os.open(deletions_file(host), os.O_WRONLY | os.O_APPEND | os.O_CREAT)
-        self._deleted = set(deletions_file(host).read_text().split())
+        # Unlike a set, Python's collector passes over it.
+        self._deleted = dict.fromkeys(deletions_file(host).read_text().split())
 
     def listing(self, directory: str) -> dict[str, int]:
         top, _, name = directory.partition("/")
@@ -93,11 +97,11 @@ class _Phantoms:
             return {shard_directory(shard).partition("/")[2]: 0 for shard in shards}
         if top != BLOCKS_DIRECTORY or (shard := parse_shard_name(name)) is None:
             return {}
-        names = set(self.plan.names(self._slot, shard)) - self._deleted
+        names = filterfalse(self._deleted.__contains__, self.plan.names(self._slot, shard))
         return dict.fromkeys(names, self.plan.block_bytes)
 
     def delete(self, name: str) -> None:
-        self._deleted.add(name)
+        self._deleted[name] = None
         os.write(self._deletions, f"{name}\n".encode())
 
 
@@ -125,9 +129,12 @@ def install() -> None:
         )
 
     async def remove(self: LocalHost, name: str) -> None:
-        if name.startswith(BLOCKS_DIRECTORY):
-            _phantoms(self._directory).delete(name.rpartition("/")[2])
-        await real_remove(self, name)
+        phantoms, base = _phantoms(self._directory), name.rpartition("/")[2]
+        if (block := parse_block_name(base)) and serial_of(block[0]) <= phantoms.plan.segments:
+            phantoms.delete(base)
+            await trio.lowlevel.checkpoint()
+        else:
+            await real_remove(self, name)
 
     for name, method in {"list": listing, "size": size, "remove": remove}.items():
         setattr(LocalHost, name, method)

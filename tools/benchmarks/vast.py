@@ -19,6 +19,7 @@ from tools.rig.site import Site, eventually
 
 SCALE_VARIABLE, KEEP_VARIABLE = "BENCH_SCALE", "BENCH_KEEP"
 _MINUTE_S = 60  # every background job has its turn in this time
+_SETTLING_S = 40  # the first collection is over by then
 _POLL_S = 0.01
 
 
@@ -164,8 +165,8 @@ class Vast:
 
         for each in both:
             each.mount()
-        with large.watched("the first minute"), small.watched("the first minute"):
-            time.sleep(_MINUTE_S + 10)
+        with large.watched("just after mounting"), small.watched("just after mounting"):
+            time.sleep(_SETTLING_S)
         idle_ms = minutes_ms(1, lambda _: None)
         yield compared("an idle hour", [ms * 60 / 1000 for ms in idle_ms], "s")
         marks = [each.deleted_blocks_mark() for each in both]
