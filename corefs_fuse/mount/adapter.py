@@ -352,7 +352,8 @@ class Adapter(pyfuse3.Operations):
     async def write(self, fh: int, off: int, buf: bytes) -> int:
         """An append comes with the end as the kernel knows it, which others may have passed.
 
-        And in a file that it does not cache, the kernel leaves set-id bits for us to drop.
+        And in a file that it does not cache, the kernel leaves it to us to drop set-id bits, and to
+        sync if the program asks for that.
         """
         uncached, are_numbers = fh in self._cache.uncached, self.nodes.are_numbers
         if are_numbers and not uncached:
@@ -360,7 +361,10 @@ class Adapter(pyfuse3.Operations):
         told = hooks.last_write()
         appends = bool(told.appends) if told and not are_numbers else None
         writer = caller_of(cast(RequestContext, told)) if told else STRANGER
-        return await self._write(fh, off, buf, appends, writer if uncached else None)
+        count = await self._write(fh, off, buf, appends, writer if uncached else None)
+        if uncached and (self._cache.uncached[fh] & os.O_DSYNC or (told and told.syncs)):
+            await self.fsync(fh, True)
+        return count
 
     @_on_nodes()
     async def _write(

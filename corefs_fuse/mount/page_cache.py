@@ -46,7 +46,9 @@ class PageCache:
 
     def __init__(self, filesystem: Filesystem, nodes: Nodes) -> None:
         self.mappable = Mappable()
-        self.uncached: set[int] = set()  # handles whose writes go past the cache
+        self.uncached: dict[
+            int, int
+        ] = {}  # handles whose writes go past the cache, and their flags
         self._fs = filesystem
         self._nodes = nodes
         self._coherent = bypass_is_coherent()
@@ -76,7 +78,7 @@ class PageCache:
         elif not for_writing and alone and keep_cache and not flags & os.O_DIRECT:
             self._hand_over(inode, node_id)
         if uncached:
-            self.uncached.add(handle)
+            self.uncached[handle] = flags
         return file, FileInfo(FileHandleT(handle), direct_io=uncached, keep_cache=keep_cache)
 
     def _hand_over(self, inode: Inode, node_id: int) -> None:
@@ -89,7 +91,7 @@ class PageCache:
 
     def release(self, handle: int) -> None:
         self.mappable.handles.pop(handle, None)
-        self.uncached.discard(handle)
+        self.uncached.pop(handle, None)
 
     def forget(self, node_id: int) -> None:
         self._likely_cached.discard(node_id)

@@ -90,6 +90,18 @@ def test_unpacking_a_file(mount):
     assert made["create"] == 1 and made <= most
 
 
+@pytest.mark.parametrize(
+    ("open_flags", "write_flags", "syncs"),
+    [(0, 0, 0), (os.O_SYNC, 0, 1), (os.O_DSYNC | os.O_APPEND, 0, 1), (0, os.RWF_DSYNC, 1)],
+)
+def test_a_write_syncs_however_that_is_asked_for(mount, open_flags, write_flags, syncs):
+    with mount.requests() as made:
+        file = os.open(mount.top / "synced", os.O_WRONLY | os.O_CREAT | open_flags)
+        os.pwritev(file, [b"kept"], 0, write_flags)
+        os.close(file)
+    assert made["fsync"] == syncs
+
+
 def test_a_name_is_asked_for_once_whether_or_not_it_exists(mount):
     with mount.requests() as made:
         for _ in range(100):

@@ -22,7 +22,7 @@ uint32_t *corefs_caller;          /* where to note the thread that waits for the
 uint64_t corefs_diverted_opcodes; /* a bit for each kind of request that libfuse is not to see */
 void (*corefs_divert)(const void *request, size_t size);
 struct {
-    uint32_t uid, gid, pid, appends;
+    uint32_t uid, gid, pid, appends : 1, syncs : 1;
 } corefs_last_write;
 
 static __typeof__((struct fuse_lowlevel_ops){0}.init) pyfuse3_init;
@@ -54,6 +54,7 @@ static void write_buf(fuse_req_t req, fuse_ino_t ino, struct fuse_bufvec *data, 
     corefs_last_write.gid = ctx->gid;
     corefs_last_write.pid = ctx->pid;
     corefs_last_write.appends = !file->writepage && file->flags & O_APPEND;
+    corefs_last_write.syncs = !file->writepage && file->flags & O_DSYNC;
     /* The kernel drops a mapped page that we refuse, so no signal may end such a write. */
     note_caller(file->writepage ? 0 : ctx->pid);
     pyfuse3_write_buf(req, ino, data, offset, file);

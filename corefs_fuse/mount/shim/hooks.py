@@ -28,9 +28,12 @@ caller = _pointer("corefs_caller")
 
 
 class Write(ctypes.Structure):
-    """Who makes a write, and whether with O_APPEND, which `fcntl` can change after the open."""
+    """Who makes a write, and whether with O_APPEND or O_DSYNC, which the open may not have had."""
 
-    _fields_ = [(name, ctypes.c_uint32) for name in ("uid", "gid", "pid", "appends")]
+    _fields_ = (
+        *[(name, ctypes.c_uint32) for name in ("uid", "gid", "pid")],
+        *[(name, ctypes.c_uint32, 1) for name in ("appends", "syncs")],
+    )
 
 
 _hooked = ctypes.c_int.in_dll(_library, "corefs_hooked") if _library else ctypes.c_int()
