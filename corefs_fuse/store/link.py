@@ -276,7 +276,7 @@ class Link:
             raise
 
     def note_stored(self, size_bytes: int) -> None:
-        """Count a new block, until the next probe tells the free space."""
+        """Count a new block, or a deleted one as negative, until the next probe."""
         self.stored_bytes += size_bytes
         for link in self.same_disk:
             if space := link.space:

@@ -50,6 +50,10 @@ class Unequal(Stage):
         await process.volume.hosts.probe(5)
         return process
 
+    def log_bytes(self):
+        """What a host holds beside blocks."""
+        return sum(len(data) for name, data in self.hosts[0].files.items() if "blocks/" not in name)
+
     async def command(self, process, command):
         return await process.call(lambda: process.service.carry_out(command))
 
@@ -57,7 +61,7 @@ class Unequal(Stage):
         """Write until ENOSPC, and hold df to what fitted. Return the bytes then in use."""
         await process.volume.hosts.probe(5)
         used_bytes, promised_bytes = process.fs.usage()
-        warned_at = None
+        warned_at, old_log_bytes = None, self.log_bytes()
         with suppress(NoSpace):
             while True:
                 name = b"%d" % len(self.contents)
@@ -70,6 +74,7 @@ class Unequal(Stage):
         await trio.sleep(10)
         full_bytes = process.fs.usage().used_bytes
         self.world.trace(f"df promised {promised_bytes}, and {full_bytes - used_bytes} fitted")
+        promised_bytes -= self.code.k * (self.log_bytes() - old_log_bytes)  # df cannot foresee it
         if abs(full_bytes - used_bytes - promised_bytes) > TOLERANCE * full_bytes:
             raise Violation(f"df promised {promised_bytes}, not {full_bytes - used_bytes}")
         if not warned_at or warned_at > max(0.85 * full_bytes, used_bytes) + UNIT_BYTES / 2:
@@ -101,7 +106,7 @@ class Unequal(Stage):
             await self.command(process, commands.AddHost(self.hosts[-1].name))
             await self.command(process, commands.Repair())
             full_bytes = await self.fill(process)
-        log_bytes = sum(len(data) for name, data in dear.files.items() if "blocks/" not in name)
+        log_bytes = self.log_bytes()
         rooms = [size * 15 // 16 - log_bytes for size in sizes]
         if full_bytes < (1 - TOLERANCE) * (best := best_bytes(self.code, rooms, zones)):
             raise Violation(f"full at {full_bytes} of {best}")
