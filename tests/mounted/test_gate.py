@@ -110,6 +110,7 @@ def test_a_destroyed_volume_comes_back_from_k_hosts_both_ways(site):
     assert status["protection"]["protected"]
     assert began_s - 1 < status["protection"]["since"] < datetime.fromisoformat(moment).timestamp()
     assert [bool(host["gate"]) for host in status["hosts"]] == [True, True, True, False]
+    assert all(host["can_compute"] for host in status["hosts"])
     assert all(host["gate"]["held_bytes"] > MIB for host in status["hosts"][:3])
     assert "can be undone back to" in client.run("status").stdout
     client.unmount()

@@ -14,8 +14,9 @@ READ_BYTES = 64 * MIB
 FSYNCS = 20
 _ROWS = (
     ("cold sequential read", "MB/s", 0.95),
-    ("small write and fsync", "round trips", None),
     ("large write", "MB/s", 0.95),
+    ("small fsync, beyond loopback", "round trips", None),
+    ("small fsync on loopback", "ms", None),
 )
 
 
@@ -26,7 +27,7 @@ class Gated:
         self.ours.mount()
         self.digest = write_random(self.ours.path / "large", READ_BYTES)
 
-    def _measure(self, keep: str | None) -> tuple[float, float, float]:
+    def _measure(self, keep: str | None) -> tuple[float, ...]:
         set_line(self.rig, far=False)
         self.ours.rest()
         for host in self.rig.hosts:
@@ -34,7 +35,11 @@ class Gated:
         set_line(self.rig, far=True)
         self.ours.mount()
         await_quiet(self.rig)
-        return self._read_mb_per_s(), self._fsync_round_trips(), self._write_mb_per_s()
+        read, far_s, write = self._read_mb_per_s(), self._fsync_s(), self._write_mb_per_s()
+        set_line(self.rig, far=False)
+        await_quiet(self.rig)
+        near_s = self._fsync_s()
+        return read, write, (far_s - near_s) / ROUND_TRIP_S, 1000 * near_s
 
     def _write_mb_per_s(self) -> float:
         path = self.ours.path / f"written-{time.time_ns()}"
@@ -45,13 +50,13 @@ class Gated:
         assert digest_of(self.ours.path / "large") == self.digest, "wrong bytes were read"
         return READ_BYTES / (time.perf_counter() - started) / 1e6
 
-    def _fsync_round_trips(self) -> float:
+    def _fsync_s(self) -> float:
         path = self.ours.path / "saved"
         [median_s] = medians(lambda: seconds(lambda: write_random(path, 100)), runs=FSYNCS)
-        return median_s / ROUND_TRIP_S
+        return median_s
 
     def gate(self) -> Iterator[Row]:
         runs = [(self._measure("14d"), self._measure(None)) for _ in range(RUNS)]
         for number, (work, unit, target) in enumerate(_ROWS):
             gated, plain = (median(run[side][number] for run in runs) for side in (0, 1))
-            yield row(f"{work} behind the gate", "plain SFTP", gated, plain, unit, target)
+            yield row(work, "plain SFTP", gated, plain, unit, target)
