@@ -125,21 +125,25 @@ class Cpu:
             yield row(work.label, beside, mine, others, work.unit, None) | limit
 
     def passphrase(self) -> Iterator[Row]:
-        """Small files with an encrypted database, beside the same without."""
+        """Small files with an encrypted database, beside the same without.
+
+        The difference is smaller than the machine's moods, so both stay mounted and take short
+        turns. The pair of turns with the median ratio counts.
+        """
         secret = self.site.directory / "passphrase"
         secret.write_text("correct horse")
         os.environ["COREFS_PASSPHRASE_FILE"] = str(secret)
-        works = {"unpacking": self._unpack, "each file with fsync": self._sync_each}
-        costs: dict[tuple[str, bool], list[float]] = {}
-        for _ in range(self.plan.rounds):
-            for locked in (True, False):
-                client = self._mounted(PROGRAM, ["--passphrase"] * locked, {})
-                for label, work in works.items():
-                    costs.setdefault((label, locked), []).append(work(client))
-                client.unmount()
-        for label in works:
-            ours, others = min(costs[label, True]), min(costs[label, False])
+        clients = [self._mounted(PROGRAM, init, {}) for init in (["--passphrase"], [])]
+        for label, work in (("unpacking", self._unpack), ("each with fsync", self._sync_each)):
+            pairs = []
+            for turn in range(3 * self.plan.rounds):
+                order = clients if turn % 2 else clients[::-1]
+                costs = {client: work(client, f"{label} {turn}") for client in order}
+                pairs.append([costs[client] for client in clients])
+            ours, others = sorted(pairs, key=lambda pair: pair[0] / pair[1])[len(pairs) // 2]
             yield row(label, "no passphrase", ours, others, "µs a file", None) | {"limit": 1.15}
+        for client in clients:
+            client.unmount()
 
     def _mounted(
         self, program: tuple[str, ...], init: list[str], settings: dict[str, str]
@@ -174,19 +178,22 @@ class Cpu:
         used_s = cpu_s(client, lambda: write_file(client.mountpoint / "large", self.large))
         return used_s / len(self.large) * 2**30
 
-    def _unpack(self, client: Client) -> float:
+    def _unpack(self, client: Client, directory: str = "") -> float:
+        (top := client.mountpoint / directory).mkdir(exist_ok=True)
+
         def unpack() -> None:
-            run("tar", "-xf", self.archive, "-C", client.mountpoint)
-            run("sync", client.mountpoint / "tree")
+            run("tar", "-xf", self.archive, "-C", top)
+            run("sync", top / "tree")
 
         return cpu_s(client, unpack) / self.files * 1e6
 
-    def _sync_each(self, client: Client) -> float:
-        count = max(self.files // 4, 1)
+    def _sync_each(self, client: Client, directory: str) -> float:
+        count = max(self.files // 10, 1)
+        (top := client.mountpoint / directory).mkdir()
 
         def write() -> None:
             for number in range(count):
-                with open(client.mountpoint / f"synced{number}", "wb", buffering=0) as file:
+                with open(top / f"f{number}", "wb", buffering=0) as file:
                     file.write(self.large[number * 2000 : (number + 1) * 2000])
                     os.fsync(file.fileno())
 
