@@ -44,10 +44,10 @@ class _Name(NamedTuple):
         return b"/proc/self/fd/%d/%s" % self
 
 
-class _Place(NamedTuple):
+class _Trail(NamedTuple):
     """A path below the top, which shares its beginning with its neighbours."""
 
-    above: "_Place | None"
+    above: "_Trail | None"
     name: bytes
 
     def names(self) -> list[bytes]:
@@ -59,7 +59,7 @@ class _Place(NamedTuple):
 
 
 # The work on one name. It yields the work on each name below it.
-_Work = Iterator[tuple[_Place, "_Work"]]
+_Work = Iterator[tuple[_Trail, "_Work"]]
 
 
 @contextmanager
@@ -91,9 +91,9 @@ class _Cloner:
     def __init__(self, target: _Name) -> None:
         self.done = Cloned()
         self._target = target
-        self._linked: dict[int, _Place] = {}  # the clones of inodes that have several names
+        self._linked: dict[int, _Trail] = {}  # the clones of inodes that have several names
 
-    def clone(self, source: _Name, target: _Name, place: _Place) -> _Work:
+    def clone(self, source: _Name, target: _Name, place: _Trail) -> _Work:
         found = os.lstat(source.name, dir_fd=source.directory)
         if stat.S_ISDIR(found.st_mode):
             yield from self._clone_directory(source, target, place)
@@ -112,13 +112,13 @@ class _Cloner:
             self._linked.setdefault(found.st_ino, place)
         self.done.files += 1
 
-    def _clone_directory(self, source: _Name, target: _Name, place: _Place) -> _Work:
+    def _clone_directory(self, source: _Name, target: _Name, place: _Trail) -> _Work:
         with _opened(source, _READ | os.O_DIRECTORY) as original:
             found, names = os.fstat(original), list(map(os.fsencode, os.listdir(original)))
             os.mkdir(target.name, 0o700, dir_fd=target.directory)
             with _opened(target, _READ | os.O_DIRECTORY) as copy:
                 for name in names:
-                    below = _Place(place, name)
+                    below = _Trail(place, name)
                     yield below, self.clone(_Name(original, name), _Name(copy, name), below)
                 self._copy_attributes(original, copy, found)
 
@@ -137,7 +137,7 @@ class _Cloner:
             self._copy_attributes(original, copy, found)
             self.done.size_bytes += found.st_size
 
-    def _link(self, first: _Place, target: _Name) -> None:
+    def _link(self, first: _Trail, target: _Name) -> None:
         with ExitStack() as stack:
             at = self._target
             for name in first.names()[1:]:
@@ -196,7 +196,7 @@ def clone(source: str, target: str, on_failure: Callable[[str], None]) -> Cloned
             _Name(stack.enter_context(_opened(_Name(-1, os.fsencode(at)), _WAY)), os.fsencode(name))
             for at, name in ends
         )
-        cloner, top = _Cloner(new), _Place(None, os.fsencode(source))
+        cloner, top = _Cloner(new), _Trail(None, os.fsencode(source))
         todo = [(top, cloner.clone(old, new, top))]
         while todo:
             place, work = todo.pop()
