@@ -41,4 +41,9 @@ async def import_key(
     # The local database may be encrypted under the present key, which an earlier one cannot give.
     if keys.generation < store.generation:
         raise CorefsError(REPLACED)
+    if store.changing and keys.generation == store.generation:
+        raise CorefsError(
+            "A `corefs rekey` was cut short here, and may have replaced this key. "
+            "Run `corefs key` without --import first."
+        )
     store.install(keys, key_text())

@@ -98,6 +98,11 @@ class KeyStore:
         self.withdraw()
 
     @property
+    def changing(self) -> bool:
+        """Whether a key that may be the volume's waits here, and perhaps nowhere else."""
+        return self._next.exists()
+
+    @property
     def unsaved(self) -> bool:
         """Whether this client has made a key that `corefs key` has not printed yet."""
         return self._unsaved.exists()

@@ -80,6 +80,7 @@ async def open_volume(
     """
     warnings: list[str] = []
     opened, keys = False, KeyStore(directory).load(key)
+    directory.read_members(keys.volume_id)  # under a wrong key, the database would seem damaged
     while not opened:
         try:
             meta, trusted = _open_metadata(workspace, AtRest(directory, keys))

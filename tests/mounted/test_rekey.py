@@ -143,6 +143,10 @@ def test_another_client_goes_on_with_its_unsent_changes_cache_and_pins(site, pas
     site.key_file.write_text(desktop.run("key").stdout)
     assert "--import" in laptop.mount(warm=True, expect=1).stderr
     assert REPLACED in laptop.run("key", "--import", old_key, expect=1).stderr
+    wrapped = (laptop.volume / "key").read_text()
+    shutil.copy(site.key_file, laptop.volume / "key")  # by hand, which leaves out the keyring
+    assert "--import" in laptop.run("gc", expect=1).stderr
+    (laptop.volume / "key").write_text(wrapped)
     laptop.run("key", "--import", site.key_file)
     assert (laptop.volume / "key").read_text().startswith("corefs-wrapped-key-")
     laptop.mount(warm=True)

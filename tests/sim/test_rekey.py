@@ -174,3 +174,17 @@ async def test_status_lists_the_writers_and_no_reader(stage):
     listed = [(each.hostname, each.has_lease, each.here) for each in machines]
     assert listed == [("second", True, False), ("first", False, True), ("setup", False, False)]
     assert machines[0].last_contact - machines[1].last_contact == pytest.approx(100, abs=5)
+
+
+@scripted
+async def test_an_import_does_not_drop_a_key_that_may_be_committed(stage):
+    process = await stage.init()
+    await stage.rekey(process)
+    before, confirm, images = keys_of(process.directory), process.volume.key_store.confirm, []
+    process.volume.key_store.confirm = lambda keys: (images.append(process.image()), confirm(keys))
+    await stage.rekey(process)
+    await process.stop()
+    with pytest.raises(CorefsError, match="cut short"):
+        await stage.import_key(images[0], before.master)
+    assert await stage.carry_out(await stage.mount(images[0]), commands.SettleKey()) == 2
+    assert keys_of(images[0]).master == keys_of(process.directory).master
