@@ -13,7 +13,7 @@ from corefs_fuse.vfs import space
 from tests.sim.memory import MemoryHost
 from tests.sim.simulation import simulate
 from tests.sim.traffic import downloads
-from tests.sim.unequal import UNIT_BYTES, Unequal, larger_blocks
+from tests.sim.unequal import UNIT_BYTES, Unequal, held_bytes, larger_blocks
 from tests.sim.world import run_world
 
 IA63 = ("ia", 6, 3)
@@ -46,10 +46,6 @@ def speeds(bytes_per_s):
 
     with mock.patch.object(MemoryHost, "put", carried_put):
         yield
-
-
-def held_bytes(host):
-    return sum(len(data) for name, data in host.files.items() if name.startswith("blocks/"))
 
 
 async def timed_write(stage, process, name):

@@ -30,6 +30,10 @@ def larger_blocks():
         yield
 
 
+def held_bytes(host):
+    return sum(len(data) for name, data in host.files.items() if name.startswith("blocks/"))
+
+
 def best_bytes(code, sizes, zones):
     """The most data that hosts with this room hold, by bisection."""
     low, high = 0, sum(sizes)
@@ -66,6 +70,9 @@ class Unequal(Stage):
             while True:
                 name = b"%d" % len(self.contents)
                 await self.put(process, name, UNIT_BYTES // 3)
+                if len(self.contents) % 3 == 0:  # as the timers would, if writing took any time
+                    await process.fs.fsync()
+                    await process.volume.hosts.probe(5)
                 if not warned_at and (await process.upkeep.status(look=False)).space_low:
                     warned_at = process.fs.usage().used_bytes
         size_bytes = process.fs.lookup(1, name).size
@@ -74,8 +81,12 @@ class Unequal(Stage):
         await trio.sleep(10)
         full_bytes = process.fs.usage().used_bytes
         self.world.trace(f"df promised {promised_bytes}, and {full_bytes - used_bytes} fitted")
-        promised_bytes -= self.code.k * (self.log_bytes() - old_log_bytes)  # df cannot foresee it
-        if abs(full_bytes - used_bytes - promised_bytes) > TOLERANCE * full_bytes:
+        short_bytes = promised_bytes - (full_bytes - used_bytes)
+        # The log is far larger beside the data than in real use, and df cannot foresee it. At
+        # worst it takes from all the small hosts that share one block of each segment.
+        sharers = len(self.hosts) - self.code.n + 1
+        unforeseen_bytes = sharers * self.code.k * max(0, self.log_bytes() - old_log_bytes)
+        if max(short_bytes - unforeseen_bytes, -short_bytes) > TOLERANCE * full_bytes:
             raise Violation(f"df promised {promised_bytes}, not {full_bytes - used_bytes}")
         if not warned_at or warned_at > max(0.85 * full_bytes, used_bytes) + UNIT_BYTES / 2:
             raise Violation(f"space was called low at {warned_at} of {full_bytes}")
@@ -99,20 +110,22 @@ class Unequal(Stage):
         sizes[self.hosts.index(limited)] = min(limited.size_bytes, limit_bytes)
         await self.command(process, commands.SetHost(limited.name, limit_bytes=limit_bytes))
         await self.command(process, commands.SetHost(dear.name, read_last=True))
-        full_bytes = await self.fill(process)
+        await self.fill(process)
         if random.random() < 0.5:
             self.new_host().size_bytes = 8 * UNIT_BYTES
             sizes, zones = [*sizes, 8 * UNIT_BYTES], [*zones, ""]
             await self.command(process, commands.AddHost(self.hosts[-1].name))
             await self.command(process, commands.Repair())
-            full_bytes = await self.fill(process)
+            await self.fill(process)
         log_bytes = self.log_bytes()
         rooms = [size * 15 // 16 - log_bytes for size in sizes]
+        # With the blocks' headers, which are no fault of placement.
+        full_bytes = sum(map(held_bytes, self.hosts)) * self.code.k / self.code.n
         if full_bytes < (1 - TOLERANCE) * (best := best_bytes(self.code, rooms, zones)):
             raise Violation(f"full at {full_bytes} of {best}")
-        # No limit refuses the log, which here is far larger beside the data than in real use.
-        if (held_bytes := sum(map(len, limited.files.values()))) > limit_bytes + log_bytes / 2:
-            raise Violation(f"{held_bytes} on a host with a limit of {limit_bytes}")
+        all_bytes = sum(map(len, limited.files.values()))
+        if all_bytes > limit_bytes + log_bytes / 2:  # no limit refuses the log
+            raise Violation(f"{all_bytes} on a host with a limit of {limit_bytes}")
         status = await process.upkeep.status()
         if status.zones_at_risk or status.can_lose != self.code.n - self.code.k:
             raise Violation(f"filling up cost redundancy: {status}")
@@ -123,7 +136,6 @@ class Unequal(Stage):
         if counted.size_bytes:
             raise Violation("a host that is to be read last was read")
         others = [host for host in self.hosts if host is not dear]
-        spare = self.code.n - self.code.k
-        await self.only(self.hosts, dear, *random.sample(others, len(others) - spare))
+        await self.only(self.hosts, dear, *random.sample(others, len(others) - status.can_lose))
         if sorted(await self.readable(process)) != sorted(self.contents):
             raise Violation("a file is missing")
