@@ -81,7 +81,7 @@ def test_pyfuse3_waits_in_the_intake_and_survives_an_interrupted_read(tmp_path):
         name
         for name, method in vars(packetizer.FedPacketizer).items()
         if inspect.isfunction(method) and not name.startswith("_")
-        if name not in ("encode", "encode_data", "decode", "take_outbox")
+        if name not in ("encode", "encode_data", "decoder", "take_outbox")
     ],
 )
 def test_paramiko_has_each_method_that_we_override(name):

@@ -70,7 +70,8 @@ class SessionChannel:
             self._receiver.feed(body[4:])
         elif kind == _WINDOW_ADJUST:
             self._send_window_bytes += int.from_bytes(body[:4])
-            self._send_data()
+            if self._unsent:
+                self._send_data()
         elif kind == _STDERR:
             self._consume(len(body) - 8)
             self._error_tail = (self._error_tail + body[8:])[-_KEPT_ERROR_BYTES:]

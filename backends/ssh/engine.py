@@ -194,7 +194,7 @@ class Engine:
     def _pass_channel_messages(self) -> memoryview | None:
         """Pass on whole packets. Return the first that is no channel's: it may change the keys."""
         unread, at = self._unread, 0
-        decode, framing_bytes = self._packetizer.decode, 4 + self._packetizer.get_mac_size_in()
+        decode, framing_bytes = self._packetizer.decoder(), 4 + self._packetizer.get_mac_size_in()
         other, size = None, len(unread)
         while other is None and at + 4 <= size:
             # The length is in the clear with the ciphers and MACs that we offer.

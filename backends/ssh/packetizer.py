@@ -56,7 +56,7 @@ class _Gcm:
 
     def unseal(self, packet: memoryview) -> memoryview:
         plain = self._cipher.decrypt(self._next_nonce(len(packet)), packet[4:], packet[:4])
-        return memoryview(plain)[1 : max(0, len(plain) - plain[0])]
+        return memoryview(plain)[1 : -plain[0] or None]
 
     def _next_nonce(self, size_bytes: int) -> bytes:
         nonce = _NONCE.pack(self._fixed, self._counter)
@@ -79,11 +79,12 @@ class FedPacketizer(Packetizer):
         self._gcm_out: _Gcm | None = None
         self._sending = threading.Lock()
 
-    def decode(self, packet: memoryview) -> memoryview:
-        """Return the payload of one whole packet, or raise if it was tampered with."""
-        if self._gcm_in:
-            # GCM has no use for the number, and paramiko checks it only before there are keys.
-            return self._gcm_in.unseal(packet)
+    def decoder(self) -> Callable[[memoryview], memoryview]:
+        """Until the keys change, it gives a whole packet's payload, or raises if that is forged."""
+        # GCM has no use for the number, and paramiko checks it only before there are keys.
+        return self._gcm_in.unseal if self._gcm_in else self._decode_plainly
+
+    def _decode_plainly(self, packet: memoryview) -> memoryview:
         self._packet = packet
         kind, message = super().read_message()
         self.sequence_number = cast(Any, message).seqno
