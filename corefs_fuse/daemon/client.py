@@ -163,11 +163,13 @@ def unmount(mountpoint: Path, user: User) -> None:
         if process.device == mounted.device:
             with suppress(NobodyThere, Busy):
                 try:
-                    control.ask(Path(process.workspace), command, user.on_progress)
+                    warnings = control.ask(Path(process.workspace), command, user.on_progress)
                 except CorefsError:
                     if mount_table.mounted_at(mountpoint) != mounted:  # but changes wait
                         _wait_for_exit(process.pid)
                     raise
+                for warning in warnings or ():
+                    user.on_warning(warning)
                 return _wait_for_exit(process.pid)
     mount_table.detach(mountpoint, lazily=mount_table.is_dead(mountpoint))
     user.on_warning("The mount's process had ended. Its last few seconds of changes may be lost.")

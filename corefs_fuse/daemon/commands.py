@@ -60,7 +60,7 @@ class Sync(Command[None]):
     NAME = "sync"
 
 
-class Unmount(Command[None]):
+class Unmount(Command[list[str] | None]):
     NAME = "unmount"
     mountpoint: str
 

@@ -90,8 +90,10 @@ class _Mount:
         with trio.move_on_after(_PAGES_PATIENCE_S):
             await self._pages.collect()
 
-    async def _unmount(self, mountpoint: str) -> None:
-        path = Path(mountpoint)
+    async def _unmount(self, mountpoint: str) -> list[str] | None:
+        """Return the warnings that closing gave. With none the answer is null, as 0.2 expects."""
+        path, warnings = Path(mountpoint), self._service.volume.warnings
+        earlier = len(warnings)
         if not self._is_at(path):
             raise CorefsError(
                 f"The mount's process does not see it at {path}, as happens in another mount "
@@ -116,6 +118,7 @@ class _Mount:
             self._unmounting -= 1
         if undelivered := _joined(warning, self._undelivered):
             raise CorefsError(f"Unmounted. {undelivered}")
+        return warnings[earlier:] or None
 
     async def _stop_on_signal(self, signals: AsyncIterator[int]) -> None:
         await anext(signals)
