@@ -21,6 +21,7 @@ from corefs_fuse.vfs.reading import Reading, Stream
 _FILES_AT_ONCE = 32  # small files wait for round trips, not for bytes
 _PIECE_BYTES = 2**20
 _WORTH_KEEPING_BYTES = 64 * 2**20  # of a file that could not be read to its end
+_OPEN_LEVELS = 100  # directories further up are closed, or a deep tree would use up descriptors
 _TARGET_FAILED = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.EIO)
 
 
@@ -41,6 +42,21 @@ class _Directory:
     path: bytes
     rest: Iterator[tuple[bytes, int]]
     users: int = 1
+    closed_as: os.stat_result | None = None
+
+    def put_down(self) -> None:
+        """Close it until the walk comes back, unless files are still on their way into it."""
+        if self.users == 1 and not self.closed_as:
+            self.closed_as = os.fstat(self.descriptor)
+            os.close(self.descriptor)
+
+    def take_up(self, child: "_Directory") -> None:
+        if self.closed_as:
+            self.descriptor = os.open("..", os.O_RDONLY | os.O_DIRECTORY, dir_fd=child.descriptor)
+            if not os.path.samestat(os.fstat(self.descriptor), self.closed_as):
+                os.close(self.descriptor)
+                raise CorefsError("A directory was moved during the export. Run it again.")
+            self.closed_as = None
 
 
 def _write(descriptor: int, data: Buffer, offset: int) -> None:
@@ -131,6 +147,8 @@ class Export:
         while stack:
             directory = stack[-1]
             if not (entry := next(directory.rest, None)):
+                if len(stack) > 1:
+                    stack[-2].take_up(directory)
                 self._leave(stack.pop())
                 continue
             name, ino = entry
@@ -143,6 +161,8 @@ class Export:
                     await trio.lowlevel.checkpoint()
                     opened = self._target.enter(directory.descriptor, name)
                     stack.append(_Directory(opened, inode, path, self._tree.children(ino)))
+                    if len(stack) > _OPEN_LEVELS:
+                        stack[-_OPEN_LEVELS].put_down()
                 else:
                     await self._slots.acquire()
                     directory.users += 1

@@ -273,3 +273,17 @@ def test_snapshots_on_the_hosts_undo_a_client_that_deletes_everything(local, sit
     assert describe(successor.mountpoint) == before
     write_random(successor.mountpoint / "new", 1000)
     assert successor.json("fsck")["clean"]
+
+
+def test_a_tree_is_exported_though_it_is_deeper_than_files_can_be_open(tmp_path_factory, tmp_path):
+    with module_site(tmp_path_factory) as site:
+        client = site.init(addresses=[site.directory / name for name in "abcd"])
+        client.mount()
+        (client.mountpoint / ("d/" * 400)).mkdir(parents=True)
+        for depth in (1, 250, 400):  # they come after the directory beside them
+            (client.mountpoint / ("d/" * depth) / "file").write_text(str(depth))
+        client.unmount()
+        client.program = ("prlimit", "--nofile=256", *client.program)
+        client.run("export", tmp_path / "out")
+    for depth in (1, 250, 400):
+        assert (tmp_path / "out" / ("d/" * depth) / "file").read_text() == str(depth)

@@ -43,7 +43,8 @@ async def test_files_snapshots_and_the_checkpoint_follow_through_every_family(st
         report = await recode(process, *code)
         assert report.moved_bytes > 18_000 and not report.left_bytes
         assert list(await codes(process)) == [str(CodeSpec(*code))]
-        truth.check_whole(process.volume, stage.world.machines)
+        async with process.upkeep._collecting:  # the background may be deleting just now
+            truth.check_whole(process.volume, stage.world.machines)
     await stage.unmount(process)
     await stage.only(stage.hosts, *stage.hosts[2:])
     fresh = await stage.attach(stage.hosts[3], follower=True)
