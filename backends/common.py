@@ -16,6 +16,7 @@ T = TypeVar("T")
 # them on a slow link, but they may also be stuck on a disk, and that must show in the end.
 EXCUSED_SECONDS = 10.0
 
+MAX_NAMES = 500_000  # in a directory. One of blocks has some thousands
 _MAX_OFFSET = 2**62
 _MAX_RESULT_BYTES = 2**31
 

@@ -11,6 +11,7 @@ import trio
 from backends import helper
 from backends.appending import AppendProbe, check_length
 from backends.common import (
+    MAX_NAMES,
     T,
     check_combine,
     check_range,
@@ -295,5 +296,7 @@ def _list(path: bytes, tick: Tick) -> dict[str, int]:
             with contextlib.suppress(OSError):
                 name = entry.name.decode(errors="surrogateescape")
                 sizes[name] = entry.stat(follow_symlinks=False).st_size
+            if len(sizes) > MAX_NAMES:
+                raise OSError(errno.EFBIG, f"more than {MAX_NAMES:,} files in it")
             tick()
     return sizes

@@ -9,6 +9,7 @@ import trio
 from backends import helper
 from backends.appending import AppendProbe
 from backends.common import (
+    MAX_NAMES,
     T,
     check_combine,
     check_range,
@@ -38,7 +39,7 @@ _BOOT_ID_BYTES = 36
 _MAX_READ_HANDLES = 64
 _SWEEP_SECONDS = 1.0
 _DIGEST_STEP_BYTES = 4 << 20
-_MAX_LISTING_BYTES = 512 << 20
+_MAX_LISTING_BYTES = 128 << 20
 _MAX_READDIRS_IN_FLIGHT = 32
 
 
@@ -181,7 +182,7 @@ class SftpHost:
             sizes: dict[str, int] = {}
             budget_bytes = _MAX_LISTING_BYTES
             depth = 1
-            while budget_bytes > 0:
+            while budget_bytes > 0 and len(sizes) <= MAX_NAMES:
                 depth = min(2 * depth, _MAX_READDIRS_IN_FLIGHT) if session.in_order else 1
                 replies = [session.request(packets.READDIR, handle) for _ in range(depth)]
                 session.flush()

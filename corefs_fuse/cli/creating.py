@@ -18,6 +18,7 @@ from corefs_fuse.cli.terminal import (
     ask_new_passphrase,
     ask_passphrase,
     read_key_file,
+    showing_progress,
 )
 from corefs_fuse.coding.capacity import Room, capacity_bytes, roomier_codes
 from corefs_fuse.coding.spec import CodeSpec, choose
@@ -209,7 +210,7 @@ def attach(
 
     VOLUME is a new directory on this machine. Each HOST is a member, or a copy of one, wherever it
     is now. The rest are looked for where they were, so one is enough if none has moved. Nothing
-    is written to any host.
+    is written to any host. If it is interrupted, run it again: it goes on where it was.
 
     --as-of needs enough hosts behind `corefs gate`. TIME is ISO 8601, and local unless it says.
 
@@ -251,9 +252,18 @@ def attach(
         write_config = partial(config.create, directory.config, settings)
         first, *more = (address for address in addresses if address.url not in left_out)
         connect = connector(settings)
-        attached = await attach_volume(
-            directory, first, secret, settings, connect, write_config, meet=meet, more=more
-        )
+        with showing_progress("fetching metadata") as on_progress:
+            attached = await attach_volume(
+                directory,
+                first,
+                secret,
+                settings,
+                connect,
+                write_config,
+                meet=meet,
+                more=more,
+                on_progress=on_progress,
+            )
         warn_all(attached.warnings)
         membership = attached.membership
         say(f"Attached {volume}: {membership.code} on {len(membership.members)} hosts.")

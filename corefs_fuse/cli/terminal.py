@@ -3,7 +3,8 @@
 import functools
 import os
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 PASSPHRASE_VARIABLE = "COREFS_PASSPHRASE_FILE"
 NEW_PASSPHRASE_VARIABLE = "COREFS_NEW_PASSPHRASE_FILE"
 MAX_SECRET_BYTES = 65536
+_WORTH_LINES_BYTES = 2**20
 
 
 def at_terminal() -> bool:
@@ -147,6 +149,36 @@ def attending() -> Iterator[client.User]:
 
     try:
         yield client.User(ask_passphrase, bars.show, on_warning)
+    finally:
+        bars.close()
+
+
+@contextmanager
+def showing_progress(task: str) -> Iterator[Callable[[int, int], None]]:
+    """For work in this process, which reports its bytes done and in all.
+
+    The first report says what an earlier run has done. Without a terminal, each tenth gets a line.
+    """
+    bars, started, tenths = _Bars(), time.monotonic(), -1
+    first_bytes: int | None = None
+
+    def report(done_bytes: int, total_bytes: int) -> None:
+        nonlocal first_bytes, started, tenths
+        if first_bytes is None:
+            first_bytes, started = done_bytes, time.monotonic()
+            if done_bytes:
+                remark(f"Resuming: an earlier run has fetched {format_size(done_bytes)}.")
+        rate = (done_bytes - first_bytes) / max(time.monotonic() - started, 1e-3)
+        seconds_left = round((total_bytes - done_bytes) / rate) if rate else None
+        activity = Activity(task, done_bytes, total_bytes, round(rate), seconds_left)
+        if sys.stderr.isatty():
+            bars.show([activity])
+        elif total_bytes > _WORTH_LINES_BYTES and tenths < 10 * done_bytes // total_bytes:
+            tenths = 10 * done_bytes // total_bytes
+            remark(f"{task}: {describe_activity(activity)}")
+
+    try:
+        yield report
     finally:
         bars.close()
 

@@ -11,6 +11,7 @@ from backends.address import parse_address
 from backends.connect import SshOptions, open_host
 from backends.contract import Host
 from corefs_fuse.daemon import logs
+from corefs_fuse.daemon.background import notify_systemd
 from corefs_fuse.daemon.commands import ClearCache, Command, ListCache, R, Status
 from corefs_fuse.daemon.control import OnProgress
 from corefs_fuse.daemon.server import serve, with_progress
@@ -28,6 +29,7 @@ from corefs_fuse.volume.volume import Sharing
 
 # How long a command waits for logins, where that is not `DEAD_S`.
 _PATIENCE_S: dict[type, float] = {Status: 8.0, ListCache: 0.0, ClearCache: 0.0}
+_STEP_PATIENCE_S = 300
 
 
 def connector(settings: Settings, confirm_key: Callable[[str], bool] | None = None) -> Connect:
@@ -57,6 +59,11 @@ def _sharing(settings: Settings) -> Sharing:
     return Sharing(lambda volume: PostgresLockService.open(settings.shared_database or url, volume))
 
 
+def _ask_for_time(_done_bytes: int, _total_bytes: int) -> None:
+    """systemd is to wait for a start that takes long, for as long as it gets further."""
+    notify_systemd(f"EXTEND_TIMEOUT_USEC={_STEP_PATIENCE_S * 10**6}")
+
+
 @asynccontextmanager
 async def open_service(
     directory: VolumeDirectory,
@@ -69,7 +76,14 @@ async def open_service(
     settings = config.load(directory.config)
     sharing = _sharing(settings) if shared else None
     async with open_volume(
-        directory, workspace, key, settings, connector(settings), patience_s, sharing=sharing
+        directory,
+        workspace,
+        key,
+        settings,
+        connector(settings),
+        patience_s,
+        sharing=sharing,
+        on_rebuilding=_ask_for_time,
     ) as volume:
         service = Service(volume, role)
         await volume.nursery.start(serve, service)

@@ -11,6 +11,8 @@ from corefs_fuse.meta.journal import Transaction
 CHANGE_BYTES = 128  # about what one changed row adds to the backlog
 # In a long outage every transaction needs every spooled segment. Only so many remember which.
 _MAX_STOPS = 8
+# Yet a stop stays after each so many bytes, as a record is made, and taken in, in one step.
+_RECORD_BYTES = 128 * 1024
 
 
 @dataclass
@@ -22,6 +24,7 @@ class PendingTransaction:
     dead: list[int]  # those that it had ceased to use
     exclusive: bool  # whether it may rest on rows that it leaves alone
     rests_on: set[int] = field(default_factory=set)  # the locks of files that it has cloned
+    end_bytes: int = 0  # the size of all of this process's transactions up to here
 
     @property
     def size_bytes(self) -> int:
@@ -41,7 +44,7 @@ class Backlog:
 
     def __init__(self) -> None:
         self.last_number = 0
-        self.size_bytes = 0
+        self.size_bytes = self._total_bytes = 0
         self.uncommitted: list[PendingTransaction] = []  # those that have left, until their commit
         self._txns: list[PendingTransaction] = []
         self._stops: list[PendingTransaction] = []
@@ -57,10 +60,12 @@ class Backlog:
         pending = PendingTransaction(self.last_number, txn, needs, dead, exclusive)
         self._txns.append(pending)
         self.size_bytes += pending.size_bytes
+        pending.end_bytes = self._total_bytes = self._total_bytes + pending.size_bytes
         if needs is not None:
-            if len(self._stops) >= _MAX_STOPS:
-                self._stops.pop().needs = None
-            self._stops.append(pending)
+            stops = self._stops
+            if len(stops) >= _MAX_STOPS and pending.end_bytes - stops[-2].end_bytes < _RECORD_BYTES:
+                stops.pop().needs = None
+            stops.append(pending)
         return pending
 
     def write_set(self, after: int, last: float = math.inf) -> WriteSet:
@@ -86,8 +91,14 @@ class Backlog:
     def last_ready(
         self, ready: Callable[[list[int]], bool], limit: float
     ) -> PendingTransaction | None:
-        """The latest stop that is ready, so that data deleted since is never waited for."""
-        stops = (stop for stop in reversed(self._stops) if stop.number <= limit)
+        """The latest stop that is ready within a record's size, or else the first beyond that.
+
+        So data that was deleted since is never waited for.
+        """
+        end_bytes = self._total_bytes - self.size_bytes + _RECORD_BYTES
+        count = sum(stop.end_bytes <= end_bytes for stop in self._stops)
+        in_order = self._stops[:count][::-1] + self._stops[count:]
+        stops = (stop for stop in in_order if stop.number <= limit)
         return next((stop for stop in stops if ready(stop.needs or [])), None)
 
     def through(self, number: int) -> list[PendingTransaction]:

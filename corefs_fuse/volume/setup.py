@@ -3,7 +3,15 @@
 import os
 import shutil
 import stat
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Iterator, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Collection,
+    Iterable,
+    Iterator,
+    Sequence,
+)
 from contextlib import asynccontextmanager, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -16,10 +24,13 @@ from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.durable import write_atomically
 from corefs_fuse.errors import CorefsError, KeyReplaced, Malformed, NewerFormat
+from corefs_fuse.log.restore import OnProgress
 from corefs_fuse.log.suffix import WRAPPED_KEY
+from corefs_fuse.meta.files import database_files
 from corefs_fuse.meta.fingerprints import DEDUPLICATED
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
 from corefs_fuse.settings import Settings
+from corefs_fuse.small_files import read_small
 from corefs_fuse.store import identity
 from corefs_fuse.store.addresses import AddressBook
 from corefs_fuse.store.gates import time_on
@@ -45,6 +56,8 @@ from corefs_fuse.volume.locating import (
 )
 from corefs_fuse.volume.opening import open_volume
 from corefs_fuse.volume.volume import UNCERTAIN
+
+_MAX_MARKER_BYTES = 2**20
 
 
 @asynccontextmanager
@@ -79,8 +92,11 @@ def other_volume(url: str) -> CorefsError:
 
 
 @contextmanager
-def _building(directory: VolumeDirectory) -> Iterator[None]:
-    """Lend an empty volume directory. On failure, leave only what a second attempt needs."""
+def _building(directory: VolumeDirectory, kept: Collection[Path] = ()) -> Iterator[None]:
+    """Lend a volume directory that is empty, but for the files `kept` from an earlier attempt.
+
+    On failure, leave only what the next attempt needs.
+    """
     path, marker = directory.path, directory.unfinished
     existed = path.exists()
 
@@ -99,7 +115,7 @@ def _building(directory: VolumeDirectory) -> Iterator[None]:
 
     def empty() -> None:
         for child in path.iterdir():
-            if child.name not in (marker.name, "lock"):
+            if child.name not in (marker.name, "lock") and child not in kept:
                 shutil.rmtree(child) if child.is_dir() else child.unlink()
 
     try:
@@ -109,7 +125,7 @@ def _building(directory: VolumeDirectory) -> Iterator[None]:
             yield
         except BaseException:
             empty()
-            if not marker.read_text():
+            if not (marker.stat().st_size or any(map(Path.exists, kept))):
                 marker.unlink()
                 (path / "lock").unlink()
                 if not existed:
@@ -163,7 +179,7 @@ async def create_volume(
         return False
 
     with _building(directory):
-        unborn = marker.read_text().split()
+        unborn = read_small(marker, _MAX_MARKER_BYTES).decode(errors="replace").split()
         await runtime.run_all(inspect, membership.members)
         write_atomically(marker, " ".join([*unborn, volume_id.hex()]))
         try:
@@ -314,17 +330,20 @@ async def attach_volume(
     wait_s: float = CONNECT_S,
     meet: Callable[[list[str], list[str]], Awaitable[object]] | None = None,
     more: Sequence[Address] = (),
+    on_progress: OnProgress = lambda done, total: None,
 ) -> Attached:
     """Make a volume directory from what the hosts hold. Nothing is written to any host.
 
     `address` and `more` are members, wherever they are now. `secret` is the key or the passphrase.
     Before addresses from the log are used, `meet` may confirm their host keys. It is given those
     of the other members, and those of the members that were given at another.
+
+    If this is cut short, the next call goes on with the metadata that it has fetched.
     """
     for each in (address, *more):
         require_apart(directory, each)
     urls = list(dict.fromkeys(each.url for each in (address, *more)))
-    with _building(directory), _refusing_retired_keys():
+    with _building(directory, database_files(directory.main.rebuilt)), _refusing_retired_keys():
         answers = await runtime.run_all(lambda url: _identify(connect, url, wait_s), urls)
         identities, wrapped = zip(*answers, strict=True)
         key_texts = _unlock(secret, dict(zip(urls, wrapped, strict=True)))
@@ -359,7 +378,9 @@ async def attach_volume(
         KeyStore(directory).install(keys, key_texts[key])
         book = AddressBook(local_urls=local_urls, twinned_urls=twinned, only_read=bool(local_urls))
         directory.write_members(keys.volume_id, without_marks(membership), book)
-        async with open_volume(directory, directory.main, key, settings, connect) as volume:
+        async with open_volume(
+            directory, directory.main, key, settings, connect, on_rebuilding=on_progress
+        ) as volume:
             if not volume.certain:
                 volume.warn(UNCERTAIN)
             settings.dedup |= volume.meta.values.get(DEDUPLICATED)

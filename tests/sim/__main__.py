@@ -17,6 +17,7 @@ from tests.sim.sharers import SHARED_STORIES
 from tests.sim.simulation import simulate
 
 STORIES = [
+    "long_logs",
     "faults",
     *SETBACKS,
     "shared",

@@ -17,6 +17,7 @@ from corefs_fuse.volume.setup import create_volume
 from tests.sim import oracles, truth
 from tests.sim.copies import EPISODES, Copies
 from tests.sim.deferring import Deferring
+from tests.sim.long_logs import LongLogs
 from tests.sim.offline import Offline
 from tests.sim.passphrases import Passphrases
 from tests.sim.rekeys import Rekeys
@@ -146,6 +147,8 @@ def simulate(seed, verbose=False, story=None):
         if story == "unequal":
             with larger_blocks():
                 return await Unequal(world).run()
+        if story == "long_logs":
+            return await LongLogs(world).run()
         if story == "offline":
             return await Offline(world).run()
         if story == "rekeys":

@@ -68,6 +68,11 @@ def test_a_new_key_shuts_out_the_old(seed):
     assert simulate(seed, story="rekeys")
 
 
+@pytest.mark.parametrize("seed", range(10))
+def test_work_on_a_long_log_outlasts_a_crash_at_any_step(seed):
+    assert simulate(seed, story="long_logs")
+
+
 @pytest.mark.parametrize("seed", range(20))
 def test_a_merge_keeps_its_rules(seed):
     assert simulate(seed, story="offline")

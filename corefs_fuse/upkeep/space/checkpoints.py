@@ -34,6 +34,7 @@ from corefs_fuse.vfs.files import run_of
 
 SMALL_BASE_BYTES = 128 * 1024  # is fetched again about as quickly as any records would be
 _PARTS_AT_ONCE = 8  # of the archive. A failure loses no more than these
+_LOG_PER_LIST = 16
 _FORMAT_WITH_OLDER_BASE = 3
 
 
@@ -79,6 +80,10 @@ class Checkpointer(Part):
     def can_archive(self) -> bool:
         """Whether the log can be cut short without a new base."""
         return self._meta.format >= _FORMAT_WITH_OLDER_BASE and bool(self.current()[1])
+
+    def worth_archiving_bytes(self) -> int:
+        """Each move to the archive puts the list of all segments in the log, so it needs more."""
+        return _LOG_PER_LIST * len(msgspec.msgpack.encode(self.current()))
 
     def _extents(self) -> list[Extent]:
         return self._meta.extents.overlapping(CHECKPOINT_INO, 0, END_OF_FILE)
@@ -153,7 +158,8 @@ class Checkpointer(Part):
         journal = self._meta.journal
         last, archive = self.current()
         if last and archive:
-            end_seq = journal.span_end(last.resume_seq, _PARTS_AT_ONCE * MAX_RUN_BYTES) + 1
+            limit_bytes = max(_PARTS_AT_ONCE * MAX_RUN_BYTES, 2 * self.worth_archiving_bytes())
+            end_seq = journal.span_end(last.resume_seq, limit_bytes) + 1
             archive.parts += await self._archive(last.resume_seq, end_seq, whole)
             archive.resume_seq = end_seq
             await self._switch(last.runs, archive, ends_draft=False)

@@ -2,8 +2,6 @@
 
 from collections.abc import Collection
 
-import msgspec
-
 from corefs_fuse.errors import NoSpace
 from corefs_fuse.log.checkpoint import stored_bytes
 from corefs_fuse.log.records import MAX_LOG_BYTES
@@ -18,8 +16,6 @@ _THOROUGH_BYTES = 128 * 1024
 # A new base is due when the records since the last come to this share of it. So the traffic for
 # metadata stays in proportion to the changes.
 _REWRITE_SHARE, _THOROUGH_REWRITE_SHARE = 1 / 2, 1 / 8
-# Each move to the archive puts the checkpoint's list of segments in the log, so it waits for more.
-_LOG_PER_LIST = 16
 _MAX_RECORDS = 200_000  # a reader of the log keeps some 400 bytes for each
 _MAX_INLINE_BYTES, _MAX_INLINE_EXTENTS = 2 * 2**20, 8192
 _INLINE_BATCHES = 256  # in one call, as more may keep coming
@@ -94,8 +90,8 @@ class Trimmer(Part):
         return long and not self.checkpointer.can_archive
 
     def _archiving_is_due(self) -> bool:
-        list_bytes = len(msgspec.msgpack.encode(self.checkpointer.current()))
-        long = self._meta.journal.size_bytes > max(_MIN_LOG_BYTES, _LOG_PER_LIST * list_bytes)
+        limit_bytes = max(_MIN_LOG_BYTES, self.checkpointer.worth_archiving_bytes())
+        long = self._meta.journal.size_bytes > limit_bytes
         return (long or self.overlong) and self.checkpointer.can_archive
 
     async def _archive(self, whole: bool) -> None:
