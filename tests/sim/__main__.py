@@ -28,6 +28,7 @@ STORIES = [
     "offline",
     "passphrases",
     "rekeys",
+    "ransomware",
     "copies",
     *EPISODES,
 ]

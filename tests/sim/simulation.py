@@ -20,6 +20,7 @@ from tests.sim.deferring import Deferring
 from tests.sim.long_logs import LongLogs
 from tests.sim.offline import Offline
 from tests.sim.passphrases import Passphrases
+from tests.sim.ransomware import Ransomware
 from tests.sim.rekeys import Rekeys
 from tests.sim.repeats import Repeaters
 from tests.sim.setbacks import SETBACKS, Setbacks
@@ -129,6 +130,12 @@ def _as_if_large():
         yield
 
 
+class Attacked(Ransomware, Simulation):
+    async def run(self):
+        await super().run("faults")
+        await self.attack_and_recover()
+
+
 def simulate(seed, verbose=False, story=None):
     """Raise if a promise breaks. Return the trace, which is the same for every run of a seed.
 
@@ -149,6 +156,8 @@ def simulate(seed, verbose=False, story=None):
                 return await Unequal(world).run()
         if story == "long_logs":
             return await LongLogs(world).run()
+        if story == "ransomware":
+            return await Attacked(world).run()
         if story == "offline":
             return await Offline(world).run()
         if story == "rekeys":

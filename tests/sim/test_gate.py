@@ -7,7 +7,13 @@ from corefs_fuse import runtime
 from corefs_fuse.errors import NoSpace
 from corefs_fuse.meta.schema import ROOT_INO
 from tests.sim.memory import MemoryGate
+from tests.sim.simulation import simulate
 from tests.sim.stage import scripted
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_destroyed_volume_comes_back(seed):
+    assert any("rewinding" in line for line in simulate(seed, story="ransomware"))
 
 
 @scripted
