@@ -17,7 +17,7 @@ from corefs_fuse.reports import HostCheck, on_one_disk
 from corefs_fuse.settings import Settings
 from corefs_fuse.units import printable
 from corefs_fuse.upkeep.hosts.hostcheck import check_host, sharing_disks
-from corefs_fuse.volume.setup import visit_host
+from corefs_fuse.volume.unlocking import visit_host
 
 UNREACHABLE_S = 20.0
 TYPING_S = 3600.0

@@ -4,6 +4,7 @@ import math
 import os
 import shlex
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, BinaryIO
@@ -262,6 +263,7 @@ def attach(
                 write_config,
                 meet=meet,
                 more=more,
+                present=None if as_of is None else connector(replace(settings, as_of_us=None)),
                 on_progress=on_progress,
             )
         warn_all(attached.warnings)

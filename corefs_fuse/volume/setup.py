@@ -4,26 +4,24 @@ import os
 import shutil
 import stat
 from collections.abc import (
-    AsyncIterator,
     Awaitable,
     Callable,
     Collection,
-    Iterable,
     Iterator,
     Sequence,
 )
-from contextlib import asynccontextmanager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
 import trio
 
 from backends.address import Address
-from backends.contract import Host, HostError, NotFound
+from backends.contract import Host, NotFound
 from corefs_fuse import runtime
 from corefs_fuse.coding.spec import CodeSpec
 from corefs_fuse.durable import write_atomically
-from corefs_fuse.errors import CorefsError, KeyReplaced, Malformed, NewerFormat
+from corefs_fuse.errors import CorefsError, KeyReplaced
 from corefs_fuse.log.restore import OnProgress
 from corefs_fuse.log.suffix import WRAPPED_KEY
 from corefs_fuse.meta.files import database_files
@@ -37,7 +35,7 @@ from corefs_fuse.store.gates import time_on
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.identity import Identity, read_identity
 from corefs_fuse.store.keys import KEY_BYTES, Keys
-from corefs_fuse.store.link import CONNECT_S, Connect, Link, visit
+from corefs_fuse.store.link import CONNECT_S, Connect, Link
 from corefs_fuse.store.members import Member, Membership
 from corefs_fuse.vfs import schedule
 from corefs_fuse.vfs.inodes import new_inode
@@ -46,8 +44,6 @@ from corefs_fuse.volume.directory import VolumeDirectory
 from corefs_fuse.volume.importing import REPLACED
 from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.locating import (
-    Places,
-    find_keys,
     latest_at,
     members_ahead,
     moved_members,
@@ -55,19 +51,10 @@ from corefs_fuse.volume.locating import (
     without_marks,
 )
 from corefs_fuse.volume.opening import open_volume
+from corefs_fuse.volume.unlocking import unlock, visit_host
 from corefs_fuse.volume.volume import UNCERTAIN
 
 _MAX_MARKER_BYTES = 2**20
-
-
-@asynccontextmanager
-async def visit_host(connect: Connect, url: str, wait_s: float = CONNECT_S) -> AsyncIterator[Host]:
-    """Visit a host, turning its failures into messages that name it."""
-    try:
-        async with visit(connect, url, wait_s) as host:
-            yield host
-    except (HostError, Malformed, NewerFormat) as error:
-        raise CorefsError(f"{url}: {error}") from None
 
 
 async def require_unused(host: Host, url: str) -> None:
@@ -224,77 +211,12 @@ async def _write_first_record(
         await volume.close()
 
 
-async def _identify(connect: Connect, url: str, wait_s: float) -> tuple[Identity, str | None]:
-    """Whose directory this is, and the wrapped key in it."""
-    async with visit_host(connect, url, wait_s) as host:
-        found = await read_identity(host)
-        if found is None:
-            raise CorefsError(f"{url} holds no corefs volume. Give the address of a member.")
-        try:
-            wrapped = await identity.read_small_file(host, identity.WRAPPED_KEY_FILE)
-        except NotFound:
-            return found, None
-        return found, keyfile.decode_text(wrapped)
-
-
-def _unlock(secret: bytes | str, wrapped: dict[str, str | None]) -> dict[bytes, str]:
-    """The keys that a secret gives, each with its text for the key file.
-
-    Hosts that were away may have older wrapped keys, of the same key or of a retired one.
-    """
-    if isinstance(secret, bytes):
-        return {secret: keyfile.format_key(secret)}
-    failure = CorefsError(f"{next(iter(wrapped))} has no key under a passphrase. Use --key-file.")
-    found: dict[bytes, str] = {}
-    for text in dict.fromkeys(filter(None, wrapped.values())):
-        try:
-            found.setdefault(keyfile.unwrap_key(text, secret), text)
-        except CorefsError as error:
-            failure = error
-    if not found:
-        raise failure
-    return found
-
-
-async def _newest_keys(
-    connect: Connect, masters: Iterable[bytes], identities: dict[str, Identity], wait_s: float
-) -> Keys:
-    """The first key gives the volume's id, so only a later one needs a look at the log."""
-    volume_ids = {found.volume_id for found in identities.values()}
-    candidates, replaced = [], False
-    for master in masters:
-        keys = Keys(master)
-        try:
-            if keys.volume_id not in volume_ids:
-                keys = await find_keys(connect, master, list(identities), wait_s) or keys
-            candidates.append(keys)
-        except KeyReplaced:
-            replaced = True
-    if replaced and not any(keys.generation for keys in candidates):
-        raise KeyReplaced
-    return max(candidates, key=lambda keys: keys.generation)
-
-
 @contextmanager
 def _refusing_retired_keys() -> Iterator[None]:
     try:
         yield
     except KeyReplaced:
         raise CorefsError(REPLACED) from None
-
-
-def _places(identities: dict[str, Identity], keys: Keys) -> Places:
-    places: dict[int, str] = {}
-    for url, found in identities.items():
-        if found.volume_id != keys.volume_id:
-            raise CorefsError(
-                f"The key is not for the volume on {url}. Check the key and the address. If "
-                "that host has missed a `corefs rekey`, name another."
-            )
-        if twin := places.get(found.member_id):
-            raise CorefsError(f"{twin} and {url} hold the same member. Give only one of them.")
-        places[found.member_id] = url
-    return places
 
 
 async def _rewinds(hosts: Hosts, time_us: int | None) -> dict[str, int]:
@@ -330,13 +252,15 @@ async def attach_volume(
     wait_s: float = CONNECT_S,
     meet: Callable[[list[str], list[str]], Awaitable[object]] | None = None,
     more: Sequence[Address] = (),
+    present: Connect | None = None,
     on_progress: OnProgress = lambda done, total: None,
 ) -> Attached:
     """Make a volume directory from what the hosts hold. Nothing is written to any host.
 
     `address` and `more` are members, wherever they are now. `secret` is the key or the passphrase.
     Before addresses from the log are used, `meet` may confirm their host keys. It is given those
-    of the other members, and those of the members that were given at another.
+    of the other members, and those of the members that were given at another. If `connect`
+    shows the past, `present` shows the hosts as they are.
 
     If this is cut short, the next call goes on with the metadata that it has fetched.
     """
@@ -344,12 +268,8 @@ async def attach_volume(
         require_apart(directory, each)
     urls = list(dict.fromkeys(each.url for each in (address, *more)))
     with _building(directory, database_files(directory.main.rebuilt)), _refusing_retired_keys():
-        answers = await runtime.run_all(lambda url: _identify(connect, url, wait_s), urls)
-        identities, wrapped = zip(*answers, strict=True)
-        key_texts = _unlock(secret, dict(zip(urls, wrapped, strict=True)))
-        identity_at = dict(zip(urls, identities, strict=True))
-        keys = await _newest_keys(connect, key_texts, identity_at, wait_s)
-        key, given = keys.master, _places(identity_at, keys)
+        keys, key_text, given = await unlock(connect, secret, urls, wait_s, present)
+        key = keys.master
         if not (latest := await latest_at(connect, keys, given, CONNECT_S)):
             raise CorefsError(
                 f"There is no whole copy of the volume's log on {', '.join(urls)}. "
@@ -375,7 +295,7 @@ async def attach_volume(
                 f"therefore left out: {', '.join(each.name for each in ahead)}. "
                 "For the latest state, attach from one of those."
             )
-        KeyStore(directory).install(keys, key_texts[key])
+        KeyStore(directory).install(keys, key_text)
         book = AddressBook(local_urls=local_urls, twinned_urls=twinned, only_read=bool(local_urls))
         directory.write_members(keys.volume_id, without_marks(membership), book)
         async with open_volume(

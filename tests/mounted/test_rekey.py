@@ -10,6 +10,7 @@ from corefs_fuse.log.records import keys_in
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.volume.keyfile import parse_key
 from tests.mounted.shared import assert_clean
+from tests.mounted.test_gate import now
 from tests.sim import thief
 from tools.rig.released import FIRST_SHARING_COMMIT, RELEASED_COMMIT, released
 from tools.rig.site import MIB, corefs, digest_of, eventually, write_random
@@ -234,3 +235,22 @@ def test_a_released_volume_is_encrypted_and_rekeyed_and_then_refused(site, passp
     newcomer.mount()
     assert digest_of(newcomer.mountpoint / "stored") == digest
     assert (newcomer.mountpoint / "unsent/tangerine-name").read_text() == "tangerine text"
+
+
+def test_the_newest_passphrase_opens_the_past_behind_gates(site, passphrases):
+    rig = site.start_hosts(3, gated=True)
+    passphrases("0")
+    client, moments = site.init("--passphrase"), []
+    client.mount()
+    for number in range(2):
+        write_random(client.mountpoint / "file", 1000, number)
+        moments.append((now(), digest_of(client.mountpoint / "file")))
+        passphrases(str(number), str(number + 1))
+        client.run("rekey")
+    passphrases("2")
+    for moment, digest in moments:
+        then, options = site.client(), ["--passphrase", "--ssh-config", rig.ssh_config]
+        then.run("attach", *rig.addresses, *options, "--as-of", moment)
+        assert (then.volume / "key").read_text().startswith("corefs-wrapped-key-")
+        then.run("export", then.mountpoint / "out")
+        assert digest_of(then.mountpoint / "out/file") == digest

@@ -26,7 +26,8 @@ from corefs_fuse.upkeep.hosts.rebalance import SPREAD_DUE
 from corefs_fuse.upkeep.hosts.remains import holds_remains
 from corefs_fuse.upkeep.jobs import Job
 from corefs_fuse.upkeep.redundancy.policy import indispensable_to
-from corefs_fuse.volume.setup import other_volume, require_apart, require_unused, visit_host
+from corefs_fuse.volume.setup import other_volume, require_apart, require_unused
+from corefs_fuse.volume.unlocking import visit_host
 
 _MOVE_LOOK_S, _MOVE_RETRY_S = 3.0, 300.0
 
