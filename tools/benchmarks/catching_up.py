@@ -17,7 +17,7 @@ from corefs_fuse.log.checkpoint import ARCHIVE, CHECKPOINT, Archive, Checkpoint
 from corefs_fuse.store.segment import block_path
 from corefs_fuse.volume.directory import Workspace
 from tools.benchmarks import fabricate, phantoms
-from tools.benchmarks.files import write_file
+from tools.benchmarks.files import MIB, write_file
 from tools.benchmarks.lab import Row, figure, row
 from tools.benchmarks.vast import SCALE_VARIABLE, Mounted
 from tools.rig.site import Site, eventually
@@ -54,6 +54,7 @@ def _reader_of(volume: Mounted) -> Mounted:
 def _work_for_a_day(volume: Mounted) -> str:
     """Return the name of the last file. Some of the records have then left the log."""
     source, recipe, archive = random.Random(), volume.recipe, _archive(volume)
+    write_file(volume.path / "large", source.randbytes(MIB))  # with `dedup` this gives format 3
     top = volume.path / f"day-{time.time_ns()}"
     for number in range(_NEW_FILES):
         (directory := top / str(number // 100)).mkdir(parents=True, exist_ok=True)
@@ -65,7 +66,7 @@ def _work_for_a_day(volume: Mounted) -> str:
         )
         os.setxattr(path, "user.tag", source.randbytes(3000))
     write_file(top / "last", b"")
-    eventually(lambda: _archive(volume).resume_seq > archive.resume_seq, 600)
+    eventually(lambda: _archive(volume).resume_seq > archive.resume_seq, 120)
     return f"{top.name}/last"
 
 
