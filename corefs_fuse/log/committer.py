@@ -19,6 +19,7 @@ from corefs_fuse.log.suffix import disk_full
 from corefs_fuse.log.tenure import Demand
 from corefs_fuse.log.write_set import EVERYTHING
 from corefs_fuse.log.writer import LogWriter
+from corefs_fuse.runtime import Signal
 from corefs_fuse.store.link import Link
 
 log = logging.getLogger(__name__)
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 R = TypeVar("R")
 
 _TRANSACTION_S = 2.5
+# A transaction is saved here, and replayed by others, in one step of some 40 ms for so many rows.
+_TRANSACTION_ROWS = 5000
 
 
 class Undelivered(NamedTuple):
@@ -67,6 +70,7 @@ class Committer:
         self._uploader, self._delivery = parts.uploader, parts.delivery
         self._nursery = nursery
         self._read_only = read_only
+        self._transaction_full = Signal()
         self.logs = HostLogs(parts, policy.tenure, policy.concurrent)
         # These need nothing but the policy.
         self.holds, self.note_new, self.refresh = policy.holds, policy.note_new, policy.refresh
@@ -217,10 +221,15 @@ class Committer:
         stalled = self._tenure.started and (not self._policy.delivers or bool(self._obstacle(0)))
         return self._parts.transactions.end_transaction(stalled)
 
+    def note_change(self) -> None:
+        """Call this for each operation. A long transaction then ends soon after it."""
+        if self._meta.change_count > _TRANSACTION_ROWS:
+            self._transaction_full.fire()
+
     async def _end_regularly(self) -> None:
         saved = True
         while True:
-            await trio.sleep(_TRANSACTION_S)
+            await self._transaction_full.wait(_TRANSACTION_S)
             saved_before, saved = saved, self.end_transaction()
             if saved_before and not saved:
                 log.warning("%s", disk_full(self._meta))

@@ -195,6 +195,7 @@ class Inodes:
             raise Refusal(errno.EROFS)
         if locked:
             self._require_lock(ino)
+        self._committer.note_change()
         return self.getattr(ino)
 
     async def _room_for(self, ino: int, size_bytes: int = 0) -> Inode:

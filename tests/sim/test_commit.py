@@ -215,3 +215,18 @@ async def test_an_fsync_that_overtakes_the_kernels_forget_does_not_fail_for_the_
     process.spawn(forget)
     await fs.fsync()
     assert not process.volume.committer.pending_bytes
+
+
+@scripted
+async def test_a_burst_of_changes_is_cut_into_short_transactions(stage):
+    process = await stage.init()
+    names, most = [b"%d" % number for number in range(100)], 0
+    for name in names:
+        await stage.put(process, name, 0)
+    await process.fs.fsync()
+    with mock.patch("corefs_fuse.log.committer._TRANSACTION_ROWS", 20):
+        for name in names:
+            process.fs.remove(ROOT_INO, name, False)
+            most = max(most, process.volume.meta.change_count)
+            await trio.sleep(0.001)
+    assert 20 < most < 30
