@@ -8,6 +8,7 @@ from pathlib import Path
 
 from tools.benchmarks import (
     aging,
+    catching_up,
     clay,
     coding,
     cpu,
@@ -45,6 +46,7 @@ BEDS: dict[Callable[[Site], object], tuple[str, ...]] = {
     snapshots.ManyFiles: ("many", "snapshots"),
     snapshots.MuchData: ("large", "restore"),
     vast.Vast: ("names", "terabytes"),
+    catching_up.CatchingUp: ("behind", "checkpoint"),
 }
 PARTS = tuple(part for parts in BEDS.values() for part in parts)
 USUAL_PARTS = tuple(part for part in PARTS if part != "idle")  # which waits for twelve minutes
