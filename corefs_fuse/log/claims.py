@@ -41,6 +41,7 @@ class Claims:
         self.seen: list[Claim] = []  # at the last look, but for those that the log has outlived
         self.certain = False  # whether enough hosts answered then
         self.last_holder: Holder | None = None  # another that had the lease when last looked for
+        self.met_sharers = False  # whether any look has found the note of a shared mount
         self._hosts = hosts
         self._keys = keys
         self._history = history
@@ -152,6 +153,7 @@ class Claims:
                         or await fetch_claim(self._keys, host, ballot, ballots[ballot])
                     )
         self._note_asks(link, listing, asks)
+        self.met_sharers |= bool(claim_files.notes_in(listing))
         return list(filter(None, claims))
 
     def _ask_name(self, ballot: int, asker: str) -> str:

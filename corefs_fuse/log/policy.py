@@ -162,6 +162,8 @@ class Sole(Policy):
         """Even with no changes, as the log that was adopted may not be committed yet."""
         while self.tenure.stopped or not self.tenure.proven:
             await wait()
+        if self._parts.claims.met_sharers:
+            await self.tenure.wait_until_known()
 
     def demand(self, of_callers: Demand) -> Demand:
         return Demand.IF_FREE  # it would never hand the lease back, so it takes it from nobody

@@ -11,8 +11,8 @@ from backends.lock_service import IDLE_TIMEOUT_S
 
 HEARTBEAT_S = 5.0  # a shared holder commits a record this often, if only an empty one
 POLL_S = 2.0  # between a shared mount's looks at the hosts
-# No shared mount's fsync returns this soon after its claim. So whoever has seen the lease free
-# need not look again for as long.
+# Where there are shared mounts, no writer's fsync returns this soon after its claim. So whoever has
+# seen the lease free need not look again for as long.
 QUIET_S = 0.6
 WITHDRAWAL_S = 3.0  # in which a candidate that has met a rival takes its claim back
 LONGEST_TURN_S = 3 * HEARTBEAT_S  # of upkeep, while others ask for the lease

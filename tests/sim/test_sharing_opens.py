@@ -155,3 +155,16 @@ async def test_a_leaders_fsync_outwaits_a_record_that_is_slow_to_reach_the_servi
         await a.call(a.fs.fsync)
         await b.call(partial(b.fs.refresh, ROOT_INO))
         assert b.fs.lookup(ROOT_INO, b"file").size == 100
+
+
+@in_modes("turns", "together")
+async def test_an_open_sees_the_first_fsync_of_a_mount_that_does_not_share(stage):
+    [a] = await stage.begin("A")
+    sole = await stage.attach(stage.hosts[0], "sole", start=False)
+    await trio.sleep(5)
+    no_polls(a)
+    await a.call(a.volume.committer._parts.claims.look)  # it finds the lease free
+    await sole.call(partial(sole.volume.start_writing, False))
+    await stage.save(sole, b"file", 10)
+    await a.call(partial(a.fs.refresh, ROOT_INO))
+    assert a.volume.meta.tree.find(ROOT_INO, b"file")
