@@ -118,6 +118,7 @@ class HostHistory:
 
     def __init__(self, root: bytes) -> None:
         self.root, self._rewinding = root, False
+        self.closed: set[bytes] = set()  # directories that a rewind could not look into
         parts = (b"", b"notes", b"kept", b"reserve", b"state", b"scratch")
         paths = [os.path.join(root, STORE, part) for part in parts]
         self._store, self._notes, self._kept, self._reserve, self._state, self._scratch = paths
@@ -137,7 +138,10 @@ class HostHistory:
             self.begin()
         with self.locked():
             os.utime(self._state)
-            yield
+            try:
+                yield
+            finally:  # Or `begin` would take a slow change for one that bypassed the gate.
+                os.utime(self._state)
 
     def begin(self) -> None:
         """Begin a history, or see whether the one that is there has been broken."""
@@ -254,11 +258,19 @@ class HostHistory:
                 if directory or last != STORE:
                     yield os.path.join(directory, last)
 
+    def _names_to_rewind(self, directory: bytes) -> "Iterator[bytes]":
+        for name in set(self.names(directory)):
+            path = self.path(name)
+            if size_at(path) == DIRECTORY and not os.access(path, os.R_OK | os.X_OK):
+                self.closed.add(name)  # such as lost+found
+            else:
+                yield name
+
     def rewind(self, time_us: int, directory: bytes = b"") -> None:
         """Make a directory what it was. That is noted like any change, so it can be undone."""
         self._rewinding = True
         shutil.rmtree(self._reserve, ignore_errors=True)
-        for name in set(self.names(directory)):
+        for name in self._names_to_rewind(directory):
             path, (size, source) = self.path(name), self.find(name, time_us)
             present = size_at(path)
             if present == DIRECTORY:
@@ -285,12 +297,13 @@ class HostHistory:
         """Delete all bytes, past and present, that the directory did not have at one time."""
         needed, directories = set(), [b""]
         while directories:
-            for name in set(self.names(directories.pop())):
+            for name in self._names_to_rewind(directories.pop()):
                 size, source = self.find(name, time_us)
                 present = size_at(self.path(name))
                 directories += [name] * (DIRECTORY in (size, present))
                 if size >= 0:
                     needed.add(source)
+                if 0 <= size < size_at(source):
                     os.truncate(source, size)
                 if present >= 0 and self.path(name) not in needed:
                     os.unlink(self.path(name))

@@ -58,6 +58,10 @@ def _serve(history: HostHistory, keep_us: int) -> None:
         ended.set()
 
 
+def _warn(text: str) -> None:
+    print(f"corefs-gate: warning: {text}.", file=sys.stderr)
+
+
 def _rewind(history: HostHistory, time_us: int, undoable: bool) -> None:
     if not os.path.isdir(history.path(STORE)):
         raise ValueError("it has no history; give the DIRECTORY that is in authorized_keys")
@@ -67,8 +71,12 @@ def _rewind(history: HostHistory, time_us: int, undoable: bool) -> None:
     if os.geteuid() == 0 != owner.st_uid:  # Or the gate could not use the files that this makes.
         os.setgid(owner.st_gid)
         os.setuid(owner.st_uid)
+    with contextlib.suppress(OSError):  # The disk may be full.
+        history.begin()
     with history.changing():
         history.require(time_us)
+        if time_us < history.state().unbroken_us:
+            _warn("it seems to have been changed without the gate since then, which is not undone")
         if undoable:
             print(f"To undo this, use: --rewind {format_time(now_us())}", flush=True)
         else:
@@ -76,6 +84,8 @@ def _rewind(history: HostHistory, time_us: int, undoable: bool) -> None:
         history.rewind(time_us)
     history.expire(history.state().floor_us if undoable else now_us())
     history.keep_reserve()
+    for name in sorted(history.closed):
+        _warn(f"{os.fsdecode(name)!r} is left as it is, since this account cannot read it")
     print(f"{os.fsdecode(history.root)} is as it was at {format_time(time_us)}.")
 
 
@@ -107,7 +117,8 @@ def main() -> None:
         sys.exit(f"corefs-gate: {root}: {error}.")
     except OSError as error:
         remedy = _NO_ROOM if error.errno in (errno.ENOSPC, errno.EDQUOT) else ""
-        sys.exit(f"corefs-gate: {root}: {error.strerror}. {remedy}".strip())
+        where = repr(os.fsdecode(error.filename)) if error.filename else root
+        sys.exit(f"corefs-gate: {where}: {error.strerror}. {remedy}".strip())
     except KeyboardInterrupt:
         sys.exit("corefs-gate: interrupted. Run it again to finish.")
 

@@ -97,7 +97,8 @@ class Gatekeeper(Server):
         name = b"" if path == root else os.path.relpath(path, root)
         # Where case is ignored, a second spelling of a name would get past its notes.
         ambiguous = not _PLAIN.fullmatch(name) and os.path.exists(self._history.path(STORE.upper()))
-        if ambiguous or name.split(b"/")[0].lower() in (b"..", STORE):
+        # At any depth, or a client could plant a history for a member below the directory.
+        if ambiguous or {b"..", STORE} & set(name.lower().split(b"/")):
             raise _error(errno.EACCES, f"the gate serves only {os.fsdecode(root)}")
         if name and os.path.lexists(given) and size_at(given) == ABSENT:
             raise _error(errno.EACCES, "the gate serves only files and directories")

@@ -194,3 +194,35 @@ def test_a_rewind_needs_neither_room_nor_inodes(tmp_path):
     unshare = ["unshare", "-m" if os.geteuid() == 0 else "-rm"]
     top = Path(__file__).parents[2]
     subprocess.run([*unshare, "sh", "-c", script, root, sys.executable, call], check=True, cwd=top)
+
+
+@pytest.mark.parametrize("options", [[], ["--no-undo"]])
+def test_a_rewind_passes_by_what_the_account_may_not_touch(tmp_path, options):
+    (root := tmp_path / "root").mkdir()
+    (root / "lost+found").mkdir()
+    (root / "readme").touch(0o400)
+    tree, moment = begin(root)
+    with Session(root) as session:
+        session.ask(packets.REMOVE, session.path("blocks/1"))
+    (root / "lost+found").chmod(0)
+    without_privileges = ["unshare", "-U"] * (os.geteuid() == 0)
+    done = subprocess.run([*without_privileges, *command(root, "--rewind", moment, *options)])
+    (root / "lost+found").chmod(0o700)
+    assert (done.returncode, tree_of(root)) == (0, tree)
+
+
+def test_no_client_plants_a_history_in_a_member_below_the_gate(tmp_path):
+    """`attach` prints the member's directory. A rewind there would go past the real history."""
+    tree, moment = begin(root := tmp_path / "root")
+    with Session(root) as session, pytest.raises(Refused, match="serves only"):
+        session.ask(packets.MKDIR, session.path("blocks/.corefs-gate"), bytes(4))
+    line = command(root, "--rewind", moment)
+    refusal = subprocess.run([*line[:4], root / "blocks", *line[5:]], capture_output=True)
+    assert b"no history" in refusal.stderr and tree_of(root) == tree
+
+
+def test_a_rewind_tells_of_changes_that_went_past_the_gate(tmp_path):
+    _, moment = begin(root := tmp_path / "root")
+    assert not run(root, "--rewind", moment).stderr
+    os.utime(root / ".corefs-gate/state", (0, 0))  # so the blocks are newer than its last change
+    assert b"without the gate" in run(root, "--rewind", moment).stderr

@@ -221,6 +221,16 @@ def test_changes_that_bypassed_the_gate_shorten_what_it_vouches_for(root, clock)
     assert gate.state()[:2] == (began_us, clock.now_us)
 
 
+def test_a_slow_change_is_not_taken_for_one_that_bypassed_the_gate(root, clock):
+    gate = HostHistory(bytes(root))
+    began_us = gate.state().unbroken_us
+    with gate.changing():
+        os.utime(root / STORE.decode() / "state", (0, 0))  # as it began long ago
+    clock.now_us *= 2
+    gate.begin()
+    assert gate.state().unbroken_us == began_us
+
+
 def test_a_power_cut_at_any_step_leaves_every_view(root, clock, tmp_path):
     def put(name):
         session.write(session.open(name + UNFINISHED, WRITING | CREATING), 0, b"new")
