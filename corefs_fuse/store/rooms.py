@@ -25,11 +25,16 @@ def disk_of(machine: str, space: Space | None) -> str | None:
     return f"{machine} {space and (space.filesystem_id or space.total_bytes)}"
 
 
+def _used_bytes(link: Link) -> int:
+    """What counts against a host's limit."""
+    return link.stored_bytes + (link.gate.held_bytes if link.gate else 0)
+
+
 def free_bytes(link: Link) -> float:
     """What upkeep may still put on a host, reserve and all. Infinite if unknown."""
     free = link.space.free_bytes // len(link.same_disk) if link.space else math.inf
     limit_bytes = link.member.limit_bytes
-    return min(free, max(0, limit_bytes - link.stored_bytes)) if limit_bytes else free
+    return min(free, max(0, limit_bytes - _used_bytes(link))) if limit_bytes else free
 
 
 def room_bytes(link: Link) -> float:
@@ -38,8 +43,7 @@ def room_bytes(link: Link) -> float:
     if space := link.space:
         room = less_reserve(space.free_bytes, space.total_bytes) // len(link.same_disk)
     if limit_bytes := link.member.limit_bytes:
-        used_bytes = link.stored_bytes + (link.gate.held_bytes if link.gate else 0)
-        return min(room, less_reserve(limit_bytes - used_bytes, limit_bytes))
+        return min(room, less_reserve(limit_bytes - _used_bytes(link), limit_bytes))
     return room
 
 

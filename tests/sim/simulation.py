@@ -29,7 +29,7 @@ from tests.sim.unequal import Unequal, larger_blocks
 from tests.sim.world import Process, Violation, run_world
 
 # How often a seed plays a story that sets its own stage. None stands for faults and setbacks.
-_OWN_STAGES = {None: 55, "offline": 5, "copies": 35, "passphrases": 2, "rekeys": 3}
+_OWN_STAGES = {None: 52, "ransomware": 3, "offline": 5, "copies": 35, "passphrases": 2, "rekeys": 3}
 
 
 class Simulation(Setbacks):

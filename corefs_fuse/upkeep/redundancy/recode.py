@@ -6,6 +6,7 @@ catalog tells what is left to do, which is all that a crash could lose track of.
 """
 
 import logging
+import math
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
@@ -100,6 +101,16 @@ class Recoder(Part):
                 "directory on this machine will do as a host until you drain it."
             )
 
+    def _require_room_behind_gates(self, code: CodeSpec, size_bytes: int) -> None:
+        """A gate keeps the old blocks, so running out of room would stop writes for days."""
+        rooms = {h: room_bytes(h) if h.gate else math.inf for h in takers(self._hosts.up())}
+        if (short_bytes := size_bytes - capacity_bytes(code, with_zones(rooms))) > 0:
+            raise NoSpace(
+                f"The {format_size(size_bytes)} to move would not fit beside the old blocks, which "
+                f"the gate keeps: room for {format_size(short_bytes)} more is needed. Add hosts, "
+                "or take the gate away until the data has moved."
+            )
+
     def _require_room(self, code: CodeSpec) -> None:
         freed, size_bytes = self._policy.census.stored_bytes(code), self._bytes_outside(code)
         rooms = {h: room_bytes(h) + freed[h.member.id] for h in takers(self._hosts.up())}
@@ -113,6 +124,7 @@ class Recoder(Part):
                 f"{format_size(short_bytes)} more is needed. Delete files and run `corefs gc "
                 "--now`, add hosts, or choose a code with less parity."
             )
+        self._require_room_behind_gates(code, size_bytes)
 
     def _choose(
         self, name: str | None, n: int | None, k: int | None, new_data_only: bool
@@ -231,7 +243,10 @@ class Recoder(Part):
     async def _begin_reencrypting(self) -> None:
         await self._committer.sync()  # what was sealed before a rekey is in the catalog after this
         if self._retired.size_bytes():
-            self._require_takers(self._hosts.membership.code)
+            code = self._hosts.membership.code
+            self._require_takers(code)
+            if not self._meta.values.get(REENCRYPT_DUE):
+                self._require_room_behind_gates(code, self._retired.segment_bytes())
             self._meta.values.set(REENCRYPT_DUE, True)
 
     async def _run(self, before_bytes: int = 0) -> RecodeReport:
