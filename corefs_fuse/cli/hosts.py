@@ -292,7 +292,12 @@ def check(volume: Path, member: str | None, as_json: bool) -> None:
     from corefs_fuse.upkeep.hosts.hostcheck import sharing_disks
 
     text = None if member is None else member_text(member)
-    results, members = trio.run(_check_hosts, volume, _settings(volume), read_key(volume), text)
+    if (settings := _settings(volume)).as_of_us is not None:
+        raise CorefsError(
+            f"{volume} shows the past and only reads, and a check writes to the hosts. "
+            f"To see which of them answer, run {typed('status', volume)}"
+        )
+    results, members = trio.run(_check_hosts, volume, settings, read_key(volume), text)
     if members:
         _check_logs(volume, results)
     if as_json:

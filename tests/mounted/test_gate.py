@@ -131,6 +131,7 @@ def test_a_destroyed_volume_comes_back_from_k_hosts_both_ways(site):
     assert os.statvfs(rescuer.mountpoint).f_flag & os.ST_RDONLY
     rescuer.unmount()
     assert "only reads" in rescuer.run("gc", "--now", expect=1).stderr
+    assert "only reads" in rescuer.run("host check", expect=1).stderr
 
     times = [shlex.split(line)[-1] for line in attached.stdout.splitlines() if "--rewind" in line]
     for host, ahead_s, time_text in zip(hosts[1:3], AHEAD_S[1:], times, strict=False):
