@@ -134,7 +134,8 @@ def test_a_read_only_mount_over_logins_that_only_read_is_healthy(tmp_path):
         client = site.init(addresses=hosts)
         run("mount", "--bind", "-o", "ro", tmp_path / "hosts", tmp_path / "hosts")
         stack.callback(run, "umount", "--lazy", tmp_path / "hosts")
-        assert "mount with `-o ro`" in client.json("status", expect=1)["advice"][0]["text"]
+        [advice] = client.json("status", expect=1)["advice"]
+        assert "mount with `-o ro`" in advice["text"]
         client.mount("-o", "ro")
         assert os.listdir(client.mountpoint) == []
         status = client.json("status")

@@ -317,7 +317,9 @@ def advise(findings: Findings) -> list[Advice]:
     if findings.reads_as_meant:
         text = "This client can only read. Run status on one that can write, and follow its advice."
         return [] if findings.state == "healthy" else [Advice(text, _command(findings, "status"))]
-    advice = [each for rule in _RULES for each in rule(findings)]
+    # What the other rules advise is of no use until some host can be written to.
+    rules = (_on_the_client, _on_lost_files) if findings.logins_only_read else _RULES
+    advice = [each for rule in rules for each in rule(findings)]
     if not advice and findings.state != "healthy":
         advice.append(_last_resort(findings))
     if findings.conflicts:
