@@ -1,10 +1,12 @@
-"""Scripts that were written for the released version go on working."""
+"""Scripts that were written for the released versions go on working."""
 
 import json
 import subprocess
 import sys
 
-from tools.rig.released import released
+import pytest
+
+from tools.rig.released import FIRST_SHARING_COMMIT, RELEASED_COMMIT, released
 from tools.rig.site import corefs, write_random
 
 _LIST_WORDS = """
@@ -54,8 +56,12 @@ def compare(old, new):
         assert shape(json.loads(old.stdout)) <= shape(json.loads(new.stdout)), new.args
 
 
-def test_every_command_flag_and_setting_is_still_taken(local):
-    old = released(local)
+@pytest.fixture(params=[RELEASED_COMMIT, FIRST_SHARING_COMMIT])
+def old(request, local):
+    return released(local, request.param)
+
+
+def test_every_command_flag_and_setting_is_still_taken(local, old):
     words = words_of(old)
     assert {"corefs host replace --force alone", "corefs init --code pm", "-o nofail"} <= words
     assert words <= words_of(local)
@@ -65,8 +71,7 @@ def test_every_command_flag_and_setting_is_still_taken(local):
     assert [each for each in settings if each not in now] == []
 
 
-def test_the_json_has_every_key_and_the_exit_codes_are_the_same(local, tmp_path):
-    old = released(local)
+def test_the_json_has_every_key_and_the_exit_codes_are_the_same(local, old, tmp_path):
     old.mount()
     write_random(local.mountpoint / "file", 2**18)
     old.run("snapshot create")
