@@ -1,7 +1,6 @@
 """What the kernel's page cache may do with a file, decided as the file is opened."""
 
 import os
-import re
 import stat
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -13,17 +12,10 @@ from pyfuse3 import FileHandleT, FileInfo, InodeT
 from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.tree import Inode
 from corefs_fuse.mount.nodes import Nodes
-from corefs_fuse.mount.shim import hooks
 from corefs_fuse.vfs.filesystem import Filesystem
 from corefs_fuse.vfs.inodes import OpenFile
 
-# After a write that went past the cache, older kernels may show readers the pages from before it.
-_COHERENT_FROM_LINUX = (6, 19)
 SET_IDS = stat.S_ISUID | stat.S_ISGID
-
-
-def bypass_is_coherent() -> bool:
-    return tuple(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= _COHERENT_FROM_LINUX
 
 
 @dataclass
@@ -37,21 +29,17 @@ class Mappable:
 
 
 class PageCache:
-    """A sole writer saves requests on files that nobody else has open.
+    """A sole writer hands a small file's pages over with the open, if nobody else has it open.
 
-    A small file's pages are handed over with the open, so that reading it takes no request. Writes
-    through a handle that cannot read go past the cache: the kernel then neither asks for the
-    file's capabilities before each, nor sends a part of a page on its own.
+    Its writes all go through the cache. Past it they would take fewer requests, but would not lock
+    their pages, so that a mapping could put the old bytes back.
     """
 
     def __init__(self, filesystem: Filesystem, nodes: Nodes) -> None:
         self.mappable = Mappable()
-        self.uncached: dict[
-            int, int
-        ] = {}  # handles whose writes go past the cache, and their flags
+        self.uncached: dict[int, int] = {}  # the flags of handles whose writes go past the cache
         self._fs = filesystem
         self._nodes = nodes
-        self._coherent = bypass_is_coherent()
         self._opened_before_lease: set[int] = set()
         self._likely_cached: set[int] = set()  # node ids
 
@@ -60,7 +48,7 @@ class PageCache:
         sole, for_writing = fs.sole_writer, access != os.O_RDONLY
         alone = sole and not fs.is_open(ino)
         # The kernel does not know where others left the end, so it must not cache such a write.
-        uncached = appends = for_writing and bool(flags & os.O_APPEND) and not sole
+        appends = for_writing and bool(flags & os.O_APPEND) and not sole
         file = fs.open(ino, for_writing, appends)
         inode = fs.getattr(ino)
         node_id = self._nodes.id_of(inode)
@@ -73,13 +61,11 @@ class PageCache:
             self._likely_cached.discard(node_id)
         if access == os.O_RDWR:
             self.mappable.handles[handle] = node_id
-        elif access == os.O_WRONLY and alone and not inode.mode & SET_IDS:
-            uncached = self._coherent and hooks.in_effect()  # only they tell who writes
         elif not for_writing and alone and keep_cache and not flags & os.O_DIRECT:
             self._hand_over(inode, node_id)
-        if uncached:
+        if appends:
             self.uncached[handle] = flags
-        return file, FileInfo(FileHandleT(handle), direct_io=uncached, keep_cache=keep_cache)
+        return file, FileInfo(FileHandleT(handle), direct_io=appends, keep_cache=keep_cache)
 
     def _hand_over(self, inode: Inode, node_id: int) -> None:
         """This waits for the lock of each page, which another opener's read could hold for good."""

@@ -10,7 +10,6 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from corefs_fuse.mount.page_cache import bypass_is_coherent
 from tests.mounted import counting
 from tests.mounted.shared import NOBODY, module_site, run
 from tools.rig.site import eventually
@@ -24,12 +23,12 @@ class Mount:
     def __init__(self, client, notes):
         self.client, self.top, self._notes = client, client.mountpoint, notes
 
-    def _noted(self):
+    def noted(self):
         return Counter(self._notes.read_text().split())
 
     def settle(self):
         """The kernel releases a file some time after it is closed."""
-        eventually(lambda: (n := self._noted())["release"] == n["open"] + n["create"])
+        eventually(lambda: (n := self.noted())["release"] == n["open"] + n["create"])
 
     @contextmanager
     def requests(self):
@@ -37,15 +36,14 @@ class Mount:
         with suppress(FileNotFoundError):
             os.stat(self.top / "warming up")
         self.settle()
-        before, made = self._noted(), Counter()
+        before, made = self.noted(), Counter()
         yield made
         self.settle()
-        made.update(self._noted() - before)
+        made.update(self.noted() - before)
         del made["forget"]  # it comes whenever memory is short
 
 
-@pytest.fixture(scope="module")
-def mount(tmp_path_factory):
+def counted_mount(tmp_path_factory, options):
     with module_site(tmp_path_factory) as site:
         client = site.init(addresses=[site.directory / f"h{number}" for number in range(4)])
         client.use_defaults()
@@ -55,11 +53,27 @@ def mount(tmp_path_factory):
         client.unmount()
         (notes := site.directory / "requests").touch()
         program, client.program = client.program, (sys.executable, counting.__file__, str(notes))
-        client.mount(warm=True)
+        client.mount("-o", options, warm=True)
         client.program = program
         client.mountpoint.chmod(0o777)
         yield Mount(client, notes)
         client.unmount()
+
+
+@pytest.fixture(scope="module")
+def mount(tmp_path_factory):
+    yield from counted_mount(tmp_path_factory, "allow_other")
+
+
+@pytest.fixture(scope="module")
+def shared_mount(tmp_path_factory):
+    yield from counted_mount(tmp_path_factory, "allow_other,shared")
+
+
+@pytest.fixture(params=["mount", "shared_mount"])
+def any_mount(request):
+    """On the shared one, appends go past the page cache."""
+    return request.getfixturevalue(request.param)
 
 
 def test_a_cached_small_file_comes_with_its_open(mount):
@@ -84,19 +98,18 @@ def test_unpacking_a_file(mount):
         os.fchown(file, 0, 0)
         os.fchmod(file, 0o644)
         os.close(file)
-    most = Counter(lookup=1, create=1, write=2, setattr=3, getxattr=1, getattr=1, release=1)
-    if not bypass_is_coherent():
-        most.update(write=1, getxattr=2)
+    most = Counter(lookup=1, create=1, write=3, setattr=3, getxattr=3, getattr=1, release=1)
     assert made["create"] == 1 and made <= most
 
 
+@pytest.mark.parametrize("append", [0, os.O_APPEND])
 @pytest.mark.parametrize(
     ("open_flags", "write_flags", "syncs"),
-    [(0, 0, 0), (os.O_SYNC, 0, 1), (os.O_DSYNC | os.O_APPEND, 0, 1), (0, os.RWF_DSYNC, 1)],
+    [(0, 0, 0), (os.O_SYNC, 0, 1), (os.O_DSYNC, 0, 1), (0, os.RWF_DSYNC, 1)],
 )
-def test_a_write_syncs_however_that_is_asked_for(mount, open_flags, write_flags, syncs):
-    with mount.requests() as made:
-        file = os.open(mount.top / "synced", os.O_WRONLY | os.O_CREAT | open_flags)
+def test_a_write_syncs_however_that_is_asked_for(any_mount, append, open_flags, write_flags, syncs):
+    with any_mount.requests() as made:
+        file = os.open(any_mount.top / "synced", os.O_WRONLY | os.O_CREAT | append | open_flags)
         os.pwritev(file, [b"kept"], 0, write_flags)
         os.close(file)
     assert made["fsync"] == syncs
@@ -145,22 +158,25 @@ def test_pages_that_were_handed_over_follow_every_change(mount):
         model[at : at + len(data)] = data
 
 
-def test_a_mapping_shows_writes_that_go_past_the_cache(mount):
+def test_a_write_only_descriptor_and_a_mapping_share_their_pages(mount):
+    """If they did not, the mapping's page could be written over the other's bytes."""
     path = mount.top / "followed"
     with open(path, "wb", buffering=0) as writer:
         writer.write(CONTENT)
         with open(path, "r+b") as file, mmap.mmap(file.fileno(), 0) as memory:
             assert memory[:] == CONTENT
             memory[:3] = b"one"
+            reads = mount.noted()["read"]
             os.pwrite(writer.fileno(), b"two", 3)
             assert memory[:] == b"onetwo" + CONTENT[6:]
+            assert mount.noted()["read"] == reads
     assert path.read_bytes() == b"onetwo" + CONTENT[6:]
 
 
 @pytest.mark.parametrize(("uid", "mode"), [(NOBODY, 0o755), (0, 0o6755)])
-def test_such_a_write_takes_away_privileges_that_came_after_the_open(mount, uid, mode):
-    path = mount.top / f"privileged{uid}"
-    with open(path, "wb") as file:
+def test_an_append_takes_away_privileges_that_came_after_the_open(any_mount, uid, mode):
+    path = any_mount.top / f"privileged{uid}"
+    with open(path, "ab") as file:
         path.chmod(0o6755)
         os.setxattr(path, *CAPABILITIES)
         run("sh", "-c", "echo >&0", stdin=file, user=uid, group=uid)

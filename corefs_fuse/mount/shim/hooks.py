@@ -47,14 +47,9 @@ def last_write() -> Write | None:
     return None if _last_write is None else Write.from_buffer_copy(_last_write)
 
 
-def in_effect() -> bool:
-    """Ask after `pyfuse3.init`."""
-    return bool(_hooked.value)
-
-
 def warning() -> str | None:
     """Say what is off if the hooks are not in effect. Ask after `pyfuse3.init`."""
-    if in_effect():
+    if _hooked.value:
         return None
     return (
         f"The compiled part of corefs is not in use ({_trouble}). So fallocate, finding holes, "
