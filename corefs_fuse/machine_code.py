@@ -88,12 +88,17 @@ def _cache_files(name: str, sources: Sequence[Path]) -> list[Path]:
     return [directory / file_name for directory in directories if directory.is_absolute()]
 
 
+def _digest(path: Path, code: bytes) -> bytes:
+    """It covers the name, so that no file passes for one of other source or another processor."""
+    return hashlib.sha256(path.name.encode() + code).digest()
+
+
 def _read(paths: list[Path], trusted_uids: set[int]) -> bytes | None:
     for path in paths:
         with suppress(OSError), path.open("rb") as file:
             digest, code = file.read(_DIGEST_BYTES), file.read()
             owner = os.fstat(file.fileno()).st_uid
-            if owner in trusted_uids and digest == hashlib.sha256(code).digest():
+            if owner in trusted_uids and digest == _digest(path, code):
                 return code
     return None
 
@@ -105,7 +110,7 @@ def _write(paths: list[Path], code: bytes) -> None:
             path.parent.mkdir(0o755, parents=True, exist_ok=True)
             path.unlink(missing_ok=True)
             with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o644), "wb") as file:
-                file.write(hashlib.sha256(code).digest() + code)
+                file.write(_digest(path, code) + code)
             return
     log.info("no writable cache for %s", paths[0].name)
 

@@ -45,6 +45,15 @@ def test_code_for_another_processor_is_not_used(load, monkeypatch):
     assert load(3) == 63
 
 
+def test_a_sound_file_under_the_name_of_another_is_not_used(load, tmp_path):
+    (first,) = tmp_path.rglob("*.o")
+    (tmp_path / "source.py").write_text("# changed")
+    assert load(3) == 63
+    (second,) = set(tmp_path.rglob("*.o")) - {first}
+    first.replace(second)
+    assert load(3) == 63
+
+
 def test_code_that_another_user_left_is_not_used(load, tmp_path):
     (file,) = tmp_path.rglob("*.o")
     assert machine_code._read([file], {os.geteuid()})
