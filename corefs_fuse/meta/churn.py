@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from corefs_fuse import runtime
-from corefs_fuse.meta.catalog import Catalog
+from corefs_fuse.meta.database import Database
 from corefs_fuse.meta.extents import Extent
 from corefs_fuse.meta.schema import INLINE, SHARED, TREE_SPAN
 from corefs_fuse.meta.steps import Delete, Put, Row, Step
@@ -21,10 +21,12 @@ _LEAST_UNUSUAL_BYTES = 4 * 2**20  # on a new volume, any deletion is a large sha
 class _Hour(NamedTuple):
     number: int
     lost_bytes: int
-    stored_bytes: int  # the most that the volume had, so that collecting garbage changes no share
+    live_bytes: int  # the most that the files had before a loss; snapshots would dilute the share
 
 
 _RECENT = LocalValue[list[_Hour]]("churn", list[_Hour], [])
+
+_Versions = list[tuple[Row | None, Row | None]]  # of each inode, before and after a transaction
 
 
 def _held_bytes(row: Row | None) -> int:
@@ -32,15 +34,20 @@ def _held_bytes(row: Row | None) -> int:
     return int(row[_ALLOCATED]) if row and row[_NLINK] and row[0] < TREE_SPAN else 0
 
 
-def _lost_bytes(steps: list[Step], row_before: Callable[[int], Row | None]) -> int:
-    """A file has lost what it had and was given, less what it has now."""
-    lost, changed = 0, []
+def _versions(steps: list[Step], row_before: Callable[[int], Row | None]) -> _Versions:
+    rows: dict[int, Row | None] = {}
     for step in steps:
         if isinstance(step, Delete) and step.table == "inode":
-            lost += sum(_held_bytes(row_before(key[0])) for key in step.keys)
+            rows.update((key[0], None) for key in step.keys)
         elif isinstance(step, Put) and step.table == "inode":
-            changed += [(old, new) for new in step.rows if (old := row_before(new[0]))]
-    changed = [(old, new) for old, new in changed if _held_bytes(old)]
+            rows.update((row[0], row) for row in step.rows)
+    return [(row_before(ino), new) for ino, new in rows.items()]
+
+
+def _lost_bytes(steps: list[Step], versions: _Versions) -> int:
+    """A file has lost what it had and was given, less what it has now."""
+    lost = sum(_held_bytes(old) for old, new in versions if not new)
+    changed = [(old, new) for old, new in versions if old and new and _held_bytes(old)]
     written = _written_bytes(steps) if changed else Counter()
     for old, new in changed:
         given = written[new[0]] if old[_CTIME] != new[_CTIME] else 0  # upkeep only moves bytes
@@ -61,24 +68,33 @@ def _written_bytes(steps: list[Step]) -> Counter[int]:
 
 
 class Churn:
-    def __init__(self, values: Values, catalog: Catalog) -> None:
+    def __init__(self, values: Values, db: Database) -> None:
         self._values = values
-        self._catalog = catalog
+        self._db = db
 
     def _recent(self, now: int) -> list[_Hour]:
         return [each for each in self._values.get(_RECENT) if 0 <= now - each.number < _HOURS]
 
-    def note(self, steps: list[Step], row_before: Callable[[int], Row | None]) -> None:
-        """Take in a transaction. `row_before` gives an inode's row as it was before that."""
-        if lost := _lost_bytes(steps, row_before):
+    def note(
+        self, steps: list[Step], row_before: Callable[[int], Row | None], applied: bool
+    ) -> None:
+        """Take in a transaction, which the tables have already if it is `applied`.
+
+        `row_before` gives an inode's row as it was before that.
+        """
+        versions = _versions(steps, row_before)
+        if lost := _lost_bytes(steps, versions):
+            live = int(self._db.value("SELECT bytes FROM live_total"))
+            if applied:
+                live += sum(_held_bytes(old) - _held_bytes(new) for old, new in versions)
             hours = self._recent(now := int(runtime.now_s() // _HOUR_S))
             last = hours.pop() if hours and hours[-1].number == now else _Hour(now, 0, 0)
-            stored = max(last.stored_bytes, self._catalog.total_length())
-            self._values.set(_RECENT, [*hours, _Hour(now, last.lost_bytes + lost, stored)])
+            hours.append(_Hour(now, last.lost_bytes + lost, max(last.live_bytes, live)))
+            self._values.set(_RECENT, hours)
 
     def status(self, unusual_share: float) -> ChurnStatus:
         """With a share of 0, nothing is unusual."""
         hours = self._recent(int(runtime.now_s() // _HOUR_S))
         lost = sum(each.lost_bytes for each in hours)
-        share = lost / max(1, lost, *(each.stored_bytes for each in hours))
+        share = lost / max(1, lost, *(each.live_bytes for each in hours))
         return ChurnStatus(lost, share, 0 < unusual_share <= share and lost >= _LEAST_UNUSUAL_BYTES)

@@ -57,7 +57,7 @@ class DamagedDatabase(CorefsError):
 
 @lru_cache(maxsize=256)
 def _tables_in(sql: str) -> list[str]:
-    """The shared tables that a statement may change. No trigger changes one."""
+    """The shared tables that a statement may change, other than by a trigger."""
     return sorted(SHARED.keys() & set(re.findall(r"\w+", sql)))
 
 
@@ -185,7 +185,7 @@ class Database:
     def recall(self, table: str, sql: str, *values: Any) -> list[Any]:
         """As `query`, but from memory until `table`, the only one that it reads, is next written.
 
-        The caller must not change the list.
+        It must read no column that a trigger sets. The caller must not change the list.
         """
         answers = self._answers[table]
         if (rows := answers.get((sql, values))) is None:

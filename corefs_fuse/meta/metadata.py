@@ -63,7 +63,7 @@ class Metadata:
         self.fingerprints = Fingerprints(self._db)
         self.references = References(self._db)
         self.savings = Savings(self._db)
-        self.churn = Churn(self.values, self.catalog)
+        self.churn = Churn(self.values, self._db)
 
     @property
     def key(self) -> DatabaseKey:
@@ -105,12 +105,12 @@ class Metadata:
         """The steps that repeat every change since the last call."""
         self.tree.flush()
         steps = self._db.take_steps()
-        self._observe(steps)
+        self._observe(steps, applied=True)
         return steps
 
-    def _observe(self, steps: list[Step]) -> None:
+    def _observe(self, steps: list[Step], applied: bool) -> None:
         self.unchanged.note(steps, self.tree.row_at_last_cut)
-        self.churn.note(steps, self.tree.row_at_last_cut)
+        self.churn.note(steps, self.tree.row_at_last_cut, applied)
 
     def untaken_steps(self) -> list[Step]:
         """What `take_steps` would return."""
@@ -119,7 +119,7 @@ class Metadata:
 
     def absorb(self, steps: list[Step]) -> list[int]:
         """Replay steps beneath the changes made here, which touch other rows. Return the inodes."""
-        self._observe(steps)
+        self._observe(steps, applied=False)
         inodes: list[int] = []
         snapshots_changed = False
         for step in steps:

@@ -158,6 +158,21 @@ CREATE TRIGGER IF NOT EXISTS sharer_removed AFTER DELETE ON extent
 BEGIN UPDATE saved SET stale = 1 WHERE segment = old.segment AND NOT stale; END;
 """
 
+
+def _is_live(row: str) -> str:
+    return f"{row}.allocated AND {row}.nlink AND {row}.ino < {TREE_SPAN}"
+
+
+# The data in the live tree's files, with shared bytes counted for each.
+_LIVE_TOTAL = f"""
+CREATE TABLE IF NOT EXISTS live_total AS
+SELECT total(allocated) AS bytes FROM inode WHERE {_is_live("inode")};
+CREATE TRIGGER IF NOT EXISTS inode_added AFTER INSERT ON inode WHEN {_is_live("new")}
+BEGIN UPDATE live_total SET bytes = bytes + new.allocated; END;
+CREATE TRIGGER IF NOT EXISTS inode_removed AFTER DELETE ON inode WHEN {_is_live("old")}
+BEGIN UPDATE live_total SET bytes = bytes - old.allocated; END;
+"""
+
 # What a database of an earlier release lacks. Those releases pass over it.
 ADDITIONS = f"""
 BEGIN;
@@ -172,6 +187,7 @@ CREATE INDEX IF NOT EXISTS past_entry_of_inode ON past_entry (ino);
 CREATE INDEX IF NOT EXISTS past_extent_in_segment ON past_extent (segment, position);
 {_create("hidden")}
 {_SHARED_BYTES}
+{_LIVE_TOTAL}
 CREATE TABLE IF NOT EXISTS shrunk (segment INTEGER PRIMARY KEY);
 CREATE TABLE IF NOT EXISTS slack (segment INTEGER PRIMARY KEY, live_bytes, share, small);
 CREATE TABLE IF NOT EXISTS fragmented (ino, start, PRIMARY KEY (ino, start)) WITHOUT ROWID;

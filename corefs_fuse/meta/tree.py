@@ -228,11 +228,14 @@ class Tree:
         self._count_link(parent, inode, -1)
 
     def _count_link(self, parent: int, inode: Inode, change: int) -> None:
-        counted = inode
+        """The directory is saved even if it stays the same: a diff looks only in those that were."""
+        directory = self.require(parent)
         if stat.S_ISDIR(inode.mode):
-            inode.parent, counted = parent, self.require(parent)
-        counted.nlink += change
-        self.save(counted)
+            inode.parent = parent
+            directory.nlink += change
+        else:
+            inode.nlink += change
+        self.save(directory)
         self.save(inode)
 
     def entries(self, parent: int, after: int, limit: int) -> list[tuple[bytes, int, int]]:

@@ -79,11 +79,15 @@ class Snapshots:
         roots = self._roots().items()
         return {name: root for name, root in roots if is_scheduled(root.ino // TREE_SPAN)}
 
-    async def listing(self) -> list[Snapshot]:
-        await self._committer.refresh(SNAPSHOTS_INO)
+    async def _bring_up_to_date(self, lock: int) -> None:
+        """Have the tables show what other clients have stored, and the writes in memory here."""
+        await self._committer.refresh(lock)
         if self._committer.accepts_changes:
-            with suppress(NoSpace):  # the sizes are then a little out of date
+            with suppress(NoSpace):  # they are then a little out of date
                 self._committer.end_transaction()
+
+    async def listing(self) -> list[Snapshot]:
+        await self._bring_up_to_date(SNAPSHOTS_INO)
         roots, scheduled = self._roots(), self._scheduled()
         with self._meta.frozen() as state:
             held = await runtime.compute(lambda: usage.held_bytes(state))
@@ -99,7 +103,7 @@ class Snapshots:
         return root.born_ns / 1e9 if root else None
 
     async def diff(self, name: str, other: str | None = None) -> SnapshotDiff:
-        await self._committer.refresh(EVERYTHING)
+        await self._bring_up_to_date(EVERYTHING)
         return await diff(self._meta, name, other)
 
     def _count(self, change: int) -> None:

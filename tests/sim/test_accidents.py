@@ -17,6 +17,7 @@ from corefs_fuse.vfs.calls import SUPERUSER
 from tests.sim import model
 from tests.sim.mounts import in_modes
 from tests.sim.stage import scripted
+from tests.sim.test_overtaken import cut_off
 from tests.sim.test_snapshots import SMALL, write
 
 DAY_S = 86400
@@ -38,6 +39,44 @@ async def test_a_diff_sees_through_a_time_that_was_set_back_and_not_through_upke
     await process.upkeep.recoder.change("rs", 3, 1, False)
     await process.upkeep.recoder.run()
     assert await snapshots.diff("s") == SnapshotDiff(["/link"], ["/forged"], [])
+
+
+@scripted
+async def test_a_diff_sees_a_write_that_is_still_in_memory(stage):
+    process = await stage.init(**SMALL)
+    await stage.put(process, b"forged", 5000)
+    await process.volume.snapshots.create("s")
+    forged = replace(process.fs.lookup(ROOT_INO, b"forged"))
+    await trio.sleep(1)
+    await write(process, [b"forged"], b"x" * 100, 700)
+    process.fs.setattr(forged.ino, SUPERUSER, mtime_ns=forged.mtime_ns)
+    assert (await process.volume.snapshots.diff("s")).changed == ["/forged"]
+
+
+@scripted
+async def test_a_diff_has_the_names_that_a_merge_changed_in_directories_of_the_other_side(stage):
+    async def make(process, directory, name):
+        fs = process.fs
+        inode = fs.find(ROOT_INO, directory) or await fs.create(ROOT_INO, directory, 0o40700, 0, 0)
+        await fs.create(inode.ino, name, 0o100600, 0, 0)
+
+    laptop = await stage.init()
+    await make(laptop, b"deleted", b"old")
+    await stage.unmount(laptop)
+    cut_off(stage, "first")
+    laptop = await stage.mount(laptop.directory)
+    laptop.fs.remove(laptop.fs.lookup(ROOT_INO, b"deleted").ino, b"old", False)
+    laptop.fs.remove(ROOT_INO, b"deleted", True)
+    await make(laptop, b"joined", b"ours")
+    desktop = await stage.attach(stage.hosts[0])
+    for directory in (b"deleted", b"joined"):
+        await make(desktop, directory, b"theirs")
+    await desktop.volume.snapshots.create("s")
+    await stage.unmount(desktop)
+    cut_off(stage, "first", 0)
+    await trio.sleep(60)
+    found = await laptop.volume.snapshots.diff("s")
+    assert found == SnapshotDiff(["/joined/ours"], [], ["/deleted/old"])
 
 
 @scripted
@@ -96,6 +135,26 @@ async def test_destroying_much_data_is_unusual_on_every_client_for_a_day(stage):
             assert (report.bytes, report.unusual) == (15_000, True)
         with mock.patch.object(runtime, "now_s", return_value=runtime.now_s() + DAY_S):
             assert not (await churn_of(process)).unusual
+
+
+@scripted
+async def test_the_share_that_was_destroyed_is_one_of_the_files_and_not_of_their_history(stage):
+    process = await stage.init(**SMALL)
+    for number in range(10):
+        await stage.put(process, b"%d" % number, 4000)
+    await process.volume.snapshots.create("s")
+    for number in range(2, 10):
+        process.fs.remove(ROOT_INO, b"%d" % number, False)
+    assert (await churn_of(process)).share == 0.8
+    await process.fs.fsync()
+    await process.upkeep.trimmer.write_checkpoint()
+    watcher = await stage.attach(stage.hosts[0], follower=True)
+    with mock.patch.object(runtime, "now_s", return_value=runtime.now_s() + DAY_S):
+        await write(process, [b"0"], stage.contents[b"0"][::-1])
+        await process.fs.fsync()
+        await trio.sleep(5)
+        for each in (process, watcher):
+            assert (await each.service.status(look=False)).churn.share == 0.5
 
 
 @in_modes("turns", "together")
