@@ -237,7 +237,7 @@ class ChurnStatus(Struct):
     """The file data that was overwritten or deleted in the last day."""
 
     bytes: int = 0
-    share: float = 0.0  # of all that was stored
+    share: float = 0.0  # of the data in the live files
     unusual: bool = False
 
     def __str__(self) -> str:

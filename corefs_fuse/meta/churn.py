@@ -13,7 +13,6 @@ from corefs_fuse.meta.values import LocalValue, Values
 from corefs_fuse.reports import ChurnStatus
 
 _NLINK, _ALLOCATED, _CTIME = map(SHARED["inode"].columns.index, ("nlink", "allocated", "ctime_ns"))
-_HOUR_S = 3600
 _HOURS = 24  # a large volume takes that long to encrypt over a home line
 _LEAST_UNUSUAL_BYTES = 4 * 2**20  # on a new volume, any deletion is a large share
 
@@ -27,6 +26,10 @@ class _Hour(NamedTuple):
 _RECENT = LocalValue[list[_Hour]]("churn", list[_Hour], [])
 
 _Versions = list[tuple[Row | None, Row | None]]  # of each inode, before and after a transaction
+
+
+def _hour_of(time_ns: int) -> int:
+    return time_ns // (3600 * 10**9)
 
 
 def _held_bytes(row: Row | None) -> int:
@@ -72,8 +75,16 @@ class Churn:
         self._values = values
         self._db = db
 
-    def _recent(self, now: int) -> list[_Hour]:
+    def recent(self) -> list[_Hour]:
+        now = _hour_of(runtime.now_ns())
         return [each for each in self._values.get(_RECENT) if 0 <= now - each.number < _HOURS]
+
+    def include(self, hours: list[_Hour]) -> None:
+        """Take in other counts of the same history. For each hour, the higher one holds."""
+        merged = {each.number: each for each in self.recent()}
+        for each in hours:
+            merged[each.number] = _Hour(*map(max, each, merged.get(each.number, each)))
+        self._values.set(_RECENT, list(merged.values()))
 
     def note(
         self, steps: list[Step], row_before: Callable[[int], Row | None], applied: bool
@@ -87,14 +98,16 @@ class Churn:
             live = int(self._db.value("SELECT bytes FROM live_total"))
             if applied:
                 live += sum(_held_bytes(old) - _held_bytes(new) for old, new in versions)
-            hours = self._recent(now := int(runtime.now_s() // _HOUR_S))
-            last = hours.pop() if hours and hours[-1].number == now else _Hour(now, 0, 0)
-            hours.append(_Hour(now, last.lost_bytes + lost, max(last.live_bytes, live)))
-            self._values.set(_RECENT, hours)
+            # A client that attaches or catches up meets transactions of long ago.
+            now_ns = runtime.now_ns()
+            changed_ns = max((int(new[_CTIME]) for _, new in versions if new), default=now_ns)
+            hour = _hour_of(min(changed_ns, now_ns))
+            lost += sum(each.lost_bytes for each in self.recent() if each.number == hour)
+            self.include([_Hour(hour, lost, live)])
 
     def status(self, unusual_share: float) -> ChurnStatus:
         """With a share of 0, nothing is unusual."""
-        hours = self._recent(int(runtime.now_s() // _HOUR_S))
+        hours = self.recent()
         lost = sum(each.lost_bytes for each in hours)
         share = lost / max(1, lost, *(each.live_bytes for each in hours))
         return ChurnStatus(lost, share, 0 < unusual_share <= share and lost >= _LEAST_UNUSUAL_BYTES)

@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
@@ -44,6 +44,7 @@ class Metadata:
         self.path = path
         self.on_write: Callable[[], None] = lambda: None  # the files may have changed
         self.successors: Successors = {}  # of a merge into these tables
+        self._is_scratch = False
         self.merge_listeners: list[Callable[[Successors], None]] = []
         self._db = Database(path, key)
         try:
@@ -130,11 +131,18 @@ class Metadata:
             elif step.table in ("extent", "past_extent"):
                 self.extents.note_replaced(step.table, rows_of(step))
             elif step.table == "entry" and isinstance(step, Delete):
-                for name in (name for parent, name in step.keys if parent == SNAPSHOTS_INO):
-                    log.info("another client has deleted the snapshot %s", os.fsdecode(name))
+                self._log_deleted(name for parent, name in step.keys if parent == SNAPSHOTS_INO)
             self._db.replay(step)
         self.tree.forget(inodes, snapshots_changed)
         return inodes
+
+    def _log_deleted(self, snapshots: Iterable[bytes]) -> None:
+        """Scratch tables replay old records, which are no news."""
+        for name in () if self._is_scratch else snapshots:
+            log.info("another client has deleted the snapshot %s", os.fsdecode(name))
+
+    def _snapshot_names(self) -> set[bytes]:
+        return {name for name, _ in self.tree.children(SNAPSHOTS_INO)}
 
     def replay(self, step: Step) -> None:
         """Make a change that the log already holds. Call `Tree.reload` after the last."""
@@ -158,10 +166,16 @@ class Metadata:
 
     def replace_with(self, other: "Metadata") -> None:
         """Close `other`, and take over its file in place of all that is held so far."""
+        snapshots, churn = set(), []
+        with suppress(DamagedDatabase):
+            snapshots, churn = self._snapshot_names(), self.churn.recent()
         other.close()
         self._db.replace_with(other.path, other.key)
         self.tree.reload()
         self.journal.reload()
+        self._log_deleted(sorted(snapshots - self._snapshot_names()))
+        if churn:
+            self.churn.include(churn)
         self.on_write()
         for listener in self.merge_listeners if other.successors else ():
             listener(other.successors)
@@ -193,6 +207,7 @@ class Metadata:
         if not meta:
             remove_database(path)
             meta = Metadata(path, self.key)
+        meta._is_scratch = True
         try:
             yield meta
         finally:

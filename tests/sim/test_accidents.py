@@ -7,7 +7,8 @@ from unittest import mock
 import trio
 
 from corefs_fuse import runtime
-from corefs_fuse.meta import churn
+from corefs_fuse.meta import churn, metadata
+from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.reports import SnapshotDiff
 from corefs_fuse.retention import Retention
@@ -100,6 +101,15 @@ async def test_a_diff_costs_the_same_in_a_larger_directory(stage):
     assert 0 < counts[1] < 1.5 * counts[0]
 
 
+def a_day_later():
+    now_ns = runtime.now_ns
+
+    def later():
+        return now_ns() + DAY_S * 10**9
+
+    return mock.patch.multiple(runtime, now_ns=later, file_time_ns=later)
+
+
 async def churn_of(process):
     process.volume.committer.end_transaction()
     return (await process.service.status(look=False)).churn
@@ -133,7 +143,7 @@ async def test_destroying_much_data_is_unusual_on_every_client_for_a_day(stage):
         for each in (process, watcher):
             report = (await each.service.status(look=False)).churn
             assert (report.bytes, report.unusual) == (15_000, True)
-        with mock.patch.object(runtime, "now_s", return_value=runtime.now_s() + DAY_S):
+        with a_day_later():
             assert not (await churn_of(process)).unusual
 
 
@@ -149,12 +159,42 @@ async def test_the_share_that_was_destroyed_is_one_of_the_files_and_not_of_their
     await process.fs.fsync()
     await process.upkeep.trimmer.write_checkpoint()
     watcher = await stage.attach(stage.hosts[0], follower=True)
-    with mock.patch.object(runtime, "now_s", return_value=runtime.now_s() + DAY_S):
+    with a_day_later():
         await write(process, [b"0"], stage.contents[b"0"][::-1])
         await process.fs.fsync()
         await trio.sleep(5)
         for each in (process, watcher):
             assert (await each.service.status(look=False)).churn.share == 0.5
+
+
+@scripted
+async def test_rebuilding_the_database_neither_repeats_old_losses_nor_forgets_new_ones(stage):
+    first = await stage.init(**SMALL)
+    for name in (b"old", b"new"):
+        await stage.put(first, name, 4000)
+        await first.volume.snapshots.create(name.decode())
+    first.fs.remove(ROOT_INO, b"old", False)
+    await first.volume.snapshots.delete("old")
+    await stage.unmount(first)
+    with a_day_later(), mock.patch.object(metadata.log, "info") as logged:
+        second = await stage.attach(stage.hosts[0])
+        assert (await churn_of(second)).bytes == 0
+        second.fs.remove(ROOT_INO, b"new", False)
+        await stage.unmount(second)
+        first = await stage.mount(first.directory)
+        await first.volume.snapshots.delete("new")
+        for _ in range(3):  # so that the log before them is trimmed
+            await stage.put(first, b"%d" % _, 10)
+            await first.upkeep.trimmer.write_checkpoint()
+        await first.upkeep.gc(at_once=True)
+        await stage.unmount(first)
+        rebuilt = mock.patch.object(
+            Metadata, "replace_with", autospec=True, side_effect=Metadata.replace_with
+        )
+        with rebuilt as replaced:
+            second = await stage.mount(second.directory, "second")
+        assert replaced.called and (await churn_of(second)).bytes == 4000
+    assert [call.args[1] for call in logged.call_args_list] == ["new"]
 
 
 @in_modes("turns", "together")
