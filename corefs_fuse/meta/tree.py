@@ -228,7 +228,7 @@ class Tree:
         self._count_link(parent, inode, -1)
 
     def _count_link(self, parent: int, inode: Inode, change: int) -> None:
-        """The directory is saved even if it stays the same: a diff looks only in those that were."""
+        """The directory is saved even if unchanged, as a diff looks only in those that were."""
         directory = self.require(parent)
         if stat.S_ISDIR(inode.mode):
             inode.parent = parent
