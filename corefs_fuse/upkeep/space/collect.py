@@ -216,7 +216,9 @@ class Collector(Part):
         if unused:
             await self._committer.sync()
         meta.note_shrunk()
-        async for segment in Sliced(sorted(unused)):
+        async for count, segment in Sliced(enumerate(sorted(unused), 1)):
+            if count % _CHANGES_PER_RELEASE == 0:
+                self._committer.end_transaction()  # to save all marks at once would take long
             unused.remove(segment)
             if not meta.extents.uses(segment):
                 if found := self._inventory.get(segment):
