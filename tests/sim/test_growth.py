@@ -237,7 +237,7 @@ async def test_a_merge_reads_only_the_extents_that_were_written(laptop, desk, st
         await trio.sleep(5.5)
         while not laptop.process.adoptions:
             await trio.sleep(0.01)
-    assert 0 < len(read) < 20
+    assert 0 < sum(extent.ino == laptop.inode("big").ino for extent in read) < 20
     files = await laptop.files()
     assert (files["big"][0], files["open/doc"][0]) == (b"new" + before[3:], BASE + b"more")
 
