@@ -36,6 +36,11 @@ class Changes:
         low, high = bisect_left(edges, start), bisect_right(edges, end)
         edges[low:high] = [start] * (1 - low % 2) + [end] * (1 - high % 2)
 
+    def references(self) -> Iterator[tuple[int, int, int]]:
+        """The inode, start and end of each."""
+        for ino, edges in self._references.items():
+            yield from ((ino, edges[at], edges[at + 1]) for at in range(0, len(edges), 2))
+
     def is_reference(self, extent: Extent) -> bool:
         """Whether the changes put an extent there, though its segment may be older than they."""
         edges = self._references.get(extent.ino, [])

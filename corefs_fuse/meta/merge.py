@@ -56,10 +56,11 @@ class Merge:
         self._theirs, self._their_extents = theirs.tree, theirs.extents
         self._their_references = theirs.references
         self._changes = changes
-        self._past = {ino: [] if in_doubt else past for ino, past in changes.inodes.items()}
         self._unsent = unsent
         self._carry = carry
         self._moved_bytes = MovedBytes(ours, theirs, changes)
+        in_doubt = in_doubt or self._loses_a_clone()
+        self._past = {ino: [] if in_doubt else past for ino, past in changes.inodes.items()}
         self._our_audience, self._their_audience = Audience(ours.tree), Audience(theirs.tree)
         self._first_unused = theirs.tree.next_number
         self._untouched = {ino for ino, past in self._past.items() if theirs.tree.get(ino) in past}
@@ -67,6 +68,15 @@ class Merge:
         self._incomplete: set[int] = set()  # of ours
         self._moving: dict[int, Name] = {}  # directories that have left this name, and have none
         self._placed: dict[int, int] = {}  # what has our contents or our names, by our number
+
+    def _loses_a_clone(self) -> bool:
+        """Then its original may be the only copy, though we went on to delete or overwrite it."""
+        return not all(
+            self._carried(extent)
+            for ino, start, end in self._changes.references()
+            if (mine := self._ours.get(ino)) and mine.nlink
+            for extent in self._our_extents.overlapping(ino, start, end)
+        )
 
     def run(self) -> None:
         ours, theirs = self._ours, self._theirs

@@ -72,7 +72,15 @@ class Cloning(Contents):
         return self._allowance_s > 0
 
     async def _copy_all(self, copy: RangeCopy) -> None:
-        while copy.done < copy.length and await self.with_locks(partial(self.copy_step, copy)) > 0:
+        while copy.done < copy.length:
+            if copy.may_share:
+                start, end = copy.source_start + copy.done, copy.source_start + copy.length
+                ahead = self._meta.extents.overlapping(
+                    copy.source.ino, start, min(end, END_OF_FILE), _STEP_EXTENTS
+                )
+                await self._dedup.sources.look_before_cloning(each.segment for each in ahead)
+            if not await self.with_locks(partial(self.copy_step, copy)):
+                return
             await trio.lowlevel.checkpoint()
 
     async def copy_step(self, copy: RangeCopy) -> int:

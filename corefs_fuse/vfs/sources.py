@@ -1,8 +1,10 @@
 """Whether a segment is fit for a new reference: as safe as the same bytes would be if written."""
 
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+import trio
 
 from corefs_fuse import runtime
 from corefs_fuse.log.committer import Committer
@@ -14,6 +16,7 @@ from corefs_fuse.store.keys import Keys
 from corefs_fuse.store.link import Link
 from corefs_fuse.store.placement import takers
 from corefs_fuse.store.rescue import verify_block
+from corefs_fuse.store.segment import SegmentRef, shard_of
 from corefs_fuse.store.spool import Spool
 from corefs_fuse.store.uploader import Uploader
 
@@ -23,6 +26,21 @@ _FREE_CHECK_BYTES = 64 * 2**20
 _CHECKED_PER_SAVED = 256
 _DOWNLOAD_WEIGHT = 8
 _CHECKS_AT_ONCE = 4  # on one host
+# A clone must be quick. So within any stretch of this time, hosts hash only so many bytes of
+# segments for clones, and no segment or shard is looked at twice.
+_CLONE_CHECK_S = 5.0
+_CLONE_DIGEST_BYTES = 64 * 2**20
+_MIN_DIGEST_BYTES = 4 * 2**20  # a smaller segment counts as this, for its round trip
+
+
+@dataclass
+class _Looked:
+    """What the hosts were asked about for clones, in one stretch of time."""
+
+    since: float
+    segments: set[int] = field(default_factory=set)
+    shards: set[int] = field(default_factory=set)
+    digested_bytes: int = 0
 
 
 @dataclass
@@ -37,6 +55,47 @@ class Sources:
     _uploader: Uploader
     _committer: Committer
     _settings: Settings
+    _looked: _Looked | None = None
+
+    async def look_before_cloning(self, segments: Iterable[int]) -> None:
+        """Have the inventory learn of loss and damage that nobody has noticed, with no download.
+
+        Hosts that can compute hash the first segments. Of the rest they show that they have them.
+        """
+        looked, now = self._looked, trio.current_time()
+        if not looked or now - looked.since > _CLONE_CHECK_S:
+            looked = self._looked = _Looked(now)
+        refs, shards = list[SegmentRef](), set[int]()
+        for ref, _ in filter(None, map(self._inventory.get, set(segments) - looked.segments)):
+            if looked.digested_bytes < _CLONE_DIGEST_BYTES:
+                looked.digested_bytes += max(ref.length, _MIN_DIGEST_BYTES)
+                refs.append(ref)
+            elif shard_of(ref.id) not in looked.shards:
+                shards.add(shard_of(ref.id))
+
+        async def look_at_host(link: Link) -> None:
+            async def look(ref: SegmentRef) -> None:
+                if link.can_compute:
+                    await self._sound_blocks(ref.id, link)
+                else:
+                    await self._inventory.look_on(link, ref)
+
+            await runtime.run_all(look, refs, _CHECKS_AT_ONCE)
+            for shard in sorted(shards):
+                await self._inventory.list_shard(link, shard)
+
+        if (refs or shards) and self._committer.in_touch:
+            await self._hosts.ask(look_at_host, self._hosts.membership.quorum)
+            looked.segments.update(ref.id for ref in refs)
+            looked.shards |= shards
+
+    async def _sound_blocks(self, segment: int, link: Link) -> list[int]:
+        """Hold the blocks that a host should have of a segment to their digests."""
+        if not (stored := self._inventory.get(segment)):
+            return []
+        ref, layout = stored
+        held = [index for index, member in sorted(layout.held) if member == link.member.id]
+        return [index for index in held if await verify_block(self._inventory, ref, index, link)]
 
     def may_clone(self, segment: int) -> bool:
         """Whether a segment that a file uses may be shared with a copy of that file.
@@ -98,13 +157,7 @@ class Sources:
             async def check(segment: int) -> None:
                 if not self.is_whole(segment) and (stored := self._inventory.get(segment)):
                     await self._inventory.look_on(link, stored[0])  # its record may be outdated
-                if stored := self._inventory.get(segment):
-                    ref, layout = stored
-                    for index in [
-                        i for i, member in sorted(layout.held) if member == link.member.id
-                    ]:
-                        if await verify_block(self._inventory, ref, index, link):
-                            sound[segment].add(index)
+                sound[segment].update(await self._sound_blocks(segment, link))
 
             await runtime.run_all(check, segments, _CHECKS_AT_ONCE)
 

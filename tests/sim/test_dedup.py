@@ -11,6 +11,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.meta.conflicts import CONFLICTS_NAME
 from corefs_fuse.meta.references import References
 from corefs_fuse.meta.schema import ROOT_INO, SNAPSHOTS_INO
+from corefs_fuse.vfs import sources
 from corefs_fuse.vfs.cloning import RangeCopy
 from corefs_fuse.vfs.dedup import Deduplicator
 from corefs_fuse.volume.keyfile import format_key
@@ -101,6 +102,13 @@ async def rival_deletes(stage, *names):
     await stage.unmount(rival)
 
 
+async def rival_recodes(stage):
+    rival = await stage.attach(stage.hosts[0], "rival", takeover=True)
+    for command in (commands.ChangeCode("rs", 6, 3), commands.Recode(), commands.Gc(at_once=True)):
+        await rival.service.carry_out(command)
+    await stage.unmount(rival)
+
+
 @scripted
 async def test_the_same_bytes_make_no_block_wherever_transactions_end(stage):
     process = await stage.init(dedup=True, compression=True)
@@ -175,10 +183,37 @@ def rot_on_one_host(number, files, name):
         files[name] = files[name][:100] + bytes(len(files[name]) - 100)
 
 
+def lose(_, files, name):
+    del files[name]
+
+
 test_damage_that_nobody_has_noticed_is_not_referred_to = harms(rot_on_one_host)
-test_a_lost_file_that_is_written_again_is_stored_again = harms(
-    lambda _, files, name: files.pop(name)
-)
+test_a_lost_file_that_is_written_again_is_stored_again = harms(lose)
+
+
+def harms_the_original(harm, can_compute=True, digested_bytes=sources._CLONE_DIGEST_BYTES):
+    @scripted
+    async def test(stage):
+        for host in stage.hosts:
+            host.can_compute = can_compute
+        process = await stage.init(cache_size_bytes=2**20)
+        await write(process, b"a", data := some(stage))
+        await trio.sleep(3)  # now the cache has it
+        for host in stage.hosts:
+            for name in [name for name in host.files if name.startswith("blocks/")]:
+                harm(1, host.files, name)
+        with mock.patch.object(sources, "_CLONE_DIGEST_BYTES", digested_bytes):
+            await clone(process, b"a", b"b")
+        process.fs.remove(ROOT_INO, b"a", as_directory=False)
+        await process.fs.fsync()
+        assert await stored_files(stage) == {b"b": data}
+
+    return test
+
+
+test_a_clone_of_unnoticed_damage_is_stored_again = harms_the_original(rot_on_one_host)
+test_so_is_one_of_blocks_that_plain_hosts_have_lost = harms_the_original(lose, can_compute=False)
+test_so_is_a_large_one_of_lost_blocks = harms_the_original(lose, digested_bytes=0)
 
 
 @scripted
@@ -264,14 +299,44 @@ async def test_a_merge_takes_a_clone_into_an_old_file_for_a_write(stage):
         pass
     cut_off(stage)
     await stage.unmount(process)
-    rival = await stage.attach(stage.hosts[0], "rival", takeover=True)
-    for command in (commands.ChangeCode("rs", 6, 3), commands.Recode(), commands.Gc(at_once=True)):
-        await rival.service.carry_out(command)
-    await stage.unmount(rival)
+    await rival_recodes(stage)
     await bring_back(stage)
     process = await stage.mount(process.directory)
     await process.fs.fsync()
     assert await stored_files(stage) == {b"a": data, b"b": data}
+
+
+def gives_up_the_original(change):
+    @scripted
+    async def test(stage):
+        process = await stage.init()
+        await write(process, b"a", data := some(stage))
+        fs, source, target = process.fs, await opened(process, b"a"), await opened(process, b"b")
+        copy = RangeCopy(source, 0, target, 0, len(data))
+        while await fs.copy_step(copy):
+            pass
+        fs.release(source)
+        fs.release(target)
+        cut_off(stage)
+        await change(process)
+        await stage.unmount(process)
+        await rival_recodes(stage)
+        await bring_back(stage)
+        process = await stage.mount(process.directory)
+        await process.fs.fsync()
+        assert (await stored_files(stage))[b"a"] == data
+
+    return test
+
+
+async def remove_a(process):
+    process.fs.remove(ROOT_INO, b"a", as_directory=False)
+
+
+test_a_merge_that_loses_a_clone_does_not_delete_its_original = gives_up_the_original(remove_a)
+test_a_merge_that_loses_a_clone_does_not_overwrite_its_original = gives_up_the_original(
+    lambda process: write(process, b"a", b"x" * 20 * PIECE, size=20 * PIECE, sync=False)
+)
 
 
 @scripted
