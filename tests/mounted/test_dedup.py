@@ -4,12 +4,14 @@ import os
 import shutil
 import sys
 import tempfile
+from functools import partial
 
 import pytest
 
 from tests.mounted.shared import NOBODY, assert_clean, run, stored_bytes
 from tests.mounted.trees import describe, make_tree
-from tools.rig.released import FIRST_SHARING_COMMIT, released
+from tools.rig.postgres import Postgres
+from tools.rig.released import FIRST_SHARING_COMMIT, program_at, released
 from tools.rig.site import MIB, Site, corefs, digest_of, write_random
 from tools.rig.syscalls import sync
 
@@ -108,6 +110,30 @@ def test_init_and_attach_turn_dedup_on_but_not_for_an_old_volume(site):
     assert "format 3" in released(old, FIRST_SHARING_COMMIT).run("gc", expect=1).stderr
 
 
+def test_a_leader_of_0_2_stops_at_the_first_fingerprint_and_nothing_is_lost(site, tmp_path):
+    new = site.init(addresses=[tmp_path / f"host{number}" for number in range(4)])
+    old = site.attach(tmp_path / "host0")
+    old.program = program_at(FIRST_SHARING_COMMIT)
+    site.expect("format [23]", "Upgrade corefs", "taking over")
+    with Postgres() as database:
+        for client in (old, new):
+            client.use_defaults(dedup=client is new)
+            client.configure({"shared.database": database.url})
+        old.mount("-o", "shared")
+        digests = dict.fromkeys(["old", "clone"], write_random(old.mountpoint / "old", MIB, "old"))
+        sync(old.mountpoint)
+        new.mount("-o", "shared")
+        run("cp", new.mountpoint / "old", new.mountpoint / "clone")
+        sync(new.mountpoint)
+        assert digest_of(old.mountpoint / "clone") == digests["old"]
+        digests["new"] = write_random(new.mountpoint / "new", MIB, "new")
+        sync(new.mountpoint)
+        old.unmount(expect=None)
+        new.unmount()
+    (reader := site.attach(tmp_path / "host1")).mount("-o", "ro")
+    assert {name: digest_of(reader.mountpoint / name) for name in digests} == digests
+
+
 def test_a_clone_has_the_attributes_links_and_holes_but_is_its_own(shared_site, here):
     (source := here / "source").mkdir()
     make_tree(source)
@@ -116,6 +142,10 @@ def test_a_clone_has_the_attributes_links_and_holes_but_is_its_own(shared_site, 
     sync(here)
     assert max(traffic(shared_site, lambda: corefs("clone", source, here / "clone"))) < 1
     assert (here / "clone/large").stat().st_blocks == 5 * MIB // 512
+    os.truncate(source / "large", 9 * MIB)
+    copy = partial(run, "cp", "--sparse=never", source / "large", here / "copy")
+    assert max(traffic(shared_site, copy)) < 0.5
+    assert (here / "copy").stat().st_blocks == 5 * MIB // 512
     for top in (source, here / "clone"):
         os.truncate(top / "large", 5 * MIB)
         os.utime(top / "large", (1, 1))
