@@ -228,7 +228,10 @@ class Setbacks(Workload):
 
     async def learn(self, files=None, contents=()):
         """Take the tree as it is. It must have these files, and these contents somewhere."""
-        self.state = await model.read_tree(self.process.fs)
+        try:
+            self.state = await model.read_tree(self.process.fs)
+        except CorefsError as error:
+            raise Violation(f"a file cannot be read: {error}") from error
         self.adoptions, self.possible = self.process.adoptions, [self.state]
         self.ever.append(self.state)
         if files is not None:
