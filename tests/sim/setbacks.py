@@ -145,7 +145,10 @@ class Setbacks(Workload):
         self.world.trace(f"the volume directory is restored, {exactly=}")
         backups.copy_over(self.random.choice(self.client_backups), self.process.directory, exactly)
         await self.mount()
-        self.state = await self.learn(self.state)
+        try:
+            self.state = await self.learn(self.state)
+        except CorefsError as error:
+            raise Violation(f"a restored client cannot read a file: {error}") from error
 
     async def revert_client(self):
         await self.steps(self.random.choice([0, 3]))

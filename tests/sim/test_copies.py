@@ -153,6 +153,7 @@ async def test_a_host_that_is_restored_to_before_its_move_can_move_again(stage):
     await stage.set_mounted(False)
     second.restore(backup[stage.hosts[0]])
     await stage.check()
+    await stage.operator().call(commands.Repair())  # as a mount would, given a moment
     await move(stage, [second])
     await stage.save()
     assert (await stage.operator().call(commands.Status())).state == "healthy"

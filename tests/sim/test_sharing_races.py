@@ -259,7 +259,8 @@ async def test_every_fsync_that_waited_hears_that_its_file_was_put_aside(stage):
 @in_modes("turns", "together")
 async def test_blocks_beyond_the_quorum_arrive_without_the_lease_and_before_an_unmount(stage):
     a, b = await stage.begin("A", "B")
-    await stage.save(b, b"first", 10)
+    await stage.save(b, b"first")  # so that the directory of blocks is there
+    await trio.sleep(1)
     put = MemoryHost.put
 
     async def slow_put(host, name, data):
@@ -270,9 +271,9 @@ async def test_blocks_beyond_the_quorum_arrive_without_the_lease_and_before_an_u
     with mock.patch.object(MemoryHost, "put", slow_put):
         await stage.save(a, b"mine")
         await stage.save(b, b"second", 10)
-        assert not stage.blocks()[0]
+        assert len(stage.blocks()[0]) == 1
         assert await stage.unmount(a) is None
-    assert len(stage.blocks()[0]) == len(stage.blocks()[1]) > 0
+    assert len(stage.blocks()[0]) == len(stage.blocks()[1]) == 2
 
 
 @in_modes("together")
