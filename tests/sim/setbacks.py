@@ -145,10 +145,7 @@ class Setbacks(Workload):
         self.world.trace(f"the volume directory is restored, {exactly=}")
         backups.copy_over(self.random.choice(self.client_backups), self.process.directory, exactly)
         await self.mount()
-        try:
-            self.state = await self.learn(self.state)
-        except CorefsError as error:
-            raise Violation(f"a restored client cannot read a file: {error}") from error
+        self.state = await self.learn(self.state)
 
     async def revert_client(self):
         await self.steps(self.random.choice([0, 3]))
