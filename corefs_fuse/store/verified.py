@@ -1,7 +1,8 @@
 """Reading what a retired key's holder could have altered."""
 
 from collections.abc import Sequence
-from contextlib import suppress
+from contextlib import nullcontext, suppress
+from typing import NamedTuple
 from weakref import WeakValueDictionary
 
 import trio
@@ -20,6 +21,12 @@ from corefs_fuse.store.rescue import download_block, rescue
 from corefs_fuse.store.segment import SegmentRef
 
 _SEGMENTS_KEPT = 2  # a reader goes through them in order
+_SMALL_BYTES = 2**20  # of a segment. Larger ones take turns, to bound the memory
+
+
+class _Fetched(NamedTuple):
+    data: Bytes
+    shortage: Unavailable | None  # if so, there are only zeros outside the sound data blocks
 
 
 class VerifiedReader:
@@ -30,8 +37,9 @@ class VerifiedReader:
 
     def __init__(self, reader: Reader, hosts: Hosts, inventory: Inventory, keys: Keys) -> None:
         self._reader, self._hosts, self._inventory, self._keys = reader, hosts, inventory, keys
-        self._kept: LRUCache[int, Bytes] = LRUCache(_SEGMENTS_KEPT)
+        self._kept: LRUCache[int, _Fetched] = LRUCache(_SEGMENTS_KEPT)
         self._locks = WeakValueDictionary[int, trio.Lock]()
+        self._turns = trio.CapacityLimiter(_SEGMENTS_KEPT)
 
     async def read_pieces(self, pieces: Sequence[Piece]) -> list[memoryview]:
         """As `Reader.read_pieces`."""
@@ -39,15 +47,16 @@ class VerifiedReader:
         if not (found and self._keys.is_retired(found[0].salt)):
             return await self._reader.read_pieces(pieces)
         async with self._locks.setdefault(segment, trio.Lock()):
-            if (stored := self._kept.get(segment)) is None:
-                stored = self._kept[segment] = await self._fetch(*found)
-        cipher = self._keys.segment_cipher(found[0].salt)
+            if (fetched := self._kept.get(segment)) is None:
+                async with self._turns if found[0].length > _SMALL_BYTES else nullcontext():
+                    fetched = self._kept[segment] = await self._fetch(*found)
+        cipher, (stored, shortage) = self._keys.segment_cipher(found[0].salt), fetched
         try:
             return [each.decrypt(cipher, stored.data[each.start : each.stop]) for each in pieces]
         except Malformed as error:
-            raise Unavailable(f"Segment {segment:x} cannot be read: {error}.") from None
+            raise shortage or Unavailable(f"Segment {segment:x} cannot be read: {error}.") from None
 
-    async def _fetch(self, ref: SegmentRef, layout: Layout) -> Bytes:
+    async def _fetch(self, ref: SegmentRef, layout: Layout) -> _Fetched:
         k, volume_id = ref.shape.code.k, self._keys.volume_id
         sources, sound = self._inventory.sources(layout), dict[int, Buffer]()
 
@@ -60,9 +69,14 @@ class VerifiedReader:
                     sound[index] = content
 
         await runtime.run_all(download, sorted(sources)[:k])
-        if len(sound) < k:
-            return await rescue(self._hosts, self._inventory, volume_id, ref, only_sound=True)
-        blocks = sorted(sound.items())
-        return await runtime.compute(
+        blocks, shortage = sorted(sound.items()), None
+        if len(blocks) < k:
+            try:
+                data = await rescue(self._hosts, self._inventory, volume_id, ref, only_sound=True)
+                return _Fetched(data, None)
+            except Unavailable as error:
+                shortage = error
+        data = await runtime.compute(
             lambda: decode_leniently(volume_id, ref, blocks, []), ref.length
         )
+        return _Fetched(data, shortage)

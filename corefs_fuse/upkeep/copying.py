@@ -22,10 +22,9 @@ from corefs_fuse.meta.fingerprints import Relocation
 from corefs_fuse.meta.schema import INLINE
 from corefs_fuse.store.chunks import CHUNK_BYTES, MAX_RUN_BYTES, Piece, Run
 from corefs_fuse.store.placement import takers
-from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.rooms import free_bytes, room_bytes, with_zones
 from corefs_fuse.store.verified import VerifiedReader
-from corefs_fuse.upkeep.context import Context, Part
+from corefs_fuse.upkeep.context import Part
 from corefs_fuse.vfs.spans import Span as Span
 from corefs_fuse.vfs.spans import live_spans as live_spans
 
@@ -110,18 +109,8 @@ class Copier(Part):
     """Reads sources, stores them as a new segment, and moves extents. Use it as the writer.
 
     Nothing depends on a copy until it is stored, so one that does not fit holds nothing up.
+    A copy gets new digests, so what a retired key could have altered is held to its old ones first.
     """
-
-    def __init__(self, context: Context, verified: bool = False) -> None:
-        """If `verified`, what a retired key could have altered is held to its digests."""
-        super().__init__(context)
-        self._verified = verified
-
-    def _new_reader(self) -> Reader | VerifiedReader:
-        volume = self._volume
-        if not self._verified:
-            return volume.reader
-        return VerifiedReader(volume.reader, self._hosts, self._inventory, volume.keys)
 
     def room_bytes(self, code: CodeSpec) -> float:
         """Room for copies. They may use a host's reserve, unless its gate keeps the old bytes."""
@@ -201,7 +190,8 @@ class Copier(Part):
             source: source.inline for source in chain(*batch) if isinstance(source, Extent)
         }
 
-        reader = self._new_reader()
+        volume = self._volume
+        reader = VerifiedReader(volume.reader, self._hosts, self._inventory, volume.keys)
 
         async def fetch_all(requests: list[list[_Read]]) -> None:
             largest = max((sum(read.size_bytes for read in each) for each in requests), default=1)

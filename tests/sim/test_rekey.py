@@ -8,10 +8,12 @@ from corefs_fuse.daemon import commands
 from corefs_fuse.errors import CorefsError, KeyReplaced
 from corefs_fuse.log.checkpoint import CHECKPOINT
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.store.blocks import _checksums
 from corefs_fuse.store.chunks import Piece
-from corefs_fuse.store.segment import block_path
+from corefs_fuse.store.segment import FIXED_HEADER_BYTES, block_path
 from corefs_fuse.vfs.files import run_of
 from tests.sim.rekeys import KeyStage, keys_of
+from tests.sim.test_defragment import SIZE_BYTES, extents_of, scatter
 from tests.sim.world import run_world
 
 
@@ -39,6 +41,9 @@ def alter(stage, keys, process, run):
         block = bytearray(host.files[name])
         for at in range(max(piece.start, first), min(piece.stop, first + ref.shape.body_bytes)):
             block[ref.shape.header_bytes + at - first] = forged[at - piece.start]
+        body_at = ref.shape.header_bytes
+        sums = _checksums(memoryview(block[body_at:]), ref.shape.symbol_bytes)
+        block[FIXED_HEADER_BYTES:body_at] = sums
         host.files[name] = bytes(block)
 
 
@@ -84,13 +89,68 @@ async def test_reencrypting_does_not_carry_over_what_the_old_key_has_altered(sta
     await settled(process)
     old = keys_of(process.directory)
     await stage.rekey(process)
-    [extent] = process.volume.meta.extents.overlapping(
-        process.fs.lookup(ROOT_INO, b"file").ino, 0, 1
-    )
-    alter(stage, old, process, run := run_of(extent))
+    alter(stage, old, process, run := first_run(process, b"file"))
     assert not any(await process.volume.reader.read_chunks(run, 0, 1)), "the forgery is good"
     assert (await process.upkeep.recoder.run(reencrypt=True)).left_bytes == 0
     assert await stage.readable(await stage.remount(process)) == [b"file"]
+
+
+def first_run(process, name):
+    ino = process.fs.lookup(ROOT_INO, name).ino
+    return run_of(process.volume.meta.extents.overlapping(ino, 0, 1)[0])
+
+
+async def small_files_under_a_retired_key(stage):
+    """Return the process, and the key. The files share a segment."""
+    process = await stage.init(scrub_interval_s=0)
+    for name, size_bytes in (b"first", 300), (b"middle", 3000), (b"last", 300):
+        await stage.put(process, name, size_bytes)
+    await settled(process)
+    assert len({first_run(process, name).segment for name in stage.contents}) == 1
+    old = keys_of(process.directory)
+    await stage.rekey(process)
+    return process, old
+
+
+@scripted
+async def test_compaction_does_not_carry_over_what_the_old_key_has_altered(stage):
+    process, old = await small_files_under_a_retired_key(stage)
+    alter(stage, old, process, run := first_run(process, b"first"))
+    process.fs.remove(ROOT_INO, b"middle", as_directory=False)
+    del stage.contents[b"middle"]
+    await settled(process)
+    await process.upkeep.gc(at_once=True)
+    assert first_run(process, b"first").segment != run.segment
+    assert await stage.readable(await stage.remount(process)) == [b"first", b"last"]
+
+
+@scripted
+async def test_salvage_saves_only_what_the_old_key_cannot_have_altered(stage):
+    process, old = await small_files_under_a_retired_key(stage)
+    alter(stage, old, process, run := first_run(process, b"first"))
+    code = process.volume.hosts.membership.code
+    for host in stage.hosts:
+        for index in range(code.k, code.n):
+            host.files.pop(block_path(run.segment, index), None)
+    await process.upkeep._healer.salvager._salvage(run.segment)
+    assert first_run(process, b"first") == run
+    assert first_run(process, b"last").segment != run.segment
+
+
+@scripted
+async def test_only_gc_defragments_under_the_old_key_and_takes_nothing_altered(stage):
+    process = await stage.init(scrub_interval_s=0)
+    await stage.put(process, b"a", SIZE_BYTES)
+    await settled(process)
+    await scatter(stage, process, 0.3)
+    old = keys_of(process.directory)
+    await stage.rekey(process)
+    await trio.sleep(60)
+    assert len(extents_of(process)) > 300
+    alter(stage, old, process, first_run(process, b"a"))
+    await process.upkeep.gc(at_once=True)
+    assert len(extents_of(process)) < 30
+    assert await stage.readable(await stage.remount(process)) == [b"a"]
 
 
 @scripted

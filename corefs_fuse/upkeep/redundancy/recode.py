@@ -58,7 +58,7 @@ class Recoder(Part):
     def __init__(self, context: Context, members: Members, collector: Collector) -> None:
         super().__init__(context)
         self._members = members
-        self._copier = Copier(context, verified=True)
+        self._copier = Copier(context)
         self._retired = RetiredData(context)
         self._collector = collector
         self._moving = trio.Lock()

@@ -27,6 +27,7 @@ from corefs_fuse.store.chunks import CHUNK_BYTES
 from corefs_fuse.store.inventory import Inventory
 from corefs_fuse.store.reader import Reader
 from corefs_fuse.store.segment import target_bytes
+from corefs_fuse.store.verified import VerifiedReader
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.copying import MAX_SOURCES, Copier, NewRun, Span
 from corefs_fuse.vfs.loader import piece_of
@@ -58,7 +59,7 @@ class _Writes:
 class _EarlierTree:
     """The files as an earlier log has them."""
 
-    def __init__(self, meta: Metadata, reader: Reader) -> None:
+    def __init__(self, meta: Metadata, reader: VerifiedReader) -> None:
         self.meta = meta
         self._reader = reader
 
@@ -111,7 +112,9 @@ class Recoverer(Part):
                 await restore(suffix, old, hosts, keys)
             except (Unavailable, OSError) as error:
                 return log.info("an earlier state of restored hosts cannot be read: %s", error)
-            tree = _EarlierTree(old, Reader(hosts, Inventory(old.catalog, hosts), keys, None))
+            inventory = Inventory(old.catalog, hosts)
+            reader = VerifiedReader(Reader(hosts, inventory, keys, None), hosts, inventory, keys)
+            tree = _EarlierTree(old, reader)
             head = suffix.records[-1]
             writes = _Writes(head) if self._volume.history.copies.on_chain(head) else None
             limit_bytes = target_bytes(hosts.membership.code)

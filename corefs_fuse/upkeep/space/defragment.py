@@ -143,6 +143,8 @@ class Defragmenter(Part):
                 if not _pays(neighbours, bytes_per_saving):
                     continue
                 self._resting[region] = trio.current_time()
+                if not thorough and self._under_retired_key(neighbours):
+                    continue
                 if _pays(fragments := self._movable(neighbours), bytes_per_saving):
                     if not _fits([*batch, fragments], target_bytes(self._hosts.membership.code)):
                         progress.done_bytes += await self._copy(batch, progress.done_bytes)
@@ -155,6 +157,13 @@ class Defragmenter(Part):
                 break
         if batch:
             progress.done_bytes += await self._copy(batch, progress.done_bytes)
+
+    def _under_retired_key(self, fragments: Fragments) -> bool:
+        """A copy of such a fragment would download its whole segment, to check the digests."""
+        keys = self._volume.keys
+        segments = {fragment.segment for fragment in fragments} if keys.retired else set()
+        stored = filter(None, map(self._inventory.get, segments))
+        return any(keys.is_retired(ref.salt) for ref, _ in stored)
 
     async def _survey(self) -> None:
         """Take up what earlier mounts left. The `Appraiser` has found all but inline data."""
