@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 import click
 
-from corefs_fuse.cli.output import say, warn, warn_all
+from corefs_fuse.cli.output import remark, say, warn, warn_all
 from corefs_fuse.cli.params import typed, volume_argument
 from corefs_fuse.cli.terminal import (
     NEW_PASSPHRASE_VARIABLE,
@@ -85,6 +85,7 @@ def _import_key(volume: Path, file: BinaryIO) -> None:
 
     trio.run(import_key, directory, master, key_text, connector(config.load(directory.config)))
     say(f"{volume} has the key. What it has not sent goes out with its next mount.")
+    say("File data among that is still under the old key, until `corefs recode --reencrypt`.")
     warn_all(_restart_notes(volume, but_main=False))
 
 
@@ -112,6 +113,21 @@ def key(volume: Path, file: BinaryIO | None) -> None:
     _import_key(volume, file) if file else _print_key(volume)
 
 
+def _have_saved_first(volume: Path, new_key: str) -> None:
+    """With no passphrase the hosts get no copy, so this machine must not have the only one."""
+    if not at_terminal():
+        warn(
+            "Until you save the new key, only this machine will have it, and to lose its disk is "
+            "to lose the volume. At a terminal, this command lets you save the key first."
+        )
+        return
+    remark(f"This is to be the new key of {volume}:")
+    remark(f"  {new_key}")
+    remark("Save it somewhere other than this machine. Keep the old one until the change is done.")
+    if not click.confirm("Have you saved it?", err=True):
+        raise CorefsError("The key stays as it is, and the one shown opens nothing.")
+
+
 @click.command()
 @volume_argument
 def rekey(volume: Path) -> None:
@@ -119,7 +135,8 @@ def rekey(volume: Path) -> None:
 
     The volume may be mounted, and no data moves. Save the new key at once: the old one stops
     working. If there is a passphrase, this asks for a new one. Without a terminal it takes that
-    from COREFS_NEW_PASSPHRASE_FILE, or else keeps the present one.
+    from COREFS_NEW_PASSPHRASE_FILE, or else keeps the present one. If there is none, at a terminal
+    it shows the new key first, and waits until you have saved it.
 
     \b
     Example:
@@ -136,6 +153,8 @@ def rekey(volume: Path) -> None:
         can_ask = at_terminal() or os.environ.get(NEW_PASSPHRASE_VARIABLE)
         passphrase = ask_new_passphrase(first=False) if can_ask else ask_passphrase()
         wrapped, same_passphrase = wrap_key(master, passphrase), passphrase == ask_passphrase()
+    else:
+        _have_saved_first(volume, format_key(master))
     warn_all(call(volume, commands.Rekey(format_key(master), wrapped)))
     say(
         "The volume has a new key. The old one reads nothing that is written from now on.",

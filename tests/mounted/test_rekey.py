@@ -9,6 +9,7 @@ import pytest
 from corefs_fuse.log.records import keys_in
 from corefs_fuse.store.keys import Keys
 from corefs_fuse.volume.keyfile import parse_key
+from tests.cli.support import at_terminal
 from tests.mounted.shared import assert_clean
 from tests.mounted.test_gate import now
 from tests.sim import thief
@@ -159,6 +160,20 @@ def test_another_client_goes_on_with_its_unsent_changes_cache_and_pins(site, pas
     desktop.mount()
     assert {name: digest_of(desktop.mountpoint / name) for name in digests} == digests
     assert showing_secrets(laptop) == []
+
+
+def test_at_a_terminal_the_owner_has_the_new_key_before_it_holds(site):
+    hosts = [site.directory / name for name in "abc"]
+    client = site.init(addresses=hosts)
+    before = files_on(hosts)
+    code, screen = at_terminal("rekey", client.volume, answers={"saved it?": "n\n"})
+    assert code == 1 and "stays as it is" in screen and files_on(hosts) == before
+
+    code, screen = at_terminal("rekey", client.volume, answers={"saved it?": "y\n"})
+    assert code == 0
+    site.key_file.write_text(screen.partition("saved it?")[0])
+    shutil.rmtree(client.volume)
+    assert "only this machine will have it" in site.attach(hosts[0]).run("rekey").stderr
 
 
 def test_a_passphrase_that_is_set_later_hides_what_the_directory_has(site, passphrases):

@@ -45,6 +45,11 @@ class Rekeyer(Part):
                     "The hosts had the old key under a passphrase, which this client does not "
                     "use. They now have none: set one with `corefs passphrase`."
                 )
+            if wrapped_key and published == "":
+                warnings.append(
+                    "The hosts keep no key under a passphrase, so only this client has the new "
+                    "one. Save it now, or give them one with `corefs passphrase`."
+                )
             # A command is sent again if the mount that had it ends, perhaps with the work done.
             if master != self._keys.master:
                 for_hosts = "" if published == "" else wrapped_key
