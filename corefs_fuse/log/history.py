@@ -23,7 +23,7 @@ from corefs_fuse.log.restore import CheckpointReader, OnProgress, can_resume, re
 from corefs_fuse.log.suffix import Suffix, disk_full, read_suffix, unpack_body
 from corefs_fuse.log.transactions import TransactionManager
 from corefs_fuse.meta import audit
-from corefs_fuse.meta.database import Frozen
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.meta.journal import Transaction
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.steps import unpack_steps

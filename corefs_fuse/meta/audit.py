@@ -5,7 +5,7 @@ import stat
 
 import msgspec
 
-from corefs_fuse.meta.database import Frozen
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.meta.hidden import IS_HIDDEN
 from corefs_fuse.meta.schema import (
     CHECKPOINT_INO,

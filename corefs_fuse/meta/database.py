@@ -1,9 +1,7 @@
 """One SQLite connection that is always in a transaction, and remembers what changed in it."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -20,31 +18,21 @@ from corefs_fuse.meta.files import (
     DatabaseKey,
     database_files,
 )
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.meta.schema import (
     ADDITIONS,
-    CHECKPOINT_INO,
     FORMAT,
     IN_USE,
     SCHEMA,
     SHARED,
-    SNAPSHOTS_INO,
     TREE_SPAN,
     TREE_TABLES,
     WATCHES,
 )
+from corefs_fuse.meta.statements import DELETE, PUT, copy_tree_sql, tables_in
 from corefs_fuse.meta.steps import CopyTree, Delete, DropTree, Put, Row, Step
 
 _ANSWERS_KEPT = 1024  # for each table
-_PUT = {
-    name: f"INSERT OR REPLACE INTO {name} ({', '.join(table.columns)}) "
-    f"VALUES ({', '.join('?' * len(table.columns))})"
-    for name, table in SHARED.items()
-}
-_DELETE = {
-    name: f"DELETE FROM {name} WHERE "
-    + " AND ".join(f"{column} = ?" for column in table.columns[: table.key_length])
-    for name, table in SHARED.items()
-}
 
 
 class DamagedDatabase(CorefsError):
@@ -55,53 +43,11 @@ class DamagedDatabase(CorefsError):
         )
 
 
-@lru_cache(maxsize=256)
-def _tables_in(sql: str) -> list[str]:
-    """The shared tables that a statement may change, other than by a trigger."""
-    return sorted(SHARED.keys() & set(re.findall(r"\w+", sql)))
-
-
-def _copy_tree_sql(name: str) -> str:
-    columns = SHARED[name].columns
-    moved = [f"{column} + ?1" if column in ("ino", "parent") else column for column in columns]
-    return (
-        f"INSERT INTO {name} ({', '.join(columns)}) SELECT {', '.join(moved)} FROM {name} "
-        f"WHERE {columns[0]} BETWEEN {CHECKPOINT_INO + 1} AND {TREE_SPAN - 1} "
-        f"AND {columns[0]} != {SNAPSHOTS_INO} "
-        f"AND {columns[0]} NOT IN (SELECT ino FROM inode WHERE nlink = 0)"
-    )
-
-
 def _mtime_ns(path: Path) -> int:
     try:
         return path.stat().st_mtime_ns
     except OSError:
         return 0
-
-
-class Frozen:
-    """A saved state that later changes do not reach. It may be read from any one thread.
-
-    It lacks the rows that wait to be swept, so it is the same on every client.
-    """
-
-    def __init__(self, connection: Connection) -> None:
-        self._connection = connection
-
-    def column(self, sql: str) -> list[Any]:
-        return [row[0] for row in self.rows(sql)]
-
-    def rows(self, sql: str, *values: Any) -> Iterator[Any]:
-        return self._connection.execute(sql, values)
-
-    def dump(self) -> Iterator[Put]:
-        """Steps that build the shared tables."""
-        for name, table in SHARED.items():
-            key = ", ".join(table.columns[: table.key_length])
-            sql = f"SELECT {', '.join(table.columns)} FROM {name} ORDER BY {key}"
-            cursor = self._connection.execute(sql)
-            while rows := cursor.fetchmany(500):
-                yield Put(name, rows)
 
 
 class Database:
@@ -203,7 +149,7 @@ class Database:
         self.write_rows(sql, (values,))
 
     def write_rows(self, sql: str, rows: Sequence[Row]) -> None:
-        for table in _tables_in(sql):
+        for table in tables_in(sql):
             self._answers[table].clear()
         try:
             self._connection.executemany(sql, rows)
@@ -212,11 +158,11 @@ class Database:
         self._redo.append((sql, rows))
 
     def put(self, table: str, row: Row) -> None:
-        self.write_rows(_PUT[table], (row,))
+        self.write_rows(PUT[table], (row,))
         self._changes[table, tuple(row[: SHARED[table].key_length])] = row
 
     def delete(self, table: str, *key: Any) -> None:
-        self.write_rows(_DELETE[table], (key,))
+        self.write_rows(DELETE[table], (key,))
         self._changes[table, key] = None
 
     def do(self, step: Step) -> None:
@@ -228,14 +174,14 @@ class Database:
     def replay(self, step: Step) -> None:
         match step:
             case Put(table, rows):
-                self.write_rows(_PUT[table], rows)
+                self.write_rows(PUT[table], rows)
                 if table == "setting" and any(row[0] == FORMAT for row in rows):
                     self._note_version()
             case Delete(table, keys):
-                self.write_rows(_DELETE[table], keys)
+                self.write_rows(DELETE[table], keys)
             case CopyTree(number):
                 for name in TREE_TABLES:
-                    self.write(_copy_tree_sql(name), number * TREE_SPAN)
+                    self.write(copy_tree_sql(name), number * TREE_SPAN)
             case DropTree(number) if self.query("SELECT 1 FROM snapshot WHERE number = ?", number):
                 self._mark_dropped(number)
             case DropTree(number):

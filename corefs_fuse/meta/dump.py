@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import msgspec
 
 from corefs_fuse.batches import batches
-from corefs_fuse.meta.database import Frozen
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.meta.schema import SHARED, key_of
 from corefs_fuse.meta.steps import Put
 

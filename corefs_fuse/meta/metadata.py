@@ -10,10 +10,11 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.formats import FIRST_FORMAT, format_raised
 from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.meta.churn import Churn
-from corefs_fuse.meta.database import DamagedDatabase, Database, Frozen
+from corefs_fuse.meta.database import DamagedDatabase, Database
 from corefs_fuse.meta.extents import Extents
 from corefs_fuse.meta.files import DatabaseKey, remove_database
 from corefs_fuse.meta.fingerprints import Fingerprints
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.meta.journal import Journal
 from corefs_fuse.meta.past import Past
 from corefs_fuse.meta.references import References

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import groupby
 from typing import NamedTuple
 
-from corefs_fuse.meta.database import Frozen
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.meta.schema import INLINE, TREE_SPAN
 
 _LIVE_TREE = TREE_SPAN  # in place of a snapshot's number, and later than all

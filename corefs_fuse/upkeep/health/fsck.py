@@ -7,8 +7,8 @@ from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
 from corefs_fuse.log.records import Record
 from corefs_fuse.log.suffix import read_suffix
 from corefs_fuse.meta import audit
-from corefs_fuse.meta.database import Frozen
 from corefs_fuse.meta.extents import Extent
+from corefs_fuse.meta.frozen import Frozen
 from corefs_fuse.reports import FsckReport
 from corefs_fuse.upkeep.context import Context, Part
 from corefs_fuse.upkeep.health.paths import path_of
