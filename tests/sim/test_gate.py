@@ -117,3 +117,15 @@ async def test_compaction_stays_out_of_the_reserve_behind_a_gate(stage):
     await trio.sleep(60)
     await process.call(lambda: process.upkeep.gc(True))
     assert stage.blocks()[0] - blocks
+
+
+@scripted
+async def test_missing_hosts_are_not_blamed_on_the_gate(stage):
+    process = await stage.init()
+    await stage.put(process, b"file", 5000)
+    await process.fs.fsync()
+    for host in stage.hosts:
+        host.gate = MemoryGate(host)
+    await stage.only(stage.hosts, *stage.hosts[:3])
+    status = await process.call(process.upkeep.status)
+    assert status.advice and not any("the gate frees" in each.text for each in status.advice)

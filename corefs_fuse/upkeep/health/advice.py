@@ -94,7 +94,9 @@ def _on_garbage(findings: Findings) -> Iterator[Advice]:
     if short_of_room and findings.has_garbage and findings.can_commit:
         text = "Deleted data may still take up room on the hosts."
         yield Advice(text, _command(findings, "gc", flags="--now"))
-    if (short_of_room or findings.space_low) and (held := held_room(findings)):
+    # Repair is also stuck when hosts are missing, which no gate has a part in.
+    cramped = short_of_room and not all(map(room_bytes, findings.answering))
+    if (cramped or findings.hosts_full or findings.space_low) and (held := held_room(findings)):
         yield Advice(held, None)
 
 
