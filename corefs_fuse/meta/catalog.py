@@ -109,8 +109,12 @@ class Catalog:
         sql = "SELECT layout FROM layout_total WHERE layout > ? ORDER BY layout LIMIT ?"
         return [layout for (layout,) in self._db.query(sql, after, limit)]
 
-    def groups(self) -> list[Group]:
-        return [Group(*row) for row in self._db.query("SELECT * FROM layout_total")]
+    def groups(self) -> Iterator[Group]:
+        """Each is read as it is drawn."""
+        sql, layout = "SELECT * FROM layout_total WHERE layout > ? ORDER BY layout LIMIT 1", b""
+        while rows := self._db.query(sql, layout):
+            yield (group := Group(*rows[0]))
+            layout = group.layout
 
     def with_layout(self, layout: bytes, after: int, limit: int) -> list[int]:
         sql = "SELECT id FROM segment WHERE dead_since_s IS NULL AND layout = ? AND id > ?"
@@ -122,10 +126,6 @@ class Catalog:
         """Note that no extent uses a segment. None ever will again. The earliest time stays."""
         sql = "UPDATE segment SET dead_since_s = ?1 WHERE id = ?2 AND ifnull(dead_since_s > ?1, 1)"
         self._db.write(sql, now_s, segment)
-
-    def dead_groups(self) -> list[Group]:
-        sql = "SELECT layout, count(*), sum(length) FROM segment WHERE dead_since_s IS NOT NULL"
-        return [Group(*row) for row in self._db.query(sql + " GROUP BY layout")]
 
     def dead_since_s(self, segment: int) -> float | None:
         since_s: float | None = self._db.value(

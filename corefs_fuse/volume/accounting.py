@@ -9,6 +9,7 @@ from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.meta.database import DamagedDatabase
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.values import LocalValue
+from corefs_fuse.slices import Sliced
 from corefs_fuse.store.hosts import Hosts
 from corefs_fuse.store.inventory import Layout, unpack_layout
 from corefs_fuse.store.link import Link
@@ -19,7 +20,6 @@ SHARES_OWED = LocalValue("shares_owed", bool, False)  # whether a slow host was 
 
 _MIN_REST_S = 0.5
 _REST_FACTOR = 100  # times what a count took
-_LAYOUTS_AT_ONCE = 200
 
 
 async def _count(catalog: Catalog, uploader: Uploader) -> Counter[int]:
@@ -34,10 +34,11 @@ async def _count(catalog: Catalog, uploader: Uploader) -> Counter[int]:
     for segment, upload in uploader.uploads.items():
         if upload.layout and not catalog.get(segment):
             add(upload.layout, 1, upload.spooled.length)
-    for number, group in enumerate(catalog.groups() + catalog.dead_groups(), start=1):
+    # The dead come last, so a segment that dies meanwhile is counted twice and not missed.
+    async for group in Sliced(catalog.groups()):
         add(unpack_layout(group.layout), group.segments, int(group.length))
-        if number % _LAYOUTS_AT_ONCE == 0:
-            await trio.lowlevel.checkpoint()
+    async for segment, length, _ in Sliced(catalog.dead()):
+        add(unpack_layout(catalog.row(segment).layout), 1, length)
     return stored
 
 
