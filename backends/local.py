@@ -127,11 +127,15 @@ class LocalHost:
         await self._run(self._quick, directory, work)
 
     async def space(self) -> Space | None:
-        found = await self._run(self._quick, "", lambda path, _: os.statvfs(path))
-        self._tells_space = found.f_blocks > 0
-        if not self._tells_space:
-            return None
-        return Space(found.f_blocks * found.f_frsize, found.f_bavail * found.f_frsize, found.f_fsid)
+        def work(path: bytes, _: object) -> Space:
+            found = os.statvfs(path)
+            filesystem_id = found.f_fsid or os.stat(path).st_dev  # FUSE and NFS give none
+            unit = found.f_frsize
+            return Space(found.f_blocks * unit, found.f_bavail * unit, filesystem_id)
+
+        space = await self._run(self._quick, "", work)
+        self._tells_space = space.total_bytes > 0
+        return space if self._tells_space else None
 
     async def machine(self) -> str:
         await self._run(self._quick, "", lambda path, _: None)

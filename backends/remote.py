@@ -145,7 +145,9 @@ class SshConnection:
         if quick.failure:
             raise quick.failure
         sessions = Sessions(quick, bulk, client, why_not)
-        route = " ".join(map(self._config.get, ("hostname", "port", "proxyjump", "proxycommand")))
+        # With the user, as a gateway may lead each to another machine.
+        keys = "user", "hostname", "port", "proxyjump", "proxycommand"
+        route = " ".join(map(self._config.get, keys))
         return SftpHost(
             self._address.path, route, sessions, limits, self._notes, self._close, self._nursery
         )

@@ -74,7 +74,7 @@ class SftpHost:
         nursery: trio.Nursery,
     ) -> None:
         self._directory = directory
-        self._route = route  # the name, port and proxy by which the machine is reached
+        self._route = route  # the user, name, port and proxy by which the machine is reached
         self._session, bulk, self._helper, self._why_no_helper = sessions
         self._sessions = {self._session, bulk}
         for session in self._sessions:

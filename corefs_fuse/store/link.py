@@ -367,7 +367,8 @@ class Link:
             self.connected_at = self._worked_at = trio.current_time()
             self.login_s = min(self.login_s or math.inf, self.connected_at - started)
             self._changed.fire()
-            self.machine = await host.machine()
+            if self.space and self.space.filesystem_id:  # or the answer would be of no use
+                self.machine = await host.machine()
             self._on_probe(self)
             while True:
                 interval_s = _RESTING_PROBE_INTERVAL_S if self.resting else _PROBE_INTERVAL_S

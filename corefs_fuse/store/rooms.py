@@ -19,10 +19,9 @@ def disk_of(machine: str, space: Space | None) -> str | None:
     """A text that is the same for hosts that are seen to be on one disk.
 
     A filesystem's id does not show that alone, as machines made from one image have the same.
+    Nor does its size: buckets, network shares and quotas of one size are common.
     """
-    if not machine:
-        return None
-    return f"{machine} {space and (space.filesystem_id or space.total_bytes)}"
+    return f"{machine} {space.filesystem_id}" if machine and space and space.filesystem_id else None
 
 
 def _used_bytes(link: Link) -> int:

@@ -7,10 +7,11 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.cli.test_monitoring import scrape
 from tests.mounted.shared import fails_with, run, small_disk, sync
 from tools.rig.faults import blocks_on, whole
 from tools.rig.logs import NO_SPACE
-from tools.rig.site import MIB, Site, digest_of, write_random
+from tools.rig.site import MIB, Site, digest_of, eventually, free_port, write_random
 
 UNIT_BYTES = 8 * MIB
 
@@ -88,6 +89,32 @@ def test_hosts_on_one_disk_are_named_and_their_space_counts_once(disks, site, ki
     assert status["state"] == "healthy" and list(map(len, status["same_disk"])) == [7]
     assert "are on one disk" in client.run("status").stdout
     assert fill(client, "file") == pytest.approx(4 * UNIT_BYTES * 15 / 16, rel=0.1)
+
+
+@pytest.mark.parametrize("kind", [{}, {"gated": True}], ids=["open", "gated"])
+def test_one_machine_with_equal_disks_is_not_taken_for_one_disk(disks, site, kind):
+    rig = site.start_hosts(0)
+    for _ in range(3):
+        host = rig.add_host(**kind)
+        disks(host.directory.relative_to(site.directory), 1)
+    client = site.init()
+    assert "one disk" not in client.run("host check").stderr
+    assert client.status()["same_disk"] == []
+
+
+def test_low_space_is_told_and_measured_before_the_volume_is_full(disks, site):
+    client = site.init(addresses=[disks(f"h{number}", 2) for number in range(3)])
+    port, told = free_port(), client.volume / "told"
+    command = 'alerts.command=echo "$COREFS_SPACE_LOW $COREFS_SUMMARY" >>told'
+    client.run("config", command, f"metrics.listen={port}")
+    client.mount()
+    assert eventually(lambda: scrape(port))["corefs_space_low",] == 0
+    write_random(client.mountpoint / "large", int(0.85 * free_bytes(client)))
+    sync(client.mountpoint)
+    eventually(lambda: told.exists() and "space is low" in told.read_text())
+    last = told.read_text().splitlines()[-1]
+    assert last.startswith("1 ") and "is healthy" in last
+    assert scrape(port)["corefs_space_low",] == 1
 
 
 def test_a_limit_holds_and_a_host_that_is_read_last_is_spared(site):

@@ -2,16 +2,21 @@
 
 from collections import defaultdict
 from contextlib import contextmanager
+from itertools import pairwise
 from unittest import mock
 
 import pytest
 import trio
 
+from backends.contract import Space
 from corefs_fuse.daemon import commands
 from corefs_fuse.errors import NoSpace
+from corefs_fuse.store.inventory import unpack_layout
 from corefs_fuse.vfs import space
+from corefs_fuse.volume import accounting
 from tests.sim.memory import MemoryHost
 from tests.sim.simulation import simulate
+from tests.sim.test_growth import counted
 from tests.sim.traffic import downloads
 from tests.sim.unequal import UNIT_BYTES, Unequal, held_bytes, larger_blocks
 from tests.sim.world import run_world
@@ -112,12 +117,12 @@ def test_a_slow_host_costs_a_long_write_little_and_gets_its_share_later(hosts):
 async def test_a_line_that_slows_down_for_all_is_blamed_on_no_host(stage):
     process = await stage.start(IA63, [600] * 6)
     rates = dict.fromkeys(stage.hosts, 40_000)
-    with speeds(rates), downloads() as counted:
+    with speeds(rates), downloads() as traffic:
         await timed_write(stage, process, b"usual")
         rates.update(dict.fromkeys(stage.hosts, 2000))
         await timed_write(stage, process, b"slowed")
         await trio.sleep(60)
-    assert not counted.size_bytes  # so no block was left to repair
+    assert not traffic.size_bytes  # so no block was left to repair
     assert all(host.state == "up" for host in (await process.upkeep.status()).hosts)
 
 
@@ -131,18 +136,18 @@ async def test_a_host_that_is_read_last_serves_neither_old_data_nor_repair(stage
     assert "format 3" in change.warnings[0]
     await stage.unmount(process)
     process = await stage.attach(stage.hosts[1])
-    with downloads([dear]) as counted:
+    with downloads([dear]) as traffic:
         assert await stage.readable(process) == [b"old"]
         stage.hosts[1].lose("blocks/0")
         assert (await process.upkeep.repair()).rebuilt_bytes
-        assert not counted.size_bytes
+        assert not traffic.size_bytes
         # With too few others, a host that falls silent is enough to have it asked.
         await stage.only(stage.hosts, *stage.hosts[:4])
         process = await stage.remount(process)
         stage.hosts[1].frozen = True
         with trio.fail_after(10):
             assert await stage.readable(process) == [b"old"]
-        assert counted.size_bytes
+        assert traffic.size_bytes
 
 
 @unequal
@@ -180,6 +185,51 @@ async def test_a_limit_counts_garbage_and_moves_what_is_over_it(stage):
     assert held_bytes(limited) <= UNIT_BYTES // 4
     assert (await process.upkeep.status()).state == "healthy"
     assert await stage.readable(process) == [b"kept"]
+
+
+@unequal
+async def test_no_step_of_counting_against_a_limit_grows_with_the_volume(stage):
+    process, longest = await stage.start(("rs", 4, 2), [200] * 8, gc_delay_s=3600), []
+    volume, marks = process.volume, []
+
+    def unpack(packed):
+        marks.append(len(steps))
+        return unpack_layout(packed)
+
+    for size_bytes in (100_000, 1_000_000):
+        for name in (b"gone", b"kept%d" % size_bytes):
+            await stage.put(process, name, size_bytes)
+            await process.fs.fsync()
+        process.fs.remove(1, b"gone", False)
+        await process.fs.fsync()
+        await stage.command(process, commands.Gc())
+        await trio.sleep(10)
+        marks[:] = [0]
+        with counted(process) as steps, mock.patch.object(accounting, "unpack_layout", unpack):
+            stored = await accounting._count(volume.meta.catalog, volume.uploader)
+        assert stored.total() == pytest.approx(sum(map(held_bytes, stage.hosts)), rel=0.05)
+        longest.append(max(after - before for before, after in pairwise(marks)))
+    assert longest[1] < 1.5 * longest[0]
+
+
+@unequal
+async def test_disks_of_one_size_without_an_id_are_not_taken_for_one(stage):
+    async def machine(_):
+        return "a boot id"
+
+    async def space(_):
+        return Space(8 * UNIT_BYTES, 8 * UNIT_BYTES, filesystem_id)
+
+    process = await stage.start(IA63, [8] * 6)
+    free_bytes = []
+    with mock.patch.multiple(MemoryHost, machine=machine, space=space):
+        for filesystem_id in (7, 0):
+            process = await stage.remount(process)
+            await trio.sleep(10)
+            status = await process.upkeep.status()
+            assert bool(status.same_disk) == bool(filesystem_id)
+            free_bytes.append(status.free_bytes)
+    assert free_bytes[1] == pytest.approx(6 * free_bytes[0], rel=0.05)
 
 
 @unequal

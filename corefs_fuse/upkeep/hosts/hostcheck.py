@@ -74,7 +74,8 @@ async def _try(host: Host, result: HostCheck) -> None:
                 await host.rmdir("")
     if space:
         result.total_bytes, result.free_bytes = space.total_bytes, space.free_bytes
-    disk = disk_of(await host.machine(), space) or result.url
+    machine = await host.machine() if space and space.filesystem_id else ""
+    disk = disk_of(machine, space) or result.url
     result.disk = hashlib.sha256(disk.encode(errors="replace")).hexdigest()[:12]
     result.can_sync, result.can_compute = host.can_sync, host.can_compute
     result.gate = await read_gate(host)
