@@ -161,8 +161,8 @@ def test_a_read_only_mount_over_logins_that_only_read_is_healthy(tmp_path):
         client = site.init(addresses=hosts)
         run("mount", "--bind", "-o", "ro", tmp_path / "hosts", tmp_path / "hosts")
         stack.callback(run, "umount", "--lazy", tmp_path / "hosts")
-        [advice] = client.json("status", expect=1)["advice"]
-        assert "mount with `-o ro`" in advice["text"]
+        first, last_resort = client.json("status", expect=1)["advice"]
+        assert "mount with `-o ro`" in first["text"] and "Only if" in last_resort["text"]
         client.mount("-o", "ro")
         assert os.listdir(client.mountpoint) == []
         status = client.json("status")

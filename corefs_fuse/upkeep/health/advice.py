@@ -129,6 +129,10 @@ def _on_hosts(findings: Findings) -> Iterator[Advice]:
                 "them, attach and export from such hosts alone. To give them up, delete its "
                 "directories `log` and `claims` and repair, or"
             )
+        elif link in findings.faults and findings.logins_only_read:
+            if link is not next(each for each in troubled if each in findings.faults):
+                continue
+            text = f"Only if the hosts have turned read-only for good, begin with {name}, and"
         elif link in findings.faults:
             text = f"Mend {name} or free space on it, and repair. If that cannot be done,"
         else:
@@ -319,9 +323,7 @@ def advise(findings: Findings) -> list[Advice]:
     if findings.reads_as_meant:
         text = "This client can only read. Run status on one that can write, and follow its advice."
         return [] if findings.state == "healthy" else [Advice(text, _command(findings, "status"))]
-    # What the other rules advise is of no use until some host can be written to.
-    rules = (_on_the_client, _on_lost_files) if findings.logins_only_read else _RULES
-    advice = [each for rule in rules for each in rule(findings)]
+    advice = [each for rule in _RULES for each in rule(findings)]
     if not advice and findings.state != "healthy":
         advice.append(_last_resort(findings))
     if findings.conflicts:
