@@ -43,6 +43,8 @@ def _print_key(volume: Path) -> None:
         else:
             if shown == [keys.successor]:
                 warn("A change of key that was cut short is now complete. This is the new key.")
+            else:
+                warn("That change is now dropped. The key and the passphrase are as they were.")
     with suppress(OSError):  # The shell made the file, most likely readable by all.
         if stat.S_ISREG(os.fstat(sys.stdout.fileno()).st_mode):
             os.fchmod(sys.stdout.fileno(), 0o600)

@@ -185,7 +185,8 @@ class VolumeDirectory:
     def wrong_key(self) -> CorefsError:
         return CorefsError(
             f"{self.key_file} holds another volume's key, or one from before or after a rekey. "
-            "Put back the right one, or give the newest to `corefs key VOLUME --import FILE`."
+            "If a rekey has just run here, try again. "
+            "Else put back the right one, or give the newest to `corefs key VOLUME --import FILE`."
         )
 
     def volume_id(self) -> str:

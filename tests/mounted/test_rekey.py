@@ -8,6 +8,8 @@ import pytest
 
 from corefs_fuse.log.records import keys_in
 from corefs_fuse.store.keys import Keys
+from corefs_fuse.volume.directory import VolumeDirectory
+from corefs_fuse.volume.key_store import KeyStore
 from corefs_fuse.volume.keyfile import parse_key
 from tests.cli.support import at_terminal
 from tests.mounted.shared import assert_clean
@@ -174,6 +176,14 @@ def test_at_a_terminal_the_owner_has_the_new_key_before_it_holds(site):
     site.key_file.write_text(screen.partition("saved it?")[0])
     shutil.rmtree(client.volume)
     assert "only this machine will have it" in site.attach(hosts[0]).run("rekey").stderr
+
+
+def test_key_says_that_a_change_which_no_host_got_is_dropped(site):
+    client = site.init(addresses=[site.directory / name for name in "abc"])
+    keys = Keys(parse_key(site.key_file.read_text()))
+    KeyStore(VolumeDirectory(client.volume)).propose(keys, keys.followed_by(bytes(32), 1, 1), "")
+    said = client.run("key")
+    assert said.stdout == site.key_file.read_text() and "now dropped" in said.stderr
 
 
 def test_a_passphrase_that_is_set_later_hides_what_the_directory_has(site, passphrases):
