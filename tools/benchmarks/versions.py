@@ -4,6 +4,7 @@ import os
 import platform
 import re
 import subprocess
+import sysconfig
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +42,16 @@ def _processor() -> str:
     return f"{name}{family}, {os.cpu_count()} cores"
 
 
+def _python() -> str:
+    """An optimised build needs about a quarter less CPU."""
+    arguments = sysconfig.get_config_var("CONFIG_ARGS") or ""
+    flags = {"--enable-optimizations": "PGO", "--with-lto": "LTO", "--enable-shared": "libpython"}
+    built = [name for flag, name in flags.items() if flag in arguments]
+    optimised = "" if "PGO" in built else ", without PGO"
+    version = f"{platform.python_version()}, {platform.python_compiler()}"
+    return version + "".join(f", with {name}" for name in built) + optimised
+
+
 @dataclass
 class Versions:
     site: Site
@@ -50,7 +61,7 @@ class Versions:
         found = {
             "processor": _processor(),
             "system": f"{system}, Linux {platform.release().partition('-')[0]}",
-            "the client's Python": platform.python_version(),
+            "the client's Python": _python(),
             **{name: _version_of(*how) for name, how in _PROGRAMS.items()},
             "ISA-L": _isal(),
             "other work, as the load average before the run": f"{os.getloadavg()[0]:.1f}",
