@@ -131,6 +131,8 @@ class Metadata:
                 inodes += [row[0] for row in rows_of(step)]
             elif step.table in ("extent", "past_extent"):
                 self.extents.note_replaced(step.table, rows_of(step))
+            elif step.table == "segment" and isinstance(step, Put):  # it loses its dead mark
+                self.extents.shrunk_segments.update(row[0] for row in step.rows)
             elif step.table == "entry" and isinstance(step, Delete):
                 self._log_deleted(name for parent, name in step.keys if parent == SNAPSHOTS_INO)
             self._db.replay(step)

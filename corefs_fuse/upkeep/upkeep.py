@@ -231,6 +231,9 @@ class Upkeep(Part):
             can_commit = committer.can_lead and len(hosts.up()) >= hosts.membership.quorum
             if can_commit and (committer.leads or collector.has_garbage() or collector.sweep_due()):
                 await committer.as_writer_if_free(self._collect)
+            elif can_commit:  # to count needs no lease, and after `attach` much is uncounted
+                async with self._collecting:
+                    await collector.appraiser.update()
             ended_at = trio.current_time()
 
         def due() -> bool:

@@ -68,9 +68,12 @@ class Appraiser(Part):
     async def _walk(self, place: LocalValue[int], most_extents: float, skipped: set[int]) -> bool:
         """Count the segments that follow a place, and move it on. Tell whether none is left."""
         values = self._meta.values
-        async for segment in Sliced(all_segments(self._meta.catalog, values.get(place))):
+        after = values.get(place)
+        async for segment in Sliced(all_segments(self._meta.catalog, after)):
             most_extents -= 0 if segment in skipped else 1 + await self._count(segment)
-            values.set(place, segment)
+            if values.get(place) != after:  # the tables were built anew, and none of it is counted
+                return await self._walk(place, most_extents, set())
+            values.set(place, after := segment)
             if most_extents <= 0:
                 return False
         return True

@@ -69,7 +69,7 @@ class Collector(Part):
         self._kept_shards: set[int] = set()  # those with blocks that a lost file may need
         self._copier = Copier(context)
         self._shards: set[int] = set()  # directories that may hold garbage
-        self._spared_shards: set[int] = set()  # those where other clients were uploading
+        self._spared_shards: set[int] = set()  # those where uploads were under way
         self._delays = Waits()
         self._skipped: dict[Link, str] = {}  # in this run or the last, with the reason
 
@@ -289,6 +289,14 @@ class Collector(Part):
             return False
         return bool(self._meta.catalog.get(segment)) or not self._meta.extents.uses(segment)
 
+    def _awaits_dead_blocks(self, shard: int) -> bool:
+        """Whether a slow host still receives a block of a segment that has died meanwhile."""
+        uploader = self._volume.uploader
+        return any(
+            shard_of(segment) == shard and not self._meta.catalog.get(segment)
+            for segment in uploader.in_flight - uploader.uploads.keys()
+        )
+
     def _is_known_garbage(self, name: str) -> bool:
         """Whether no lost file could be recovered from a block that the tree does not use."""
         block = parse_block_name(name)
@@ -334,6 +342,8 @@ class Collector(Part):
             report.deleted_blocks += 1
             report.freed_bytes += size
 
+        if self._awaits_dead_blocks(shard):
+            self._spared_shards.add(shard)
         await runtime.run_all(find, self._remaining_hosts())
         if garbage:
             await self._commit_everywhere()  # which also shows a host that has gone back
