@@ -9,6 +9,7 @@ import msgspec
 
 from corefs_fuse import runtime
 from corefs_fuse.errors import Unavailable
+from corefs_fuse.formats import FIRST_FORMAT
 from corefs_fuse.log.checkpoint import (
     ARCHIVE,
     CHECKPOINT,
@@ -46,7 +47,8 @@ class Draft(msgspec.Struct, array_like=True):
     """
 
     base_seq: int
-    last_snapshot: int  # corefs 0.1 takes one with a step that does not put whole rows
+    # corefs 0.1 takes one with a step that does not put whole rows. None if it was locked out.
+    last_snapshot: int | None
     segments: list[int]
     place: dump.Place | None  # None once all rows are stored
 
@@ -108,11 +110,12 @@ class Checkpointer(Part):
         if draft := values.get(DRAFT):
             parts = archive.parts_from(draft.base_seq) if archive else []
             needed = {*draft.segments, *(run.segment for part in parts for run in part.runs)}
-            copied = self._meta.format == 1 and draft.last_snapshot != last_snapshot
+            copied = draft.last_snapshot not in (None, last_snapshot)
             # An earlier release knows no draft, and its checkpoint deletes the extents.
             if needed <= self.segments().difference(unwanted) and not copied:
                 return draft
-        return Draft(self._committer.head_seq + 1, last_snapshot, [], dump.START)
+        watched = last_snapshot if self._meta.format == FIRST_FORMAT else None
+        return Draft(self._committer.head_seq + 1, watched, [], dump.START)
 
     async def abandon(self) -> None:
         if self._meta.values.get(DRAFT):
