@@ -1,12 +1,16 @@
 """Transactions that wait for their record."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from corefs_fuse.log.write_set import EVERYTHING, WriteSet, write_set_of_txns
+from corefs_fuse.meta.catalog import Catalog
 from corefs_fuse.meta.journal import Transaction
+from corefs_fuse.meta.schema import SHARED
+from corefs_fuse.meta.steps import Delete, Put, rows_of, unpack_steps
 
 CHANGE_BYTES = 128  # about what one changed row adds to the backlog
 # In a long outage every transaction needs every spooled segment. Only so many remember which.
@@ -33,6 +37,31 @@ class PendingTransaction:
     @cached_property
     def write_set(self) -> WriteSet:
         return write_set_of_txns([self.txn]) | self.rests_on
+
+
+class _UnrecordedUse:
+    """The segments outside the catalog that extents use, as one transaction follows another."""
+
+    def __init__(self, catalog: Catalog) -> None:
+        self._catalog = catalog
+        self._by_row: dict[tuple[object, ...], int] = {}
+        self._counts = Counter[int]()
+
+    def segments(self) -> set[int]:
+        return set(+self._counts)
+
+    def follow(self, txn: Transaction) -> None:
+        for step in unpack_steps(txn.packed_steps):
+            if isinstance(step, Put | Delete) and step.table in ("extent", "past_extent"):
+                columns, key_length = SHARED[step.table]
+                for row in rows_of(step):
+                    key = (step.table, *row[:key_length])
+                    if key in self._by_row:
+                        self._counts[self._by_row.pop(key)] -= 1
+                    segment = row[columns.index("segment")] if isinstance(step, Put) else None
+                    if segment and not self._catalog.get(segment):
+                        self._by_row[key] = segment
+                        self._counts[segment] += 1
 
 
 class Backlog:
@@ -67,6 +96,22 @@ class Backlog:
                 stops.pop().needs = None
             stops.append(pending)
         return pending
+
+    def take_up(self, txns: list[Transaction], needs: list[int], catalog: Catalog) -> None:
+        """Add the journal's transactions, of which only the last has known `needs`.
+
+        The spool has kept nothing else, so an earlier one can be a stop only if it needs no more.
+        """
+        use, followed, stop_bytes = _UnrecordedUse(catalog), 0, self._total_bytes
+        for count, txn in enumerate(txns[:-1], 1):
+            stop_needs = None
+            if self._total_bytes + len(txn.packed_steps) - stop_bytes >= _RECORD_BYTES:
+                for each in txns[followed:count]:
+                    use.follow(each)
+                followed, stop_bytes = count, self._total_bytes + len(txn.packed_steps)
+                stop_needs = sorted(used) if (used := use.segments()).issubset(needs) else None
+            self.add(txn, stop_needs, [], exclusive=True)
+        self.add(txns[-1], needs, [], exclusive=True)
 
     def write_set(self, after: int, last: float = math.inf) -> WriteSet:
         """What the transactions with numbers in this range touch."""

@@ -27,8 +27,8 @@ log = logging.getLogger(__name__)
 R = TypeVar("R")
 
 _TRANSACTION_S = 2.5
-# A transaction is saved here, and replayed by others, in one step of some 40 ms for so many rows.
-_TRANSACTION_ROWS = 5000
+# A transaction is saved here, and replayed by others, in one step of some 40 ms for this size.
+_TRANSACTION_BYTES = 640_000
 
 
 class Undelivered(NamedTuple):
@@ -223,7 +223,7 @@ class Committer:
 
     def note_change(self) -> None:
         """Call this for each operation. A long transaction then ends soon after it."""
-        if self._meta.change_count > _TRANSACTION_ROWS:
+        if self._parts.transactions.change_bytes > _TRANSACTION_BYTES:
             self._transaction_full.fire()
 
     async def _end_regularly(self) -> None:

@@ -8,7 +8,7 @@ from corefs_fuse.errors import CorefsError
 from corefs_fuse.log.applier import Applier
 from corefs_fuse.log.backlog import Backlog, PendingTransaction
 from corefs_fuse.log.reconfigure import follow_up
-from corefs_fuse.log.records import Record, make_record
+from corefs_fuse.log.records import Record, make_record, require_fit
 from corefs_fuse.log.rekeying import Rekeying
 from corefs_fuse.log.writer import LogWriter
 from corefs_fuse.meta.catalog import SegmentRow
@@ -103,12 +103,13 @@ class Delivery:
         began, check, self.committing = Moment(), writer.rollback_check, True
         try:
             while body:
+                require_fit(packed := body.pack())  # before the transactions leave the backlog
                 if body.txns:
                     self._hosts.addresses.note_change()
                 self._applier.apply(body)
                 head, ballot = self._applier.head, writer.lease.claim.ballot
                 keys = self._rekeying.keys_for(body, head)
-                record = make_record(keys, ballot, head, body.pack(), self._meta.format)
+                record = make_record(keys, ballot, head, packed, self._meta.format)
                 writer.lease.raise_version(record.version)
                 self._applier.append(record)
                 await writer.commit(record.seq)

@@ -18,7 +18,8 @@ from corefs_fuse.store.keys import SEAL_OVERHEAD_BYTES, TAG_BYTES, Keys, Secret,
 MAX_FILE_BYTES = 2**30
 # corefs 0.1 and 0.2 put the whole log in one file, with the record that takes it over this limit.
 MAX_LOG_BYTES = MAX_FILE_BYTES * 3 // 4
-MAX_RECORD_BYTES = 192 * 2**20  # a record may carry the whole backlog, which is held to 128 MiB
+MAX_RECORD_BYTES = 192 * 2**20  # it may have the whole backlog, for which writes stop at 128 MiB
+_MAX_BODY_BYTES = MAX_RECORD_BYTES - 2**20  # which leaves room for any header
 NO_PARENT = bytes(16)
 
 _MAGIC = b"corefsLG"
@@ -93,6 +94,15 @@ def _rekeyed_header(keys: Keys, version: int, place: bytes, body_bytes: int) -> 
     return b"".join([start, place, *tags, barrier, keys.keyring()])
 
 
+def require_fit(body: bytes) -> None:
+    """Raise unless readers would accept a record of this body."""
+    if len(body) > _MAX_BODY_BYTES and len(zstandard.compress(body, 1)) > _MAX_BODY_BYTES:
+        raise CorefsError(
+            "The changes that wait are too large for one record of the log, and cannot be "
+            "stored. Copy the changed files out with `corefs export`."
+        )
+
+
 def make_record(
     keys: Keys, ballot: int, previous: Record | None, body: bytes, version: int = FIRST_FORMAT
 ) -> Record:
@@ -100,11 +110,6 @@ def make_record(
     version = max(version, previous.version) if previous else version
     seq, parent = (previous.seq + 1, previous.id) if previous else (1, NO_PARENT)
     place, plaintext = _PLACE.pack(ballot.to_bytes(16), seq, parent), zstandard.compress(body, 1)
-    if len(plaintext) > MAX_RECORD_BYTES - 2**20:  # which leaves room for any header
-        raise CorefsError(
-            "The changes that wait are too large for one record of the log, and cannot be "
-            "stored. Copy the changed files out with `corefs export`."
-        )
     if keys.generation:
         header = _rekeyed_header(keys, version, place, len(plaintext))
     else:

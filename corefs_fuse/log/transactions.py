@@ -131,8 +131,7 @@ class TransactionManager:
         self.backlog.clear()
         if txns := self._meta.journal.txns():
             self.backlog.uncommitted.clear()  # these stand for them, and their locks are gone
-        for txn in txns:
-            self.backlog.add(txn, self._needs() if txn is txns[-1] else None, [], exclusive=True)
+            self.backlog.take_up(txns, self._needs(), self._meta.catalog)
         for segment in list(self._uploader.uploads):
             if self._meta.catalog.get(segment):
                 self._uploader.give_up(segment)
@@ -163,6 +162,11 @@ class TransactionManager:
         return self._spool.appended_bytes - self._spooled_at_end
 
     @property
+    def change_bytes(self) -> int:
+        """About what the steps of the open transaction take."""
+        return self._meta.change_count * CHANGE_BYTES + self._meta.value_bytes
+
+    @property
     def unrecorded_bytes(self) -> int:
         """The changes that no record carries yet, in the backlog or in the open transaction."""
         uploads = self._uploader.uploads
@@ -170,7 +174,7 @@ class TransactionManager:
         return (
             self._buffers.buffered_bytes
             + sum(segment.length for segment in [*spooled, self._spool.open] if segment)
-            + self._meta.change_count * CHANGE_BYTES
+            + self.change_bytes
             + self.backlog.size_bytes
         )
 

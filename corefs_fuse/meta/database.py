@@ -61,6 +61,7 @@ class Database:
         self.file_number = 0  # counts the calls of `replace_with`
         self._changes: dict[tuple[str, tuple[Any, ...]], Row | None] = {}
         self._steps: list[Step] = []
+        self.value_bytes = 0  # of attributes, inline data and the like, put since `take_steps`
         self._answers: dict[str, dict[tuple[str, Row], list[Any]]] = {name: {} for name in SHARED}
         self._redo: list[tuple[str, Sequence[Row]]] = []
         self._recorded: list[tuple[str, Sequence[Row]]] | None = None  # for `change_key`
@@ -160,6 +161,8 @@ class Database:
     def put(self, table: str, row: Row) -> None:
         self.write_rows(PUT[table], (row,))
         self._changes[table, tuple(row[: SHARED[table].key_length])] = row
+        if isinstance(value := row[-1], bytes):  # a table's long column is its last
+            self.value_bytes += len(value)
 
     def delete(self, table: str, *key: Any) -> None:
         self.write_rows(DELETE[table], (key,))
@@ -182,12 +185,18 @@ class Database:
             case CopyTree(number):
                 for name in TREE_TABLES:
                     self.write(copy_tree_sql(name), number * TREE_SPAN)
-            case DropTree(number) if self.query("SELECT 1 FROM snapshot WHERE number = ?", number):
+            case DropTree(number) if self._may_have_past_rows(number):
                 self._mark_dropped(number)
             case DropTree(number):
                 for name in TREE_TABLES:
                     sql = f"DELETE FROM {name} WHERE {SHARED[name].columns[0]} BETWEEN ? AND ?"
                     self.write(sql, number * TREE_SPAN, (number + 1) * TREE_SPAN - 1)
+
+    def _may_have_past_rows(self, snapshot: int) -> bool:
+        """A checkpoint's base may lack a snapshot that the records after it put past rows for."""
+        listed = self.query("SELECT 1 FROM snapshot WHERE number = ?", snapshot)
+        pasts = (self.query(f"SELECT 1 FROM past_{name} LIMIT 1") for name in TREE_TABLES)
+        return bool(listed) or any(pasts)
 
     def drop_tree(self, number: int) -> None:
         """Have the log repeat `DropTree`, and leave the snapshot's rows here to be swept."""
@@ -237,7 +246,7 @@ class Database:
     def take_steps(self) -> list[Step]:
         """The steps that repeat every change since the last call."""
         self._gather()
-        steps, self._steps = self._steps, []
+        steps, self._steps, self.value_bytes = self._steps, [], 0
         return steps
 
     def commit(self, durable: bool = False) -> bool:
@@ -341,6 +350,7 @@ class Database:
         self.key = key
         self._changes, self._steps, self._redo, self.damage = {}, [], [], None
         self._answers = {name: {} for name in SHARED}
+        self.value_bytes = 0
         self.file_number += 1
         self._connection = self._connect()
         self._left_ns = self._modified_ns()

@@ -103,6 +103,11 @@ class Metadata:
         """How many rows have changed since `take_steps`."""
         return len(self.tree.changed) + self._db.change_count
 
+    @property
+    def value_bytes(self) -> int:
+        """The size of the long values in those rows."""
+        return self._db.value_bytes
+
     def take_steps(self) -> list[Step]:
         """The steps that repeat every change since the last call."""
         self.tree.flush()

@@ -27,7 +27,7 @@ from corefs_fuse.vfs.files import Files
 _MAX_RECORD_BYTES = MAX_FILE_BYTES // 8
 _CHECK_EVERY_BYTES = 512 * 1024
 _MOST_CHECKS_SPARED = 8  # in a row, while every limit is far
-_CHANGES_PER_TXN = 50_000
+_MAX_TXN_BYTES = 50_000 * CHANGE_BYTES
 _MIN_BACKLOG_BYTES = 2**20
 _REPEATING_S = 2.0  # after repeated data, the next is likely to need no upload either
 # Above the paced backlog, writers together go on at this share of the line. So a small write does
@@ -128,7 +128,7 @@ class Admission:
         fills = self.unsealed_bytes() >= target_bytes(self._hosts.membership.code)
         return (
             self._transactions.open_bytes > limit_bytes // (4 if fills else 2)
-            or self._meta.change_count > _CHANGES_PER_TXN
+            or self._transactions.change_bytes > _MAX_TXN_BYTES
         )
 
     def _outgrows_last_room(self, free_bytes: float) -> bool:

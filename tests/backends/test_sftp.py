@@ -229,6 +229,18 @@ async def test_many_files_are_listed_and_few_held_open(rig):
         assert 0 < open_handles(server) <= 65
 
 
+async def test_a_listing_of_too_many_names_fails_and_the_session_goes_on(rig, monkeypatch):
+    server = meddled_host(rig, "none")
+    (server.directory / "full").mkdir()
+    for index in range(300):
+        (server.directory / "full" / str(index)).touch()
+    monkeypatch.setattr(sftp_host, "MAX_NAMES", 150)
+    async with connected(server.sftp_address, rig.ssh_config) as host:
+        with pytest.raises(HostError, match="the listing does not end"):
+            await host.list("full")
+        assert "full" in await host.list("")
+
+
 async def test_cancelled_calls_leave_no_handle_and_no_file(rig):
     server = meddled_host(rig, "none")
     async with connected(server.sftp_address, rig.ssh_config) as host:

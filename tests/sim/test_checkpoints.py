@@ -3,10 +3,13 @@
 from unittest import mock
 
 import pytest
+import trio
 
 from corefs_fuse.errors import Unavailable
 from corefs_fuse.log.checkpoint import ARCHIVE, CHECKPOINT
 from corefs_fuse.meta.schema import ROOT_INO
+from corefs_fuse.meta.steps import CopyTree
+from corefs_fuse.meta.tree import _LAST_SNAPSHOT
 from corefs_fuse.store.segment import parse_block_name
 from corefs_fuse.upkeep.copying import Copier
 from corefs_fuse.upkeep.space import checkpoints, trim
@@ -132,3 +135,26 @@ async def test_a_lost_part_of_the_archive_brings_a_new_base(stage):
     await stage.writer.upkeep.repair()
     await stage.check()
     assert not stage.trimmer.checkpoint_lost()
+
+
+@with_long_log(volume_format=1)
+async def test_a_draft_ends_with_a_snapshot_by_the_first_release_whatever_the_format_then(stage):
+    stored, meta = await begin_draft(stage), stage.writer.volume.meta
+    meta.values.set(_LAST_SNAPSHOT, 1)
+    meta._db.do(CopyTree(1))
+    meta.raise_format(2)
+    await stage.trimmer.trim_when_due()
+    await stage.check()
+    assert set(base(stage)).isdisjoint(stored)
+
+
+@with_long_log()
+async def test_a_snapshot_deleted_during_a_draft_leaves_no_rows_on_a_new_client(stage):
+    await stage.writer.volume.snapshots.create("s")
+    await begin_draft(stage)
+    stage.writer.fs.remove(ROOT_INO, b"data", False)
+    await stage.writer.volume.snapshots.delete("s")
+    await stage.trimmer.trim_when_due()
+    client = await stage.attach(stage.hosts[0], follower=True)
+    await trio.sleep(60)
+    assert not client.volume.meta._db.query("SELECT * FROM past_extent")

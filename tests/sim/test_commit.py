@@ -9,6 +9,7 @@ import trio
 
 from backends.contract import HostDown
 from corefs_fuse.errors import CorefsError, NoSpace, Unavailable
+from corefs_fuse.log.backlog import CHANGE_BYTES
 from corefs_fuse.log.checkpoint import CHECKPOINT
 from corefs_fuse.meta.schema import ROOT_INO
 from corefs_fuse.runtime import sole_error
@@ -224,9 +225,19 @@ async def test_a_burst_of_changes_is_cut_into_short_transactions(stage):
     for name in names:
         await stage.put(process, name, 0)
     await process.fs.fsync()
-    with mock.patch("corefs_fuse.log.committer._TRANSACTION_ROWS", 20):
+    with mock.patch("corefs_fuse.log.committer._TRANSACTION_BYTES", 20 * CHANGE_BYTES):
         for name in names:
             process.fs.remove(ROOT_INO, name, False)
             most = max(most, process.volume.meta.change_count)
             await trio.sleep(0.001)
     assert 20 < most < 30
+
+
+@scripted
+async def test_large_attributes_make_for_fewer_rows_in_a_transaction(stage):
+    process, most = await stage.init(), 0
+    for number in range(40):
+        await process.fs.setxattr(ROOT_INO, b"user.%d" % number, bytes(64_000))
+        most = max(most, process.volume.meta.change_count)
+        await trio.sleep(0.001)
+    assert 8 < most < 15

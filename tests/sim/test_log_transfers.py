@@ -3,10 +3,13 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import pytest
 import trio
 
-from corefs_fuse.log import backlog, reader, replica
+from corefs_fuse.errors import CorefsError
+from corefs_fuse.log import backlog, reader, records, replica
 from corefs_fuse.log.records import LogFile, parse_file_name, scan
+from corefs_fuse.meta.schema import ROOT_INO
 from tests.sim.long_logs import with_long_log
 from tests.sim.memory import MemoryHost
 
@@ -114,3 +117,36 @@ async def test_a_long_backlog_goes_out_in_short_records(stage):
         await stage.check()
     sizes = list(map(len, volume.meta.journal.frames(first_seq, volume.committer.head_seq)))
     assert max(sizes) < 3000 and len(sizes) < 30
+
+
+@with_long_log(files=0)
+async def test_so_does_one_that_an_earlier_mount_left(stage):
+    await stage.only(stage.hosts)
+    first_seq = stage.writer.volume.committer.head_seq + 1
+    for number in range(60):
+        await stage.add_file()
+        if number in (10, 30):
+            await stage.put(stage.writer, b"%d" % number, 1000)
+        if number == 32:  # so no record can end with the last two transactions
+            stage.writer.fs.remove(ROOT_INO, b"30", False)
+        stage.writer.volume.committer.end_transaction()
+    await stage.unmount(stage.writer)
+    with mock.patch.object(backlog, "_RECORD_BYTES", 3000):
+        await stage.only(stage.hosts, *stage.hosts)
+        await stage.start_writer(stage.writer.directory)
+        await stage.check()
+    volume = stage.writer.volume
+    sizes = list(map(len, volume.meta.journal.frames(first_seq, volume.committer.head_seq)))
+    assert max(sizes) < 6000
+
+
+@with_long_log(files=0)
+async def test_changes_that_fit_in_no_record_stay_in_the_backlog(stage):
+    for _ in range(10):
+        await stage.add_file()
+    with mock.patch.object(records, "_MAX_BODY_BYTES", 2000):
+        with pytest.raises(CorefsError, match="too large for one record"):
+            await stage.writer.fs.fsync()
+        assert await stage.unmount(stage.writer)
+    await stage.start_writer(stage.writer.directory)
+    await stage.check()
