@@ -15,7 +15,7 @@ from corefs_fuse.log.committer import Committer
 from corefs_fuse.log.write_set import NUMBERS
 from corefs_fuse.meta.metadata import Metadata
 from corefs_fuse.meta.schema import SNAPSHOTS_INO, TREE_SPAN
-from corefs_fuse.meta.tree import Inode, Successors
+from corefs_fuse.meta.tree import DYING, Inode, Successors
 from corefs_fuse.vfs.attributes import Attributes
 from corefs_fuse.vfs.calls import Refusal, Renumbered, Unheld
 from corefs_fuse.vfs.dedup import Deduplicator
@@ -155,7 +155,7 @@ class Inodes:
             self._orphans.reap(ino)
 
     def getattr(self, ino: int) -> Inode:
-        if inode := self._tree.get(ino):
+        if (inode := self._tree.get(ino)) and inode.born_ns != DYING:
             return inode
         raise Refusal(errno.ESTALE)
 

@@ -211,6 +211,8 @@ def test_a_shared_mount_finishes_what_another_began(with_locks):
         assert second.volume.meta.tree.dying()
         with pytest.raises(Refusal, match="ESTALE"):  # and not a part of the file
             await second.fs.read(file, 0, 100)
+        with pytest.raises(Refusal, match="ESTALE"):  # as the kernel may, after an earlier lookup
+            second.fs.open(file.ino, False)
         await trio.sleep(80)
         assert is_swept(second)
 
