@@ -1,3 +1,4 @@
+import logging
 import shutil
 
 import pytest
@@ -14,6 +15,16 @@ def site(tmp_path):
     with Site(tmp_path) as site:
         yield site
     shutil.rmtree(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _keep_log_levels():
+    """A command that runs in this process sets them, and later tests would hear less."""
+    loggers = [logging.getLogger(name) for name in ("", "corefs_fuse", "backends")]
+    levels = [each.level for each in loggers]
+    yield
+    for each, level in zip(loggers, levels, strict=True):
+        each.setLevel(level)
 
 
 @pytest.hookimpl(wrapper=True)

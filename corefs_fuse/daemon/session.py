@@ -30,6 +30,7 @@ from corefs_fuse.volume.volume import Sharing
 # How long a command waits for logins, where that is not `DEAD_S`.
 _PATIENCE_S: dict[type, float] = {Status: 8.0, ListCache: 0.0, ClearCache: 0.0}
 _STEP_PATIENCE_S = 300
+_LONG_START_S = 45  # half of what systemd allows by default
 
 
 def connector(settings: Settings, confirm_key: Callable[[str], bool] | None = None) -> Connect:
@@ -59,9 +60,10 @@ def _sharing(settings: Settings) -> Sharing:
     return Sharing(lambda volume: PostgresLockService.open(settings.shared_database or url, volume))
 
 
-def _ask_for_time(_done_bytes: int, _total_bytes: int) -> None:
+def _ask_for_time(began_at: float, _done_bytes: int, _total_bytes: int) -> None:
     """systemd is to wait for a start that takes long, for as long as it gets further."""
-    notify_systemd(f"EXTEND_TIMEOUT_USEC={_STEP_PATIENCE_S * 10**6}")
+    if trio.current_time() - began_at >= _LONG_START_S:
+        notify_systemd(f"EXTEND_TIMEOUT_USEC={_STEP_PATIENCE_S * 10**6}")
 
 
 @asynccontextmanager
@@ -83,7 +85,7 @@ async def open_service(
         connector(settings),
         patience_s,
         sharing=sharing,
-        on_rebuilding=_ask_for_time,
+        on_rebuilding=partial(_ask_for_time, trio.current_time()),
     ) as volume:
         service = Service(volume, role)
         await volume.nursery.start(serve, service)

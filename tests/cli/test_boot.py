@@ -8,11 +8,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import trio
 from click.testing import CliRunner
 
 from corefs_fuse.cli import fstab
 from corefs_fuse.cli.systemd import systemd
-from corefs_fuse.daemon import mount_table
+from corefs_fuse.daemon import mount_table, session
 from corefs_fuse.mount.mountpoints import _KERNEL_OPTIONS, _OWN_OPTIONS, MountOptions
 from tests.cli.support import refusal
 from tools.rig.site import Site
@@ -137,3 +138,13 @@ def test_options_that_only_root_gets_are_warned_of():
     options = MountOptions.parse(["suid,dev,nodev"])
     assert options.warnings_for(0) == []
     assert options.warnings_for(1000) == ["Only root can mount with suid, so it has no effect."]
+
+
+async def test_only_a_long_start_asks_systemd_for_more_time(monkeypatch, autojump_clock):
+    told, began_at = [], trio.current_time()
+    monkeypatch.setattr(session, "notify_systemd", told.append)
+    session._ask_for_time(began_at, 1, 10)
+    assert told == []
+    await trio.sleep(60)
+    session._ask_for_time(began_at, 2, 10)
+    assert told == ["EXTEND_TIMEOUT_USEC=300000000"]
