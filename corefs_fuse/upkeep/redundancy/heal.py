@@ -114,6 +114,8 @@ class Healer(Part):
         if self._surveyor.broken_logs():
             await self._mend_logs()
         await self._passphrase.mend_hosts()
+        if self._surveyor.broken_logs():  # that may commit a record, which some have yet to get
+            await self._mend_logs()
         report.broken_logs = [link.member.name for link in self._surveyor.broken_logs()]
         report.mended_logs = self._mended(short)
         for member in members:
